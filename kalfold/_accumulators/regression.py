@@ -1,0 +1,126 @@
+"""Least squares: all at once, with forgetting, and merged from parts."""
+
+from ..core import forms, information
+from ..core.arrays import INF, xp
+from ..core.errors import KalmanError
+from ..core.forms import State
+from ..core.information import Information
+from ..core.noise import Noise, Transition
+from . import checks
+from .backend import plainly
+from .filter import Filter, Layout
+from .linear import Static
+from .priors import diffuse
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+
+def least_squares(A: "Any", z: "Any", Z: "Any" = 1) -> Information:
+    """The weighted least-squares (BLUE) estimate of x (n,) from `z = A x + noise`, with its P.
+
+    A is (m, n), z is (m,) and may have gaps, and Z is the noise's covariance (m, m), its
+    diagonal, or one variance. It is an error if the rows do not determine x.
+
+    >>> x, P = least_squares([[1, 0], [1, 1], [1, 2]], [1, 3, 5])
+    >>> x.round(12)
+    array([1., 2.])
+
+    See also: `minimum_variance`, which adds a prior.
+    """
+    n = checks.matrix(A, "A").shape[1]
+    prior = diffuse(n, dtype=xp.working_type((A, z), xp.kind(Z)))
+    state: Information = plainly(Static(Z, "information"), prior, (A, z))
+    if not information.determined(state):
+        rank = sum(1 for pivot in xp.diagonal(state.R) if pivot > 0)
+        loose = [j for j, variance in enumerate(state.variance) if variance == INF]
+        raise KalmanError(
+            "A is rank deficient: it has %d columns but rank %d, so the data do not determine "
+            "components %r of x. Drop a column, or give minimum_variance a prior" % (n, rank, loose)
+        )
+    return state
+
+
+def minimum_variance(A: "Any", z: "Any", Z: "Any", prior: "Any") -> State:
+    """The minimum-variance estimate of x (n,) from `z = A x + noise` and a prior `(x, P)`.
+
+    A is (m, n), z is (m,) and Z is as in `least_squares`. With the prior `(0, I / λ)` and Z = 1
+    it is Tikhonov's (ridge) estimate. P and Z may be singular.
+
+    >>> x, P = minimum_variance([[1, 1]], [3], 1, ([0, 0], 1))
+    >>> x.round(12)
+    array([1., 1.])
+    """
+    step, prior = Static(Z, "information"), checks.state(prior)
+    try:
+        return plainly(step, prior, (A, z))
+    except information.ExactError:
+        return plainly(Static(Z, "sqrt"), prior, (A, z))
+
+
+def merge(*states: State, prior: "Any") -> Information:
+    """The state of the whole, from static information folds of separate data from one `prior`.
+
+    Each state counts the prior, and the result counts it once. The order does not matter.
+
+    >>> from kalfold import kalman_static
+    >>> step, prior = kalman_static(1, form="information"), ([0], 1)
+    >>> merge(step(prior, (1, 2)), step(prior, (1, 4)), prior=prior).x.round(12)
+    array([2.])
+    """
+    if not states or not all(isinstance(state, Information) for state in states):
+        raise KalmanError(
+            'merge takes states from folds with form="information", but got %r'
+            % ([type(state).__name__ for state in states],)
+        )
+    shared = Static(None, "information")._start(prior)
+    if not isinstance(shared, Information):
+        raise KalmanError("prior must be (x, P), diffuse(n) or an information state")
+    parts = [checks.state(state) for state in states]
+    dtype = xp.working_type(tuple([part.d for part in parts]), xp.kind(shared.d) & 2)
+    parts = [forms.recast(part, None, dtype) for part in [shared] + parts]
+    sizes = [len(part.d) for part in parts]
+    if min(sizes) != max(sizes):
+        raise KalmanError("the prior and the states must be of one size, but have %r" % (sizes,))
+    whole = parts[1]
+    for part in parts[2:]:
+        whole = information.merge(whole, part, parts[0])
+    return information.recast(whole, xp.shape(states[0].d), dtype)
+
+
+def recursive_least_squares(
+    *, forgetting: float = 1.0, Z: "Any" = 1, form: str = "information"
+) -> Filter:
+    """`kalman_static` that lets old readings fade: one k packets back weighs `forgetting**k`.
+
+    Its packet is `(A, z)`, with A (b, n) and z (b,), or `(Z, A, z)` if Z is None.
+
+    >>> from functools import reduce
+    >>> step = recursive_least_squares(forgetting=0.5)
+    >>> reduce(step, [(1, 3), (1, 6)], diffuse(1)).x.round(12)
+    array([5.])
+    """
+    return Forgetting(forgetting, Z, form)
+
+
+class Forgetting(Static):
+    _name = "recursive_least_squares"
+
+    def __init__(self, forgetting: float, Z: "Any", form: str) -> None:
+        Static.__init__(self, Z, form)
+        factor = xp.numbers(forgetting, "forgetting")
+        problem = "forgetting must be one number, above 0 and at most 1"
+        xp.require(xp.shape(factor) == () and not xp.is_complex(factor), KalmanError, problem)
+        xp.require((factor > 0) & (factor <= 1), KalmanError, problem)
+        self.growth = 1 / factor
+        self._recipe[1]["forgetting"] = factor
+
+    def _predict(self, state: State, packet: "Any", layout: Layout) -> State:
+        return forms.widen(state, xp.cast(self.growth, layout.dtype))
+
+    def _motion(self, state: State, packet: "Any", layout: Layout) -> Transition:
+        """Forgetting is a random walk whose noise is a share of P. Only the smoother asks."""
+        drift = forms.as_root(state).root * xp.sqrt(xp.cast(self.growth, layout.dtype) - 1)
+        still = Noise(xp.full((layout.n,), 0.0, drift))
+        return Transition(state.x, xp.eye(layout.n, drift), still.plus(drift))

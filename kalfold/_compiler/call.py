@@ -1,0 +1,87 @@
+"""Compile a function of `(model, state, packet)` for one call at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from .cache import Cache
+from .graph import UntraceableError
+from .program import UNROLL_LIMIT, Program, pattern
+from .python.wrapper import Wrapper
+from .tracer.record import trace
+from .tree import Branch, Spec, flatten
+from .unroll import Unrolled
+
+Step = Callable[[Any, Any], Any]
+NATIVE, PYTHON, PLAIN = "native", "python", "plain"
+
+_factories: Cache[Callable[..., Step]] = Cache(128)
+
+
+class Call(NamedTuple):
+    """A compiled `step(state, packet)`, what it runs as, and the spec of its result."""
+
+    step: Step
+    engine: str
+    result: Spec
+    unchanged: Sequence[Callable[[], bool]]
+
+
+def compile_call(
+    function: Callable[[Any, Any, Any], Any],
+    model: Any,
+    arguments: tuple[Spec, Spec],
+    engines: Sequence[str],
+    miss: Step,
+    plain: Step,
+) -> Call:
+    """`function(model, state, packet)` on the first of `engines` that can run it.
+
+    The model's numbers become parameters, so models that differ only in them share the code. The
+    step calls `miss` for arguments with other specs, and `plain` when one of its checks fails.
+    """
+    model_spec, model_leaves = flatten(model, (int, float))
+    traced = trace(function, Branch(tuple, None, (model_spec, *arguments)))
+    program = traced.program
+    if program is None or traced.watch is None:
+        raise UntraceableError(traced.reason)
+    engine, fixed = _choose(program, engines), len(model_leaves)
+    parameters = program.parameters(model_leaves)
+    special = pattern(parameters) if program.unrolls else b""
+
+    def build() -> Callable[..., Step]:
+        wrapper = Wrapper(program, arguments, traced.result)
+        if engine == PYTHON:
+            return wrapper.in_python(Unrolled(program, range(fixed), special))
+        from .native.bridge import Bridge
+        from .native.frame import Roles
+        from .native.kernel import lower
+
+        kernel = lower(program, Roles(tuple(range(fixed))), special, {})
+        return wrapper.around(Bridge(program, kernel, fixed, len(parameters)))
+
+    factory = _factories.get((program.key, arguments, traced.result, special, engine), build)
+    try:
+        step = factory(parameters, miss, plain, traced.watch.quick)
+    except (ArithmeticError, ValueError) as error:
+        raise UntraceableError(f"arithmetic on its constants failed: {error}") from None
+    return Call(step, engine, traced.result, traced.watch.quick)
+
+
+def _choose(program: Program, engines: Sequence[str]) -> str:
+    reasons = []
+    for engine in engines:
+        if engine == PYTHON:
+            if program.unrolls:
+                return engine
+            reasons.append(
+                f"it is too large to unroll: {program.work} operations, over {UNROLL_LIMIT}"
+            )
+        else:
+            from .native import jit
+
+            if jit.available():
+                return engine
+            reasons.append(jit.MISSING)
+    raise UntraceableError("; and ".join(reasons))

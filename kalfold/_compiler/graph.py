@@ -1,0 +1,253 @@
+"""The record of a trace: a graph of operations on whole real arrays.
+
+| op | arguments | attribute |
+|---|---|---|
+| `input`, `const` | | the constant's value |
+| one of `ELEMENTWISE`, `where`, `cast`, `copy` | of the result's shape, or scalars | |
+| `gather` | any | for each entry, its place among all the arguments' entries |
+| `matmul` | two matrices | |
+| `reduce` | a vector or matrix, reduced along axis 0 | the elementwise op |
+| `mirror` | a square matrix, whose upper triangle is kept and reflected | |
+| `sweep` | the first carried values | a `Loop` |
+| `carried`, `counter`, `row` | inside a sweep; `row` takes an array and the counter | |
+| `result` | a sweep | which of its carried, then emitted, values |
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+Shape = tuple[int, ...]
+DOUBLE, SINGLE, BOOL = "d", "f", "?"
+# Above this many entries numpy's own BLAS calls beat generated loops.
+LARGEST_ARRAY = 200_000
+MOST_NODES = 20_000
+
+LIBM = {  # numpy's name for each function of the C library
+    **{
+        name: name
+        for name in [
+            "sin",
+            "cos",
+            "tan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "exp",
+            "expm1",
+            "log",
+            "log2",
+            "log10",
+            "log1p",
+        ]
+    },
+    **{"arc" + name: "a" + name for name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]},
+    "hypot": "hypot",
+    "power": "pow",
+    "fmod": "fmod",
+    "copysign": "copysign",
+}
+ARITHMETIC = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
+COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "==", "not_equal": "!="}
+PREDICATES = {*COMPARISONS, "logical_and", "logical_or", "logical_not", "isfinite"}
+ELEMENTWISE = {*LIBM, *ARITHMETIC, *PREDICATES, "minimum", "maximum"}
+ELEMENTWISE |= {"negative", "absolute", "sqrt", "floor", "rint"}
+
+
+class UntraceableError(Exception):
+    """The function cannot be compiled, for the reason given."""
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    op: str
+    args: tuple[Node, ...]
+    shape: Shape
+    dtype: str
+    attribute: Any
+    number: int
+    in_sweep: bool
+    # Trusted code checks its own input, so `0 * x` may be taken as 0 without a look at x.
+    trusted: bool
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(eq=False)
+class Loop:
+    """The inside of a sweep. Each turn replaces `carried` by `updated`, and emits `emitted`."""
+
+    count: int
+    reverse: bool
+    carried: list[Node]
+    updated: list[Node]
+    emitted: list[Node]
+    body: list[Node]
+    outside: list[Node] = field(init=False)
+
+    def __post_init__(self) -> None:
+        live = {*self.carried, *self.updated, *self.emitted}
+        for node in reversed(self.body):
+            if node in live:
+                live.update(node.args)
+        self.body = [node for node in self.body if node in live]
+        self.outside = sorted((n for n in live if not n.in_sweep), key=lambda n: n.number)
+
+
+class Check(NamedTuple):
+    """A condition that must hold for the program's result to stand."""
+
+    condition: Any
+    message: str
+
+
+def needs(node: Node) -> Sequence[Node]:
+    """The nodes that must be computed before this one."""
+    return (*node.args, *node.attribute.outside) if node.op == "sweep" else node.args
+
+
+def compute(op: str, values: Sequence[Any], dtype: str, attribute: Any) -> Any:
+    """What an operation means, in numpy."""
+    if op == "gather":
+        return np.concatenate([np.ravel(value) for value in values])[attribute]
+    if op == "reduce":
+        return getattr(np, attribute).reduce(values[0], axis=0)
+    if op == "mirror":
+        return np.where(np.tri(len(values[0]), dtype=bool), values[0].T, values[0])
+    if op in ("cast", "copy"):
+        return np.asarray(values[0]).astype(dtype)
+    return getattr(np, op)(*values)
+
+
+class Graph:
+    """Builds nodes, merging repeats and folding constants."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.checks: list[Check] = []
+        self.trusted = False
+        self.spoiled: str | None = None
+        self.gapless: set[Node] = set()  # inputs that are known to hold no NaN
+        self._known: dict[Any, Node] = {}
+
+    def refuse(self, reason: str) -> NoReturn:
+        """Give up on the trace, even if the function catches the exception."""
+        self.spoiled = self.spoiled or reason
+        raise UntraceableError(reason)
+
+    def fresh(
+        self, op: str, args: Sequence[Node], shape: Shape, dtype: str, attribute: Any = None
+    ) -> Node:
+        """A node that is never merged with another."""
+        if not 0 < math.prod(shape) <= LARGEST_ARRAY:
+            self.refuse(f"it has an array of shape {shape}; 1 to {LARGEST_ARRAY} entries compile")
+        if len(self.nodes) >= MOST_NODES:
+            self.refuse(f"it takes more than {MOST_NODES} array operations")
+        inside = op in ("carried", "counter") or any(arg.in_sweep for arg in args)
+        node = Node(op, tuple(args), shape, dtype, attribute, len(self.nodes), inside, self.trusted)
+        self.nodes.append(node)
+        return node
+
+    def const(self, value: Any, dtype: str) -> Node:
+        array = np.array(value, dtype, order="C")
+        key = (array.shape, dtype, array.tobytes())
+        return self._merged(key, lambda: self.fresh("const", (), array.shape, dtype, array))
+
+    def make(
+        self, op: str, args: Sequence[Node], shape: Shape, dtype: str, attribute: Any = None
+    ) -> Node:
+        if all(arg.op == "const" for arg in args):
+            return self.const(compute(op, [arg.attribute for arg in args], dtype, attribute), dtype)
+        detail = attribute.tobytes() if op == "gather" else attribute
+        key = (op, tuple(args), shape, dtype, detail)
+        return self._merged(key, lambda: self.fresh(op, args, shape, dtype, attribute))
+
+    def _merged(self, key: Any, build: Callable[[], Node]) -> Node:
+        node = self._known.get(key)
+        if node is None:
+            node = self._known[key] = build()
+        return node
+
+    def gather(self, sources: Sequence[Node], index: Any) -> Node:
+        """Entries picked from the sources, which are numbered as if flat and end to end."""
+        index = np.asarray(index, np.intp)
+        if len(sources) > 1 and index.size:
+            sizes = np.array([source.size for source in sources])
+            owner = np.searchsorted(np.cumsum(sizes), index, "right")
+            unused = np.bincount(np.ravel(owner), minlength=len(sizes)) == 0
+            index = np.asarray(index - np.cumsum(sizes * unused)[owner])
+            sources = [source for source, skip in zip(sources, unused, strict=True) if not skip]
+        first = sources[0]
+        if len(sources) == 1:
+            if first.op == "gather" and len(first.args) == 1:
+                return self.gather(first.args, first.attribute.ravel()[index])
+            if first.shape == index.shape and (index.ravel() == np.arange(index.size)).all():
+                return first
+        return self.make("gather", sources, index.shape, first.dtype, index)
+
+    def move(self, node: Node, function: Callable[[Any], Any]) -> Node:
+        """The node's entries, rearranged as the function rearranges an array."""
+        return self.gather([node], function(np.arange(node.size).reshape(node.shape)))
+
+    def reshape(self, node: Node, shape: Shape) -> Node:
+        return node if node.shape == shape else self.move(node, lambda index: index.reshape(shape))
+
+    def broadcast(self, node: Node, shape: Shape) -> Node:
+        if node.shape == shape:
+            return node
+        return self.move(node, lambda index: np.broadcast_to(index, shape))
+
+    def cast(self, node: Node, dtype: str) -> Node:
+        if node.dtype == dtype:
+            return node
+        if dtype == BOOL:
+            return self.apply("not_equal", node, self.const(0, node.dtype))
+        return self.make("cast", [node], node.shape, dtype)
+
+    def apply(self, op: str, *args: Node) -> Node:
+        """An elementwise operation, with numpy's broadcasting."""
+        shapes = {arg.shape for arg in args if arg.shape}
+        shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
+        if op == "where" and args[0].op == "const":
+            mask = args[0].attribute
+            if mask.all() or not mask.any():
+                return self.broadcast(args[1] if mask.all() else args[2], shape)
+        if op == "not_equal" and args[0] is args[1] and self._is_gapless(args[0]):
+            return self.const(np.zeros(shape), BOOL)
+        spread = [self.broadcast(arg, shape) if arg.shape else arg for arg in args]
+        return self.make(op, spread, shape, BOOL if op in PREDICATES else args[-1].dtype)
+
+    def _is_gapless(self, node: Node) -> bool:
+        if node.op in ("gather", "cast"):
+            return all(map(self._is_gapless, node.args))
+        return node in self.gapless
+
+    def matmul(self, a: Node, b: Node) -> Node:
+        return self.make("matmul", [a, b], (a.shape[0], b.shape[1]), a.dtype)
+
+    def reduce(self, op: str, node: Node, axis: int) -> Node:
+        axis = range(len(node.shape))[axis]
+        shape = node.shape[:axis] + node.shape[axis + 1 :]
+        rows = (node.shape[axis], -1) if shape else (-1,)
+        if axis or len(shape) > 1:
+            node = self.move(node, lambda index: np.moveaxis(index, axis, 0).reshape(rows))
+        return self.reshape(self.make("reduce", [node], node.shape[1:], node.dtype, op), shape)
+
+    def require(self, condition: Node, message: str) -> None:
+        while condition.shape:
+            condition = self.reduce("logical_and", condition, 0)
+        if condition.in_sweep:
+            self.refuse("it makes a check inside a sweep")
+        if condition.op != "const" or not condition.attribute:
+            self.checks.append(Check(condition, message))
+
+
+tracing: ContextVar[Graph | None] = ContextVar("tracing", default=None)

@@ -1,0 +1,176 @@
+"""The source of a function that takes nested arguments apart, computes, and builds the result.
+
+It first checks that the arguments match the trace. If they do not it calls `miss`, and if a check
+of the program fails it calls `plain`. No text of the user's enters the source: names, keys and
+classes are reached through its globals.
+"""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..program import Program
+from ..tree import Branch, Leaf, Spec, Static, assemble, restored, storage
+from ..unroll import Unrolled
+from .expressions import Writer
+
+_MISS, _PLAIN = "return miss(state, packet)", "return plain(state, packet)"
+
+
+class Wrapper:
+    """`factory(parameters, miss, plain, unchanged)` returns the function `(state, packet)`."""
+
+    def __init__(self, program: Program, arguments: Sequence[Spec], result: Spec) -> None:
+        self.program, self.result = program, result
+        self.scope: dict[str, Any] = {**vars(math), "empty": np.empty, "new": tuple.__new__}
+        self.setup: list[str] = []
+        self.body = ["for same in unchanged:", f"    if not same(): {_MISS}"]
+        self.leaves: list[str] = []
+        for name, spec in zip(("state", "packet"), arguments, strict=True):
+            self._unpack(name, spec)
+        self.first = len(program.inputs) - len(self.leaves)  # those before it are parameters
+
+    def _global(self, value: object) -> str:
+        self.scope[f"g{len(self.scope)}"] = value
+        return f"g{len(self.scope) - 1}"
+
+    def _unpack(self, name: str, spec: Spec) -> None:
+        kind = type(spec.value) if isinstance(spec, Static) else spec.kind
+        if isinstance(spec, Leaf) and kind is np.generic:
+            kind = spec.dtype.type
+        tests = [f"type({name}) is not {self._global(kind)}"]
+        if isinstance(spec, Static):
+            tests.append(
+                f"{name} {'is not' if callable(spec.value) else '!='} {self._global(spec.value)}"
+            )
+        elif isinstance(spec, Leaf):
+            self.leaves.append(name)
+            if kind is np.ndarray:
+                tests += [
+                    f"{name}.shape != {spec.shape}",
+                    f"{name}.dtype != {self._global(spec.dtype)}",
+                ]
+        elif spec.names is not None:
+            name = name if kind is dict else f"{name}.__dict__"
+            tests.append(f"tuple({name}) != {self._global(spec.names)}")
+        elif kind in (tuple, list):
+            tests.append(f"len({name}) != {len(spec.children)}")
+        self.body.append(f"if {' or '.join(tests)}: {_MISS}")
+        if isinstance(spec, Branch) and spec.children:
+            children = [f"a{len(self.body)}_{i}" for i in range(len(spec.children))]
+            self.body.append(
+                f"{', '.join(children)}, = {name}{'' if spec.names is None else '.values()'}"
+            )
+            for child, part in zip(children, spec.children, strict=True):
+                self._unpack(child, part)
+
+    def _built(self, spec: Spec, leaves: Iterator[str]) -> str:
+        if not isinstance(spec, Branch):
+            return self._global(spec.value) if isinstance(spec, Static) else next(leaves)
+        children = f"({''.join(self._built(child, leaves) + ', ' for child in spec.children)})"
+        if spec.kind is tuple:
+            return children
+        if spec.names is None and spec.kind is not list:
+            return f"new({self._global(spec.kind)}, {children})"
+        return f"{self._global(partial(assemble, spec))}({children})"
+
+    def _allocated(self, index: int) -> tuple[str, str]:
+        """The name of a new array for an output, and that array as the leaf that it stands for."""
+        leaf, name = self.program.outputs[index].leaf, f"out{index}"
+        dtype = "" if storage(leaf) == float else f", {self._global(storage(leaf))}"
+        self.body.append(f"{name} = empty({leaf.shape}{dtype})")
+        if storage(leaf) != leaf.dtype:
+            return name, f"{self._global(partial(restored, leaf))}({name})"
+        return name, name + {np.ndarray: "", np.generic: "[()]"}.get(leaf.kind, ".item()")
+
+    def in_python(self, unrolled: Unrolled) -> Callable[..., Any]:
+        """The factory of a function that does the arithmetic itself."""
+        steady, usual, rare = unrolled.stages()
+        results = [scalar for output in unrolled.outputs for scalar in output]
+        writer = Writer(
+            steady + usual + rare,
+            [*results, *results, unrolled.likely, unrolled.sound],
+            lambda s: f"p{s.value}" if s.op == "parameter" else f"v{s.value[0]}_{s.value[1]}",
+        )
+        self.setup.append("parameters = parameters.tolist()")
+        self.setup += [f"p{s.value} = parameters[{s.value}]" for s in steady if s.op == "parameter"]
+        self.setup += writer.statements(steady)
+
+        lines = [self._read(index, name) for index, name in enumerate(self.leaves, self.first)]
+        lines += writer.statements(usual)
+        lines.append(f"sound = {writer[unrolled.likely]}")
+        if unrolled.sound is not unrolled.likely:
+            retest = [*writer.statements(rare), f"sound = {writer[unrolled.sound]}"]
+            lines += ["if not sound:", *["    " + line for line in retest]]
+        leaves = []
+        for index, scalars in enumerate(unrolled.outputs):
+            leaf = self.program.outputs[index].leaf
+            if leaf.kind is float or (leaf.kind is np.generic and leaf.dtype == float):
+                leaves.append(
+                    f"{self._global(leaf.dtype.type if leaf.kind is np.generic else float)}({writer[scalars[0]]})"
+                )
+                continue
+            name, value = self._allocated(index)
+            pack = struct.Struct(storage(leaf).char.lower() * len(scalars)).pack_into
+            lines.append(
+                f"{self._global(pack)}({name}, 0, {', '.join(writer[s] for s in scalars)})"
+            )
+            leaves.append(value)
+        # Python raises where numpy returns infinity or NaN, and numpy has the last word.
+        self.body += ["try:", *["    " + line for line in lines]]
+        self.body += ["except (ArithmeticError, ValueError):", "    sound = False"]
+        self.body.append(f"if not sound: {_PLAIN}")
+        return self._factory(leaves)
+
+    def _read(self, index: int, name: str) -> str:
+        port = self.program.inputs[index]
+        leaf, targets = port.leaf, [f"v{index}_{place}" for place in range(port.width)]
+        if leaf.dtype.kind == "c":
+            source = f"{self._global(np.ascontiguousarray)}({name}, complex).ravel().view(float).tolist()"
+        elif not leaf.shape:
+            return f"{targets[0]} = {name if leaf.kind is float else f'float({name})'}"
+        else:
+            name += "" if storage(leaf) == leaf.dtype else ".astype(float)"
+            source = name + (".ravel()" if len(leaf.shape) > 1 else "") + ".tolist()"
+        return f"{', '.join(targets)}, = {source}"
+
+    def around(self, native: Any) -> Callable[..., Any]:
+        """The factory of a function that passes buffers to machine code: see `native.bridge`."""
+        call, packed = self._global(native.function), self._global(np.ascontiguousarray)
+        self._global(native)  # the code lives as long as this does
+        self.setup.append("parameters = parameters.tobytes()")
+        direct, copied = [], []
+        for port, name in zip(self.program.inputs[self.first :], self.leaves, strict=True):
+            is_float = port.leaf.kind is float
+            copied.append(
+                name if is_float else f"{packed}({name}, {self._global(storage(port.leaf))})"
+            )
+            as_it_is = port.leaf.kind is not complex and storage(port.leaf) == port.leaf.dtype
+            direct.append(name if as_it_is else copied[-1])
+        outputs = [self._allocated(index) for index in range(len(self.program.outputs))]
+        names = [name for name, _ in outputs]
+        self.body += [
+            "try:",
+            f"    sound = {call}({', '.join(['parameters', *direct, *names])})",
+            "    if sound is None:",  # an array was not contiguous
+            f"        sound = {call}({', '.join(['parameters', *copied, *names])})",
+            "except OverflowError:",
+            "    sound = False",
+            f"if not sound: {_PLAIN}",
+        ]
+        return self._factory([value for _, value in outputs])
+
+    def _factory(self, leaves: list[str]) -> Callable[..., Any]:
+        self.body.append(f"return {self._built(self.result, iter(leaves))}")
+        lines = ["def factory(parameters, miss, plain, unchanged):"]
+        lines += ["    " + line for line in (*self.setup, "def step(state, packet):")]
+        lines += ["        " + line for line in self.body] + ["    return step"]
+        exec(compile("\n".join(lines), "<kalfold step>", "exec"), self.scope)
+        factory: Callable[..., Any] = self.scope["factory"]
+        return factory

@@ -1,0 +1,1 @@
+"""Stand-ins for numpy arrays that record what is done to them. Internal."""

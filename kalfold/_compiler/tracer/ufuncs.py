@@ -1,0 +1,236 @@
+"""numpy's elementwise functions and `@` on traced values, with numpy's rules for types."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..graph import BOOL, LIBM, Node
+from .value import UFUNCS, Traced, current, lift, make, node_type
+
+Parts = Sequence[Node]
+_EXACT_INTEGERS = 2.0**53
+
+
+def common_type(*values: Traced) -> np.dtype[Any]:
+    return np.result_type(*[v.dtype.type(0).item() if v.weak else v.dtype for v in values])
+
+
+def _parts(value: Traced, dtype: np.dtype[Any]) -> list[Node]:
+    """The value's nodes in the precision of `dtype`. A real value stays real."""
+    return [current().cast(part, node_type(dtype)) for part in value.parts]
+
+
+def _exact(value: Traced, dtype: np.dtype[Any]) -> Traced:
+    """Leave to plain Python a whole number that a double cannot hold or that would wrap round."""
+    if dtype.kind in "iu" and value.dtype.kind in "iu":
+        graph, node, limits = current(), value.parts[0], np.iinfo(dtype)
+        low = graph.const(max(limits.min - 1, -_EXACT_INTEGERS), node.dtype)
+        high = graph.const(min(limits.max + 1, _EXACT_INTEGERS), node.dtype)
+        for pair in (low, node), (node, high):
+            graph.require(graph.apply("less", *pair), "a whole number is out of range")
+    return value
+
+
+def _numeric(
+    operation: Callable[..., Parts], floating: bool = False, takes_complex: bool = False
+) -> Callable[..., Traced]:
+    """A ufunc from an operation on its arguments' parts."""
+
+    def ufunc(*values: Traced) -> Traced:
+        dtype, weak = common_type(*values), all(value.weak for value in values)
+        if floating and dtype.kind in "biu":
+            dtype = np.dtype(float if dtype.itemsize > 2 or operation is _divide else "e")
+        if dtype.char in "?e" or (dtype.kind == "c" and not takes_complex):
+            current().refuse(f"the compiler does not know this arithmetic on {dtype}")
+        parts = operation(*[_parts(_exact(value, dtype), dtype) for value in values])
+        if parts[0].dtype == BOOL:
+            dtype = np.dtype(bool)
+        elif len(parts) == 1:
+            dtype = np.empty(0, dtype).real.dtype
+        shape = np.broadcast_shapes(*[part.shape for part in parts])
+        return _exact(make([current().broadcast(p, shape) for p in parts], dtype, weak), dtype)
+
+    return ufunc
+
+
+def _real(op: str, *values: Parts) -> Parts:
+    return [current().apply(op, *[value[0] for value in values])]
+
+
+def _add(op: str, a: Parts, b: Parts) -> Parts:
+    apply = current().apply
+    both = [apply(op, *pair) for pair in zip(a, b, strict=False)]
+    alone = b[len(a) :] if op == "add" else [apply("negative", part) for part in b[len(a) :]]
+    return [*both, *a[len(b) :], *alone]
+
+
+def _product(times: Callable[[Node, Node], Node], a: Parts, b: Parts) -> Parts:
+    if len(a) == 1 or len(b) == 1:
+        return [times(left, right) for left in a for right in b]
+    apply = current().apply
+    real = apply("subtract", times(a[0], b[0]), times(a[1], b[1]))
+    return [real, apply("add", times(a[0], b[1]), times(a[1], b[0]))]
+
+
+def _multiply(a: Parts, b: Parts) -> Parts:
+    return _product(partial(current().apply, "multiply"), a, b)
+
+
+def _conjugate(a: Parts) -> Parts:
+    return [a[0], *[current().apply("negative", part) for part in a[1:]]]
+
+
+def _absolute(a: Parts) -> Parts:
+    return [current().apply("hypot" if len(a) == 2 else "absolute", *a)]
+
+
+def _divide(a: Parts, b: Parts) -> Parts:
+    if len(b) == 2:  # by way of the unit vector, so that no square can overflow
+        length = _absolute(b)
+        return _divide(_multiply(a, _conjugate(_divide(b, length))), length)
+    return [current().apply("divide", part, b[0]) for part in a]
+
+
+def _exp(a: Parts) -> Parts:
+    apply = current().apply
+    if len(a) == 1:
+        return [apply("exp", a[0])]
+    return _multiply([apply("exp", a[0])], [apply("cos", a[1]), apply("sin", a[1])])
+
+
+def _matmul(a: Parts, b: Parts) -> Parts:
+    graph, left, right = current(), a[0].shape, b[0].shape
+    if not (0 < len(left) <= 2 and 0 < len(right) <= 2) or left[-1] != right[0]:
+        graph.refuse(f"it multiplies matrices of shapes {left} and {right}")
+    rows = [graph.reshape(part, (math.prod(left[:-1]), left[-1])) for part in a]
+    columns = [graph.reshape(part, (right[0], math.prod(right[1:]))) for part in b]
+    product = _product(graph.matmul, rows, columns)
+    return [graph.reshape(part, left[:-1] + right[1:]) for part in product]
+
+
+def _logical(op: str, *values: Traced) -> Traced:
+    flags = [value.astype(bool).parts[0] for value in values]
+    return make([current().apply(op, *flags)], np.dtype(bool), all(v.weak for v in values))
+
+
+def _bitwise(op: str, *values: Traced) -> Traced:
+    if common_type(*values).kind != "b" or (op == "logical_not" and values[0].weak):
+        current().refuse("it works on the bits of a whole number")
+    return _logical(op, *values)
+
+
+def _differs(a: Traced, b: Traced) -> Traced:
+    if a.dtype.kind == "c" or b.dtype.kind == "c":
+        return _logical("logical_or", _differs(a.real, b.real), _differs(a.imag, b.imag))
+    return _numeric(partial(_real, "not_equal"))(a, b)
+
+
+def _equal(a: Traced, b: Traced) -> Traced:
+    if a.dtype.kind == "c" or b.dtype.kind == "c":
+        return _logical("logical_not", _differs(a, b))
+    return _numeric(partial(_real, "equal"))(a, b)
+
+
+def where(condition: Any, a: Any, b: Any) -> Traced:
+    graph, a, b = current(), lift(a), lift(b)
+    dtype, mask = common_type(a, b), lift(condition).astype(bool).parts[0]
+    pairs = zip(_promoted(a, dtype), _promoted(b, dtype), strict=True)
+    return make([graph.apply("where", mask, *pair) for pair in pairs], dtype)
+
+
+def _promoted(value: Traced, dtype: np.dtype[Any]) -> list[Node]:
+    parts = _parts(_exact(value, dtype), dtype)
+    if dtype.kind == "c" and len(parts) == 1:
+        parts.append(current().const(np.zeros(value.shape), node_type(dtype)))
+    return parts
+
+
+def _raising(result: Traced, *values: Traced) -> Traced:
+    """Where Python's own numbers, or numpy's whole ones, would not give infinity or NaN."""
+    weak = all(value.weak for value in values)
+    if weak or result.dtype.kind in "iu":
+        current().require(np.isfinite(result).parts[0], "arithmetic failed on plain numbers")
+    return make(result.parts, result.dtype, weak)
+
+
+def _power(base: Traced, exponent: Traced) -> Traced:
+    node, dtype = exponent.parts[0], common_type(base, exponent)
+    is_fixed = node.op == "const" and not node.shape and len(exponent.parts) == 1
+    power = float(node.attribute) if is_fixed else None
+    result: Any
+    if power in (1, 2, 3, 4):
+        result = factor = base.astype(dtype)
+        for _ in range(int(power) - 1):
+            result = result * factor
+    elif dtype.kind not in "f":
+        current().refuse(f"the compiler does not know this power of {dtype}")
+    elif power == 0.5:
+        result = np.sqrt(base.astype(dtype))
+    else:
+        result = _numeric(partial(_real, "power"))(base, exponent)
+    return _raising(result, base, exponent)
+
+
+def _remainder(a: Traced, b: Traced) -> Traced:
+    rest = _numeric(partial(_real, "fmod"))(a, b)
+    return _raising(where((rest < 0) & (b > 0) | (rest > 0) & (b < 0), rest + b, rest), a, b)
+
+
+def _floor_divide(a: Traced, b: Traced) -> Traced:
+    divisor, dtype = b.parts[0], common_type(a, b)
+    if divisor.op == "const" and not divisor.shape and divisor.attribute == 1:
+        quotient = UFUNCS["floor"](a.astype(dtype))
+    else:
+        quotient = UFUNCS["rint"]((a - _remainder(a, b)) / b)
+    return _raising(make(_parts(quotient, dtype), dtype), a, b)
+
+
+def _named(function: Callable[..., Traced]) -> Callable[..., Traced]:
+    """A function that no operator spells, so that it returns numpy's scalars, never Python's."""
+
+    def strong(*values: Traced) -> Traced:
+        result = function(*values)
+        return make(result.parts, result.dtype)
+
+    return strong
+
+
+UFUNCS.update(
+    {op: _named(_numeric(partial(_real, op), True)) for op in (*LIBM, "sqrt", "floor", "rint")},
+    **{op: _named(_numeric(partial(_real, op))) for op in ("minimum", "maximum", "fmod")},
+    **{op: _numeric(partial(_real, op)) for op in ("less", "less_equal")},
+    **{op: _numeric(partial(_add, op), takes_complex=True) for op in ("add", "subtract")},
+    **{"logical_" + op: _named(partial(_logical, "logical_" + op)) for op in ("and", "or", "not")},
+    bitwise_and=partial(_bitwise, "logical_and"),
+    bitwise_or=partial(_bitwise, "logical_or"),
+    invert=partial(_bitwise, "logical_not"),
+    multiply=_numeric(_multiply, takes_complex=True),
+    matmul=_named(_numeric(_matmul, takes_complex=True)),
+    divide=lambda a, b: _raising(_numeric(_divide, True, True)(a, b), a, b),
+    negative=_numeric(lambda a: [current().apply("negative", p) for p in a], takes_complex=True),
+    positive=lambda a: make(a.parts, a.dtype, a.weak),
+    conjugate=_numeric(_conjugate, takes_complex=True),
+    absolute=_numeric(_absolute, takes_complex=True),
+    fabs=_named(_numeric(_absolute, True)),
+    exp=_named(_numeric(_exp, True, True)),
+    power=_power,
+    remainder=_remainder,
+    floor_divide=_floor_divide,
+    equal=_equal,
+    not_equal=_differs,
+    greater=lambda a, b: np.less(b, a),
+    greater_equal=lambda a, b: np.less_equal(b, a),
+    isnan=_named(lambda a: _differs(a, a)),
+    isinf=_named(lambda a: abs(a) == math.inf),
+    isfinite=_named(lambda a: _numeric(partial(_real, "isfinite"))(abs(a) if a.parts[1:] else a)),
+    square=_named(lambda a: a * a),
+    ceil=lambda a: -np.floor(-a),
+    sign=lambda a: where(a > 0, 1, where(a < 0, -1, a)),
+    **dict.fromkeys(("deg2rad", "radians"), _named(lambda a: a * (math.pi / 180))),
+    **dict.fromkeys(("rad2deg", "degrees"), _named(lambda a: a * (180 / math.pi))),
+)

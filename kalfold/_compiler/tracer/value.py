@@ -1,0 +1,243 @@
+"""The traced scalar and array, which behave as numpy's do or refuse the trace."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from ..graph import BOOL, DOUBLE, SINGLE, Graph, Node, Shape, UntraceableError, tracing
+from ..tree import NUMBER_TYPES, Leaf, is_numeric
+
+# Filled by `ufuncs` and `functions`, which need the classes here.
+UFUNCS: dict[str, Callable[..., Any]] = {}
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+
+_METHODS = {"conj", "conjugate", "sqrt", "exp", "log", "sin", "cos", "tan", "hypot", "arctan2"}
+_METHODS |= {"arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "sum", "mean", "prod", "max"}
+_METHODS |= {"min", "all", "any", "dot", "ravel", "squeeze", "trace", "diagonal", "clip", "copy"}
+_METHODS |= {"swapaxes", "repeat", "var", "std", "cumsum"}
+
+
+def current() -> Graph:
+    graph = tracing.get()
+    if graph is None:
+        raise UntraceableError("a traced value was used after its trace had ended")
+    return graph
+
+
+def node_type(dtype: np.dtype[Any]) -> str:
+    """How a graph holds this type. Whole numbers are doubles, and exact below 2**53."""
+    return BOOL if dtype.kind == "b" else SINGLE if dtype.char in "fF" else DOUBLE
+
+
+def _refusal(reason: str) -> Callable[..., NoReturn]:
+    def refuse(*_: object, **__: object) -> NoReturn:
+        current().refuse(reason)
+
+    return refuse
+
+
+class Traced(NDArrayOperatorsMixin):
+    """A scalar. It has no length and no items, so `np.array([a, b])` holds it as an object.
+
+    `parts` is one node, or two if it is complex. A `weak` value stands for a Python number,
+    which takes the precision of what it meets.
+    """
+
+    def __init__(self, parts: Sequence[Node], dtype: np.dtype[Any], weak: bool = False) -> None:
+        self._parts, self.dtype, self.weak = tuple(parts), dtype, weak
+        self.shape: Shape = parts[0].shape
+        self.ndim, self.size = len(self.shape), parts[0].size
+
+    @property
+    def parts(self) -> tuple[Node, ...]:
+        return self._parts
+
+    @property
+    def spec(self) -> Leaf:
+        if self.weak:
+            return Leaf(type(self.dtype.type(0).item()), (), self.dtype)
+        return Leaf(np.ndarray if self.shape else np.generic, self.shape, self.dtype)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        (target,) = options.pop("out", (None,))
+        if method != "__call__" or options or ufunc.__name__ not in UFUNCS:
+            current().refuse(f"the compiler does not know this use of numpy.{ufunc.__name__}")
+        result = UFUNCS[ufunc.__name__](*map(lift, inputs))
+        if isinstance(target, TracedArray) and np.can_cast(result.dtype, target.dtype, "same_kind"):
+            target[...] = result
+            return target
+        if target is not None and type(target) is not Traced:  # `+=` on a scalar only rebinds it
+            current().refuse("it writes a traced value into an ordinary array")
+        return result
+
+    def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
+        if function not in FUNCTIONS:
+            current().refuse(f"the compiler does not know numpy.{function.__name__}")
+        return FUNCTIONS[function](*args, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in _METHODS:
+            current().refuse(f"the compiler does not know the array attribute {name}")
+        return lambda *args, **options: getattr(np, name)(self, *args, **options)
+
+    @property
+    def real(self) -> Traced:
+        return make(self.parts[:1], np.empty(0, self.dtype).real.dtype, self.weak)
+
+    @property
+    def imag(self) -> Traced:
+        if len(self.parts) == 1:
+            return lift(np.zeros(self.shape, self.dtype))
+        return make(self.parts[1:], self.real.dtype, self.weak)
+
+    @property
+    def T(self) -> Traced:
+        return self.view_by(np.transpose)
+
+    def transpose(self, *axes: Any) -> Traced:
+        return self.view_by(lambda index: index.transpose(*axes))
+
+    def reshape(self, *shape: Any) -> Traced:
+        return self.view_by(lambda index: index.reshape(*shape))
+
+    def flatten(self) -> Traced:
+        return self.view_by(lambda index: index.flatten())
+
+    def view_by(self, function: Callable[[Any], Any]) -> Traced:
+        """The entries rearranged as the function rearranges an array: a view, if that makes one."""
+        return make([current().move(part, function) for part in self.parts], self.dtype)
+
+    def astype(self, dtype: Any, copy: bool = True) -> Traced:
+        dtype, graph = np.dtype(dtype), current()
+        loses = not np.can_cast(self.dtype, dtype, "same_kind") and dtype.kind != "b"
+        if (
+            loses
+            or not is_numeric(dtype)
+            or (dtype.kind in "iu" and dtype.itemsize < self.dtype.itemsize)
+        ):
+            graph.refuse(f"it converts {self.dtype} to {dtype}")
+        parts = [graph.cast(part, node_type(dtype)) for part in self.parts]
+        if dtype.kind == "b" and len(parts) == 2:
+            parts = [graph.apply("logical_or", *parts)]
+        if dtype.kind == "c" and len(parts) == 1:
+            parts.append(graph.const(np.zeros(self.shape), node_type(dtype)))
+        return make(parts, dtype)
+
+    def __repr__(self) -> str:
+        graph = tracing.get()
+        if graph is not None:
+            graph.spoiled = graph.spoiled or "it turns a value into text"
+        return f"<traced {self.dtype} of shape {self.shape}>"
+
+    __bool__ = _refusal("it branches on a value; numpy.where would compile")
+    __float__ = __int__ = __complex__ = __round__ = _refusal(
+        "it needs a plain number, as float(), the math module and writing into an array do"
+    )
+    __index__ = __hash__ = _refusal("it uses a value as an index or key")  # type: ignore[assignment]
+
+
+class TracedArray(Traced):
+    """An array. A view keeps its owner and its entries' places there, so writes reach both."""
+
+    def __init__(self, parts: Sequence[Node], dtype: np.dtype[Any]) -> None:
+        super().__init__(parts, dtype)
+        self._owner: TracedArray | None = None
+        self._places: Any = None
+
+    @property
+    def parts(self) -> tuple[Node, ...]:
+        if self._owner is None:
+            return self._parts
+        return tuple(current().gather([part], self._places) for part in self._owner.parts)
+
+    def _index(self) -> Any:
+        return np.arange(self.size).reshape(self.shape) if self._owner is None else self._places
+
+    def view_by(self, function: Callable[[Any], Any]) -> Traced:
+        index, owner = self._index(), self if self._owner is None else self._owner
+        places = function(index)
+        result = make([current().gather([part], places) for part in owner.parts], self.dtype)
+        if isinstance(result, TracedArray) and np.may_share_memory(places, index):
+            result._owner, result._places = owner, places
+        return result
+
+    def __getitem__(self, key: Any) -> Traced:
+        if isinstance(key, Traced) and key.parts[0].op == "counter":
+            graph = current()
+            rows = [(part, key.parts[0]) for part in self.parts]
+            return make(
+                [graph.make("row", r, self.shape[1:], r[0].dtype) for r in rows], self.dtype
+            )
+        return self.view_by(lambda index: index[key])
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        owner = self if self._owner is None else self._owner
+        value, index = lift(value).astype(self.dtype), np.arange(owner.size)
+        index[self._index()[key]] = owner.size + np.arange(value.size).reshape(value.shape)
+        pairs = zip(owner.parts, value.parts, strict=True)
+        owner._parts = tuple(current().gather(pair, index.reshape(owner.shape)) for pair in pairs)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Traced]:
+        return (self[i] for i in range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        if dtype is not None and np.dtype(dtype) != object:
+            current().refuse("it converts a traced array to an ordinary one, or indexes by it")
+        objects = np.empty(self.shape, object)
+        for place in np.ndindex(self.shape):
+            objects[place] = self[place]
+        return objects
+
+
+def make(parts: Sequence[Node], dtype: np.dtype[Any], weak: bool = False) -> Traced:
+    return TracedArray(parts, dtype) if parts[0].shape else Traced(parts, dtype, weak)
+
+
+def holds_traced(value: Any) -> bool:
+    """Whether a value is traced, or is a list or an array of objects with a traced entry."""
+    if isinstance(value, (list, tuple)):
+        return any(map(holds_traced, value))
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return any(map(holds_traced, value.flat))
+    return isinstance(value, Traced)
+
+
+def lift(value: Any) -> Traced:
+    """A number, array or nested list, traced or not, as a traced value."""
+    if isinstance(value, Traced):
+        return value
+    graph = current()
+    if holds_traced(value):
+        if isinstance(value, np.ndarray):
+            return lift(list(value.flat)).view_by(lambda index: index.reshape(value.shape).copy())
+        return rearranged(np.stack, list(value))
+    array = np.asarray(value)
+    if array.dtype == object:
+        array = np.array(array.tolist())
+    if not is_numeric(array.dtype) or isinstance(value, np.ma.MaskedArray | np.matrix):
+        graph.refuse(f"it computes with a {type(value).__name__} of {array.dtype}")
+    parts = [array.real, array.imag] if array.dtype.kind == "c" else [array]
+    weak = type(value) in NUMBER_TYPES or type(value) is bool
+    return make([graph.const(part, node_type(array.dtype)) for part in parts], array.dtype, weak)
+
+
+def rearranged(function: Callable[[list[Any]], Any], values: Sequence[Any]) -> Traced:
+    """Apply a function that only moves the entries of a list of arrays, and may add zeros."""
+    graph, arrays = current(), [lift(value) for value in values]
+    dtype = np.result_type(*{array.dtype for array in arrays})
+    indexes, start = [], 1
+    for array in arrays:
+        indexes.append(np.arange(start, start + array.size).reshape(array.shape))
+        start += array.size
+    index, zero = function(indexes), graph.const(0, node_type(dtype))
+    sources = zip(*[array.astype(dtype).parts for array in arrays], strict=True)
+    return make([graph.gather([zero, *nodes], index) for nodes in sources], dtype)

@@ -1,0 +1,158 @@
+"""Unroll a small program to scalar operations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from typing import Any
+
+from .graph import BOOL, DOUBLE, Check, Node
+from .program import SPECIAL, Program
+from .scalars import Scalar, Scalars, in_order
+
+# For each number in a port, the place of the first that equals it; inverted (`~`) if it is zero.
+Structure = tuple[int, ...]
+
+
+class Unrolled:
+    """A program as scalars. The `fixed` inputs are parameters, and `pattern` says which are special.
+
+    `inputs` and `outputs` list each port's numbers as they lie in memory. The result stands if
+    `sound` holds; `likely` is cheaper, and implies it.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        fixed: Sequence[int],
+        pattern: bytes,
+        structures: Mapping[int, Structure] | None = None,
+    ) -> None:
+        self._scalars = scalars = Scalars()
+        self._values: dict[Node, Any] = {}
+        for node, (start, stride) in program.offsets(fixed).items():
+            self._values[node] = [
+                scalars.const(SPECIAL[pattern[place] - 1], node.dtype)
+                if pattern[place]
+                else scalars.leaf("parameter", place, node.dtype)
+                for place in range(start, start + node.size * stride, stride)
+            ]
+        self.inputs: dict[int, list[Scalar]] = {}
+        for index, port in enumerate(program.inputs):
+            if index not in fixed:
+                dtype, places = (
+                    port.parts[0].dtype,
+                    (structures or {}).get(index, range(port.width)),
+                )
+                self.inputs[index] = [
+                    scalars.const(0, dtype)
+                    if place < 0
+                    else scalars.leaf("input", (index, place), dtype)
+                    for place in places
+                ]
+                for i, part in enumerate(port.parts):
+                    self._values[part] = self.inputs[index][i :: len(port.parts)]
+        for node in program.nodes:
+            self._values[node] = self._lower(node)
+
+        parts = [[self._values[part] for part in port.parts] for port in program.outputs]
+        self.outputs = [list(chain.from_iterable(zip(*each, strict=True))) for each in parts]
+        self.checks = [Check(self._values[c.condition][0], c.message) for c in program.checks]
+        scalars.trusted = True
+        if scalars.ignored:
+            total = scalars.fold("add", [self._as_double(scalar) for scalar in scalars.ignored])
+            self.checks.append(Check(scalars.make("isfinite", total), "a value is NaN or infinite"))
+        conditions = [check.condition for check in self.checks]
+        self.sound = scalars.fold("logical_and", [scalars.const(True, BOOL), *conditions])
+        self.likely = scalars.likely(self.sound)
+        del self._values, self._scalars
+
+    def stages(self) -> tuple[list[Scalar], list[Scalar], list[Scalar]]:
+        """What to compute once, at every step, and only at a step where `likely` fails."""
+        usual = in_order([*chain.from_iterable(self.outputs), self.likely])
+        rare = in_order([self.sound], usual)
+        steady = sorted((s for s in usual + rare if s.steady), key=lambda s: s.number)
+        return steady, [s for s in usual if not s.steady], [s for s in rare if not s.steady]
+
+    def _as_double(self, scalar: Scalar) -> Scalar:
+        return (
+            scalar if scalar.dtype == DOUBLE else self._scalars.make("cast", scalar, dtype=DOUBLE)
+        )
+
+    def _lower(self, node: Node) -> Any:
+        op, scalars, args = node.op, self._scalars, [self._values[arg] for arg in node.args]
+        scalars.trusted = node.trusted
+        if op == "gather":
+            entries = args[0] if len(args) == 1 else list(chain.from_iterable(args))
+            return [entries[place] for place in node.attribute.ravel().tolist()]
+        if op == "matmul":
+            return self._matmul(*args, inner=node.args[1].shape[0], columns=node.shape[1])
+        if op == "reduce":
+            return [scalars.fold(node.attribute, args[0][j :: node.size]) for j in range(node.size)]
+        if op == "mirror":
+            n = node.shape[0]
+            return [args[0][min(i, j) * n + max(i, j)] for i in range(n) for j in range(n)]
+        if op == "row":
+            return args[0][args[1] * node.size : (args[1] + 1) * node.size]
+        if op == "sweep":
+            return self._sweep(node, args)
+        if op in ("result", "copy"):
+            return args[0][node.attribute] if op == "result" else args[0]
+        size, make = node.size, scalars.make
+        spread = [arg if len(arg) == size else arg * size for arg in args]
+        return [make(op, *operands, dtype=node.dtype) for operands in zip(*spread, strict=True)]
+
+    def _matmul(self, a: list[Scalar], b: list[Scalar], inner: int, columns: int) -> list[Scalar]:
+        scalars, product = self._scalars, []
+        zero = scalars.const(0, a[0].dtype)
+        skipped = zero if scalars.trusted else None
+        for start in range(0, len(a), inner):
+            row = [
+                (k, left) for k, left in enumerate(a[start : start + inner]) if left is not skipped
+            ]
+            for j in range(columns):
+                pairs = [(left, b[k * columns + j]) for k, left in row]
+                terms = [
+                    scalars.make("multiply", *pair) for pair in pairs if pair[1] is not skipped
+                ]
+                product.append(scalars.fold("add", terms) if terms else zero)
+        return product
+
+    def _sweep(self, node: Node, carried: list[Any]) -> list[Any]:
+        loop, values = node.attribute, self._values
+        emitted: list[list[Scalar]] = [[] for _ in loop.emitted]
+        for k in reversed(range(loop.count)) if loop.reverse else range(loop.count):
+            values.update(zip(loop.carried, carried, strict=True))
+            for member in loop.body:
+                if member.op != "carried":
+                    values[member] = k if member.op == "counter" else self._lower(member)
+            carried = [values[member] for member in loop.updated]
+            for rows, member in zip(emitted, loop.emitted, strict=True):
+                place = 0 if loop.reverse else len(rows)
+                rows[place:place] = values[member]
+        return carried + emitted
+
+
+def unroll_loop(
+    program: Program,
+    fixed: Sequence[int],
+    pattern: bytes,
+    carried: Sequence[tuple[int, int]],
+    structures: Mapping[int, Structure],
+) -> Unrolled:
+    """Unroll a step, using those zeros and symmetries of the first state that every step keeps."""
+    while True:
+        unrolled = Unrolled(program, fixed, pattern, structures)
+        kept = {i: _kept(structures[i], unrolled.outputs[o]) for i, o in carried}
+        if kept == structures:
+            return unrolled
+        structures = kept
+
+
+def _kept(structure: Structure, results: list[Scalar]) -> Structure:
+    first: dict[Any, int] = {}
+    kept = []
+    for place, (old, new) in enumerate(zip(structure, results, strict=True)):
+        twin = first.setdefault((old, new), place)
+        kept.append(~twin if old < 0 and new.equals(0) else twin)
+    return tuple(kept)

@@ -1,0 +1,184 @@
+"""The one loop behind every driver: native over a table where it can be, else packet by packet."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from .._accumulators import checks
+from .._accumulators.dispatch import QUICK_RUN, QUICK_START, Runner, View
+from .._accumulators.filter import Filter, unwrapped
+from .._accumulators.varying import Varying
+from .._compiler.call import NATIVE, PLAIN, PYTHON
+from .._compiler.graph import UntraceableError
+from .._compiler.native import jit
+from .._compiler.native.kernel import Kernel
+from ..core.errors import KalmanError
+from ..core.forms import settle
+from . import views
+from .loops import Loop, UnsteadyError, gather_states
+from .sinks import Sink
+from .sources import Columns, is_constant
+from .streams import locate, require_step, rows, snapshot
+from .tables import NO_GAPS, Table, tabulate
+
+_ENGINES = {None: QUICK_RUN, NATIVE: (NATIVE,), PYTHON: (PYTHON,), PLAIN: ()}
+# Most diffuse starts end within a few packets, so a loop is compiled only for one that lasts.
+_DIFFUSE_PATIENCE = 64
+
+
+def engines_for(engine: str | None) -> tuple[str, ...]:
+    if not isinstance(engine, str | None) or engine not in _ENGINES:
+        raise KalmanError(f'engine is {engine!r}, but must be None, "native", "python" or "plain"')
+    if engine == NATIVE and not jit.available():
+        raise KalmanError(f'engine="native" cannot run: {jit.MISSING}')
+    return _ENGINES[engine]
+
+
+def accumulator(step: Any, prior: Any) -> Any:
+    """The step as a driver treats it. `varying` over a state that is no estimate is a user's step."""
+    require_step(step)
+    step = unwrapped(step)
+    if isinstance(step, Varying) and not hasattr(prior, "_equations"):
+        try:
+            checks.fields(prior, "(x, P)")
+        except KalmanError:
+            return lambda state, packet: step(state, packet)
+    return step
+
+
+def require_filter(step: Any, driver: str) -> Filter:
+    step = unwrapped(step)
+    if not isinstance(step, Filter):
+        raise KalmanError(
+            f"{driver} needs one of kalfold's filters, whose prediction and innovation it can "
+            f"reach, but got {step!r}. To make the model depend on the packet, use varying"
+        )
+    return step
+
+
+def start(step: Any, prior: Any) -> Any:
+    return step._start(prior) if isinstance(step, Filter) else prior
+
+
+def gap_template(step: Any, first: Any) -> Any:
+    """Where in a packet the reading lies; see `tables`."""
+    if not isinstance(step, Filter):
+        return NO_GAPS
+    try:
+        blank = step._blank(first)
+    except Exception:
+        return NO_GAPS
+
+    def mark(field: Any) -> Any:
+        if isinstance(field, tuple):
+            return (*[NO_GAPS] * (len(field) - 1), mark(field[-1]))
+        return None
+
+    return mark(blank)
+
+
+def first_packet(packets: Any) -> Any:
+    if isinstance(packets, Columns):
+        return tuple(None if field is None else first_packet(field) for field in packets.fields)
+    if is_constant(packets):
+        return next(packets)
+    if not hasattr(packets, "__len__") or not len(packets):
+        raise UntraceableError("its packets come one at a time")
+    return next(iter(rows(packets)))
+
+
+def as_source(step: Any, packets: Any) -> Table | Iterable[Any]:
+    """A table if the packets are all at hand and alike, else an iterable that is not read ahead."""
+    if is_constant(packets):
+        raise KalmanError("packets must come to an end; for an endless source, use estimates")
+    packets = rows(packets)
+    try:
+        return tabulate(packets, gap_template(step, first_packet(packets)))
+    except UntraceableError:
+        return packets
+
+
+class Run:
+    """A view folded over packets into a sink. `engine` says what did the work, `reason` why."""
+
+    def __init__(self, view: View, step: Any, options: Any, engine: str | None, state: Any) -> None:
+        self.model, self.asked, self.engines = (view, step, options), engine, engines_for(engine)
+        self.state, self.count = state, 0
+        self.engine, self.reason = PLAIN, getattr(step, "_untraceable", None)
+        self._settles = isinstance(step, Filter) and view is not views.rewound
+        self._looped = False
+
+    def over(self, source: Table | Iterable[Any], sink: Sink) -> Run:
+        if not isinstance(source, Table):
+            self._singly(self._runner(self.engines), source, sink)
+        elif NATIVE in self.engines and not self.reason and jit.available():
+            self._natively(source, sink)
+        else:
+            self._singly(self._runner(self.engines), map(source.packet, range(source.length)), sink)
+        if self._looped or self.engine == NATIVE:
+            self.engine, self.reason = NATIVE, None
+        elif self.asked in (PYTHON, PLAIN):
+            self.reason = self.reason or f'engine="{self.asked}" was asked for'
+        elif self.count:
+            self.reason = self.reason or (
+                jit.MISSING if not jit.available() else "it ended before a loop was worth compiling"
+            )
+        return self
+
+    def _runner(self, engines: tuple[str, ...]) -> Runner:
+        return Runner(*self.model, engines)
+
+    def _singly(self, runner: Runner, packets: Iterable[Any], sink: Sink) -> None:
+        settles, copies = self._settles, not isinstance(self.model[1], Filter)
+        try:
+            for packet in packets:
+                if copies and runner.engine == PLAIN:  # a user's step may keep its packet
+                    packet = snapshot(packet)
+                state, record = runner.step(self.state, packet)
+                self.state = settle(state) if settles else state
+                sink.add(record)
+                self.count += 1
+        except Exception as error:
+            locate(error, self.count, self.state)
+            raise
+        self.engine = runner.engine
+        self.reason = runner.reason if runner.engine == PLAIN and runner.reason else self.reason
+
+    def _natively(self, table: Table, sink: Sink) -> None:
+        runner, first, singly = self._runner(QUICK_START), self.count, 1
+        while (done := self.count - first) < table.length:
+            if getattr(self.state, "_equations", None) != "diffuse" or done >= _DIFFUSE_PATIENCE:
+                try:
+                    progress = self._loop(table, done, sink)
+                except UnsteadyError as error:
+                    progress, self.reason = 0, str(error)
+                except UntraceableError as error:
+                    progress, self.reason = 0, str(error)
+                    singly = table.length
+                # A step that keeps failing its checks is retried ever more rarely.
+                singly, done = 1 if progress else singly, done + progress
+                stop, singly = min(done + singly, table.length), singly * 2
+            else:
+                stop = done + 1
+            if done < stop:
+                self._singly(runner, map(table.packet, range(done, stop)), sink)
+
+    def _loop(self, table: Table, start: int, sink: Sink) -> int:
+        """Run natively from `start` to the end or to a failed check; return how many steps."""
+        loop = Loop([self.model], gather_states([self.state]), table[start:], self._settles)
+        kernel = Kernel(loop.program, loop.inputs, loop.fixed, loop.carried, 1)
+        done, total = 0, table.length - start
+        while done < total:
+            room = sink.room(loop.record_spec, total - done)
+            wanted = len(room[0]) if room else total - done
+            outputs = {index: array[None] for index, array in enumerate(room, len(loop.carried))}
+            steps = kernel.run(outputs, done, done + wanted) - done
+            sink.commit(steps)
+            done += steps
+            if steps < wanted:
+                break
+        if done:
+            self.state, self._looped = loop.state(list(kernel.state.values())), True
+            self.count += done
+        return done

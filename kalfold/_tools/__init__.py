@@ -1,0 +1,1 @@
+"""Models, fitting, diagnostics and the like, built on the drivers. Internal."""

@@ -1,0 +1,151 @@
+"""The square-root form, which carries a triangular root of P and so keeps twice the digits.
+
+Each row of a root is one independent source of error. Adding noise stacks rows, and an update
+regresses the state's columns on the reading's.
+"""
+
+from .arrays import INF, Array, adjoint, column_squares, gram, roundoff, xp
+from .innovation import Innovation, observed, weigh
+from .linalg import backward, orthogonalize, triangular
+from .noise import Noise, Transition
+from .soundness import magnitude, require_agreement, require_finite, require_pivots, surviving
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+
+class State:
+    """What the states that form P on request share with a 2-tuple."""
+
+    _holds_arrays = True
+    if TYPE_CHECKING:
+        x: Array
+
+    def _matrix(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def P(self) -> Array:
+        """The covariance, (n, n); a number if x is one."""
+        P = self._matrix()
+        return P if xp.shape(self.x) else P[0][0]
+
+    @property
+    def variance(self) -> Array:
+        """The diagonal of P, (n,)."""
+        return xp.copy(xp.diagonal(self._matrix()))
+
+    def __iter__(self) -> "Iterator[Array]":
+        return iter((self.x, self.P))
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: int) -> Array:
+        return self.x if index in (0, -2) else (self.x, self.P)[index]
+
+    def __repr__(self) -> str:
+        return "%s(x=%r, P=%r)" % (type(self).__name__, self.x, self.P)
+
+
+class Factored(State):
+    """The state of the sqrt form: the mean `x` (n,) and an upper triangular `root` (n, n).
+
+    `P = rootᴴ root` is formed on request, and the state unpacks as `x, P`.
+
+    >>> import kalfold as kf
+    >>> state = kf.kalman_static(12, form="sqrt")(([0], 6), (1, 3))
+    >>> state.x, state.root.round(12), state.P.round(12)
+    (array([1.]), array([[2.]]), array([[4.]]))
+    """
+
+    _equations = "factored"
+
+    def __init__(self, x: Array, root: Array) -> None:
+        self.x, self.root = x, root
+
+    def _matrix(self) -> Array:
+        return gram(self.root)
+
+
+def moved(root: Array, Phi: Array, noise_root: Array) -> Array:
+    """The root of `Phi P Phiᴴ + gram(noise_root)`."""
+    return triangular(xp.concatenate([root @ adjoint(Phi), noise_root], 0))
+
+
+def predict(state: Factored, motion: Transition) -> Factored:
+    """Move the estimate one step on."""
+    return Factored(motion.x, moved(state.root, motion.Phi, motion.Xi.factor()))
+
+
+class Regression:
+    """The state regressed on a reading of it: the gain `K`, and `rest`, a root of what is left."""
+
+    def __init__(self, root: Array, A: Array, noise: Noise, seen: Array = None) -> None:
+        b, sensors = len(A), noise.factor()
+        self.before, self.noise = column_squares(root), noise
+        self.floor = (magnitude(A, self.before) + noise.variances()) * roundoff(root) ** 2
+        self.reading = xp.concatenate([root @ adjoint(A), sensors], 0)
+        error = xp.concatenate([root, xp.full((len(sensors), len(root)), 0.0, root)], 0)
+        U, self.d, rest = self.sweep(
+            xp.concatenate([self.reading, error], 1),
+            self.floor if seen is None else xp.where(seen, self.floor, INF),
+        )
+        self.U, self.rest = U[:, :b], rest[:, b:]
+        self.K = adjoint(backward(self.U, U[:, b:]))
+
+    def sweep(self, joint: Array, floor: Array) -> tuple[Array, Array, Array]:
+        """Regress the later columns of `joint` on each sensor's in turn."""
+        return orthogonalize(joint, floor)
+
+    def posterior(self, x: Array, A: Array, z: Array, used: Array) -> tuple[Array, Array, Array]:
+        """The new mean and root, and the innovation. `used` marks the pivots that must stand."""
+        v = xp.where(observed(z), z - A @ x, 0)
+        mean, rest, n = x + self.K @ v, self.rest, len(x)
+
+        require_pivots(self.d, self.floor, used, self.noise)
+        if self.noise.definite is not True:
+            require_agreement(A, z, x, mean, self.d, self.floor)
+        share = roundoff(x) ** 2
+        doubt = xp.minimum(column_squares(rest[:n]) * 16, self.before * share)
+        after = column_squares(rest)
+        kept = surviving(
+            after, self.before, share, doubt, self.noise, lambda: column_squares(rest[n:])
+        )
+        require_finite(mean, after)
+        return mean, triangular(rest if kept is None else xp.where(kept, rest, 0)), v
+
+
+def update(
+    state: Factored, A: Array, z: Array, noise: Noise, form: str
+) -> tuple[Factored, Innovation]:
+    """Take in the reading z of `A x`. A gap is a column that is not regressed on."""
+    fit = Regression(state.root, A, noise, observed(z))
+    x, root, v = fit.posterior(state.x, A, z, observed(z))
+    return Factored(x, root), Innovation(
+        z, lambda: A @ state.x, lambda: gram(fit.reading), lambda: weigh(fit.U, fit.d, v)
+    )
+
+
+def rewound(fit: Regression, x: Array, motion: Transition, later: Array) -> tuple[Array, Array]:
+    """The smoothed mean and root, from the state's regression on the next one."""
+    mean, root = x + fit.K @ motion.surprise(later.x), moved(later.root, fit.K, fit.rest)
+    require_finite(mean, root)
+    return mean, root
+
+
+def rewind(state: Factored, motion: Transition, later: Factored) -> Factored:
+    """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
+    return Factored(*rewound(Regression(state.root, motion.Phi, motion.Xi), state.x, motion, later))
+
+
+def widen(state: Factored, ratio: Array) -> Factored:
+    """The same mean, with the covariance multiplied by `ratio`."""
+    return Factored(state.x, state.root * xp.sqrt(ratio))
+
+
+def recast(state: Factored, shape: "tuple[int, ...] | None", dtype: object) -> Factored:
+    """The state with x in the given shape (None is flat), and in the given type (None keeps it)."""
+    x = xp.reshape(xp.promote(state.x, dtype), (-1,) if shape is None else shape)
+    return Factored(x, xp.promote(state.root, dtype))

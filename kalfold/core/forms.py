@@ -1,0 +1,106 @@
+"""One predict, one update and one smoothing step, for a state in any form."""
+
+from .arrays import Array, gram, xp
+from .linalg import square_root, triangular
+from .noise import Noise, Transition
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any, TypeAlias
+
+    from .innovation import Innovation
+
+    State: TypeAlias = Any  # an Estimate, Factored, Information or Diffuse
+else:
+    State = object
+
+FORMS = {
+    "joseph": "covariance",
+    "canonical": "covariance",
+    "simple": "covariance",
+    "sqrt": "factored",
+    "information": "information",
+}
+
+_loaded: "dict[str, Any]" = {}
+
+
+def equations(name: str) -> "Any":
+    """The module of one kind of state, loaded on first use so that a board holds no other."""
+    if name not in _loaded:
+        _loaded[name] = __import__(name, globals(), None, ["update"], 1)
+    return _loaded[name]
+
+
+def vector(state: State) -> Array:
+    """An array of the state with the shape and type of x, that costs nothing to read."""
+    return state.d if state._equations == "information" else state.x
+
+
+def recast(state: State, shape: "tuple[int, ...] | None" = None, dtype: object = None) -> State:
+    """The state with x in the given shape (None is flat), and in the given type (None keeps it)."""
+    return equations(state._equations).recast(state, shape, dtype)
+
+
+def predict(state: State, motion: Transition) -> State:
+    """Move the estimate one step on."""
+    return equations(state._equations).predict(state, motion)
+
+
+def update(state: State, A: Array, z: Array, noise: Noise, form: str) -> "tuple[State, Innovation]":
+    """Take in the reading z of `A x`, which is NaN where it has a gap."""
+    result: tuple[State, Innovation] = equations(state._equations).update(state, A, z, noise, form)
+    return result
+
+
+def widen(state: State, ratio: Array) -> State:
+    """The same mean, with the covariance multiplied by `ratio`."""
+    return equations(state._equations).widen(state, ratio)
+
+
+def rewind(state: State, motion: Transition, later: State) -> State:
+    """Smooth a filtered state, given the motion to the next one and that one smoothed."""
+    if state._equations != "covariance" or later._equations != "covariance":
+        state, later = as_root(state), as_root(later)
+        if state._equations != later._equations:
+            state, later = _as_diffuse(state), _as_diffuse(later)
+    return equations(state._equations).rewind(state, motion, later)
+
+
+def as_root(state: State) -> State:
+    """The same knowledge as a root of P: a Factored state, or a Diffuse one."""
+    if state._equations == "covariance":
+        return equations("factored").Factored(state.x, triangular(square_root(recast(state).P)))
+    if state._equations == "information":
+        return equations("information").as_root(state)
+    return state
+
+
+def _as_diffuse(state: State) -> State:
+    if state._equations == "diffuse":
+        return state
+    nothing = xp.promote(xp.full(state.root.shape, 0.0, state.root), xp.type_of(state.root))
+    return equations("diffuse").Diffuse(state.x, state.root, nothing, "sqrt")
+
+
+def convert(state: State, form: str) -> State:
+    """The same knowledge, carried as `form` carries it. A Diffuse state waits until it can be."""
+    if state._equations == FORMS[form]:
+        return state
+    state = as_root(state)
+    if state._equations == "diffuse":
+        return equations("diffuse").Diffuse(state.x, state.root, state.unknown, form)
+    if form == "sqrt":
+        return state
+    if form == "information":
+        return equations("information").from_root(state)
+    return recast(equations("covariance").Estimate(state.x, gram(state.root)), xp.shape(state.x))
+
+
+def settle(state: State) -> State:
+    """A Diffuse state that the data have determined, in the form that it was waiting for."""
+    if getattr(state, "_equations", None) != "diffuse":
+        return state
+    if xp.usually(xp.any(abs(state.unknown) > 0), "the state is now determined"):
+        return state
+    return convert(equations("factored").Factored(state.x, state.root), state.form)

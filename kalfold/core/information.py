@@ -1,0 +1,221 @@
+"""The information form: all that is known is the triangular regression `R x = d + unit noise`.
+
+An update stacks the reading under it and rotates it back to a triangle, so normal equations are
+never formed. An empty row of R is a direction that nothing is known of.
+"""
+
+from . import diffuse, factored
+from .arrays import INF, Array, adjoint, column, column_squares, gram, outer, roundoff, xp
+from .diffuse import Diffuse, limit, predictable, project
+from .errors import KalmanError
+from .factored import Factored, State
+from .innovation import Innovation, count, log_product, observed
+from .linalg import (
+    backward,
+    cholesky,
+    eliminate,
+    forward,
+    inverse_root,
+    solve_triangle,
+    triangular,
+    unit_triangle,
+)
+from .noise import Noise, Transition
+from .soundness import require_finite
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+_EXACT = '%s is singular, and form="information" cannot hold what is known exactly: use form="sqrt"'
+
+
+class ExactError(KalmanError):
+    """Something is known exactly, which would take infinite information."""
+
+
+class Information(State):
+    """The state of the information form: upper triangular `R` (n, n) and `d` (n,), with `R x = d`.
+
+    `x` and `P = (Rᴴ R)⁻¹` are formed on request, and the state unpacks as `x, P`. `rss` is the
+    weighted residual sum of squares so far: when Z is known only up to a factor, `rss` over the
+    degrees of freedom estimates that factor.
+
+    >>> import kalfold as kf
+    >>> mean = kf.kalman_static(1, form="information")
+    >>> state = kf.fold(mean, [(1, 55), (1, 89), (1, 144)], kf.diffuse(1))
+    >>> print(state.x.round(9), round(state.rss / 2, 9))
+    [96.] 2017.0
+    """
+
+    _equations = "information"
+
+    def __init__(self, R: Array, d: Array, rss: Array = 0.0) -> None:
+        self.R, self.d, self.rss = R, d, rss
+
+    @property
+    def x(self) -> Array:
+        """The mean, (n,)."""
+        return xp.reshape(solve_triangle(self.R, xp.reshape(self.d, (-1,))), xp.shape(self.d))
+
+    def _matrix(self) -> Array:
+        return limit(inverse_root(self.R), _unknown(self.R))
+
+
+def _unknown(R: Array) -> Array:
+    """Rows that span the directions which R says nothing of."""
+    U, d = unit_triangle(R)
+    null = adjoint(backward(U, xp.where(d == INF, xp.eye(len(R), R), 0)))
+    lengths = xp.sqrt(column_squares(R))
+    pull = abs(null) * lengths  # each entry's part in a sum that cancels, in one unit
+    noise = (pull <= column(xp.sum(pull.T, 0)) * xp.epsilon(R) ** 0.75) & (d < INF)
+    return xp.where(noise, 0, null)
+
+
+def determined(state: Information) -> Array:
+    """Whether the data have determined every direction."""
+    return xp.all(xp.diagonal(state.R) > 0)
+
+
+def _as_diffuse(state: Information) -> Diffuse:
+    return Diffuse(state.x, triangular(inverse_root(state.R)), _unknown(state.R), "information")
+
+
+def as_root(state: Information) -> "Factored | Diffuse":
+    """The same knowledge as a root of P."""
+    if xp.usually(determined(state), "the state is not yet determined"):
+        return Factored(state.x, triangular(inverse_root(state.R)))
+    return _as_diffuse(state)
+
+
+def from_root(state: Factored, rss: Array = None) -> Information:
+    """The same knowledge as information."""
+    root, pivots = state.root, xp.diagonal(state.root)
+    regular = xp.squared(pivots) > column_squares(root) * roundoff(root) ** 2
+    xp.require(xp.all(regular), ExactError, _EXACT % "P")
+    R = triangular(inverse_root(root))
+    d = xp.reshape(R @ xp.reshape(state.x, (-1,)), xp.shape(state.x))
+    return Information(R, d, xp.full((), 0.0, R) if rss is None else rss)
+
+
+def from_ignorance(state: Diffuse) -> "Information | Diffuse":
+    """`diffuse(n)` as no information at all. A state that knows something stays as it is."""
+    untouched = xp.all(state.unknown == xp.eye(len(state.root), state.root))
+    if xp.usually(xp.logical_not(untouched), "the state knows nothing yet"):
+        return state
+    return Information(state.root * 0, state.x * 0, xp.full((), 0.0, state.root))
+
+
+def predict(state: Information, motion: Transition) -> "Information | Diffuse":
+    """Move the estimate one step on, by way of a root of P, so that Phi and Xi may be singular."""
+    if not xp.usually(determined(state), "the state is not yet determined"):
+        return diffuse.predict(_as_diffuse(state), motion)
+    known = Factored(None, inverse_root(state.R))
+    return from_root(factored.predict(known, motion), state.rss)
+
+
+def _whitened(rows: Array, noise: Noise, seen: Array) -> tuple[Array, Array]:
+    """The rows of a regression rescaled to unit noise, zero at gaps, and the pivots of Z."""
+    variances, rows = noise.variances(), xp.where(column(seen), rows, 0)
+    if noise.cov.ndim == 1 and noise.extra is None:
+        d = xp.where(seen & (variances > 0), variances, INF)
+    else:
+        U, d = eliminate(noise.matrix(), xp.where(seen, variances * roundoff(rows), INF))
+        rows = forward(U, rows)
+    xp.require(xp.all((d < INF) | xp.logical_not(seen)), ExactError, _EXACT % "Z")
+    return rows / column(xp.sqrt(d)), d
+
+
+def _absorb(table: Array, rows: Array) -> tuple[Array, Array]:
+    """Rotate `rows` into the triangular `table`; return it, and what is left of the rows.
+
+    For one row this is a chain of Givens rotations. The cost is linear in the number of rows.
+    """
+    squares = column_squares(table) + column_squares(rows)
+
+    def rotate(k: Array, rest: Array, terms: Array, old: Array, later: Array, own: Array) -> "Any":
+        lead, lying = xp.real(old[k]), rest.T[k]
+        weight = xp.sum(xp.squared(lying))
+        # Round-off must not open an empty row: that would claim knowledge of a new direction.
+        news = weight > xp.where(lead > 0, 0, terms[k] * roundoff(rows) ** 2)
+        length = xp.sqrt(xp.where(news, weight, 0))
+        direction = lying / xp.where(news, length, INF)
+        along = xp.where(later, xp.conj(direction) @ rest, 0)
+        pivot = xp.where(news, xp.sqrt(lead * lead + weight), lead)
+        divisor = xp.where(pivot > 0, pivot, INF)
+        cos, sin = lead / divisor, length / divisor
+        new = xp.where(later, old * cos + along * sin, 0)
+        left = rest - outer(direction, along) + outer(direction, along * cos - old * sin)
+        terms = terms + xp.squared(new / divisor) * own
+        return (xp.where(later, left, 0), terms), (new, pivot)
+
+    n = len(table)
+    (rest, _), (table, pivots) = xp.sweep(
+        rotate, (rows, squares), (table, xp.above(n, n + 1), squares[:n])
+    )
+    return table + _beside(xp.diag(pivots), pivots * 0), rest.T[n]
+
+
+def _beside(A: Array, z: Array) -> Array:
+    return xp.concatenate([A, column(z)], 1)
+
+
+def update(
+    state: Information, A: Array, z: Array, noise: Noise, form: str
+) -> tuple[Information, Innovation]:
+    """Take in the reading z of `A x`: the update in state space, as one stacked regression."""
+    n, seen = len(state.R), observed(z)
+    rows, pivots = _whitened(_beside(A, z), noise, seen)
+    table, misfit = _absorb(_beside(state.R, state.d), rows)
+    R, nis = table[:, :n], xp.sum(xp.squared(misfit))
+    require_finite(table, nis)
+
+    def weights() -> tuple[Array, Array, Array]:
+        before, after = unit_triangle(state.R)[1], unit_triangle(R)[1]
+        spent = count(after < INF, nis) - count(before < INF, nis)
+        growth = log_product(after / xp.where(before < INF, before, 1))
+        return nis, count(seen, nis) - spent, log_product(pivots) + growth * 2
+
+    def D() -> Array:
+        reading = xp.concatenate([inverse_root(state.R) @ adjoint(A), noise.factor()], 0)
+        return limit(reading, project(_unknown(state.R), A))
+
+    return Information(R, table.T[n], state.rss + nis), Innovation(
+        z, lambda: predictable(A @ state.x, project(_unknown(state.R), A)), D, weights
+    )
+
+
+def merge(first: Information, second: Information, prior: Information) -> Information:
+    """What two static folds from one prior know together, with that prior counted once."""
+    n = len(first.R)
+    table, misfit = _absorb(_beside(first.R, first.d), _beside(second.R, second.d))
+    R, d = table[:, :n], table.T[n]
+    # In the coordinates R x the prior holds at most half of the information, so taking it away
+    # once is as well conditioned as can be.
+    U, pivots = unit_triangle(R)
+    W = adjoint(forward(U, adjoint(prior.R)) / column(pivots))
+    ceiling = xp.eye(n, R) * (0.5 + roundoff(R) ** 0.25)
+    xp.require(
+        xp.all(eliminate(ceiling - gram(W))[1] > 0),
+        KalmanError,
+        "prior knows more than the states do, so they were not both folded from it",
+    )
+    C = cholesky(xp.eye(n, R) - gram(W))
+    miss = prior.d - W @ d
+    U, pivots = unit_triangle(C)
+    shift = forward(U, adjoint(W) @ miss) / pivots
+    rss = first.rss + second.rss - prior.rss + xp.sum(xp.squared(misfit))
+    rss = rss - xp.sum(xp.squared(miss)) - xp.sum(xp.squared(shift))
+    return Information(C @ R, C @ d - shift, xp.where(rss > 0, rss, 0))
+
+
+def widen(state: Information, ratio: Array) -> Information:
+    """The same mean, with the covariance multiplied by `ratio`."""
+    factor = xp.sqrt(ratio)
+    return Information(state.R / factor, state.d / factor, state.rss / ratio)
+
+
+def recast(state: Information, shape: "tuple[int, ...] | None", dtype: object) -> Information:
+    """The state with x in the given shape (None is flat), and in the given type (None keeps it)."""
+    d = xp.reshape(xp.promote(state.d, dtype), (-1,) if shape is None else shape)
+    return Information(xp.promote(state.R, dtype), d, xp.cast(state.rss, dtype))

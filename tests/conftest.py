@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import NATIVE
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(params=["plain", "python", pytest.param("native", marks=NATIVE)])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture(params=["joseph", "canonical", "simple", "sqrt", "information"])
+def form(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    folder = os.environ.get("KALFOLD_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("set KALFOLD_REFERENCE_DATA to a folder that holds nist/ and gps/")
+    return Path(folder)
