@@ -40,7 +40,7 @@ _DESKTOP_ONLY = {
     "_drivers.track": "Track",
     "_accumulators.variational": "kalman_variational Variational",
     "_accumulators.ensemble": "kalman_ensemble Ensemble",
-    "_drivers.timestamps": "intervals merge_by_time in_order",
+    "_drivers.timestamps": "intervals with_intervals merge_by_time in_order",
     "_tools.export": "export",
     "_tools.models": (
         "Model local_level local_trend seasonal constant_velocity constant_acceleration combine"

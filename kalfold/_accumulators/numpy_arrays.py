@@ -19,6 +19,7 @@ from .._compiler.tracer.record import trace
 from .._compiler.tracer.value import Traced, lift
 from .._compiler.tree import flatten, unflatten
 from ..core.arrays import Array
+from . import lapack
 from .numpy_input import cast, kind, numbers, working_type
 
 _EPSILON = {"f": 2.0**-23, "F": 2.0**-23}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .cache import Cache
 from .graph import UntraceableError
-from .program import UNROLL_LIMIT, Program, pattern
+from .program import Program, pattern
 from .python.wrapper import Wrapper
 from .tracer.record import trace
 from .tree import Branch, Spec, flatten
@@ -15,6 +15,8 @@ from .unroll import Unrolled
 
 Step = Callable[[Any, Any], Any]
 NATIVE, PYTHON, PLAIN = "native", "python", "plain"
+# Where there is no machine code to turn to, unrolled Python beats numpy up to about this much work.
+_PYTHON_LIMIT = 24_000
 
 _factories: Cache[Callable[..., Step]] = Cache(128)
 
@@ -48,7 +50,7 @@ def compile_call(
         raise UntraceableError(traced.reason)
     engine, fixed = _choose(program, engines), len(model_leaves)
     parameters = program.parameters(model_leaves)
-    special = pattern(parameters) if program.unrolls else b""
+    special = pattern(parameters) if program.unrolls or engine == PYTHON else b""
 
     def build() -> Callable[..., Step]:
         wrapper = Wrapper(program, arguments, traced.result)
@@ -70,18 +72,15 @@ def compile_call(
 
 
 def _choose(program: Program, engines: Sequence[str]) -> str:
-    reasons = []
-    for engine in engines:
-        if engine == PYTHON:
-            if program.unrolls:
-                return engine
-            reasons.append(
-                f"it is too large to unroll: {program.work} operations, over {UNROLL_LIMIT}"
-            )
-        else:
-            from .native import jit
+    from .native import jit
 
-            if jit.available():
-                return engine
-            reasons.append(jit.MISSING)
-    raise UntraceableError("; and ".join(reasons))
+    for engine in engines:
+        if program.unrolls if engine == PYTHON else jit.available():
+            return engine
+    if PYTHON in engines and program.work <= _PYTHON_LIMIT:
+        return PYTHON
+    reasons = {
+        PYTHON: f"it is too large to unroll ({program.work} operations, over {_PYTHON_LIMIT})",
+        NATIVE: jit.MISSING,
+    }
+    raise UntraceableError("; and ".join(reasons[engine] for engine in engines))

@@ -68,6 +68,8 @@ class Scalars:
             with np.errstate(all="ignore"):
                 values = [np.array(arg.value, arg.dtype) for arg in args]
                 return self.const(compute(op, values, dtype, None), dtype)
+        if op in ("add", "subtract", "multiply") and "negative" in (args[0].op, args[1].op):
+            return self._signs_outward(op, *args)
         if op in ("add", "multiply") and args[0].number > args[1].number:
             args = args[::-1]
         return self._merged((op, args, dtype), op, args, dtype)
@@ -96,6 +98,18 @@ class Scalars:
         elif op == "equal" and a is b and self.trusted:
             return self.const(True, BOOL)
         return None
+
+    def _signs_outward(self, op: str, a: Scalar, b: Scalar) -> Scalar:
+        """Move negations out of a product or sum, so that most end up as subtractions."""
+        flip_a, flip_b = a.op == "negative", b.op == "negative"
+        a, b = a.args[0] if flip_a else a, b.args[0] if flip_b else b
+        if op == "multiply":
+            product = self.make(op, a, b)
+            return product if flip_a == flip_b else self.make("negative", product)
+        flip_b ^= op == "subtract"
+        if flip_a and flip_b:
+            return self.make("negative", self.make("add", a, b))
+        return self.make("subtract" if flip_a or flip_b else "add", *((b, a) if flip_a else (a, b)))
 
     def fold(self, op: str, scalars: Iterable[Scalar]) -> Scalar:
         first, *rest = scalars

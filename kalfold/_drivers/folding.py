@@ -25,13 +25,19 @@ Accumulator = Callable[[Any, Any], Any]
 
 
 def fold(
-    step: Accumulator, packets: Iterable[Any], prior: Any, *, engine: str | None = None
+    step: Accumulator,
+    packets: Iterable[Any],
+    prior: Any,
+    *,
+    engine: str | None = None,
+    progress: bool = False,
 ) -> Any:
     """The state after the last packet, in constant memory: `functools.reduce`, compiled.
 
     `packets` is an array or data frame with time on axis 0, `columns(...)`, or any iterable.
     `step` is a built-in accumulator or your own. `engine` caps how it runs: "native", "python"
-    (emitted Python) or "plain"; by default it is the fastest that can.
+    (emitted Python) or "plain"; by default it is the fastest that can. `progress` shows a tqdm
+    bar.
 
     >>> from kalfold import kalman_linear
     >>> x, P = fold(kalman_linear(Phi=1, Xi=0, A=1, Z=1), [2, 4], (0, 1))
@@ -41,7 +47,7 @@ def fold(
     See also: `scan`, `estimates`.
     """
     step = accumulator(step, prior)
-    run = Run(views.last, step, None, engine, start(step, prior))
+    run = Run(views.last, step, None, engine, start(step, prior), progress)
     return run.state if run.over(as_source(step, packets), Sink()).count else prior
 
 
@@ -52,6 +58,7 @@ def scan(
     *,
     keep: str | Sequence[str] | None = None,
     engine: str | None = None,
+    progress: bool = False,
 ) -> Track:
     """The `Track` of estimates after each of T packets: `x` (T, n), `P` (T, n, n), and more.
 
@@ -72,11 +79,11 @@ def scan(
     sink: Fields | Segments
     if isinstance(step, Filter):
         names = step._keeps if keep is None else views.chosen(keep, views.FIELDS)
-        run = Run(views.fields, step, names, engine, state)
+        run = Run(views.fields, step, names, engine, state, progress)
         sink = Fields(source.length if isinstance(source, Table) else 0)
     else:
         names = ("x", "P") if keep is None else views.chosen(keep, views.OF_STATE)
-        run, sink = Run(views.own_states, step, names, engine, state), Segments()
+        run, sink = Run(views.own_states, step, names, engine, state, progress), Segments()
 
     def track() -> Track:
         fields = sink.result() if isinstance(sink, Fields) else collect(sink.result(), names)
@@ -105,14 +112,8 @@ def empty_fields(state: Any, names: tuple[str, ...] | None) -> dict[str, Any]:
     except (TypeError, LookupError, ValueError):
         mean = np.empty(0)
     n, dtype = len(mean), np.result_type(mean, np.float32)
-    shapes = dict.fromkeys(("x", "variance", "predicted_x"), (n,))
-    shapes |= {
-        "P": (n, n),
-        "predicted_P": (n, n),
-        "D": (0, 0),
-        "expected": (0,),
-        "innovations": (0,),
-    }  # type: ignore[dict-item]
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("x", "variance", "predicted_x"), (n,))
+    shapes.update(P=(n, n), predicted_P=(n, n), D=(0, 0), expected=(0,), innovations=(0,))
     return {
         name: np.empty((0, *shapes.get(name, ())), bool if name == "rejected" else dtype)
         for name in names or views.USUAL
@@ -120,7 +121,12 @@ def empty_fields(state: Any, names: tuple[str, ...] | None) -> dict[str, Any]:
 
 
 def log_likelihood(
-    step: Accumulator, packets: Iterable[Any], prior: Any, *, engine: str | None = None
+    step: Accumulator,
+    packets: Iterable[Any],
+    prior: Any,
+    *,
+    engine: str | None = None,
+    progress: bool = False,
 ) -> float:
     """The log-density of the readings under the filter's model, in constant memory.
 
@@ -132,9 +138,8 @@ def log_likelihood(
     -2.26551
     """
     step, total = require_filter(step, "log_likelihood"), Total()
-    Run(views.likelihood, step, None, engine, start(step, prior)).over(
-        as_source(step, packets), total
-    )
+    run = Run(views.likelihood, step, None, engine, start(step, prior), progress)
+    run.over(as_source(step, packets), total)
     return total.result()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from operator import length_hint
 from typing import Any
 
 from .._accumulators import checks
@@ -17,6 +18,7 @@ from ..core.errors import KalmanError
 from ..core.forms import settle
 from . import views
 from .loops import Loop, UnsteadyError, gather_states
+from .progress import progress_bar
 from .sinks import Sink
 from .sources import Columns, is_constant
 from .streams import locate, require_step, rows, snapshot
@@ -36,7 +38,7 @@ def engines_for(engine: str | None) -> tuple[str, ...]:
 
 
 def accumulator(step: Any, prior: Any) -> Any:
-    """The step as a driver treats it. `varying` over a state that is no estimate is a user's step."""
+    """The step as drivers treat it: `varying` over a state that is no estimate is the user's."""
     require_step(step)
     step = unwrapped(step)
     if isinstance(step, Varying) and not hasattr(prior, "_equations"):
@@ -102,29 +104,41 @@ def as_source(step: Any, packets: Any) -> Table | Iterable[Any]:
 class Run:
     """A view folded over packets into a sink. `engine` says what did the work, `reason` why."""
 
-    def __init__(self, view: View, step: Any, options: Any, engine: str | None, state: Any) -> None:
+    def __init__(
+        self,
+        view: View,
+        step: Any,
+        options: Any,
+        engine: str | None,
+        state: Any,
+        progress: bool = False,
+    ) -> None:
         self.model, self.asked, self.engines = (view, step, options), engine, engines_for(engine)
         self.state, self.count = state, 0
         self.engine, self.reason = PLAIN, getattr(step, "_untraceable", None)
         self._settles = isinstance(step, Filter) and view is not views.rewound
-        self._looped = False
+        self._progress, self._looped = progress, False
 
     def over(self, source: Table | Iterable[Any], sink: Sink) -> Run:
-        if not isinstance(source, Table):
-            self._singly(self._runner(self.engines), source, sink)
-        elif NATIVE in self.engines and not self.reason and jit.available():
-            self._natively(source, sink)
-        else:
-            self._singly(self._runner(self.engines), map(source.packet, range(source.length)), sink)
+        total = source.length if isinstance(source, Table) else length_hint(source) or None
+        with progress_bar(self._progress, total, "packets") as self._advanced:
+            if not isinstance(source, Table):
+                self._singly(self._runner(self.engines), source, sink)
+            elif NATIVE in self.engines and not self.reason and jit.available():
+                self._natively(source, sink)
+            else:
+                packets = map(source.packet, range(source.length))
+                self._singly(self._runner(self.engines), packets, sink)
         if self._looped or self.engine == NATIVE:
             self.engine, self.reason = NATIVE, None
-        elif self.asked in (PYTHON, PLAIN):
-            self.reason = self.reason or f'engine="{self.asked}" was asked for'
-        elif self.count:
-            self.reason = self.reason or (
-                jit.MISSING if not jit.available() else "it ended before a loop was worth compiling"
-            )
+        elif not self.reason:
+            self.reason = self._why_not_native()
         return self
+
+    def _why_not_native(self) -> str:
+        if NATIVE not in self.engines:
+            return f'engine="{self.asked}" was asked for'
+        return "it ended before a loop was worth compiling" if jit.available() else jit.MISSING
 
     def _runner(self, engines: tuple[str, ...]) -> Runner:
         return Runner(*self.model, engines)
@@ -139,6 +153,7 @@ class Run:
                 self.state = settle(state) if settles else state
                 sink.add(record)
                 self.count += 1
+                self._advanced(1)
         except Exception as error:
             locate(error, self.count, self.state)
             raise
@@ -173,7 +188,7 @@ class Run:
             room = sink.room(loop.record_spec, total - done)
             wanted = len(room[0]) if room else total - done
             outputs = {index: array[None] for index, array in enumerate(room, len(loop.carried))}
-            steps = kernel.run(outputs, done, done + wanted) - done
+            steps = kernel.run(outputs, done, done + wanted, self._advanced) - done
             sink.commit(steps)
             done += steps
             if steps < wanted:

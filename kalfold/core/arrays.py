@@ -28,7 +28,7 @@ NAN = float("nan")
 
 def use(library: "Any") -> None:
     """Make the functions of this module the ones that the equations call."""
-    xp.module = library
+    xp.module, xp.lapack = library, getattr(library, "lapack", None)
 
 
 def adjoint(M: Array) -> Array:

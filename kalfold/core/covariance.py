@@ -61,14 +61,15 @@ def update(
     gaps = xp.diag(xp.where(seen, xp.full(z.shape, 0.0, P), INF))
 
     v = xp.where(seen, z - A @ x, 0)
-    D = xp.hermitian(Z + A @ P @ adjoint(A))
-    U, d = eliminate(Z + gaps + A @ P @ adjoint(A), None if noise.definite is True else floor)
-    K = adjoint(solve((U, d), A @ P))
+    AP = A @ P
+    APA = AP @ adjoint(A)
+    U, d = eliminate(Z + gaps + APA, None if noise.definite is True else floor)
+    K = adjoint(solve((U, d), AP))
     L = xp.eye(len(x), P) - K @ A
     if form == "joseph":
         after = joseph(P, L, K, Z)
     elif form == "canonical":
-        after = xp.hermitian(P - K @ D @ adjoint(K))
+        after = xp.hermitian(P - K @ (Z + APA) @ adjoint(K))
     else:
         after = xp.hermitian(L @ P)
     mean = x + K @ v
@@ -78,7 +79,9 @@ def update(
         require_agreement(A, z, x, mean, d, floor)
     after = _vetted(after, P, L if form == "joseph" else None, K, noise)
     require_finite(mean, xp.diagonal(after))
-    return Estimate(mean, after), Innovation(z, lambda: A @ x, lambda: D, lambda: weigh(U, d, v))
+    return Estimate(mean, after), Innovation(
+        z, lambda: A @ x, lambda: xp.hermitian(Z + APA), lambda: weigh(U, d, v)
+    )
 
 
 def joseph(P: Array, L: Array, K: Array, Z: Array) -> Array:

@@ -24,8 +24,8 @@ def eliminate(M: Array, floor: Array = None) -> tuple[Array, Array]:
         u = row / d
         return (rest - outer(xp.conj(u), row),), (u, d)
 
-    later = xp.above(len(M), len(M))
-    U, d = xp.sweep(pivot, (M,), (later,) if floor is None else (later, floor))[1]
+    rows = (xp.above(len(M), len(M)),) + (() if floor is None else (floor,))
+    U, d = (xp.lapack and xp.lapack.eliminate(M, floor)) or xp.sweep(pivot, (M,), rows)[1]
     return U, d
 
 
@@ -33,7 +33,8 @@ def _substitute(columns: Array, B: Array, reverse: bool) -> Array:
     def clear(k: Array, rest: Array, factors: Array) -> "Any":
         return (rest - (factors * rest[k] if B.ndim == 1 else outer(factors, rest[k])),), ()
 
-    return xp.sweep(clear, (B,), (columns,), reverse)[0][0]
+    X = xp.lapack and xp.lapack.substitute(columns, B, reverse)
+    return xp.sweep(clear, (B,), (columns,), reverse)[0][0] if X is None else X
 
 
 def forward(U: Array, B: Array) -> Array:

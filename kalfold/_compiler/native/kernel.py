@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
 from typing import Any
@@ -161,12 +161,15 @@ class Kernel:
         if not fits:
             raise ValueError("the arrays do not fit the kernel")
 
-    def run(self, outputs: Mapping[int, Any], start: int, stop: int) -> int:
+    def run(
+        self, outputs: Mapping[int, Any], start: int, stop: int, progress: Callable[[int], Any]
+    ) -> int:
         """Run one series from `start` to `stop` or a failed check, and return where it stopped."""
         self._check(outputs, start, stop)
         for first in range(start, stop, self._steps_per_call):
             last = min(first + self._steps_per_call, stop)
             reached = self._call(_from(outputs, first - start), range(1), first, last)
+            progress(reached - first)
             if reached < last:
                 return reached
         return stop

@@ -30,18 +30,28 @@ _DEEPEST = 20  # well within what Python's parser, and MicroPython's, can nest
 
 
 class Writer:
-    """Writes scalars in order. `leaf` names inputs and parameters, and `results` are kept by name."""
+    """Writes scalars in order. `leaf` names inputs and parameters; `results` count as uses.
+
+    The `rare` scalars compute again what the others wrote in place, so that they cost those nothing.
+    """
 
     def __init__(
-        self, scalars: Iterable[Scalar], results: Iterable[Scalar], leaf: Callable[[Scalar], str]
+        self,
+        scalars: Iterable[Scalar],
+        results: Iterable[Scalar],
+        leaf: Callable[[Scalar], str],
+        rare: Iterable[Scalar] = (),
     ) -> None:
         self._leaf = leaf
         self._text: dict[Scalar, str] = {}
         self._depth: Counter[Scalar] = Counter()
         self._uses = Counter(results)
-        for scalar in scalars:
+        seldom = set(rare)
+        for scalar in (*scalars, *seldom):
             repeats = 3 if scalar.op in ("minimum", "maximum", "floor") else 1
             for arg in scalar.args:
+                if scalar in seldom and arg not in seldom and not arg.steady:
+                    continue
                 # What is steady is computed once, so a step must not take it in as an expression.
                 self._uses[arg] += repeats + (arg.steady and not scalar.steady)
 
@@ -55,6 +65,11 @@ class Writer:
             text = self._expression(scalar)
             if scalar.args:
                 depth = 1 + max(self._depth[arg] for arg in scalar.args)
+                if scalar.op == scalar.args[0].op == "logical_and" and text.startswith("(("):
+                    # One flat chain of tests is one run of jumps.
+                    first, second = scalar.args
+                    text = f"{self[first][:-1]} and {self[second]})"
+                    depth = max(self._depth[first], 1 + self._depth[second])
                 if self._uses[scalar] > 1 or depth > _DEEPEST:
                     lines.append(f"t{scalar.number} = {text}")
                     text, depth = f"t{scalar.number}", 0

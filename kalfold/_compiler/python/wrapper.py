@@ -15,12 +15,17 @@ from typing import Any
 
 import numpy as np
 
+from ..graph import DOUBLE
 from ..program import Program
 from ..tree import Branch, Leaf, Spec, Static, assemble, restored, storage
 from ..unroll import Unrolled
 from .expressions import Writer
 
 _MISS, _PLAIN = "return miss(state, packet)", "return plain(state, packet)"
+
+
+def _indented(lines: Sequence[str]) -> list[str]:
+    return ["    " + line for line in lines]
 
 
 class Wrapper:
@@ -83,7 +88,7 @@ class Wrapper:
     def _allocated(self, index: int) -> tuple[str, str]:
         """The name of a new array for an output, and that array as the leaf that it stands for."""
         leaf, name = self.program.outputs[index].leaf, f"out{index}"
-        dtype = "" if storage(leaf) == float else f", {self._global(storage(leaf))}"
+        dtype = "" if storage(leaf).char == DOUBLE else f", {self._global(storage(leaf))}"
         self.body.append(f"{name} = empty({leaf.shape}{dtype})")
         if storage(leaf) != leaf.dtype:
             return name, f"{self._global(partial(restored, leaf))}({name})"
@@ -94,9 +99,10 @@ class Wrapper:
         steady, usual, rare = unrolled.stages()
         results = [scalar for output in unrolled.outputs for scalar in output]
         writer = Writer(
-            steady + usual + rare,
-            [*results, *results, unrolled.likely, unrolled.sound],
+            steady + usual,
+            [*results, *results, unrolled.likely],
             lambda s: f"p{s.value}" if s.op == "parameter" else f"v{s.value[0]}_{s.value[1]}",
+            rare,
         )
         self.setup.append("parameters = parameters.tolist()")
         self.setup += [f"p{s.value} = parameters[{s.value}]" for s in steady if s.op == "parameter"]
@@ -104,41 +110,37 @@ class Wrapper:
 
         lines = [self._read(index, name) for index, name in enumerate(self.leaves, self.first)]
         lines += writer.statements(usual)
-        lines.append(f"sound = {writer[unrolled.likely]}")
-        if unrolled.sound is not unrolled.likely:
-            retest = [*writer.statements(rare), f"sound = {writer[unrolled.sound]}"]
-            lines += ["if not sound:", *["    " + line for line in retest]]
+        retest = [*writer.statements(rare), f"sound = {writer[unrolled.sound]}"]
+        lines += ["sound = True", f"if not {writer[unrolled.likely]}:", *_indented(retest)]
         leaves = []
         for index, scalars in enumerate(unrolled.outputs):
-            leaf = self.program.outputs[index].leaf
-            if leaf.kind is float or (leaf.kind is np.generic and leaf.dtype == float):
-                leaves.append(
-                    f"{self._global(leaf.dtype.type if leaf.kind is np.generic else float)}({writer[scalars[0]]})"
-                )
-                continue
-            name, value = self._allocated(index)
-            pack = struct.Struct(storage(leaf).char.lower() * len(scalars)).pack_into
-            lines.append(
-                f"{self._global(pack)}({name}, 0, {', '.join(writer[s] for s in scalars)})"
-            )
-            leaves.append(value)
+            leaf, numbers = self.program.outputs[index].leaf, ", ".join(writer[s] for s in scalars)
+            if leaf.kind in (float, np.generic) and leaf.dtype.char == DOUBLE:
+                kind = float if leaf.kind is float else np.float64
+                leaves.append(f"{self._global(kind)}({numbers})")
+            else:
+                name, value = self._allocated(index)
+                pack = struct.Struct(storage(leaf).char.lower() * len(scalars)).pack_into
+                lines.append(f"{self._global(pack)}({name}, 0, {numbers})")
+                leaves.append(value)
         # Python raises where numpy returns infinity or NaN, and numpy has the last word.
-        self.body += ["try:", *["    " + line for line in lines]]
-        self.body += ["except (ArithmeticError, ValueError):", "    sound = False"]
-        self.body.append(f"if not sound: {_PLAIN}")
+        self._attempt(lines, "(ArithmeticError, ValueError)")
         return self._factory(leaves)
+
+    def _attempt(self, lines: list[str], errors: str) -> None:
+        self.body += ["try:", *_indented(lines), f"except {errors}:", "    sound = False"]
+        self.body.append(f"if not sound: {_PLAIN}")
 
     def _read(self, index: int, name: str) -> str:
         port = self.program.inputs[index]
         leaf, targets = port.leaf, [f"v{index}_{place}" for place in range(port.width)]
         if leaf.dtype.kind == "c":
-            source = f"{self._global(np.ascontiguousarray)}({name}, complex).ravel().view(float).tolist()"
+            name = f"{self._global(np.ascontiguousarray)}({name}, complex).view(float)"
         elif not leaf.shape:
             return f"{targets[0]} = {name if leaf.kind is float else f'float({name})'}"
-        else:
-            name += "" if storage(leaf) == leaf.dtype else ".astype(float)"
-            source = name + (".ravel()" if len(leaf.shape) > 1 else "") + ".tolist()"
-        return f"{', '.join(targets)}, = {source}"
+        elif storage(leaf) != leaf.dtype:
+            name += ".astype(float)"
+        return f"{', '.join(targets)}, = {name}{'.ravel()' * (len(leaf.shape) > 1)}.tolist()"
 
     def around(self, native: Any) -> Callable[..., Any]:
         """The factory of a function that passes buffers to machine code: see `native.bridge`."""
@@ -155,22 +157,17 @@ class Wrapper:
             direct.append(name if as_it_is else copied[-1])
         outputs = [self._allocated(index) for index in range(len(self.program.outputs))]
         names = [name for name, _ in outputs]
-        self.body += [
-            "try:",
-            f"    sound = {call}({', '.join(['parameters', *direct, *names])})",
-            "    if sound is None:",  # an array was not contiguous
-            f"        sound = {call}({', '.join(['parameters', *copied, *names])})",
-            "except OverflowError:",
-            "    sound = False",
-            f"if not sound: {_PLAIN}",
-        ]
+        first, again = (
+            f"{call}(parameters, {', '.join(each + names)})" for each in (direct, copied)
+        )
+        # The second try is for an array that is not contiguous.
+        self._attempt([f"sound = {first}", f"if sound is None: sound = {again}"], "OverflowError")
         return self._factory([value for _, value in outputs])
 
     def _factory(self, leaves: list[str]) -> Callable[..., Any]:
         self.body.append(f"return {self._built(self.result, iter(leaves))}")
-        lines = ["def factory(parameters, miss, plain, unchanged):"]
-        lines += ["    " + line for line in (*self.setup, "def step(state, packet):")]
-        lines += ["        " + line for line in self.body] + ["    return step"]
+        inside = [*self.setup, "def step(state, packet):", *_indented(self.body), "return step"]
+        lines = ["def factory(parameters, miss, plain, unchanged):", *_indented(inside)]
         exec(compile("\n".join(lines), "<kalfold step>", "exec"), self.scope)
         factory: Callable[..., Any] = self.scope["factory"]
         return factory
