@@ -36,4 +36,5 @@ def factored_state(state: State) -> State:
     if state._equations == "factored":
         return type(state)(vector, root)
     unknown = _square(state.unknown, "unknown", n, dtype)
-    return type(state)(vector, root, unknown, checks.known_form(state.form))
+    metric = _square(state.metric, "metric", n, dtype)
+    return type(state)(vector, root, unknown, checks.known_form(state.form), metric)

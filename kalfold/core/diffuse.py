@@ -1,13 +1,14 @@
-"""The exact diffuse start: the limit of `P = gram(root) + κ gram(unknown)` as κ grows.
+"""The exact diffuse start: the limit of `P = gram(root) + κ gram(metric @ unknown)` as κ grows.
 
 Every form runs this way until the data have determined the state. A reading that sees an unknown
-direction spends itself on that direction, and deletes one row of `unknown`.
+direction spends itself on that direction, and eliminates one row of `unknown`. Rows are never
+rotated into each other, so whether an entry has cancelled does not depend on any unit.
 """
 
 from .arrays import INF, NAN, Array, adjoint, gram, outer, xp
 from .factored import Regression, State, moved, rewound
 from .innovation import Innovation, log_product, observed, weigh
-from .linalg import first_largest, regress, triangular
+from .linalg import first_largest, regress
 from .noise import Noise, Transition
 from .soundness import require_finite
 
@@ -22,6 +23,7 @@ class Diffuse(State):
     The rows of `unknown` (n, n) span the directions of which nothing is known, and `root` (n, n)
     is a root of the finite part of P. A component with a share in `unknown` has infinite
     variance, and its entry in `x` (n,) means nothing. `form` is what the state will turn into.
+    `metric` (n, n) weighs the rows of `unknown`, which matters only to the likelihood.
 
     >>> import kalfold as kf
     >>> state = kf.kalman_static(1)(kf.diffuse(2), ([1, 0], 3))
@@ -31,8 +33,11 @@ class Diffuse(State):
 
     _equations = "diffuse"
 
-    def __init__(self, x: Array, root: Array, unknown: Array, form: str = "joseph") -> None:
+    def __init__(
+        self, x: Array, root: Array, unknown: Array, form: str = "joseph", metric: Array = None
+    ) -> None:
         self.x, self.root, self.unknown, self.form = x, root, unknown, form
+        self.metric = xp.eye(len(root), root) + root * 0 if metric is None else metric
 
     def _matrix(self) -> Array:
         return limit(self.root, self.unknown)
@@ -67,51 +72,79 @@ def predictable(expected: Array, unknown: Array) -> Array:
     return xp.where(xp.sum(abs(unknown), 0) > 0, NAN, expected)
 
 
+def _less(M: Array, shares: Array, row: Array) -> Array:
+    """M, with its share of `row` taken from each of its rows."""
+    return _cleaned(M - outer(shares, row), abs(M))
+
+
+def _pivot_row(M: Array, shares: Array) -> Array:
+    """The row of M with the largest share, divided by that share; zero if none has any."""
+    chosen = first_largest(abs(shares))
+    lead = chosen @ shares
+    return xp.where(abs(lead) > 0, (chosen @ M) / xp.where(abs(lead) > 0, lead, 1), 0)
+
+
+def _basis(M: Array) -> Array:
+    """A square matrix whose rows span what M's do."""
+
+    def pivot(k: Array, rest: Array, _: Array) -> "Any":
+        row = _pivot_row(rest, rest.T[k])
+        return (_less(rest, rest.T[k], row),), (row,)
+
+    return xp.sweep(pivot, (M,), (M.T,))[1][0]
+
+
+def _unit(v: Array) -> tuple[Array, Array]:
+    """The direction and length of v. A zero vector counts as infinitely long."""
+    v, size = _scaled(v)
+    length = xp.where(size > 0, xp.sqrt(xp.sum(xp.squared(v))), 1)
+    return v / length, xp.where(size > 0, size * length, INF)
+
+
 class _Regression(Regression):
     """A regression in which the infinite part decides the slopes wherever there is one."""
 
     def __init__(self, state: Diffuse, A: Array, noise: Noise, seen: Array = None) -> None:
         self.visible = project(state.unknown, A)
-        self.unknown = state.unknown
+        self.unknown, self.metric = state.unknown, state.metric
         Regression.__init__(self, state.root, A, noise, seen)
 
     def sweep(self, joint: Array, floor: Array) -> tuple[Array, Array, Array]:
-        def pivot(k: Array, rest: Array, unknown: Array, later: Array, least: Array) -> "Any":
+        def pivot(
+            k: Array, rest: Array, unknown: Array, metric: Array, later: Array, least: Array
+        ) -> "Any":
             u, d = regress(k, rest, later, least)
-            direction, size = _scaled(xp.where(least < INF, unknown.T[k], 0))
-            spent = size > 0
-            length = xp.where(spent, xp.sqrt(xp.sum(xp.squared(direction))), 1)
-            direction, size = direction / length, xp.where(spent, size * length, INF)
-            slopes = xp.where(later, xp.conj(direction) @ unknown, 0) / size
-            u = xp.where(spent, slopes, u)
-            unknown = xp.where(spent, _without(direction, unknown), unknown)
+            shares = xp.where(least < INF, unknown.T[k], 0)
+            slopes, spent = _pivot_row(unknown, shares), xp.any(abs(shares) > 0)
+            u = xp.where(spent, xp.where(later, slopes, 0), u)
+            direction, size = _unit(metric @ shares)
+            metric = metric - outer(direction, xp.conj(direction) @ metric)
+            carried = rest - outer(rest.T[k], u), _less(unknown, shares, slopes), metric
             # A spent reading keeps a finite pivot, so that it is not taken for a redundant one.
-            return (rest - outer(rest.T[k], u), unknown), (u, xp.where(spent, 1, d), size)
+            return carried, (u, xp.where(spent, 1, d), slopes, spent, size)
 
         b = len(floor)
-        carried = (joint, xp.concatenate([self.visible, self.unknown], 1))
-        (rest, unknown), (U, d, self.sizes) = xp.sweep(
+        carried = joint, xp.concatenate([self.visible, self.unknown], 1), self.metric
+        (rest, unknown, self.metric), (U, d, self.slopes, self.spent, self.sizes) = xp.sweep(
             pivot, carried, (xp.above(b, joint.shape[1]), floor)
         )
         self.unknown = unknown[:, b:]
         return U, d, rest
 
+    def origins(self, directions: Array) -> Array:
+        """The unknown directions of the state that the reading sees as the given ones."""
 
-def _without(direction: Array, M: Array) -> Array:
-    """Reflect M's rows so that one of them lies along the unit `direction`, and delete that one."""
-    chosen = first_largest(abs(direction))
-    lead = chosen @ direction
-    normal = direction + chosen * (lead / xp.where(abs(lead) > 0, abs(lead), 1))
-    step = normal / (abs(lead) + 1)
-    reflected = M - outer(step, xp.conj(normal) @ M)
-    reflected = _cleaned(reflected, abs(M) + outer(abs(step), abs(normal) @ abs(M)))
-    return xp.where(xp.reshape(chosen, (len(M), 1)) > 0, 0, reflected)
+        def pivot(k: Array, rest: Array, slopes: Array) -> "Any":
+            return (_less(rest, rest.T[k], slopes),), ()
+
+        joint = xp.concatenate([directions, self.unknown * 0], 1)
+        return xp.sweep(pivot, (joint,), (self.slopes,))[0][0][:, len(self.slopes) :]
 
 
 def predict(state: Diffuse, motion: Transition) -> Diffuse:
     """Move the estimate one step on."""
     root = moved(state.root, motion.Phi, motion.Xi.factor())
-    return Diffuse(motion.x, root, project(state.unknown, motion.Phi), state.form)
+    return Diffuse(motion.x, root, project(state.unknown, motion.Phi), state.form, state.metric)
 
 
 def update(
@@ -119,15 +152,14 @@ def update(
 ) -> tuple[Diffuse, Innovation]:
     """Take in the reading z of `A x`."""
     fit = _Regression(state, A, noise, observed(z))
-    spent = fit.sizes < INF
-    x, root, v = fit.posterior(state.x, A, z, observed(z) & xp.logical_not(spent))
+    x, root, v = fit.posterior(state.x, A, z, observed(z) & xp.logical_not(fit.spent))
     require_finite(fit.unknown)
 
     def weights() -> tuple[Array, Array, Array]:
-        nis, rank, log_det = weigh(fit.U, xp.where(spent, INF, fit.d), v)
+        nis, rank, log_det = weigh(fit.U, xp.where(fit.spent, INF, fit.d), v)
         return nis, rank, log_det + log_product(fit.sizes) * 2
 
-    return Diffuse(x, root, fit.unknown, form), Innovation(
+    return Diffuse(x, root, fit.unknown, form, fit.metric), Innovation(
         z,
         lambda: predictable(A @ state.x, fit.visible),
         lambda: limit(fit.reading, fit.visible),
@@ -139,19 +171,17 @@ def rewind(state: Diffuse, motion: Transition, later: Diffuse) -> Diffuse:
     """One Rauch-Tung-Striebel step. What stays unknown later, or is never passed on, is unknown."""
     fit = _Regression(state, motion.Phi, motion.Xi)
     x, root = rewound(fit, state.x, motion, later)
-    # An unknown direction of the next state came from one of this state, through the gain.
-    inherited = project(later.unknown, fit.K)
-    unknown = triangular(xp.concatenate([inherited, fit.unknown], 0), xp.epsilon(x) ** 0.75)
-    scale = xp.sum(abs(unknown), 0)
-    return Diffuse(x, root, _cleaned(unknown, scale), state.form)
+    unknown = _basis(xp.concatenate([fit.origins(later.unknown), fit.unknown], 0))
+    return Diffuse(x, root, unknown, state.form)
 
 
 def widen(state: Diffuse, ratio: Array) -> Diffuse:
     """The same mean, with the covariance multiplied by `ratio`."""
-    return Diffuse(state.x, state.root * xp.sqrt(ratio), state.unknown, state.form)
+    return Diffuse(state.x, state.root * xp.sqrt(ratio), state.unknown, state.form, state.metric)
 
 
 def recast(state: Diffuse, shape: "tuple[int, ...] | None", dtype: object) -> Diffuse:
     """The state with x in the given shape (None is flat), and in the given type (None keeps it)."""
     x = xp.reshape(xp.promote(state.x, dtype), (-1,) if shape is None else shape)
-    return Diffuse(x, xp.promote(state.root, dtype), xp.promote(state.unknown, dtype), state.form)
+    root, unknown, metric = [xp.promote(M, dtype) for M in (state.root, state.unknown, state.metric)]
+    return Diffuse(x, root, unknown, state.form, metric)

@@ -79,13 +79,24 @@ def predict(state: Factored, motion: Transition) -> Factored:
     return Factored(motion.x, moved(state.root, motion.Phi, motion.Xi.factor()))
 
 
+def _floor(signal: Array, noise: Noise, is_reading: bool) -> Array:
+    """The sum of squares up to which what is left of a sensor's column is round-off."""
+    variances = noise.variances()
+    floor = (signal + variances) * roundoff(signal) ** 2
+    if noise.definite is True or not is_reading:
+        return floor
+    # An exact sensor that is read again meets the round-off of all the steps since it last was.
+    wide = (signal + variances) * xp.epsilon(signal) ** 1.5
+    return xp.where((variances > 0) & (variances <= wide * 16), floor, wide)
+
+
 class Regression:
     """The state regressed on a reading of it: the gain `K`, and `rest`, a root of what is left."""
 
     def __init__(self, root: Array, A: Array, noise: Noise, seen: Array = None) -> None:
         b, sensors = len(A), noise.factor()
         self.before, self.noise = column_squares(root), noise
-        self.floor = (magnitude(A, self.before) + noise.variances()) * roundoff(root) ** 2
+        self.floor = _floor(magnitude(A, self.before), noise, seen is not None)
         self.reading = xp.concatenate([root @ adjoint(A), sensors], 0)
         error = xp.concatenate([root, xp.full((len(sensors), len(root)), 0.0, root)], 0)
         U, self.d, rest = self.sweep(
@@ -106,12 +117,19 @@ class Regression:
 
         require_pivots(self.d, self.floor, used, self.noise)
         if self.noise.definite is not True:
-            require_agreement(A, z, x, mean, self.d, self.floor)
+            require_agreement(A, z, x, mean, self.d, self.floor, self.U)
         share = roundoff(x) ** 2
         doubt = xp.minimum(column_squares(rest[:n]) * 16, self.before * share)
-        after = column_squares(rest)
+        after, blur = column_squares(rest), 0
+        if self.noise.definite is not True:  # correlated noises can cancel
+            blur = magnitude(self.K, self.noise.variances()) * share
         kept = surviving(
-            after, self.before, share, doubt, self.noise, lambda: column_squares(rest[n:])
+            after,
+            self.before,
+            share,
+            doubt + blur,
+            self.noise,
+            lambda: column_squares(rest[n:]) - blur,
         )
         require_finite(mean, after)
         return mean, triangular(rest if kept is None else xp.where(kept, rest, 0)), v

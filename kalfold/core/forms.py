@@ -79,8 +79,7 @@ def as_root(state: State) -> State:
 def _as_diffuse(state: State) -> State:
     if state._equations == "diffuse":
         return state
-    nothing = xp.promote(xp.full(state.root.shape, 0.0, state.root), xp.type_of(state.root))
-    return equations("diffuse").Diffuse(state.x, state.root, nothing, "sqrt")
+    return equations("diffuse").Diffuse(state.x, state.root, state.root * 0, "sqrt")
 
 
 def convert(state: State, form: str) -> State:
@@ -89,7 +88,7 @@ def convert(state: State, form: str) -> State:
         return state
     state = as_root(state)
     if state._equations == "diffuse":
-        return equations("diffuse").Diffuse(state.x, state.root, state.unknown, form)
+        return equations("diffuse").Diffuse(state.x, state.root, state.unknown, form, state.metric)
     if form == "sqrt":
         return state
     if form == "information":

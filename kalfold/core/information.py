@@ -72,13 +72,24 @@ def _unknown(R: Array) -> Array:
     return xp.where(noise, 0, null)
 
 
+def _overlap(unknown: Array) -> Array:
+    """The triangle whose inverse root makes the rows of `unknown` orthonormal."""
+    return triangular(adjoint(unknown))
+
+
+def _log_volume(R: Array) -> Array:
+    """The logarithm of the product of R's singular values that are not zero."""
+    return log_product(unit_triangle(R)[1]) + log_product(unit_triangle(_overlap(_unknown(R)))[1])
+
+
 def determined(state: Information) -> Array:
     """Whether the data have determined every direction."""
     return xp.all(xp.diagonal(state.R) > 0)
 
 
 def _as_diffuse(state: Information) -> Diffuse:
-    return Diffuse(state.x, triangular(inverse_root(state.R)), _unknown(state.R), "information")
+    root, unknown = triangular(inverse_root(state.R)), _unknown(state.R)
+    return Diffuse(state.x, root, unknown, "information", inverse_root(_overlap(unknown)))
 
 
 def as_root(state: Information) -> "Factored | Diffuse":
@@ -100,7 +111,8 @@ def from_root(state: Factored, rss: Array = None) -> Information:
 
 def from_ignorance(state: Diffuse) -> "Information | Diffuse":
     """`diffuse(n)` as no information at all. A state that knows something stays as it is."""
-    untouched = xp.all(state.unknown == xp.eye(len(state.root), state.root))
+    identity = xp.eye(len(state.root), state.root)
+    untouched = xp.all(state.unknown == identity) & xp.all(state.metric == identity)
     if xp.usually(xp.logical_not(untouched), "the state knows nothing yet"):
         return state
     return Information(state.root * 0, state.x * 0, xp.full((), 0.0, state.root))
@@ -171,9 +183,8 @@ def update(
     require_finite(table, nis)
 
     def weights() -> tuple[Array, Array, Array]:
-        before, after = unit_triangle(state.R)[1], unit_triangle(R)[1]
-        spent = count(after < INF, nis) - count(before < INF, nis)
-        growth = log_product(after / xp.where(before < INF, before, 1))
+        spent = count(xp.diagonal(R) > 0, nis) - count(xp.diagonal(state.R) > 0, nis)
+        growth = _log_volume(R) - _log_volume(state.R)
         return nis, count(seen, nis) - spent, log_product(pivots) + growth * 2
 
     def D() -> Array:

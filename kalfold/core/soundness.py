@@ -1,7 +1,8 @@
 """Tell an exact zero from a number that round-off has destroyed, and refuse the second."""
 
-from .arrays import INF, Array, outer, roundoff, xp
+from .arrays import INF, Array, column, roundoff, xp
 from .errors import BreakdownError, KalmanError
+from .linalg import forward
 from .noise import Noise
 
 TYPE_CHECKING = False
@@ -34,12 +35,16 @@ def require_pivots(d: Array, floor: Array, seen: Array, Z: Noise) -> None:
 
 
 def require_agreement(
-    A: Array, z: Array, before: Array, after: Array, d: Array, floor: Array
+    A: Array, z: Array, before: Array, after: Array, d: Array, floor: Array, U: Array = None
 ) -> None:
-    """An exact reading of what is already known exactly must repeat it."""
-    scale = abs(z) + abs(A) @ (abs(before) + abs(after))
-    slack = xp.squared(scale) * (16 * roundoff(z)) + floor * 100
-    clash = (d == INF) & (xp.squared(z - A @ after) > slack)  # false at a gap, where z is NaN
+    """An exact reading of what is already known exactly must repeat it. `U, d` factor D."""
+    if U is None:
+        U, before = xp.diag(floor * 0), after
+    seen = xp.logical_not(xp.isnan(z))
+    news = forward(U, xp.where(seen, z - A @ before, 0))  # given the earlier sensors too
+    terms = xp.where(seen, abs(z) + abs(A) @ (abs(before) + abs(after)), 0)
+    slack = xp.squared(forward(-abs(U), terms)) * (16 * roundoff(z)) + floor * 100
+    clash = seen & (d == INF) & (xp.squared(news) > slack)
     xp.require(
         xp.logical_not(xp.any(clash)),
         KalmanError,
@@ -76,8 +81,7 @@ def surviving(
 
 def only(P: Array, kept: Array) -> Array:
     """P with zeros in the rows and columns that are not kept."""
-    weights = xp.where(kept, xp.full(kept.shape, 1.0, P), 0)
-    return xp.hermitian(P * outer(weights, weights))
+    return xp.hermitian(xp.where(column(kept) & kept, P, 0))
 
 
 def nonnegative(P: Array, scale: "Callable[[], Array]") -> Array:
