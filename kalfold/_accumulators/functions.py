@@ -2,7 +2,7 @@
 
 from ..core.arrays import Array, xp
 from ..core.errors import KalmanError
-from . import checks
+from . import checks, settings
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -13,18 +13,16 @@ if TYPE_CHECKING:
 
 
 class UserFunction:
-    """A function of the state with its optional Jacobian and residual, and the names of all three."""
+    """A function of the state, its optional Jacobian and residual, and the names of all three."""
 
     _holds_arrays = True
 
     def __init__(
         self, names: tuple[str, str, str], function: "Any", jacobian: "Any", residual: "Any"
     ) -> None:
-        for name, given in zip(names, (function, jacobian, residual)):
-            if not callable(given) and (given is not None or name == names[0]):
-                raise KalmanError("%s must be a function, but is %r" % (name, given))
-        self.names, self.function = names, function
-        self.jacobian, self.residual = jacobian, residual
+        self.names, self.function = names, settings.function(function, names[0])
+        self.jacobian = None if jacobian is None else settings.function(jacobian, names[1])
+        self.residual = None if residual is None else settings.function(residual, names[2])
 
 
 class Bound:
@@ -39,21 +37,25 @@ class Bound:
     def _argument(self, x: Array) -> Array:
         return xp.copy(xp.reshape(x, self.layout.shape))
 
+    def _checked(self, value: Array, name: str) -> Array:
+        if xp.is_complex(value) and not xp.is_complex_type(self.layout.dtype):
+            raise KalmanError(name + " is complex, but the state is real: give a complex x")
+        return checks.finite(value, name)
+
     def _result(self, value: "Any", name: str) -> Array:
         name = "the result of " + name
+        if value is None:
+            raise KalmanError(name + " is None, but must be a number or a vector")
         y = checks.flat(value, name, self.layout.dtype)
-        if self.size is not None:
-            because = "%s has %s" % (self.owner, checks.entries(self.size))
-            checks.shaped(y, name, (self.size,), because)
-        self.size = len(y)
-        if xp.is_complex(y) and not xp.is_complex_type(self.layout.dtype):
-            raise KalmanError(name + " is complex, but the state is real: give a complex x")
-        return checks.finite(y, name)
+        if self.size is None:
+            self.size, self.owner = len(y), "its first result"
+        checks.shaped(y, name, (self.size,), "%s has %s" % (self.owner, checks.entries(self.size)))
+        return xp.promote(self._checked(y, name), self.layout.dtype)
 
     def __call__(self, x: Array) -> Array:
         value = self.user.function(self._argument(x))
         y = self._result(value, self.user.names[0])
-        if self.owner != "x":
+        if self.owner != "x" and self.user.residual is not None:
             self.shape = xp.shape(xp.numbers(value, self.user.names[0]))
         return y
 
@@ -66,19 +68,60 @@ class Bound:
 
     def tangent(self, x: Array, sigma: "Callable[[], Array]") -> tuple[Array, Array]:
         """The value (b,) and Jacobian (b, n) at x. Differences take their scale from `sigma()`."""
-        name = "the result of " + self.user.names[1]
         y = self(x)
-        if self.user.jacobian is not None:
-            given = self.user.jacobian(self._argument(x))
-            slope = checks.matrix(given, name, self.layout.dtype)
-            because = "%s returns %s and x has %d"
-            because %= (self.user.names[0], checks.entries(len(y)), len(x))
-            checks.shaped(slope, name, (len(y), len(x)), because)
-        else:
-            name = "the Jacobian of " + self.user.names[0]
-            slope = xp.differentiate(self.user.function, self._argument(x))
-            if slope is None:
-                from ..core.differences import jacobian
+        return y, self.derived(x, y, sigma)[0] if self.user.jacobian is None else self.given(x, y)
 
-                slope = jacobian(self, self.residual, x, sigma())
-        return y, checks.finite(xp.cast(slope, self.layout.dtype), name)
+    def given(self, x: Array, y: Array) -> Array:
+        """The user's own Jacobian at x, where the function's value is y."""
+        name = "the result of " + self.user.names[1]
+        value = self.user.jacobian(self._argument(x))  # type: ignore[misc]
+        slope = checks.matrix(value, name, self.layout.dtype, len(x) == 1)
+        because = "%s returns %s and x has %d" % (
+            self.user.names[0],
+            checks.entries(len(y)),
+            len(x),
+        )
+        return self._checked(checks.shaped(slope, name, (len(y), len(x)), because), name)
+
+    def derived(self, x: Array, y: Array, sigma: "Callable[[], Array]") -> tuple[Array, Array]:
+        """The Jacobian at x, from the trace or else from differences, and its likely error."""
+        slope, doubt = self._slope(x, y, sigma)
+        if xp.is_complex(x):
+            # A complex slope means something only if it is the same along the imaginary axis.
+            user = UserFunction(self.user.names, _Turned(self.user.function), None, None)
+            turned = Bound(user, self.layout, self.size, self.owner)
+            across, more = turned._slope(x * -1j, y, sigma)
+            slack = (doubt + more) * 10 + xp.max(abs(slope)) * xp.epsilon(x) ** 0.5
+            problem = (
+                "%s has no complex derivative, as abs and conj have none: use kalman_unscented, "
+                "or hold the real and imaginary parts as separate states" % self.user.names[0]
+            )
+            xp.require(xp.all(abs(across - slope * 1j) <= slack), KalmanError, problem)
+        return slope, doubt
+
+    def _slope(self, x: Array, y: Array, sigma: "Callable[[], Array]") -> tuple[Array, Array]:
+        name = "the Jacobian of " + self.user.names[0]
+        slope, doubt = xp.differentiate(self.user.function, self._argument(x)), 0
+        if slope is None:
+            from ..core.differences import jacobian
+
+            try:
+                slope, doubt = jacobian(self, self.residual, x, y, sigma())
+            except (ValueError, ArithmeticError) as error:
+                raise KalmanError(
+                    "%s cannot be found, because the function fails right beside x: %s"
+                    % (name, error)
+                ) from None
+        return checks.finite(xp.cast(slope, self.layout.dtype), name), doubt
+
+
+class _Turned:
+    """The function of `1j * x`."""
+
+    _holds_arrays = True
+
+    def __init__(self, function: "Any") -> None:
+        self.function = function
+
+    def __call__(self, x: Array) -> "Any":
+        return self.function(x * 1j)

@@ -1,4 +1,9 @@
-"""Jacobians by central differences, for functions that cannot be traced."""
+"""Jacobians by central differences, for functions that cannot be traced.
+
+No one step suits both a position of 1e7 near a landmark and an angle under a huge prior. So each
+column tries ever shorter steps, extrapolates as Richardson does, and stops once they agree: after
+four calls of a linear function, and about six of a smooth one.
+"""
 
 from .arrays import INF, Array, xp
 
@@ -6,53 +11,79 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from .linearize import Function, Residual
 
-_SHRINK = 8
-_ROUNDS = 16
+_SHRINK = 7.3  # not whole, so that neither a period nor a rounding repeats from step to step
+_ROUNDS = 24
+_DEPTH = 3
 
 
-def jacobian(function: "Function", residual: "Residual", x: Array, sigma: Array) -> Array:
-    """The slope (b, n) of the function at x, with steps sized by x and by its uncertainty."""
-    value, axes = function(x), xp.eye(len(x), x)
-    columns = []
-    for j in range(len(x)):
-        size = max(abs(x[j]), sigma[j] if sigma[j] < INF else 0) or 1.0
-        columns.append(_derivative(function, residual, x, axes[j], size / 64, value))
-    return xp.stack(columns).T
+def jacobian(
+    function: "Function", residual: "Residual", x: Array, value: Array, sigma: Array
+) -> tuple[Array, Array]:
+    """The slope (b, n) at x, where the function has `value`, and an estimate of its error.
 
-
-def _derivative(
-    function: "Function", residual: "Residual", x: Array, axis: Array, step: Array, value: Array
-) -> Array:
-    """Shrink the step, extrapolating as Richardson does, and keep each entry's best estimate.
-
-    No one step suits both a state of 1e7 near a landmark and an angle under a huge prior. An
-    entry's error is how far it moved since the last step, plus the round-off of the difference.
+    Steps are sized by x and by its uncertainty `sigma`, so they follow each entry's unit.
     """
-    epsilon, position = xp.epsilon(x), abs(axis @ x)
-    best, least, estimates = value * 0, abs(value) * 0 + INF, []  # type: Array, Array, list[Array]
-    failure = None
+    axes = xp.eye(len(x), x)
+    columns = [_column(function, residual, x, value, axes[j], sigma[j]) for j in range(len(x))]
+    return xp.stack([c.best for c in columns]).T, xp.stack([c.doubt for c in columns]).T
+
+
+def _column(
+    function: "Function", residual: "Residual", x: Array, value: Array, axis: Array, sigma: Array
+) -> "_Search":
+    position, epsilon = abs(axis @ x), xp.epsilon(x)
+    step = (max(position, sigma) or 1.0) / 64
+    # A long first step beats round-off. The next must see what happens within sigma of x.
+    near = max(sigma, position * epsilon ** (1 / 3)) or INF
+    search, failure = _Search(value, epsilon), None
     for _ in range(_ROUNDS):
         step = (position + step) - position
-        if step <= 0:
+        if step <= 0 or xp.all(search.done):
             break
         try:
             ahead, behind = function(x + axis * step), function(x - axis * step)
         except (ValueError, ArithmeticError) as error:  # the step left the function's domain
-            failure, estimates, step = error, [], step / _SHRINK
-            continue
-        row = [residual(ahead, behind) / (2 * step)]
-        for order, coarser in enumerate(estimates[:3]):
-            row.append(row[-1] + (row[-1] - coarser) / (_SHRINK ** (2 * order + 2) - 1))
-        noise = (abs(ahead) + abs(behind)) * (epsilon / step)
-        if estimates:
-            error_size = abs(row[-1] - row[-2]) + noise
-            # Steps far too long can agree by chance, so a shorter one overrules them.
-            refuted = abs(row[-1] - best) > (error_size + least) * 1000
-            better = (error_size < least) | (refuted & (error_size < abs(row[-1]) * 0.001))
-            best, least = xp.where(better, row[-1], best), xp.where(better, error_size, least)
-            if xp.all((least <= noise * _SHRINK) & (least <= abs(best) * epsilon**0.5 + noise)):
-                break
-        estimates, step = row, step / _SHRINK
-    if not xp.finite(least):
-        raise failure or ValueError("cannot take differences at this state")
-    return best
+            failure = error
+        else:
+            rise, fall = residual(ahead, value), residual(behind, value)
+            terms = abs(ahead) + abs(behind) + abs(rise - fall) * (position / step)
+            search.take(step, rise / step, fall / -step, terms * (epsilon / step))
+        step = min(step / _SHRINK, near)
+    if not xp.finite(search.doubt):
+        raise failure or OverflowError("the differences overflow")
+    return search
+
+
+class _Search:
+    """The best estimate so far of each entry in a column, its error, and whether it is final."""
+
+    def __init__(self, value: Array, epsilon: float) -> None:
+        self.best, self.doubt = value * 0, abs(value) * 0 + INF
+        self.done, self.error, self.tolerance = self.doubt < 0, abs(self.best), epsilon**0.5
+        self.steps: list[Array] = []
+        self.row: list[Array] = []
+        self.bend: Array = None
+
+    def take(self, step: Array, forwards: Array, backwards: Array, noise: Array) -> None:
+        """Judge the last estimate by the one-sided slopes over a shorter step."""
+        row, bend = [(forwards + backwards) / 2], (forwards - backwards) / 2
+        for longer, coarser in zip(self.steps, self.row):
+            row.append(row[-1] + (row[-1] - coarser) / ((longer / step) ** 2 - 1))
+        if self.steps:
+            # A smooth function's bend shrinks with the step. One that does not hides a feature.
+            kink = abs(bend - self.bend * (step / self.steps[0]))
+            flat = (forwards == 0) & (backwards == 0)
+            self._judge(self.row[-1], abs(row[-1] - self.row[-1]) + kink, noise, flat)
+        self.steps, self.row, self.bend = ([step] + self.steps)[:_DEPTH], row, bend
+
+    def _judge(self, slope: Array, change: Array, noise: Array, flat: Array) -> None:
+        error, size = change + noise, abs(slope)
+        # Steps far too long can agree by chance, so a shorter one that is sure overrules them.
+        refutes = (abs(slope - self.best) > (error + self.doubt) * 10) & (error < size * 0.001)
+        # A function that rounds its result goes flat over a short step, whatever its slope.
+        rounded = flat & (self.doubt < abs(self.best) * 0.3)
+        better = ((error < self.doubt) | refutes) & xp.logical_not(self.done | rounded)
+        self.best = xp.where(better, slope, self.best)
+        self.doubt = xp.where(better, error, self.doubt)
+        converging = (error <= size * self.tolerance) & (error * 10 < self.error)
+        self.done, self.error = self.done | rounded | converging | (change <= noise * 2), error

@@ -1,0 +1,61 @@
+"""Hold a Jacobian that was written by hand against the function itself."""
+
+from ..core.arrays import column, roundoff, xp
+from ..core.errors import KalmanError
+from . import checks, settings
+from .filter import Layout
+from .functions import Bound, UserFunction
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any
+
+_MOST_SHOWN = 6
+
+
+def check_jacobian(
+    function: "Callable[[Any], Any]",
+    jacobian: "Callable[[Any], Any]",
+    x: "Any",
+    *,
+    residual: "Callable[[Any, Any], Any] | None" = None,
+    tolerance: float = 1e-6,
+) -> None:
+    """Raise a `KalmanError` that lists the wrong entries, unless `jacobian(x)` (b, n) is right.
+
+    `function` takes x (n,) to (b,). Each entry may be off by `tolerance` times its own size. The
+    slope it is held against is exact if the function can be traced; if not, it comes from
+    differences, taken through `residual`, and their error is allowed for. Choose an x with no
+    zeros or ones, which hide mistakes.
+
+    >>> area = lambda x: x[0] * x[1]
+    >>> check_jacobian(area, lambda x: [x[1], x[0]], [2, 3])
+    >>> check_jacobian(area, lambda x: [x[1], -x[0]], [2, 3])  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    kalfold.core.errors.KalmanError: jacobian is wrong in 1 entry: [0, 1] is -2.0 but should be 2.0
+
+    See also: `kalman_extended`, which needs no Jacobians.
+    """
+    names = ("function", "jacobian", "residual")
+    user = UserFunction(names, function, settings.function(jacobian, "jacobian"), residual)
+    tolerance = settings.real_number(tolerance, "tolerance")
+    xp.require(tolerance >= 0, KalmanError, "tolerance must not be negative")
+    point = checks.state((x, 1))
+    layout = Layout(point, 0)
+    x, bound = layout.inward(point).x, Bound(user, layout, None, "its result")
+
+    y = bound(x)
+    given = bound.given(x, y)
+    slope, doubt = bound.derived(x, y, lambda: xp.full(x.shape, 1.0, x))
+    cancelled = column(xp.sum(abs(slope).T, 0)) * roundoff(x)
+    off = abs(given - slope) > abs(slope) * tolerance + cancelled + doubt * 4
+    wrong = [(i, j) for i in range(len(y)) for j in range(len(x)) if off[i, j]]
+    if wrong:
+        shown = [
+            "[%d, %d] is %s but should be %s" % (i, j, given[i, j], slope[i, j])
+            for i, j in wrong[:_MOST_SHOWN]
+        ]
+        raise KalmanError(
+            "jacobian is wrong in %s: %s" % (checks.entries(len(wrong)), "; ".join(shown))
+        )
