@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._accumulators import checks
+from .._accumulators import checks, settings
 from ..core.arrays import Array, adjoint, xp
 from ..core.errors import KalmanError
 
@@ -45,19 +45,10 @@ def discretize(F: Any, Q: Any, dt: Any, *, G: Any = None) -> dict[str, Any]:
     return {"Phi": Phi, "Xi": Xi} | ({} if G is None else {"Gamma": Gamma})
 
 
-def real_number(value: Any, name: str) -> Array:
-    """One finite real number, in double precision."""
-    number = xp.numbers(value, name, float)
-    if number.shape or xp.is_complex(number):
-        came = f"has shape {number.shape}" if number.shape else "is complex"
-        raise KalmanError(f"{name} must be one real number, but {came}")
-    return xp.reshape(checks.finite(number, name), ())
-
-
 def time_step(dt: Any) -> Array:
     if "timedelta" in type(dt).__name__.lower():
         raise KalmanError(f"dt must be a number, but is {dt!r}; intervals makes numbers of times")
-    dt = real_number(dt, "dt")
+    dt = settings.real_number(dt, "dt", float)
     xp.require(dt >= 0, KalmanError, "dt is negative, but time must not run backwards")
     return dt
 

@@ -6,15 +6,14 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 from math import factorial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from .._accumulators import checks
+from .._accumulators import checks, settings
 from ..core.arrays import Array, roundoff, xp
 from ..core.errors import KalmanError
-from .discretize import covariance_matrix, real_number, time_step
+from .discretize import covariance_matrix, time_step
 
 Matrices = dict[str, Any]
 Axes = int | Sequence[str]
@@ -36,9 +35,7 @@ class Model:
     """
 
     def __init__(self, names: Sequence[str], matrices: Callable[[Any], Matrices]) -> None:
-        self.names, self.matrices = _labels(names, "names"), matrices
-        if not callable(matrices):
-            raise KalmanError(f"matrices must be a function of dt, but is {matrices!r}")
+        self.names, self.matrices = _labels(names, "names"), settings.function(matrices, "matrices")
 
     def __call__(self, dt: Any) -> Matrices:
         dtype, n = xp.working_type((dt,), 0), len(self)
@@ -112,10 +109,9 @@ def seasonal(period: Any, q: Any = 0, *, harmonics: int = 1, axes: Axes = 1) -> 
     >>> seasonal(12, harmonics=2)
     <Model of season1, season1_ahead, season2, season2_ahead>
     """
-    period, labels = real_number(period, "period"), _axes(axes)
+    period, labels = settings.real_number(period, "period", float), _axes(axes)
     xp.require(period > 0, KalmanError, "period must be positive, but is not")
-    if not _is_count(harmonics):
-        raise KalmanError(f"harmonics must be a whole number from 1 up, but is {harmonics!r}")
+    harmonics = settings.positive_count(harmonics, "harmonics")
     states = [f"season{k}{part}" for k in range(1, harmonics + 1) for part in ("", "_ahead")]
     names = [f"{axis}_{state}" if axis else state for axis in labels for state in states]
     density = covariance_matrix(q, "q", len(labels), "axes")
@@ -143,10 +139,6 @@ def combine(*models: Model) -> Model:
     return Model(names, partial(_summed, models))
 
 
-def _is_count(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) > 0
-
-
 def _labels(names: Any, argument: str) -> tuple[str, ...]:
     labels = tuple(names) if hasattr(names, "__iter__") and not isinstance(names, str) else ()
     if not labels or not all(isinstance(s, str) for s in labels) or len(set(labels)) < len(labels):
@@ -156,13 +148,12 @@ def _labels(names: Any, argument: str) -> tuple[str, ...]:
 
 def _axes(axes: Any) -> tuple[str, ...]:
     """The axes' names. A lone axis needs none."""
-    if not hasattr(axes, "__iter__"):
-        if not _is_count(axes):
-            raise KalmanError(f"axes must be a count from 1 up or a list of names, but is {axes!r}")
-        if axes > 3:
-            return tuple(f"x{k}" for k in range(1, axes + 1))
-        return ("",) if axes == 1 else ("x", "y", "z")[:axes]
-    return _labels(axes, "axes")
+    if hasattr(axes, "__iter__"):
+        return _labels(axes, "axes")
+    count = settings.positive_count(axes, "axes")
+    if count > 3:
+        return tuple(f"x{k}" for k in range(1, count + 1))
+    return ("",) if count == 1 else ("x", "y", "z")[:count]
 
 
 def _chain(states: list[str], densities: dict[str, Any], axes: tuple[str, ...]) -> Model:

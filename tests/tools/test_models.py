@@ -159,7 +159,7 @@ def test_a_single_precision_step_gives_single_precision(engine):
         (lambda: kf.local_level(-1), "q must be positive semi-definite"),
         (lambda: kf.local_trend(1, np.nan), "q_slope must be finite"),
         (lambda: kf.constant_velocity([1, 2, 3], axes=2), "q is for 3 entries, but axes has 2"),
-        (lambda: kf.constant_velocity(1, axes=0), "axes must be a count"),
+        (lambda: kf.constant_velocity(1, axes=0), "axes must be a whole number"),
         (lambda: kf.constant_velocity(1, axes="east"), "axes must be a list"),
         (lambda: kf.constant_velocity(1, axes=["a", "a"]), "different strings"),
         (lambda: kf.seasonal(0), "period must be positive"),
