@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import date, timedelta
 from numbers import Complex, Number, Real
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 from .._compiler.graph import tracing
 from .._compiler.tracer.value import Traced, holds_traced, lift
 from ..core.errors import KalmanError
+from .frames import frame_rows
 
-# What `kind` reports. Python's own numbers and whole numbers have no say in precision.
+# What `kind` reports, and pickles store. Python's numbers and integers have no say in precision.
 DOUBLE, COMPLEX, SINGLE = 1, 2, 4
 _KINDS = {"d": DOUBLE, "g": DOUBLE, "D": DOUBLE | COMPLEX, "G": DOUBLE | COMPLEX}
 _KINDS |= {"f": SINGLE, "F": SINGLE | COMPLEX}
@@ -76,6 +78,8 @@ def _content(value: Any, name: str) -> Any:
         return [_content(item, name) for item in value]
     if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
         return np.nan
+    if isinstance(value, (date, timedelta)):
+        raise KalmanError(f"{name} must hold numbers, but holds {value!r}")
     if hasattr(type(value), "units") or hasattr(type(value), "unit"):
         raise KalmanError(
             f"{name} carries a unit ({type(value).__name__}), which kalfold does not convert: "
@@ -87,9 +91,10 @@ def _content(value: Any, name: str) -> Any:
             if isinstance(value, Complex) and not isinstance(value, Real)
             else _as_float(value, name)
         )
-    for method in ("to_numpy", "toarray"):
-        if hasattr(value, method):
-            return _content(getattr(value, method)(), name)
+    if hasattr(value, "to_numpy"):
+        return _content(frame_rows(value, name), name)
+    if hasattr(value, "toarray"):
+        return _content(value.toarray(), name)
     array = np.asarray(value)
     if array.dtype == object and (array.ndim or isinstance(value, np.ndarray)):
         return _content(value.tolist() if isinstance(value, np.ndarray) else array.tolist(), name)

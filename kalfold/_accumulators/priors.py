@@ -17,6 +17,7 @@ def diffuse(n: int, *, dtype: object = float) -> Diffuse:
     """
     if not (isinstance(n, int) or hasattr(n, "__index__")) or isinstance(n, bool) or n < 1:
         raise KalmanError("n must be a positive whole number, but is %r" % (n,))
+    dtype = xp.working_type((xp.promote(xp.full((n,), 0.0, 0.0), dtype),), 0)
     x = xp.promote(xp.full((n,), 0.0, 0.0), dtype)
     root, unknown = xp.full((n, n), 0.0, x), xp.eye(n, x)
     return Diffuse(x, xp.promote(root, dtype), xp.promote(unknown, dtype))

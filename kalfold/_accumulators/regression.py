@@ -29,9 +29,21 @@ def least_squares(A: "Any", z: "Any", Z: "Any" = 1) -> Information:
 
     See also: `minimum_variance`, which adds a prior.
     """
-    n = checks.matrix(A, "A").shape[1]
+    m, n = checks.matrix(A, "A").shape
+    readings = len(checks.flat(z, "z"))
+    if readings != m:
+        raise KalmanError(
+            "A has shape %r, but z has %s, so A must have one row for each"
+            % ((m, n), checks.entries(readings))
+        )
     prior = diffuse(n, dtype=xp.working_type((A, z), xp.kind(Z)))
-    state: Information = plainly(Static(Z, "information"), prior, (A, z))
+    try:
+        state: Information = plainly(Static(Z, "information"), prior, (A, z))
+    except information.ExactError:
+        raise KalmanError(
+            "Z must be positive definite, but is singular. For exact readings, use "
+            "minimum_variance(A, z, Z, diffuse(n))"
+        ) from None
     if not information.determined(state):
         rank = sum(1 for pivot in xp.diagonal(state.R) if pivot > 0)
         loose = [j for j, variance in enumerate(state.variance) if variance == INF]
@@ -69,15 +81,20 @@ def merge(*states: State, prior: "Any") -> Information:
     >>> merge(step(prior, (1, 2)), step(prior, (1, 4)), prior=prior).x.round(12)
     array([2.])
     """
-    if not states or not all(isinstance(state, Information) for state in states):
+    start = Static(None, "information")._start
+    shared = start(prior)
+    if not isinstance(shared, Information):
+        raise KalmanError("prior must be (x, P), diffuse(n) or an information state")
+    parts = [start(state) for state in states]
+    # A fold over no packets hands back the prior as it came.
+    if not states or not all(
+        isinstance(state, Information) or _same(part, shared) for state, part in zip(states, parts)
+    ):
         raise KalmanError(
             'merge takes states from folds with form="information", but got %r'
             % ([type(state).__name__ for state in states],)
         )
-    shared = Static(None, "information")._start(prior)
-    if not isinstance(shared, Information):
-        raise KalmanError("prior must be (x, P), diffuse(n) or an information state")
-    parts = [checks.state(state) for state in states]
+    shape = xp.shape(parts[0].d)
     dtype = xp.working_type(tuple([part.d for part in parts]), xp.kind(shared.d) & 2)
     parts = [forms.recast(part, None, dtype) for part in [shared] + parts]
     sizes = [len(part.d) for part in parts]
@@ -86,7 +103,13 @@ def merge(*states: State, prior: "Any") -> Information:
     whole = parts[1]
     for part in parts[2:]:
         whole = information.merge(whole, part, parts[0])
-    return information.recast(whole, xp.shape(states[0].d), dtype)
+    return information.recast(whole, shape, dtype)
+
+
+def _same(state: State, other: Information) -> bool:
+    if not isinstance(state, Information) or xp.shape(state.d) != xp.shape(other.d):
+        return False
+    return bool(xp.all(state.R == other.R) and xp.all(state.d == other.d))
 
 
 def recursive_least_squares(
@@ -121,6 +144,6 @@ class Forgetting(Static):
 
     def _motion(self, state: State, packet: "Any", layout: Layout) -> Transition:
         """Forgetting is a random walk whose noise is a share of P. Only the smoother asks."""
-        drift = forms.as_root(state).root * xp.sqrt(xp.cast(self.growth, layout.dtype) - 1)
+        drift = forms.as_root(state).root * xp.sqrt(xp.cast(self.growth - 1, layout.dtype))
         still = Noise(xp.full((layout.n,), 0.0, drift))
         return Transition(state.x, xp.eye(layout.n, drift), still.plus(drift))

@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
+# Beyond this many components, the prior may be meant for a filter that never forms P.
+_MOST_DENSE = 256
+
 
 def varying(build: "Callable[[Any], Any]") -> Filter:
     """The accumulator whose packet is `(u, packet)`, and which runs `build(u)` on `packet`.
@@ -26,6 +29,12 @@ def varying(build: "Callable[[Any], Any]") -> Filter:
     if not callable(build):
         raise KalmanError("build must be a function from u to an accumulator, but is %r" % (build,))
     return Varying(build)
+
+
+def _require_filter(step: "Any") -> Filter:
+    if not isinstance(step, Filter):
+        raise KalmanError("build returned %r, but this needs one of kalfold's filters" % (step,))
+    return step
 
 
 class Varying(Filter):
@@ -46,22 +55,26 @@ class Varying(Filter):
 
     def _filter(self, packet: "Any") -> "tuple[Filter, Any]":
         step, inner = self._resolve(packet)
-        if not isinstance(step, Filter):
-            raise KalmanError(
-                "build returned %r, but this needs one of kalfold's filters" % (step,)
-            )
-        return step, inner
+        return _require_filter(step), inner
 
     def _step(self, state: "Any", packet: "Any") -> State:
         step, inner = self._resolve(packet)
         return step._step(state, inner) if isinstance(step, Filter) else step(state, inner)
 
     def _start(self, prior: "Any") -> State:
-        return checks.state(prior)
+        """A prior that only the first packet's filter can judge is left as it came."""
+        kind = getattr(prior, "_equations", None)
+        if kind is not None:
+            return prior if kind == "large" else checks.state(prior)
+        try:
+            x = checks.flat(checks.fields(prior, "(x, P)")[0], "x")
+            return prior if len(x) > _MOST_DENSE else checks.state(prior)
+        except KalmanError:
+            return prior
 
     def _advance(self, state: State, packet: "Any") -> Step:
         step, inner = self._filter(packet)
-        return step._advance(state, inner)
+        return step._advance(state if hasattr(state, "_equations") else step._start(state), inner)
 
     def _rewind(self, state: State, packet: "Any", later: State) -> State:
         step, inner = self._filter(packet)
@@ -69,4 +82,4 @@ class Varying(Filter):
 
     def _blank(self, packet: "Any") -> "Any":
         step, inner = self._built(packet)
-        return packet[0], step._blank(inner)
+        return packet[0], _require_filter(step)._blank(inner)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from numbers import Integral
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from operator import length_hint
 from typing import Any
 
 import numpy as np
 
 from .._accumulators.dispatch import QUICK_START, Runner
 from .._accumulators.filter import Filter
+from .._accumulators.pickling import stored
 from .._compiler.call import NATIVE
 from .._compiler.graph import UntraceableError
 from .._compiler.tree import unflatten
@@ -22,7 +23,8 @@ from .loops import gather_states
 from .run import accumulator, as_source, engines_for, first_packet, gap_template, require_filter
 from .sinks import Stack
 from .smoothing import require_smoothable, smooth
-from .sources import Columns, is_constant
+from .sources import Columns, index_of, is_constant
+from .streams import rows
 from .tables import Table, beside, is_steady, tabulate
 from .track import Track
 
@@ -41,7 +43,7 @@ class Each(Sequence[Any]):
         return each(map(self._item, chosen)) if isinstance(chosen, range) else self._item(chosen)
 
     def __reduce__(self) -> Any:
-        return each, (list(self),)
+        return stored("each", {"values": list(self)})
 
     def __repr__(self) -> str:
         return f"each({list(self)!r})" if self._count < 4 else f"<each of {self._count} series>"
@@ -67,23 +69,32 @@ def _one(packets: Any, series: int) -> Any:
     return packets[series]
 
 
+def _series(packets: Any) -> Any:
+    """The packets as something whose items are the series."""
+    if is_constant(packets):
+        return packets
+    if isinstance(packets, Columns):
+        return Columns(tuple(map(_series, packets.fields)))
+    if not hasattr(packets, "to_numpy") and not isinstance(packets, Mapping):
+        series = packets if isinstance(packets, np.ndarray) else list(rows(packets))
+        if getattr(series, "ndim", 0) > 1 or all(map(np.iterable, series)):
+            return series
+    raise KalmanError(
+        "packets must have series on axis 0 and time on axis 1; if a data frame's "
+        "columns are the series, pass frame.to_numpy().T"
+    )
+
+
 class _Problem:
     """The arguments of a driver for many series, checked."""
 
     def __init__(
         self, step: Any, packets: Any, prior: Any, threads: int | None, engine: str | None
     ) -> None:
-        if hasattr(packets, "to_numpy") or getattr(packets, "ndim", 2) < 2:
-            raise KalmanError(
-                "packets must have series on axis 0 and time on axis 1; if a data frame's "
-                "columns are the series, pass frame.to_numpy().T"
-            )
-        if threads is not None and (not isinstance(threads, Integral) or threads < 1):
+        if threads is not None and (not hasattr(threads, "__index__") or threads < 1):
             raise KalmanError(f"threads must be a whole number from 1 up, but is {threads!r}")
-        self.packets = packets if isinstance(packets, (Columns, np.ndarray)) else list(packets)
-        self.count = (
-            (self.packets.length or 0) if isinstance(self.packets, Columns) else len(self.packets)
-        )
+        self.packets = _series(packets)
+        self.count = length_hint(self.packets)
         for name, given in ("step", step), ("prior", prior):
             if isinstance(given, Each) and len(given) != self.count:
                 raise KalmanError(f"{name} is for {len(given)} series, but there are {self.count}")
@@ -93,11 +104,14 @@ class _Problem:
         self.steps = [
             accumulator(s, self.priors[0]) for s in (step if isinstance(step, Each) else [step])
         ]
-        self.threads, self.engine, self.engines = (
-            threads or processors(),
-            engine,
-            engines_for(engine),
-        )
+        self.threads = threads or processors()
+        self.engine, self.engines = engine, engines_for(engine)
+
+    def index(self) -> Any:
+        """The labels of the steps, if every series comes from pandas and has the same."""
+        first = index_of(_one(self.packets, 0))
+        others = (index_of(_one(self.packets, s)) for s in range(1, self.count))
+        return first if first is not None and all(map(first.equals, others)) else None
 
     def table(self) -> Table:
         step = self.steps[0]
@@ -150,7 +164,8 @@ class _Problem:
         try:
             return driver(step, _one(self.packets, series), prior, engine=self.engine, **options)
         except KalmanError as error:
-            error.args, error.series = (f"series {series}, {error.args[0]}",), series  # type: ignore[attr-defined]
+            error.args = (f"series {series}, {error.args[0]}",)
+            error.series = series  # type: ignore[attr-defined]
             raise
 
     def track(self, alone: Callable[[int], Track], batches: Callable[[], Sequence[Batch]]) -> Track:
@@ -161,7 +176,7 @@ class _Problem:
             if not isinstance(fields, dict):
                 raise UntraceableError("its state is not an estimate")
         except UntraceableError:
-            return _joined([alone(series) for series in range(self.count)])
+            return _joined([alone(series) for series in range(self.count)], self.index())
         redone = {
             int(s): alone(s) for s in np.flatnonzero(np.any([b.failed for b in done], axis=0))
         }
@@ -174,10 +189,11 @@ class _Problem:
         last = Each(
             self.count, lambda s: redone[s].last if s in redone else settle(loop.state(states, s))
         )
-        return Track(fields, (self.count, done[-1].records[0].shape[1]), last, NATIVE, None)
+        shape = self.count, done[-1].records[0].shape[1]
+        return Track(fields, shape, last, NATIVE, None, self.index())
 
 
-def _joined(tracks: list[Track]) -> Track:
+def _joined(tracks: list[Track], index: Any) -> Track:
     lengths = sorted({len(track) for track in tracks})
     if len(lengths) > 1:
         raise KalmanError(
@@ -193,7 +209,8 @@ def _joined(tracks: list[Track]) -> Track:
     if "states" in vars(tracks[0]):
         fields["states"] = [track.states for track in tracks]
     last = each(track.last for track in tracks)
-    return Track(fields, (len(tracks), lengths[0]), last, tracks[0].engine, tracks[0].reason)
+    slowest = next((track for track in tracks if track.engine != NATIVE), tracks[0])
+    return Track(fields, (len(tracks), lengths[0]), last, slowest.engine, slowest.reason, index)
 
 
 def scan_many(
@@ -245,10 +262,8 @@ def smooth_many(
     array([[2., 2.],
            [3., 3.]])
     """
-    problem, names = (
-        _Problem(step, packets, prior, threads, engine),
-        views.chosen(keep, views.OF_STATE),
-    )
+    problem = _Problem(step, packets, prior, threads, engine)
+    names = views.chosen(keep, views.OF_STATE)
     for one in problem.steps:
         require_smoothable(one, "smooth_many")
 

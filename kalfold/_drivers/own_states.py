@@ -52,7 +52,8 @@ def _estimates(stacked: Any) -> dict[str, Any]:
         with suppress(ValueError):
             x, P = map(_joined, stacked)
             n = x[0].size
-            if P.shape[1:] == (n, n) or x.ndim == P.ndim == 1:
+            shaped = P.shape[1:] == (n, n) or x.ndim == P.ndim == 1
+            if shaped and x.dtype.kind in "fc":  # a count beside a mean is no estimate
                 return {"x": x.reshape(-1, n), "P": P.reshape(-1, n, n)}
     return {}
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from copy import deepcopy
-from numbers import Integral
 from typing import Any
 
 from .._accumulators.dispatch import QUICK_RUN, Runner
@@ -36,6 +35,7 @@ def smooth(
     *,
     keep: str | Sequence[str] = ("x", "P"),
     engine: str | None = None,
+    progress: bool = False,
 ) -> Track:
     """The `Track` of estimates given all T packets, later ones too: `x` (T, n) and `P` (T, n, n).
 
@@ -49,8 +49,9 @@ def smooth(
     See also: `fixed_lag`, for streams; `smooth_many`.
     """
     step, names = require_smoothable(step, "smooth"), views.chosen(keep, views.OF_STATE)
-    source, filtered = as_source(step, packets), Segments()
-    forwards = Run(views.earlier_states, step, None, engine, start(step, prior))
+    source: Any = as_source(step, packets)
+    filtered = Segments()
+    forwards = Run(views.earlier_states, step, None, engine, start(step, prior), progress)
     if isinstance(source, Table):
         forwards.over(source, filtered)
     else:
@@ -59,16 +60,16 @@ def smooth(
         source = as_source(step, held)
 
     total, last = forwards.count, forwards.state
-    backwards, smoothed = (
-        Run(views.rewound, step, names, engine, last),
-        Fields(total, backwards=True),
-    )
+    backwards = Run(views.rewound, step, names, engine, last, progress)
+    smoothed = Fields(total, backwards=True)
     stop = total
     try:
         for states in reversed(filtered.result()):
             first = stop - states.length
             skipped = int(first == 0)  # the state that the first packet met is the prior
-            backwards.over(_reversed(states[skipped:], source[first + skipped : stop]), smoothed)  # type: ignore[index]
+            if states.length > skipped:
+                pairs = _reversed(states[skipped:], source[first + skipped : stop])
+                backwards.over(pairs, smoothed)
             stop = first
     except KalmanError as error:
         cause = error.args[0].partition(": ")[2]
@@ -105,7 +106,7 @@ def fixed_lag(step: Accumulator, packets: Iterable[Any], prior: Any, *, lag: int
     [2.0, 3.0, 3.0]
     """
     step = require_smoothable(step, "fixed_lag")
-    if not isinstance(lag, Integral) or lag < 0:
+    if not hasattr(lag, "__index__") or lag < 0:
         raise KalmanError(f"lag must be a whole number from 0 up, but is {lag!r}")
     return _lagging(step, rows(packets), Pusher(step, prior), lag)
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sized
-from itertools import repeat
+from collections.abc import Iterable, Iterator, Sized
+from itertools import pairwise, repeat
 from operator import length_hint
 from typing import Any
 
@@ -38,31 +38,50 @@ def constant_value(field: Any) -> Any:
     return None if field is None else next(field)
 
 
+def _indexes(packets: Any) -> list[Any]:
+    if isinstance(packets, Columns):
+        return [index for field in packets.fields for index in _indexes(field)]
+    return [packets.index] if hasattr(packets, "iloc") and not _is_deferred(packets) else []
+
+
 def index_of(packets: Any) -> Any:
     """The labels of a pandas object's rows, if the packets come from one."""
-    if isinstance(packets, Columns):
-        found = (index_of(field) for field in reversed(packets.fields))
-        return next((index for index in found if index is not None), None)
-    return packets.index if hasattr(packets, "iloc") else None
+    return next(reversed(_indexes(packets)), None)
+
+
+def _is_deferred(field: Any) -> bool:
+    """Whether it is a Dask collection, whose length would have to be computed."""
+    return hasattr(field, "__dask_graph__") and field.__dask_graph__() is not None
+
+
+def _length(field: Any, place: int) -> int | None:
+    if isinstance(field, Columns):
+        return field.length
+    if field is None or _is_deferred(field):
+        return None
+    if getattr(field, "ndim", 1) == 0 or not isinstance(field, (Sized, Iterable)):
+        raise KalmanError(
+            f"column {place} is {field!r}, which has no time axis; for a value that "
+            "every packet shares, pass itertools.repeat(value)"
+        )
+    return len(field) if isinstance(field, Sized) else None
 
 
 class Columns:
+    """What `columns` returns. `length` is None if no field says how long it is."""
+
     def __init__(self, fields: tuple[Any, ...]) -> None:
-        self.fields, lengths = fields, []
-        for place, field in enumerate(fields):
-            if isinstance(field, Columns):
-                lengths.append(field.length)
-            elif getattr(field, "ndim", 1) and isinstance(field, Sized):
-                lengths.append(len(field))
-            elif field is not None and not isinstance(field, Iterator) and not _iterates(field):
-                raise KalmanError(
-                    f"column {place} is {field!r}, which has no time axis; for a value that "
-                    "every packet shares, pass itertools.repeat(value)"
-                )
+        self.fields = fields
+        lengths = [_length(field, place) for place, field in enumerate(fields)]
         known = [length for length in lengths if length is not None]
         if len(set(known)) > 1:
             raise KalmanError(f"columns must be of one length, but have lengths {known}")
-        self.length: int | None = known[0] if known else None
+        self.length = known[0] if known else None
+        if not all(a.equals(b) for a, b in pairwise(_indexes(self))):
+            raise KalmanError(
+                "columns pairs rows by position, but its pandas fields have different indexes: "
+                "align them, or pass .to_numpy()"
+            )
 
     def __length_hint__(self) -> int:
         return self.length or 0
@@ -81,7 +100,3 @@ class Columns:
                     )
                 return
             yield packet
-
-
-def _iterates(field: Any) -> bool:
-    return hasattr(field, "__iter__") and getattr(field, "ndim", 1) > 0

@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
     from typing import Any
 
+_FRAME_MARKS = ("to_numpy", "__dask_graph__", "collect_schema", "num_rows")
+
 
 def locate(error: BaseException, index: int, state: object) -> None:
     """Note on an error which packet raised it, and the state from which the run can go on."""
@@ -36,10 +38,19 @@ def snapshot(packet: "Any") -> "Any":
 
 def rows(packets: "Any") -> "Iterable[Any]":
     """The packets to iterate over. Those of a data frame are its rows, never its labels."""
-    if isinstance(packets, (dict, set, str)):
+    if (
+        packets is None
+        or isinstance(packets, (dict, set, frozenset, str, int, float))
+        or getattr(packets, "ndim", None) == 0
+    ):
         kind = type(packets).__name__
-        raise KalmanError("packets must be a sequence or stream in time order, not a " + kind)
-    return packets.to_numpy() if hasattr(packets, "to_numpy") else packets  # type: ignore[no-any-return]
+        raise KalmanError("packets must be a sequence or stream in time order, but is a " + kind)
+    source: Iterable[Any] = packets
+    if any(hasattr(packets, mark) for mark in _FRAME_MARKS):
+        from .._accumulators.frames import frame_rows
+
+        source = frame_rows(packets, "packets")
+    return source
 
 
 def require_step(step: object) -> None:

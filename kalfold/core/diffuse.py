@@ -5,7 +5,7 @@ direction spends itself on that direction, and eliminates one row of `unknown`. 
 rotated into each other, so whether an entry has cancelled does not depend on any unit.
 """
 
-from .arrays import INF, NAN, Array, adjoint, gram, outer, xp
+from .arrays import INF, NAN, Array, adjoint, column, gram, outer, xp
 from .factored import Regression, State, moved, rewound
 from .innovation import Innovation, log_product, observed, weigh
 from .linalg import first_largest, regress
@@ -45,7 +45,7 @@ class Diffuse(State):
 
 def _cleaned(M: Array, terms: Array) -> Array:
     """M, with an exact zero wherever `terms` of that size cancelled."""
-    return xp.where(abs(M) <= terms * xp.epsilon(M) ** 0.75, 0, M)
+    return xp.where(abs(M) < terms * xp.epsilon(M) ** 0.75, 0, M)
 
 
 def project(unknown: Array, A: Array) -> Array:
@@ -141,10 +141,18 @@ class _Regression(Regression):
         return xp.sweep(pivot, (joint,), (self.slopes,))[0][0][:, len(self.slopes) :]
 
 
+def _in_range(unknown: Array) -> Array:
+    """The same directions, rescaled without round-off if Phi is driving them to 0 or infinity."""
+    size, step = column(xp.sum(abs(unknown).T, 0)), xp.epsilon(unknown)
+    unknown = xp.where(size > step**-4, unknown * step, unknown)
+    return xp.where(size < step**4, unknown / step, unknown)
+
+
 def predict(state: Diffuse, motion: Transition) -> Diffuse:
     """Move the estimate one step on."""
     root = moved(state.root, motion.Phi, motion.Xi.factor())
-    return Diffuse(motion.x, root, project(state.unknown, motion.Phi), state.form, state.metric)
+    unknown = _in_range(project(state.unknown, motion.Phi))
+    return Diffuse(motion.x, root, unknown, state.form, state.metric)
 
 
 def update(
@@ -155,16 +163,21 @@ def update(
     x, root, v = fit.posterior(state.x, A, z, observed(z) & xp.logical_not(fit.spent))
     require_finite(fit.unknown)
 
+    def spent_log_det() -> Array:
+        return log_product(fit.sizes) * 2
+
     def weights() -> tuple[Array, Array, Array]:
         nis, rank, log_det = weigh(fit.U, xp.where(fit.spent, INF, fit.d), v)
-        return nis, rank, log_det + log_product(fit.sizes) * 2
+        return nis, rank, log_det + spent_log_det()
 
-    return Diffuse(x, root, fit.unknown, form, fit.metric), Innovation(
+    innovation = Innovation(
         z,
         lambda: predictable(A @ state.x, fit.visible),
         lambda: limit(fit.reading, fit.visible),
         weights,
     )
+    innovation.spent_log_det = spent_log_det
+    return Diffuse(x, root, fit.unknown, form, fit.metric), innovation
 
 
 def rewind(state: Diffuse, motion: Transition, later: Diffuse) -> Diffuse:
@@ -183,5 +196,7 @@ def widen(state: Diffuse, ratio: Array) -> Diffuse:
 def recast(state: Diffuse, shape: "tuple[int, ...] | None", dtype: object) -> Diffuse:
     """The state with x in the given shape (None is flat), and in the given type (None keeps it)."""
     x = xp.reshape(xp.promote(state.x, dtype), (-1,) if shape is None else shape)
-    root, unknown, metric = [xp.promote(M, dtype) for M in (state.root, state.unknown, state.metric)]
+    root, unknown, metric = [
+        xp.promote(M, dtype) for M in (state.root, state.unknown, state.metric)
+    ]
     return Diffuse(x, root, unknown, state.form, metric)

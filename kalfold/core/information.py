@@ -68,7 +68,7 @@ def _unknown(R: Array) -> Array:
     null = adjoint(backward(U, xp.where(d == INF, xp.eye(len(R), R), 0)))
     lengths = xp.sqrt(column_squares(R))
     pull = abs(null) * lengths  # each entry's part in a sum that cancels, in one unit
-    noise = (pull <= column(xp.sum(pull.T, 0)) * xp.epsilon(R) ** 0.75) & (d < INF)
+    noise = (pull <= column(xp.sum(pull.T, 0)) * _drift(R)) & (d < INF)
     return xp.where(noise, 0, null)
 
 
@@ -138,10 +138,17 @@ def _whitened(rows: Array, noise: Noise, seen: Array) -> tuple[Array, Array]:
     return rows / column(xp.sqrt(d)), d
 
 
-def _absorb(table: Array, rows: Array) -> tuple[Array, Array]:
+def _drift(R: Array) -> float:
+    """The share of a column of R that can be round-off after a long fold."""
+    share: float = xp.epsilon(R) ** 0.75
+    return share
+
+
+def _absorb(table: Array, rows: Array, share: float) -> tuple[Array, Array]:
     """Rotate `rows` into the triangular `table`; return it, and what is left of the rows.
 
     For one row this is a chain of Givens rotations. The cost is linear in the number of rows.
+    What is left of a column, up to `share` of the terms that cancelled in it, is round-off.
     """
     squares = column_squares(table) + column_squares(rows)
 
@@ -149,10 +156,14 @@ def _absorb(table: Array, rows: Array) -> tuple[Array, Array]:
         lead, lying = xp.real(old[k]), rest.T[k]
         weight = xp.sum(xp.squared(lying))
         # Round-off must not open an empty row: that would claim knowledge of a new direction.
-        news = weight > xp.where(lead > 0, 0, terms[k] * roundoff(rows) ** 2)
+        news = weight > xp.where(lead > 0, 0, terms[k] * share**2)
         length = xp.sqrt(xp.where(news, weight, 0))
         direction = lying / xp.where(news, length, INF)
         along = xp.where(later, xp.conj(direction) @ rest, 0)
+        if len(rows) > 4:  # a long sum's round-off would pass for a new direction
+            along = along + xp.where(
+                later, xp.conj(direction) @ (rest - outer(direction, along)), 0
+            )
         pivot = xp.where(news, xp.sqrt(lead * lead + weight), lead)
         divisor = xp.where(pivot > 0, pivot, INF)
         cos, sin = lead / divisor, length / divisor
@@ -178,7 +189,7 @@ def update(
     """Take in the reading z of `A x`: the update in state space, as one stacked regression."""
     n, seen = len(state.R), observed(z)
     rows, pivots = _whitened(_beside(A, z), noise, seen)
-    table, misfit = _absorb(_beside(state.R, state.d), rows)
+    table, misfit = _absorb(_beside(state.R, state.d), rows, roundoff(rows))
     R, nis = table[:, :n], xp.sum(xp.squared(misfit))
     require_finite(table, nis)
 
@@ -199,7 +210,7 @@ def update(
 def merge(first: Information, second: Information, prior: Information) -> Information:
     """What two static folds from one prior know together, with that prior counted once."""
     n = len(first.R)
-    table, misfit = _absorb(_beside(first.R, first.d), _beside(second.R, second.d))
+    table, misfit = _absorb(_beside(first.R, first.d), _beside(second.R, second.d), _drift(first.R))
     R, d = table[:, :n], table.T[n]
     # In the coordinates R x the prior holds at most half of the information, so taking it away
     # once is as well conditioned as can be.
@@ -221,9 +232,20 @@ def merge(first: Information, second: Information, prior: Information) -> Inform
 
 
 def widen(state: Information, ratio: Array) -> Information:
-    """The same mean, with the covariance multiplied by `ratio`."""
-    factor = xp.sqrt(ratio)
-    return Information(state.R / factor, state.d / factor, state.rss / ratio)
+    """The same mean, with the covariance multiplied by `ratio`.
+
+    A direction whose information has faded into round-off, or towards underflow, becomes unknown.
+    """
+    factor, n = xp.sqrt(ratio), len(state.R)
+    R, d, rss = state.R / factor, state.d / factor, state.rss / ratio
+    margin, pivots = xp.epsilon(R) ** 2, xp.diagonal(R)
+    least = column_squares(R) * (_drift(R) ** 2 * margin)
+    faded = (pivots > 0) & (xp.squared(pivots) * margin <= least)
+    if xp.usually(xp.logical_not(xp.any(faded)), "a direction has been forgotten"):
+        return Information(R, d, rss)
+    rows = _beside(xp.where(faded & (xp.squared(R) * margin <= least), 0, R), d)
+    table, misfit = _absorb(rows * 0, rows, _drift(R))
+    return Information(table[:, :n], table.T[n], rss + xp.sum(xp.squared(misfit)))
 
 
 def recast(state: Information, shape: "tuple[int, ...] | None", dtype: object) -> Information:

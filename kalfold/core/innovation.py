@@ -16,7 +16,11 @@ class Innovation:
 
     `expected()` is the predicted reading, `v()` the innovation (NaN at gaps), `D()` its
     covariance, and `weigh()` gives `vᴴ D⁻¹ v`, the number of readings in it and `log det D`.
+    While the state is diffuse, `spent_log_det()` is the part of that logarithm which comes from
+    the readings spent on it.
     """
+
+    spent_log_det: "Callable[[], Array] | None" = None
 
     def __init__(
         self,
@@ -28,6 +32,10 @@ class Innovation:
         self.size = len(z)
         self.v = lambda: z - expected()
         self.expected, self.D, self.weigh = expected, D, weigh
+
+    def distance(self) -> tuple[Array, Array]:
+        """The first two of `weigh()`, which some filters have far more cheaply than the third."""
+        return self.weigh()[:2]
 
 
 def observed(z: Array) -> Array:

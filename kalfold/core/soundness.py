@@ -35,11 +35,9 @@ def require_pivots(d: Array, floor: Array, seen: Array, Z: Noise) -> None:
 
 
 def require_agreement(
-    A: Array, z: Array, before: Array, after: Array, d: Array, floor: Array, U: Array = None
+    A: Array, z: Array, before: Array, after: Array, d: Array, floor: Array, U: Array
 ) -> None:
     """An exact reading of what is already known exactly must repeat it. `U, d` factor D."""
-    if U is None:
-        U, before = xp.diag(floor * 0), after
     seen = xp.logical_not(xp.isnan(z))
     news = forward(U, xp.where(seen, z - A @ before, 0))  # given the earlier sensors too
     terms = xp.where(seen, abs(z) + abs(A) @ (abs(before) + abs(after)), 0)
