@@ -24,10 +24,10 @@ def machine():
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("rows", nargs="*", type=int, metavar="ROW", help="1 to 10")
+parser.add_argument("rows", nargs="*", type=int, metavar="ROW", help=f"1 to {len(ROWS)}")
 chosen = parser.parse_args().rows
 if not set(chosen) <= set(ROWS):
-    parser.error("the rows are 1 to 10")
+    parser.error(f"the rows are 1 to {len(ROWS)}")
 print(machine())
 speed.report(chosen or ROWS)
 if not chosen:

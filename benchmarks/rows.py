@@ -1,5 +1,6 @@
 """The rows of the speed table: kalfold's run, and each peer's with the ratio that is aimed for."""
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple
@@ -26,11 +27,15 @@ class Row(NamedTuple):
     tolerance: float = 1e-8
 
 
+def _means_and_covariances(result):
+    return result.x, result.P
+
+
 def _pair(driver, *arguments):
     def run():
         result = driver(*arguments)
         assert getattr(result, "engine", "native") == "native", result.reason
-        return result.x, result.P
+        return _means_and_covariances(result)
 
     return run
 
@@ -151,11 +156,29 @@ def fit():
     yield Row("`fit`, local level", len(zs), run, [other], 1e-3)
 
 
+def slow_paths():
+    """Where kalfold runs on numpy calls, and makes more of them than a peer that checks nothing."""
+    ours, theirs = _setting(dense(15, 6), 1000)
+    filterpy = Peer("filterpy", partial(peers.filterpy, *theirs))
+    title = "`fold`, dense n = 15, without `fast`"
+    yield Row(title, 1000, lambda: kf.fold(*ours, engine="python"), [filterpy])
+
+    def h(x):
+        return [math.hypot(x[0], x[2]), math.atan2(x[2], x[0])]
+
+    Z, start, zs = range_and_bearing(300)
+    model = tracker() | {"Z": Z}
+    step = kf.kalman_extended(f=lambda x: model["Phi"] @ x, h=h, Xi=model["Xi"], Z=Z)
+    filterpy = Peer("filterpy", partial(peers.filterpy_extended, model, start, zs))
+    title = "`scan`, extended, h written with `math`, so differences"
+    yield Row(title, len(zs), lambda: _means_and_covariances(kf.scan(step, zs, start)), [filterpy])
+
+
 ROWS = dict(
     enumerate(
         (
             *(plain_reduce, packet_at_a_time, fold, scan, smooth),
-            *(many_with_gaps, many_without_gaps, large_states, extended, fit),
+            *(many_with_gaps, many_without_gaps, large_states, extended, fit, slow_paths),
         ),
         1,
     )

@@ -5,8 +5,6 @@ The public interface is the names in `__all__`. Every submodule is internal.
 
 import sys
 
-from ._accumulators.backend import DESKTOP as _DESKTOP
-
 __version__ = "0.1.0"
 
 # Each name is loaded on first use, so that a board holds only what its script needs.
@@ -55,9 +53,14 @@ _DESKTOP_ONLY = {
 }
 
 
+def _tables() -> "tuple[dict[str, str], ...]":
+    from ._accumulators.backend import DESKTOP  # which also gives the equations their arrays
+
+    return (_PORTABLE, _DESKTOP_ONLY) if DESKTOP else (_PORTABLE,)
+
+
 def _offered() -> "list[str]":
-    tables = (_PORTABLE, _DESKTOP_ONLY) if _DESKTOP else (_PORTABLE,)
-    return sorted(name for table in tables for names in table.values() for name in names.split())
+    return sorted(name for table in _tables() for names in table.values() for name in names.split())
 
 
 def __getattr__(name: str) -> object:
@@ -66,7 +69,7 @@ def __getattr__(name: str) -> object:
     for table in (_PORTABLE, _DESKTOP_ONLY):
         for module, names in table.items():
             if name in names.split():
-                if table is _DESKTOP_ONLY and not _DESKTOP:
+                if table not in _tables():
                     raise ImportError("kalfold.%s needs numpy, so it runs only on a desktop" % name)
                 __import__(__name__ + "." + module)
                 globals()[name] = getattr(sys.modules[__name__ + "." + module], name)
@@ -78,8 +81,8 @@ def __dir__() -> "list[str]":
     return _offered()
 
 
-def _restore(*stored: object) -> object:
+def _restore(version: int, name: str, arguments: "dict[str, object]", kind: "int | None") -> object:
     """Every pickle calls this by name, so it must stay here for good."""
     from ._accumulators.pickling import restore
 
-    return restore(*stored)
+    return restore(version, name, arguments, kind)

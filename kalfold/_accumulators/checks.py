@@ -172,7 +172,9 @@ def state(prior: "Any") -> State:
     kind = getattr(prior, "_equations", None)
     if kind == "covariance" and _looks_sound(prior):
         return prior
-    if kind not in (None, "covariance"):
+    if kind == "large":
+        prior = prior.x, prior.P.toarray()
+    elif kind not in (None, "covariance"):
         from .state_checks import factored_state
 
         return factored_state(prior)

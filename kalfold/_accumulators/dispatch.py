@@ -44,11 +44,11 @@ def viewed(model: tuple[View, Any, Any], state: Any, packet: Any) -> Any:
 
 
 class Runner:
-    """`step(state, packet)` computes a view. `engine` says how it last did, `reason` why not faster."""
+    """`step(state, packet)` computes a view. `engine` says how, and `reason` why not faster."""
 
     def __init__(self, view: View, step: Any, options: Any, engines: Sequence[str]) -> None:
         self.model, self.engines = (view, step, options), engines
-        self.plain = partial(viewed, self.model)
+        self.plain: Callable[[Any, Any], Any] = partial(viewed, self.model)
         self.engine, self.reason = PLAIN, getattr(step, "_untraceable", None)
         self.step: Callable[[Any, Any], Any] = (
             self.plain if self.reason or not engines else self._dispatch
@@ -102,7 +102,7 @@ class Runner:
         view, step, options = self.model
         resolve = getattr(view, "resolve", _resolved)
         inner, inner_packet = resolve(step, packet) if is_filter(step) else (step, packet)
-        if inner is step:
+        if inner is step or not (is_filter(inner) or view is next_state):
             return self.plain(state, packet)
         if not is_filter(inner) or not _recurs(inner, lambda: resolve(step, packet)[0]):
             return viewed((view, inner, options), state, inner_packet)
@@ -151,7 +151,7 @@ def is_diffuse(spec: Spec) -> bool:
 
 
 class Accumulating(Runner):
-    """Runs `owner`'s step, and makes the compiled code `owner._call`, so that a call goes straight in."""
+    """Runs a step, and makes its compiled code `owner._call`, so that calls go straight in."""
 
     def __init__(self, owner: Any, step: Any, engines: Sequence[str]) -> None:
         super().__init__(next_state, step, None, engines)

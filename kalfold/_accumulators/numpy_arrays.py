@@ -136,7 +136,7 @@ def finite(a: Array) -> Array:
 
 
 def require(condition: Array, error: type[Exception], message: str) -> None:
-    """Raise unless the condition holds. Compiled code hands the step back to plain code to raise."""
+    """Raise unless the condition holds. Compiled code leaves the raising to plain code."""
     if isinstance(condition, Traced):
         control.require(condition, message)
     elif not condition:
@@ -144,7 +144,7 @@ def require(condition: Array, error: type[Exception], message: str) -> None:
 
 
 def usually(condition: Array, otherwise: str) -> bool:
-    """The condition, to branch on. Compiled code takes it as true, and hands back a step where not."""
+    """The condition, to branch on. Compiled code leaves a step where it fails to plain code."""
     if isinstance(condition, Traced):
         control.require(condition, otherwise)
         return True
@@ -152,7 +152,7 @@ def usually(condition: Array, otherwise: str) -> bool:
 
 
 def decided(condition: Array) -> Array:
-    """The condition as a plain flag, if it is known already, so that compiled code can omit a case."""
+    """The condition as a plain flag, if it is known, so that compiled code can omit a case."""
     return condition if isinstance(condition, Traced) else bool(condition)
 
 

@@ -15,7 +15,7 @@ Structure = tuple[int, ...]
 
 
 class Unrolled:
-    """A program as scalars. The `fixed` inputs are parameters, and `pattern` says which are special.
+    """A program as scalars. The `fixed` inputs are parameters, with the given `pattern`.
 
     `inputs` and `outputs` list each port's numbers as they lie in memory. The result stands if
     `sound` holds; `likely` is cheaper, and implies it.
@@ -86,7 +86,7 @@ class Unrolled:
             entries = args[0] if len(args) == 1 else list(chain.from_iterable(args))
             return [entries[place] for place in node.attribute.ravel().tolist()]
         if op == "matmul":
-            return self._matmul(*args, inner=node.args[1].shape[0], columns=node.shape[1])
+            return self._matmul(args[0], args[1], *node.args[1].shape)
         if op == "reduce":
             return [scalars.fold(node.attribute, args[0][j :: node.size]) for j in range(node.size)]
         if op == "mirror":

@@ -46,7 +46,7 @@ def fold(
 
     See also: `scan`, `estimates`.
     """
-    step = accumulator(step, prior)
+    step = accumulator(step, prior, packets)
     run = Run(views.last, step, None, engine, start(step, prior), progress)
     return run.state if run.over(as_source(step, packets), Sink()).count else prior
 
@@ -74,7 +74,7 @@ def scan(
 
     See also: `smooth`, `scan_many`.
     """
-    step = accumulator(step, prior)
+    step = accumulator(step, prior, packets)
     source, state = as_source(step, packets), start(step, prior)
     sink: Fields | Segments
     if isinstance(step, Filter):
@@ -167,7 +167,8 @@ def forecast(
             packets = [step._blank(None)] * int(ahead)
         except KalmanError as error:
             raise KalmanError(f"ahead must be the future packets, not a count: {error}") from None
-    keep = (*(step._keeps or ("x", "P", "D")), "expected")
+    first = step._resolve(packets[0])[0] if packets else step
+    keep = (*(getattr(first, "_keeps", None) or ("x", "P", "D")), "expected")
     return scan(step, packets, state, keep=keep, engine=engine)
 
 

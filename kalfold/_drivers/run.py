@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from operator import length_hint
 from typing import Any
 
-from .._accumulators import checks
-from .._accumulators.dispatch import QUICK_RUN, QUICK_START, Runner, View
+from .._accumulators.dispatch import QUICK_RUN, Runner, View
 from .._accumulators.filter import Filter, unwrapped
 from .._accumulators.varying import Varying
 from .._compiler.call import NATIVE, PLAIN, PYTHON
@@ -37,16 +36,17 @@ def engines_for(engine: str | None) -> tuple[str, ...]:
     return _ENGINES[engine]
 
 
-def accumulator(step: Any, prior: Any) -> Any:
-    """The step as drivers treat it: `varying` over a state that is no estimate is the user's."""
+def accumulator(step: Any, prior: Any, packets: Any = None) -> Any:
+    """The step as drivers treat it: `varying` over the user's own steps is the user's own."""
     require_step(step)
     step = unwrapped(step)
-    if isinstance(step, Varying) and not hasattr(prior, "_equations"):
-        try:
-            checks.fields(prior, "(x, P)")
-        except KalmanError:
-            return lambda state, packet: step(state, packet)
-    return step
+    if not isinstance(step, Varying):
+        return step
+    try:
+        built_in = isinstance(step._resolve(first_packet(packets))[0], Filter)
+    except Exception:  # a stream cannot be peeked at, and the run will meet any other cause again
+        built_in = hasattr(prior, "_equations") or (isinstance(prior, Sized) and len(prior) == 2)
+    return step if built_in else lambda state, packet: step(state, packet)
 
 
 def require_filter(step: Any, driver: str) -> Filter:
@@ -94,11 +94,11 @@ def as_source(step: Any, packets: Any) -> Table | Iterable[Any]:
     """A table if the packets are all at hand and alike, else an iterable that is not read ahead."""
     if is_constant(packets):
         raise KalmanError("packets must come to an end; for an endless source, use estimates")
-    packets = rows(packets)
+    source = rows(packets)
     try:
-        return tabulate(packets, gap_template(step, first_packet(packets)))
+        return tabulate(source, gap_template(step, first_packet(source)))
     except UntraceableError:
-        return packets
+        return source
 
 
 class Run:
@@ -161,7 +161,8 @@ class Run:
         self.reason = runner.reason if runner.engine == PLAIN and runner.reason else self.reason
 
     def _natively(self, table: Table, sink: Sink) -> None:
-        runner, first, singly = self._runner(QUICK_START), self.count, 1
+        # The few packets that the loop cannot take are not worth machine code of their own.
+        runner, first, singly = self._runner((PYTHON,)), self.count, 1
         while (done := self.count - first) < table.length:
             if getattr(self.state, "_equations", None) != "diffuse" or done >= _DIFFUSE_PATIENCE:
                 try:

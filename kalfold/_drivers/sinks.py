@@ -107,13 +107,13 @@ class Fields(Sink):
 
     def __init__(self, capacity: int, backwards: bool = False) -> None:
         self._stacks: dict[str, Stack] = {}
-        self._new = lambda: Stack(capacity, backwards)
+        self._capacity, self._backwards = capacity, backwards
         self._open: list[Stack] = []
         self.count = 0
 
     def _stack(self, name: str) -> Stack:
         if name not in self._stacks:
-            self._stacks[name] = self._new()
+            self._stacks[name] = Stack(self._capacity, self._backwards)
             self._stacks[name].count = self.count
         stack = self._stacks[name]
         while stack.count < self.count:

@@ -48,7 +48,9 @@ def describe(state: Any, names: tuple[str, ...], prefix: str = "") -> dict[str, 
 def report(step: Step, names: tuple[str, ...] | None) -> dict[str, Any]:
     """The named by-products of a step; the usual ones, if `names` is None."""
     innovation = step.innovation
-    if names is None:
+    if names is None and step.state._equations == "large":
+        names = ("x", "variance")
+    elif names is None:
         names = tuple(name for name in USUAL if name != "D" or innovation.size <= MOST_SENSORS)
     record = describe(step.state, names) | describe(step.predicted, names, "predicted_")
     for name, compute in (
@@ -58,15 +60,14 @@ def report(step: Step, names: tuple[str, ...] | None) -> dict[str, Any]:
     ):
         if name in names:
             record[name] = compute()
-    if "nis" in names or "log_likelihoods" in names:
+    if "log_likelihoods" in names:
         nis, rank, log_det = innovation.weigh()
-        if "nis" in names:
-            record["nis"] = nis
-        if "log_likelihoods" in names:
-            density = log_density(nis, rank, log_det, xp.is_complex(step.state.x))
-            if step.rejected is not None:
-                density = xp.reshape(np.where(step.rejected, 0, density), ())
-            record["log_likelihoods"] = density
+        density = log_density(nis, rank, log_det, xp.is_complex(step.state.x))
+        if step.rejected is not None:
+            density = xp.reshape(np.where(step.rejected, 0, density), ())
+        record["log_likelihoods"] = density
+    if "nis" in names:
+        record["nis"] = nis if "log_likelihoods" in names else innovation.distance()[0]
     if "rejected" in names and step.rejected is not None:
         record["rejected"] = step.rejected
     return record

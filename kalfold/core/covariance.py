@@ -2,19 +2,12 @@
 
 from collections import namedtuple
 
-from .arrays import INF, Array, adjoint, roundoff, xp
+from .arrays import Array, adjoint, roundoff, xp
+from .covariance_checks import factorize, pivot_floor, vetted
 from .innovation import Innovation, observed, weigh
 from .linalg import eliminate, solve
 from .noise import Noise, Transition
-from .soundness import (
-    magnitude,
-    nonnegative,
-    only,
-    require_agreement,
-    require_finite,
-    require_pivots,
-    surviving,
-)
+from .soundness import magnitude, nonnegative, require_agreement, require_finite
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -55,29 +48,26 @@ def predict(state: Estimate, motion: Transition) -> Estimate:
 def update(
     state: Estimate, A: Array, z: Array, noise: Noise, form: str
 ) -> tuple[Estimate, Innovation]:
-    """Take in the reading z of `A x`. A gap counts as a reading with infinite noise."""
-    x, P, Z, seen = state.x, state.P, noise.matrix(), observed(z)
-    floor = (magnitude(A, xp.diagonal(P)) + noise.variances()) * roundoff(P)
-    gaps = xp.diag(xp.where(seen, xp.full(z.shape, 0.0, P), INF))
+    """Take in the reading z of `A x`."""
+    x, P, Z = state.x, state.P, noise.matrix()
+    seen, floor = observed(z), pivot_floor(A, P, noise)
 
     v = xp.where(seen, z - A @ x, 0)
-    AP = A @ P
-    APA = AP @ adjoint(A)
-    U, d = eliminate(Z + gaps + APA, None if noise.definite is True else floor)
-    K = adjoint(solve((U, d), AP))
+    APA = A @ P @ adjoint(A)
+    U, d = D = factorize(APA, noise, seen, floor)
+    K = adjoint(solve(D, A @ P))
     L = xp.eye(len(x), P) - K @ A
+    mean = x + K @ v
     if form == "joseph":
         after = joseph(P, L, K, Z)
     elif form == "canonical":
         after = xp.hermitian(P - K @ (Z + APA) @ adjoint(K))
     else:
         after = xp.hermitian(L @ P)
-    mean = x + K @ v
 
-    require_pivots(d, floor, seen, noise)
     if noise.definite is not True:
-        require_agreement(A, z, x, mean, d, floor)
-    after = _vetted(after, P, L if form == "joseph" else None, K, noise)
+        require_agreement(A, z, x, mean, d, floor, U)
+    after = vetted(after, P, L if form == "joseph" else None, K, noise)
     require_finite(mean, xp.diagonal(after))
     return Estimate(mean, after), Innovation(
         z, lambda: A @ x, lambda: xp.hermitian(Z + APA), lambda: weigh(U, d, v)
@@ -92,30 +82,13 @@ def joseph(P: Array, L: Array, K: Array, Z: Array) -> Array:
 def rewind(state: Estimate, motion: Transition, later: Estimate) -> Estimate:
     """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
     x, P, Phi = state.x, state.P, motion.Phi
-    floor = (magnitude(Phi, xp.diagonal(P)) + motion.Xi.variances()) * roundoff(P)
-    G = adjoint(solve(eliminate(predict(state, motion).P, floor), Phi @ P))
+    predicted = eliminate(predict(state, motion).P, pivot_floor(Phi, P, motion.Xi))
+    G = adjoint(solve(predicted, Phi @ P))
     L = xp.eye(len(x), P) - G @ Phi
     mean = x + G @ motion.surprise(later.x)
     after = joseph(P, L, G, motion.Xi.matrix() + later.P)
     require_finite(mean, xp.diagonal(after))
     return Estimate(mean, nonnegative(after, lambda: xp.diagonal(P) / roundoff(P) ** 0.5))
-
-
-def _vetted(after: Array, P: Array, L: Array, K: Array, noise: Noise) -> Array:
-    before, tiny = xp.diagonal(P), roundoff(P)
-    doubt = before * tiny
-    if L is not None:  # Joseph's round-off is that of L P Lᴴ, and of L itself where it is near 0
-        terms = magnitude(L, before)
-        doubt = terms * tiny + xp.minimum(terms * 16, doubt * tiny)
-    kept = surviving(
-        xp.diagonal(after),
-        before,
-        tiny,
-        doubt,
-        noise,
-        lambda: xp.diagonal(K @ noise.matrix() @ adjoint(K)),
-    )
-    return nonnegative(after, lambda: doubt + INF) if kept is None else only(after, kept)
 
 
 def widen(state: Estimate, ratio: Array) -> Estimate:

@@ -7,13 +7,14 @@ junk that no sum reads, so loops need no ragged ends.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Concatenate, NamedTuple, ParamSpec
 
 import numpy as np
 
 from ..graph import BOOL
 from .ir import TYPES, Function, constant, type_of, vector
 
+P = ParamSpec("P")
 _TILE_ROWS, _TILE_VECTORS = 4, 3  # twelve sums, three operands and one factor fill 16 registers
 
 
@@ -39,6 +40,18 @@ class Block(NamedTuple):
         """Each entry's distance from the pointer."""
         rows, columns = np.indices((self.rows, self.columns))
         return (rows * self.down + columns * self.across).ravel()
+
+
+def _shared(
+    write: Callable[Concatenate[Blocks, P], None],
+) -> Callable[Concatenate[Blocks, P], None]:
+    """Compile a loop once for all the places that need it: compile time follows code size."""
+
+    def outlined(blocks: Blocks, /, *args: P.args, **options: P.kwargs) -> None:
+        with blocks.f.outlined():
+            write(blocks, *args, **options)
+
+    return outlined
 
 
 class Blocks:
@@ -82,6 +95,7 @@ class Blocks:
         with self.f.loop(count) as j:
             visit(self._scaled(j, lanes), lanes)
 
+    @_shared
     def fill(self, target: Block, entry: Callable[[Any, Any, int], str]) -> None:
         """Set a padded block from `entry(i, j, lanes)`."""
         with self.f.loop(target.rows) as i:
@@ -89,6 +103,7 @@ class Blocks:
                 target.columns, lambda j, lanes: self.write(target, i, j, entry(i, j, lanes), lanes)
             )
 
+    @_shared
     def reduce(
         self, target: Block, op: str, rows: int, entry: Callable[[Any, Any, int], str]
     ) -> None:
@@ -105,6 +120,7 @@ class Blocks:
 
         self._across(target.columns, fold)
 
+    @_shared
     def copy(self, target: Block, source: Block) -> None:
         """Copy exactly the entries, so that either block may be the caller's memory."""
         f, whole = self.f, 0
@@ -153,6 +169,7 @@ class Blocks:
         for row, value in enumerate(rows):
             self.write(square, row, 0, value, self.width)
 
+    @_shared
     def transpose(self, target: Block, source: Block) -> None:
         """Set a padded block to the transpose of another."""
         f, width = self.f, self.width
@@ -161,6 +178,7 @@ class Blocks:
                 target, i, j, self._turned(self._read_square(source, j, i), target.dtype)
             )
 
+    @_shared
     def mirror(self, target: Block, source: Block) -> None:
         """Set a padded block to the upper triangle of another, and its reflection."""
         f, width, dtype = self.f, self.width, target.dtype
@@ -181,6 +199,7 @@ class Blocks:
             ]
             self._write_square(target, i, i, blended)
 
+    @_shared
     def multiply(self, target: Block, a: Block, b: Block, upper_only: bool) -> None:
         """Set a padded block to `a @ b`, in tiles whose sums stay in registers."""
         f, lanes = self.f, 1 if target.columns == 1 else self.width
@@ -270,4 +289,4 @@ class Blocks:
             run = [
                 f.let(f"load i64, ptr {f.offset(table, 'i64', (i, 3), (k, 1))}") for k in range(3)
             ]
-            move(*run[:2], int(runs[0, 2]) if (runs[:, 2] == runs[0, 2]).all() else run[2])
+            move(run[0], run[1], int(runs[0, 2]) if (runs[:, 2] == runs[0, 2]).all() else run[2])

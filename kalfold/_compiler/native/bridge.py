@@ -81,9 +81,8 @@ def _entry(program: Program, fixed: int, parameters: int) -> Function:
     for place, (slot, (row, size)) in enumerate(zip(slots, wanted, strict=True)):
         argument = f.let(f"load ptr, ptr {f.offset('%arguments', 'ptr', (place, 1))}")
         if size is None:
-            f.do(
-                f"store double {f.call('double', 'PyFloat_AsDouble', ('ptr', argument))}, ptr {slot}"
-            )
+            number = f.call("double", "PyFloat_AsDouble", ("ptr", argument))
+            f.do(f"store double {number}, ptr {slot}")
             data = slot
         else:
             status = f.call(

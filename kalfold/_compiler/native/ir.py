@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +18,9 @@ _BINARY |= {"less": "fcmp olt", "less_equal": "fcmp ole", "equal": "fcmp oeq"}
 _BINARY |= {"not_equal": "fcmp une", "logical_and": "and", "logical_or": "or"}
 _INTRINSICS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor", "rint": "rint"}
 _INTRINSICS |= {"copysign": "copysign", "multiply_add": "fmuladd"}
+_LOCAL = re.compile(r"(?<=%)v\d+|\b(?:loop|done)\d+")
+_DEFINITION = re.compile(r"^%?(n\d+)(?: =|:)", re.MULTILINE)
+_WORTH_A_CALL = 16
 
 
 def vector(element: str, lanes: int) -> str:
@@ -42,6 +46,7 @@ class Function:
         self.lines = [header + " {", "entry:"]
         self.block = "entry"
         self.declarations: dict[str, None] = {}
+        self._outlined: dict[str, str] = {}
         self._count = 0
 
     def text(self) -> str:
@@ -115,6 +120,29 @@ class Function:
         more = self.let(f"icmp slt i64 {last[0][1]}, {count}")
         self.do(f"br i1 {more}, label %{head}, label %{after}")
         self.start(after)
+
+    @contextmanager
+    def outlined(self) -> Iterator[None]:
+        """Move what is written inside to a function of its own, which its like will share.
+
+        It may refer to pointers from outside, and nothing outside may refer to its values.
+        """
+        outer, block = self.lines, self.block
+        self.lines, self.block = [], "entry"
+        yield
+        body, self.lines, self.block = "\n".join(self.lines), outer, block
+        if body.count("\n") < _WORTH_A_CALL and "br " not in body:
+            self.lines.append(body)
+            return
+        names: dict[str, str] = {}
+        body = _LOCAL.sub(lambda found: names.setdefault(found[0], f"n{len(names)}"), body)
+        defined = set(_DEFINITION.findall(body))
+        given = {outside: inside for outside, inside in names.items() if inside not in defined}
+        head = f"({', '.join(f'ptr %{name}' for name in given.values())}) noinline nounwind"
+        text = f"{head} {{\nentry:\n{body}\nret void\n}}"
+        name = self._outlined.setdefault(text, self.name("@part"))
+        self.declarations[f"define internal void {name}{text}"] = None
+        self.do(f"call void {name}({', '.join(f'ptr %{outside}' for outside in given)})")
 
     def shuffle(self, element: str, lanes: int, a: str, b: str, picks: Sequence[int]) -> str:
         kind, mask = vector(element, lanes), ", ".join(f"i32 {pick}" for pick in picks)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from threading import Event
 from typing import Any
 
@@ -15,7 +14,7 @@ from ..graph import DOUBLE
 from ..program import Program, pattern
 from ..tree import Leaf, storage
 from ..unroll import Structure, unroll_loop
-from . import memory, registers
+from . import registers
 from .frame import PARAMETERS, Roles
 from .ir import Function
 from .jit import MachineCode, vector_bytes
@@ -34,6 +33,8 @@ def lower(
     program: Program, roles: Roles, special: bytes, structures: Mapping[int, Structure]
 ) -> list[Function]:
     if not program.unrolls:
+        from . import memory
+
         return memory.kernel(program, roles)
     unrolled = unroll_loop(program, roles.fixed, special, roles.carried, structures)
     return registers.kernel(program, roles, unrolled)
@@ -193,6 +194,8 @@ class Kernel:
             for first in firsts:
                 work(first)
         else:
+            from concurrent.futures import ThreadPoolExecutor
+
             # A pool of its own each time, since one that outlived a fork would have no threads.
             with ThreadPoolExecutor(threads) as pool:
                 try:

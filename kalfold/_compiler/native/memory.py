@@ -257,7 +257,8 @@ class _Lowering:
             return self._gather(node)
         target = self.scratch.take(node.shape, node.dtype)
         if op == "matmul":
-            blocks.multiply(target, *[self.held[arg] for arg in node.args], self._upper_only(node))
+            a, b = (self.held[arg] for arg in node.args)
+            blocks.multiply(target, a, b, self._upper_only(node))
         elif op == "mirror":
             source = self.held[node.args[0]]
             blocks.mirror(target, source) if node.size > 1 else blocks.copy(target, source)

@@ -32,7 +32,7 @@ _DEEPEST = 20  # well within what Python's parser, and MicroPython's, can nest
 class Writer:
     """Writes scalars in order. `leaf` names inputs and parameters; `results` count as uses.
 
-    The `rare` scalars compute again what the others wrote in place, so that they cost those nothing.
+    The `rare` scalars compute again what the others wrote in place, at no cost to those.
     """
 
     def __init__(

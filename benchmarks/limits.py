@@ -1,0 +1,122 @@
+"""Start-up, compile times, memory and growth. What needs a cold start gets a process of its own."""
+
+import subprocess
+import sys
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import kalfold as kf
+from kalfold._compiler.native.kernel import Kernel
+from kalfold._compiler.program import Program
+from kalfold._drivers import loops, run, views
+
+from .speed import best, duration
+from .workloads import prior, readings, tracker
+
+SETUP = """
+import functools, itertools, resource, sys, time
+import numpy as np
+from benchmarks.workloads import *
+def peak():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024 if sys.platform == "linux" else 2**20)
+"""
+
+
+def fresh(code):
+    """The numbers that the code prints in a new interpreter."""
+    root = Path(__file__).parent.parent
+    printed = subprocess.check_output([sys.executable, "-c", SETUP + code], cwd=root, text=True)
+    return [float(word) for word in printed.split()]
+
+
+def cold(before, timed, rounds=3):
+    code = f"{before}\nstart = time.perf_counter()\n{timed}\nprint(time.perf_counter() - start)"
+    return duration(min(fresh(code)[0] for _ in range(rounds)))
+
+
+def start_up():
+    yield "`import kalfold`, after numpy", cold("", "import kalfold", 7), "50 ms"
+    for title, model, form, driver, limit in (
+        ("tracker", "tracker()", "joseph", "scan", "0.3 s"),
+        ("tracker", "tracker()", "information", "smooth", "2 s"),
+        ("dense n = 6, the largest that unrolls", "dense(6, 3)", "joseph", "scan", "2 s"),
+        ("dense n = 15", "dense(15, 6)", "information", "scan", "2 s"),
+        ("dense n = 200", "dense(200, 20)", "joseph", "scan", "2 s"),
+        ("dense n = 200", "dense(200, 20)", "sqrt", "smooth", "2 s"),
+    ):
+        before = f"import kalfold as kf; m = {model}; zs = readings(m, 3)"
+        timed = f"kf.{driver}(kf.kalman_linear(**m, form={form!r}), zs, prior(m))"
+        yield f"First `{driver}`, {title}, {form} form", cold(before, timed), limit
+
+
+def constant_memory():
+    for name, call in (
+        ("estimates", "for _ in kf.estimates(step, packets, (0, 1)): pass"),
+        ("fold", "kf.fold(step, packets, (0, 1))"),
+        ("log_likelihood", "kf.log_likelihood(step, packets, (0, 1))"),
+    ):
+        short, long = fresh(
+            "import kalfold as kf\nstep = kf.kalman_linear(Phi=1, Xi=1, A=1, Z=1)\n"
+            "for count in 10**4, 10**7:\n"
+            f"    packets = (float(t % 7) for t in range(count))\n    {call}\n    print(peak())"
+        )
+        title = f"Peak memory of `{name}` over a generator, 10⁷ packets beside 10⁴"
+        yield title, f"{long - short:+.1f} MiB", "no growth"
+    short, long = fresh(
+        "import kalfold as kf\nm, rng = tracker(), np.random.default_rng(0)\nzs = readings(m, 3)\n"
+        "for count in 1000, 9000:\n    for _ in range(count):\n"
+        "        step = kf.kalman_linear(**m | {'Z': 1 + rng.random()})\n"
+        "        kf.scan(step, zs, step(prior(m), zs[0]))\n    print(peak())"
+    )
+    yield "Peak memory after 10⁴ accumulators beside 10³", f"{long - short:+.1f} MiB", "bounded"
+
+
+def scan_memory():
+    model = tracker()
+    step, zs = kf.kalman_linear(**model), readings(model, 10**5, gaps=True)
+    for title, source in ("an array", lambda: zs), ("a generator", lambda: iter(zs)):
+        kf.scan(step, source(), prior(model))
+        tracemalloc.start()
+        track = kf.scan(step, source(), prior(model))
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        held = sum(part.nbytes for part in vars(track).values() if isinstance(part, np.ndarray))
+        yield (
+            f"Peak memory of `scan` over {title}, over what it returns",
+            f"{peak / held:.2f}×",
+            "1.5×",
+        )
+
+
+def growth():
+    model = tracker()
+    step, zs = kf.kalman_linear(**model), readings(model, 10**6, gaps=True)
+    for driver in kf.fold, kf.scan, kf.smooth:
+        short, long = best(*[partial(driver, step, zs[:n], prior(model)) for n in (10**5, 10**6)])
+        yield f"Time of `{driver.__name__}`, 10⁶ steps over 10⁵", f"{long / short:.1f}×", "linear"
+
+
+def bare_arithmetic():
+    """The tracker's own kernel, with its gap handling and every check taken out."""
+    model = tracker()
+    step, zs = kf.kalman_linear(**model), readings(model, 10**6)
+    states = loops.gather_states([run.start(step, prior(model))])
+    loop = loops.Loop([(views.last, step, None)], states, run.as_source(step, zs), gapless=True)
+    unchecked = Program(loop.program.inputs, loop.program.outputs, [])
+
+    def bare():
+        Kernel(unchecked, loop.inputs, loop.fixed, loop.carried, 1).run({}, 0, len(zs), int)
+
+    ours, floor = best(partial(kf.fold, step, zs, prior(model)), bare)
+    title = f"`fold` over the bare arithmetic ({duration(floor / len(zs))} a step)"
+    yield title, f"{ours / floor:.2f}×", ""
+
+
+def report():
+    print("| Measure | Result | Limit |\n|---|---|---|")
+    for group in start_up, constant_memory, scan_memory, growth, bare_arithmetic:
+        for row in group():
+            print(f"| {' | '.join(row)} |", flush=True)
