@@ -13,7 +13,7 @@ NUMBER_TYPES = {float: np.dtype(float), int: np.dtype(np.int64), complex: np.dty
 
 
 class Leaf(NamedTuple):
-    """An array (`kind` is np.ndarray), a numpy scalar (np.generic) or a Python number (its type)."""
+    """An array (`kind` is np.ndarray), numpy scalar (np.generic) or Python number (its type)."""
 
     kind: type
     shape: tuple[int, ...]

@@ -105,7 +105,7 @@ def _kron(a: Traced, b: Traced) -> Any:
 
 
 def _eliminated(matrix: Any, right: Any) -> tuple[list[Any], Any]:
-    """The rows of `[matrix, right]` after elimination with partial pivoting, and the determinant."""
+    """The rows of `[matrix, right]`, eliminated with partial pivoting, and the determinant."""
     n = len(lift(matrix))
     if lift(matrix).shape != (n, n):
         current().refuse("it solves with what is not one square matrix")

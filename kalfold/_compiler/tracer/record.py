@@ -13,7 +13,7 @@ from ..graph import Graph, UntraceableError, tracing
 from ..program import Port, Program
 from ..tree import NUMBER_TYPES, Leaf, Spec, flatten, functions_of, leaves_of, unflatten
 from . import functions as _functions  # noqa: F401 - it teaches traced values numpy's functions
-from .value import Traced, holds_traced, lift, make, node_type
+from .value import Traced, holds_traced, lift, make, node_type, single_only
 from .watch import Watch
 
 # Every number in a nested list is a leaf of its own, and handling thousands gains nothing.
@@ -33,20 +33,23 @@ class Trace:
 _traces: Cache[Trace] = Cache(256)
 
 
-def trace(function: Callable[..., Any], arguments: Spec, gapless: bool = False) -> Trace:
+def trace(
+    function: Callable[..., Any], arguments: Spec, gapless: bool = False, single: bool = False
+) -> Trace:
     """The trace of `function(*arguments)`, for any arguments with that spec.
 
-    With `gapless`, the caller promises that no input holds NaN.
+    With `gapless`, the caller promises that no input holds NaN. With `single`, every number is a
+    float32, whatever numpy would make it.
     """
-    key = function, arguments, gapless
-    known = _traces.get(key, lambda: _attempt(function, arguments, gapless))
+    key = function, arguments, gapless, single
+    known = _traces.get(key, lambda: _attempt(*key))
     if known.watch is not None and known.watch.changed():
         _traces.discard(key)
-        return _traces.get(key, lambda: _attempt(function, arguments, gapless))
+        return _traces.get(key, lambda: _attempt(*key))
     return known
 
 
-def _attempt(function: Callable[..., Any], arguments: Spec, gapless: bool) -> Trace:
+def _attempt(function: Callable[..., Any], arguments: Spec, gapless: bool, single: bool) -> Trace:
     if len(leaves_of(arguments)) > MOST_LEAVES:
         return Trace(
             None, reason=f"its arguments hold over {MOST_LEAVES} separate numbers or arrays"
@@ -57,7 +60,7 @@ def _attempt(function: Callable[..., Any], arguments: Spec, gapless: bool) -> Tr
         return Trace(None, reason=str(error))
 
     graph, outcome = Graph(), None
-    graph_token = tracing.set(graph)
+    graph_token, single_token = tracing.set(graph), single_only.set(single)
     try:
         with np.errstate(all="ignore"):
             outcome = _record(graph, function, arguments, gapless)
@@ -65,6 +68,7 @@ def _attempt(function: Callable[..., Any], arguments: Spec, gapless: bool) -> Tr
         graph.spoiled = graph.spoiled or f"tracing it raised {type(error).__name__}: {error}"
     finally:
         tracing.reset(graph_token)
+        single_only.reset(single_token)
         has_effects = watch.changed()
         watch.restore()
     if has_effects:

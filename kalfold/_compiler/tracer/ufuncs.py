@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..graph import BOOL, LIBM, Node
+from ..graph import BOOL, DOUBLE, LIBM, SINGLE, Node
 from .value import UFUNCS, Traced, current, lift, make, node_type
 
 Parts = Sequence[Node]
-_EXACT_INTEGERS = 2.0**53
+_EXACT_INTEGERS = {DOUBLE: 2.0**53, SINGLE: 2.0**24}
 
 
 def common_type(*values: Traced) -> np.dtype[Any]:
@@ -29,8 +29,8 @@ def _exact(value: Traced, dtype: np.dtype[Any]) -> Traced:
     """Leave to plain Python a whole number that a double cannot hold or that would wrap round."""
     if dtype.kind in "iu" and value.dtype.kind in "iu":
         graph, node, limits = current(), value.parts[0], np.iinfo(dtype)
-        low = graph.const(max(limits.min - 1, -_EXACT_INTEGERS), node.dtype)
-        high = graph.const(min(limits.max + 1, _EXACT_INTEGERS), node.dtype)
+        low = graph.const(max(limits.min - 1, -_EXACT_INTEGERS[node.dtype]), node.dtype)
+        high = graph.const(min(limits.max + 1, _EXACT_INTEGERS[node.dtype]), node.dtype)
         for pair in (low, node), (node, high):
             graph.require(graph.apply("less", *pair), "a whole number is out of range")
     return value

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,6 +15,10 @@ from ..tree import NUMBER_TYPES, Leaf, is_numeric
 # Filled by `ufuncs` and `functions`, which need the classes here.
 UFUNCS: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+
+# Set while tracing for a machine with no doubles: whatever would be one is then a float32.
+single_only: ContextVar[bool] = ContextVar("single_only", default=False)
+_NARROWED = {"d": np.dtype("f"), "D": np.dtype("F")}
 
 _METHODS = {"conj", "conjugate", "sqrt", "exp", "log", "sin", "cos", "tan", "hypot", "arctan2"}
 _METHODS |= {"arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "sum", "mean", "prod", "max"}
@@ -30,7 +35,9 @@ def current() -> Graph:
 
 def node_type(dtype: np.dtype[Any]) -> str:
     """How a graph holds this type. Whole numbers are doubles, and exact below 2**53."""
-    return BOOL if dtype.kind == "b" else SINGLE if dtype.char in "fF" else DOUBLE
+    if dtype.kind == "b":
+        return BOOL
+    return SINGLE if dtype.char in "fF" or single_only.get() else DOUBLE
 
 
 def _refusal(reason: str) -> Callable[..., NoReturn]:
@@ -199,6 +206,8 @@ class TracedArray(Traced):
 
 
 def make(parts: Sequence[Node], dtype: np.dtype[Any], weak: bool = False) -> Traced:
+    if single_only.get():
+        dtype = _NARROWED.get(dtype.char, dtype)
     return TracedArray(parts, dtype) if parts[0].shape else Traced(parts, dtype, weak)
 
 
@@ -225,6 +234,8 @@ def lift(value: Any) -> Traced:
         array = np.array(array.tolist())
     if not is_numeric(array.dtype) or isinstance(value, np.ma.MaskedArray | np.matrix):
         graph.refuse(f"it computes with a {type(value).__name__} of {array.dtype}")
+    if single_only.get() and (np.isfinite(array) & ~np.isfinite(array.astype("F"))).any():
+        graph.refuse("one of its constants is too large for a float")
     parts = [array.real, array.imag] if array.dtype.kind == "c" else [array]
     weak = type(value) in NUMBER_TYPES or type(value) is bool
     return make([graph.const(part, node_type(array.dtype)) for part in parts], array.dtype, weak)
