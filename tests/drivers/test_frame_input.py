@@ -1,0 +1,113 @@
+"""Every driver reads a data frame as the array of its rows, with gaps at its nulls."""
+
+import asyncio
+from datetime import date, datetime, timedelta
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kalfold as kf
+
+pd, pl = pytest.importorskip("pandas"), pytest.importorskip("polars")
+
+GAPPY, DAYS = [2, None, 4], pd.date_range("2024", periods=3)
+ONE_SENSOR = {
+    "float": pd.Series(GAPPY, DAYS),
+    "Int64": pd.Series(GAPPY, dtype="Int64"),
+    "Float32": pd.Series(GAPPY, dtype="Float32"),
+    "object": pd.Series([2, pd.NA, 4], dtype=object),
+    "labels from 10": pd.DataFrame({7: GAPPY}, [12, 11, 10]),
+    "polars series": pl.Series(GAPPY),
+    "polars frame": pl.DataFrame({"z": GAPPY}),
+}
+TWO_SENSORS = {
+    "mixed": pd.DataFrame({"a": pd.array(GAPPY), "b": [2.0, np.nan, 4.0]}, DAYS),
+    "polars": pl.DataFrame({"a": GAPPY, "b": [2.0, None, 4.0]}),
+    "polars arrays": pl.Series([[2, 2], None, [4, 4]], dtype=pl.Array(pl.Int64, 2)),
+}
+CASES = [pytest.param(z, 1, id=name) for name, z in ONE_SENSOR.items()]
+CASES += [pytest.param(z, 2, id=name) for name, z in TWO_SENSORS.items()]
+
+
+def model(n):
+    return kf.kalman_linear(Phi=np.eye(n), Xi=0, A=np.eye(n), Z=1), (np.zeros(n), 1)
+
+
+@pytest.mark.parametrize(("z", "n"), CASES)
+def test_whole_run_drivers(z, n, engine):
+    step, prior = model(n)
+    filtered = np.outer([1, 1, 2], np.ones(n))
+    likelihood = n * -0.5 * (np.log(2 * np.pi * 2) + 2 + np.log(2 * np.pi * 1.5) + 6)
+    assert_allclose(kf.fold(step, z, prior, engine=engine).x, filtered[-1])
+    assert_allclose(kf.scan(step, z, prior, engine=engine).x, filtered)
+    assert_allclose(kf.smooth(step, z, prior, engine=engine).x, 2)
+    assert_allclose(kf.log_likelihood(step, z, prior, engine=engine), likelihood)
+    assert_allclose(kf.scan_many(step, [z, z], prior, engine=engine).x, [filtered] * 2)
+    assert_allclose(kf.smooth_many(step, [z, z], prior, engine=engine).x, 2)
+    assert_allclose(kf.log_likelihood_many(step, [z, z], prior, engine=engine), likelihood)
+
+
+@pytest.mark.parametrize(("z", "n"), CASES)
+def test_streaming_drivers(z, n):
+    step, prior = model(n)
+    assert_allclose([state.x[-1] for state in kf.estimates(step, z, prior)], [1, 1, 2])
+    assert_allclose([update.nis for update in kf.updates(step, z, prior)], [2 * n, 0, 6 * n])
+    assert_allclose([state.x[-1] for state in kf.fixed_lag(step, z, prior, lag=1)], [1, 2, 2])
+
+
+def test_rows_of_a_frame_as_packets():
+    step, prior = model(2)
+
+    async def rows():
+        for _, row in TWO_SENSORS["mixed"].iterrows():
+            yield row
+
+    async def run():
+        return [state.x[0] async for state in kf.aestimates(step, rows(), prior)]
+
+    assert_allclose(asyncio.run(run()), [1, 1, 2])
+    assert_allclose(kf.fold(step, TWO_SENSORS["polars"].iter_rows(), prior).x, 2)
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_columns_of_a_frame(library, engine):
+    frame = library.DataFrame({"one": [1, 1, 1, 1], "t": [0, 1, 9, 2], "z": [1, 3, None, 5]})
+    packets = kf.columns(frame[["one", "t"]], frame["z"])
+    assert_allclose(kf.fold(kf.kalman_static(1), packets, kf.diffuse(2), engine=engine).x, [1, 2])
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+@pytest.mark.parametrize("stray", ["12", date(2024, 1, 1), datetime(2024, 1, 1), timedelta(1)])
+@pytest.mark.parametrize("driver", [kf.fold, kf.smooth, lambda *given: list(kf.estimates(*given))])
+def test_a_column_that_is_not_numbers_is_refused(library, stray, driver):
+    step, prior = model(2)
+    frame = library.DataFrame({"when": [stray] * 3, "z": [2.0, 3.0, 4.0]})
+    with pytest.raises(kf.KalmanError, match="numbers"):
+        driver(step, frame, prior)
+    with pytest.raises(kf.KalmanError, match="numbers"):
+        kf.least_squares(frame, [1, 2, 3])
+
+
+def test_columns_whose_indexes_differ_are_refused():
+    frame = pd.DataFrame({"t": [1, 2, 3], "z": [2, 4, 6]})
+    with pytest.raises(kf.KalmanError, match="index"):
+        kf.fold(kf.kalman_static(1), kf.columns(frame.t, frame.z[::-1]), (0, 1))
+
+
+def test_frames_are_not_taken_for_many_series(engine):
+    frame = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]])
+    for packets in frame, kf.columns(frame, frame):
+        with pytest.raises(kf.KalmanError, match="axis 0"):
+            kf.scan_many(kf.kalman_static(1), packets, (0, 1), engine=engine)
+
+
+def test_a_lazy_frame_is_refused():
+    step, prior = model(1)
+    with pytest.raises(kf.KalmanError, match="collect"):
+        kf.fold(step, pl.DataFrame({"z": GAPPY}).lazy(), prior)
+
+
+def test_many_series_keep_a_shared_index():
+    step, prior = model(1)
+    assert kf.scan_many(step, [ONE_SENSOR["float"]] * 2, prior)[1].to_frame().index.equals(DAYS)
