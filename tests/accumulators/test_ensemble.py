@@ -1,0 +1,150 @@
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import kalfold as kf
+from tests.support import tracker
+
+sparse = pytest.importorskip("scipy.sparse")
+linalg = pytest.importorskip("scipy.sparse.linalg")
+problems = pytest.importorskip("benchmarks.large_models")
+
+
+def still(**changes):
+    return kf.kalman_ensemble(**{"f": np.array, "h": np.array, "Xi": 0, "Z": 1} | changes)
+
+
+def test_it_approaches_the_linear_filter_as_members_are_added():
+    model, prior = tracker(0.5), (np.zeros(4), 1)
+    zs = np.random.default_rng(0).normal(size=(15, 2))
+    exact = kf.scan(kf.kalman_linear(**model), zs, prior)
+    functions = {"f": model.pop("Phi").dot, "h": model.pop("A").dot}
+    few, many = (
+        kf.scan(kf.kalman_ensemble(**functions, **model, members=N), zs, prior) for N in (16, 1600)
+    )
+    coarse, fine = (problems.rms((track.x - exact.x) / exact.sigma) for track in (few, many))
+    assert fine < min(coarse / 5, 2 / 1600**0.5)  # sampling error falls as 1 / sqrt(N)
+    assert_allclose(many.variance, exact.variance, rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    "tuning",
+    [
+        {"members": 40, "inflation": 1.02},
+        {"members": 10, "inflation": 1.04, "localization": problems.ring_taper(40, 10)},
+    ],
+    ids=["global", "local"],
+)
+def test_lorenz96_settles_below_a_quarter(tuning):
+    prior, truth, zs = problems.lorenz96_run(500)
+    track = kf.scan(still(f=problems.lorenz96, **tuning), zs, prior)
+    assert problems.rms((track.x - truth)[100:]) < 0.25
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array, sparse.coo_matrix])
+@pytest.mark.parametrize("Z", [np.diag([1.0, 2, 3, 4]), np.diag([1.0, 2, 3, 4]) + 0.5])
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_each_component_gets_the_exact_update_from_its_own_sensors(kind, Z, imaginary):
+    random = np.random.default_rng(3)
+    prior = kf.Ensemble(random.normal(size=(5, 7)) + imaginary * random.normal(size=(5, 7)))
+    A, z = random.normal(size=(4, 7)), np.array([1, np.nan, 2, 3])
+    taper = random.uniform(size=(7, 4)) * (random.uniform(size=(7, 4)) < 0.7)
+    taper[2] = 0
+    state = still(h=A.dot, Z=Z, localization=kind(taper))(prior, z)
+    for i, weights in enumerate(taper):
+        roots = np.sqrt(np.where(weights > 0, weights, 1))
+        own = kf.kalman_static(Z / np.outer(roots, roots))
+        packet = A, np.where(weights > 0, z, np.nan)
+        x, P = kf.fold(own, [packet], (prior.x, np.cov(prior.members.T)), engine="plain")
+        assert_allclose([state.x[i], state.variance[i]], [x[i], P[i, i]])
+
+
+def test_inflation_widens_only_what_a_reading_reached():
+    step = still(inflation=1.5, localization=np.eye(2))
+    assert_allclose(step(([0, 0], 1), [2, np.nan]).variance, [0.5 * 1.5**2, 1])
+    assert_allclose(step(([0, 0], 1), [2, np.nan]).x, [1, 0], atol=1e-12)
+    assert_allclose(still(inflation=1.5)((0, 1), 2).variance, 0.5 * 1.5**2)
+    assert_allclose(kf.forecast(still(inflation=1.5), 5, (0, 1)).variance, 1)
+
+
+def test_a_localised_filter_pickles_and_refuses_a_likelihood():
+    step, prior = still(localization=sparse.eye_array(2), Xi=1, seed=5), ([0, 0], 1)
+    again = pickle.loads(pickle.dumps(step))
+    assert_array_equal(again(prior, [1, 2]).members, step(prior, [1, 2]).members)
+    with pytest.raises(kf.KalmanError, match="localised ensemble"):
+        kf.log_likelihood(step, [[1, 2]], prior)
+
+
+def test_the_seed_travels_in_the_state():
+    noise = still(f=np.zeros_like, Xi=1, members=3)
+    first = noise((np.zeros(9), 1), None)
+    second = noise(first, None)
+    assert not np.allclose(first.members, second.members)
+    assert_array_equal(still(f=np.zeros_like, Xi=1, seed=9)(first, None).members, second.members)
+    assert not np.allclose(still(seed=1)((0, 1), 1).members, still(seed=2)((0, 1), 1).members)
+
+
+@pytest.mark.parametrize("length", [1, 6])
+def test_draws_through_an_operator_are_those_through_its_matrix(length):
+    operator = problems.heat(16, length, steps=1).prior[1]
+    drawn, exact = (
+        still(members=6)((np.zeros(256), P), None).members
+        for P in (operator, problems.dense(operator))
+    )
+    assert problems.rms(drawn - exact) < 0.01 * problems.rms(exact)
+
+
+def test_process_noise_has_its_covariance_with_fewer_members_than_states():
+    Xi = sparse.diags_array([1.0, 3.0, 1.0], offsets=[-1, 0, 1], shape=(500, 500))
+    members = still(Xi=Xi)((np.zeros(500), 0), None).members
+    sample = np.cov(members.T)
+    assert_allclose([sample.diagonal(k).mean() for k in range(3)], [3, 1, 0], atol=0.1)
+
+
+def test_angles_are_averaged_the_short_way_round():
+    def wrap(x):
+        return (x + 180) % 360 - 180
+
+    turn = kf.wrapped(period=360)
+    state = still(f=wrap, h=wrap, Z=4, residual=turn, state_residual=turn)((179, 4), -179)
+    assert_allclose([state.x % 360, *state.variance], [180, 2])
+
+
+def test_a_mean_that_is_large_beside_the_spread():
+    state = still()((1e9, 1), 1e9 + 2)
+    assert_allclose([state.x - 1e9, *state.variance], [1, 0.5], rtol=1e-6)
+
+
+def test_a_function_may_reuse_its_result():
+    buffer = np.empty(1)
+    assert_allclose(still(f=lambda x: np.multiply(x, 2, out=buffer))(([1], 1), 7).x, [6])
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"f": lambda x: x[:1]}, r"the result of f has shape \(1,\)"),
+        ({"f": lambda x: np.where(x > 1, np.nan, x)}, "the result of f must be finite"),
+        ({"h": lambda x: x[: 1 + (x[0] > 0)]}, "the result of h has shape"),
+        ({"h": lambda x: x[:1], "Z": [1, 1]}, r"the result of h has shape \(1,\)"),
+        ({"h": lambda x: x * np.nan}, "the result of h must be finite"),
+        ({"h": lambda x: x * 1j}, "the result of h is complex"),
+        ({"f": np.eye(2)}, "f must be a function"),
+        ({"members": 1}, "members must be a whole number from 2 up"),
+        ({"inflation": 0.02}, "inflation must be"),
+        ({"seed": None}, "seed must be a whole number"),
+        ({"localization": np.ones((2, 3))}, r"localization has shape \(2, 3\)"),
+        ({"localization": -np.eye(2)}, "localization must hold weights from 0 to 1"),
+    ],
+)
+def test_a_bad_model_is_named(changes, message):
+    with pytest.raises(kf.KalmanError, match=message):
+        still(**changes)(([0, 0], 1), [1, 2])
+
+
+@pytest.mark.parametrize("members", [1, [[1, 2]], [[1, 2], [np.nan, 2]], np.ones((3, 2, 2))])
+def test_bad_members_are_refused(members):
+    with pytest.raises(kf.KalmanError, match="members"):
+        kf.Ensemble(members)
