@@ -3,10 +3,10 @@
 A check on values goes through `xp.require`, so compiled code makes it too.
 """
 
-from ..core.arrays import NAN, Array, adjoint, column, outer, xp
+from ..core.arrays import NAN, Array, adjoint, outer, xp
 from ..core.errors import KalmanError
 from ..core.forms import FORMS, State, equations, recast
-from ..core.linalg import eliminate, square_root
+from ..core.linalg import eliminate
 from ..core.noise import Noise
 
 TYPE_CHECKING = False
@@ -81,11 +81,6 @@ def reading(z: object, size: int, dtype: object) -> Array:
     return array
 
 
-def outside_gaps(A: Array, z: Array) -> Array:
-    """A, which may be NaN in the rows of z's gaps."""
-    return finite(xp.where(column(xp.isnan(z)) & xp.isnan(A), 0, A), "A")
-
-
 def _slack(like: Array) -> float:
     """How far a covariance may stray, as a share of its diagonal, and count as round-off."""
     return max(float(xp.epsilon(like) ** 0.5), 1e-6)
@@ -132,13 +127,13 @@ def noise(value: object, name: str, form: str = "joseph", dtype: object = None) 
         variances = xp.diagonal(cov)
         if xp.decided(xp.all(cov == xp.diag(variances))) is not True:
             definite = xp.all(variances > 0) & _pivots_stand(cov, -(xp.epsilon(cov) ** 0.75))
-            root = None if FORMS[form] == "covariance" else square_root(cov)
+            root = None if FORMS[form] == "covariance" else Noise(cov).factor()
             return Noise(cov, xp.decided(definite) if name == "Z" else False, root)
         cov = xp.copy(variances)
     return Noise(cov, xp.decided(xp.all(cov > 0)) if name == "Z" else False)
 
 
-def _sized(cov: Array, name: str, size: int, owner: str) -> Array:
+def sized(cov: Array, name: str, size: int, owner: str) -> Array:
     shape = xp.shape(cov)
     if not shape:
         return xp.full((size,), 1.0, cov) * cov
@@ -153,18 +148,7 @@ def _sized(cov: Array, name: str, size: int, owner: str) -> Array:
 def fitted(given: Noise, name: str, size: int, owner: str, dtype: object) -> Noise:
     """The noise at the size of its `owner`, x or z, and in the working precision."""
     root = None if given.root is None else xp.cast(given.root, dtype)
-    return Noise(_sized(xp.cast(given.cov, dtype), name, size, owner), given.definite, root)
-
-
-def packet_noise(value: object, z: Array, form: str, dtype: object) -> Noise:
-    """A Z that came with its z, and may be NaN in the rows and columns of z's gaps."""
-    cov, gaps = _sized(xp.numbers(value, "Z", dtype), "Z", len(z), "z"), xp.isnan(z)
-    if cov.ndim == 1:
-        cov = xp.where(gaps & xp.isnan(cov), 1, cov)
-    elif cov.shape == (len(z), len(z)):
-        unset = gaps & xp.isnan(xp.sum(cov + cov.T, 0))
-        cov = xp.where(column(unset) | unset, xp.eye(len(z), cov), cov)
-    return noise(cov, "Z", form, dtype)
+    return Noise(sized(xp.cast(given.cov, dtype), name, size, owner), given.definite, root)
 
 
 def state(prior: "Any") -> State:
@@ -181,7 +165,7 @@ def state(prior: "Any") -> State:
     x, P = fields(prior, "(x, P)", "the prior")
     dtype = xp.working_type((x, P), 0)
     mean = finite(flat(x, "x", dtype), "x")
-    cov = _sized(covariance(xp.numbers(P, "P", dtype), "P"), "P", len(mean), "x")
+    cov = sized(covariance(xp.numbers(P, "P", dtype), "P"), "P", len(mean), "x")
     checked = equations("covariance").Estimate(mean, xp.diag(cov) if cov.ndim == 1 else cov)
     return recast(checked, xp.shape(xp.numbers(x, "x", dtype)), dtype)
 

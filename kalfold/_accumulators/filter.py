@@ -1,6 +1,6 @@
 """What every built-in filter offers the drivers, and the predict-then-update that most share."""
 
-from ..core import forms
+from ..core import covariance, forms  # noqa: F401 - loaded before a board's heap is in scraps
 from ..core.arrays import Array, xp
 from ..core.forms import State
 from . import checks
@@ -142,5 +142,5 @@ class Kalman(Filter):
         motion = self._motion(state, packet, layout)
         if motion is None:
             return later
-        smoothed = forms.rewind(state, motion, layout.inward(later))
+        smoothed = forms.equations("conversions").rewind(state, motion, layout.inward(later))
         return layout.outward(smoothed)

@@ -1,8 +1,7 @@
-"""The linear filters: the model comes in the packet, or is given once."""
+"""The linear filter whose model is given once, and the checks that it shares with `packets`."""
 
 from ..core import forms
-from ..core.arrays import NAN, Array, xp
-from ..core.errors import KalmanError
+from ..core.arrays import Array, xp
 from ..core.forms import State
 from ..core.noise import Noise, Transition
 from . import checks
@@ -13,38 +12,6 @@ if TYPE_CHECKING:
     from typing import Any
 
     from ..core.innovation import Innovation
-
-
-def kalman_static(Z: "Any" = None, *, form: str = "joseph") -> Filter:
-    """The accumulator for a constant state x (n,) that is read as `z = A x + noise`.
-
-    Its packet is `(A, z)`, with A (b, n) and z (b,). Z is the noise's covariance: a matrix
-    (b, b), its diagonal, or one variance for all. Without Z, the packet is `(Z, A, z)`.
-
-    >>> from functools import reduce
-    >>> x, P = reduce(kalman_static(1), [([1, 0], 2), ([0, 1], 4)], ([0, 0], 1))
-    >>> x
-    array([1., 2.])
-
-    See also: `kalman_dynamic`, `least_squares`, `recursive_least_squares`.
-    """
-    return Static(Z, form)
-
-
-def kalman_dynamic(Z: "Any" = None, *, form: str = "joseph") -> Filter:
-    """The accumulator for a state that moves as `x ← Phi x + Gamma u + noise`, then is read.
-
-    Its packet is `(Xi, Phi, Gamma, u, A, z)`: the motion's noise covariance Xi (n, n), Phi
-    (n, n), Gamma (n, m) and u (m,), which may both be None, A (b, n) and z (b,). Without Z
-    (b, b), the packet starts with it.
-
-    >>> x, P = kalman_dynamic(2)((0, 1), (1, 1, None, None, 1, 4))
-    >>> print(x, P)
-    2.0 1.0
-
-    See also: `kalman_linear`, for a model that does not change.
-    """
-    return Dynamic(Z, form)
 
 
 def kalman_linear(
@@ -64,7 +31,9 @@ def kalman_linear(
     return Linear(Phi, Xi, A, Z, Gamma, form)
 
 
-def _motion(state: State, Phi: Array, Xi: Noise, Gamma: Array, u: "Any", at: Layout) -> Transition:
+def linear_motion(
+    state: State, Phi: Array, Xi: Noise, Gamma: Array, u: "Any", at: Layout
+) -> Transition:
     because = "x has " + checks.entries(at.n)
     x = checks.shaped(Phi, "Phi", (at.n, at.n), because) @ state.x
     if Gamma is not None:
@@ -74,63 +43,11 @@ def _motion(state: State, Phi: Array, Xi: Noise, Gamma: Array, u: "Any", at: Lay
     return Transition(x, Phi, checks.fitted(Xi, "Xi", at.n, "x", at.dtype))
 
 
-def _reading(A: Array, z: "Any", at: Layout) -> Array:
+def linear_reading(A: Array, z: "Any", at: Layout) -> Array:
     z = checks.reading(z, len(A), at.dtype)
     because = "z has %s and x has %d" % (checks.entries(len(z)), at.n)
     checks.shaped(A, "A", (len(z), at.n), because)
     return z
-
-
-class Static(Kalman):
-    _name, _layout = "kalman_static", "A, z"
-
-    def __init__(self, Z: "Any", form: str) -> None:
-        self.form, self.kind = checks.known_form(form), xp.kind(Z)
-        self.Z = None if Z is None else checks.noise(Z, "Z", form)
-        self._recipe = (self._name, {"Z": self.Z and self.Z.cov, "form": form})
-
-    def _fields(self, packet: "Any") -> "Any":
-        return checks.fields(packet, ("(%s)" if self.Z else "(Z, %s)") % self._layout)
-
-    def _carried(self, state: State) -> State:
-        if self.form == "information" and state._equations == "diffuse":
-            state = forms.equations("information").from_ignorance(state)
-        return forms.convert(state, self.form)
-
-    def _update(self, state: State, packet: "Any", layout: Layout) -> "tuple[State, Innovation]":
-        fields, dtype = self._fields(packet), layout.dtype
-        A, z = fields[-2:]
-        if A is None:  # as good as a row of NaN, which a gap may have
-            shape = xp.shape(xp.numbers(z, "z")) or (self.Z and xp.shape(self.Z.cov)) or (1,)
-            A = [[NAN] * layout.n] * shape[0]
-        A = checks.matrix(A, "A", dtype)
-        z = _reading(A, z, layout)
-        if self.Z is None:
-            noise = checks.packet_noise(fields[0], z, self.form, dtype)
-        else:
-            noise = checks.fitted(self.Z, "Z", len(z), "z", dtype)
-        return forms.update(state, checks.outside_gaps(A, z), z, noise, self.form)
-
-    def _blank(self, packet: "Any") -> "Any":
-        return self._fields(packet)[:-1] + (None,)
-
-
-class Dynamic(Static):
-    _name, _layout = "kalman_dynamic", "Xi, Phi, Gamma, u, A, z"
-
-    def _carried(self, state: State) -> State:
-        return forms.convert(state, self.form)
-
-    def _motion(self, state: State, packet: "Any", layout: Layout) -> Transition:
-        Xi, Phi, Gamma, u = self._fields(packet)[-6:-2]
-        dtype = layout.dtype
-        if Gamma is None and u is not None:
-            raise KalmanError("u is given but Gamma is None; give both, or None for both")
-        if Gamma is not None:
-            Gamma = checks.finite(checks.matrix(Gamma, "Gamma", dtype, True), "Gamma")
-        Phi = checks.finite(checks.matrix(Phi, "Phi", dtype), "Phi")
-        Xi = checks.noise(Xi, "Xi", self.form, dtype)
-        return _motion(state, Phi, Xi, None if u is None else Gamma, u, layout)
 
 
 class Linear(Kalman):
@@ -159,11 +76,11 @@ class Linear(Kalman):
     def _motion(self, state: State, packet: "Any", layout: Layout) -> Transition:
         Gamma = None if self.Gamma is None else xp.cast(self.Gamma, layout.dtype)
         Phi = xp.cast(self.Phi, layout.dtype)
-        return _motion(state, Phi, self.Xi, Gamma, self._fields(packet)[0], layout)
+        return linear_motion(state, Phi, self.Xi, Gamma, self._fields(packet)[0], layout)
 
     def _update(self, state: State, packet: "Any", layout: Layout) -> "tuple[State, Innovation]":
         A = xp.cast(self.A, layout.dtype)
-        z = _reading(A, self._fields(packet)[1], layout)
+        z = linear_reading(A, self._fields(packet)[1], layout)
         noise = checks.fitted(self.Z, "Z", len(z), "z", layout.dtype)
         return forms.update(state, A, z, noise, self.form)
 

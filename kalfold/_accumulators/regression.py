@@ -9,7 +9,7 @@ from ..core.noise import Noise, Transition
 from . import checks
 from .backend import plainly
 from .filter import Filter, Layout
-from .linear import Static
+from .packets import Static
 from .priors import diffuse
 
 TYPE_CHECKING = False
@@ -144,6 +144,8 @@ class Forgetting(Static):
 
     def _motion(self, state: State, packet: "Any", layout: Layout) -> Transition:
         """Forgetting is a random walk whose noise is a share of P. Only the smoother asks."""
-        drift = forms.as_root(state).root * xp.sqrt(xp.cast(self.growth - 1, layout.dtype))
+        drift = forms.equations("conversions").as_root(state).root * xp.sqrt(
+            xp.cast(self.growth - 1, layout.dtype)
+        )
         still = Noise(xp.full((layout.n,), 0.0, drift))
         return Transition(state.x, xp.eye(layout.n, drift), still.plus(drift))

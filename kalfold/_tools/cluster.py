@@ -14,7 +14,7 @@ from toolz import partition_all
 
 from .._accumulators.extras import needed
 from .._accumulators.filter import Filter, unwrapped
-from .._accumulators.linear import Static
+from .._accumulators.packets import Static
 from .._accumulators.priors import diffuse
 from .._accumulators.regression import merge
 from .._drivers import views

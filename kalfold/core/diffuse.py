@@ -8,8 +8,8 @@ rotated into each other, so whether an entry has cancelled does not depend on an
 from .arrays import INF, NAN, Array, adjoint, column, gram, outer, xp
 from .factored import Regression, State, moved, rewound
 from .innovation import Innovation, log_product, observed, weigh
-from .linalg import first_largest, regress
 from .noise import Noise, Transition
+from .roots import first_largest, regress
 from .soundness import require_finite
 
 TYPE_CHECKING = False
@@ -22,8 +22,9 @@ class Diffuse(State):
 
     The rows of `unknown` (n, n) span the directions of which nothing is known, and `root` (n, n)
     is a root of the finite part of P. A component with a share in `unknown` has infinite
-    variance, and its entry in `x` (n,) means nothing. `form` is what the state will turn into.
-    `metric` (n, n) weighs the rows of `unknown`, which matters only to the likelihood.
+    variance, and its entry in `x` (n,) means nothing. `metric` (n, n) weighs the rows of
+    `unknown`, which matters only to the likelihood. `form` is what the state turns into once it
+    is determined and, for a covariance form, once P is conditioned well enough to be carried.
 
     >>> import kalfold as kf
     >>> state = kf.kalman_static(1)(kf.diffuse(2), ([1, 0], 3))

@@ -1,7 +1,6 @@
 """One predict, one update and one smoothing step, for a state in any form."""
 
-from .arrays import Array, gram, xp
-from .linalg import square_root, triangular
+from .arrays import Array, column_squares, xp
 from .noise import Noise, Transition
 
 TYPE_CHECKING = False
@@ -58,48 +57,30 @@ def widen(state: State, ratio: Array) -> State:
     return equations(state._equations).widen(state, ratio)
 
 
-def rewind(state: State, motion: Transition, later: State) -> State:
-    """Smooth a filtered state, given the motion to the next one and that one smoothed."""
-    if state._equations != "covariance" or later._equations != "covariance":
-        state, later = as_root(state), as_root(later)
-        if state._equations != later._equations:
-            state, later = _as_diffuse(state), _as_diffuse(later)
-    return equations(state._equations).rewind(state, motion, later)
-
-
-def as_root(state: State) -> State:
-    """The same knowledge as a root of P: a Factored state, or a Diffuse one."""
-    if state._equations == "covariance":
-        return equations("factored").Factored(state.x, triangular(square_root(recast(state).P)))
-    if state._equations == "information":
-        return equations("information").as_root(state)
-    return state
-
-
-def _as_diffuse(state: State) -> State:
-    if state._equations == "diffuse":
-        return state
-    return equations("diffuse").Diffuse(state.x, state.root, state.root * 0, "sqrt")
-
-
 def convert(state: State, form: str) -> State:
     """The same knowledge, carried as `form` carries it. A Diffuse state waits until it can be."""
     if state._equations == FORMS[form]:
         return state
-    state = as_root(state)
-    if state._equations == "diffuse":
-        return equations("diffuse").Diffuse(state.x, state.root, state.unknown, form, state.metric)
-    if form == "sqrt":
-        return state
-    if form == "information":
-        return equations("information").from_root(state)
-    return recast(equations("covariance").Estimate(state.x, gram(state.root)), xp.shape(state.x))
+    return equations("conversions").converted(state, form)
 
 
 def settle(state: State) -> State:
     """A Diffuse state that the data have determined, in the form that it was waiting for."""
     if getattr(state, "_equations", None) != "diffuse":
         return state
-    if xp.usually(xp.any(abs(state.unknown) > 0), "the state is now determined"):
+    waits = xp.any(abs(state.unknown) > 0)
+    if FORMS[state.form] == "covariance":
+        waits = waits | _is_fragile(state.root)
+    if xp.usually(waits, "the state is now determined"):
         return state
     return convert(equations("factored").Factored(state.x, state.root), state.form)
+
+
+def _is_fragile(root: Array) -> Array:
+    """Whether P would lose half of the digits in its root, as it can when barely determined."""
+    pivots, variances, epsilon = (
+        xp.squared(xp.diagonal(root)),
+        column_squares(root),
+        xp.epsilon(root),
+    )
+    return xp.any((pivots < variances * epsilon**0.5) & (pivots > variances * epsilon**1.5))

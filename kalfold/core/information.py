@@ -10,17 +10,9 @@ from .diffuse import Diffuse, limit, predictable, project
 from .errors import KalmanError
 from .factored import Factored, State
 from .innovation import Innovation, count, log_product, observed
-from .linalg import (
-    backward,
-    cholesky,
-    eliminate,
-    forward,
-    inverse_root,
-    solve_triangle,
-    triangular,
-    unit_triangle,
-)
+from .linalg import backward, eliminate, forward
 from .noise import Noise, Transition
+from .roots import cholesky, inverse_root, solve_triangle, triangular, unit_triangle
 from .soundness import require_finite
 
 TYPE_CHECKING = False
@@ -28,6 +20,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 _EXACT = '%s is singular, and form="information" cannot hold what is known exactly: use form="sqrt"'
+_HUGE = ". If a huge prior made it so, use diffuse(n)"
 
 
 class ExactError(KalmanError):
@@ -103,7 +96,7 @@ def from_root(state: Factored, rss: Array = None) -> Information:
     """The same knowledge as information."""
     root, pivots = state.root, xp.diagonal(state.root)
     regular = xp.squared(pivots) > column_squares(root) * roundoff(root) ** 2
-    xp.require(xp.all(regular), ExactError, _EXACT % "P")
+    xp.require(xp.all(regular), ExactError, _EXACT % "P" + _HUGE)
     R = triangular(inverse_root(root))
     d = xp.reshape(R @ xp.reshape(state.x, (-1,)), xp.shape(state.x))
     return Information(R, d, xp.full((), 0.0, R) if rss is None else rss)

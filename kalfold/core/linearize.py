@@ -4,10 +4,11 @@ Each returns the function's expected value, its slope, and a root of the covaria
 leaves unexplained (or None). The linear predict, update and smoother do the rest.
 """
 
-from .arrays import Array, adjoint, column, xp
+from .arrays import Array, column, xp
+from .conversions import as_root
 from .errors import KalmanError
-from .forms import State, as_root
-from .linalg import cholesky, solve_triangle
+from .forms import State
+from .roots import cholesky, solve_triangle, triangular
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -18,8 +19,11 @@ if TYPE_CHECKING:
 
 
 def spread(state: State) -> Array:
-    """An upper triangular root of P."""
-    return cholesky(state.P) if state._equations == "covariance" else as_root(state).root
+    """An upper triangular root of P, with an empty row where a pivot is only round-off."""
+    if state._equations == "covariance":
+        return cholesky(state.P)
+    root = as_root(state).root
+    return triangular(root, xp.epsilon(root) ** 0.75)
 
 
 def unscented(
@@ -33,27 +37,40 @@ def unscented(
     """The regression of the function on the 2n + 1 scaled sigma points of the state.
 
     All sums run over differences from the centre, so a large mean costs no digits and angles are
-    averaged through `residual`.
+    averaged through `residual`. A complex state is circular, and counts as 2n real ones.
     """
-    x, n = state.x, len(state.x)
+    x = state.x
+    parts = 2 if xp.is_complex(x) else 1
+    n = len(x) * parts
     reach = alpha**2 * (n + kappa)
-    if reach <= 0 or reach + (beta - alpha**2) * n < 0:
+    if reach <= 0 or alpha**2 * kappa + beta * n < 0:
         raise KalmanError(
             "alpha=%r, beta=%r and kappa=%r can give a negative covariance for %d states: "
             "n + kappa must be positive, and alpha**2 * kappa + beta * n not negative"
             % (alpha, beta, kappa, n)
         )
-    steps = _representable(x, xp.conj(spread(state)) * reach**0.5)
+    steps = _representable(x, xp.conj(spread(state)) * (reach / parts) ** 0.5)
     centre = function(x)
-    ahead = xp.stack([residual(function(x + steps[j]), centre) for j in range(n)])
-    behind = xp.stack([residual(function(x - steps[j]), centre) for j in range(n)])
 
-    slope = solve_triangle(steps, (ahead - behind) * 0.5).T
-    bends = (ahead + behind) * 0.5
+    def odd_and_even(moves: Array) -> tuple[Array, Array]:
+        ahead = xp.stack([residual(function(x + move), centre) for move in moves])
+        behind = xp.stack([residual(function(x - move), centre) for move in moves])
+        return (ahead - behind) * 0.5, (ahead + behind) * 0.5
+
+    rises, bends = odd_and_even(steps)
+    noise, conjugate = abs(centre) + abs(rises), []
+    if parts == 2:
+        across, more = odd_and_even(steps * 1j)
+        conjugate = [(rises + across * 1j) * 0.5**0.5]  # what no complex slope can follow
+        rises, bends = (rises - across * 1j) * 0.5, xp.concatenate([bends, more], 0)
+        noise = xp.concatenate([noise, noise], 0)
+
+    # A bend within round-off is none. A small alpha would magnify it into a shift of the mean.
+    bends = xp.where(abs(bends) > noise * (2 * xp.epsilon(x)), bends, 0)
     total = xp.sum(bends, 0)
-    centring = ((1 + (beta - alpha**2) * n / reach) ** 0.5 - 1) / n
-    unexplained = adjoint(bends + total * centring).T / reach**0.5
-    return centre + total / reach, slope, unexplained
+    centring = (((alpha**2 * kappa + beta * n) / reach) ** 0.5 - 1) / n
+    unexplained = xp.conj(xp.concatenate([bends + total * centring] + conjugate, 0)) / reach**0.5
+    return centre + total / reach, solve_triangle(steps, rises).T, unexplained
 
 
 def _representable(x: Array, steps: Array) -> Array:

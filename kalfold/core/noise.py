@@ -1,7 +1,6 @@
 """A noise covariance, and the linear motion that it disturbs."""
 
 from .arrays import Array, column_squares, gram, xp
-from .linalg import square_root
 
 
 class Noise:
@@ -36,6 +35,8 @@ class Noise:
         """A root: `gram(factor())` is the covariance."""
         root = self.root
         if root is None:
+            from .roots import square_root
+
             root = xp.diag(xp.sqrt(self.cov)) if self.cov.ndim == 1 else square_root(self.cov)
         return root if self.extra is None else xp.concatenate([root, self.extra], 0)
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.arrays import Array, adjoint, xp
-from ...core.linalg import square_root
+from ...core.roots import square_root
 from ...core.soundness import require_finite
 from .covariance import Covariance, diagonal, inverse_deviations
 from .operators import row_squares

@@ -1,0 +1,42 @@
+"""Changes of form, and the smoothing step, which may need one."""
+
+from .arrays import gram, xp
+from .forms import State, equations, recast
+from .noise import Transition
+from .roots import square_root, triangular
+
+
+def rewind(state: State, motion: Transition, later: State) -> State:
+    """Smooth a filtered state, given the motion to the next one and that one smoothed."""
+    if state._equations != "covariance" or later._equations != "covariance":
+        state, later = as_root(state), as_root(later)
+        if state._equations != later._equations:
+            state, later = _as_diffuse(state), _as_diffuse(later)
+    return equations(state._equations).rewind(state, motion, later)
+
+
+def as_root(state: State) -> State:
+    """The same knowledge as a root of P: a Factored state, or a Diffuse one."""
+    if state._equations == "covariance":
+        return equations("factored").Factored(state.x, triangular(square_root(recast(state).P)))
+    if state._equations == "information":
+        return equations("information").as_root(state)
+    return state
+
+
+def _as_diffuse(state: State) -> State:
+    if state._equations == "diffuse":
+        return state
+    return equations("diffuse").Diffuse(state.x, state.root, state.root * 0, "sqrt")
+
+
+def converted(state: State, form: str) -> State:
+    """`forms.convert`, for a state that is in another form."""
+    state = as_root(state)
+    if state._equations == "diffuse":
+        return equations("diffuse").Diffuse(state.x, state.root, state.unknown, form, state.metric)
+    if form == "sqrt":
+        return state
+    if form == "information":
+        return equations("information").from_root(state)
+    return recast(equations("covariance").Estimate(state.x, gram(state.root)), xp.shape(state.x))

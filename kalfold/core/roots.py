@@ -1,0 +1,87 @@
+"""Triangular roots of covariances, by the sweeps of `linalg`. The covariance forms need none."""
+
+from .arrays import INF, Array, adjoint, column, column_squares, outer, roundoff, xp
+from .linalg import backward, eliminate
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+
+def cholesky(M: Array) -> Array:
+    """An upper triangular root of the positive semi-definite `M`."""
+    return _root(*eliminate(M, xp.diagonal(M) * roundoff(M)))
+
+
+def _root(U: Array, d: Array) -> Array:
+    return column(xp.sqrt(xp.where(d == INF, 0, d))) * (U + xp.eye(len(d), U))
+
+
+def unit_triangle(R: Array) -> tuple[Array, Array]:
+    """`U, d` with `R = diag(d) (I + U)`, for an upper triangular R whose empty pivots drop."""
+    d = xp.diagonal(R)
+    d = xp.where(d > 0, d, INF)
+    return xp.where(xp.above(len(R), len(R)), R, 0) / column(d), d
+
+
+def solve_triangle(R: Array, B: Array) -> Array:
+    """A solution X of `R X = B`, for an upper triangular R; zero in the rows of empty pivots."""
+    U, d = unit_triangle(R)
+    return backward(U, B / (d if B.ndim == 1 else column(d)))
+
+
+def regress(k: Array, M: Array, later: Array, least: Array) -> tuple[Array, Array]:
+    """The slopes of M's later columns on column k, and that column's sum of squares."""
+    products = xp.conj(M.T[k]) @ M
+    d = xp.real(products[k])
+    d = xp.where(d <= least, INF, d)
+    return xp.where(later, products, 0) / d, d
+
+
+def orthogonalize(M: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """Modified Gram-Schmidt on the first `len(floor)` columns: `U, d` and what is left of M.
+
+    It is `eliminate(gram(M))` without the squaring, and it does not depend on the order of rows.
+    """
+
+    def pivot(k: Array, rest: Array, later: Array, least: Array) -> "Any":
+        u, d = regress(k, rest, later, least)
+        return (rest - outer(rest.T[k], u),), (u, d)
+
+    (rest,), (U, d) = xp.sweep(pivot, (M,), (xp.above(len(floor), M.shape[1]), floor))
+    return U, d, rest
+
+
+def triangular(M: Array, share: float = 0.0) -> Array:
+    """An upper triangular R with `gram(R) = gram(M)`.
+
+    A column with no more than `share` of its length outside the earlier ones gets an empty row.
+    """
+    floor = column_squares(M) * share**2 if share else xp.full(M.shape[1:], 0.0, M)
+    return _root(*orthogonalize(M, floor)[:2])
+
+
+def first_largest(v: Array) -> Array:
+    """A vector that is 1 at the first of v's largest entries and 0 elsewhere."""
+    rank = xp.where(v >= xp.max(v), xp.countdown(len(v), v), 0)
+    return xp.where(rank >= xp.max(rank), xp.full(v.shape, 1.0, v), 0)
+
+
+def square_root(M: Array) -> Array:
+    """A root with `gram(root) = M`. Pivoting keeps it accurate when M is singular."""
+    scale = xp.diagonal(M)
+    scale = xp.where(scale > 0, scale, INF)
+
+    def pivot(k: Array, rest: Array, _: Array) -> "Any":
+        left = xp.diagonal(rest) / scale
+        chosen = first_largest(left)
+        d = xp.where(xp.max(left) > roundoff(M), chosen @ xp.diagonal(rest), INF)
+        row = (chosen @ rest) / xp.sqrt(d)
+        return (rest - outer(xp.conj(row), row),), (row,)
+
+    return xp.sweep(pivot, (M,), (scale,))[1][0]
+
+
+def inverse_root(R: Array) -> Array:
+    """A root of the inverse of `gram(R)`, for an upper triangular R."""
+    return adjoint(solve_triangle(R, xp.eye(len(R), R)))
