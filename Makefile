@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+RUN = $(VENV)/bin/python -m
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/fast.installed
+	$(RUN) kalfold
+
+test: $(VENV)/dev.installed build/runtimes.installed
+	$(RUN) pytest -q -n auto
+
+lint: $(VENV)/dev.installed
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy --strict kalfold
+
+bench: $(VENV)/bench.installed
+	$(RUN) benchmarks
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/%.installed: pyproject.toml | $(VENV)/bin/python
+	$(RUN) pip install --quiet --editable '.[$*]'
+	touch $@
+
+# The tests of a runtime that cannot be had here, such as the one on Node.js, skip and say so.
+build/runtimes.installed: scripts/runtimes.py | $(VENV)/dev.installed
+	-$(RUN) scripts.runtimes && touch $@
