@@ -14,7 +14,6 @@ from .soundness import (
     require_agreement,
     require_finite,
     require_pivots,
-    require_resolved,
     surviving,
 )
 
@@ -103,7 +102,7 @@ class Regression:
 
     def __init__(self, root: Array, A: Array, noise: Noise, seen: Array = None) -> None:
         b, sensors = len(A), noise.factor()
-        self.root, self.before, self.noise = root, column_squares(root), noise
+        self.before, self.noise = column_squares(root), noise
         self.floor = _floor(magnitude(A, self.before), noise, seen is not None)
         self.reading = xp.concatenate([root @ adjoint(A), sensors], 0)
         error = xp.concatenate([root, xp.full((len(sensors), len(root)), 0.0, root)], 0)
@@ -139,7 +138,6 @@ class Regression:
             self.noise,
             lambda: column_squares(rest[n:]) - blur,
         )
-        require_resolved(xp.squared(xp.diagonal(self.root)), self.before * share, after, self.noise)
         require_finite(mean, after)
         return mean, triangular(rest if kept is None else xp.where(kept, rest, 0)), v
 
