@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._accumulators import settings
+from .._accumulators.filter import Filter
 from .._drivers.progress import progress_bar
 from ..core.errors import KalmanError
 from .fitting.problem import Problem
@@ -50,7 +50,9 @@ def fit(
 
     See also: `diagnose`, for whether the best of these filters is any good.
     """
-    build, (scales, first) = settings.function(build, "build"), scales_of(start, bounds)
+    if not callable(build) or isinstance(build, Filter):
+        raise KalmanError(f"build must be a function that makes a filter, but is {build!r}")
+    scales, first = scales_of(start, bounds)
     positive = np.array([scale[:2] == (0, math.inf) for scale in scales.values()], float)
     with progress_bar(progress, None, "likelihoods") as advanced, np.errstate(all="ignore"):
         problem = Problem(build, packets, prior, scales, advanced)

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
+from ..._accumulators.dispatch import QUICK_START, Runner
 from ..._accumulators.filter import Filter, Layout
 from ..._accumulators.gate import Gated
 from ..._accumulators.numpy_input import DOUBLE, SINGLE, kind
+from ..._compiler.call import PLAIN
 from ..._drivers import views
 from ..._drivers.run import Run, as_source, start
 from ..._drivers.sinks import Fields, Total
 from ..._drivers.streams import snapshot
-from ..._drivers.tables import Table
+from ..._drivers.tables import NO_GAPS, Table, beside, tabulate
 from ...core import forms
+
+# Beyond this many packets, tracing takes less time than a loop that builds the model at each step.
+_LONG = 20_000
 
 
 def ungated(step: Filter, packet: Any) -> tuple[Any, Any]:
@@ -34,7 +41,7 @@ def _conditional(step: Filter, _: object, state: Any, packet: Any) -> tuple[Any,
     step, packet = ungated(step, packet)
     result = step._advance(state, packet)
     density = views.report(result, ("log_likelihoods",))["log_likelihoods"]
-    spent = getattr(result.innovation, "spent_log_det", None)
+    spent = result.innovation.spent_log_det
     if spent is not None:
         density = density + spent() * (1 if np.iscomplexobj(result.state.x) else 0.5)
     return result.state, density
@@ -49,6 +56,7 @@ class Series:
             source = as_source(step, [snapshot(packet) for packet in source])
         self._all = self._used = source
         self._prior = prior
+        self._compiles: bool | None = None
         self.left_out = np.zeros(source.length if isinstance(source, Table) else len(source), bool)
 
     def _start(self, step: Filter) -> Any:
@@ -58,11 +66,32 @@ class Series:
             return Layout(state, DOUBLE).outward(state)
         return state
 
-    def likelihood(self, step: Filter) -> float:
-        """What a search maximises. No gate acts in it."""
-        total = Total()
-        Run(_conditional, step, None, None, self._start(step)).over(self._used, total)
+    def likelihood(self, step: Filter, general: Filter | None, params: dict[str, float]) -> float:
+        """What a search maximises. No gate acts in it.
+
+        `general` is the same filter with `params` in its packet. It is traced only once, where a
+        step that holds new functions is traced each time, so it runs instead if it compiles.
+        """
+        state, source, total = self._start(step), self._used, Total()
+        if general is not None and self._suits(general, params, state):
+            step = general
+            if isinstance(source, Table):
+                source = beside(tabulate(repeat(params), NO_GAPS), source)
+            else:
+                source = zip(repeat(params), source)
+        Run(_conditional, step, None, None, state).over(source, total)
         return total.result()
+
+    def _suits(self, general: Filter, params: dict[str, float], state: Any) -> bool:
+        if self._compiles is None and 0 < len(self.left_out) < _LONG:
+            runner = Runner(_conditional, general, None, QUICK_START)
+            with suppress(ValueError, ArithmeticError):  # the run itself says what is wrong
+                runner.step(state, (params, self._packet(0)))
+                self._compiles = runner.engine != PLAIN
+        return bool(self._compiles)
+
+    def _packet(self, t: int) -> Any:
+        return self._all.packet(t) if isinstance(self._all, Table) else self._all[t]
 
     def scan(self, step: Filter, *names: str) -> dict[str, Any]:
         """Fields of the step's own Track over all the packets, with its gates at work."""
@@ -71,6 +100,6 @@ class Series:
         return fields.result()
 
     def leave_out(self, step: Filter, marked: Any) -> None:
-        packet = self._all.packet if isinstance(self._all, Table) else self._all.__getitem__
-        packets = [step._blank(packet(t)) if out else packet(t) for t, out in enumerate(marked)]
+        pairs = zip(map(self._packet, range(len(marked))), marked, strict=True)
+        packets = [step._blank(packet) if out else packet for packet, out in pairs]
         self._used, self.left_out = as_source(step, packets), marked

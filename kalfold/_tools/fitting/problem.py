@@ -6,6 +6,9 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from ..._accumulators.varying import varying
+from ..._compiler.graph import UntraceableError
+from ..._compiler.tree import flatten, functions_of
 from ..._drivers.many import Each
 from ..._drivers.run import require_filter
 from ...core.errors import KalmanError
@@ -34,6 +37,7 @@ class Problem:
         if not self._packets:
             raise KalmanError("packets must hold at least one series")
         self._priors = self._for_each(prior, "prior")
+        self._general: Any = None
         self.series: list[Series] = []
         self.evaluations = 0
         self.error: Exception | None = None
@@ -55,7 +59,11 @@ class Problem:
         """Each series with its filter, out of what `build` returned."""
         given = self._for_each(built, "what build returned")
         steps = [require_filter(step, "fit") for step in given]
-        self.series = self.series or list(map(Series, steps, self._packets, self._priors))
+        if not self.series:
+            self.series = list(map(Series, steps, self._packets, self._priors))
+            if not isinstance(built, Each) and _holds_functions(steps[0]):
+                build = self._build
+                self._general = varying(lambda params: build(**params))
         return list(zip(self.series, steps, strict=True))
 
     def cost(self, at: Any) -> float:
@@ -64,18 +72,26 @@ class Problem:
             return math.inf
         self.evaluations += 1
         self._advanced(1)
+        params = self.params(at)
         try:
-            built = self._build(**self.params(at))
+            built = self._build(**params)
         except _REFUSALS as error:
             self.error = self.error or error
             return math.inf
         total = 0.0
         for place, (series, step) in enumerate(self.paired(built)):
             try:
-                total -= series.likelihood(step)
+                total -= series.likelihood(step, self._general, params)
             except _REFUSALS as error:
                 if isinstance(error, KalmanError) and isinstance(self._packets, Each):
                     error.args, error.series = (f"series {place}, {error.args[0]}",), place  # type: ignore[attr-defined]
                 self.error = self.error or error
                 return math.inf
         return total if math.isfinite(total) else math.inf
+
+
+def _holds_functions(step: Any) -> bool:
+    try:
+        return not step._untraceable and bool(functions_of(flatten(step)[0]))
+    except UntraceableError:
+        return False

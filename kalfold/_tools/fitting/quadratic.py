@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
-WIDEST = 0.02
+WIDEST = 0.01
 # The second difference to aim for: a tenth of a standard error is far above round-off.
 _BEND = 0.01
 # How far a step goes along a slope that does not bend.
@@ -21,7 +21,7 @@ class Quadratic:
     """The cost near a point, as a function of the offset from it.
 
     `widths` are the differences' steps. `next_widths` are better ones, and `sharp` says that the
-    given ones were small enough. Nothing else holds unless `finite`.
+    given ones were neither too wide nor lost in round-off. Nothing else holds unless `finite`.
     """
 
     def __init__(self, cost: Callable[[Vector], float], here: float, widths: Vector) -> None:
@@ -36,9 +36,9 @@ class Quadratic:
         self.finite = bool(np.isfinite(self.hessian).all())
 
         excess = abs(bends.diagonal()) / (_BEND + 1e-9 * abs(here))
-        self.sharp = bool((excess < 10).all())
         shrunk = np.where(np.isfinite(bends).all(0), widths / np.sqrt(excess), widths / 10)
         self.next_widths: Vector = np.clip(shrunk, 1e-13, WIDEST)
+        self.sharp = bool(((excess < 10) & (widths > self.next_widths / 10)).all())
 
     def newton(self) -> tuple[Vector, float]:
         """A step downhill, and the gain that it promises. Near a minimum it is Newton's."""

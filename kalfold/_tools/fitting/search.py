@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Search:
         for _ in range(_ROUNDS if math.isfinite(self.cost) else 0):
             first, free = self.cost, [i for i in range(len(self.at)) if i not in self.level]
             shape, plateaus, before = self._newton(free), set(self.level), self.cost
-            firm = [] if shape is None else np.compress(shape.hessian.diagonal() > 1, free)
+            firm: Any = [] if shape is None else np.compress(shape.hessian.diagonal() > 1, free)
             self._across(i for i in range(len(self.at)) if i not in firm)
             if self._gained(before) or set(self.level) != plateaus:
                 continue

@@ -1,0 +1,320 @@
+import math
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kalfold as kf
+from kalfold._compiler.native import jit
+from kalfold._compiler.tracer import record
+from kalfold._tools.nile import FLOWS
+from tests.support import NATIVE
+
+pytest.importorskip("scipy")
+
+NILE, ONES = {"q": 1469.1, "Z": 15099}, {"q": 1, "Z": 1}
+UNKNOWN = kf.diffuse(1)
+
+
+def level(q, Z, **options):
+    return kf.kalman_linear(Phi=1, Xi=q, A=1, Z=Z, **options)
+
+
+def timed_level(q, Z):
+    return kf.varying(lambda dt: kf.kalman_linear(**kf.local_level(q)(dt), Z=Z))
+
+
+def wandering(count, q=0.1, Z=4.0, seed=0):
+    steps, noise = np.random.default_rng(seed).normal(size=(2, count))
+    return steps.cumsum() * q**0.5 + noise * Z**0.5
+
+
+def assert_found(found, params, rel=0.002):
+    assert found.converged, found.message
+    assert found.params == pytest.approx(params, rel=rel, abs=0)
+
+
+def test_the_nile_from_ones(form):
+    found = kf.fit(lambda **given: level(**given, form=form), FLOWS, UNKNOWN, start=ONES)
+    assert_found(found, NILE)
+    assert found.log_likelihood == pytest.approx(-632.5456, abs=1e-4)
+    assert found.log_likelihood == pytest.approx(kf.log_likelihood(found.step, FLOWS, UNKNOWN))
+    assert not found.at_bound
+    assert all(type(value) is float for value in found.params.values())
+
+
+@pytest.mark.parametrize(
+    ("q", "Z"), [(1e-10, 1e10), (1e10, 1e-10), (1e-40, 1), (1e40, 1e40), (1, 1e-60), (0, 0)]
+)
+def test_poor_starts(q, Z):
+    assert_found(kf.fit(level, FLOWS, UNKNOWN, start={"q": q, "Z": Z}), NILE)
+
+
+@pytest.mark.parametrize(("unit", "offset"), [(1e-40, 0), (1e40, 0), (1, 1e10)])
+def test_odd_units(unit, offset):
+    found = kf.fit(level, np.array(FLOWS) * unit + offset, UNKNOWN, start=ONES)
+    assert_found(found, {name: value * unit**2 for name, value in NILE.items()})
+
+
+def test_single_precision_data():
+    prior = kf.diffuse(1, dtype=np.float32)
+    assert_found(kf.fit(level, np.array(FLOWS, np.float32), prior, start=ONES), NILE)
+
+
+@pytest.mark.parametrize(("mean", "sigma"), [(-3, 2), (1e6, 0.1), (2e-9, 1e-9)])
+def test_a_mean_and_a_variance_have_their_textbook_errors(mean, sigma):
+    z = np.random.default_rng(1).normal(mean, sigma, 200)
+    found = kf.fit(
+        lambda mean, Z: kf.kalman_linear(Phi=0, Xi=0, Gamma=mean, A=1, Z=Z),
+        kf.columns(np.ones(200), z),
+        (0, 0),
+        start={"mean": 0, "Z": 1},
+        bounds={"mean": (None, None)},
+    )
+    assert_found(found, {"mean": z.mean(), "Z": z.var()}, 1e-3)
+    expected = {"mean": z.std() / 200**0.5, "Z": z.var() / 10}
+    assert found.standard_errors == pytest.approx(expected, rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize("bounds", [(-1, 1), (0, None), (None, 1), (None, None)])
+def test_an_autoregression_from_a_diffuse_start_is_least_squares(bounds):
+    z = kf.simulate(kf.kalman_linear(Phi=0.4, Xi=2, A=1, Z=0), 40, (0, 2), seed=3)[1][:, 0]
+    found = kf.fit(
+        lambda Phi, q: kf.kalman_linear(Phi=Phi, Xi=q, A=1, Z=0),
+        z,
+        UNKNOWN,
+        start={"Phi": 0.01, "q": 1},
+        bounds={"Phi": bounds},
+    )
+    Phi = z[1:] @ z[:-1] / (z[:-1] @ z[:-1])
+    q = np.mean((z[1:] - Phi * z[:-1]) ** 2)
+    assert_found(found, {"Phi": Phi, "q": q})
+    assert found.standard_errors["Phi"] == pytest.approx((q / (z[:-1] @ z[:-1])) ** 0.5, rel=0.01)
+
+
+def test_three_variances_agree_with_statsmodels():
+    sm = pytest.importorskip("statsmodels.api")
+
+    def build(Z, q, slope):
+        return kf.kalman_linear(Phi=[[1, 1], [0, 1]], Xi=[q, slope], A=[1, 0], Z=Z)
+
+    z = kf.simulate(build(2, 1, 0.05), 400, ([0, 0], 1), seed=2)[1][:, 0]
+    z[::17] = np.nan
+    found = kf.fit(build, z, kf.diffuse(2), start={"Z": 1, "q": 1, "slope": 1})
+    model = sm.tsa.UnobservedComponents(z, "lltrend", use_exact_diffuse=True)
+    peer = model.fit(disp=0, cov_type="approx", pgtol=1e-9, factr=10)
+    assert_found(found, dict(zip(found.params, peer.params)))
+    assert_allclose(list(found.standard_errors.values()), peer.bse, rtol=0.01)
+
+
+def test_a_variance_that_goes_to_zero_is_reported():
+    steps = np.convolve(np.random.default_rng(0).normal(size=200), [1, 0.5])
+    found = kf.fit(level, steps.cumsum(), UNKNOWN, start=ONES)
+    assert found.converged
+    assert found.at_bound == {"Z": 0}
+    assert 0 < found.params["Z"] < 1e-6
+    assert found.params["q"] == pytest.approx(np.mean(steps[1:] ** 2), rel=1e-3)
+    assert found.standard_errors["q"] == pytest.approx(found.params["q"] / 10, rel=0.01)
+    assert math.isnan(found.standard_errors["Z"])
+    assert "Z went to its bound of 0" in repr(found)
+
+
+@pytest.mark.parametrize(("bounds", "end"), [((1, 5000), 5000), ((2e4, None), 2e4)])
+def test_a_bound_that_binds_is_reported(bounds, end):
+    found = kf.fit(level, FLOWS, UNKNOWN, start={"q": 1, "Z": bounds[0]}, bounds={"Z": bounds})
+    assert found.at_bound == {"Z": end}
+    held = kf.fit(lambda q: level(q, end), FLOWS, UNKNOWN, start={"q": 1})
+    assert_found(found, held.params | {"Z": end})
+
+
+@pytest.mark.parametrize(
+    ("build", "loose"),
+    [
+        (lambda q, a, b: level(q, a + b), "ab"),
+        (lambda q, a, b: level(q, a * b), "ab"),
+        (lambda q, a, b: level(q, a), "b"),
+    ],
+    ids=["sum", "product", "unused"],
+)
+def test_what_the_data_do_not_determine_is_not_converged(build, loose):
+    found = kf.fit(build, FLOWS, UNKNOWN, start={"q": 1, "a": 1, "b": 1})
+    assert not found.converged
+    assert found.message.endswith("do not determine " + ", ".join(loose))
+    assert [name for name, error in found.standard_errors.items() if error == math.inf] == [*loose]
+    assert found.params["q"] == pytest.approx(NILE["q"], rel=0.002)
+
+
+@pytest.mark.parametrize("z", [[5.0] * 30, [], [None] * 3], ids=["constant", "empty", "gaps"])
+def test_data_with_no_maximum_are_not_converged(z):
+    assert not kf.fit(level, z, UNKNOWN, start=ONES).converged
+
+
+def test_values_at_which_the_model_raises_are_stepped_round():
+    def build(q, Z):
+        return level(math.sqrt(q - 1000) ** 2 + 1000, Z if Z < 2e4 else -1)
+
+    assert_found(kf.fit(build, FLOWS, UNKNOWN, start=ONES), NILE)
+
+
+def test_a_maximum_where_the_model_stops_working_is_not_converged():
+    found = kf.fit(lambda q, Z: level(q, Z if Z < 5000 else -1), FLOWS, UNKNOWN, start=ONES)
+    best = kf.fit(lambda q: level(q, 5000), FLOWS, UNKNOWN, start={"q": 1})
+    assert not found.converged
+    assert found.log_likelihood == pytest.approx(best.log_likelihood, abs=0.01)
+
+
+def reusing_a_buffer():
+    buffer = np.zeros(1)
+    for buffer[0] in FLOWS:
+        yield buffer
+
+
+def test_one_shot_packets_are_read_once():
+    assert_found(kf.fit(level, reusing_a_buffer(), UNKNOWN, start=ONES), NILE)
+    packets = kf.with_intervals(zip(range(0, 200, 2), FLOWS))
+    assert_found(kf.fit(timed_level, packets, UNKNOWN, start=ONES), NILE | {"q": NILE["q"] / 2})
+
+
+def test_a_build_that_needs_plain_floats():
+    seen = []
+
+    def build(q, Z):
+        seen.append(Z)
+        return timed_level(math.exp(math.log(q)), Z)
+
+    assert_found(kf.fit(build, [(1, z) for z in FLOWS], UNKNOWN, start=NILE), NILE)
+    assert {type(Z) for Z in seen} == {float}
+
+
+def test_sensors_of_different_sizes():
+    rng = np.random.default_rng(0)
+    pairs, singles = rng.normal(0, 2, (30, 2)), rng.normal(0, 0.1, 40)
+
+    def build(**Z):
+        A = {"pair": [[1], [1]], "single": 1}
+        return kf.varying(lambda name: kf.kalman_linear(Phi=0, Xi=0, A=A[name], Z=Z[name]))
+
+    merged = kf.merge_by_time(pair=enumerate(pairs), single=enumerate(singles))
+    found = kf.fit(build, (packet for _, packet in merged), (0, 0), start={"pair": 1, "single": 1})
+    assert_found(found, {"pair": np.mean(pairs**2), "single": np.mean(singles**2)})
+
+
+def test_several_series_pool_their_variance():
+    series = [wandering(count, q=0, seed=count) + count for count in (5, 30, 12)]
+    packets, priors = kf.each(map(iter, series)), kf.each([UNKNOWN] * 3)
+    found = kf.fit(lambda Z: level(0, Z), packets, priors, start={"Z": 1})
+    assert_found(found, {"Z": sum(z.var() * len(z) for z in series) / (47 - 3)})
+    total = kf.log_likelihood_many(found.step, series, UNKNOWN).sum()
+    assert found.log_likelihood == pytest.approx(total)
+
+
+def test_each_series_may_have_its_own_filter():
+    def build(a, b):
+        return kf.each([level(0, a), level(0, b)])
+
+    found = kf.fit(build, kf.each([[1, 3], [0, 10]]), UNKNOWN, start={"a": 1, "b": 1})
+    assert_found(found, {"a": 2, "b": 50})
+
+
+@pytest.mark.parametrize("every", [50, 8])
+@pytest.mark.parametrize("inside", [False, True], ids=["outer gate", "gate in varying"])
+def test_a_gated_filter_is_fitted_to_its_good_readings(every, inside):
+    z = wandering(600)
+    bad = np.arange(600) % every == 5
+    clean = kf.fit(level, np.where(bad, np.nan, z), UNKNOWN, start=ONES)
+
+    def build(q, Z):
+        gate = kf.gated(level(q, Z), probability=0.99999)
+        return kf.varying(lambda _: gate) if inside else gate
+
+    packets = kf.columns(z, z + 100 * bad) if inside else z + 100 * bad
+    found = kf.fit(build, packets, UNKNOWN, start={"q": 1e-6, "Z": 1e-6})
+    assert_found(found, clean.params)
+    assert (kf.scan(found.step, packets, UNKNOWN).rejected == bad).all()
+
+
+def test_a_gate_that_rejects_most_readings_is_not_converged():
+    found = kf.fit(
+        lambda Z: kf.gated(level(1e-3, Z), probability=0.3), FLOWS, UNKNOWN, start={"Z": 1}
+    )
+    assert not found.converged
+    assert "the gate rejects" in found.message
+
+
+@NATIVE
+@pytest.mark.parametrize("timed", [False, True])
+def test_it_compiles_once(timed, monkeypatch):
+    """The first likelihood compiles. Neither the others, nor a fit from other values, do."""
+    events = []
+    for module, name in (jit.MachineCode, "__init__"), (record, "_attempt"):
+
+        def noting(*args, _original=getattr(module, name), _name=name, **options):  # noqa: B008
+            events.append(_name)
+            return _original(*args, **options)
+
+        monkeypatch.setattr(module, name, noting)
+    # No other test has a level that is read like this.
+    A = [[0], [1], [0], [0], [2], [0]]
+
+    def build(q, Z):
+        if timed:
+            return kf.varying(lambda dt: kf.kalman_linear(**kf.local_level(q)(dt) | {"A": A}, Z=Z))
+        return kf.kalman_linear(Phi=1, Xi=q, A=A, Z=Z)
+
+    z = wandering(60)[:, None] * np.ravel(A) + np.random.default_rng(1).normal(size=(60, 6))
+    packets = kf.columns(np.ones(60), z) if timed else z
+    found = kf.fit(build, packets, (0, 9), start=ONES)
+    assert found.evaluations > 20
+    assert (
+        1 <= events.count("__init__") <= 1 + timed
+    )  # the step that is returned is its own program
+    assert events.count("_attempt") <= 4
+    events.clear()
+    kf.fit(build, packets, (0, 9), start={"q": 0, "Z": 1e9})
+    assert "__init__" not in events
+
+
+def test_it_takes_few_evaluations():
+    assert kf.fit(level, wandering(2000), UNKNOWN, start=ONES).evaluations < 60
+
+
+def test_progress(capsys):
+    pytest.importorskip("tqdm")
+    found = kf.fit(level, FLOWS, UNKNOWN, start=ONES, progress=True)
+    assert f"{found.evaluations} likelihoods" in capsys.readouterr().err
+
+
+def test_without_scipy(monkeypatch):
+    monkeypatch.setitem(sys.modules, "scipy.optimize", None)
+    with pytest.raises(ImportError, match=r"kalfold\[fit\]"):
+        kf.fit(level, FLOWS, UNKNOWN, start=ONES)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"start": [1, 1]}, "start must be a dict"),
+        ({"start": {"q": 1, "Z": [1, 2]}}, r"start\['Z'\] must be one finite real number"),
+        ({"start": {"q": -1, "Z": 1}}, "positive unless bounds names it"),
+        ({"bounds": {"R": (0, 1)}}, "some of q, Z"),
+        ({"bounds": {"Z": (2, 1)}}, "low < high"),
+        ({"bounds": {"Z": (2, 3)}}, r"outside \(2.0, 3.0\)"),
+        ({"build": level(1, 1)}, "build must be a function that makes"),
+        ({"build": lambda q, Z: max}, "one of kalfold's filters"),
+        ({"packets": [1, 2, math.inf]}, "packet 2: z holds infinity"),
+        ({"packets": kf.each([[1], [1, "two"]])}, "series 1, packet 1: z must hold numbers"),
+        ({"packets": kf.each([])}, "at least one series"),
+        ({"prior": kf.each([UNKNOWN] * 2)}, "prior is for 2 series, but packets has 1"),
+        ({"prior": kf.diffuse(2)}, "x has 2"),
+    ],
+)
+def test_bad_arguments(changes, cause):
+    arguments = {"build": level, "packets": FLOWS, "prior": UNKNOWN, "start": ONES} | changes
+    with pytest.raises(kf.KalmanError, match=cause):
+        kf.fit(**arguments)
+
+
+def test_a_fault_in_build_is_not_hidden():
+    with pytest.raises(TypeError, match="Z"):
+        kf.fit(level, FLOWS, UNKNOWN, start={"q": 1})
