@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import copyreg
 import sys
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..core.factored import Factored
 from ..core.information import Information
 
 VERSION = 1
-_ARRAYS = "stored arrays"  # no argument can have this name
+_ARRAYS, _NAMES = "stored arrays", "stored names"  # no argument can be called so
 _PACKAGE = sys.modules["kalfold"]
 
 
@@ -33,8 +34,15 @@ def stored(name: str, arguments: dict[str, Any], kind: int | None = None) -> Any
         if (type(value) is np.ndarray or isinstance(value, np.generic))
         and value.dtype.kind in "biufc"
     }
-    others = {key: None if key in arrays else value for key, value in arguments.items()}
-    return _PACKAGE._restore, (VERSION, name, others | {_ARRAYS: arrays}, kind)
+    names = {key: value.__name__ for key, value in arguments.items() if _is_public(value)}
+    others = {key: None if key in arrays | names else value for key, value in arguments.items()}
+    return _PACKAGE._restore, (VERSION, name, others | {_ARRAYS: arrays, _NAMES: names}, kind)
+
+
+def _is_public(value: Any) -> bool:
+    """Whether it is one of kalfold's functions, as in `varying(kalman_static)`."""
+    is_ours = isinstance(value, FunctionType) and str(value.__module__).startswith("kalfold.")
+    return is_ours and getattr(_PACKAGE, value.__name__, None) is value
 
 
 def reduce_filter(step: Any) -> Any:
@@ -44,7 +52,7 @@ def reduce_filter(step: Any) -> Any:
 
 
 def reduce_state(state: Any) -> Any:
-    fields = state._asdict() if isinstance(state, tuple) else dict(vars(state))
+    fields = state._asdict() if hasattr(state, "_asdict") else dict(vars(state))
     return stored(type(state).__name__, fields)
 
 
@@ -59,6 +67,7 @@ def restore(version: int, name: str, arguments: dict[str, Any], kind: int | None
         raise KalmanError(f"this {name} was stored in format {version}; upgrade kalfold to read it")
     arguments = dict(arguments)
     arguments |= {key: _array(*parts) for key, parts in arguments.pop(_ARRAYS, {}).items()}
+    arguments |= {key: getattr(_PACKAGE, to) for key, to in arguments.pop(_NAMES, {}).items()}
     built = getattr(_PACKAGE, name)(**arguments)
     if kind is not None:
         built.kind = kind

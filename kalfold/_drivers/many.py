@@ -101,9 +101,8 @@ class _Problem:
         if not self.count:
             raise KalmanError("packets must hold at least one series")
         self.priors = list(prior) if isinstance(prior, Each) else [prior]
-        self.steps = [
-            accumulator(s, self.priors[0]) for s in (step if isinstance(step, Each) else [step])
-        ]
+        steps = step if isinstance(step, Each) else [step]
+        self.steps = [accumulator(one, self.priors[0], _one(self.packets, 0)) for one in steps]
         self.threads = threads or processors()
         self.engine, self.engines = engine, engines_for(engine)
 
@@ -177,9 +176,8 @@ class _Problem:
                 raise UntraceableError("its state is not an estimate")
         except UntraceableError:
             return _joined([alone(series) for series in range(self.count)], self.index())
-        redone = {
-            int(s): alone(s) for s in np.flatnonzero(np.any([b.failed for b in done], axis=0))
-        }
+        failed = np.any([batch.failed for batch in done], axis=0)
+        redone = {series: alone(series) for series in np.flatnonzero(failed).tolist()}
         for name, array in fields.items() if redone else ():
             fields[name] = np.require(array, requirements="W")
             for series, track in redone.items():
@@ -218,7 +216,7 @@ def scan_many(
     packets: Any,
     prior: Any,
     *,
-    keep: str | Sequence[str] = ("x", "P"),
+    keep: str | Sequence[str] | None = None,
     threads: int | None = None,
     engine: str | None = None,
 ) -> Track:
@@ -227,7 +225,8 @@ def scan_many(
     `packets` is an array (S, T, ...), `columns` of such arrays, or a list of series. Each series
     has its own gaps, and its own model or prior if `step` or `prior` is `each(...)`. What comes
     out the same for all, as P does without gaps, is computed once and is a read-only view. The
-    result does not depend on `threads`, which is by default one for each processor.
+    result does not depend on `threads`, which is by default one for each processor. `keep` is
+    as in `scan`, but by default names only x and P, or the variance if P is never formed.
 
     >>> from kalfold import kalman_linear
     >>> level = kalman_linear(Phi=1, Xi=0, A=1, Z=1)
@@ -237,6 +236,8 @@ def scan_many(
     """
     problem = _Problem(step, packets, prior, threads, engine)
     built_in = isinstance(problem.steps[0], Filter)
+    if keep is None:
+        keep = ("x", "variance" if getattr(problem.steps[0], "_keeps", None) else "P")
     names = views.chosen(keep, views.FIELDS if built_in else views.OF_STATE)
     view = views.fields if built_in else views.own_states
     return problem.track(

@@ -33,7 +33,7 @@ def collect(stretches: list[Any], names: tuple[str, ...] | None) -> dict[str, An
         for r in (map(s.packet, range(s.length)) if isinstance(s, Table) else s)
     ]
     states = [record if isinstance(record, dict) else record[0] for record in records]
-    fields = {"states": states}
+    fields: dict[str, Any] = {"states": states}
     for name in names or ():
         with suppress(AttributeError, KeyError, ValueError):  # not every state has it
             fields[name] = np.stack(

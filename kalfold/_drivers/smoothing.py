@@ -28,6 +28,12 @@ def require_smoothable(step: Any, driver: str) -> Filter:
     return checked
 
 
+def _require_dense(state: Any, driver: str) -> None:
+    """Under `varying`, only the state shows which kind of filter ran."""
+    if getattr(state, "_equations", None) == "large":
+        raise KalmanError(f"{driver} needs P as a matrix, which this filter never forms")
+
+
 def smooth(
     step: Accumulator,
     packets: Iterable[Any],
@@ -60,6 +66,7 @@ def smooth(
         source = as_source(step, held)
 
     total, last = forwards.count, forwards.state
+    _require_dense(last, "smooth")
     backwards = Run(views.rewound, step, names, engine, last, progress)
     smoothed = Fields(total, backwards=True)
     stop = total
@@ -126,7 +133,7 @@ def _lagging(step: Filter, packets: Iterable[Any], push: Pusher, lag: int) -> It
     try:
         for packet in packets:
             before, held = push.state, snapshot(packet)
-            push(held)
+            _require_dense(push(held), "fixed_lag")
             if owed:
                 window.append((before, held))
             owed += 1

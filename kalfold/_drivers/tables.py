@@ -34,8 +34,8 @@ NO_GAPS = object()
 class Table:
     """`arrays` has one for each leaf of `spec`, with axes for series and steps before the leaf's.
 
-    An axis has stride 0 if the values are the same along it, and may then be 1 long. `packet(t)` is the
-    first series' packet as the user gave it.
+    An axis has stride 0 if the values are the same along it, and may then be 1 long.
+    `packet(t)` is the first series' packet as the user gave it.
     """
 
     spec: Spec
@@ -81,7 +81,8 @@ def tabulate(packets: Any, template: Any, axes: int = 1) -> Table:
         if len(lengths) > 1:
             raise KalmanError(f"columns must be of one length, but have lengths {sorted(lengths)}")
         return beside(*tables)
-    given = packets = rows(packets)
+    given: Any = rows(packets)
+    packets = given
     if isinstance(packets, np.ndarray) and packets.ndim >= axes:
         if template is None and (type(packets) is not np.ndarray or packets.dtype == object):
             packets = _as_numbers(packets)

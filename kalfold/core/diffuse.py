@@ -5,8 +5,9 @@ direction spends itself on that direction, and eliminates one row of `unknown`. 
 rotated into each other, so whether an entry has cancelled does not depend on any unit.
 """
 
-from .arrays import INF, NAN, Array, adjoint, column, gram, outer, xp
-from .factored import Regression, State, moved, rewound
+from .arrays import INF, NAN, Array, adjoint, column, column_squares, gram, outer, xp
+from .factored import Factored, Regression, State, moved, rewound
+from .forms import FORMS, convert
 from .innovation import Innovation, log_product, observed, weigh
 from .noise import Noise, Transition
 from .roots import first_largest, regress
@@ -187,6 +188,26 @@ def rewind(state: Diffuse, motion: Transition, later: Diffuse) -> Diffuse:
     x, root = rewound(fit, state.x, motion, later)
     unknown = _basis(xp.concatenate([fit.origins(later.unknown), fit.unknown], 0))
     return Diffuse(x, root, unknown, state.form)
+
+
+def settle(state: Diffuse) -> "Any":
+    """The state in the form that it is waiting for, if it can be carried so by now."""
+    waits = xp.any(abs(state.unknown) > 0)
+    if FORMS[state.form] == "covariance":
+        waits = waits | _is_fragile(state.root)
+    if xp.usually(waits, "the state is now determined"):
+        return state
+    return convert(Factored(state.x, state.root), state.form)
+
+
+def _is_fragile(root: Array) -> Array:
+    """Whether P would lose half of the digits in its root, as it can when barely determined."""
+    pivots, variances, epsilon = (
+        xp.squared(xp.diagonal(root)),
+        column_squares(root),
+        xp.epsilon(root),
+    )
+    return xp.any((pivots < variances * epsilon**0.5) & (pivots > variances * epsilon**1.5))
 
 
 def widen(state: Diffuse, ratio: Array) -> Diffuse:

@@ -78,7 +78,9 @@ class Factored(State):
 
 def moved(root: Array, Phi: Array, noise_root: Array) -> Array:
     """The root of `Phi P Phiᴴ + gram(noise_root)`."""
-    return triangular(xp.concatenate([root @ adjoint(Phi), noise_root], 0))
+    sources = xp.concatenate([root @ adjoint(Phi), noise_root], 0)
+    require_finite(column_squares(sources))  # an infinite pivot would pass for a dropped one
+    return triangular(sources)
 
 
 def predict(state: Factored, motion: Transition) -> Factored:
@@ -104,6 +106,7 @@ class Regression:
         b, sensors = len(A), noise.factor()
         self.before, self.noise = column_squares(root), noise
         self.floor = _floor(magnitude(A, self.before), noise, seen is not None)
+        require_finite(self.floor)
         self.reading = xp.concatenate([root @ adjoint(A), sensors], 0)
         error = xp.concatenate([root, xp.full((len(sensors), len(root)), 0.0, root)], 0)
         U, self.d, rest = self.sweep(

@@ -1,6 +1,6 @@
 """One predict, one update and one smoothing step, for a state in any form."""
 
-from .arrays import Array, column_squares, xp
+from .arrays import Array
 from .noise import Noise, Transition
 
 TYPE_CHECKING = False
@@ -68,19 +68,4 @@ def settle(state: State) -> State:
     """A Diffuse state that the data have determined, in the form that it was waiting for."""
     if getattr(state, "_equations", None) != "diffuse":
         return state
-    waits = xp.any(abs(state.unknown) > 0)
-    if FORMS[state.form] == "covariance":
-        waits = waits | _is_fragile(state.root)
-    if xp.usually(waits, "the state is now determined"):
-        return state
-    return convert(equations("factored").Factored(state.x, state.root), state.form)
-
-
-def _is_fragile(root: Array) -> Array:
-    """Whether P would lose half of the digits in its root, as it can when barely determined."""
-    pivots, variances, epsilon = (
-        xp.squared(xp.diagonal(root)),
-        column_squares(root),
-        xp.epsilon(root),
-    )
-    return xp.any((pivots < variances * epsilon**0.5) & (pivots > variances * epsilon**1.5))
+    return equations("diffuse").settle(state)

@@ -144,6 +144,7 @@ def _absorb(table: Array, rows: Array, share: float) -> tuple[Array, Array]:
     What is left of a column, up to `share` of the terms that cancelled in it, is round-off.
     """
     squares = column_squares(table) + column_squares(rows)
+    require_finite(squares[: len(table)])
 
     def rotate(k: Array, rest: Array, terms: Array, old: Array, later: Array, own: Array) -> "Any":
         lead, lying = xp.real(old[k]), rest.T[k]

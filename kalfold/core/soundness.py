@@ -38,6 +38,7 @@ def require_agreement(
     A: Array, z: Array, before: Array, after: Array, d: Array, floor: Array, U: Array
 ) -> None:
     """An exact reading of what is already known exactly must repeat it. `U, d` factor D."""
+    require_finite(floor)  # or a pivot that overflowed would pass for a dropped one
     seen = xp.logical_not(xp.isnan(z))
     news = forward(U, xp.where(seen, z - A @ before, 0))  # given the earlier sensors too
     terms = xp.where(seen, abs(z) + abs(A) @ (abs(before) + abs(after)), 0)

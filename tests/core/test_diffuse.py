@@ -1,0 +1,142 @@
+"""The exact diffuse start, whether the data determine all of the state, a part of it or none."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import kalfold as kf
+from tests.oracles import Answer, assert_same, problem, textbook
+from tests.support import NATIVE
+
+FORMS = ["joseph", "sqrt", "information"]
+TREND = np.triu(np.ones((3, 3)))
+
+
+def diffuse(seed, Phi, A, **more):
+    return problem(
+        seed, len(Phi), Phi=np.array(Phi, float), A=np.array(A, float), diffuse=True, **more
+    )
+
+
+CASES = {
+    "dense": problem(0, diffuse=True, gaps=0.3),
+    "complex": problem(1, diffuse=True, is_complex=True),
+    "one reading at a time": diffuse(2, TREND, [[1, 0, 0]], gaps=0.3),
+    "two sensors see one direction": diffuse(3, TREND, [[1, 2, 0], [2, 4, 0]]),
+    "only a sum is ever seen": diffuse(4, np.eye(2), [[1, 2]]),
+    "the level is never seen": diffuse(5, TREND, [[0, 1, 0]]),
+    "a hidden component": diffuse(10, [[-1, 1, -1], [0, -1, 1], [0, 1, 1]], [[0, 1, 0]]),
+    "Phi drops a direction": diffuse(7, np.eye(3, k=1), [[1, 0, 0]], gaps=0.3),
+    "Phi merges two": diffuse(
+        2,
+        [[-1, -1, 0, 0], [-1, -1, 1, -1], [-1, -1, 1, 0], [1, 1, -1, -1]],
+        [[1, 1, 0, -1], [1, 0, -1, 0]],
+    ),
+    "no readings": problem(8, diffuse=True, gaps=1),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_limit_of_an_ever_larger_prior_in_any_units(name):
+    p = CASES[name]
+    filtered, smoothed, likelihood = textbook(p)
+    for form in FORMS:
+        assert kf.log_likelihood(*p.linear(form), engine="plain") == pytest.approx(likelihood)
+        for rng in map(np.random.default_rng, range(3)):
+            states, sensors = (10 ** rng.uniform(-6, 6, k) for k in p.A.T.shape)
+            run = p.in_units(states, sensors).linear(form)
+            assert_same(kf.scan(*run, engine="plain"), filtered, 1e-8, states)
+            assert_same(kf.smooth(*run, engine="plain"), smoothed, 1e-8, states)
+
+
+@pytest.mark.parametrize("name", list(CASES)[2:7])
+def test_agreement_with_statsmodels(name):
+    smoother = pytest.importorskip("statsmodels.tsa.statespace.kalman_smoother").KalmanSmoother
+    p = CASES[name]
+    (b, n), peer = p.A.shape, smoother(*p.A.shape, tolerance=0)
+    peer.bind(p.zs.copy())
+    peer["design"], peer["obs_cov"], peer["transition"] = p.A, p.Z, p.Phi
+    peer["selection"], peer["state_cov"] = np.eye(n), p.Xi
+    peer.initialize_diffuse()
+    theirs = peer.smooth()
+
+    # Their prior describes the moment of the first reading, so ours must not move before it.
+    moving = kf.kalman_linear(Phi=p.Phi, Xi=p.Xi, A=p.A, Z=p.Z)
+    still = kf.kalman_linear(Phi=np.eye(n), Xi=0, A=p.A, Z=p.Z)
+    step = kf.varying(lambda t: moving if t else still)
+    run = step, list(enumerate(p.zs)), kf.diffuse(n)
+    # They count a 2π term for a spent reading too.
+    spent = (np.diagonal(theirs.forecasts_error_diffuse_cov) > 1e-9).sum(axis=1)
+    expected = theirs.llf_obs + spent * np.log(2 * np.pi) / 2
+    assert_allclose(kf.scan(*run, engine="plain").log_likelihoods, expected, atol=1e-9)
+    track = kf.smooth(*run, engine="plain")
+    known = np.isfinite(track.variance)
+    assert_allclose(track.x[known], theirs.smoothed_state.T[known], rtol=1e-8)
+    assert_allclose(track.variance[known], np.diagonal(theirs.smoothed_state_cov)[known], rtol=1e-8)
+
+
+def test_every_form_and_engine(form, engine):
+    p = diffuse(0, TREND[:2, :2], [[1, 0]], gaps=0.3)
+    assert_same(kf.smooth(*p.linear(form), engine=engine), textbook(p)[1])
+
+
+def test_a_static_likelihood_does_not_depend_on_the_form(form):
+    p = diffuse(0, np.eye(3), [[1, 2, 3], [0, 1, 1]], Xi_root=0)
+    p.Gamma *= 0
+    step, packets = kf.kalman_static(p.Z, form=form), [(p.A, z) for z in p.zs]
+    total = kf.log_likelihood(step, packets, p.prior, engine="plain")
+    assert total == pytest.approx(textbook(p)[2])
+
+
+def test_what_is_not_yet_known_reads_as_infinite(form):
+    packets = [([1, 0], 3), ([1, 0], 5), ([1, 1], 6)]
+    track = kf.scan(kf.kalman_static(2, form=form), packets, kf.diffuse(2), engine="plain")
+    assert_allclose(track.variance, [[2, np.inf], [1, np.inf], [1, 3]])
+    assert_allclose(track.innovations[:, 0], [np.nan, 2, np.nan])
+    assert_allclose(track.D[:, 0, 0], [np.inf, 4, np.inf])
+    kinds = {"sqrt": kf.Factored, "information": kf.Information}
+    assert type(track.last) is kinds.get(form, kf.Estimate)
+
+
+@NATIVE
+@pytest.mark.parametrize("A", [[1, 0], [0, 1]], ids=["determined", "never determined"])
+def test_a_long_series_stays_native(A):
+    p = diffuse(0, TREND[:2, :2], [A], steps=300)
+    track = kf.smooth(*p.linear())
+    assert track.engine == "native"
+    assert_same(track, kf.smooth(*p.linear(), engine="plain"))
+
+
+@pytest.mark.parametrize("rate", [0.01, 100])
+def test_an_unseen_component_stays_unknown_however_it_shrinks_or_grows(rate):
+    step = kf.kalman_linear(Phi=np.diag([1, rate]), Xi=[1, 0], A=[1, 0], Z=1)
+    state = kf.fold(step, np.ones(200), kf.diffuse(2), engine="plain")
+    assert_allclose(state.variance, [(5**0.5 - 1) / 2, np.inf])
+
+
+def test_a_covariance_form_waits_until_P_can_be_carried():
+    years = 2000 + np.arange(8) / 8
+    A, step = years[:, None] ** [0, 1], kf.kalman_static(1)
+    state = kf.fold(step, kf.columns(A, A @ [3, 2]), kf.diffuse(2), engine="plain")
+    assert_allclose(state.x, [3, 2], rtol=1e-8)
+    assert type(step(state, ([1, 0], 3))) is kf.Estimate
+
+
+@pytest.mark.parametrize("dtype", ["f", "F", "D"])
+def test_the_number_type_is_kept(form, dtype):
+    step, packets = kf.kalman_static(1, form=form), [([1, 0], 1), ([1, 1], 3)]
+    state = kf.fold(step, packets, kf.diffuse(2, dtype=dtype), engine="plain")
+    assert_same(state, Answer([1, 2], [[1, -1], [-1, 2]]), 1e-6)
+    assert state.x.dtype == state.P.dtype == dtype
+
+
+def test_the_prior_itself():
+    x, P = kf.diffuse(np.int64(2), dtype=int)
+    assert x.dtype == float
+    assert_array_equal(P, np.diag([np.inf, np.inf]))
+
+
+@pytest.mark.parametrize("n", [0, -1, 1.5, True, "2"])
+def test_a_bad_size_is_refused(n):
+    with pytest.raises(kf.KalmanError, match="n must be a positive whole number"):
+        kf.diffuse(n)
