@@ -1,6 +1,6 @@
-"""Choose what the equations run on: numpy and the compiler where numpy exists, else lists."""
+"""Choose what the equations run on: numpy and the compiler, or else lists and perhaps ulab."""
 
-from ..core.arrays import use
+from ..core import arrays
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -9,21 +9,29 @@ if TYPE_CHECKING:
 try:
     import numpy  # noqa: F401
 except ImportError:
-    from ..core import list_arrays
-    from ..core.forms import settle
+    from ..core import list_arrays, matrix
 
-    DESKTOP = False
-    use(list_arrays)
+    arrays.use(list_arrays)
+    # Equations loaded from here on call the module itself, which spares the heap a copy of it.
+    DESKTOP, arrays.xp = False, list_arrays
+    try:
+        from ulab.numpy import dot, frombuffer  # noqa: F401 - a small build may leave them out
+    except ImportError:
+        pass
+    else:
+        from ..core import ulab_kernels
+
+        matrix.faster = ulab_kernels
+
+    from ..core.forms import settle
 
     def plainly(step: "Any", state: "Any", packet: "Any") -> "Any":
         return settle(step._step(state, packet))
 
     run = plainly
 else:
-    from . import numpy_arrays, pickling  # noqa: F401 - importing it registers the stored format
-    from .dispatch import plainly, run  # type: ignore[assignment]
+    from .desktop import plainly, run
 
     DESKTOP = True
-    use(numpy_arrays)
 
 __all__ = ["DESKTOP", "plainly", "run"]
