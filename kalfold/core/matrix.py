@@ -1,140 +1,290 @@
-"""A vector or matrix on a plain list, with as much of numpy's behaviour as a board needs."""
+"""A vector or matrix in plain Python, with as much of numpy's behaviour as a board needs.
+
+Every function here costs heap on a board, so what a linear filter never calls is in `list_extras`.
+"""
+
+from array import array
+
+from .arrays import INF
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
     from typing import Any
 
+EPSILON = 1.0
+while 1.0 + EPSILON / 2 > 1.0:
+    EPSILON /= 2
+TYPECODE = "d" if EPSILON < 1e-10 else "f"
 
-def _quotient(a: "Any", b: "Any") -> "Any":
-    return a / b if b else a * float("inf")
-
-
-def _stretched(value: "Any", shape: tuple[int, ...]) -> "list[Any]":
-    """The entries of a number, row or column, repeated to fill `shape`."""
-    size = shape[0] * shape[-1] if len(shape) == 2 else shape[0]
-    if not isinstance(value, Matrix):
-        return [value] * size
-    if len(value.data) == size and value.shape[-1] == shape[-1]:
-        return value.data
-    if value.shape in ((shape[-1],), (1, shape[-1]), (1,), (1, 1)):
-        return value.data * (size // len(value.data))
-    if value.shape == (shape[0], 1) and len(shape) == 2:
-        return [entry for entry in value.data for _ in range(shape[1])]
-    raise ValueError("shapes %r and %r do not fit together" % (value.shape, shape))
+# `ulab_kernels`, where there is ulab. Its functions return None for what they leave to lists.
+faster: "Any" = None
 
 
-def elementwise(function: "Callable[..., Any]", *values: "Any") -> "Any":
-    """Apply a function of numbers to numbers and matrices, broadcasting as numpy does."""
-    rows = columns = 0
-    operands = [as_matrix(value) for value in values]
-    for value in operands:
-        if isinstance(value, Matrix):
-            columns = max(columns, value.shape[-1])
-            if value.ndim == 2:
-                rows = max(rows, value.shape[0])
-    if not columns:
-        return function(*operands)
-    shape = (rows, columns) if rows else (columns,)
-    return Matrix(list(map(function, *[_stretched(value, shape) for value in operands])), shape)
+def extras() -> "Any":
+    """The module `list_extras`, loaded on first use."""
+    from . import list_extras
+
+    return list_extras
 
 
-def as_matrix(value: "Any") -> "Any":
-    """Nested lists as a Matrix; all else as it is."""
+def as_matrix(value: "Any", number: "Callable[[Any], Any] | None" = None) -> "Any":
+    """A copy of nested sequences as a Matrix, with `number` applied to whatever else it meets."""
+    if isinstance(value, Matrix):
+        return value.copy()
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    elif type(value).__name__ in ("array", "bytearray", "memoryview", "range"):
+        value = list(value)
     if not isinstance(value, (list, tuple)):
-        return value
-    rows = [as_matrix(row) for row in value]
-    shapes = [row.shape if isinstance(row, Matrix) else () for row in rows]
-    if not rows or shapes.count(shapes[0]) != len(rows) or len(shapes[0]) > 1:
-        raise ValueError("expected a vector, or a matrix with rows of one length")
-    if not shapes[0]:
-        return Matrix(rows, (len(rows),))
-    return Matrix([entry for row in rows for entry in row.data], (len(rows), shapes[0][0]))
+        return number(value) if number else value
+    data: list[Any] = []
+    inner = None
+    for item in value:
+        if type(item) is not float:
+            item = as_matrix(item, number)
+        own = shape_of(item)
+        if inner not in (None, own):
+            raise ValueError("the rows of a matrix must be of one length")
+        inner = own
+        data += entries(item)
+    return Matrix(data, (len(value),) + (inner or ()))
+
+
+def shape_of(value: "Any") -> tuple[int, ...]:
+    return value.shape if type(value) is Matrix else ()
+
+
+def entries(value: "Any") -> "list[Any]":
+    return value.data if type(value) is Matrix else [value]
+
+
+def joint(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape that both broadcast to, if they fit; `stretched` finds out whether they do."""
+    if a == b or not a or not b:
+        return a or b
+    return max(a[:-1], b[:-1]) + max(a[-1:], b[-1:])
+
+
+def stretched(value: "Any", shape: tuple[int, ...]) -> "Any":
+    """The entries of a number, row or column, repeated to fill `shape`."""
+    size = shape[0] * shape[1] if len(shape) > 1 else shape[0]
+    if type(value) is not Matrix:
+        return [value] * size
+    own, data = value.shape, value.data
+    if own == shape:
+        return data
+    if len(own) <= len(shape) < 3 and data:
+        if len(data) == own[-1] and own[-1] in (1, shape[-1]):
+            return list(data) * (size // len(data))
+        if own == (shape[0], 1):
+            repeated = []
+            for entry in data:
+                repeated += [entry] * shape[1]
+            return repeated
+    raise ValueError("shape %r does not fit shape %r" % (own, shape))
+
+
+def combine(a: "Any", sign: str, b: "Any") -> "Matrix":
+    """`a sign b`, entry by entry, broadcasting as numpy does. One of the two is a Matrix."""
+    if type(b) is float or type(b) is int:
+        shape, left, right = a.shape, a.data, [b] * len(a.data)
+    elif type(a) is type(b) and a.shape == b.shape:
+        shape, left, right = a.shape, a.data, b.data
+    else:
+        a = a if type(a) is Matrix else as_matrix(a)
+        b = b if type(b) is Matrix else as_matrix(b)
+        shape = joint(shape_of(a), shape_of(b))
+        left, right = stretched(a, shape), stretched(b, shape)
+    return Matrix((faster and faster.apply(left, sign, right)) or apply(left, sign, right), shape)
+
+
+def apply(left: "list[Any]", sign: str, right: "list[Any]") -> "list[Any]":
+    """One loop for every operator, since a function for each would take more heap and time."""
+    result = list(left)
+    for i in range(len(left)):
+        a, b = result[i], right[i]
+        if sign == "+":
+            a = a + b
+        elif sign == "*":
+            a = a * b
+        elif sign == "-":
+            a = a - b
+        elif sign == "==":
+            a = a == b
+        elif sign == ">=":
+            a = a >= b
+        elif sign == ">":
+            a = a > b
+        elif sign == "/":
+            a = a / b if b else a * INF
+        elif sign == "|":
+            a = a or b
+        elif sign == "&":
+            a = a and b
+        else:
+            a = extras().RARE_OPERATORS[sign](a, b)
+        result[i] = a
+    return result
+
+
+def product(left: "list[Any]", right: "list[Any]", inner: int) -> "list[Any]":
+    """The entries of a matrix product. Models are mostly zeros, so those are passed over."""
+    right, columns = list(right), len(right) // inner
+    result = [0.0] * (len(left) // inner * columns)
+    for at in range(len(left)):
+        factor = left[at]
+        if factor:
+            k = at % inner * columns
+            start = at // inner * columns
+            for j in range(start, start + columns):
+                if right[k]:
+                    result[j] += factor * right[k]
+                k += 1
+    return result
 
 
 class Matrix:
-    """Numbers in row-major order, with a shape of one or two axes."""
+    """Numbers in row-major order, with a shape of one or two axes.
 
-    def __init__(self, data: "list[Any]", shape: tuple[int, ...]) -> None:
-        self.data, self.shape, self.ndim = data, shape, len(shape)
+    `data` is a list, or an `array` if it holds several real floats.
+    """
+
+    # The matrix and index that this one was cut from, so that `P[0][1] = 2` reaches P.
+    home: "tuple[Matrix, Any] | None" = None
+
+    def __init__(self, data: "Any", shape: tuple[int, ...]) -> None:
+        if type(data) is list and len(data) > 2 and type(data[0]) is float:
+            try:  # a float in a list takes up to five times the heap
+                data = array(TYPECODE, data)
+            except TypeError:
+                pass
+        self.data = data
+        self.shape = shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
 
     @property
     def T(self) -> "Matrix":
         """The transpose."""
-        if self.ndim == 1:
-            return self
-        (rows, columns), data = self.shape, self.data
-        flipped = [data[i * columns + j] for j in range(columns) for i in range(rows)]
+        shape, data = self.shape, self.data
+        if len(data) in shape:
+            return Matrix(data, shape[1:] + shape[:1])
+        (rows, columns), flipped = shape, data[:]
+        for at in range(1, len(data) - 1):
+            flipped[at] = data[at % rows * columns + at // rows]
         return Matrix(flipped, (columns, rows))
+
+    def copy(self) -> "Matrix":
+        return Matrix(self.data[:], self.shape)
 
     def tolist(self) -> "list[Any]":
         """The entries as nested lists."""
-        return [row.tolist() for row in self] if self.ndim == 2 else list(self.data)
+        return list(map(Matrix.tolist, self)) if self.shape[1:] else list(self.data)
+
+    def __getattr__(self, name: str) -> "Any":
+        return extras().attribute(self, name)
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __iter__(self) -> "Iterator[Any]":
-        return iter([self[i] for i in range(len(self))])
+        return map(self.__getitem__, range(self.shape[0]))
 
     def __repr__(self) -> str:
         return repr(self.tolist())
 
     def __bool__(self) -> bool:
-        raise ValueError("a matrix is neither true nor false")
+        if len(self.data) != 1:
+            raise ValueError("a matrix is neither true nor false")
+        return bool(self.data[0])
 
     def __getitem__(self, index: "Any") -> "Any":
-        if isinstance(index, tuple):
-            rows = self[index[0]]
-            return rows[index[1]] if rows.ndim == 1 else rows.T[index[1]].T
-        if isinstance(index, slice):
-            return as_matrix(list(self)[index])
-        if self.ndim == 1:
+        shape = self.shape
+        if type(index) is not int:
+            return extras().part(self, index)
+        if len(shape) == 1:
             return self.data[index]
-        start = range(len(self))[index] * self.shape[1]
-        return Matrix(self.data[start : start + self.shape[1]], self.shape[1:])
+        start = range(shape[0])[index] * shape[1]
+        row = Matrix(self.data[start : start + shape[1]], shape[1:])
+        row.home = self, index
+        return row
+
+    def __setitem__(self, index: "Any", value: "Any") -> None:
+        extras().assign(self, index, value)
 
     def __matmul__(self, other: "Any") -> "Any":
-        other = as_matrix(other)
-        inner, left, right = self.shape[-1], self.data, other.data
-        if inner != len(other):
-            raise ValueError("cannot multiply shapes %r and %r" % (self.shape, other.shape))
-        columns, product = len(right) // inner, []
-        for start in range(0, len(left), inner):
-            for j in range(columns):
-                total = 0.0
-                for k in range(inner):
-                    total += left[start + k] * right[k * columns + j]
-                product.append(total)
-        shape = self.shape[:-1] + other.shape[1:]
-        return Matrix(product, shape) if shape else product[0]
+        other = other if type(other) is Matrix else as_matrix(other)
+        left, right = self.shape, shape_of(other)
+        if left[-1:] != right[:1] or len(right) > 2:
+            raise ValueError("cannot multiply shapes %r and %r" % (left, right))
+        data = faster and faster.product(self.data, other.data, right[0])
+        data, shape = data or product(self.data, other.data, right[0]), left[:-1] + right[1:]
+        return Matrix(data, shape) if shape else data[0]
 
     def __rmatmul__(self, other: "Any") -> "Any":
-        return as_matrix(other) @ self
+        return Matrix.__matmul__(as_matrix(other), self)
 
     def __neg__(self) -> "Any":
         return self * -1
 
     def __abs__(self) -> "Matrix":
-        return Matrix([abs(entry) for entry in self.data], self.shape)
+        return Matrix(list(map(abs, self.data)), self.shape)
 
+    def __add__(self, other: "Any") -> "Any":
+        return combine(self, "+", other)
 
-def _operator(name: str, function: "Callable[[Any, Any], Any]", reflects: bool = False) -> None:
-    setattr(Matrix, "__%s__" % name, lambda a, b: elementwise(function, a, b))
-    if reflects:
-        setattr(Matrix, "__r%s__" % name, lambda a, b: elementwise(function, b, a))
+    def __sub__(self, other: "Any") -> "Any":
+        return combine(self, "-", other)
 
+    def __mul__(self, other: "Any") -> "Any":
+        return combine(self, "*", other)
 
-_operator("add", lambda a, b: a + b, True)
-_operator("sub", lambda a, b: a - b, True)
-_operator("mul", lambda a, b: a * b, True)
-_operator("truediv", _quotient, True)
-_operator("floordiv", lambda a, b: a // b)
-_operator("pow", lambda a, b: a**b)
-_operator("and", lambda a, b: a and b, True)
-_operator("or", lambda a, b: a or b, True)
-_operator("lt", lambda a, b: a < b)
-_operator("le", lambda a, b: a <= b)
-_operator("gt", lambda a, b: a > b)
-_operator("ge", lambda a, b: a >= b)
-_operator("eq", lambda a, b: a == b)
+    def __truediv__(self, other: "Any") -> "Any":
+        return combine(self, "/", other)
+
+    def __floordiv__(self, other: "Any") -> "Any":
+        return combine(self, "//", other)
+
+    def __mod__(self, other: "Any") -> "Any":
+        return combine(self, "%", other)
+
+    def __pow__(self, other: "Any") -> "Any":
+        return combine(self, "**", other)
+
+    def __and__(self, other: "Any") -> "Any":
+        return combine(self, "&", other)
+
+    def __or__(self, other: "Any") -> "Any":
+        return combine(self, "|", other)
+
+    def __gt__(self, other: "Any") -> "Any":
+        return combine(self, ">", other)
+
+    def __ge__(self, other: "Any") -> "Any":
+        return combine(self, ">=", other)
+
+    def __eq__(self, other: object) -> "Any":
+        return combine(self, "==", other)
+
+    def __ne__(self, other: object) -> "Any":
+        return combine(self, "!=", other)
+
+    def __lt__(self, other: "Any") -> "Any":
+        return combine(other, ">", self)
+
+    def __le__(self, other: "Any") -> "Any":
+        return combine(other, ">=", self)
+
+    def __rsub__(self, other: "Any") -> "Any":
+        return combine(other, "-", self)
+
+    def __rtruediv__(self, other: "Any") -> "Any":
+        return combine(other, "/", self)
+
+    def __rpow__(self, other: "Any") -> "Any":
+        return combine(other, "**", self)
+
+    __radd__, __rmul__, __rand__, __ror__ = __add__, __mul__, __and__, __or__
