@@ -14,7 +14,7 @@ from ..core.errors import KalmanError
 from .fitting.problem import Problem
 from .fitting.result import Fit
 from .fitting.scales import Scale, scales_of
-from .fitting.search import Search
+from .fitting.search import Search, minimum
 
 __all__ = ["Fit", "fit"]
 
@@ -57,7 +57,7 @@ def fit(
     with progress_bar(progress, None, "likelihoods") as advanced, np.errstate(all="ignore"):
         problem = Problem(build, packets, prior, scales, advanced)
         for attempt in range(_GATE_ROUNDS):
-            search = Search(problem.cost, first).run(positive)
+            search = minimum(problem.cost, first, positive)
             if math.isinf(search.cost):
                 raise problem.error or KalmanError("the likelihood is zero wherever fit looked")
             first, params = list(search.at), problem.params(search.at)
@@ -102,8 +102,7 @@ def _precision(
     errors, at_bound = {}, {}
     for i, (name, scale) in enumerate(scales.items()):
         sides = search.level.get(i, ())
-        spread = math.inf if len(sides) == 2 else math.sqrt(search.variances[i])
-        errors[name] = spread * scale.slope(float(search.at[i]))
+        errors[name] = math.sqrt(search.variances[i]) * scale.slope(float(search.at[i]))
         if len(sides) == 1:
             at_bound[name] = scale.low if sides[0] < 0 else scale.high
     return errors, at_bound

@@ -41,7 +41,7 @@ def real_parts(white: Floats) -> Floats:
     if not np.iscomplexobj(white):
         return white.astype(float)
     parts = np.concatenate([white.real, np.where(np.isnan(white), np.nan, white.imag)], 1)
-    return parts.astype(float) * math.sqrt(2)
+    return np.asarray(parts * math.sqrt(2), float)
 
 
 def autocorrelations(series: Floats, lags: int) -> Floats:

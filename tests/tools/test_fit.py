@@ -57,6 +57,17 @@ def test_odd_units(unit, offset):
     assert_found(found, {name: value * unit**2 for name, value in NILE.items()})
 
 
+def test_a_start_that_strands_on_a_ridge_gets_a_second_search():
+    def fading(tau, sigma, noise):
+        Xi = -(sigma**2) * np.expm1(-2 / tau)
+        return kf.kalman_linear(Phi=np.exp(-1 / tau), Xi=Xi, A=1, Z=noise**2)
+
+    truth = {"tau": 8, "sigma": 2, "noise": 1}
+    z = kf.simulate(fading(**truth), 200, (0, 1), seed=2)[1]
+    found = kf.fit(fading, z, UNKNOWN, start={"tau": 2e6, "sigma": 2e-7, "noise": 3e-3})
+    assert_found(found, kf.fit(fading, z, UNKNOWN, start=truth).params)
+
+
 def test_single_precision_data():
     prior = kf.diffuse(1, dtype=np.float32)
     assert_found(kf.fit(level, np.array(FLOWS, np.float32), prior, start=ONES), NILE)

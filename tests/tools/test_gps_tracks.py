@@ -39,10 +39,11 @@ def trial(path):
 
 
 def test_on_the_car_track_smoothing_beats_interpolation(reference_data):
-    found, _, errors = trial(reference_data / "gps" / "around-visnjan-with-car.gpx")
+    found, diagnosis, errors = trial(reference_data / "gps" / "around-visnjan-with-car.gpx")
     assert errors == pytest.approx([3.3, 6.3], abs=0.1)
     assert found.converged
     assert found.at_bound == {"Z": 0}
+    assert diagnosis.problems == ("correlation", "outliers")
 
 
 def test_on_the_lake_track_the_model_loses_and_is_flagged(reference_data):
@@ -50,4 +51,4 @@ def test_on_the_lake_track_the_model_loses_and_is_flagged(reference_data):
     assert errors == pytest.approx([21.5, 15.4], abs=0.1)
     assert found.converged
     assert not diagnosis.ok
-    assert "outliers" in diagnosis.problems
+    assert diagnosis.problems == ("correlation", "outliers")

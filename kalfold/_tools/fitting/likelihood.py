@@ -56,15 +56,20 @@ class Series:
             source = as_source(step, [snapshot(packet) for packet in source])
         self._all = self._used = source
         self._prior = prior
+        self._first: Any = None
         self._compiles: bool | None = None
         self.left_out = np.zeros(source.length if isinstance(source, Table) else len(source), bool)
 
     def _start(self, step: Filter) -> Any:
         """The prior in double precision, since differences of likelihoods need every digit."""
-        state = start(step, self._prior)
-        if hasattr(state, "_equations") and kind(forms.vector(state)) & SINGLE:
-            return Layout(state, DOUBLE).outward(state)
-        return state
+        if self._first is None:
+            state = start(step, self._prior)
+            single = (
+                getattr(state, "_equations", "large") != "large"
+                and kind(forms.vector(state)) & SINGLE
+            )
+            self._first = Layout(state, DOUBLE).outward(state) if single else state
+        return self._first
 
     def likelihood(self, step: Filter, general: Filter | None, params: dict[str, float]) -> float:
         """What a search maximises. No gate acts in it.

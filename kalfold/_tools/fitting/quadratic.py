@@ -15,6 +15,8 @@ WIDEST = 0.01
 _BEND = 0.01
 # How far a step goes along a slope that does not bend.
 _STRIDE = 4.0
+# The least curvature that a step assumes, so that round-off cannot carry it along a plateau.
+_FLATTEST = 1e-6
 
 
 class Quadratic:
@@ -42,10 +44,15 @@ class Quadratic:
 
     def newton(self) -> tuple[Vector, float]:
         """A step downhill, and the gain that it promises. Near a minimum it is Newton's."""
-        damping = np.diag(abs(self.gradient) / _STRIDE)
+        damping = np.diag(abs(self.gradient) / _STRIDE + _FLATTEST)
         values, vectors, _ = _modes(self.hessian + damping)
         step = -vectors @ (self.gradient @ vectors / np.maximum(abs(values), 1e-9))
-        return step, float(-self.gradient @ step / 2)
+        promise = float(-self.gradient @ step / 2)
+        return step / max(abs(step).max(initial=0) / (2 * _STRIDE), 1), promise
+
+    def is_bowl(self) -> bool:
+        """Whether the cost rises in every direction, with nothing like a ridge."""
+        return bool((_modes(self.hessian)[0] > 0.05).all())
 
     def variances(self) -> Vector:
         """The diagonal of the inverse Hessian; infinite for a coordinate that lies on a ridge."""

@@ -25,7 +25,7 @@ class Fit:
     >>> noise = lambda Z: kf.kalman_linear(Phi=1, Xi=0, A=1, Z=Z)
     >>> kf.fit(noise, [3, 5, 10], kf.diffuse(1), start={"Z": 1})  # doctest: +ELLIPSIS
     Fit: converged. Log-likelihood -5.95213 after ... evaluations.
-      Z = 13 ± 13
+      Z = 13 ± 1...
     """
 
     params: dict[str, float]

@@ -11,7 +11,7 @@ from ...core.errors import KalmanError
 
 # Code is compiled for each pattern of exact zeros, ones and equal numbers, which are just what
 # people start from. Multiples of this move every start off them.
-_NUDGE = 0.000618034
+NUDGE = 0.000618034
 
 
 class Scale(NamedTuple):
@@ -73,7 +73,7 @@ def scales_of(start: Any, bounds: Any) -> tuple[dict[str, Scale], list[float]]:
             hint = "" if name in bounds else "; a parameter is positive unless bounds names it"
             raise KalmanError(f"start[{name!r}] is {guess}, outside ({low}, {high}){hint}")
         scales[name] = Scale(low, high, abs(float(guess)) or 1.0)
-        places.append(scales[name].place(float(guess)) + count * _NUDGE)
+        places.append(scales[name].place(float(guess)) + count * NUDGE)
     return scales, places
 
 

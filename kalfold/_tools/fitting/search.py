@@ -15,17 +15,33 @@ import numpy as np
 from ..._accumulators.extras import needed
 from .line import negligible, search_line
 from .quadratic import WIDEST, Quadratic, Vector
+from .scales import NUDGE
 
 _ROUNDS, _NEWTON_STEPS = 40, 8
 # Gains in log-likelihood: one not worth another step, and one that round-off may put out of reach.
 _SETTLED, _NEARLY = 1e-6, 1e-3
+# A step that changes the curvature, and so the standard errors, by well under 1%.
+_SHORT = 0.003
+
+
+def minimum(cost: Callable[[Vector], float], start: Iterable[float], together: Vector) -> Search:
+    """A search from `start`. If that strands, a second has the `together` coordinates alike."""
+    given = np.array(start, float)
+    search = Search(cost, given).run(together)
+    neutral = np.where(together, NUDGE * np.arange(1, len(given) + 1), given)
+    if search.is_determined() or np.allclose(neutral, given):
+        return search
+    second = Search(cost, neutral).run(together)
+    allowance = negligible(search.cost) if second.is_determined() else 0
+    return second if second.cost < search.cost + allowance else search
 
 
 class Search:
     """The best point so far is `at`, with its `cost`, which is infinite where there is none.
 
     `level` maps each coordinate on a plateau to the sides that stay level. `variances` is the
-    diagonal of the inverse Hessian, with NaN for those, or throughout unless `settled`.
+    diagonal of the inverse Hessian: NaN if one side is level, infinite if both are, and NaN
+    throughout unless `settled`.
     """
 
     def __init__(self, cost: Callable[[Vector], float], start: Iterable[float]) -> None:
@@ -52,12 +68,16 @@ class Search:
                 continue
             if shape is not None:
                 self.settled, self.variances[free] = True, shape.variances()
+                self.variances[[i for i, sides in self.level.items() if len(sides) > 1]] = np.inf
                 break
             if not self._gained(first):
                 self._simplex(free)
                 if not self._gained(first):
                     break
         return self
+
+    def is_determined(self) -> bool:
+        return self.settled and not np.isinf(self.variances).any()
 
     def _gained(self, before: float) -> bool:
         return self.cost < before - negligible(before)
@@ -93,8 +113,13 @@ class Search:
             if promise < _SETTLED and shape.sharp:
                 self._try(self.at + step)
                 return shape
+            before = self.cost
             if not self._descend(step, promise) and shape.sharp:
                 return shape if promise < _NEARLY else None
+            # A short step that gains just what it promised has reached the bottom of a bowl.
+            kept = abs(before - self.cost - promise) < min(promise / 20, _NEARLY)
+            if kept and abs(step).max() < _SHORT and shape.sharp and shape.is_bowl():
+                return shape
         return None
 
     def _descend(self, step: Vector, promise: float) -> bool:
