@@ -44,6 +44,8 @@ def _blamed(partition: int) -> Iterator[None]:
 
 def _fold(packets: Any, *, partition: int, step: Any, nothing: Any, engine: str | None) -> Any:
     with _blamed(partition):
+        if type(packets) is tuple and any(hasattr(field, "shape") for field in packets):
+            raise KalmanError("packets is a tuple of arrays: for A and z, use columns(A, z)")
         return fold(step, packets, nothing, engine=engine)
 
 

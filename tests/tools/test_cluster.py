@@ -98,11 +98,12 @@ def test_a_step_that_cannot_be_merged_is_refused(step):
         (lambda: (da.from_array(A), da.from_array(Z)), r"pass columns\(A, z\)"),
         (lambda: kf.columns(da.from_array(A), da.from_array(Z[1:])), "one length"),
         (lambda: kf.columns(da.from_array(A), iter(Z)), "cannot be cut"),
+        (lambda: [dask.delayed((A, Z))], r"partition 0, .* use columns\(A, z\)"),
     ],
 )
 def test_bad_partitions(partitions, message):
     with pytest.raises(kf.KalmanError, match=message):
-        kf.fold_partitions(REGRESSION, partitions(), kf.diffuse(3))
+        kf.fold_partitions(REGRESSION, partitions(), kf.diffuse(3)).compute()
 
 
 @pytest.mark.parametrize(
@@ -160,8 +161,14 @@ def client():
         yield client
 
 
+def test_the_cluster_is_three_processes_on_loopback(client):
+    psutil, pids = pytest.importorskip("psutil"), {os.getpid(), *client.run(os.getpid).values()}
+    sockets = [socket for pid in pids for socket in psutil.Process(pid).net_connections()]
+    assert len(pids) == 3
+    assert {socket.laddr.ip for socket in sockets if socket.status == "LISTEN"} == {"127.0.0.1"}
+
+
 def test_worker_processes_agree_with_one_machine(client):
-    assert os.getpid() not in client.run(os.getpid).values()
     packets = kf.columns(da.from_array(A, 50), da.from_array(Z, 50))
     lazy = kf.fold_partitions(REGRESSION, packets, kf.diffuse(3))
     assert_least_squares(lazy.compute(scheduler=client))
