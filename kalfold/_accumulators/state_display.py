@@ -46,12 +46,13 @@ def html(state: Any) -> str | None:
     try:
         x, variance = np.ravel(state.x), np.ravel(state.variance)
         n = len(x)
-        small = 1 < n <= _MOST_COLUMNS and np.shape(state.P) == (n, n)
-        P = np.asarray(state.P) if small else np.empty((n, 0))
+        P: Any = state.P if 1 < n <= _MOST_COLUMNS else None
     except (TypeError, ValueError, AttributeError):
         return None
     if variance.shape != x.shape or x.dtype.kind not in "iufc":
         return None
+    if not isinstance(P, np.ndarray) or P.shape != (n, n):
+        P = np.empty((n, 0))
     header = ["", "x", "sigma", *(f"P[:, {j}]" for j in range(P.shape[1]))]
 
     def row(j: int | None) -> list[str]:

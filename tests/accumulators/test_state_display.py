@@ -33,6 +33,10 @@ def test_a_large_state_shows_its_ends():
     assert (len(rows), rows[7], rows[-1]) == (14, ["..."] * 3, ["99", "99", "1"])
 
 
+def test_a_state_whose_P_is_an_operator():
+    assert cells(kf.Ensemble([[0, 1], [2, 5]]))[2] == ["1", "3", "2.82843"]
+
+
 def test_what_is_no_estimate_is_left_to_its_repr():
     assert html(kf.Estimate("<b>", None)) is None
     assert html(kf.Estimate(np.zeros((5, 2)), np.zeros((5, 2, 2)))) is None
