@@ -10,11 +10,16 @@ if TYPE_CHECKING:
 
 
 def is_whole(value: object) -> bool:
-    return type(value) is int or (hasattr(value, "__index__") and hasattr(value, "denominator"))
+    """Whether the value is one of Python's or numpy's integers, and not a flag."""
+    return type(value) is int or (
+        type(value) is not bool
+        and hasattr(value, "__index__")
+        and hasattr(type(value), "denominator")
+    )
 
 
 def positive_count(value: "Any", name: str) -> int:
-    if not is_whole(value) or value is True or value < 1:
+    if not is_whole(value) or value < 1:
         raise KalmanError("%s must be a whole number from 1 up, but is %r" % (name, value))
     return int(value)
 

@@ -1,7 +1,7 @@
 """Running statistics: the simplest folds, of which the Kalman filter is the general case."""
 
 from ..core import moments
-from ..core.arrays import NAN, Array, xp
+from ..core.arrays import NAN, Array, adjoint, outer, xp
 from ..core.errors import BreakdownError, KalmanError
 from ..core.innovation import observed
 from . import checks, settings
@@ -26,7 +26,8 @@ def running_count(count: "Any", z: "Any") -> "Any":
     See also: `running_mean`.
     """
     z, shape = _reading(z, count, None)
-    _carried(count, "count", shape, count, None)
+    if len(z) > 1 and not xp.shape(xp.numbers(count, "count")):
+        _require_empty(count, "count", (), shape)
     return _counted(count, xp.reshape(observed(z), shape))
 
 
@@ -42,7 +43,8 @@ def running_mean(state: "Any", z: "Any") -> "tuple[Any, Any]":
 
     See also: `running_variance`, `sliding_window`.
     """
-    update = _Update(*checks.fields(state, "(count, mean)", "the state"), z=z, by_entry=True)
+    count, mean = checks.fields(state, "(count, mean)", "the state")
+    update = _Update(count, mean, z, by_entry=True)
     return update.count, _result(update.mean, update.shape)
 
 
@@ -86,8 +88,9 @@ def running_covariance(state: "Any", z: "Any") -> "tuple[Any, Any, Any]":
     update = _Update(count, mean, z, by_entry=False)
     square, b = update.shape[:1] * 2, len(update.mean)
     cov = xp.reshape(_carried(cov, "covariance", square, count, update.dtype), (b, b))
-    sound = xp.all(xp.diagonal(cov) >= 0)
-    xp.require(sound, KalmanError, "covariance must not hold a negative variance")
+    sigma = xp.sqrt(checks.covariance(xp.diagonal(cov), "covariance"))
+    symmetric = xp.all(abs(cov - adjoint(cov)) <= outer(sigma, sigma) * xp.epsilon(cov) ** 0.5)
+    xp.require(symmetric, KalmanError, "covariance must be symmetric (Hermitian, if complex)")
     cov = moments.next_covariance(update.n, cov, update.deviation, update.seen)
     return update.count, _result(update.mean, update.shape), _result(cov, square)
 
