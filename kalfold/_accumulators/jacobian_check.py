@@ -48,7 +48,9 @@ def check_jacobian(
     y = bound(x)
     given = bound.given(x, y)
     slope, doubt = bound.derived(x, y, lambda: xp.full(x.shape, 1.0, x))
-    cancelled = column(xp.sum(abs(slope).T, 0)) * roundoff(x)
+    # What cancelling terms leave in a row, and what would not show in y over the length of x.
+    length = xp.where(abs(x) > 1, abs(x), 1)
+    cancelled = (column(xp.sum(abs(slope).T, 0)) + column(abs(y)) / length) * roundoff(x)
     off = abs(given - slope) > abs(slope) * tolerance + cancelled + doubt * 4
     wrong = [(i, j) for i in range(len(y)) for j in range(len(x)) if off[i, j]]
     if wrong:

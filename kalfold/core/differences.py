@@ -11,7 +11,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from .linearize import Function, Residual
 
-_SHRINK = 7.3  # not whole, so that neither a period nor a rounding repeats from step to step
+_SHRINK = 7.389056  # no simple ratio, so that no period or rounding repeats from step to step
 _ROUNDS = 24
 _DEPTH = 3
 
@@ -33,9 +33,9 @@ def _column(
 ) -> "_Search":
     position, epsilon = abs(axis @ x), xp.epsilon(x)
     step = (max(position, sigma) or 1.0) / 64
-    # A long first step beats round-off. The next must see what happens within sigma of x.
-    near = max(sigma, position * epsilon ** (1 / 3)) or INF
-    search, failure = _Search(value, epsilon), None
+    # Long steps beat round-off, but the last must see what happens within sigma of x.
+    near = max(sigma, position * epsilon**0.5) or INF
+    search, failure = _Search(value, epsilon, near), None
     for _ in range(_ROUNDS):
         step = (position + step) - position
         if step <= 0 or xp.all(search.done):
@@ -46,9 +46,9 @@ def _column(
             failure = error
         else:
             rise, fall = residual(ahead, value), residual(behind, value)
-            terms = abs(ahead) + abs(behind) + abs(rise - fall) * (position / step)
+            terms = abs(ahead) + abs(behind) + abs(rise - fall) * (position / (2 * step))
             search.take(step, rise / step, fall / -step, terms * (epsilon / step))
-        step = min(step / _SHRINK, near)
+        step = step / _SHRINK if search.needs_a_second() else min(step / _SHRINK, near)
     if not xp.finite(search.doubt):
         raise failure or OverflowError("the differences overflow")
     return search
@@ -57,12 +57,18 @@ def _column(
 class _Search:
     """The best estimate so far of each entry in a column, its error, and whether it is final."""
 
-    def __init__(self, value: Array, epsilon: float) -> None:
+    def __init__(self, value: Array, epsilon: float, near: Array) -> None:
         self.best, self.doubt = value * 0, abs(value) * 0 + INF
         self.done, self.error, self.tolerance = self.doubt < 0, abs(self.best), epsilon**0.5
+        self.stalled, self.near = self.done, near
         self.steps: list[Array] = []
         self.row: list[Array] = []
         self.bend: Array = None
+        self.noise: Array = None
+
+    def needs_a_second(self) -> bool:
+        """Whether the only step so far met a curve, which takes two long steps to extrapolate."""
+        return len(self.steps) == 1 and bool(xp.any(abs(self.bend) > self.noise))
 
     def take(self, step: Array, forwards: Array, backwards: Array, noise: Array) -> None:
         """Judge the last estimate by the one-sided slopes over a shorter step."""
@@ -73,16 +79,27 @@ class _Search:
             # A smooth function's bend shrinks with the step. One that does not hides a feature.
             kink = abs(bend - self.bend * (step / self.steps[0]))
             flat = (forwards == 0) & (backwards == 0)
-            self._judge(self.row[-1], abs(row[-1] - self.row[-1]) + kink, noise, flat)
+            raw, refined = abs(row[0] - self.row[0]), abs(row[-1] - self.row[-1])
+            # On a straight stretch, the longer steps that left it only mislead.
+            straight = (raw < refined) & (raw + kink <= noise * 2)
+            slope = xp.where(straight, self.row[0], self.row[-1])
+            self._judge(slope, xp.where(straight, raw, refined) + kink, noise, flat)
+            self.done = self.done & (step <= self.near * 2)
         self.steps, self.row, self.bend = ([step] + self.steps)[:_DEPTH], row, bend
+        self.noise = noise
 
     def _judge(self, slope: Array, change: Array, noise: Array, flat: Array) -> None:
-        error, size = change + noise, abs(slope)
+        error, size = change + self.noise, abs(slope)
         # Steps far too long can agree by chance, so a shorter one that is sure overrules them.
         refutes = (abs(slope - self.best) > (error + self.doubt) * 10) & (error < size * 0.001)
         # A function that rounds its result goes flat over a short step, whatever its slope.
         rounded = flat & (self.doubt < abs(self.best) * 0.3)
-        better = ((error < self.doubt) | refutes) & xp.logical_not(self.done | rounded)
+        # Once a good estimate has stopped improving, noise rules, and it too agrees by chance.
+        self.stalled = self.stalled | ((error > self.doubt) & (self.doubt < abs(self.best) * 0.01))
+        improves = (error < self.doubt) & (
+            xp.logical_not(self.stalled) | (error < size * self.tolerance)
+        )
+        better = (improves | refutes) & xp.logical_not(self.done | rounded)
         self.best = xp.where(better, slope, self.best)
         self.doubt = xp.where(better, error, self.doubt)
         converging = (error <= size * self.tolerance) & (error * 10 < self.error)
