@@ -5,7 +5,7 @@ from ..core.arrays import NAN, Array, xp
 from ..core.errors import KalmanError
 from ..core.forms import State
 from ..core.noise import Transition
-from . import checks
+from . import checks, settings
 from .filter import Filter, Kalman, Layout
 from .functions import Bound, UserFunction
 
@@ -48,8 +48,7 @@ def kalman_extended(
 
     See also: `wrapped`, `check_jacobian`, `integrated`, `kalman_unscented`.
     """
-    if not isinstance(iterations, int) or iterations < 1:
-        raise KalmanError("iterations must be a whole number from 1 up, but is %r" % (iterations,))
+    iterations = settings.positive_count(iterations, "iterations")
     motion = UserFunction(("f", "Phi", "state_residual"), f, Phi, state_residual)
     sensor = UserFunction(("h", "A", "residual"), h, A, residual)
     step = Nonlinear(motion, sensor, Xi, Z, form, iterations, None)
@@ -79,15 +78,18 @@ def kalman_unscented(
     >>> x, P = square((0, 1), None)  # the mean and variance of a squared normal
     >>> print(round(x, 12), round(P, 12))
     1.0 2.0
+
+    See also: `kalman_extended`, `wrapped`, `integrated`.
     """
-    tuning = {"alpha": alpha, "beta": beta, "kappa": kappa}
-    for name, value in tuning.items():
-        if xp.shape(checks.finite(xp.numbers(value, name), name)):
-            raise KalmanError("%s must be one number, but is %r" % (name, value))
+    alpha = float(settings.real_number(alpha, "alpha"))
+    beta = float(settings.real_number(beta, "beta"))
+    kappa = float(settings.real_number(kappa, "kappa"))
+    if alpha <= 0:
+        raise KalmanError("alpha must be positive, but is %r" % alpha)
     motion = UserFunction(("f", "Phi", "state_residual"), f, None, state_residual)
     sensor = UserFunction(("h", "A", "residual"), h, None, residual)
-    step = Nonlinear(motion, sensor, Xi, Z, form, 1, (float(alpha), float(beta), float(kappa)))
-    step._describe("kalman_unscented", tuning)
+    step = Nonlinear(motion, sensor, Xi, Z, form, 1, (alpha, beta, kappa))
+    step._describe("kalman_unscented", {"alpha": alpha, "beta": beta, "kappa": kappa})
     return step
 
 
@@ -116,15 +118,20 @@ class Nonlinear(Kalman):
         if state._equations == "information":
             xp.require(forms.equations("information").determined(state), KalmanError, problem)
         if state._equations == "diffuse":
-            raise KalmanError(problem)
+            xp.require(xp.all(state.unknown == 0), KalmanError, problem)
         return forms.convert(state, self.form)
 
     def _linearised(self, function: Bound, x: Array, state: State) -> tuple[Array, Array, Array]:
         if self.tuning is None:
-            return function.tangent(x, lambda: xp.sqrt(state.variance)) + (None,)
-        from ..core.linearize import unscented
+            value, slope = function.tangent(x, lambda: xp.sqrt(state.variance))
+            return value, slope, None
+        from ..core.linearize import SigmaPoints
 
-        return unscented(function, function.residual, state, *self.tuning)
+        points = SigmaPoints(state, *self.tuning)
+        if self.f.residual is not None:
+            points.require_unwrapped(Bound(self.f, function.layout, len(x), "x").residual)
+        exact = function.user is self.h and self.Z.definite is not True
+        return points.regress(function, function.residual, exact)
 
     def _motion(self, state: State, packet: "Any", layout: Layout) -> Transition:
         f = Bound(self.f, layout, layout.n, "x")
@@ -144,6 +151,14 @@ class Nonlinear(Kalman):
             # Each round starts from the same prediction, so the reading counts once.
             result = self._relinearised(state, result.x, h, packet, layout)[0]
         return result, innovation
+
+    def _first_round(self) -> "Nonlinear | None":
+        """The same filter without its further iterations, if it has any."""
+        if self.iterations == 1:
+            return None
+        once = Nonlinear(self.f, self.h, self.Xi.cov, self.Z.cov, self.form, 1, None)
+        once.kind = self.kind
+        return once
 
     def _relinearised(
         self, state: State, x: Array, h: Bound, packet: "Any", layout: Layout

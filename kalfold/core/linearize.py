@@ -1,10 +1,10 @@
-"""Ways to stand a straight line in for a nonlinear function near an estimate.
+"""The unscented transform, as a straight line that stands in for a function near an estimate.
 
-Each returns the function's expected value, its slope, and a root of the covariance that the line
-leaves unexplained (or None). The linear predict, update and smoother do the rest.
+It gives the function's expected value, its slope, and a root of the covariance that the line
+leaves unexplained. The linear predict, update and smoother do the rest.
 """
 
-from .arrays import Array, column, xp
+from .arrays import Array, column, column_squares, xp
 from .conversions import as_root
 from .errors import KalmanError
 from .forms import State
@@ -26,51 +26,85 @@ def spread(state: State) -> Array:
     return triangular(root, xp.epsilon(root) ** 0.75)
 
 
-def unscented(
-    function: "Function",
-    residual: "Residual",
-    state: State,
-    alpha: float,
-    beta: float,
-    kappa: float,
-) -> tuple[Array, Array, Array]:
-    """The regression of the function on the 2n + 1 scaled sigma points of the state.
+class SigmaPoints:
+    """The 2n + 1 scaled sigma points of a state: x, and x plus and minus each row of `steps`.
 
-    All sums run over differences from the centre, so a large mean costs no digits and angles are
-    averaged through `residual`. A complex state is circular, and counts as 2n real ones.
+    A complex state is circular and counts as 2n real ones, so it takes `1j * steps` too.
     """
-    x = state.x
-    parts = 2 if xp.is_complex(x) else 1
-    n = len(x) * parts
-    reach = alpha**2 * (n + kappa)
-    if reach <= 0 or alpha**2 * kappa + beta * n < 0:
-        raise KalmanError(
-            "alpha=%r, beta=%r and kappa=%r can give a negative covariance for %d states: "
-            "n + kappa must be positive, and alpha**2 * kappa + beta * n not negative"
-            % (alpha, beta, kappa, n)
+
+    def __init__(self, state: State, alpha: float, beta: float, kappa: float) -> None:
+        self.x, self.parts = state.x, 2 if xp.is_complex(state.x) else 1
+        n = len(self.x) * self.parts
+        self.reach, surplus = alpha**2 * (n + kappa), alpha**2 * kappa + beta * n
+        if self.reach <= 0 or surplus < 0:
+            raise KalmanError(
+                "alpha=%r, beta=%r and kappa=%r can give a negative covariance for %d states: "
+                "n + kappa must be positive, and alpha**2 * kappa + beta * n not negative"
+                % (alpha, beta, kappa, n)
+            )
+        self.centring = ((surplus / self.reach) ** 0.5 - 1) / n
+        self.root = xp.conj(spread(state)) * (self.reach / self.parts) ** 0.5
+        self.steps = _representable(self.x, self.root)
+
+    def require_unwrapped(self, state_residual: "Residual") -> None:
+        """A point more than half a turn out would pass for one on the other side of x."""
+        seen = xp.stack([state_residual(self.x + step, self.x) for step in self.steps])
+        slack = abs(self.steps) * 0.5 + abs(self.x) * xp.epsilon(self.x) ** 0.5
+        xp.require(
+            xp.all(abs(seen - self.steps) <= slack),
+            KalmanError,
+            "a sigma point lies more than half a turn from x, where state_residual wraps it: "
+            "lower alpha, or that angle's variance",
         )
-    steps = _representable(x, xp.conj(spread(state)) * (reach / parts) ** 0.5)
-    centre = function(x)
 
-    def odd_and_even(moves: Array) -> tuple[Array, Array]:
-        ahead = xp.stack([residual(function(x + move), centre) for move in moves])
-        behind = xp.stack([residual(function(x - move), centre) for move in moves])
-        return (ahead - behind) * 0.5, (ahead + behind) * 0.5
+    def regress(
+        self, function: "Function", residual: "Residual", exact: bool
+    ) -> tuple[Array, Array, Array]:
+        """The function's mean, its slope and a root of what is left; `exact` if no noise follows.
 
-    rises, bends = odd_and_even(steps)
-    noise, conjugate = abs(centre) + abs(rises), []
-    if parts == 2:
-        across, more = odd_and_even(steps * 1j)
-        conjugate = [(rises + across * 1j) * 0.5**0.5]  # what no complex slope can follow
-        rises, bends = (rises - across * 1j) * 0.5, xp.concatenate([bends, more], 0)
-        noise = xp.concatenate([noise, noise], 0)
+        All sums run over differences from the centre, so a large mean costs no digits and angles
+        are averaged through `residual`.
+        """
+        x, centre = self.x, function(self.x)
+        real = column(xp.diagonal(self.steps)) > 0
+        steps = xp.where(real, self.steps, self._probes()) if exact else self.steps
 
-    # A bend within round-off is none. A small alpha would magnify it into a shift of the mean.
-    bends = xp.where(abs(bends) > noise * (2 * xp.epsilon(x)), bends, 0)
-    total = xp.sum(bends, 0)
-    centring = (((alpha**2 * kappa + beta * n) / reach) ** 0.5 - 1) / n
-    unexplained = xp.conj(xp.concatenate([bends + total * centring] + conjugate, 0)) / reach**0.5
-    return centre + total / reach, solve_triangle(steps, rises).T, unexplained
+        def odd_and_even(moves: Array) -> tuple[Array, Array]:
+            ahead = xp.stack([residual(function(x + move), centre) for move in moves])
+            behind = xp.stack([residual(function(x - move), centre) for move in moves])
+            return (ahead - behind) * 0.5, xp.where(real, (ahead + behind) * 0.5, 0)
+
+        rises, bend = odd_and_even(steps)
+        bends, conjugate = [bend], []
+        if self.parts == 2:
+            across, bend = odd_and_even(steps * 1j)
+            bends.append(bend)
+            # What no complex slope can follow.
+            conjugate = [xp.where(real, rises + across * 1j, 0) * 0.5**0.5]
+            rises = (rises - across * 1j) * 0.5
+
+        slope = solve_triangle(steps, rises)
+        noise = (abs(centre) + abs(rises)) * (2 * xp.epsilon(x))
+        if exact:  # what is left where terms cancel would be taken for an exact reading's news
+            root = xp.where(real, self.root, steps)
+            rises, terms = root @ slope, abs(root) @ abs(slope)
+            noise = noise + (terms + abs(x) @ abs(slope)) * (4 * xp.epsilon(x))
+            rises = xp.where(abs(rises) > xp.minimum(noise, terms * 0.001), rises, 0)
+            slope = solve_triangle(root, rises)
+
+        # A bend within round-off is none. A small alpha would magnify it into a shift of the mean.
+        even = xp.concatenate([xp.where(abs(bend) > noise, bend, 0) for bend in bends], 0)
+        total = xp.sum(even, 0)
+        unexplained = xp.conj(xp.concatenate([even + total * self.centring] + conjugate, 0))
+        return centre + total / self.reach, slope.T, unexplained / self.reach**0.5
+
+    def _probes(self) -> Array:
+        """Short steps along the axes, for directions in which a singular P has no spread.
+
+        The slope there moves nothing, but it tells the update how large the terms that cancel are.
+        """
+        lengths = xp.sqrt(column_squares(self.steps))
+        return _representable(self.x, xp.diag(lengths * xp.epsilon(self.x) ** 0.125))
 
 
 def _representable(x: Array, steps: Array) -> Array:
