@@ -53,7 +53,8 @@ class Gated(Filter):
 
     @property
     def _keeps(self) -> "tuple[str, ...] | None":  # type: ignore[override]
-        return self.step._keeps
+        keeps = self.step._keeps
+        return keeps if keeps is None or "rejected" in keeps else keeps + ("rejected",)
 
     def _start(self, prior: "Any") -> State:
         return self.step._start(prior)
@@ -76,28 +77,35 @@ class Gated(Filter):
         try:
             taken = self.step._advance(state, packet)
         except (ValueError, ArithmeticError) as error:
-            # An outlier can drag an iterated update out of h's domain, after the first round.
-            innovation = getattr(error, "_innovation", None)
-            if innovation is None or not self._refuses(innovation, state):
+            skipped = self._despite(error, state, packet)
+            if skipped is None:
                 raise
-            return self._skipped(state, packet, innovation)
-        rejected = self._refuses(taken.innovation, taken.state)
+            return skipped
+        rejected = self._refuses(taken.innovation, taken.state.x)
         if taken.rejected is not None:
             rejected = rejected | taken.rejected
-        if hasattr(taken.state, "_equations"):
-            chosen = _either(rejected, taken.predicted, taken.state)
-            return Step(chosen, taken.predicted, taken.innovation, rejected)
-        if rejected:  # a large filter's gap need not leave just the prediction
-            return self._skipped(state, packet, taken.innovation)
-        return Step(taken.state, taken.predicted, taken.innovation, rejected)
+        chosen = _either(rejected, taken.predicted, taken.state)
+        return Step(chosen, taken.predicted, taken.innovation, rejected)
 
-    def _skipped(self, state: State, packet: "Any", innovation: "Innovation") -> Step:
+    def _despite(self, error: Exception, state: State, packet: "Any") -> "Step | None":
+        """The step with a gap, if it was an outlier that made the update fail."""
+        step, inner = self.step._resolve(packet)
+        once = step._first_round() if hasattr(step, "_first_round") else None
+        if once is not None:  # an outlier can drag the later rounds out of h's domain
+            first = Gated(once, self.probability)._advance(state, inner)
+            return first if first.rejected else None
+        if "the estimate overflowed" not in str(error) or state._equations == "large":
+            return None
+        # From a finite prediction, only a reading such as 3.4e38 can overflow the mean.
         gap = self.step._advance(state, self._blank(packet))
-        return Step(gap.state, gap.predicted, innovation, xp.logical_not(False))
+        nis, rank, log_det = gap.innovation.weigh()
+        gap.innovation.weigh = lambda: (nis + INF, rank, log_det)
+        gap.rejected = xp.logical_not(False)
+        return gap if xp.finite(gap.innovation.D()) else None
 
-    def _refuses(self, innovation: "Innovation", state: State) -> Array:
-        nis, rank, _ = innovation.weigh()
-        parts = 2 if xp.is_complex(state.x) else 1  # each with half of the variance
+    def _refuses(self, innovation: "Innovation", like: Array) -> Array:
+        nis, rank = innovation.distance()
+        parts = 2 if xp.is_complex(like) else 1  # each with half of the variance
         if isinstance(xp.decided(rank > 0), bool):
             limit = _limit(self.probability, int(rank) * parts)
         else:  # compiled code learns how many entries are gaps only as it runs
@@ -117,9 +125,11 @@ def _limit(probability: float, freedom: int) -> float:
 
 
 def _either(condition: Array, chosen: State, other: State) -> State:
-    """One of two states of a kind, by a select where the condition is not yet known."""
-    if isinstance(xp.decided(condition), bool):
-        return chosen if condition else other
+    """One of two states of a kind. Selecting also copies `chosen`, which may be the input."""
+    if xp.decided(condition) is False:
+        return other
+    if chosen._equations == "large":  # never traced, and its prediction is always new
+        return chosen
 
     def select(a: Array, b: Array) -> Array:
         return a if isinstance(a, str) else xp.reshape(xp.where(condition, a, b), xp.shape(a))
@@ -127,5 +137,5 @@ def _either(condition: Array, chosen: State, other: State) -> State:
     if isinstance(chosen, tuple):
         return type(chosen)(*map(select, chosen, other))
     return type(chosen)(
-        **{name: select(a, getattr(other, name)) for name, a in vars(chosen).items()}
+        **{name: select(a, getattr(other, name)) for name, a in chosen.__dict__.items()}
     )
