@@ -108,13 +108,16 @@ class Answer:
     P: np.ndarray
 
 
+def lift(array):
+    return np.frompyfunc(mpmath.mpmathify, 1, 1)(array.astype(object))
+
+
 def textbook(p):
     """The filtered and smoothed answers and the log-likelihood, from 250-digit arithmetic.
 
     A diffuse prior is P = 1e80 I, and 1e-60 on a diagonal stands in for a pseudo-inverse.
     """
     with mpmath.workdps(250):
-        lift = lambda a: np.frompyfunc(mpmath.mpmathify, 1, 1)(a.astype(object))
         n, kappa, jitter = len(p.x), mpmath.mpf(10) ** 80, mpmath.mpf(10) ** -60
         is_complex = np.iscomplexobj(p.zs)
 

@@ -14,8 +14,8 @@ _FRAME_MARKS = ("to_numpy", "__dask_graph__", "collect_schema", "num_rows")
 def locate(error: BaseException, index: int, state: object) -> None:
     """Note on an error which packet raised it, and the state from which the run can go on."""
     if isinstance(error, KalmanError):
-        message = "packet %d: %s" % (index, error.args[0])
-        error.__init__(message)  # type: ignore[misc]
+        # MicroPython can neither assign to args nor look up error.__init__.
+        super(KalmanError, error).__init__("packet %d: %s" % (index, error))
     try:
         error.index, error.state = index, state  # type: ignore[attr-defined]
     except AttributeError:  # MicroPython's own exceptions take no attributes

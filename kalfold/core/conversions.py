@@ -8,10 +8,11 @@ from .roots import square_root, triangular
 
 def rewind(state: State, motion: Transition, later: State) -> State:
     """Smooth a filtered state, given the motion to the next one and that one smoothed."""
-    if state._equations != "covariance" or later._equations != "covariance":
-        state, later = as_root(state), as_root(later)
-        if state._equations != later._equations:
-            state, later = _as_diffuse(state), _as_diffuse(later)
+    if state._equations == later._equations == "covariance":
+        return equations("backwards").rewind(state, motion, later)
+    state, later = as_root(state), as_root(later)
+    if state._equations != later._equations:
+        state, later = _as_diffuse(state), _as_diffuse(later)
     return equations(state._equations).rewind(state, motion, later)
 
 

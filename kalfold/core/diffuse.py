@@ -10,7 +10,7 @@ from .factored import Factored, Regression, State, moved, rewound
 from .forms import FORMS, convert
 from .innovation import Innovation, log_product, observed, weigh
 from .noise import Noise, Transition
-from .roots import first_largest, regress
+from .roots import first_largest
 from .soundness import require_finite
 
 TYPE_CHECKING = False
@@ -106,16 +106,18 @@ def _unit(v: Array) -> tuple[Array, Array]:
 class _Regression(Regression):
     """A regression in which the infinite part decides the slopes wherever there is one."""
 
-    def __init__(self, state: Diffuse, A: Array, noise: Noise, seen: Array = None) -> None:
+    def __init__(
+        self, state: Diffuse, A: Array, noise: Noise, seen: Array = None, ahead: Array = None
+    ) -> None:
         self.visible = project(state.unknown, A)
         self.unknown, self.metric = state.unknown, state.metric
-        Regression.__init__(self, state.root, A, noise, seen)
+        Regression.__init__(self, state.root, A, noise, seen, ahead)
 
     def sweep(self, joint: Array, floor: Array) -> tuple[Array, Array, Array]:
         def pivot(
             k: Array, rest: Array, unknown: Array, metric: Array, later: Array, least: Array
         ) -> "Any":
-            u, d = regress(k, rest, later, least)
+            u, d, idle = self.regress(k, rest, later, least)
             shares = xp.where(least < INF, unknown.T[k], 0)
             slopes, spent = _pivot_row(unknown, shares), xp.any(abs(shares) > 0)
             u = xp.where(spent, xp.where(later, slopes, 0), u)
@@ -123,13 +125,14 @@ class _Regression(Regression):
             metric = metric - outer(direction, xp.conj(direction) @ metric)
             carried = rest - outer(rest.T[k], u), _less(unknown, shares, slopes), metric
             # A spent reading keeps a finite pivot, so that it is not taken for a redundant one.
-            return carried, (u, xp.where(spent, 1, d), slopes, spent, size)
+            return carried, (u, xp.where(spent, 1, d), idle, slopes, spent, size)
 
         b = len(floor)
         carried = joint, xp.concatenate([self.visible, self.unknown], 1), self.metric
-        (rest, unknown, self.metric), (U, d, self.slopes, self.spent, self.sizes) = xp.sweep(
+        (rest, unknown, self.metric), emitted = xp.sweep(
             pivot, carried, (xp.above(b, joint.shape[1]), floor)
         )
+        U, d, self.idle, self.pivot_rows, self.spent, self.sizes = emitted
         self.unknown = unknown[:, b:]
         return U, d, rest
 
@@ -140,7 +143,7 @@ class _Regression(Regression):
             return (_less(rest, rest.T[k], slopes),), ()
 
         joint = xp.concatenate([directions, self.unknown * 0], 1)
-        return xp.sweep(pivot, (joint,), (self.slopes,))[0][0][:, len(self.slopes) :]
+        return xp.sweep(pivot, (joint,), (self.pivot_rows,))[0][0][:, len(self.U) :]
 
 
 def _in_range(unknown: Array) -> Array:
@@ -184,7 +187,7 @@ def update(
 
 def rewind(state: Diffuse, motion: Transition, later: Diffuse) -> Diffuse:
     """One Rauch-Tung-Striebel step. What stays unknown later, or is never passed on, is unknown."""
-    fit = _Regression(state, motion.Phi, motion.Xi)
+    fit = _Regression(state, motion.Phi, motion.Xi, ahead=later.root)
     x, root = rewound(fit, state.x, motion, later)
     unknown = _basis(xp.concatenate([fit.origins(later.unknown), fit.unknown], 0))
     return Diffuse(x, root, unknown, state.form)

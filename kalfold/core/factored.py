@@ -4,11 +4,12 @@ Each row of a root is one independent source of error. Adding noise stacks rows,
 regresses the state's columns on the reading's.
 """
 
-from .arrays import INF, Array, adjoint, column_squares, gram, roundoff, xp
+from .arrays import INF, Array, adjoint, column_squares, gram, outer, roundoff, xp
+from .backwards import news
 from .innovation import Innovation, observed, weigh
 from .linalg import backward
 from .noise import Noise, Transition
-from .roots import orthogonalize, triangular
+from .roots import regress, triangular
 from .soundness import (
     magnitude,
     require_agreement,
@@ -20,6 +21,7 @@ from .soundness import (
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterator
+    from typing import Any
 
 
 class State:
@@ -88,42 +90,68 @@ def predict(state: Factored, motion: Transition) -> Factored:
     return Factored(motion.x, moved(state.root, motion.Phi, motion.Xi.factor()))
 
 
-def _floor(signal: Array, noise: Noise, is_reading: bool) -> Array:
+def _floor(size: Array, noise: Noise) -> Array:
     """The sum of squares up to which what is left of a sensor's column is round-off."""
-    variances = noise.variances()
-    floor = (signal + variances) * roundoff(signal) ** 2
-    if noise.definite is True or not is_reading:
+    floor = size * roundoff(size) ** 2
+    if noise.definite is True:
         return floor
     # An exact sensor that is read again meets the round-off of all the steps since it last was.
-    wide = (signal + variances) * xp.epsilon(signal) ** 1.5
+    wide, variances = size * xp.epsilon(size) ** 1.5, noise.variances()
     return xp.where((variances > 0) & (variances <= wide * 16), floor, wide)
 
 
 class Regression:
-    """The state regressed on a reading of it: the gain `K`, and `rest`, a root of what is left."""
+    """The state regressed on a reading of it: the `slopes`, and `rest`, a root of what is left.
 
-    def __init__(self, root: Array, A: Array, noise: Noise, seen: Array = None) -> None:
+    An update gives `seen`. The smoother gives `ahead`, a root of the reading's own smoothed
+    covariance, which is carried through the gain and joins `rest`.
+    """
+
+    def __init__(
+        self, root: Array, A: Array, noise: Noise, seen: Array = None, ahead: Array = None
+    ) -> None:
         b, sensors = len(A), noise.factor()
         self.before, self.noise = column_squares(root), noise
-        self.floor = _floor(magnitude(A, self.before), noise, seen is not None)
-        require_finite(self.floor)
+        self.size = magnitude(A, self.before) + noise.variances()
+        require_finite(self.size)
+        self.floor = self.size * roundoff(root) ** 2 if seen is None else _floor(self.size, noise)
         self.reading = xp.concatenate([root @ adjoint(A), sensors], 0)
-        error = xp.concatenate([root, xp.full((len(sensors), len(root)), 0.0, root)], 0)
+        rows = self.reading if ahead is None else xp.concatenate([self.reading, ahead], 0)
+        error = xp.concatenate([root, xp.full((len(rows) - len(root), len(root)), 0.0, root)], 0)
         U, self.d, rest = self.sweep(
-            xp.concatenate([self.reading, error], 1),
+            xp.concatenate([rows, error], 1),
             self.floor if seen is None else xp.where(seen, self.floor, INF),
         )
-        self.U, self.rest = U[:, :b], rest[:, b:]
-        self.K = adjoint(backward(self.U, U[:, b:]))
+        self.U, self.slopes, self.rest = U[:, :b], U[:, b:], rest[:, b:]
+
+    def regress(self, k: Array, rest: Array, later: Array, least: Array) -> "Any":
+        """The slopes on column k, its pivot, and whether `ahead` leaves its variance as it was."""
+        sources = len(self.reading)
+        if len(rest) == sources:
+            return regress(k, rest, later, least) + (least < 0,)
+        squares, epsilon = xp.squared(rest.T[k]), xp.epsilon(rest)
+        d, size = xp.sum(squares[:sources]), least / roundoff(rest) ** 2
+        idle = xp.sqrt(d) - xp.sqrt(xp.sum(squares[sources:])) <= xp.sqrt(size) * epsilon**0.85
+        # Nothing is to be gained from so small a pivot, and it would magnify round-off.
+        least = xp.where(idle, size * epsilon, least)
+        return regress(k, rest[:sources], later, least) + (idle,)
 
     def sweep(self, joint: Array, floor: Array) -> tuple[Array, Array, Array]:
         """Regress the later columns of `joint` on each sensor's in turn."""
-        return orthogonalize(joint, floor)
+
+        def pivot(k: Array, rest: Array, later: Array, least: Array) -> "Any":
+            u, d, idle = self.regress(k, rest, later, least)
+            return (rest - outer(rest.T[k], u),), (u, d, idle)
+
+        later = xp.above(len(floor), joint.shape[1])
+        (rest,), (U, d, self.idle) = xp.sweep(pivot, (joint,), (later, floor))
+        return U, d, rest
 
     def posterior(self, x: Array, A: Array, z: Array, used: Array) -> tuple[Array, Array, Array]:
         """The new mean and root, and the innovation. `used` marks the pivots that must stand."""
         v = xp.where(observed(z), z - A @ x, 0)
-        mean, rest, n = x + self.K @ v, self.rest, len(x)
+        K = adjoint(backward(self.U, self.slopes))
+        mean, rest, n = x + K @ v, self.rest, len(x)
 
         require_pivots(self.d, self.floor, used, self.noise)
         if self.noise.definite is not True:
@@ -132,7 +160,7 @@ class Regression:
         doubt = xp.minimum(column_squares(rest[:n]) * 16, self.before * share)
         after, blur = column_squares(rest), 0
         if self.noise.definite is not True:  # correlated noises can cancel
-            blur = magnitude(self.K, self.noise.variances()) * share
+            blur = magnitude(K, self.noise.variances()) * share
         kept = surviving(
             after,
             self.before,
@@ -158,14 +186,16 @@ def update(
 
 def rewound(fit: Regression, x: Array, motion: Transition, later: Array) -> tuple[Array, Array]:
     """The smoothed mean and root, from the state's regression on the next one."""
-    mean, root = x + fit.K @ motion.surprise(later.x), moved(later.root, fit.K, fit.rest)
-    require_finite(mean, root)
-    return mean, root
+    surprise = news(fit.U, motion, later.x, xp.sqrt(fit.size), fit.idle)
+    mean = x + adjoint(fit.slopes) @ surprise
+    require_finite(mean, column_squares(fit.rest))
+    return mean, triangular(fit.rest)
 
 
 def rewind(state: Factored, motion: Transition, later: Factored) -> Factored:
     """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
-    return Factored(*rewound(Regression(state.root, motion.Phi, motion.Xi), state.x, motion, later))
+    fit = Regression(state.root, motion.Phi, motion.Xi, ahead=later.root)
+    return Factored(*rewound(fit, state.x, motion, later))
 
 
 def widen(state: Factored, ratio: Array) -> Factored:

@@ -98,7 +98,11 @@ def from_root(state: Factored, rss: Array = None) -> Information:
     regular = xp.squared(pivots) > column_squares(root) * roundoff(root) ** 2
     xp.require(xp.all(regular), ExactError, _EXACT % "P" + _HUGE)
     R = triangular(inverse_root(root))
-    d = xp.reshape(R @ xp.reshape(state.x, (-1,)), xp.shape(state.x))
+    x = xp.reshape(state.x, (-1,))
+    # d holds x in units of sigma, where one component known to its last digit drowns the others.
+    drowning = xp.where(xp.above(len(R), len(R)), abs(R), 0) @ abs(x)
+    xp.require(xp.all(drowning * roundoff(R) < 1), ExactError, _EXACT % "P")
+    d = xp.reshape(R @ x, xp.shape(state.x))
     return Information(R, d, xp.full((), 0.0, R) if rss is None else rss)
 
 

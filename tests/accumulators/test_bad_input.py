@@ -15,7 +15,7 @@ GOOD = {"Z": I2, "Xi": I2 * 0, "Phi": I2, "Gamma": I2, "u": np.zeros(2), "A": I2
 GOOD["z"] = np.array([2.0, 4.0])
 # The field to spoil, its value, and what the error says.
 PACKETS = [
-    ("A", np.ones((2, 3)), r"A has shape \(2, 3\), but z has 2 entries and x has 2, so A must be \(2, 2\)"),
+    ("A", np.ones((2, 3)), r"A has shape \(2, 3\), but z has 2 entries .* must be \(2, 2\)"),
     ("z", np.ones(3), "A has shape .* z has 3 entries"),
     ("z", 1.0, "A has shape .* z has 1 entry"),
     ("z", I2, r"z has shape \(2, 2\)"),

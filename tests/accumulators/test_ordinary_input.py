@@ -13,7 +13,7 @@ import kalfold as kf
 from tests.drivers.ways import PATHS, level
 
 NAN, I2, HALF = np.nan, np.eye(2), np.eye(2) / 2
-CORRELATED = [[1, 0.5], [0.5, 1]]
+PAIRED = {"n": 2, "Z": [[1, 0.5], [0.5, 1]]}
 
 
 def read_only(values):
@@ -60,8 +60,8 @@ ROWS = {
     "a vector P": ({"n": 2}, [[2, 4]], ([0, 0], [1, 3]), [1, 3], np.diag([0.5, 0.75])),
     "a scalar Xi": ({"n": 2, "Xi": 2}, [[4, 8]], ([0, 0], 1), [3, 6], I2 * 0.75),
     "a gap still predicts": ({"Phi": 2, "Xi": 1}, [NAN], (1, 1), 2, 5),
-    "a partial gap": ({"n": 2, "Z": CORRELATED}, [[2, NAN]], ([0, 0], 1), [1, 0], np.diag([0.5, 1])),
-    "a first entry's gap": ({"n": 2, "Z": CORRELATED}, [[None, 2]], ([0, 0], 1), [0, 1], np.diag([1, 0.5])),
+    "a partial gap": (PAIRED, [[2, NAN]], ([0, 0], 1), [1, 0], np.diag([0.5, 1])),
+    "a first entry's gap": (PAIRED, [[None, 2]], ([0, 0], 1), [0, 1], np.diag([1, 0.5])),
     "a whole row's gap": ({"n": 2}, [None, [2, 4], NAN], ([0, 0], 1), [1, 2], HALF),
     "complex A": ({"A": 1j, "Z": 2}, [3j], (0, 1), 1, 2 / 3),
     "complex later on": ({}, [2, 4j], (0, 1), (2 + 4j) / 3, 1 / 3),

@@ -53,7 +53,7 @@ def test_the_limit_of_an_ever_larger_prior_in_any_units(name):
 def test_agreement_with_statsmodels(name):
     smoother = pytest.importorskip("statsmodels.tsa.statespace.kalman_smoother").KalmanSmoother
     p = CASES[name]
-    (b, n), peer = p.A.shape, smoother(*p.A.shape, tolerance=0)
+    n, peer = len(p.x), smoother(*p.A.shape, tolerance=0)
     peer.bind(p.zs.copy())
     peer["design"], peer["obs_cov"], peer["transition"] = p.A, p.Z, p.Phi
     peer["selection"], peer["state_cov"] = np.eye(n), p.Xi
