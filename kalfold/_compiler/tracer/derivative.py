@@ -24,7 +24,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "absolute": lambda y, a: (np.sign(a),),
     "sqrt": lambda y, a: (0.5 / y,),
     "exp": lambda y, a: (y,),
-    "expm1": lambda y, a: (y + 1,),
+    "expm1": lambda y, a: (np.exp(a),),
     "log": lambda y, a: (1 / a,),
     "log2": lambda y, a: (1 / (a * math.log(2)),),
     "log10": lambda y, a: (1 / (a * math.log(10)),),
@@ -34,7 +34,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "tan": lambda y, a: (1 + y * y,),
     "sinh": lambda y, a: (np.cosh(a),),
     "cosh": lambda y, a: (np.sinh(a),),
-    "tanh": lambda y, a: (1 - y * y,),
+    "tanh": lambda y, a: (1 / np.cosh(a) ** 2,),
     "arcsin": lambda y, a: (1 / np.sqrt(1 - a * a),),
     "arccos": lambda y, a: (-1 / np.sqrt(1 - a * a),),
     "arctan": lambda y, a: (1 / (1 + a * a),),
@@ -43,7 +43,10 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "arctanh": lambda y, a: (1 / (1 - a * a),),
     "arctan2": lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
     "hypot": lambda y, a, b: (a / np.where(y > 0, y, 1), b / np.where(y > 0, y, 1)),
-    "power": lambda y, a, b: (b * a ** (b - 1), y * np.log(np.where(y == 0, 1, a))),
+    "power": lambda y, a, b: (
+        b * a ** np.where(b == 0, 1, b - 1),
+        y * np.log(np.where(y == 0, 1, a)),
+    ),
     "fmod": lambda y, a, b: (1, (y - a) / b),
     "copysign": lambda y, a, b: (np.sign(a) * np.sign(y), 0),
     "floor": lambda y, a: (0,),
@@ -85,8 +88,8 @@ def _carried(node: Node, moving: list[bool], slope: Callable[[Node], Any], n: in
         return rearranged(lambda i: np.vstack(i)[node.attribute.ravel()], [slope(a) for a in args])
     if op == "matmul":
         return _product_rule(node, moving, slope, n)
-    if op == "reduce" and node.attribute == "add":
-        return np.sum(slope(args[0]).reshape(args[0].shape[0], -1), 0).reshape(-1, n)
+    if op == "reduce":
+        return _reduction_rule(node, slope(args[0]), n)
 
     y, *values = (_value(each).reshape(-1, 1) for each in (node, *args))
     if op == "where":
@@ -100,6 +103,21 @@ def _carried(node: Node, moving: list[bool], slope: Callable[[Node], Any], n: in
     else:
         current().refuse(f"the compiler cannot differentiate its {op}")
     return np.broadcast_to(total, (node.size, n))
+
+
+def _reduction_rule(node: Node, slope: Any, n: int) -> Any:
+    count = node.args[0].shape[0]
+    if node.attribute == "add":
+        return np.sum(slope.reshape(count, -1), 0).reshape(-1, n)
+    rows = zip(_value(node.args[0]).reshape(count, -1, 1), slope.reshape(count, -1, n), strict=True)
+    value, total = next(rows)
+    for row, row_slope in rows:
+        joined = getattr(np, node.attribute)(value, row)
+        if node.attribute == "multiply":
+            value, total = joined, total * row + row_slope * value
+        else:
+            value, total = joined, np.where(joined == value, total, row_slope)
+    return total
 
 
 def _product_rule(node: Node, moving: list[bool], slope: Callable[[Node], Any], n: int) -> Any:

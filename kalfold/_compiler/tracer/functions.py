@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,9 @@ import numpy as np
 
 from .ufuncs import where
 from .value import FUNCTIONS, Traced, current, holds_traced, lift, make, rearranged
+
+# Elimination is recorded row by row, so a larger one would take minutes to compile.
+_LARGEST_SYSTEM = 10
 
 
 def _untraced(*settings: Any) -> None:
@@ -32,17 +35,27 @@ def _joining(function: Callable[..., Any], arrays: Any, *args: Any, axis: Any = 
     return rearranged(lambda indexes: function(indexes, *args, **options), list(arrays))
 
 
-def _block(rows: list[Any]) -> Any:
-    if isinstance(rows[0], list):
-        return _joining(np.vstack, [_block(row) for row in rows])
-    return _joining(np.hstack, rows)
+def _block(blocks: list[Any]) -> Traced:
+    def flat(part: Any) -> list[Any]:
+        return [a for item in part for a in flat(item)] if type(part) is list else [part]
+
+    def nested(part: Any, supply: Iterator[Any]) -> Any:
+        return [nested(item, supply) for item in part] if type(part) is list else next(supply)
+
+    return rearranged(lambda indexes: np.block(nested(blocks, iter(indexes))), flat(blocks))
+
+
+def _diag(a: Traced, k: int = 0) -> Traced:
+    return (_viewing if a.ndim == 2 else _padding)(np.diag, a, k)
 
 
 def _reduce(op: str, a: Any, axis: int | None = None, *, keepdims: bool = False) -> Traced:
     graph, array = current(), lift(a)
+    if array.dtype.kind == "b":
+        op = {"maximum": "logical_or", "minimum": "logical_and"}.get(op, op)
     if op.startswith("logical"):
         array = array.astype(bool)
-    elif array.dtype.kind in "biu":
+    elif array.dtype.kind in "biu" and op in ("add", "multiply"):
         array = array.astype(np.uint64 if array.dtype.kind == "u" else np.int64)
     if array.dtype.kind == "c" and op != "add":
         graph.refuse("the compiler does not know this reduction of complex numbers")
@@ -52,11 +65,9 @@ def _reduce(op: str, a: Any, axis: int | None = None, *, keepdims: bool = False)
     result = make(parts, array.dtype)
     if result.dtype.kind in "iu":
         result = result + 0  # which checks the range
-    return (
-        result.reshape(np.sum(np.zeros(array.shape), axis, keepdims=True).shape)
-        if keepdims
-        else result
-    )
+    if keepdims:
+        return _copy(result.reshape(np.zeros(array.shape).sum(axis, keepdims=True).shape))
+    return result
 
 
 def _mean(a: Traced, axis: int | None = None, *, keepdims: bool = False) -> Any:
@@ -109,7 +120,10 @@ def _eliminated(matrix: Any, right: Any) -> tuple[list[Any], Any]:
     n = len(lift(matrix))
     if lift(matrix).shape != (n, n):
         current().refuse("it solves with what is not one square matrix")
-    rows, determinant = list(_joining(np.hstack, [matrix, right]) * 1.0), 1.0
+    if n > _LARGEST_SYSTEM:
+        current().refuse(f"numpy.linalg compiles only up to {_LARGEST_SYSTEM} unknowns")
+    sides = [lift(side) for side in (matrix, right)]  # whole numbers are solved in double
+    rows, determinant = list(_joining(np.hstack, [side * 1.0 for side in sides])), 1.0
     for k in range(n):
         for i in range(k + 1, n):
             swap = abs(rows[i][k]) > abs(rows[k][k])
@@ -126,52 +140,39 @@ def _solve(matrix: Any, right: Any) -> Traced:
     right, n = lift(right), len(lift(matrix))
     if right.shape[:1] != (n,) or right.ndim > 2:
         current().refuse("it solves with a right-hand side that does not fit")
-    rows, solution = _eliminated(matrix, right.reshape(n, -1))[0], {}  # type: list[Any], dict[int, Any]
+    rows = _eliminated(matrix, right.reshape(n, -1))[0]
+    solution: dict[int, Any] = {}
     for k in reversed(range(n)):
         rest = rows[k][n:]
         for j, known in solution.items():
             rest = rest - rows[k][j] * known
         solution[k] = rest / rows[k][k]
-    return lift([solution[k] for k in range(n)]).reshape(right.shape)
+    return _copy(lift([solution[k] for k in range(n)]).reshape(right.shape))
 
 
-for _name in [
-    "reshape",
-    "ravel",
-    "transpose",
-    "squeeze",
-    "expand_dims",
-    "swapaxes",
-    "moveaxis",
-    "diagonal",
-    "roll",
-    "flip",
-    "tile",
-    "repeat",
-    "atleast_1d",
-    "atleast_2d",
-    "broadcast_to",
-    "take",
-    "delete",
-]:
+for _name in (
+    "transpose squeeze expand_dims swapaxes moveaxis diagonal roll flip tile repeat atleast_1d "
+    "atleast_2d broadcast_to take delete"
+).split():
     FUNCTIONS[getattr(np, _name)] = partial(_viewing, getattr(np, _name))
-for _function in (np.diag, np.triu, np.tril):
-    FUNCTIONS[_function] = partial(_padding, _function)
 for _name in ("concatenate", "stack", "vstack", "hstack", "column_stack"):
     FUNCTIONS[getattr(np, _name)] = partial(_joining, getattr(np, _name))
-for _name, _op in {
-    "sum": "add",
-    "prod": "multiply",
-    "all": "logical_and",
-    "any": "logical_or",
-    "max": "maximum",
-    "amax": "maximum",
-    "min": "minimum",
-    "amin": "minimum",
+for _op, _names in {
+    "add": "sum",
+    "multiply": "prod",
+    "logical_and": "all",
+    "logical_or": "any",
+    "maximum": "max amax",
+    "minimum": "min amin",
 }.items():
-    FUNCTIONS[getattr(np, _name)] = partial(_reduce, _op)
+    FUNCTIONS.update({getattr(np, name): partial(_reduce, _op) for name in _names.split()})
 FUNCTIONS.update(
     {
+        np.reshape: lambda a, shape: a.reshape(shape),
+        np.ravel: lambda a: a.reshape(-1),
+        np.diag: _diag,
+        np.triu: partial(_padding, np.triu),
+        np.tril: partial(_padding, np.tril),
         np.shape: lambda a: a.shape,
         np.ndim: lambda a: a.ndim,
         np.size: lambda a: a.size,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,19 @@ import numpy as np
 from ..cache import Cache
 from ..graph import Graph, UntraceableError, tracing
 from ..program import Port, Program
-from ..tree import NUMBER_TYPES, Leaf, Spec, flatten, functions_of, leaves_of, unflatten
+from ..tree import (
+    NUMBER_TYPES,
+    Branch,
+    Leaf,
+    Spec,
+    flatten,
+    functions_of,
+    is_namedtuple,
+    leaves_of,
+    unflatten,
+)
 from . import functions as _functions  # noqa: F401 - it teaches traced values numpy's functions
+from .purity import is_method
 from .value import Traced, holds_traced, lift, make, node_type, single_only
 from .watch import Watch
 
@@ -55,7 +66,7 @@ def _attempt(function: Callable[..., Any], arguments: Spec, gapless: bool, singl
             None, reason=f"its arguments hold over {MOST_LEAVES} separate numbers or arrays"
         )
     try:
-        watch = Watch(functions_of(arguments))
+        watch = Watch([*functions_of(arguments), *_methods_of(arguments)])
     except UntraceableError as error:
         return Trace(None, reason=str(error))
 
@@ -89,10 +100,30 @@ def _record(
     spec, leaves = flatten(result, other=lambda item: lift(item) if holds_traced(item) else None)
     if functions_of(spec):
         graph.refuse("its result holds a function")
+    _refuse_lost_writes(graph, inputs, values, leaves)
     outputs = [
         _output(leaf, lift(value)) for leaf, value in zip(leaves_of(spec), leaves, strict=True)
     ]
     return Program(inputs, outputs, graph.checks), spec
+
+
+def _methods_of(spec: Spec) -> Iterator[Any]:
+    """The methods and properties that a user has given to the namedtuples in a spec."""
+    if isinstance(spec, Branch):
+        if is_namedtuple(spec.kind):
+            members = [member for kind in spec.kind.__mro__ for member in vars(kind).items()]
+            yield from (member for name, member in members if is_method(name, member))
+        for child in spec.children:
+            yield from _methods_of(child)
+
+
+def _refuse_lost_writes(
+    graph: Graph, inputs: list[Port], given: list[Traced], results: list[Any]
+) -> None:
+    """`x += z; return x` compiles. Any other write to an argument is an effect to be kept."""
+    for value, port in zip(given, inputs, strict=True):
+        if value.parts != port.parts and not any(result is value for result in results):
+            graph.refuse("it changes an argument in place; a copy() would compile")
 
 
 def _port(graph: Graph, leaf: Leaf) -> Port:

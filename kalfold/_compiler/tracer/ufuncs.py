@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..graph import BOOL, DOUBLE, LIBM, SINGLE, Node
-from .value import UFUNCS, Traced, current, lift, make, node_type
+from .value import UFUNCS, Traced, current, lift, make, node_type, real_type
 
 Parts = Sequence[Node]
 _EXACT_INTEGERS = {DOUBLE: 2.0**53, SINGLE: 2.0**24}
@@ -51,7 +51,7 @@ def _numeric(
         if parts[0].dtype == BOOL:
             dtype = np.dtype(bool)
         elif len(parts) == 1:
-            dtype = np.empty(0, dtype).real.dtype
+            dtype = real_type(dtype)
         shape = np.broadcast_shapes(*[part.shape for part in parts])
         return _exact(make([current().broadcast(p, shape) for p in parts], dtype, weak), dtype)
 
@@ -176,61 +176,67 @@ def _power(base: Traced, exponent: Traced) -> Traced:
     return _raising(result, base, exponent)
 
 
+def _opposed(a: Traced, b: Traced) -> Any:
+    return (a < 0) & (b > 0) | (a > 0) & (b < 0)
+
+
 def _remainder(a: Traced, b: Traced) -> Traced:
     rest = _numeric(partial(_real, "fmod"))(a, b)
-    return _raising(where((rest < 0) & (b > 0) | (rest > 0) & (b < 0), rest + b, rest), a, b)
+    return _raising(where(_opposed(rest, b), rest + b, rest), a, b)
 
 
 def _floor_divide(a: Traced, b: Traced) -> Traced:
     divisor, dtype = b.parts[0], common_type(a, b)
     if divisor.op == "const" and not divisor.shape and divisor.attribute == 1:
-        quotient = UFUNCS["floor"](a.astype(dtype))
+        quotient = where(np.isfinite(a), np.floor(a.astype(dtype)), math.nan)
     else:
-        quotient = UFUNCS["rint"]((a - _remainder(a, b)) / b)
+        rest = _numeric(partial(_real, "fmod"))(a, b)
+        quotient = np.rint((a - rest) / b) - _opposed(rest, b)
+        quotient = where(b == 0, a / b, quotient)
     return _raising(make(_parts(quotient, dtype), dtype), a, b)
 
 
-def _named(function: Callable[..., Traced]) -> Callable[..., Traced]:
-    """A function that no operator spells, so that it returns numpy's scalars, never Python's."""
+def _isinf(a: Traced) -> Any:
+    return _isinf(a.real) | _isinf(a.imag) if a.dtype.kind == "c" else abs(a) == math.inf
 
-    def strong(*values: Traced) -> Traced:
-        result = function(*values)
-        return make(result.parts, result.dtype)
 
-    return strong
+def _isfinite(a: Traced) -> Traced:
+    if a.dtype.kind == "c":
+        return _logical("logical_and", _isfinite(a.real), _isfinite(a.imag))
+    return _numeric(partial(_real, "isfinite"))(a)
 
 
 UFUNCS.update(
-    {op: _named(_numeric(partial(_real, op), True)) for op in (*LIBM, "sqrt", "floor", "rint")},
-    **{op: _named(_numeric(partial(_real, op))) for op in ("minimum", "maximum", "fmod")},
-    **{op: _numeric(partial(_real, op)) for op in ("less", "less_equal")},
+    {op: _numeric(partial(_real, op), True) for op in (*LIBM, "sqrt", "floor", "rint")},
+    **{op: _numeric(partial(_real, op)) for op in ("minimum", "maximum", "less", "less_equal")},
     **{op: _numeric(partial(_add, op), takes_complex=True) for op in ("add", "subtract")},
-    **{"logical_" + op: _named(partial(_logical, "logical_" + op)) for op in ("and", "or", "not")},
+    **{"logical_" + op: partial(_logical, "logical_" + op) for op in ("and", "or", "not")},
     bitwise_and=partial(_bitwise, "logical_and"),
     bitwise_or=partial(_bitwise, "logical_or"),
     invert=partial(_bitwise, "logical_not"),
     multiply=_numeric(_multiply, takes_complex=True),
-    matmul=_named(_numeric(_matmul, takes_complex=True)),
+    matmul=_numeric(_matmul, takes_complex=True),
     divide=lambda a, b: _raising(_numeric(_divide, True, True)(a, b), a, b),
     negative=_numeric(lambda a: [current().apply("negative", p) for p in a], takes_complex=True),
-    positive=lambda a: make(a.parts, a.dtype, a.weak),
+    positive=lambda a: a,
     conjugate=_numeric(_conjugate, takes_complex=True),
     absolute=_numeric(_absolute, takes_complex=True),
-    fabs=_named(_numeric(_absolute, True)),
-    exp=_named(_numeric(_exp, True, True)),
+    fabs=_numeric(_absolute, True),
+    exp=_numeric(_exp, True, True),
     power=_power,
+    fmod=lambda a, b: _raising(_numeric(partial(_real, "fmod"))(a, b), a, b),
     remainder=_remainder,
     floor_divide=_floor_divide,
     equal=_equal,
     not_equal=_differs,
     greater=lambda a, b: np.less(b, a),
     greater_equal=lambda a, b: np.less_equal(b, a),
-    isnan=_named(lambda a: _differs(a, a)),
-    isinf=_named(lambda a: abs(a) == math.inf),
-    isfinite=_named(lambda a: _numeric(partial(_real, "isfinite"))(abs(a) if a.parts[1:] else a)),
-    square=_named(lambda a: a * a),
-    ceil=lambda a: -np.floor(-a),
+    isnan=lambda a: _differs(a, a),
+    isinf=_isinf,
+    isfinite=_isfinite,
+    square=lambda a: a * a,
+    ceil=lambda a: a if a.dtype.kind in "iu" else -np.floor(-a),
     sign=lambda a: where(a > 0, 1, where(a < 0, -1, a)),
-    **dict.fromkeys(("deg2rad", "radians"), _named(lambda a: a * (math.pi / 180))),
-    **dict.fromkeys(("rad2deg", "degrees"), _named(lambda a: a * (180 / math.pi))),
+    **dict.fromkeys(("deg2rad", "radians"), lambda a: a * (math.pi / 180)),
+    **dict.fromkeys(("rad2deg", "degrees"), lambda a: a * (180 / math.pi)),
 )

@@ -20,10 +20,14 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 single_only: ContextVar[bool] = ContextVar("single_only", default=False)
 _NARROWED = {"d": np.dtype("f"), "D": np.dtype("F")}
 
-_METHODS = {"conj", "conjugate", "sqrt", "exp", "log", "sin", "cos", "tan", "hypot", "arctan2"}
-_METHODS |= {"arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "sum", "mean", "prod", "max"}
-_METHODS |= {"min", "all", "any", "dot", "ravel", "squeeze", "trace", "diagonal", "clip", "copy"}
-_METHODS |= {"swapaxes", "repeat", "var", "std", "cumsum"}
+_METHODS = set(
+    "all any clip copy cumsum diagonal dot max mean min prod ravel repeat squeeze std sum swapaxes "
+    "trace var "
+    # numpy applies these functions to an array of objects by calling each entry's method.
+    "arccos arcsin arctan arctan2 cos cosh exp hypot log sin sinh sqrt tan tanh".split()
+)
+_UNSURE = "it writes to an array that another may be a view of; a copy() would compile"
+_OPERATORS = "add sub mul truediv floordiv mod pow and or".split()
 
 
 def current() -> Graph:
@@ -38,6 +42,10 @@ def node_type(dtype: np.dtype[Any]) -> str:
     if dtype.kind == "b":
         return BOOL
     return SINGLE if dtype.char in "fF" or single_only.get() else DOUBLE
+
+
+def real_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.dtype(dtype.char.lower()) if dtype.kind == "c" else dtype
 
 
 def _refusal(reason: str) -> Callable[..., NoReturn]:
@@ -73,12 +81,14 @@ class Traced(NDArrayOperatorsMixin):
         (target,) = options.pop("out", (None,))
         if method != "__call__" or options or ufunc.__name__ not in UFUNCS:
             current().refuse(f"the compiler does not know this use of numpy.{ufunc.__name__}")
-        result = UFUNCS[ufunc.__name__](*map(lift, inputs))
+        if "raise" in np.geterr().values():
+            current().refuse("it has numpy raise floating-point errors")
+        result = _applied(ufunc, [lift(value) for value in inputs])
         if isinstance(target, TracedArray) and np.can_cast(result.dtype, target.dtype, "same_kind"):
             target[...] = result
             return target
-        if target is not None and type(target) is not Traced:  # `+=` on a scalar only rebinds it
-            current().refuse("it writes a traced value into an ordinary array")
+        if target is not None:
+            current().refuse("it writes a traced value into an ordinary array, or a narrower one")
         return result
 
     def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
@@ -95,13 +105,22 @@ class Traced(NDArrayOperatorsMixin):
 
     @property
     def real(self) -> Traced:
-        return make(self.parts[:1], np.empty(0, self.dtype).real.dtype, self.weak)
+        if len(self.parts) == 1:
+            return self
+        return self.maybe_viewed_by(make(self.parts[:1], real_type(self.dtype), self.weak))
 
     @property
     def imag(self) -> Traced:
         if len(self.parts) == 1:
-            return lift(np.zeros(self.shape, self.dtype))
-        return make(self.parts[1:], self.real.dtype, self.weak)
+            return self.maybe_viewed_by(
+                make(lift(np.zeros(self.shape, self.dtype)).parts, self.dtype, self.weak)
+            )
+        return self.maybe_viewed_by(make(self.parts[1:], real_type(self.dtype), self.weak))
+
+    def conjugate(self) -> Any:
+        return self if len(self.parts) == 1 else UFUNCS["conjugate"](self)
+
+    conj = conjugate
 
     @property
     def T(self) -> Traced:
@@ -111,7 +130,7 @@ class Traced(NDArrayOperatorsMixin):
         return self.view_by(lambda index: index.transpose(*axes))
 
     def reshape(self, *shape: Any) -> Traced:
-        return self.view_by(lambda index: index.reshape(*shape))
+        return self.reshaped_by(lambda index: index.reshape(*shape))
 
     def flatten(self) -> Traced:
         return self.view_by(lambda index: index.flatten())
@@ -120,14 +139,22 @@ class Traced(NDArrayOperatorsMixin):
         """The entries rearranged as the function rearranges an array: a view, if that makes one."""
         return make([current().move(part, function) for part in self.parts], self.dtype)
 
+    def reshaped_by(self, function: Callable[[Any], Any]) -> Traced:
+        """As `view_by`, where a matrix's order in memory decides whether numpy makes a copy."""
+        if sum(size > 1 for size in self.shape) < 2:
+            return self.view_by(function)
+        return self.maybe_viewed_by(Traced.view_by(self, function))
+
+    def maybe_viewed_by(self, other: Traced) -> Traced:
+        """`other`, which in numpy could share this value's memory in a way that is not recorded."""
+        return other
+
     def astype(self, dtype: Any, copy: bool = True) -> Traced:
         dtype, graph = np.dtype(dtype), current()
-        loses = not np.can_cast(self.dtype, dtype, "same_kind") and dtype.kind != "b"
-        if (
-            loses
-            or not is_numeric(dtype)
-            or (dtype.kind in "iu" and dtype.itemsize < self.dtype.itemsize)
-        ):
+        if not copy and dtype == self.dtype:
+            return self
+        keeps = np.can_cast(self.dtype, dtype, "safe" if dtype.kind in "iu" else "same_kind")
+        if not (keeps or dtype.kind == "b") or not is_numeric(dtype):
             graph.refuse(f"it converts {self.dtype} to {dtype}")
         parts = [graph.cast(part, node_type(dtype)) for part in self.parts]
         if dtype.kind == "b" and len(parts) == 2:
@@ -149,6 +176,39 @@ class Traced(NDArrayOperatorsMixin):
     __index__ = __hash__ = _refusal("it uses a value as an index or key")  # type: ignore[assignment]
 
 
+def _applied(ufunc: np.ufunc, values: list[Traced]) -> Traced:
+    """The ufunc's result, in the type that this version of numpy gives it."""
+    types = [v.spec.kind if v.weak and v.dtype.kind != "b" else v.dtype for v in values]
+    if all(value.weak for value in values):
+        types = [value.dtype for value in values]
+    dtype, result = ufunc.resolve_dtypes((*types, None))[-1], UFUNCS[ufunc.__name__](*values)
+    if not is_numeric(dtype):
+        current().refuse(f"the compiler does not know {dtype}")
+    return make([current().cast(part, node_type(dtype)) for part in result.parts], dtype)
+
+
+def _scalar_operator(name: str) -> Callable[..., Any]:
+    """An operator that gives a Python number from Python numbers, where a ufunc gives numpy's."""
+
+    def operator(self: Traced, *others: Any) -> Any:
+        result = getattr(NDArrayOperatorsMixin, name)(self, *others)
+        if self.weak and isinstance(result, Traced):
+            result.weak = all(lift(other).weak for other in others)
+        return result
+
+    return operator
+
+
+for _name in [
+    *_OPERATORS,
+    *["r" + op for op in _OPERATORS],
+    *"lt le eq ne gt ge neg pos abs".split(),
+]:
+    setattr(Traced, f"__{_name}__", _scalar_operator(f"__{_name}__"))
+for _name in _OPERATORS:  # `+=` on a scalar only rebinds it
+    setattr(Traced, f"__i{_name}__", _scalar_operator(f"__{_name}__"))
+
+
 class TracedArray(Traced):
     """An array. A view keeps its owner and its entries' places there, so writes reach both."""
 
@@ -156,18 +216,31 @@ class TracedArray(Traced):
         super().__init__(parts, dtype)
         self._owner: TracedArray | None = None
         self._places: Any = None
+        # An array that may or may not share memory with this one, and its parts at the time.
+        self._twin: tuple[TracedArray, tuple[Node, ...]] | None = None
 
     @property
     def parts(self) -> tuple[Node, ...]:
-        if self._owner is None:
-            return self._parts
-        return tuple(current().gather([part], self._places) for part in self._owner.parts)
+        if self._owner is not None:
+            return tuple(current().gather([part], self._places) for part in self._owner.parts)
+        if self._twin is not None and self._twin[0].parts != self._twin[1]:
+            current().refuse(_UNSURE)
+        return self._parts
+
+    @property
+    def owner(self) -> TracedArray:
+        return self if self._owner is None else self._owner
+
+    def maybe_viewed_by(self, other: Traced) -> Traced:
+        if isinstance(other, TracedArray):
+            other._twin = self.owner, self.owner.parts
+        return other
 
     def _index(self) -> Any:
         return np.arange(self.size).reshape(self.shape) if self._owner is None else self._places
 
     def view_by(self, function: Callable[[Any], Any]) -> Traced:
-        index, owner = self._index(), self if self._owner is None else self._owner
+        index, owner = self._index(), self.owner
         places = function(index)
         result = make([current().gather([part], places) for part in owner.parts], self.dtype)
         if isinstance(result, TracedArray) and np.may_share_memory(places, index):
@@ -184,7 +257,11 @@ class TracedArray(Traced):
         return self.view_by(lambda index: index[key])
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        owner = self if self._owner is None else self._owner
+        owner = self.owner
+        if owner._twin is not None:
+            current().refuse(_UNSURE)
+        if not self._index().flags.writeable:
+            current().refuse("it writes to a view that is read-only")
         value, index = lift(value).astype(self.dtype), np.arange(owner.size)
         index[self._index()[key]] = owner.size + np.arange(value.size).reshape(value.shape)
         pairs = zip(owner.parts, value.parts, strict=True)
@@ -203,6 +280,10 @@ class TracedArray(Traced):
         for place in np.ndindex(self.shape):
             objects[place] = self[place]
         return objects
+
+
+for _name in _OPERATORS:
+    setattr(TracedArray, f"__i{_name}__", getattr(NDArrayOperatorsMixin, f"__i{_name}__"))
 
 
 def make(parts: Sequence[Node], dtype: np.dtype[Any], weak: bool = False) -> Traced:

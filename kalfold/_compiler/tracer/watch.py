@@ -7,55 +7,31 @@ reach are noted: a change during the trace is undone and ends it, and a later on
 
 from __future__ import annotations
 
-import dis
 import functools
 import operator
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..graph import UntraceableError
+from .purity import is_library, is_method, names_in, require_pure_builtin
 
-_PURE_PACKAGES = {"kalfold", "numpy", "scipy", "toolz", "builtins", "math", "cmath", "typing"}
-_PURE_PACKAGES |= {"operator", "_operator", "functools", "_functools", "itertools", "collections"}
-_EFFECTS = {"print", "open", "input", "random", "rvs", "save", "savetxt", "load", "loadtxt"}
-# A traced value would answer these differently from a real one, without an error.
-_TYPE_TESTS = {"isinstance", "type", "hasattr", "getattr", "id"}
 _MOST_OBJECTS = 2000
-_CHEAP_TO_COMPARE = 4096
+_CHEAP_TO_COMPARE = 32_768
 _UNSET = object()
+_HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8  # a class written in Python has the first flag alone
 
 
 class _Probe(NamedTuple):
+    """`size` is how many entries `same` compares; 0 if only the trace could make it false."""
+
     same: Callable[[], bool]
     restore: Callable[[], Any]
-    cheap: bool = True
-
-
-def _is_library(thing: Any) -> bool:
-    module = thing.__name__ if isinstance(thing, ModuleType) else thing.__module__
-    return (module or "builtins").partition(".")[0] in _PURE_PACKAGES and "random" not in (
-        module or ""
-    )
-
-
-@functools.lru_cache(maxsize=512)
-def _names(code: CodeType) -> frozenset[str]:
-    """The globals and attributes that the code and its inner functions name."""
-    names = set(code.co_names)
-    for instruction in dis.get_instructions(code):
-        name = instruction.argval
-        if instruction.opname == "IMPORT_NAME" and name.partition(".")[0] not in _PURE_PACKAGES:
-            raise UntraceableError(f"it imports {name}, which is foreign code")
-        if instruction.opname == "LOAD_GLOBAL" and name in _TYPE_TESTS:
-            raise UntraceableError(f"it asks what type a value has, with {name}")
-    for name in sorted(names & (_EFFECTS | {"isscalar", "__class__"})):
-        raise UntraceableError(f"it uses {name}, so it is not a pure function of numbers")
-    return frozenset(names.union(*[_names(c) for c in code.co_consts if isinstance(c, CodeType)]))
+    size: int = 1
 
 
 class Watch:
@@ -72,7 +48,16 @@ class Watch:
                 pending.extend(self._reached_from(thing))
             if len(seen) > _MOST_OBJECTS:
                 raise UntraceableError("it reaches too many objects to tell whether it is pure")
-        self.quick = [probe.same for probe in self._probes if probe.cheap]
+
+    @functools.cached_property
+    def quick(self) -> list[Callable[[], bool]]:
+        """The tests to make before every call. Raises if they would cost too much."""
+        if sum(probe.size for probe in self._probes) > _CHEAP_TO_COMPARE:
+            raise UntraceableError(
+                f"it reaches over {_CHEAP_TO_COMPARE} values that could change between calls; "
+                "arrays that are read-only do not count"
+            )
+        return [probe.same for probe in self._probes if probe.size]
 
     def changed(self) -> bool:
         return not all(probe.same() for probe in self._probes)
@@ -92,8 +77,7 @@ class Watch:
         if isinstance(thing, MethodType):
             return thing.__func__, thing.__self__
         if isinstance(thing, BuiltinFunctionType):
-            if not _is_library(thing) or thing.__name__ in _EFFECTS:
-                raise UntraceableError(f"it calls {thing.__name__}, which is foreign code")
+            require_pure_builtin(thing)
             return (thing.__self__,)
         if isinstance(thing, functools.partial):
             return thing.func, thing.args, thing.keywords
@@ -104,7 +88,7 @@ class Watch:
         if isinstance(thing, (list, dict, set, deque, bytearray)):
             return self._container(thing)
         if isinstance(thing, type):
-            return () if _is_library(thing) else self._class(thing)
+            return () if is_library(thing) else self._class(thing)
         return self._instance(thing)
 
     def _variable(self, read: Callable[[], Any], write: Callable[[Any], Any]) -> Any:
@@ -123,14 +107,16 @@ class Watch:
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # a variable of the enclosing function that is not yet set
                 found.append(self._attribute(cell, "cell_contents"))
-        if _is_library(function):
+        if is_library(function):
             return found
-        names, modules = _names(function.__code__), set()
+        names, modules = names_in(function.__code__), set()
         found += self._entries(function.__globals__, names)
         for value in found:  # which grows, as modules lead to their members
-            if isinstance(value, ModuleType) and value not in modules and not _is_library(value):
+            if isinstance(value, ModuleType) and value not in modules and not is_library(value):
                 modules.add(value)
+                self._no_new_names(value)
                 found += self._entries(vars(value), names)
+        self._no_new_names(function)
         return *found, function.__defaults__, function.__kwdefaults__, vars(function) or None
 
     def _entries(self, scope: dict[str, Any], names: frozenset[str]) -> list[Any]:
@@ -140,40 +126,56 @@ class Watch:
         ]
 
     def _array(self, array: Any) -> Iterable[Any]:
+        if array.dtype == object:
+            raise UntraceableError("it reaches an array of objects")
+        if array.flags.owndata and not array.flags.writeable:
+            return ()
         saved = array.tobytes()
 
         def restore() -> None:
             array[...] = np.frombuffer(saved, array.dtype).reshape(array.shape)
 
-        if array.dtype == object:
-            raise UntraceableError("it reaches an array of objects")
-        cheap = array.size <= _CHEAP_TO_COMPARE
-        self._probes.append(_Probe(lambda: array.tobytes() == saved, restore, cheap))
+        self._probes.append(_Probe(lambda: array.tobytes() == saved, restore, array.size))
         return ()
 
     def _container(self, container: Any) -> Iterable[Any]:
         is_dict = isinstance(container, dict)
         members = container.values() if is_dict else container
-        saved, copy = list(members), container.copy()
+        saved, keys, copy = list(members), list(container), container.copy()
 
         def same() -> bool:
-            return len(members) == len(saved) and all(map(operator.is_, members, saved))
+            unmoved = len(members) == len(saved) and all(map(operator.is_, members, saved))
+            return unmoved and (not is_dict or list(container) == keys)
 
         def restore() -> None:
             container.clear()
             (container.update if isinstance(container, (dict, set)) else container.extend)(copy)
 
-        self._probes.append(_Probe(same, restore, len(saved) <= _CHEAP_TO_COMPARE))
+        self._probes.append(_Probe(same, restore, 1 + len(saved)))
         return [member for member in saved if type(member) not in (int, float, str)]
 
+    def _no_new_names(self, owner: Any) -> None:
+        names = set(vars(owner))
+
+        def restore() -> None:
+            for name in vars(owner).keys() - names:
+                delattr(owner, name)
+
+        def same() -> bool:  # Python itself adds special names, as caches
+            return all(name.startswith("__") for name in vars(owner).keys() - names)
+
+        self._probes.append(_Probe(same, restore, 0))
+
     def _class(self, kind: type) -> Iterator[Any]:
+        if kind.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) != _HEAP_TYPE:
+            raise UntraceableError(f"it uses {kind.__name__}, which is foreign code")
         yield from kind.__bases__
-        for name, member in vars(kind).items():
-            if callable(member) or isinstance(member, (property, classmethod)):
-                if name in ("__call__", "__init__") or not name.startswith("__"):
-                    yield member
-            elif not name.startswith("_") and not hasattr(member, "__get__"):
-                yield self._attribute(kind, name)
+        self._no_new_names(kind)
+        for name, member in list(vars(kind).items()):
+            is_data = not (name.startswith(("__", "_abc_", "_field")) or hasattr(member, "__get__"))
+            if is_data or is_method(name, member) or (callable(member) and name[:2] != "__"):
+                read = functools.partial(vars(kind).get, name)
+                yield self._variable(read, functools.partial(setattr, kind, name))
 
     def _instance(self, thing: Any) -> Iterator[Any]:
         kind = type(thing)
@@ -183,7 +185,7 @@ class Watch:
         if (
             hasattr(kind, "__next__")
             or "random" in kind.__module__
-            or not (has_state or _is_library(kind))
+            or not (has_state or is_library(kind))
         ):
             raise UntraceableError(f"it reaches a {kind.__name__}, whose state cannot be watched")
         if kind.__module__.startswith("kalfold."):  # these never change what they were given
