@@ -91,6 +91,10 @@ def test_a_state_that_f_keeps_singular(form, engine):
 @pytest.mark.parametrize("mean", [1e9, 2.0**40, 1e20])
 @forms_and_engines
 def test_a_large_mean_costs_no_digits(mean, alpha, form, engine):
+    if form == "information" and np.spacing(mean) > 1:  # it holds x in units of sigma, so refuses
+        with pytest.raises(kf.KalmanError, match='use form="sqrt"'):
+            moved(same, ([mean, -mean / 3], P), engine, alpha=alpha, form=form)
+        return
     x, cov = moved(same, ([mean, -mean / 3], P), engine, alpha=alpha, form=form)
     np.testing.assert_allclose(x, [mean, -mean / 3], rtol=1e-15)
     np.testing.assert_allclose(cov, P, rtol=1e-14)
