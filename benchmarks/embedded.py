@@ -13,6 +13,17 @@ from tests.support import tracker
 
 SCRIPT = ROOT / "scripts/board_tracker.py"
 RUNS = 5
+DENSE = """
+import sys, time
+from kalfold import kalman_linear
+rows = [[(i == j) + (i * 7 + j * 3) % 11 / 200 + 0.001 for j in range(12)] for i in range(12)]
+step = kalman_linear(Phi=rows, Xi=1, A=rows[:4], Z=1)
+state = step(([0] * 12, 1), [1, 2, 3, 4])
+start = time.ticks_us()
+for _ in range(int(sys.argv[1])):
+    state = step(state, [1, 2, 3, 4])
+print(time.ticks_diff(time.ticks_us(), start) / 1e6)
+"""
 
 
 def best_rate(lines, count):
@@ -45,9 +56,9 @@ def native_row(title, library, form, kib, count=100):
     print(f"| {title} | {cells} |")
 
 
-def node_row(title, library, form, count=20):
-    lines = run_ulab(library, SCRIPT, *[f"{form},{count}"] * RUNS * 2).splitlines()
-    print(f"| {title} | {best_rate(lines, count):,.0f} |")
+def node_rate(library, script, argument, count):
+    lines = run_ulab(library, script, *[argument] * RUNS * 2).splitlines()
+    return f"{best_rate(lines, count):,.0f}"
 
 
 def report(folder):
@@ -70,10 +81,14 @@ def report(folder):
     # ulab is built in and cannot be hidden, so these kernels decline all work.
     idle = Path(shutil.copytree(source, folder / "idle"))
     (idle / "kalfold/core/ulab_kernels.py").write_text("product = apply = lambda *_: None\n")
-    print("\n| MicroPython on node | Steps a second |\n|---|---|")
-    node_row("joseph, with ulab", source, "joseph")
-    node_row("joseph, ulab left idle", idle, "joseph")
-    node_row("joseph, exported", source, "exported", 500)
+    (folder / "dense.py").write_text(DENSE)
+    print("\n| MicroPython on node, steps a second | With ulab | Without |\n|---|---|---|")
+    for title, script, argument in (
+        ("joseph, the tracker", SCRIPT, "joseph,10"),
+        ("joseph, dense: 12 states, 4 sensors", folder / "dense.py", "10"),
+    ):
+        rates = [node_rate(library, script, argument, 10) for library in (source, idle)]
+        print(f"| {title} | {' | '.join(rates)} |")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from .runtimes import ROOT
 # The modules that only a desktop loads, although a portable one names them.
 DESKTOP_ONLY = {
     "kalfold._accumulators." + name
-    for name in ("dispatch", "frames", "numpy_arrays", "pickling", "state_display")
+    for name in ("desktop", "frames", "pickling", "state_display")
 }
 
 

@@ -9,42 +9,42 @@ from array import array
 
 from ulab import numpy as np
 
+from .list_arrays import COMPLEX
 from .matrix import TYPECODE
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-
-def _pair(left: "Any", right: "Any") -> "Any":
-    """Both as flat ulab arrays; None if either is complex, or neither is worth the conversion."""
-    if type(left) is list and type(right) is list:
-        return None
-    try:
-        return _flat(left), _flat(right)
-    except TypeError:
-        return None
+# With fewer operations than this, handing the work to ulab costs more than it saves.
+_LEAST = 16
 
 
 def _flat(data: "Any") -> "Any":
-    return np.array(data) if type(data) is list else np.frombuffer(data)
+    """The entries as a ulab array; None if any is complex."""
+    if type(data) is not list:
+        return np.frombuffer(data)
+    return None if COMPLEX in map(type, data) else np.array(data)
 
 
 def product(left: "Any", right: "Any", inner: int) -> "Any":
     """The entries of a matrix product, or None."""
-    pair = _pair(left, right)
-    if pair is None:
+    rows, columns = len(left) // inner, len(right) // inner
+    if len(left) * columns < _LEAST:
         return None
-    a = pair[0].reshape((len(left) // inner, inner))
-    b = pair[1].reshape((inner, len(right) // inner))
-    return array(TYPECODE, np.dot(a, b).tobytes())
+    a, b = _flat(left), _flat(right)
+    if a is None or b is None:
+        return None
+    result = np.dot(a.reshape((rows, inner)), b.reshape((inner, columns)))
+    return array(TYPECODE, result.tobytes())
 
 
 def apply(left: "Any", sign: str, right: "Any") -> "Any":
-    """The entries of `left sign right`, or None."""
-    pair = _pair(left, right) if sign in ("+", "-", "*", "/") else None
-    if pair is None:
+    """The entries of `left sign right`, or None. Masks and counts are lists, and must stay so."""
+    if len(left) < _LEAST or sign not in ("+", "-", "*", "/") or type(left) is type(right) is list:
         return None
-    a, b = pair
+    a, b = _flat(left), _flat(right)
+    if a is None or b is None:
+        return None
     result = a + b if sign == "+" else a - b if sign == "-" else a * b if sign == "*" else a / b
     return array(TYPECODE, result.tobytes())

@@ -109,10 +109,10 @@ def test_ulab_does_the_products_where_it_exists(source, tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "import kalfold\n"
-        "_, P = kalfold.kalman_static(1)(([0, 0], 1), ([1, 0], 1))\n"
+        "_, P = kalfold.kalman_static(1)(([0] * 4, 1), ([1, 0, 0, 0], 1))\n"
         "from kalfold.core import matrix\n"
         "matrix.product = matrix.apply = None\n"
-        "print(P @ P + P)\n"
+        "print((P @ P + P)[:2, :2])\n"
     )
     assert run_ulab(source, script) == "[[0.75, 0.0], [0.0, 2.0]]\n"
     with pytest.raises(RuntimeError, match="isn't callable"):

@@ -2,12 +2,13 @@
 
 import json
 import runpy
+import sys
 from functools import cache
 
 import numpy as np
 import pytest
 
-from scripts.runtimes import run_native, run_ulab
+from scripts.runtimes import output, run_native, run_ulab
 from tests.support import ROOT
 
 SCRIPT = ROOT / "tests/embedded/scripts/cases.py"
@@ -83,3 +84,23 @@ def test_nothing_wrong_is_accepted(board):
         "accepted",
         "KalmanError: jacobian is wrong in 2 entries",
     ]
+
+
+def test_ulabs_own_arrays_are_input_too(source, tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "from kalfold import estimates, kalman_linear\n"
+        "from ulab import numpy as np\n"
+        "step = kalman_linear(Phi=np.eye(2), Xi=0, A=np.eye(2), Z=np.ones(2))\n"
+        "print([x for x, P in estimates(step, np.array([[2, 4]]), (np.zeros(2), np.eye(2)))])\n"
+    )
+    assert run_ulab(source, script) == "[[1.0, 2.0]]\n"
+
+
+def test_the_manuals_script_prints_the_same(source, tmp_path):
+    script = tmp_path / "radar.py"
+    page = (ROOT / "docs/embedded.md").read_text("utf-8")
+    script.write_text(page.split("```python\n")[1].split("```")[0], "utf-8")
+    on_the_desk = output([sys.executable, "-Xutf8", "-c", script.read_text("utf-8")], cwd=ROOT)
+    assert len(on_the_desk.splitlines()) == 3
+    assert run_native(source, script) == run_ulab(source, script) == on_the_desk
