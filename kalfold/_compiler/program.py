@@ -16,6 +16,8 @@ from .tree import Leaf, restored, storage
 SPECIAL = (0.0, 1.0, np.inf)
 # Unrolled code grows with the cube of the state's size, and stops paying near this much work.
 UNROLL_LIMIT = 9000
+# LLVM's time grows far faster than the number of stores in a row.
+_MOST_RESULTS = 300
 
 
 class Port(NamedTuple):
@@ -83,11 +85,11 @@ class Program:
     @cached_property
     def work(self) -> int:
         """Roughly how many scalar operations unrolling would go through."""
-        return sum(map(_work, self.nodes))
+        return sum(map(_work, self.nodes)) + sum(port.width for port in self.outputs)
 
-    @property
+    @cached_property
     def unrolls(self) -> bool:
-        return self.work <= UNROLL_LIMIT
+        return self.work <= UNROLL_LIMIT and sum(p.width for p in self.outputs) <= _MOST_RESULTS
 
     def offsets(self, fixed: Sequence[int]) -> dict[Node, tuple[int, int]]:
         """The start and stride, in `parameters`, of each constant and each fixed input's parts."""

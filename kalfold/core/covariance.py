@@ -2,10 +2,10 @@
 
 from collections import namedtuple
 
-from .arrays import Array, adjoint, roundoff, xp
+from .arrays import Array, adjoint, xp
 from .covariance_checks import factorize, pivot_floor, vetted
 from .innovation import Innovation, observed, weigh
-from .linalg import eliminate, solve
+from .linalg import solve
 from .noise import Noise, Transition
 from .soundness import magnitude, nonnegative, require_agreement, require_finite
 
@@ -77,18 +77,6 @@ def update(
 def joseph(P: Array, L: Array, K: Array, Z: Array) -> Array:
     """The covariance after any gain K, so that an error in K enters only squared."""
     return xp.hermitian(L @ P @ adjoint(L) + K @ Z @ adjoint(K))
-
-
-def rewind(state: Estimate, motion: Transition, later: Estimate) -> Estimate:
-    """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
-    x, P, Phi = state.x, state.P, motion.Phi
-    predicted = eliminate(predict(state, motion).P, pivot_floor(Phi, P, motion.Xi))
-    G = adjoint(solve(predicted, Phi @ P))
-    L = xp.eye(len(x), P) - G @ Phi
-    mean = x + G @ motion.surprise(later.x)
-    after = joseph(P, L, G, motion.Xi.matrix() + later.P)
-    require_finite(mean, xp.diagonal(after))
-    return Estimate(mean, nonnegative(after, lambda: xp.diagonal(P) / roundoff(P) ** 0.5))
 
 
 def widen(state: Estimate, ratio: Array) -> Estimate:
