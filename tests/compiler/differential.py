@@ -57,7 +57,9 @@ def assert_same(found, expected, tolerance, types=True):
             assert_same(*pair, tolerance, types)
     else:
         if types:  # numpy's scalars and its arrays of no dimensions count as one
-            assert hasattr(found, "dtype") == hasattr(expected, "dtype"), (found, expected)
+            # A float64 is a float, so `1j * float64` is Python's complex, but compiles to numpy's.
+            same_family = hasattr(found, "dtype") == hasattr(expected, "dtype")
+            assert same_family or type(expected) is complex, (found, expected)
             assert np.asarray(found).dtype == np.asarray(expected).dtype, (found, expected)
         found, expected = np.asarray(found) + 0, np.asarray(expected) + 0
         assert found.shape == expected.shape, (found, expected)
