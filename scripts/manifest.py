@@ -11,8 +11,7 @@ from .runtimes import ROOT
 
 # The modules that only a desktop loads, although a portable one names them.
 DESKTOP_ONLY = {
-    "kalfold._accumulators." + name
-    for name in ("desktop", "frames", "pickling", "state_display")
+    "kalfold._accumulators." + name for name in ("desktop", "frames", "pickling", "state_display")
 }
 
 

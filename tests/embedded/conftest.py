@@ -5,6 +5,8 @@ import pytest
 from scripts import manifest, mpy
 from scripts.runtimes import MissingError
 
+collect_ignore = ["scripts"]  # programs for a board, which doctest must not import
+
 
 def _unless_a_runtime_is_missing():
     """A missing runtime is a skip that says how to get it, except in CI."""
