@@ -21,4 +21,4 @@ def _repr_html_(state: Any) -> str | None:
 
 arrays.use(numpy_arrays)
 for _kind in Estimate, State:  # from here, so that the core, and a board, need not hold it
-    _kind._repr_html_ = _repr_html_  # type: ignore[attr-defined]
+    _kind._repr_html_ = _repr_html_  # type: ignore[union-attr]

@@ -33,9 +33,9 @@ def lower(
     program: Program, roles: Roles, special: bytes, structures: Mapping[int, Structure]
 ) -> list[Function]:
     if not program.unrolls:
-        from . import memory
+        from .loops.kernel import kernel
 
-        return memory.kernel(program, roles)
+        return kernel(program, roles)
     unrolled = unroll_loop(program, roles.fixed, special, roles.carried, structures)
     return registers.kernel(program, roles, unrolled)
 

@@ -11,8 +11,8 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec
 
 import numpy as np
 
-from ..graph import BOOL
-from .ir import TYPES, Function, constant, type_of, vector
+from ...graph import BOOL
+from ..ir import TYPES, Function, constant, type_of, vector
 
 P = ParamSpec("P")
 _TILE_ROWS, _TILE_VECTORS = 4, 3  # twelve sums, three operands and one factor fill 16 registers

@@ -1,0 +1,1 @@
+"""Programs too large to unroll: each operation is a vector loop over scratch memory. Internal."""

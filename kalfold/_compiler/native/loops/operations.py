@@ -1,0 +1,189 @@
+"""Write each operation of a graph as loops, or as a mere view where it only moves entries."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...graph import Node
+from ..ir import Function
+from .blocks import Block, Blocks
+from .plan import Plan
+from .scratch import Scratch, extent
+
+
+class Operations:
+    """`held` has each computed node's block; a sweep has a list of them, and a counter a name."""
+
+    def __init__(self, f: Function, plan: Plan, width: int) -> None:
+        self.f, self.plan = f, plan
+        self.blocks, self.scratch = Blocks(f, width), Scratch(f, width)
+        self.held: dict[Node, Any] = {}
+
+    def fetch(self, node: Node, source: Block) -> None:
+        """Copy a node's value in from the caller's memory."""
+        self.held[node] = self.scratch.take(node.shape, node.dtype)
+        self.blocks.copy(self.held[node], source)
+
+    def run(self, nodes: Sequence[Node], kept: Sequence[Node]) -> None:
+        """Compute the nodes, and free each that is not `kept` after its last use among them."""
+        nodes = [node for node in nodes if node not in self.plan.fused]
+        last_use = {arg: node for node in nodes for arg in self.plan.reads(node)}
+        freed = set(nodes).difference(kept)
+        for node in nodes:
+            self.held[node] = self._lower(node)
+            for arg in dict.fromkeys(self.plan.reads(node)):
+                if arg in freed and last_use[arg] is node:
+                    for block in self.held[arg] if arg.op == "sweep" else [self.held[arg]]:
+                        self.scratch.release(block)
+
+    def _entry(self, node: Node) -> Callable[[Any, Any, int], str]:
+        """How to compute the node at one place, with all that is fused into it."""
+
+        def entry(i: Any, j: Any, lanes: int) -> str:
+            known: dict[Node, str] = {}
+
+            def value(part: Node) -> str:
+                if part in known:
+                    return known[part]
+                if part in self.held:
+                    block = self.held[part]
+                    spread = block if part.shape else block._replace(down=0, across=0)
+                    return self.blocks.read(spread, i, j, lanes)
+                args, given = [value(arg) for arg in part.args], part.args[-1].dtype
+                known[part] = self.f.apply(part.op, args, given, part.dtype, lanes)
+                return known[part]
+
+            return value(node)
+
+        return entry
+
+    def _lower(self, node: Node) -> Any:
+        op, blocks = node.op, self.blocks
+        if op == "sweep":
+            return self._sweep(node)
+        if op == "result":
+            block = self.held[node.args[0]][node.attribute]
+            return self.scratch.share(block, block)
+        if op == "row":
+            whole, k = (self.held[arg] for arg in node.args)
+            rows, columns = extent(node.shape)
+            pointer = blocks.address(
+                whole._replace(down=whole.down * rows), *((k, 0) if node.shape else (0, k))
+            )
+            return self._view(
+                node, whole._replace(pointer=pointer, rows=rows, columns=columns), whole
+            )
+        if op == "gather":
+            return self._gather(node)
+        target = self.scratch.take(node.shape, node.dtype)
+        if op == "matmul":
+            a, b = (self.held[arg] for arg in node.args)
+            blocks.multiply(target, a, b, self.plan.upper_only(node))
+        elif op == "mirror":
+            source = self.held[node.args[0]]
+            blocks.mirror(target, source) if node.size > 1 else blocks.copy(target, source)
+        elif op == "reduce":
+            source, entry = node.args[0], self._entry(node.args[0])
+            along = entry if node.shape else lambda i, _, lanes: entry(0, i, lanes)
+            blocks.reduce(target, node.attribute, source.shape[0], along)
+        else:
+            blocks.fill(target, self._entry(node))
+        return target
+
+    def _view(self, node: Node, view: Block, owner: Block) -> Block:
+        """The view itself, or a copy if a user of the node needs whole vectors of it."""
+        if view.vectorizes or self.plan.may_be_strided(node):
+            return self.scratch.share(view, owner)
+        target = self.scratch.take(node.shape, node.dtype)
+        self._copy(target, view)
+        return target
+
+    def _copy(self, target: Block, source: Block) -> None:
+        if source.vectorizes:
+            self.blocks.fill(target, lambda i, j, lanes: self.blocks.read(source, i, j, lanes))
+        elif source.down == 1 and source.rows > 1 and source.across > 0:
+            self.blocks.transpose(target, source._replace(down=source.across, across=1))
+        else:
+            self.blocks.copy(target, source)
+
+    def _gather(self, node: Node) -> Block:
+        sources, (rows, columns) = [self.held[arg] for arg in node.args], extent(node.shape)
+        index = node.attribute.ravel()
+        places = np.concatenate([source.places() for source in sources])[index]
+        if len(sources) == 1:
+            first, source = int(places[0]), sources[0]
+            down = int(places[columns]) - first if rows > 1 else 0
+            view = Block(
+                "", rows, columns, down, int(places[1]) - first if columns > 1 else 1, node.dtype
+            )
+            if (view.places() + first == places).all() and view.down >= 0:
+                pointer = self.f.offset(source.pointer, source.element, (first, 1))
+                return self._view(node, view._replace(pointer=pointer), source)
+        target = self.scratch.take(node.shape, node.dtype)
+        owner = np.repeat(np.arange(len(sources)), [arg.size for arg in node.args])[index]
+        shares, to = np.bincount(owner), target.places()
+        for i in np.argsort(-shares, kind="stable"):
+            if shares[i] == shares.max() > 4 and node.args[i].size == 1 and i == shares.argmax():
+                # Mostly one number, such as a field of zeros: the rest is written over it.
+                self._copy(target, sources[i]._replace(down=0, across=0))
+            else:
+                self.blocks.scatter(target, sources[i], to[owner == i], places[owner == i])
+        return target
+
+    def assign(self, targets: Sequence[Node], sources: Sequence[Node]) -> None:
+        """Give all targets their next values at once, though one may be a view of another."""
+        pairs = []
+        for target, source in zip(targets, sources, strict=True):
+            block = self.held[source]
+            if block != self.held[target]:
+                if any(self.scratch.overlap(block, self.held[other]) for other in targets):
+                    block = self.scratch.take(source.shape, source.dtype)
+                    self._copy(block, self.held[source])
+                pairs.append((self.held[target], block))
+        for pair in pairs:
+            self._copy(*pair)
+
+    def _sweep(self, node: Node) -> list[Block]:
+        f, loop = self.f, node.attribute
+        for inside, first in zip(loop.carried, node.args, strict=True):
+            self.held[inside] = self.scratch.take(inside.shape, inside.dtype)
+            self._copy(self.held[inside], self.held[first])
+        stacks = [self.scratch.take((loop.count, *each.shape), each.dtype) for each in loop.emitted]
+        body = [member for member in loop.body if member.op not in ("carried", "counter")]
+        in_place = self.plan.in_place(node)
+        with f.loop(loop.count) as turn:
+            k = f.let(f"sub i64 {loop.count - 1}, {turn}") if loop.reverse else turn
+            self.held.update({member: k for member in loop.body if member.op == "counter"})
+            late = list(in_place.values())
+            kept = [
+                *loop.updated,
+                *loop.emitted,
+                *[arg for each in late for arg in self.plan.reads(each)],
+            ]
+            self.run([member for member in body if member not in late], kept)
+            for stack, each in zip(stacks, loop.emitted, strict=True):
+                source = self.held[each]
+                pointer = self.blocks.address(stack, *((k, 0) if each.shape else (0, k)))
+                self._copy(stack._replace(pointer=pointer, rows=1, columns=source.columns), source)
+            for old, new in in_place.items():
+                self._overwrite(old, new)
+            self.assign(loop.carried, loop.updated)
+        return [self.held[inside] for inside in loop.carried] + stacks
+
+    def _overwrite(self, old: Node, new: Node) -> None:
+        for arg in dict.fromkeys(self.plan.reads(new)):
+            view = self.held[arg]
+            if arg is not old and self.scratch.overlap(view, self.held[old]):
+                # Save the one row or column that a broadcast view shows, before it changes.
+                rows, columns = view.rows if view.down else 1, view.columns if view.across else 1
+                saved = self.scratch.take((rows, columns), view.dtype)
+                self._copy(saved, view._replace(rows=rows, columns=columns))
+                strides = saved.down * bool(view.down), int(bool(view.across))
+                self.held[arg] = self.scratch.share(
+                    view._replace(pointer=saved.pointer, down=strides[0], across=strides[1]), saved
+                )
+        self.blocks.fill(self.held[old], self._entry(new))
+        self.held[new] = self.held[old]
