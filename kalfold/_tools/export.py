@@ -63,10 +63,8 @@ def export(
         raise KalmanError(f'language is {language!r}, but must be "python" or "c"')
     if precision not in ("double", "float"):
         raise KalmanError(f'precision is {precision!r}, but must be "double" or "float"')
-    step = accumulator(step, prior)
+    step = accumulator(step, prior, [packet])
     try:
-        if reason := getattr(step, "_untraceable", None):
-            raise UntraceableError(reason)
         described = _described(step, prior, packet, checked_name(name, "name"), precision)
         text = _LANGUAGES[language](described)
     except UntraceableError as error:

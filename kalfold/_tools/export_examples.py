@@ -65,6 +65,8 @@ def _is_statistic(step: Any) -> bool:
 
 def named_packet(step: Any, packet: Any, taken: str = "") -> tuple[Any, Names]:
     """The packet, and what a built-in filter calls its fields."""
+    if reason := getattr(step, "_untraceable", None):
+        raise UntraceableError(reason)
     if not isinstance(step, Filter) and not _is_statistic(step):
         return _widened(packet, float), None
     if isinstance(step, Varying):

@@ -13,6 +13,7 @@ from tests.embedded.exported import module, program, run_c
 
 LEVEL = kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1), (0, 1), 0
 PAIR = kf.kalman_static(1), ([0, 0], 1), (np.eye(2), [0, 0])
+LARGE = kf.kalman_variational(Phi=1, Xi=1, A=1, Z=1)
 languages = pytest.mark.parametrize("language", ["python", "c"])
 
 
@@ -103,6 +104,8 @@ def test_docstrings_and_function_names_stay_out(language):
         ((*PAIR[:2], ([1, 2, 3], 0)), r"A must be \(1, 2\)"),
         ((LEVEL[0], (0, -1), 0), "negative variance"),
         ((kf.kalman_static(1), (np.zeros(100), 1), (np.ones(100), 0)), "the limit is 100000"),
+        ((LARGE, (0, 1), 0), "for large states"),
+        ((kf.varying(lambda _: LARGE), (0, 1), (1, 0)), "for large states"),
         ((kf.kalman_extended(f=np.sin, h=np.sin, Xi=1, Z=1), kf.diffuse(1), 0), "linearise at"),
     ],
 )
