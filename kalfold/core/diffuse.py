@@ -10,7 +10,7 @@ from .factored import Factored, Regression, State, moved, rewound
 from .forms import FORMS, convert
 from .innovation import Innovation, log_product, observed, weigh
 from .noise import Noise, Transition
-from .roots import first_largest
+from .roots import first_largest, inverse_root
 from .soundness import require_finite
 
 TYPE_CHECKING = False
@@ -204,13 +204,11 @@ def settle(state: Diffuse) -> "Any":
 
 
 def _is_fragile(root: Array) -> Array:
-    """Whether P would lose half of the digits in its root, as it can when barely determined."""
-    pivots, variances, epsilon = (
-        xp.squared(xp.diagonal(root)),
-        column_squares(root),
-        xp.epsilon(root),
-    )
-    return xp.any((pivots < variances * epsilon**0.5) & (pivots > variances * epsilon**1.5))
+    """Whether P would lose many digits, since the other components all but fix one of them."""
+    variances, epsilon = column_squares(root), xp.epsilon(root)
+    exact = xp.squared(xp.diagonal(root)) <= variances * epsilon**1.5  # which P can hold
+    precisions = column_squares(inverse_root(xp.where(column(exact), 0, root)))
+    return xp.any(variances * precisions > epsilon**-0.4)
 
 
 def widen(state: Diffuse, ratio: Array) -> Diffuse:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _EXACT = '%s is singular, and form="information" cannot hold what is known exactly: use form="sqrt"'
 _HUGE = ". If a huge prior made it so, use diffuse(n)"
+_DROWNED = 'a sigma is below x\'s last digit, too exact for form="information": use form="sqrt"'
 
 
 class ExactError(KalmanError):
@@ -101,7 +102,7 @@ def from_root(state: Factored, rss: Array = None) -> Information:
     x = xp.reshape(state.x, (-1,))
     # d holds x in units of sigma, where one component known to its last digit drowns the others.
     drowning = xp.where(xp.above(len(R), len(R)), abs(R), 0) @ abs(x)
-    xp.require(xp.all(drowning * roundoff(R) < 1), ExactError, _EXACT % "P")
+    xp.require(xp.all(drowning * roundoff(R) < 1), ExactError, _DROWNED)
     d = xp.reshape(R @ x, xp.shape(state.x))
     return Information(R, d, xp.full((), 0.0, R) if rss is None else rss)
 

@@ -54,10 +54,10 @@ def test_a_step_changes_and_shares_nothing(form, run, z):
 
 
 def test_the_same_call_gives_the_same_bits_after_many_others(form):
-    step, packets, prior = problem(0, n=2, steps=300).linear(form)
+    step, packets, prior = problem(0, n=2).linear(form)
     packet = next(iter(packets))
     first = step(prior, packet)
-    reduce(step, packets, prior)
+    reduce(step, list(packets) * 50, prior)
     np.testing.assert_equal(arrays(step(prior, packet)), arrays(first))
 
 

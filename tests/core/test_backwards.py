@@ -33,7 +33,7 @@ def test_half_of_the_digits_survive(name, form, engine):
 
 def test_the_information_form_stops_when_a_component_is_known_to_its_last_digit(engine):
     p, _ = solved("a damped trend")
-    with pytest.raises(kf.KalmanError, match=r'P is singular.*form="sqrt"') as caught:
+    with pytest.raises(kf.KalmanError, match=r'last digit.*form="sqrt"') as caught:
         kf.scan(*p.linear("information"), engine=engine)
     so_far, rooted = caught.value.track, kf.scan(*p.linear("sqrt"), engine="plain")
     assert (abs(so_far.x - rooted.x[: len(so_far)]) < 0.5 * so_far.sigma).all()

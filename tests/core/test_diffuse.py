@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import block_diag
 
 import kalfold as kf
 from tests.oracles import Answer, assert_same, problem, textbook
@@ -120,6 +121,17 @@ def test_a_covariance_form_waits_until_P_can_be_carried():
     state = kf.fold(step, kf.columns(A, A @ [3, 2]), kf.diffuse(2), engine="plain")
     assert_allclose(state.x, [3, 2], rtol=1e-8)
     assert type(step(state, ([1, 0], 3))) is kf.Estimate
+
+
+def test_weekly_readings_of_a_trend_and_a_yearly_cycle():
+    angles = 2 * np.pi / 52 * np.arange(1, 3)
+    cycles = [[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles]
+    Phi = block_diag(TREND[:2, :2], *cycles)
+    p = diffuse(0, Phi, [[1, 0] * 3], steps=40, Xi_root=np.eye(6) / 100)
+    filtered, _, likelihood = textbook(p)
+    track = kf.scan(*p.linear(), engine="plain")
+    assert_same(track.last, Answer(filtered.x[-1], filtered.P[-1]), 1e-7)
+    assert track.log_likelihood == pytest.approx(likelihood, abs=1e-7)
 
 
 @pytest.mark.parametrize("dtype", ["f", "F", "D"])
