@@ -1,6 +1,7 @@
 """What the variational and ensemble filters promise alike."""
 
 import copy
+import gc
 import pickle
 import pickletools
 import tracemalloc
@@ -215,6 +216,20 @@ def test_no_unit_matters(build, n):
 
     scaled = run(10 ** random.uniform(-15, 15, n), np.array([1e-20, 1, 1e12]))
     assert_allclose(scaled, run(np.ones(n), np.ones(3)), atol=1e-7)
+
+
+def test_a_step_leaves_nothing_for_the_garbage_collector(build):
+    step, zs, prior = wide(build, 2000)
+    state = kf.fold(step, zs, prior)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        kf.fold(step, zs, state)
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert held < state.P.factor.nbytes
 
 
 def test_memory_is_far_below_that_of_a_dense_covariance(build):

@@ -261,3 +261,5 @@ def test_the_covariance_operator():
     assert_allclose(linalg.cg(P, dense @ v)[0], v)
     with pytest.raises(kf.KalmanError, match="cannot multiply"):
         P @ np.ones(3)
+    with pytest.raises(kf.KalmanError, match="P is an operator"):
+        np.diag(P)

@@ -67,6 +67,9 @@ class Covariance:
         """The whole matrix, (n, n)."""
         return xp.hermitian(self @ np.eye(self.shape[0], dtype=self.dtype))
 
+    def __array__(self, *_: Any, **__: Any) -> Array:
+        raise KalmanError("this P is an operator: use P.diagonal(), P @ v, or P.toarray() for all")
+
     def __reduce__(self) -> Any:
         """Stored as the P of a state, since only states have a public name."""
         from ..variational import Variational

@@ -33,7 +33,7 @@ def is_sparse(given: object) -> bool:
 
 def is_operator(given: object) -> bool:
     """Whether it has products and a shape, but no entries to read."""
-    has_entries = hasattr(given, "__array__") or is_sparse(given)
+    has_entries = is_sparse(given) or (hasattr(given, "__array__") and not hasattr(given, "matvec"))
     return hasattr(given, "shape") and hasattr(given, "__matmul__") and not has_entries
 
 

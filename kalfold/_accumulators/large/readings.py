@@ -133,12 +133,16 @@ class LazyInnovation(Innovation):
                 signal() + (np.diag(reading.Z) if reading.Z.ndim == 1 else reading.Z)
             )
 
+        # No closure refers to self: a cycle would keep a whole step's arrays alive after it.
+        def distance() -> tuple[Array, Array]:
+            return np.float64(nis()), np.float64(len(reading.seen))
+
         def weigh() -> tuple[Array, Array, Array]:
-            return *self.distance(), log_det() + reading.log_det()
+            return *distance(), log_det() + reading.log_det()
 
         super().__init__(reading.z, lambda: expected, D, weigh)
-        self.v, self._nis, self._count = lambda: v, nis, len(reading.seen)
+        self.v, self._distance = lambda: v, distance
 
     def distance(self) -> tuple[Array, Array]:
         """`vᴴ D⁻¹ v` and the number of readings in it."""
-        return np.float64(self._nis()), np.float64(self._count)
+        return self._distance()
