@@ -1,4 +1,4 @@
-"""`python -m benchmarks.large [accuracy] [scale] [lorenz]`: the filters for large states."""
+"""`python -m benchmarks.large [PART ...]` measures the filters for large states."""
 
 import argparse
 import multiprocessing
@@ -52,12 +52,38 @@ def accuracy():
     table(headings, map(_accuracy, FIELDS))
 
 
+def _awkward(name, Phi, A, Xi, Z):
+    random, model = np.random.default_rng(1), {"Phi": Phi, "A": A, "Xi": Xi, "Z": Z}
+    x, truth = random.standard_normal(len(Phi)), np.empty((50, len(Phi)))
+    for t in range(len(truth)):
+        x = truth[t] = Phi @ x + Xi**0.5 * random.standard_normal(len(x))
+    readings = truth @ A.T + Z**0.5 * random.standard_normal((len(truth), len(A)))
+    exact, ours = (
+        kf.scan(step, readings, (np.zeros(len(x)), 1), engine="plain")
+        for step in (kf.kalman_linear(**model), kf.kalman_variational(**model, rank=8))
+    )
+    ratios, loss = ours.sigma[-1] / exact.sigma[-1], rms(ours.x - truth) / rms(exact.x - truth)
+    return name, f"{loss:.2f}x", f"{ratios.min():.2f} to {ratios.max():.2f}"
+
+
+def awkward():
+    print("Models that suit a diagonal plus a few directions badly: n = 100, rank 8, 50 steps.\n")
+    eye, draw = np.eye(100), np.random.default_rng(0).standard_normal
+    drift, mixing = (eye + np.roll(eye, 1, 0)) / 2, np.linalg.qr(draw((100, 100))).Q * 0.99
+    cases = [
+        ("drift round a ring, 5 point sensors", drift, eye[::20], 0.001, 0.1),
+        ("random rotation, 12 dense sensors", mixing, draw((12, 100)), 0.01, 1),
+        ("constant state, 130 dense sensors", eye, draw((130, 100)), 0, 1),
+    ]
+    table(["model", "error / exact error", "σ / exact σ"], (_awkward(*case) for case in cases))
+
+
 def _scale(side, rank):
     problem = heat(side, 4)
     step = kf.kalman_variational(**problem.model, rank=rank)
-    began = time.perf_counter()
+    began = time.process_time()
     track = kf.scan(step, problem.readings, problem.prior)
-    each = (time.perf_counter() - began) / len(track)
+    each = (time.process_time() - began) / len(track)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
     n, errors = side * side, (rms(track.x - problem.truth), _no_data(problem))
@@ -66,14 +92,14 @@ def _scale(side, rank):
 
 
 def _alone(*case):
-    """In a process of its own, so that the peak memory is this case's."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    """In a process of its own, so that the peak memory is this case's: a spawn inherits it."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(_scale, *case).result()
 
 
 def scale():
     print(f"Heat equation, fields {FIELDS[4]}, 50 steps.\n")
-    headings = ["n", "rank", "s a step", "µs a step and cell", "peak MB", "error", "no data"]
+    headings = ["n", "rank", "CPU s a step", "µs a step and cell", "peak MB", "error", "no data"]
     cases = [(32, 32), (64, 32), (128, 32), (256, 32), (256, 64)]
     table(headings, (_alone(*case) for case in cases))
 
@@ -100,7 +126,7 @@ def lorenz():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, scale, lorenz)}
+    parts = {part.__name__: part for part in (accuracy, awkward, scale, lorenz)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     chosen = parser.parse_args().parts
