@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import kalfold as kf
-from kalfold._compiler.native import memory, registers
+from kalfold._compiler.native import registers
+from kalfold._compiler.native.loops import kernel as memory
 from tests.compiler.differential import ENGINES, assert_same, outcome, pick, relaid, seeds
 from tests.support import NATIVE
 
