@@ -44,7 +44,9 @@ def imports(path):
 def test_a_layer_imports_only_what_lies_below(layer):
     files = list((ROOT / "kalfold" / layer).rglob("*.py"))
     allowed = {f"kalfold.{name}" for name in (layer, *BELOW[layer])} | PACKAGES[layer]
-    allowed |= {"array", "builtins", "collections", "math"} if layer == "core" else sys.stdlib_module_names
+    allowed |= (
+        {"array", "builtins", "collections", "math"} if layer == "core" else sys.stdlib_module_names
+    )
     strays = [
         (path.name, module)
         for path in files

@@ -20,21 +20,19 @@ class Leaf(NamedTuple):
     dtype: np.dtype[Any]
 
 
-class Static:
-    """A value that is structure: text, None, a flag, or a function, which counts by identity."""
+class Static(tuple[type, object]):
+    """A value that is structure: text, None, a flag, or a function, which counts by identity.
 
-    __slots__ = ("_key", "value")
+    It is a tuple so that specs, which are cache keys, hash and compare without calling Python.
+    """
 
-    def __init__(self, value: object) -> None:
-        self.value = value
+    value: Any
+
+    def __new__(cls, value: object) -> Static:
         plain = value is None or isinstance(value, (str, bool, int, float))
-        self._key = (type(value), value if plain else id(value))
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Static) and self._key == other._key
+        static = tuple.__new__(cls, (type(value), value if plain else id(value)))
+        static.value = value
+        return static
 
 
 class Branch(NamedTuple):
