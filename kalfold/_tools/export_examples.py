@@ -129,7 +129,7 @@ def conformed(value: Any, spec: Spec) -> Any:
         if isinstance(value, (tuple, list, np.ndarray)) and len(value) == len(spec.children):
             return assemble(spec, map(conformed, value, spec.children))
     elif type(value) is spec.kind:
-        fields = value if spec.kind is dict else vars(value)
+        fields: Any = value if spec.kind is dict else vars(value)
         if set(spec.names) <= set(fields):
             return assemble(spec, map(conformed, map(fields.get, spec.names), spec.children))
     raise UntraceableError(

@@ -123,7 +123,8 @@ def _eliminated(matrix: Any, right: Any) -> tuple[list[Any], Any]:
     if n > _LARGEST_SYSTEM:
         current().refuse(f"numpy.linalg compiles only up to {_LARGEST_SYSTEM} unknowns")
     sides = [lift(side) for side in (matrix, right)]  # whole numbers are solved in double
-    rows, determinant = list(_joining(np.hstack, [side * 1.0 for side in sides])), 1.0
+    rows = list(_joining(np.hstack, [side * 1.0 for side in sides]))
+    determinant: Any = 1.0
     for k in range(n):
         for i in range(k + 1, n):
             swap = abs(rows[i][k]) > abs(rows[k][k])

@@ -154,7 +154,7 @@ def _raising(result: Traced, *values: Traced) -> Traced:
     """Where Python's own numbers, or numpy's whole ones, would not give infinity or NaN."""
     weak = all(value.weak for value in values)
     if weak or result.dtype.kind in "iu":
-        current().require(np.isfinite(result).parts[0], "arithmetic failed on plain numbers")
+        current().require(UFUNCS["isfinite"](result).parts[0], "arithmetic failed on plain numbers")
     return make(result.parts, result.dtype, weak)
 
 

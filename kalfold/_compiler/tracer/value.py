@@ -173,7 +173,7 @@ class Traced(NDArrayOperatorsMixin):
     __float__ = __int__ = __complex__ = __round__ = _refusal(
         "it needs a plain number, as float(), the math module and writing into an array do"
     )
-    __index__ = __hash__ = _refusal("it uses a value as an index or key")  # type: ignore[assignment]
+    __index__ = __hash__ = _refusal("it uses a value as an index or key")
 
 
 def _applied(ufunc: np.ufunc, values: list[Traced]) -> Traced:
