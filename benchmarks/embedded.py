@@ -32,7 +32,7 @@ def best_rate(lines, count):
 
 def fits(library, form, kib):
     try:
-        run_native(library, SCRIPT, f"{form},20", heap=f"{kib}k")
+        run_native(library, SCRIPT, f"{form},100", heap=f"{kib}k")
     except RuntimeError as error:
         if "MemoryError" not in str(error):
             raise
@@ -73,6 +73,7 @@ def report(folder):
     print("\n| Native MicroPython | Heap, KiB | Steps a second | Held, KiB | Least heap, KiB |")
     print("|---|---|---|---|---|")
     native_row("joseph, from `.mpy`", bytecode, "joseph", 64)
+    native_row("joseph, `kalman_dynamic`, from `.mpy`", bytecode, "dynamic", 64)
     native_row("joseph, from source", source, "joseph", 192)
     native_row("sqrt, from `.mpy`", bytecode, "sqrt", 192)
     native_row("information, from `.mpy`", bytecode, "information", 192)

@@ -3,6 +3,7 @@
 The public interface is the names in `__all__`. Every submodule is internal.
 """
 
+import gc
 import sys
 
 __version__ = "0.1.0"
@@ -17,8 +18,14 @@ def __getattr__(name: str) -> object:
     module = __name__ + "." + home(name)
     if not DESKTOP:  # nor does it hold the table of names
         del home, sys.modules[__name__ + "._names"], globals()["_names"]
-        __import__("gc").collect()
-    __import__(module)
+    # MicroPython collects often meanwhile, so that each module fills the holes that the last left.
+    threshold = getattr(gc, "threshold", int)  # elsewhere, `int` does nothing in its place
+    before = threshold()
+    try:
+        threshold(1024)
+        __import__(module)
+    finally:
+        threshold(before)
     globals()[name] = getattr(sys.modules[module], name)
     return globals()[name]
 

@@ -1,6 +1,6 @@
 """The public names, and the modules that they are loaded from."""
 
-from ._accumulators.backend import DESKTOP as DESKTOP  # which also gives the equations arrays
+from ._accumulators import DESKTOP as DESKTOP  # which also gives the equations arrays
 
 PORTABLE = {
     "core.errors": "KalmanError BreakdownError",

@@ -36,8 +36,6 @@ def _named(module):
             base = ".".join(filter(None, [package.rsplit(".", node.level - 1)[0], node.module]))
             yield base
             yield from (f"{base}.{alias.name}" for alias in node.names)
-        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("equations"):
-            yield from (f"kalfold.core.{a.value}" for a in node.args if isinstance(a, ast.Constant))
 
 
 def needed():

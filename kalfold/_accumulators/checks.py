@@ -1,11 +1,11 @@
 """Turn what users pass into arrays of the right shape, or say what is wrong with it.
 
-A check on values goes through `xp.require`, so compiled code makes it too.
+A check on values goes through `require`, so compiled code makes it too.
 """
 
 from ..core.arrays import NAN, Array, adjoint, outer, xp
-from ..core.errors import KalmanError
-from ..core.forms import FORMS, State, equations, recast
+from ..core.errors import KalmanError, require, worded
+from ..core.forms import FORMS, State, recast
 from ..core.linalg import eliminate
 from ..core.noise import Noise
 
@@ -20,22 +20,21 @@ def entries(count: int) -> str:
 
 def known_form(form: object) -> str:
     if not isinstance(form, str) or form not in FORMS:
-        known = '"joseph", "canonical", "simple", "sqrt" and "information"'
-        raise KalmanError("form is %r, but the known forms are %s" % (form, known))
+        raise KalmanError(worded("bad form", form))
     return form
 
 
 def fields(packet: "Any", layout: str, name: str = "the packet") -> "Any":
     """The packet's fields, if it has as many as `layout`, such as "(A, z)", shows."""
-    sized = isinstance(packet, (tuple, list)) or getattr(packet, "ndim", 0) > 0
-    if not sized or len(packet) != layout.count(",") + 1:
-        came = "has %d fields" % len(packet) if sized else "is %r" % (packet,)
-        raise KalmanError("%s must be %s, but %s" % (name, layout, came))
+    if not (isinstance(packet, (tuple, list)) or getattr(packet, "ndim", 0) > 0):
+        raise KalmanError(worded("no fields", name, layout, packet))
+    if len(packet) != layout.count(",") + 1:
+        raise KalmanError(worded("miscounted", name, layout, len(packet)))
     return tuple(packet)
 
 
 def finite(value: Array, name: str) -> Array:
-    xp.require(xp.finite(value), KalmanError, name + " must be finite, but holds NaN or infinity")
+    require(xp.finite(value), KalmanError, "not finite", name)
     return value
 
 
@@ -44,9 +43,7 @@ def flat(value: object, name: str, dtype: object = None) -> Array:
     array = xp.numbers(value, name, dtype)
     shape = xp.shape(array)
     if shape[1:] not in ((), (1,)) or 0 in shape:
-        raise KalmanError(
-            "%s has shape %r, but must be a number, a vector or a column" % (name, shape)
-        )
+        raise KalmanError(worded("not flat", name, shape))
     return xp.reshape(array, (-1,))
 
 
@@ -55,7 +52,7 @@ def matrix(value: object, name: str, dtype: object = None, upright: bool = False
     array = xp.numbers(value, name, dtype)
     shape = xp.shape(array)
     if len(shape) > 2 or 0 in shape:
-        raise KalmanError("%s has shape %r, but must be a matrix" % (name, shape))
+        raise KalmanError(worded("not matrix", name, shape))
     if len(shape) == 2:
         return array
     size = shape[0] if shape else 1
@@ -64,9 +61,7 @@ def matrix(value: object, name: str, dtype: object = None, upright: bool = False
 
 def shaped(M: Array, name: str, shape: tuple[int, ...], because: str) -> Array:
     if M.shape != shape:
-        raise KalmanError(
-            "%s has shape %r, but %s, so %s must be %r" % (name, M.shape, because, name, shape)
-        )
+        raise KalmanError(worded("misshapen", name, M.shape, because, name, shape))
     return M
 
 
@@ -77,40 +72,34 @@ def reading(z: object, size: int, dtype: object) -> Array:
         return xp.full((size,), NAN, array)
     array = flat(array, "z", dtype)
     infinite = xp.any(abs(array) == float("inf"))
-    xp.require(xp.logical_not(infinite), KalmanError, "z holds infinity; a gap is NaN or None")
+    require(xp.logical_not(infinite), KalmanError, "infinite z")
     return array
-
-
-def _slack(like: Array) -> float:
-    """How far a covariance may stray, as a share of its diagonal, and count as round-off."""
-    return max(float(xp.epsilon(like) ** 0.5), 1e-6)
 
 
 def covariance(cov: Array, name: str) -> Array:
     """A number, diagonal or matrix that is a covariance; a matrix is made exactly Hermitian."""
     shape = xp.shape(cov)
     if len(shape) > 2 or 0 in shape or (len(shape) == 2 and shape[0] != shape[1]):
-        raise KalmanError(
-            "%s has shape %r, but must be a number, a vector of variances or a square matrix"
-            % (name, shape)
-        )
-    hint = "; for a prior that knows nothing, use diffuse(n)" if name == "P" else ""
-    problem = name + " must be finite, but holds NaN or infinity" + hint
-    xp.require(xp.finite(cov), KalmanError, problem)
+        raise KalmanError(worded("not square", name, shape))
+    require(xp.finite(cov), KalmanError, "infinite P" if name == "P" else "not finite", name)
     variances = xp.diagonal(cov) if len(shape) == 2 else xp.real(cov)
-    indefinite = name + " must be positive semi-definite, but "
-    xp.require(xp.all(variances >= 0), KalmanError, indefinite + "holds a negative variance")
-    asymmetric = name + " must be symmetric (Hermitian, if complex), but is not"
+    require(xp.all(variances >= 0), KalmanError, "negative", name)
+    # How far it may stray, as a share of its diagonal, and count as round-off.
+    slack = max(float(xp.epsilon(cov) ** 0.5), 1e-6)
     if len(shape) < 2:
-        xp.require(xp.all(abs(cov - variances) <= variances * _slack(cov)), KalmanError, asymmetric)
+        require(xp.all(abs(cov - variances) <= variances * slack), KalmanError, "asymmetric", name)
         return variances
-    sigma = xp.sqrt(variances)
-    bound = outer(sigma, sigma)
-    xp.require(xp.all(abs(cov - adjoint(cov)) <= bound * _slack(cov)), KalmanError, asymmetric)
-    cov = xp.hermitian(cov)
-    sound = xp.all((bound > 0) | (cov == 0)) & _pivots_stand(cov, _slack(cov))
-    xp.require(sound, KalmanError, indefinite + "has a negative eigenvalue")
+    cov, zeros_agree = _symmetrized(cov, xp.sqrt(variances), slack, name)
+    require(zeros_agree & _pivots_stand(cov, slack), KalmanError, "indefinite", name)
     return cov
+
+
+def _symmetrized(cov: Array, sigma: Array, slack: float, name: str) -> tuple[Array, Array]:
+    """cov made exactly Hermitian, and whether it is zero wherever a variance is."""
+    bound = outer(sigma, sigma)
+    require(xp.all(abs(cov - adjoint(cov)) <= bound * slack), KalmanError, "asymmetric", name)
+    cov = xp.hermitian(cov)
+    return cov, xp.all((bound > 0) | (cov == 0))
 
 
 def _pivots_stand(cov: Array, share: float) -> Array:
@@ -126,9 +115,14 @@ def noise(value: object, name: str, form: str = "joseph", dtype: object = None) 
     if len(xp.shape(cov)) == 2:
         variances = xp.diagonal(cov)
         if xp.decided(xp.all(cov == xp.diag(variances))) is not True:
-            definite = xp.all(variances > 0) & _pivots_stand(cov, -(xp.epsilon(cov) ** 0.75))
-            root = None if FORMS[form] == "covariance" else Noise(cov).factor()
-            return Noise(cov, xp.decided(definite) if name == "Z" else False, root)
+            definite = name == "Z" and xp.decided(
+                xp.all(variances > 0) & _pivots_stand(cov, -(xp.epsilon(cov) ** 0.75))
+            )
+            if FORMS[form] == "covariance":
+                return Noise(cov, definite)
+            from ..core.roots import square_root
+
+            return Noise(cov, definite, square_root(cov))
         cov = xp.copy(variances)
     return Noise(cov, xp.decided(xp.all(cov > 0)) if name == "Z" else False)
 
@@ -139,8 +133,7 @@ def sized(cov: Array, name: str, size: int, owner: str) -> Array:
         return xp.full((size,), 1.0, cov) * cov
     if shape[0] != size:
         raise KalmanError(
-            "%s is for %s, but %s has %d, so %s must be a number, (%d,) or (%d, %d)"
-            % (name, entries(shape[0]), owner, size, name, size, size, size)
+            worded("missized", name, entries(shape[0]), owner, size, name, size, size, size)
         )
     return cov
 
@@ -162,11 +155,13 @@ def state(prior: "Any") -> State:
         from .state_checks import factored_state
 
         return factored_state(prior)
+    from ..core.covariance import Estimate
+
     x, P = fields(prior, "(x, P)", "the prior")
     dtype = xp.working_type((x, P), 0)
     mean = finite(flat(x, "x", dtype), "x")
     cov = sized(covariance(xp.numbers(P, "P", dtype), "P"), "P", len(mean), "x")
-    checked = equations("covariance").Estimate(mean, xp.diag(cov) if cov.ndim == 1 else cov)
+    checked = Estimate(mean, xp.diag(cov) if cov.ndim == 1 else cov)
     return recast(checked, xp.shape(xp.numbers(x, "x", dtype)), dtype)
 
 

@@ -3,15 +3,14 @@
 from ..core import covariance, forms  # noqa: F401 - loaded before a board's heap is in scraps
 from ..core.arrays import Array, xp
 from ..core.forms import State
-from . import checks
-from .backend import run
+from ..core.noise import Noise, Transition
+from . import DESKTOP, checks, run
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-    from ..core.innovation import Innovation
-    from ..core.noise import Transition
+    from ..core.noise import Innovation
 
 
 class Step:
@@ -52,18 +51,6 @@ class Filter:
         """One whole step from any prior, except that a Diffuse state is not yet settled."""
         return self._advance(self._start(state), packet).state
 
-    def _start(self, prior: "Any") -> State:
-        """The prior, checked, and in the form that this filter carries."""
-        raise NotImplementedError
-
-    def _advance(self, state: State, packet: "Any") -> Step:
-        """Predict and update, from a state that has been checked."""
-        raise NotImplementedError
-
-    def _rewind(self, state: State, packet: "Any", later: State) -> State:
-        """Smooth a filtered state, given the next packet and the next state smoothed."""
-        raise NotImplementedError
-
     def _blank(self, packet: "Any") -> "Any":
         """The packet with a gap in place of its reading."""
         return None
@@ -72,15 +59,29 @@ class Filter:
         """The filter that this packet selects, and the packet as that filter takes it."""
         return self, packet
 
-    def __reduce__(self) -> "Any":
-        from .pickling import reduce_filter
-
-        return reduce_filter(self)
-
     def __repr__(self) -> str:
-        name, arguments = self._recipe
-        shown = ["%s=%r" % item for item in arguments.items() if item[1] is not None]
-        return "%s(%s)" % (name, ", ".join(shown))
+        from .recipes import shown
+
+        return shown(self)
+
+    if DESKTOP:  # a board neither pickles nor smooths, and has no heap for what only describes
+
+        def __reduce__(self) -> "Any":
+            from .pickling import reduce_filter
+
+            return reduce_filter(self)
+
+        def _start(self, prior: "Any") -> State:
+            """The prior, checked, and in the form that this filter carries."""
+            raise NotImplementedError
+
+        def _advance(self, state: State, packet: "Any") -> Step:
+            """Predict and update, from a state that has been checked."""
+            raise NotImplementedError
+
+        def _rewind(self, state: State, packet: "Any", later: State) -> State:
+            """Smooth a filtered state, given the next packet and the next state smoothed."""
+            raise NotImplementedError
 
 
 def unwrapped(step: "Any") -> "Any":
@@ -120,9 +121,6 @@ class Kalman(Filter):
         motion = self._motion(state, packet, layout)
         return state if motion is None else forms.predict(state, motion)
 
-    def _update(self, state: State, packet: "Any", layout: Layout) -> "tuple[State, Innovation]":
-        raise NotImplementedError
-
     def _start(self, prior: "Any") -> State:
         return self._carried(checks.state(prior))
 
@@ -136,11 +134,38 @@ class Kalman(Filter):
         state, innovation = self._update(predicted, packet, layout)
         return Step(layout.outward(state), layout.outward(predicted), innovation)
 
-    def _rewind(self, state: State, packet: "Any", later: State) -> State:
-        layout = Layout(later, self.kind | xp.kind(packet))
-        state = layout.inward(state)
-        motion = self._motion(state, packet, layout)
-        if motion is None:
-            return later
-        smoothed = forms.equations("conversions").rewind(state, motion, layout.inward(later))
-        return layout.outward(smoothed)
+    if DESKTOP:
+
+        def _update(
+            self, state: State, packet: "Any", layout: Layout
+        ) -> "tuple[State, Innovation]":
+            raise NotImplementedError
+
+        def _rewind(self, state: State, packet: "Any", later: State) -> State:
+            from ..core.conversions import rewind
+
+            layout = Layout(later, self.kind | xp.kind(packet))
+            state = layout.inward(state)
+            motion = self._motion(state, packet, layout)
+            if motion is None:
+                return later
+            return layout.outward(rewind(state, motion, layout.inward(later)))
+
+
+def linear_motion(
+    state: State, Phi: Array, Xi: Noise, Gamma: Array, u: "Any", at: Layout
+) -> Transition:
+    because = "x has " + checks.entries(at.n)
+    x = checks.shaped(Phi, "Phi", (at.n, at.n), because) @ state.x
+    if Gamma is not None:
+        u = checks.finite(checks.flat(u, "u", at.dtype), "u")
+        because = "u has %s and x has %d" % (checks.entries(len(u)), at.n)
+        x = x + checks.shaped(Gamma, "Gamma", (at.n, len(u)), because) @ u
+    return Transition(x, Phi, checks.fitted(Xi, "Xi", at.n, "x", at.dtype))
+
+
+def linear_reading(A: Array, z: "Any", at: Layout) -> Array:
+    z = checks.reading(z, len(A), at.dtype)
+    because = "z has %s and x has %d" % (checks.entries(len(z)), at.n)
+    checks.shaped(A, "A", (len(z), at.n), because)
+    return z

@@ -11,7 +11,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-    from ..core.innovation import Innovation
+    from ..core.noise import Innovation
 
 _MOST_LIMITS = 256
 _limits: "dict[tuple[float, int], float]" = {}

@@ -1,17 +1,17 @@
-"""The linear filter whose model is given once, and the checks that it shares with `packets`."""
+"""The linear filter whose model is given once."""
 
 from ..core import forms
-from ..core.arrays import Array, xp
+from ..core.arrays import xp
 from ..core.forms import State
-from ..core.noise import Noise, Transition
+from ..core.noise import Transition
 from . import checks
-from .filter import Filter, Kalman, Layout
+from .filter import Filter, Kalman, Layout, linear_motion, linear_reading
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-    from ..core.innovation import Innovation
+    from ..core.noise import Innovation
 
 
 def kalman_linear(
@@ -29,25 +29,6 @@ def kalman_linear(
     See also: `varying`, for a model that depends on the packet.
     """
     return Linear(Phi, Xi, A, Z, Gamma, form)
-
-
-def linear_motion(
-    state: State, Phi: Array, Xi: Noise, Gamma: Array, u: "Any", at: Layout
-) -> Transition:
-    because = "x has " + checks.entries(at.n)
-    x = checks.shaped(Phi, "Phi", (at.n, at.n), because) @ state.x
-    if Gamma is not None:
-        u = checks.finite(checks.flat(u, "u", at.dtype), "u")
-        because = "u has %s and x has %d" % (checks.entries(len(u)), at.n)
-        x = x + checks.shaped(Gamma, "Gamma", (at.n, len(u)), because) @ u
-    return Transition(x, Phi, checks.fitted(Xi, "Xi", at.n, "x", at.dtype))
-
-
-def linear_reading(A: Array, z: "Any", at: Layout) -> Array:
-    z = checks.reading(z, len(A), at.dtype)
-    because = "z has %s and x has %d" % (checks.entries(len(z)), at.n)
-    checks.shaped(A, "A", (len(z), at.n), because)
-    return z
 
 
 class Linear(Kalman):

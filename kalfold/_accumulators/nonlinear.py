@@ -5,6 +5,7 @@ from ..core.arrays import NAN, Array, xp
 from ..core.errors import KalmanError
 from ..core.forms import State
 from ..core.noise import Transition
+from ..core.roots import noise_plus
 from . import checks, settings
 from .filter import Filter, Kalman, Layout
 from .functions import Bound, UserFunction
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-    from ..core.innovation import Innovation
+    from ..core.noise import Innovation
 
     Function = Callable[[Any], Any]
     Residual = Callable[[Any, Any], Any]
@@ -116,7 +117,9 @@ class Nonlinear(Kalman):
     def _carried(self, state: State) -> State:
         problem = "a nonlinear filter needs a point to linearise at: give it (x, P), not diffuse(n)"
         if state._equations == "information":
-            xp.require(forms.equations("information").determined(state), KalmanError, problem)
+            from ..core.information import determined
+
+            xp.require(determined(state), KalmanError, problem)
         if state._equations == "diffuse":
             xp.require(xp.all(state.unknown == 0), KalmanError, problem)
         return forms.convert(state, self.form)
@@ -137,7 +140,7 @@ class Nonlinear(Kalman):
         f = Bound(self.f, layout, layout.n, "x")
         x, Phi, unexplained = self._linearised(f, state.x, state)
         Xi = checks.fitted(self.Xi, "Xi", layout.n, "x", layout.dtype)
-        return Transition(x, Phi, Xi.plus(unexplained), f.residual)
+        return Transition(x, Phi, noise_plus(Xi, unexplained), f.residual)
 
     def _update(self, state: State, packet: "Any", layout: Layout) -> "tuple[State, Innovation]":
         sizes = xp.shape(self.Z.cov)
@@ -169,7 +172,7 @@ class Nonlinear(Kalman):
         checks.shaped(z, "z", (b,), "h returns " + checks.entries(b))
         gaps = xp.isnan(z)
         v = xp.where(gaps, NAN, h.residual(xp.where(gaps, expected, z), expected))
-        noise = checks.fitted(self.Z, "Z", b, "z", layout.dtype).plus(unexplained)
+        noise = noise_plus(checks.fitted(self.Z, "Z", b, "z", layout.dtype), unexplained)
         result, innovation = forms.update(state, A, v + A @ x, noise, self.form)
         innovation.expected, innovation.v = lambda: expected, lambda: v
         return result, innovation

@@ -1,22 +1,21 @@
 """The linear filters whose model comes in the packet."""
 
 from ..core import forms
-from ..core.arrays import NAN, Array, column, xp
-from ..core.errors import KalmanError
-from ..core.forms import State
-from ..core.noise import Noise, Transition
+from ..core.arrays import Array, column, xp
+from ..core.errors import KalmanError, worded
 from . import checks
-from .filter import Filter, Kalman, Layout
-from .linear import linear_motion, linear_reading
+from .filter import Kalman, linear_motion, linear_reading
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-    from ..core.innovation import Innovation
+    from ..core.forms import State
+    from ..core.noise import Innovation, Transition
+    from .filter import Filter, Layout
 
 
-def kalman_static(Z: "Any" = None, *, form: str = "joseph") -> Filter:
+def kalman_static(Z: "Any" = None, *, form: str = "joseph") -> "Filter":
     """The accumulator for a constant state x (n,) that is read as `z = A x + noise`.
 
     Its packet is `(A, z)`, with A (b, n) and z (b,). Z is the noise's covariance: a matrix
@@ -32,7 +31,7 @@ def kalman_static(Z: "Any" = None, *, form: str = "joseph") -> Filter:
     return Static(Z, form)
 
 
-def kalman_dynamic(Z: "Any" = None, *, form: str = "joseph") -> Filter:
+def kalman_dynamic(Z: "Any" = None, *, form: str = "joseph") -> "Filter":
     """The accumulator for a state that moves as `x ← Phi x + Gamma u + noise`, then is read.
 
     Its packet is `(Xi, Phi, Gamma, u, A, z)`: the motion's noise covariance Xi (n, n), Phi
@@ -59,24 +58,32 @@ class Static(Kalman):
     def _fields(self, packet: "Any") -> "Any":
         return checks.fields(packet, ("(%s)" if self.Z else "(Z, %s)") % self._layout)
 
-    def _carried(self, state: State) -> State:
+    def _carried(self, state: "State") -> "State":
         if self.form == "information" and state._equations == "diffuse":
-            state = forms.equations("information").from_ignorance(state)
+            from ..core.information import from_ignorance
+
+            state = from_ignorance(state)
         return forms.convert(state, self.form)
 
-    def _update(self, state: State, packet: "Any", layout: Layout) -> "tuple[State, Innovation]":
+    def _update(
+        self, state: "State", packet: "Any", layout: "Layout"
+    ) -> "tuple[State, Innovation]":
         fields, dtype = self._fields(packet), layout.dtype
         A, z = fields[-2:]
-        if A is None:  # as good as a row of NaN, which a gap may have
-            shape = xp.shape(xp.numbers(z, "z")) or (self.Z and xp.shape(self.Z.cov)) or (1,)
-            A = [[NAN] * layout.n] * shape[0]
+        if A is None:
+            from .packet_gaps import blank_rows
+
+            A = blank_rows(z, self.Z, layout.n)
         A = checks.matrix(A, "A", dtype)
         z = linear_reading(A, z, layout)
         if self.Z is None:
+            from .packet_gaps import packet_noise
+
             noise = packet_noise(fields[0], z, self.form, dtype)
         else:
             noise = checks.fitted(self.Z, "Z", len(z), "z", dtype)
-        return forms.update(state, outside_gaps(A, z), z, noise, self.form)
+        A = outside_gaps(A, z)
+        return forms.update(state, A, z, noise, self.form)
 
     def _blank(self, packet: "Any") -> "Any":
         return self._fields(packet)[:-1] + (None,)
@@ -85,14 +92,14 @@ class Static(Kalman):
 class Dynamic(Static):
     _name, _layout = "kalman_dynamic", "Xi, Phi, Gamma, u, A, z"
 
-    def _carried(self, state: State) -> State:
+    def _carried(self, state: "State") -> "State":
         return forms.convert(state, self.form)
 
-    def _motion(self, state: State, packet: "Any", layout: Layout) -> Transition:
+    def _motion(self, state: "State", packet: "Any", layout: "Layout") -> "Transition":
         Xi, Phi, Gamma, u = self._fields(packet)[-6:-2]
         dtype = layout.dtype
         if Gamma is None and u is not None:
-            raise KalmanError("u is given but Gamma is None; give both, or None for both")
+            raise KalmanError(worded("no Gamma"))
         if Gamma is not None:
             Gamma = checks.finite(checks.matrix(Gamma, "Gamma", dtype, True), "Gamma")
         Phi = checks.finite(checks.matrix(Phi, "Phi", dtype), "Phi")
@@ -103,14 +110,3 @@ class Dynamic(Static):
 def outside_gaps(A: Array, z: Array) -> Array:
     """A, which may be NaN in the rows of z's gaps."""
     return checks.finite(xp.where(column(xp.isnan(z)) & xp.isnan(A), 0, A), "A")
-
-
-def packet_noise(value: object, z: Array, form: str, dtype: object) -> Noise:
-    """A Z that came with its z, and may be NaN in the rows and columns of z's gaps."""
-    cov, gaps = checks.sized(xp.numbers(value, "Z", dtype), "Z", len(z), "z"), xp.isnan(z)
-    if cov.ndim == 1:
-        cov = xp.where(gaps & xp.isnan(cov), 1, cov)
-    elif cov.shape == (len(z), len(z)):
-        unset = gaps & xp.isnan(xp.sum(cov + cov.T, 0))
-        cov = xp.where(column(unset) | unset, xp.eye(len(z), cov), cov)
-    return checks.noise(cov, "Z", form, dtype)

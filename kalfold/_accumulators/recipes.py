@@ -1,6 +1,6 @@
 """Let functions and callable objects pickle under their public names, as filters do."""
 
-from .backend import DESKTOP
+from . import DESKTOP
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -8,6 +8,9 @@ if TYPE_CHECKING:
     from typing import Any, TypeVar
 
     F = TypeVar("F", bound=Callable[..., Any])
+
+if DESKTOP:
+    from .pickling import reduce_filter
 
 
 def public(function: "F") -> "F":
@@ -19,17 +22,19 @@ def public(function: "F") -> "F":
     return function
 
 
+def shown(built: "Any") -> str:
+    """The public call that rebuilds a filter or a `Built`, as text."""
+    name, arguments = built._recipe
+    given = ["%s=%r" % item for item in arguments.items() if item[1] is not None]
+    return "%s(%s)" % (name, ", ".join(given))
+
+
 class Built:
     """A callable that the compiler can look into. `_recipe` is the public call that rebuilds it."""
 
     _holds_arrays = True
     _recipe: "tuple[str, dict[str, Any]]"
+    __repr__ = shown
 
-    def __reduce__(self) -> "Any":
-        from .pickling import reduce_filter
-
-        return reduce_filter(self)
-
-    def __repr__(self) -> str:
-        name, arguments = self._recipe
-        return "%s(%s)" % (name, ", ".join(["%s=%r" % item for item in arguments.items()]))
+    if DESKTOP:
+        __reduce__ = reduce_filter

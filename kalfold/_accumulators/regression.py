@@ -6,8 +6,8 @@ from ..core.errors import KalmanError
 from ..core.forms import State
 from ..core.information import Information
 from ..core.noise import Noise, Transition
-from . import checks
-from .backend import plainly
+from ..core.roots import noise_plus
+from . import checks, plainly
 from .filter import Filter, Layout
 from .packets import Static
 from .priors import diffuse
@@ -144,8 +144,8 @@ class Forgetting(Static):
 
     def _motion(self, state: State, packet: "Any", layout: Layout) -> Transition:
         """Forgetting is a random walk whose noise is a share of P. Only the smoother asks."""
-        drift = forms.equations("conversions").as_root(state).root * xp.sqrt(
-            xp.cast(self.growth - 1, layout.dtype)
-        )
+        from ..core.conversions import as_root
+
+        drift = as_root(state).root * xp.sqrt(xp.cast(self.growth - 1, layout.dtype))
         still = Noise(xp.full((layout.n,), 0.0, drift))
-        return Transition(state.x, xp.eye(layout.n, drift), still.plus(drift))
+        return Transition(state.x, xp.eye(layout.n, drift), noise_plus(still, drift))

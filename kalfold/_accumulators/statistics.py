@@ -3,7 +3,7 @@
 from ..core import moments
 from ..core.arrays import NAN, Array, adjoint, outer, xp
 from ..core.errors import BreakdownError, KalmanError
-from ..core.innovation import observed
+from ..core.noise import observed
 from . import checks, settings
 from .recipes import Built, public
 

@@ -1,39 +1,18 @@
 """Drivers that take one packet at a time. They run on a board too."""
 
+from .._accumulators import DESKTOP
 from .._accumulators.filter import Filter, unwrapped
-from ..core.errors import KalmanError
+from ..core.errors import KalmanError, worded
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
     from typing import Any
 
-_FRAME_MARKS = ("to_numpy", "__dask_graph__", "collect_schema", "num_rows")
-
-
-def locate(error: BaseException, index: int, state: object) -> None:
-    """Note on an error which packet raised it, and the state from which the run can go on."""
-    if isinstance(error, KalmanError):
-        # MicroPython can neither assign to args nor look up error.__init__.
-        super(KalmanError, error).__init__("packet %d: %s" % (index, error))
-    try:
-        error.index, error.state = index, state  # type: ignore[attr-defined]
-    except AttributeError:  # MicroPython's own exceptions take no attributes
-        return
-
-
-def snapshot(packet: "Any") -> "Any":
-    """The packet with its arrays and lists copied, in case its source fills them again."""
-    kind = type(packet)
-    if kind in (list, tuple):
-        return kind([snapshot(field) for field in packet])
-    if isinstance(packet, tuple) and hasattr(kind, "_make"):
-        return kind._make([snapshot(field) for field in packet])
-    if kind is dict:
-        return {name: snapshot(field) for name, field in packet.items()}
-    if hasattr(packet, "shape") and hasattr(packet, "copy"):
-        return packet.copy()
-    return packet[:] if kind.__name__ in ("array", "bytearray") else packet
+if DESKTOP:
+    from .stream_extras import locate as locate
+    from .stream_extras import snapshot as snapshot
+    from .stream_extras import unframed
 
 
 def rows(packets: "Any") -> "Iterable[Any]":
@@ -43,19 +22,14 @@ def rows(packets: "Any") -> "Iterable[Any]":
         or isinstance(packets, (dict, set, frozenset, str, int, float))
         or getattr(packets, "ndim", None) == 0
     ):
-        kind = type(packets).__name__
-        raise KalmanError("packets must be a sequence or stream in time order, but is a " + kind)
+        raise KalmanError(worded("bad stream", type(packets).__name__))
     source: Iterable[Any] = packets
-    if any(hasattr(packets, mark) for mark in _FRAME_MARKS):
-        from .._accumulators.frames import frame_rows
-
-        source = frame_rows(packets, "packets")
-    return source
+    return unframed(source) if DESKTOP else source
 
 
 def require_step(step: object) -> None:
     if not callable(step):
-        raise KalmanError("step must be an accumulator, but is %r" % (step,))
+        raise KalmanError(worded("bad step", step))
 
 
 class Pusher:
@@ -63,13 +37,19 @@ class Pusher:
         require_step(step)
         self.state, self._step, self._count = prior, step, 0
         # A step of the user's own may keep its packet in its state.
-        self._copies = not isinstance(unwrapped(step), Filter)
+        self._copy = None
+        if not isinstance(unwrapped(step), Filter):
+            from .stream_extras import snapshot
+
+            self._copy = snapshot
 
     def __call__(self, packet: "Any") -> "Any":
         self._count += 1
         try:
-            self.state = self._step(self.state, snapshot(packet) if self._copies else packet)
+            self.state = self._step(self.state, self._copy(packet) if self._copy else packet)
         except Exception as error:
+            from .stream_extras import locate
+
             locate(error, self._count - 1, self.state)
             raise
         return self.state

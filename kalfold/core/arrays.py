@@ -21,6 +21,7 @@ else:
             return getattr(self, name)
 
     xp = _Library()
+    del _Library  # so that a board, which replaces `xp`, can free the class
 
 INF = float("inf")
 NAN = float("nan")
@@ -44,16 +45,6 @@ def column(v: Array) -> Array:
 def outer(u: Array, v: Array) -> Array:
     """The matrix of all products `u[i] * v[j]`."""
     return column(u) * v
-
-
-def gram(root: Array) -> Array:
-    """The covariance `rootᴴ root`, exactly Hermitian."""
-    return xp.hermitian(adjoint(root) @ root)
-
-
-def column_squares(M: Array) -> Array:
-    """The diagonal of `gram(M)`."""
-    return xp.sum(xp.squared(M), 0)
 
 
 def roundoff(like: Array) -> float:

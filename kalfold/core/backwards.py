@@ -7,10 +7,9 @@ no larger than round-off is not passed on.
 
 from .arrays import INF, Array, adjoint, column, outer, roundoff, xp
 from .covariance import Estimate, joseph, predict
-from .covariance_checks import pivot_floor
 from .linalg import backward, eliminate, forward
 from .noise import Transition
-from .soundness import nonnegative, require_finite
+from .soundness import nonnegative, pivot_floor, require_finite
 
 
 def news(U: Array, motion: Transition, later: Array, spread: Array, idle: Array) -> Array:
@@ -19,7 +18,8 @@ def news(U: Array, motion: Transition, later: Array, spread: Array, idle: Array)
     `U` factors the predicted P, `spread` is its sigmas, and `idle` marks the components whose
     variance the later readings have left as it was.
     """
-    surprise = forward(U, motion.surprise(later))
+    away = later - motion.x if motion.residual is None else motion.residual(later, motion.x)
+    surprise = forward(U, away)
     terms = forward(-abs(U), abs(later) + abs(motion.x) + spread)
     return xp.where(idle & (abs(surprise) <= terms * (4 * roundoff(later))), 0, surprise)
 

@@ -3,11 +3,9 @@
 from collections import namedtuple
 
 from .arrays import Array, adjoint, xp
-from .covariance_checks import factorize, pivot_floor, vetted
-from .innovation import Innovation, observed, weigh
 from .linalg import solve
-from .noise import Noise, Transition
-from .soundness import magnitude, nonnegative, require_agreement, require_finite
+from .noise import Innovation, Noise, Transition, observed
+from .soundness import factorize, magnitude, nonnegative, pivot_floor, require_finite, vetted
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -50,28 +48,35 @@ def update(
 ) -> tuple[Estimate, Innovation]:
     """Take in the reading z of `A x`."""
     x, P, Z = state.x, state.P, noise.matrix()
-    seen, floor = observed(z), pivot_floor(A, P, noise)
+    floor = pivot_floor(A, P, noise)
 
-    v = xp.where(seen, z - A @ x, 0)
     APA = A @ P @ adjoint(A)
-    U, d = D = factorize(APA, noise, seen, floor)
-    K = adjoint(solve(D, A @ P))
+    U, d = factorize(APA, noise, observed(z), floor)
+    K = adjoint(solve((U, d), A @ P))
     L = xp.eye(len(x), P) - K @ A
-    mean = x + K @ v
     if form == "joseph":
         after = joseph(P, L, K, Z)
     elif form == "canonical":
         after = xp.hermitian(P - K @ (Z + APA) @ adjoint(K))
     else:
         after = xp.hermitian(L @ P)
+    v = xp.where(observed(z), z - A @ x, 0)
+    mean = x + K @ v
 
     if noise.definite is not True:
+        from .exact import require_agreement
+
         require_agreement(A, z, x, mean, d, floor, U)
     after = vetted(after, P, L if form == "joseph" else None, K, noise)
     require_finite(mean, xp.diagonal(after))
-    return Estimate(mean, after), Innovation(
-        z, lambda: A @ x, lambda: xp.hermitian(Z + APA), lambda: weigh(U, d, v)
-    )
+
+    def weighed() -> tuple[Array, Array, Array]:
+        from .innovation import weigh
+
+        return weigh(U, d, v)
+
+    innovation = Innovation(z, lambda: A @ x, lambda: xp.hermitian(Z + APA), weighed)
+    return Estimate(mean, after), innovation
 
 
 def joseph(P: Array, L: Array, K: Array, Z: Array) -> Array:
@@ -88,4 +93,5 @@ def recast(state: Estimate, shape: "tuple[int, ...] | None", dtype: object) -> E
     """The state with x in the given shape (None is flat), and in the given type (None keeps it)."""
     x = xp.reshape(xp.promote(state.x, dtype), (-1,) if shape is None else shape)
     square = () if shape == () else (len(x), len(x))
-    return Estimate(x, xp.reshape(xp.promote(state.P, dtype), square))
+    P = xp.reshape(xp.promote(state.P, dtype), square)
+    return state if x is state.x and P is state.P else Estimate(x, P)

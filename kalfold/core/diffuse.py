@@ -5,12 +5,12 @@ direction spends itself on that direction, and eliminates one row of `unknown`. 
 rotated into each other, so whether an entry has cancelled does not depend on any unit.
 """
 
-from .arrays import INF, NAN, Array, adjoint, column, column_squares, gram, outer, xp
+from .arrays import INF, NAN, Array, adjoint, column, outer, xp
 from .factored import Factored, Regression, State, moved, rewound
 from .forms import FORMS, convert
-from .innovation import Innovation, log_product, observed, weigh
-from .noise import Noise, Transition
-from .roots import first_largest, inverse_root
+from .innovation import log_product, weigh
+from .noise import Innovation, Noise, Transition, observed
+from .roots import column_squares, first_largest, gram, inverse_root, noise_root
 from .soundness import require_finite
 
 TYPE_CHECKING = False
@@ -155,7 +155,7 @@ def _in_range(unknown: Array) -> Array:
 
 def predict(state: Diffuse, motion: Transition) -> Diffuse:
     """Move the estimate one step on."""
-    root = moved(state.root, motion.Phi, motion.Xi.factor())
+    root = moved(state.root, motion.Phi, noise_root(motion.Xi))
     unknown = _in_range(project(state.unknown, motion.Phi))
     return Diffuse(motion.x, root, unknown, state.form, state.metric)
 

@@ -1,5 +1,11 @@
 """What kalfold raises."""
 
+from . import arrays
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
 
 class KalmanError(ValueError):
     """Input that kalfold refuses, or a calculation that it cannot vouch for.
@@ -27,3 +33,16 @@ class BreakdownError(KalmanError):
     Traceback (most recent call last):
     kalfold.core.errors.BreakdownError: numerical breakdown: ...
     """
+
+
+def worded(problem: str, *details: object) -> str:
+    """The message for a problem that `messages` lists."""
+    from .messages import MESSAGES
+
+    return MESSAGES[problem] % details
+
+
+def require(condition: arrays.Array, error: "type[Exception]", *problem: "Any") -> None:
+    """`xp.require`, but the problem is worded only if the condition can fail."""
+    if arrays.xp.decided(condition) is not True:
+        arrays.xp.require(condition, error, worded(*problem))

@@ -4,19 +4,14 @@ Each row of a root is one independent source of error. Adding noise stacks rows,
 regresses the state's columns on the reading's.
 """
 
-from .arrays import INF, Array, adjoint, column_squares, gram, outer, roundoff, xp
+from .arrays import INF, Array, adjoint, outer, roundoff, xp
 from .backwards import news
-from .innovation import Innovation, observed, weigh
+from .exact import require_agreement, surviving
+from .innovation import weigh
 from .linalg import backward
-from .noise import Noise, Transition
-from .roots import regress, triangular
-from .soundness import (
-    magnitude,
-    require_agreement,
-    require_finite,
-    require_pivots,
-    surviving,
-)
+from .noise import Innovation, Noise, Transition, observed
+from .roots import column_squares, gram, noise_root, regress, triangular
+from .soundness import magnitude, require_finite, require_pivots
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -78,16 +73,16 @@ class Factored(State):
         return gram(self.root)
 
 
-def moved(root: Array, Phi: Array, noise_root: Array) -> Array:
-    """The root of `Phi P Phiᴴ + gram(noise_root)`."""
-    sources = xp.concatenate([root @ adjoint(Phi), noise_root], 0)
+def moved(root: Array, Phi: Array, noise: Array) -> Array:
+    """The root of `Phi P Phiᴴ + gram(noise)`."""
+    sources = xp.concatenate([root @ adjoint(Phi), noise], 0)
     require_finite(column_squares(sources))  # an infinite pivot would pass for a dropped one
     return triangular(sources)
 
 
 def predict(state: Factored, motion: Transition) -> Factored:
     """Move the estimate one step on."""
-    return Factored(motion.x, moved(state.root, motion.Phi, motion.Xi.factor()))
+    return Factored(motion.x, moved(state.root, motion.Phi, noise_root(motion.Xi)))
 
 
 def _floor(size: Array, noise: Noise) -> Array:
@@ -110,7 +105,7 @@ class Regression:
     def __init__(
         self, root: Array, A: Array, noise: Noise, seen: Array = None, ahead: Array = None
     ) -> None:
-        b, sensors = len(A), noise.factor()
+        b, sensors = len(A), noise_root(noise)
         self.before, self.noise = column_squares(root), noise
         self.size = magnitude(A, self.before) + noise.variances()
         require_finite(self.size)

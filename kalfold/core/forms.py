@@ -7,7 +7,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any, TypeAlias
 
-    from .innovation import Innovation
+    from .noise import Innovation
 
     State: TypeAlias = Any  # an Estimate, Factored, Information or Diffuse
 else:
@@ -61,11 +61,15 @@ def convert(state: State, form: str) -> State:
     """The same knowledge, carried as `form` carries it. A Diffuse state waits until it can be."""
     if state._equations == FORMS[form]:
         return state
-    return equations("conversions").converted(state, form)
+    from .conversions import converted
+
+    return converted(state, form)
 
 
 def settle(state: State) -> State:
     """A Diffuse state that the data have determined, in the form that it was waiting for."""
     if getattr(state, "_equations", None) != "diffuse":
         return state
-    return equations("diffuse").settle(state)
+    from . import diffuse
+
+    return diffuse.settle(state)

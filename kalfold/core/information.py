@@ -5,14 +5,23 @@ never formed. An empty row of R is a direction that nothing is known of.
 """
 
 from . import diffuse, factored
-from .arrays import INF, Array, adjoint, column, column_squares, gram, outer, roundoff, xp
+from .arrays import INF, Array, adjoint, column, outer, roundoff, xp
 from .diffuse import Diffuse, limit, predictable, project
 from .errors import KalmanError
 from .factored import Factored, State
-from .innovation import Innovation, count, log_product, observed
+from .innovation import count, log_product
 from .linalg import backward, eliminate, forward
-from .noise import Noise, Transition
-from .roots import cholesky, inverse_root, solve_triangle, triangular, unit_triangle
+from .noise import Innovation, Noise, Transition, observed
+from .roots import (
+    cholesky,
+    column_squares,
+    gram,
+    inverse_root,
+    noise_root,
+    solve_triangle,
+    triangular,
+    unit_triangle,
+)
 from .soundness import require_finite
 
 TYPE_CHECKING = False
@@ -198,7 +207,7 @@ def update(
         return nis, count(seen, nis) - spent, log_product(pivots) + growth * 2
 
     def D() -> Array:
-        reading = xp.concatenate([inverse_root(state.R) @ adjoint(A), noise.factor()], 0)
+        reading = xp.concatenate([inverse_root(state.R) @ adjoint(A), noise_root(noise)], 0)
         return limit(reading, project(_unknown(state.R), A))
 
     return Information(R, table.T[n], state.rss + nis), Innovation(

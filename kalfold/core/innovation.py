@@ -1,46 +1,11 @@
-"""How a reading compared with its prediction."""
+"""How likely an innovation was. A board loads this only for a gate or a factored form."""
 
 from .arrays import INF, Array, xp
 from .linalg import forward
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable
+from .noise import Innovation as Innovation
 
 _LOG_2PI = 1.8378770664093453
 _LOG_PI = 1.1447298858494002
-
-
-class Innovation:
-    """The by-products of an update, each a function so that it costs nothing until it is wanted.
-
-    `expected()` is the predicted reading, `v()` the innovation (NaN at gaps), `D()` its
-    covariance, and `weigh()` gives `vᴴ D⁻¹ v`, the number of readings in it and `log det D`.
-    While the state is diffuse, `spent_log_det()` is the part of that logarithm which comes from
-    the readings spent on it.
-    """
-
-    spent_log_det: "Callable[[], Array] | None" = None
-
-    def __init__(
-        self,
-        z: Array,
-        expected: "Callable[[], Array]",
-        D: "Callable[[], Array]",
-        weigh: "Callable[[], tuple[Array, Array, Array]]",
-    ) -> None:
-        self.size = len(z)
-        self.v = lambda: z - expected()
-        self.expected, self.D, self.weigh = expected, D, weigh
-
-    def distance(self) -> tuple[Array, Array]:
-        """The first two of `weigh()`, which some filters have far more cheaply than the third."""
-        return self.weigh()[:2]
-
-
-def observed(z: Array) -> Array:
-    """Which entries of z are not gaps."""
-    return xp.logical_not(xp.isnan(z))
 
 
 def count(mask: Array, like: Array) -> Array:

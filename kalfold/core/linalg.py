@@ -1,40 +1,29 @@
-"""Factorisations as sweeps over pivots, with selects where a textbook would branch.
-
-`xp.sweep(body, carried, rows)` calls `body(k, *carried, *rows_at_k)` for each k. The body returns
-what to carry on and what to emit; the result is the last of the first, and the second stacked.
+"""Factor a Hermitian matrix and solve with it: by the array library's routines, or else by sweeps.
 
 A unit triangular matrix `I + U` is held as its strict part `U`. A pivot that is dropped becomes
 infinite, so that dividing by it removes its row.
 """
 
-from .arrays import INF, Array, column, outer, xp
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from typing import Any
+from .arrays import Array, column, xp
 
 
 def eliminate(M: Array, floor: Array = None) -> tuple[Array, Array]:
     """`U, d` with `M = (I + U)ᴴ diag(d) (I + U)`, dropping pivots that do not exceed `floor`."""
+    factors: tuple[Array, Array] | None = xp.lapack and xp.lapack.eliminate(M, floor)
+    if factors:
+        return factors
+    from . import sweeps
 
-    def pivot(k: Array, rest: Array, later: Array, least: Array = None) -> "Any":
-        d, row = xp.real(rest[k][k]), xp.where(later, rest[k], 0)
-        if least is not None:
-            d = xp.where(d <= least, INF, d)
-        u = row / d
-        return (rest - outer(xp.conj(u), row),), (u, d)
-
-    rows = (xp.above(len(M), len(M)),) + (() if floor is None else (floor,))
-    U, d = (xp.lapack and xp.lapack.eliminate(M, floor)) or xp.sweep(pivot, (M,), rows)[1]
-    return U, d
+    return sweeps.eliminate(M, floor)
 
 
 def _substitute(columns: Array, B: Array, reverse: bool) -> Array:
-    def clear(k: Array, rest: Array, factors: Array) -> "Any":
-        return (rest - (factors * rest[k] if B.ndim == 1 else outer(factors, rest[k])),), ()
-
     X = xp.lapack and xp.lapack.substitute(columns, B, reverse)
-    return xp.sweep(clear, (B,), (columns,), reverse)[0][0] if X is None else X
+    if X is not None:
+        return X
+    from . import sweeps
+
+    return sweeps.substitute(columns, B, reverse)
 
 
 def forward(U: Array, B: Array) -> Array:

@@ -4,11 +4,11 @@ It gives the function's expected value, its slope, and a root of the covariance 
 leaves unexplained. The linear predict, update and smoother do the rest.
 """
 
-from .arrays import Array, column, column_squares, xp
+from .arrays import Array, column, xp
 from .conversions import as_root
 from .errors import KalmanError
 from .forms import State
-from .roots import cholesky, solve_triangle, triangular
+from .roots import cholesky, column_squares, solve_triangle, triangular
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -6,17 +6,26 @@ A board has one precision, so a `like` argument is ignored and a dtype is `float
 import builtins
 import math
 
-from .arrays import NAN, Array
-from .errors import KalmanError
-from .matrix import EPSILON, Matrix, as_matrix, entries, extras, joint, stretched
+from .arrays import INF, NAN, Array
+from .errors import KalmanError, worded
+from .matrix import (
+    COMPLEX,
+    EPSILON,
+    Matrix,
+    as_matrix,
+    entries,
+    extras,
+    has_complex,
+    joint,
+    size_of,
+    spread,
+)
 from .matrix import shape_of as shape
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
-
-COMPLEX: "Any" = getattr(builtins, "complex", ())  # a small build has none
 
 
 def __getattr__(name: str) -> "Any":
@@ -31,14 +40,14 @@ def numbers(value: object, name: str, dtype: object = None) -> Array:
             return float(item)
         if item is None or type(item) is COMPLEX:
             return NAN if item is None else item
-        raise KalmanError("%s must hold numbers, but holds %r" % (name, item))
+        raise KalmanError(worded("not number", name, item))
 
     try:
         return as_matrix(value, number)
     except KalmanError:
         raise
     except ValueError:
-        raise KalmanError("%s must have rows of one length, but is %r" % (name, value)) from None
+        raise KalmanError(worded("ragged", name, value)) from None
 
 
 def each(function: "Callable[[Any], Any]", a: Array) -> Array:
@@ -46,8 +55,7 @@ def each(function: "Callable[[Any], Any]", a: Array) -> Array:
 
 
 def is_complex(a: Array) -> bool:
-    data = entries(a)
-    return type(data) is list and COMPLEX in map(type, data)
+    return has_complex(a.data) if type(a) is Matrix else type(a) is COMPLEX
 
 
 def kind(*values: "Any") -> int:
@@ -96,11 +104,12 @@ def minimum(a: Array, b: Array) -> Array:
 
 def reshape(a: Array, to: tuple[int, ...]) -> Array:
     data = entries(a)
-    return Matrix(data, (len(data),) if to == (-1,) else to) if to else data[0]
+    to = (len(data),) if to == (-1,) else to
+    return a if to == shape(a) else Matrix(data, to) if to else data[0]
 
 
 def full(size: tuple[int, ...], value: float, like: Array) -> Array:
-    return Matrix(stretched(value, size), size) if size else value
+    return Matrix([value] * size_of(size), size) if size else value
 
 
 def diag(v: Matrix) -> Matrix:
@@ -113,10 +122,6 @@ def diag(v: Matrix) -> Matrix:
 
 def eye(n: int, like: Array) -> Matrix:
     return diag(full((n,), 1.0, like))
-
-
-def above(rows: int, columns: int) -> Matrix:
-    return Matrix([j > i for i in range(rows) for j in range(columns)], (rows, columns))
 
 
 def diagonal(M: Matrix) -> Array:
@@ -146,10 +151,10 @@ def where(condition: Array, a: Array, b: Array) -> Array:
     to = joint(joint(shape(condition), shape(a)), shape(b))
     if not to:
         return a if condition else b
-    tests, yes, data = stretched(condition, to), stretched(a, to), list(stretched(b, to))
+    (tests, p), (yes, q), (no, r) = spread(condition, to), spread(a, to), spread(b, to)
+    data = [None] * size_of(to)
     for i in range(len(data)):
-        if tests[i]:
-            data[i] = yes[i]
+        data[i] = yes[i // q % len(yes)] if tests[i // p % len(tests)] else no[i // r % len(no)]
     return Matrix(data, to)
 
 
@@ -170,15 +175,36 @@ def require(condition: bool, error: "type[Exception]", message: str) -> None:
         raise error(message)
 
 
-def sweep(
-    body: "Callable[..., Any]", carried: "Any", rows: "Any", reverse: bool = False
-) -> "tuple[Any, Any]":
-    emitted = []
-    order = range(len(rows[0]))
-    for k in reversed(order) if reverse else order:
-        carried, outputs = body(k, *carried, *[table[k] for table in rows])
-        emitted.append(outputs)
-    return carried, list(map(as_matrix, zip(*(emitted[::-1] if reverse else emitted))))
+def eliminate(M: Matrix, floor: Array) -> "tuple[Matrix, Matrix] | None":
+    """`linalg.eliminate` in place, as LAPACK does it on a desktop. None if M is complex."""
+    if is_complex(M):
+        return None
+    n, U, d = len(M), M.data[:], diagonal(M)
+    for k in range(n):
+        row = k * n
+        pivot = d.data[k] = INF if floor is not None and U[row + k] <= floor[k] else U[row + k]
+        for i in range(n):
+            u = 0.0
+            if i > k:
+                u = U[row + i] / pivot if pivot else U[row + i] * INF
+                for j in range(i, n):
+                    U[i * n + j] -= u * U[row + j]
+            U[row + i] = u
+    return Matrix(U, M.shape), d
+
+
+def substitute(columns: Matrix, B: Matrix, reverse: bool) -> "Matrix | None":
+    """Likewise for the substitution in `linalg.forward` and `linalg.backward`."""
+    if is_complex(columns) or is_complex(B):
+        return None
+    n, X = len(B), B.data[:]
+    width = len(X) // n
+    for k in range(n - 1, -1, -1) if reverse else range(n):
+        for i in range(n):
+            factor = columns.data[k * n + i]
+            for j in range(width if factor else 0):
+                X[i * width + j] -= factor * X[k * width + j]
+    return Matrix(X, B.shape)
 
 
 def epsilon(like: Array) -> float:
@@ -193,5 +219,6 @@ def cast(a: Array, dtype: object) -> Array:
     return a
 
 
-usually, decided, lapack = cast, bool, None
+usually, decided = cast, bool
+lapack: "Any" = None  # whoever chooses this module points it here
 stack = copy = as_matrix

@@ -1,14 +1,15 @@
-"""The rest of `Matrix` and `list_arrays`: what a linear filter in Joseph's form never calls."""
+"""The rest of `Matrix` and `list_arrays`: what Joseph's form on real numbers never calls."""
 
 import builtins
 import math
 
 from .arrays import INF, NAN, Array
-from .list_arrays import COMPLEX, each, is_complex, real
-from .matrix import Matrix, as_matrix, entries, stretched
+from .list_arrays import each, is_complex, real
+from .matrix import COMPLEX, Matrix, as_matrix, entries, spread
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
     from typing import Any
 
 RARE_OPERATORS: "dict[str, Any]" = {
@@ -62,8 +63,9 @@ def assign(M: Matrix, index: "Any", value: "Any") -> None:
     value = as_matrix(value, lambda item: NAN if item is None else 0.0 + item)
     if is_complex(value) and not is_complex(M):
         raise TypeError("cannot put a complex number in a real matrix")
-    for place, entry in zip(places, stretched(value, shape or (1,))):
-        M.data[place] = entry
+    data, run = spread(value, shape or (1,))
+    for i, place in enumerate(places):
+        M.data[place] = data[i // run % len(data)]
     if M.home:
         owner, at = M.home
         positions = _places(owner, at)[0]
@@ -118,6 +120,10 @@ def max(a: Array) -> Array:
     return builtins.max(entries(a))
 
 
+def above(rows: int, columns: int) -> Matrix:
+    return Matrix([j > i for i in range(rows) for j in range(columns)], (rows, columns))
+
+
 def countdown(n: int, like: Array) -> Matrix:
     return Matrix([float(n - i) for i in range(n)], (n,))
 
@@ -131,6 +137,17 @@ def concatenate(parts: "list[Matrix]", axis: int) -> Matrix:
             raise ValueError("cannot join shapes %r and %r" % (parts[0].shape, piece.shape))
         data += piece.data
     return Matrix(data, (builtins.sum(map(len, parts)),) + width)
+
+
+def sweep(
+    body: "Callable[..., Any]", carried: "Any", rows: "Any", reverse: bool = False
+) -> "tuple[Any, Any]":
+    emitted = []
+    order = range(len(rows[0]))
+    for k in reversed(order) if reverse else order:
+        carried, outputs = body(k, *carried, *[table[k] for table in rows])
+        emitted.append(outputs)
+    return carried, list(map(as_matrix, zip(*(emitted[::-1] if reverse else emitted))))
 
 
 def type_of(a: Array) -> "Any":

@@ -3,9 +3,11 @@
 Every function here costs heap on a board, so what a linear filter never calls is in `list_extras`.
 """
 
+import builtins
 from array import array
 
 from .arrays import INF
+from .errors import worded
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -16,6 +18,7 @@ EPSILON = 1.0
 while 1.0 + EPSILON / 2 > 1.0:
     EPSILON /= 2
 TYPECODE = "d" if EPSILON < 1e-10 else "f"
+COMPLEX: "Any" = getattr(builtins, "complex", ())  # a small build has none
 
 # `ulab_kernels`, where there is ulab. Its functions return None for what they leave to lists.
 faster: "Any" = None
@@ -45,7 +48,7 @@ def as_matrix(value: "Any", number: "Callable[[Any], Any] | None" = None) -> "An
             item = as_matrix(item, number)
         own = shape_of(item)
         if inner not in (None, own):
-            raise ValueError("the rows of a matrix must be of one length")
+            raise ValueError(worded("uneven"))
         inner = own
         data += entries(item)
     return Matrix(data, (len(value),) + (inner or ()))
@@ -55,55 +58,59 @@ def shape_of(value: "Any") -> tuple[int, ...]:
     return value.shape if type(value) is Matrix else ()
 
 
+def size_of(shape: tuple[int, ...]) -> int:
+    return shape[0] * shape[1] if len(shape) > 1 else shape[0]
+
+
 def entries(value: "Any") -> "list[Any]":
     return value.data if type(value) is Matrix else [value]
 
 
+def has_complex(data: "Any") -> bool:
+    return type(data) is list and COMPLEX in map(type, data)
+
+
 def joint(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape that both broadcast to, if they fit; `stretched` finds out whether they do."""
+    """The shape that both broadcast to, if they fit; `spread` finds out whether they do."""
     if a == b or not a or not b:
         return a or b
     return max(a[:-1], b[:-1]) + max(a[-1:], b[-1:])
 
 
-def stretched(value: "Any", shape: tuple[int, ...]) -> "Any":
-    """The entries of a number, row or column, repeated to fill `shape`."""
-    size = shape[0] * shape[1] if len(shape) > 1 else shape[0]
-    if type(value) is not Matrix:
-        return [value] * size
-    own, data = value.shape, value.data
-    if own == shape:
-        return data
+def spread(value: "Any", shape: tuple[int, ...]) -> "tuple[Any, int]":
+    """`data, run` such that entry i of the value, broadcast, is `data[i // run % len(data)]`."""
+    own, data = shape_of(value), entries(value)
+    if own == shape or not own:
+        return data, 1
     if len(own) <= len(shape) < 3 and data:
         if len(data) == own[-1] and own[-1] in (1, shape[-1]):
-            return list(data) * (size // len(data))
+            return data, 1
         if own == (shape[0], 1):
-            repeated = []
-            for entry in data:
-                repeated += [entry] * shape[1]
-            return repeated
-    raise ValueError("shape %r does not fit shape %r" % (own, shape))
+            return data, shape[1]
+    raise ValueError(worded("misfit", own, shape))
 
 
 def combine(a: "Any", sign: str, b: "Any") -> "Matrix":
     """`a sign b`, entry by entry, broadcasting as numpy does. One of the two is a Matrix."""
-    if type(b) is float or type(b) is int:
-        shape, left, right = a.shape, a.data, [b] * len(a.data)
-    elif type(a) is type(b) and a.shape == b.shape:
-        shape, left, right = a.shape, a.data, b.data
+    if type(b) is float or type(b) is int or (type(a) is type(b) and a.shape == b.shape):
+        shape = a.shape
     else:
         a = a if type(a) is Matrix else as_matrix(a)
         b = b if type(b) is Matrix else as_matrix(b)
         shape = joint(shape_of(a), shape_of(b))
-        left, right = stretched(a, shape), stretched(b, shape)
-    return Matrix((faster and faster.apply(left, sign, right)) or apply(left, sign, right), shape)
+    return Matrix((faster and faster.apply(a, sign, b, shape)) or apply(a, sign, b, shape), shape)
 
 
-def apply(left: "list[Any]", sign: str, right: "list[Any]") -> "list[Any]":
+def apply(a: "Any", sign: str, b: "Any", shape: tuple[int, ...]) -> "Any":
     """One loop for every operator, since a function for each would take more heap and time."""
-    result = list(left)
-    for i in range(len(left)):
-        a, b = result[i], right[i]
+    (left, p), (right, q), size = spread(a, shape), spread(b, shape), size_of(shape)
+    # A list boxes each float, so a result that is sure to be real goes straight into an array.
+    real = size > 1 and type(left[0]) is float and sign in "+-*/"
+    real = real and not (has_complex(left) or has_complex(right))
+    result: Any = array(TYPECODE, range(size)) if real else [None] * size
+    m, n = len(left), len(right)
+    for i in range(size):
+        a, b = left[i // p % m], right[i // q % n]
         if sign == "+":
             a = a + b
         elif sign == "*":
@@ -128,18 +135,22 @@ def apply(left: "list[Any]", sign: str, right: "list[Any]") -> "list[Any]":
     return result
 
 
-def product(left: "list[Any]", right: "list[Any]", inner: int) -> "list[Any]":
+def product(left: "Any", right: "Any", inner: int) -> "Any":
     """The entries of a matrix product. Models are mostly zeros, so those are passed over."""
-    right, columns = list(right), len(right) // inner
-    result = [0.0] * (len(left) // inner * columns)
+    columns = len(right) // inner
+    result: Any = range(len(left) // inner * columns)  # unlike a list of zeros, it takes no heap
+    result = array(TYPECODE, result) if type(left) is type(right) is array else list(result)
+    for at in range(len(result)):
+        result[at] = 0.0
     for at in range(len(left)):
         factor = left[at]
         if factor:
             k = at % inner * columns
             start = at // inner * columns
             for j in range(start, start + columns):
-                if right[k]:
-                    result[j] += factor * right[k]
+                entry = right[k]
+                if entry:
+                    result[j] += factor * entry
                 k += 1
     return result
 
@@ -154,7 +165,7 @@ class Matrix:
     home: "tuple[Matrix, Any] | None" = None
 
     def __init__(self, data: "Any", shape: tuple[int, ...]) -> None:
-        if type(data) is list and len(data) > 2 and type(data[0]) is float:
+        if type(data) is list and len(data) > 1 and type(data[0]) is float:
             try:  # a float in a list takes up to five times the heap
                 data = array(TYPECODE, data)
             except TypeError:
@@ -198,7 +209,7 @@ class Matrix:
 
     def __bool__(self) -> bool:
         if len(self.data) != 1:
-            raise ValueError("a matrix is neither true nor false")
+            raise ValueError(worded("no truth"))
         return bool(self.data[0])
 
     def __getitem__(self, index: "Any") -> "Any":
@@ -219,7 +230,7 @@ class Matrix:
         other = other if type(other) is Matrix else as_matrix(other)
         left, right = self.shape, shape_of(other)
         if left[-1:] != right[:1] or len(right) > 2:
-            raise ValueError("cannot multiply shapes %r and %r" % (left, right))
+            raise ValueError(worded("no product", left, right))
         data = faster and faster.product(self.data, other.data, right[0])
         data, shape = data or product(self.data, other.data, right[0]), left[:-1] + right[1:]
         return Matrix(data, shape) if shape else data[0]

@@ -4,7 +4,7 @@
 """
 
 from .arrays import Array, outer, xp
-from .innovation import observed
+from .noise import observed
 
 
 def _divisor(n: Array) -> Array:

@@ -1,44 +1,32 @@
-"""A noise covariance, and the linear motion that it disturbs."""
+"""A noise covariance, the linear motion that it disturbs, and the innovation that it leaves."""
 
-from .arrays import Array, column_squares, gram, xp
+from .arrays import Array, xp
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
 
 
 class Noise:
-    """The covariance `cov + gram(extra)`, where `cov` is a matrix or just its diagonal.
+    """A covariance `cov`, which is a matrix or just its diagonal.
 
     `definite` says that no direction is free of noise, so that no reading is exact. `root` is a
     root of `cov`, if one has been worked out already.
     """
 
     _holds_arrays = True
+    extra: Array = None  # the root of a second noise, which `roots.noise_plus` adds
 
-    def __init__(
-        self, cov: Array, definite: Array = False, root: Array = None, extra: Array = None
-    ) -> None:
-        self.cov, self.definite, self.root, self.extra = cov, definite, root, extra
-
-    def plus(self, extra: Array) -> "Noise":
-        """This noise and an independent one, which is given by its root or is None."""
-        return Noise(self.cov, self.definite, self.root, extra)
+    def __init__(self, cov: Array, definite: Array = False, root: Array = None) -> None:
+        self.cov, self.definite, self.root = cov, definite, root
 
     def matrix(self) -> Array:
         """The covariance in full."""
-        cov = xp.diag(self.cov) if self.cov.ndim == 1 else self.cov
-        return cov if self.extra is None else cov + gram(self.extra)
+        return xp.diag(self.cov) if self.cov.ndim == 1 else self.cov
 
     def variances(self) -> Array:
         """The diagonal of the covariance."""
-        own = self.cov if self.cov.ndim == 1 else xp.diagonal(self.cov)
-        return own if self.extra is None else own + column_squares(self.extra)
-
-    def factor(self) -> Array:
-        """A root: `gram(factor())` is the covariance."""
-        root = self.root
-        if root is None:
-            from .roots import square_root
-
-            root = xp.diag(xp.sqrt(self.cov)) if self.cov.ndim == 1 else square_root(self.cov)
-        return root if self.extra is None else xp.concatenate([root, self.extra], 0)
+        return self.cov if self.cov.ndim == 1 else xp.diagonal(self.cov)
 
 
 class Transition:
@@ -50,6 +38,34 @@ class Transition:
     def __init__(self, x: Array, Phi: Array, Xi: Noise, residual: Array = None) -> None:
         self.x, self.Phi, self.Xi, self.residual = x, Phi, Xi, residual
 
-    def surprise(self, x: Array) -> Array:
-        """How far `x` lies from the predicted mean."""
-        return x - self.x if self.residual is None else self.residual(x, self.x)
+
+class Innovation:
+    """The by-products of an update, each a function so that it costs nothing until it is wanted.
+
+    `expected()` is the predicted reading, `v()` the innovation (NaN at gaps), `D()` its
+    covariance, and `weigh()` gives `vᴴ D⁻¹ v`, the number of readings in it and `log det D`.
+    While the state is diffuse, `spent_log_det()` is the part of that logarithm which comes from
+    the readings spent on it.
+    """
+
+    spent_log_det: "Callable[[], Array] | None" = None
+
+    def __init__(
+        self,
+        z: Array,
+        expected: "Callable[[], Array]",
+        D: "Callable[[], Array]",
+        weigh: "Callable[[], tuple[Array, Array, Array]]",
+    ) -> None:
+        self.size = len(z)
+        self.v = lambda: z - expected()
+        self.expected, self.D, self.weigh = expected, D, weigh
+
+    def distance(self) -> tuple[Array, Array]:
+        """The first two of `weigh()`, which some filters have far more cheaply than the third."""
+        return self.weigh()[:2]
+
+
+def observed(z: Array) -> Array:
+    """Which entries of z are not gaps."""
+    return xp.logical_not(xp.isnan(z))

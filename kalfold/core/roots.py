@@ -1,11 +1,22 @@
-"""Triangular roots of covariances, by the sweeps of `linalg`. The covariance forms need none."""
+"""Triangular roots of covariances, by `linalg` and by sweeps. The covariance forms need none."""
 
-from .arrays import INF, Array, adjoint, column, column_squares, outer, roundoff, xp
+from .arrays import INF, Array, adjoint, column, outer, roundoff, xp
 from .linalg import backward, eliminate
+from .noise import Noise
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
+
+
+def gram(root: Array) -> Array:
+    """The covariance `rootᴴ root`, exactly Hermitian."""
+    return xp.hermitian(adjoint(root) @ root)
+
+
+def column_squares(M: Array) -> Array:
+    """The diagonal of `gram(M)`."""
+    return xp.sum(xp.squared(M), 0)
 
 
 def cholesky(M: Array) -> Array:
@@ -85,3 +96,30 @@ def square_root(M: Array) -> Array:
 def inverse_root(R: Array) -> Array:
     """A root of the inverse of `gram(R)`, for an upper triangular R."""
     return adjoint(solve_triangle(R, xp.eye(len(R), R)))
+
+
+class _Sum(Noise):
+    """The covariance `cov + gram(extra)`."""
+
+    def __init__(self, noise: Noise, extra: Array) -> None:
+        self.cov, self.definite, self.root = noise.cov, noise.definite, noise.root
+        self.extra = extra
+
+    def matrix(self) -> Array:
+        return Noise.matrix(self) + gram(self.extra)
+
+    def variances(self) -> Array:
+        return Noise.variances(self) + column_squares(self.extra)
+
+
+def noise_plus(noise: Noise, extra: Array) -> Noise:
+    """This noise and an independent one, which is given by its root or is None."""
+    return noise if extra is None else _Sum(noise, extra)
+
+
+def noise_root(noise: Noise) -> Array:
+    """A root of the noise: its `gram` is the covariance."""
+    root = noise.root
+    if root is None:
+        root = xp.diag(xp.sqrt(noise.cov)) if noise.cov.ndim == 1 else square_root(noise.cov)
+    return root if noise.extra is None else xp.concatenate([root, noise.extra], 0)

@@ -1,15 +1,31 @@
 """The 4-state tracker folds 10⁴ packets in a board's heap, which does not grow."""
 
+import os
+
 import numpy as np
 import pytest
 
 import kalfold as kf
-from scripts import mpy
-from scripts.runtimes import ROOT, run_native
+from scripts import manifest, mpy
+from scripts.runtimes import ROOT, micropython, mpy_cross, output, run_native
 from tests.support import tracker
 
 COUNT = 10_000
 PRIOR = np.zeros(4), 10.0
+SCRIPT = ROOT / "scripts/board_tracker.py"
+BAD_PACKET = """
+from kalfold import kalman_static, kalman_dynamic, estimates
+from kalfold import KalmanError
+rows = [[1, 0.1, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0.1], [0, 0, 0, 1]]
+step, state = kalman_dynamic([[0.5, 0.2], [0.2, 0.8]]), ([0, 0, 0, 0], 10)
+for zs in [[1, 2], [1, 2, 3]], [[3, 4], None, [5, None]] * 20:
+    try:
+        for state in estimates(step, ((1, rows, None, None, rows[::2], z) for z in zs), state):
+            pass
+        print("done")
+    except KalmanError as error:
+        print(error)
+"""
 
 
 @pytest.fixture
@@ -20,13 +36,24 @@ def exported(tmp_path):
     return tmp_path / "lib"
 
 
-@pytest.mark.parametrize(
-    ("library", "form", "heap"),
-    [("bytecode", "joseph", "64k"), ("source", "joseph", "192k"), ("exported", "exported", "32k")],
-)
-def test_the_tracker_fits(request, library, form, heap):
-    folder, script = request.getfixturevalue(library), ROOT / "scripts/board_tracker.py"
-    printed = run_native(folder, script, f"{form},{COUNT}", heap=heap)
+@pytest.fixture(scope="module")
+def run_costliest(tmp_path_factory):
+    """Runs on what takes the most heap: plain `mpy-cross`, and a long path for each `__file__`."""
+    folder = tmp_path_factory.mktemp("plain")
+    folder /= "lib".ljust(74 - len(str(folder)), "_")
+    for name in manifest.listed():
+        target = (folder / name).with_suffix(".mpy")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        output([*mpy_cross(), "-o", target, name], cwd=ROOT)
+
+    def run(heap, *arguments):
+        command = [*micropython(), "-X", f"heapsize={heap}", *arguments]
+        return output(command, cwd=folder, env={**os.environ, "MICROPYPATH": str(folder)})
+
+    return run
+
+
+def assert_folded(printed):
     _, early, late, *x = map(float, printed.split())
 
     # The collector is conservative, so a stale pointer may keep a few blocks alive.
@@ -34,3 +61,24 @@ def test_the_tracker_fits(request, library, form, heap):
     k = np.arange(-10, COUNT)
     zs = np.column_stack([k / 10 + k % 7, k % 5 - k / 20])
     np.testing.assert_allclose(x, kf.fold(kf.kalman_linear(**tracker()), zs, PRIOR).x, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("library", "kind", "heap"),
+    [("source", "joseph", "192k"), ("exported", "exported", "32k")],
+)
+def test_the_tracker_fits(request, library, kind, heap):
+    folder = request.getfixturevalue(library)
+    assert_folded(run_native(folder, SCRIPT, f"{kind},{COUNT}", heap=heap))
+
+
+@pytest.mark.parametrize("kind", ["joseph", "dynamic"])
+def test_it_leaves_4_of_64_kib_to_spare(run_costliest, kind):
+    assert_folded(run_costliest("60k", SCRIPT, f"{kind},{COUNT}"))
+
+
+def test_there_is_room_to_report_a_bad_packet_and_go_on(run_costliest):
+    assert run_costliest("64k", "-c", BAD_PACKET).splitlines() == [
+        "packet 1: A has shape (2, 4), but z has 3 entries and x has 4, so A must be (3, 4)",
+        "done",
+    ]

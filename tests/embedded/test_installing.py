@@ -88,6 +88,7 @@ def test_only_what_a_script_uses_is_loaded(source):
     assert loaded_by(source, "import kalfold") == {"kalfold"}
     unused = {"factored", "information", "diffuse", "roots", "list_extras", "ulab_kernels"}
     unused |= {"nonlinear", "statistics", "integrators", "varying", "regression", "gate"}
+    unused |= {"messages", "exact", "innovation", "sweeps", "stream_extras", "linear"}
     assert unused < {name.removesuffix(".py").rpartition("/")[2] for name in manifest.listed()}
     assert not unused & loaded_by(source, FOLD)
     rooted = loaded_by(source, FOLD.replace("static(1)", "static(1, form='sqrt')"))
