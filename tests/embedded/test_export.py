@@ -5,7 +5,8 @@ import pytest
 
 import kalfold as kf
 from kalfold._compiler.graph import LIBM
-from tests.embedded.exported import fold_exported, module, numbers, output, program, run_c
+from scripts.runtimes import micropython
+from tests.embedded.exported import fold_exported, module, numbers, output, run_c
 from tests.support import tracker
 
 NAN, INF = np.nan, np.inf
@@ -210,7 +211,7 @@ def test_tracker_imports_from_source_and_folds_in_32_kib(tmp_path):
         "for k in range(10000): state = kalman(state, (k / 10, k % 7 or None))\n"
         "print(*state[0])"
     )
-    printed = output(program("micropython"), "-X", "heapsize=32k", "-c", script, cwd=tmp_path)
+    printed = output(*micropython(), "-X", "heapsize=32k", "-c", script, cwd=tmp_path)
     expected = kf.fold(step, [(k / 10, k % 7 or NAN) for k in range(10000)], PRIOR).x
     np.testing.assert_allclose(np.array(printed.split(), float), expected, rtol=1e-10)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import kalfold as kf
-from tests.embedded.exported import module, program, run_c
+from tests.embedded.exported import c_compiler, module, run_c
 
 LEVEL = kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1), (0, 1), 0
 PAIR = kf.kalman_static(1), ([0, 0], 1), (np.eye(2), [0, 0])
@@ -191,7 +191,7 @@ def test_two_headers_in_one_program(tmp_path):
 
 
 def test_fast_math_is_refused_because_it_would_lose_the_gaps():
-    command = [program("gcc"), "-ffast-math", "-fsyntax-only", "-xc", "-"]
+    command = [c_compiler(), "-ffast-math", "-fsyntax-only", "-xc", "-"]
     text = kf.export(*LEVEL, language="c")
     done = subprocess.run(command, input=text, capture_output=True, text=True)
     assert done.returncode and "rely on NaN" in done.stderr

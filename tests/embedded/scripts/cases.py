@@ -134,6 +134,8 @@ def vector_statistics():
         fold(kf.running_covariance, zs, (0, 0, 0)),
         fold(kf.sliding_window(3), zs, (0, 0, 0, 0)),
         fold(kf.running_variance, [1 + 1j, 2 - 3j, 0.5], (0, 0, 0)),
+        fold(kf.running_covariance, [None, [1, 2], [None, 5], [4, 9], [1j, 2]], (0, 0, 0)),
+        fold(kf.sliding_window(1), [1, 2], (0, 0, 0, 0)),
     ]
 
 
@@ -275,6 +277,32 @@ def traceable_model():
 @in_every_form
 def gate(form):
     return history(kf.gated(linear(form)), READINGS[:2] + [[900, 0]] + READINGS[3:4], PRIOR)
+
+
+@case
+def gated_nonlinear_filters():
+    echoes = [[10, 3.1], [None, -3.13], None, [10.1, -3.05], [90, 0], [10.3, -2.95]]
+    model = {"f": coast, "h": radar, "Xi": 0.01, "Z": [0.1, 0.001], "residual": kf.wrapped(1)}
+    steps = kf.kalman_extended(iterations=2, form="sqrt", **model), kf.kalman_unscented(**model)
+    return [history(kf.gated(step), echoes, ([-10, 0, 1, -1], 0.5)) for step in steps]
+
+
+@case
+def plain_numbers():
+    beyond_its_domain = kf.kalman_extended(f=abs, h=math.log, Xi=0, Z=1, iterations=3)
+    states = [
+        fold(kf.kalman_extended(f=math.sin, h=math.exp, Xi=1, Z=1), [2, 1], (0, 1)),
+        kf.kalman_unscented(f=lambda x: x * x, h=lambda x: x, Xi=0, Z=1)((1j, 1), 2),
+        fold(kf.gated(kf.kalman_static(1)), [(1, 2), (1, 99), (1, 4)], kf.diffuse(1)),
+        kf.gated(beyond_its_domain)((1, 1), -50),
+    ]
+    decayed = kf.integrated(lambda x: -x, 1, substeps=9)(1)
+    return [tuple(state) for state in states], decayed, kf.wrapped(period=360)(-179, 179)
+
+
+@case
+def reprs():
+    return [repr(kf.kalman_static(form="sqrt")), repr(kf.sliding_window(3))]
 
 
 @case
