@@ -67,7 +67,7 @@ def update(
         from .exact import require_agreement
 
         require_agreement(A, z, x, mean, d, floor, U)
-    after = vetted(after, P, L if form == "joseph" else None, K, noise)
+    after = vetted(after, P, L if form == "joseph" else None, K, noise, floor)
     require_finite(mean, xp.diagonal(after))
 
     def weighed() -> tuple[Array, Array, Array]:

@@ -32,7 +32,7 @@ def require_agreement(
 def surviving(
     after: Array,
     before: Array,
-    share: float,
+    share: Array,
     doubt: Array,
     Z: Noise,
     from_noise: "Callable[[], Array]",
@@ -53,7 +53,7 @@ def surviving(
     return kept
 
 
-def with_zeros(P: Array, before: Array, doubt: Array, K: Array, Z: Noise) -> Array:
+def with_zeros(P: Array, before: Array, share: Array, doubt: Array, K: Array, Z: Noise) -> Array:
     """P after an update with the gain K, less the variances that exact sensors have removed."""
     tiny = roundoff(before)
     blur = magnitude(K, Z.variances()) * tiny  # correlated noises can cancel, if Z is singular
@@ -61,7 +61,7 @@ def with_zeros(P: Array, before: Array, doubt: Array, K: Array, Z: Noise) -> Arr
     def from_noise() -> Array:
         return xp.diagonal(K @ Z.matrix() @ adjoint(K)) - blur
 
-    return _only(P, surviving(xp.diagonal(P), before, tiny, doubt + blur, Z, from_noise))
+    return _only(P, surviving(xp.diagonal(P), before, share, doubt + blur, Z, from_noise))
 
 
 def without_negatives(P: Array, scale: Array) -> Array:

@@ -27,7 +27,7 @@ def require_pivots(d: Array, floor: Array, seen: Array, Z: Noise) -> None:
     require(xp.all(sound) | xp.logical_not(Z.definite), BreakdownError, "lost")
 
 
-def require_survival(after: Array, before: Array, share: float, doubt: Array) -> None:
+def require_survival(after: Array, before: Array, share: Array, doubt: Array) -> None:
     """Noisy sensors cannot remove a variance, so with them one that is gone is a breakdown.
 
     A variance is in question once it falls to `share` of what it was, and gone if it is also
@@ -63,16 +63,20 @@ def factorize(APA: Array, noise: Noise, seen: Array, floor: Array) -> tuple[Arra
     return U, d
 
 
-def vetted(after: Array, P: Array, L: Array, K: Array, noise: Noise) -> Array:
+def vetted(after: Array, P: Array, L: Array, K: Array, noise: Noise, floor: Array) -> Array:
     """The updated covariance, if round-off has left it a meaning. L is given for Joseph's form."""
     before, tiny = xp.diagonal(P), roundoff(P)
-    doubt = before * tiny
+    # Where Z vanishes beside A P Aᴴ, as under a huge prior, P also holds the round-off of earlier
+    # and larger steps, so a variance must stand well clear of this step's.
+    swamped = xp.any(floor > noise.variances()) & noise.definite
+    share = xp.where(swamped, xp.full((), xp.epsilon(P) ** (2 / 3), P), tiny)
+    doubt = before * share
     if L is not None:  # the round-off of L P Lᴴ, and of L itself where it is near zero
         terms = magnitude(L, before)
-        doubt = terms * tiny + xp.minimum(terms * 16, doubt * tiny)
+        doubt = terms * share + xp.minimum(terms * 16, before * tiny**2)
     if noise.definite is not True:
         from .exact import with_zeros
 
-        return with_zeros(after, before, doubt, K, noise)
-    require_survival(xp.diagonal(after), before, tiny, doubt)
+        return with_zeros(after, before, share, doubt, K, noise)
+    require_survival(xp.diagonal(after), before, share, doubt)
     return nonnegative(after, lambda: before + INF)

@@ -115,3 +115,11 @@ def test_a_sensor_that_overflows_is_not_skipped(form, Z):
 def test_a_variance_lost_to_a_huge_prior_is_a_breakdown(form, engine):
     with pytest.raises(kf.BreakdownError):
         kf.fold(kf.kalman_static(1, form=form), [(1, 1), (1, 3)], (0, 1e20), engine=engine)
+
+
+@pytest.mark.parametrize("P0", [1.1e20, 1.2e20, 1.5e20])
+def test_round_off_inherited_from_a_huge_prior_is_a_breakdown(P0, engine):
+    """Left to run, the third step gives variances ten to forty times too large."""
+    step = kf.kalman_linear(Phi=np.eye(3) + 0.1 * np.eye(3, k=1), Xi=0.01, A=[1, 0, 0], Z=1.5)
+    with pytest.raises(kf.BreakdownError, match="diffuse"):
+        kf.fold(step, np.ones(10), (np.zeros(3), P0), engine=engine)
