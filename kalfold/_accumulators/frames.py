@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,21 @@ def frame_rows(frame: Any, name: str) -> Any:
         )
     if hasattr(type(frame), "collect_schema") and hasattr(type(frame), "collect"):
         raise KalmanError(f"{name} is a {kind}: call its collect() first")
+    if hasattr(type(frame), "units") or hasattr(type(frame), "unit"):
+        return frame  # numpy would strip the unit; a filter refuses it, and a user's step keeps it
     # polars would turn a date or a category beside a number into a number.
     if hasattr(type(frame), "iter_rows") and not all(map(_is_number, frame.dtypes)):
         return np.array(frame.rows(), object)
     return frame.to_numpy() if hasattr(frame, "to_numpy") else np.asarray(frame)
+
+
+def require_aligned(purpose: str, indexes: list[Any]) -> None:
+    """Rows are paired by position, so pandas objects must agree on their labels."""
+    if not all(a.equals(b) for a, b in pairwise(indexes)):
+        raise KalmanError(
+            f"{purpose} pairs rows by position, but its pandas inputs have different indexes: "
+            "align them, or pass .to_numpy()"
+        )
 
 
 def _is_number(dtype: Any) -> bool:

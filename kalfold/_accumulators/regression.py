@@ -17,6 +17,14 @@ if TYPE_CHECKING:
     from typing import Any
 
 
+def _require_aligned(purpose: str, *parts: "Any") -> None:
+    indexes = [part.index for part in parts if hasattr(part, "iloc")]
+    if indexes:
+        from .frames import require_aligned
+
+        require_aligned(purpose, indexes)
+
+
 def least_squares(A: "Any", z: "Any", Z: "Any" = 1) -> Information:
     """The weighted least-squares (BLUE) estimate of x (n,) from `z = A x + noise`, with its P.
 
@@ -29,6 +37,7 @@ def least_squares(A: "Any", z: "Any", Z: "Any" = 1) -> Information:
 
     See also: `minimum_variance`, which adds a prior.
     """
+    _require_aligned("least_squares", A, z, Z)
     m, n = checks.matrix(A, "A").shape
     readings = len(checks.flat(z, "z"))
     if readings != m:
@@ -64,6 +73,7 @@ def minimum_variance(A: "Any", z: "Any", Z: "Any", prior: "Any") -> State:
     >>> x.round(12)
     array([1., 1.])
     """
+    _require_aligned("minimum_variance", A, z, Z)
     step, prior = Static(Z, "information"), checks.state(prior)
     try:
         return plainly(step, prior, (A, z))

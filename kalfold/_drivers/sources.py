@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sized
-from itertools import pairwise, repeat
+from itertools import repeat
 from operator import length_hint
 from typing import Any
 
+from .._accumulators.frames import require_aligned
 from ..core.errors import KalmanError
 from .streams import rows
 
@@ -77,11 +78,7 @@ class Columns:
         if len(set(known)) > 1:
             raise KalmanError(f"columns must be of one length, but have lengths {known}")
         self.length = known[0] if known else None
-        if not all(a.equals(b) for a, b in pairwise(_indexes(self))):
-            raise KalmanError(
-                "columns pairs rows by position, but its pandas fields have different indexes: "
-                "align them, or pass .to_numpy()"
-            )
+        require_aligned("columns", _indexes(self))
 
     def __length_hint__(self) -> int:
         return self.length or 0

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._accumulators import settings
+from .._accumulators.frames import require_aligned
 from .._accumulators.numpy_input import numbers
 from .._drivers.track import Track
 from ..core.arrays import roundoff
@@ -117,6 +118,8 @@ def nees(track: Track, truth: Any) -> Floats:
     array([8., 3.])
     """
     _require(track, "nees", "x", "P")
+    if hasattr(truth, "iloc") and track.index is not None:
+        require_aligned("nees", [track.index, truth.index])
     truth, n = numbers(truth, "truth"), track.x.shape[-1]
     if truth.shape != track.x.shape and (*truth.shape, 1) != track.x.shape:
         raise KalmanError(f"truth has shape {truth.shape}, but must be {track.x.shape}, as x is")

@@ -95,6 +95,33 @@ def test_columns_whose_indexes_differ_are_refused():
         kf.fold(kf.kalman_static(1), kf.columns(frame.t, frame.z[::-1]), (0, 1))
 
 
+def test_regressions_and_nees_refuse_them_too():
+    A, z = pd.DataFrame({"c": 1, "t": [0, 1, 2]}), pd.Series([1.0, 3, 5])
+    assert_allclose(kf.least_squares(A, z).x, [1, 2])
+    level = kf.scan(kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1), z, (0, 1))
+    for call in (
+        lambda: kf.least_squares(A, z[::-1]),
+        lambda: kf.minimum_variance(A, z[::-1], 1, ([0, 0], 1)),
+        lambda: kf.nees(level, z[::-1]),
+    ):
+        with pytest.raises(kf.KalmanError, match="different indexes"):
+            call()
+
+
+def test_an_array_with_a_unit_is_refused(engine):
+    z = np.array([2.0, 4.0]) * pytest.importorskip("pint").UnitRegistry().km
+    level, static = kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1), kf.kalman_static(1)
+    for driver, step, packets in (
+        (kf.fold, level, z),
+        (kf.smooth, level, z),
+        (kf.scan, static, kf.columns([1, 1], z)),
+        (kf.scan_many, level, [z, z]),
+        (kf.scan_many, level, z[None]),
+    ):
+        with pytest.raises(kf.KalmanError, match="unit"):
+            driver(step, packets, (0, 1), engine=engine)
+
+
 def test_frames_are_not_taken_for_many_series(engine):
     frame = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]])
     for packets in frame, kf.columns(frame, frame):
