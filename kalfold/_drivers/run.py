@@ -104,6 +104,8 @@ def as_source(step: Any, packets: Any) -> Table | Iterable[Any]:
 class Run:
     """A view folded over packets into a sink. `engine` says what did the work, `reason` why."""
 
+    repeated = False
+
     def __init__(
         self,
         view: View,
@@ -117,11 +119,11 @@ class Run:
         self.state, self.count = state, 0
         self.engine, self.reason = PLAIN, getattr(step, "_untraceable", None)
         self._settles = isinstance(step, Filter) and view is not views.rewound
-        self._progress, self._looped = progress, False
+        self.progress, self._looped = progress, False
 
     def over(self, source: Table | Iterable[Any], sink: Sink) -> Run:
         total = source.length if isinstance(source, Table) else length_hint(source) or None
-        with progress_bar(self._progress, total, "packets") as self._advanced:
+        with progress_bar(self.progress, total, "packets") as self._advanced:
             if not isinstance(source, Table):
                 self._singly(self._runner(self.engines), source, sink)
             elif NATIVE in self.engines and not self.reason and jit.available():
@@ -164,7 +166,9 @@ class Run:
         # The few packets that the loop cannot take are not worth machine code of their own.
         runner, first, singly = self._runner((PYTHON,)), self.count, 1
         while (done := self.count - first) < table.length:
-            if getattr(self.state, "_equations", None) != "diffuse" or done >= _DIFFUSE_PATIENCE:
+            # A run that will be repeated can afford a loop for what would else run plainly.
+            patience = 1 if self.repeated and runner.engine == PLAIN else _DIFFUSE_PATIENCE
+            if getattr(self.state, "_equations", None) != "diffuse" or done >= patience:
                 try:
                     progress = self._loop(table, done, sink)
                 except UnsteadyError as error:

@@ -84,7 +84,9 @@ class Series:
                 source = beside(tabulate(repeat(params), NO_GAPS), source)
             else:
                 source = zip(repeat(params), source)
-        Run(_conditional, step, None, None, state).over(source, total)
+        run = Run(_conditional, step, None, None, state)
+        run.repeated = True
+        run.over(source, total)
         return total.result()
 
     def _suits(self, general: Filter, params: dict[str, float], state: Any) -> bool:
