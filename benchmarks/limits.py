@@ -1,5 +1,6 @@
 """Start-up, compile times, memory and growth. What needs a cold start gets a process of its own."""
 
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -21,14 +22,20 @@ import functools, itertools, resource, sys, time
 import numpy as np
 from benchmarks.workloads import *
 def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024 if sys.platform == "linux" else 2**20)
+    try:  # on Linux, ru_maxrss would start from the parent's peak
+        return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 """
 
 
 def fresh(code):
     """The numbers that the code prints in a new interpreter."""
     root = Path(__file__).parent.parent
-    printed = subprocess.check_output([sys.executable, "-c", SETUP + code], cwd=root, text=True)
+    # An installed package has its bytecode, so these runs must be allowed to write theirs.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    command = [sys.executable, "-c", SETUP + code]
+    printed = subprocess.check_output(command, cwd=root, env=environment, text=True)
     return [float(word) for word in printed.split()]
 
 
@@ -39,6 +46,11 @@ def cold(before, timed, rounds=3):
 
 def start_up():
     yield "`import kalfold`, after numpy", cold("", "import kalfold", 7), "50 ms"
+    yield (
+        "The same, with the first filter's modules",
+        cold("", "from kalfold import kalman_linear"),
+        "",
+    )
     for title, model, form, driver, limit in (
         ("tracker", "tracker()", "joseph", "scan", "0.3 s"),
         ("tracker", "tracker()", "information", "smooth", "2 s"),

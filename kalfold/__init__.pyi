@@ -37,11 +37,11 @@ from ._drivers.folding import forecast as forecast
 from ._drivers.folding import log_likelihood as log_likelihood
 from ._drivers.folding import scan as scan
 from ._drivers.folding import updates as updates
+from ._drivers.lagging import fixed_lag as fixed_lag
 from ._drivers.many import each as each
 from ._drivers.many import log_likelihood_many as log_likelihood_many
 from ._drivers.many import scan_many as scan_many
 from ._drivers.many import smooth_many as smooth_many
-from ._drivers.smoothing import fixed_lag as fixed_lag
 from ._drivers.smoothing import smooth as smooth
 from ._drivers.sources import columns as columns
 from ._drivers.streams import estimates as estimates

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from copy import deepcopy
 from typing import Any
 
-from .._accumulators.dispatch import QUICK_RUN, Runner
 from .._accumulators.filter import Filter
+from .._accumulators.refactored import Refactored
+from ..core.backwards import FragileError
 from ..core.errors import KalmanError
-from ..core.forms import settle
 from . import views
 from .folding import Accumulator, empty_fields
 from .run import Run, as_source, require_filter, start
 from .sinks import Fields, Segments
 from .sources import index_of
-from .streams import Pusher, rows, snapshot
+from .streams import snapshot
 from .tables import Table, beside
 from .track import Track
 
@@ -28,7 +26,7 @@ def require_smoothable(step: Any, driver: str) -> Filter:
     return checked
 
 
-def _require_dense(state: Any, driver: str) -> None:
+def require_dense(state: Any, driver: str) -> None:
     """Under `varying`, only the state shows which kind of filter ran."""
     if getattr(state, "_equations", None) == "large":
         raise KalmanError(f"{driver} needs P as a matrix, which this filter never forms")
@@ -56,26 +54,36 @@ def smooth(
     """
     step, names = require_smoothable(step, "smooth"), views.chosen(keep, views.OF_STATE)
     source: Any = as_source(step, packets)
-    filtered = Segments()
-    forwards = Run(views.earlier_states, step, None, engine, start(step, prior), progress)
-    if isinstance(source, Table):
-        forwards.over(source, filtered)
-    else:
-        held: list[Any] = []
-        forwards.over(_holding(source, held), filtered)
-        source = as_source(step, held)
-
+    held: list[Any] = []
+    first, filtered = start(step, prior), Segments()
+    forwards = Run(views.earlier_states, step, None, engine, first, progress)
+    forwards.over(source if isinstance(source, Table) else _holding(source, held), filtered)
+    source = source if isinstance(source, Table) else as_source(step, held)
     total, last = forwards.count, forwards.state
-    _require_dense(last, "smooth")
-    backwards = Run(views.rewound, step, names, engine, last, progress)
+    require_dense(last, "smooth")
+    try:
+        fields = _backwards(forwards, filtered, source, names)
+    except FragileError:  # a root of P, carried from the first packet, holds what P has lost
+        again = Run(views.earlier_states, Refactored(step), None, engine, first, progress)
+        filtered = Segments()
+        fields = _backwards(again.over(source, filtered), filtered, source, names)
+    return Track(fields, (total,), last, forwards.engine, forwards.reason, index_of(packets))
+
+
+def _backwards(forwards: Run, filtered: Segments, packets: Any, names: tuple[str, ...]) -> Any:
+    """The smoothed fields, from a forward run and the states that it recorded."""
+    total = stop = forwards.count
+    step, last = forwards.model[1], forwards.state
+    if not total:
+        return empty_fields(last, names)
+    backwards = Run(views.rewound, step, names, forwards.asked, last, forwards.progress)
     smoothed = Fields(total, backwards=True)
-    stop = total
     try:
         for states in reversed(filtered.result()):
             first = stop - states.length
             skipped = int(first == 0)  # the state that the first packet met is the prior
             if states.length > skipped:
-                pairs = _reversed(states[skipped:], source[first + skipped : stop])
+                pairs = _reversed(states[skipped:], packets[first + skipped : stop])
                 backwards.over(pairs, smoothed)
             stop = first
     except KalmanError as error:
@@ -83,10 +91,8 @@ def smooth(
         error.index, error.state = total - 1 - backwards.count, last
         error.args = (f"smoothing back from packet {error.index}: {cause}",)
         raise
-    if total:
-        smoothed.add(views.describe(backwards.state, names))
-    fields = smoothed.result() if total else empty_fields(last, names)
-    return Track(fields, (total,), last, forwards.engine, forwards.reason, index_of(packets))
+    smoothed.add(views.describe(backwards.state, names))
+    return smoothed.result()
 
 
 def _holding(packets: Iterable[Any], held: list[Any]) -> Iterator[Any]:
@@ -99,51 +105,3 @@ def _reversed(states: Table, packets: Any) -> Table | Iterable[Any]:
     if isinstance(packets, Table):
         return beside(states, packets)[::-1]
     return ((states.packet(t), packets[t]) for t in reversed(range(states.length)))
-
-
-def fixed_lag(step: Accumulator, packets: Iterable[Any], prior: Any, *, lag: int) -> Iterator[Any]:
-    """The state at each packet given the `lag` packets after it too, lazily and in order.
-
-    A state comes out once those packets are in, and the last `lag` when the source ends. Memory,
-    and time for each packet, grow with the lag alone.
-
-    >>> from kalfold import kalman_linear
-    >>> level = kalman_linear(Phi=1, Xi=0, A=1, Z=1)
-    >>> [round(float(x), 9) for x, P in fixed_lag(level, [2, 4, 6], (0, 1), lag=1)]
-    [2.0, 3.0, 3.0]
-    """
-    step = require_smoothable(step, "fixed_lag")
-    if not hasattr(lag, "__index__") or lag < 0:
-        raise KalmanError(f"lag must be a whole number from 0 up, but is {lag!r}")
-    return _lagging(step, rows(packets), Pusher(step, prior), lag)
-
-
-def _lagging(step: Filter, packets: Iterable[Any], push: Pusher, lag: int) -> Iterator[Any]:
-    rewind = Runner(views.rewound, step, (), QUICK_RUN)
-    window: deque[tuple[Any, Any]] = deque()  # each state still owed, and the packet after it
-
-    def smoothed() -> list[Any]:
-        # The newest state is copied, since the filter goes on from it.
-        states = [deepcopy(push.state)]
-        for pair in reversed(window):
-            states.append(rewind.step(states[-1], pair)[0])
-        return states[::-1]
-
-    owed = 0
-    try:
-        for packet in packets:
-            before, held = push.state, snapshot(packet)
-            _require_dense(push(held), "fixed_lag")
-            if owed:
-                window.append((before, held))
-            owed += 1
-            if owed > lag:
-                yield settle(smoothed()[0])
-                owed -= 1
-                if window:
-                    window.popleft()
-    except KalmanError:
-        yield from map(settle, smoothed() if owed else ())  # what was owed is not lost
-        raise
-    if owed:
-        yield from map(settle, smoothed())

@@ -5,11 +5,18 @@ model or a damped trend, each step back magnifies round-off. So a change in the 
 no larger than round-off is not passed on.
 """
 
-from .arrays import INF, Array, adjoint, column, outer, roundoff, xp
+from .arrays import INF, Array, adjoint, column, roundoff, xp
 from .covariance import Estimate, joseph, predict
+from .errors import BreakdownError
 from .linalg import backward, eliminate, forward
 from .noise import Transition
 from .soundness import nonnegative, pivot_floor, require_finite
+
+_FRAGILE = 'the predicted P is too near singular to smooth through: use form="sqrt"'
+
+
+class FragileError(BreakdownError):
+    """P has kept under half of its digits in some direction, which only a root of it would hold."""
 
 
 def news(U: Array, motion: Transition, later: Array, spread: Array, idle: Array) -> Array:
@@ -29,20 +36,14 @@ def rewind(state: Estimate, motion: Transition, later: Estimate) -> Estimate:
     x, P, Phi = state.x, state.P, motion.Phi
     floor, tiny = pivot_floor(Phi, P, motion.Xi), roundoff(P)
     U, d = eliminate(predict(state, motion).P, floor)
+    firm = ((d < INF) & (d * tiny**0.5 > floor)) | (floor == 0)
+    xp.require(xp.all(firm), FragileError, _FRAGILE)
+
     slopes = forward(U, Phi @ P) / column(d)
-
-    # What the later readings took from the covariance of each component, given those before it.
-    learned = xp.diag(xp.where(d < INF, d, 0)) - forward(U, adjoint(forward(U, later.P)))
-    blur = forward(-abs(U), xp.sqrt(floor))
-    learned = xp.where(abs(learned) <= outer(blur, blur), 0, learned)
-    surprise = news(U, motion, later.x, xp.sqrt(floor / tiny), xp.diagonal(learned) <= 0)
-    mean = x + adjoint(slopes) @ surprise
-
-    # Joseph's formula survives a huge prior, but would drown a small pivot in its own round-off.
-    weak = xp.where(column(d * tiny**0.75 < floor), slopes, 0)
-    G = adjoint(backward(U, slopes - weak))
+    G = adjoint(backward(U, slopes))
+    learned = d - xp.diagonal(forward(U, adjoint(forward(U, later.P))))
+    idle = learned <= xp.squared(forward(-abs(U), xp.sqrt(floor)))
+    mean = x + adjoint(slopes) @ news(U, motion, later.x, xp.sqrt(floor / tiny), idle)
     after = joseph(P, xp.eye(len(x), P) - G @ Phi, G, motion.Xi.matrix() + later.P)
-    taken = adjoint(weak) @ learned @ (slopes - weak * 0.5)
-    after = xp.hermitian(after - taken - adjoint(taken))
     require_finite(mean, xp.diagonal(after))
     return Estimate(mean, nonnegative(after, lambda: xp.diagonal(P) / tiny**0.5))

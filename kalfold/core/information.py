@@ -108,6 +108,8 @@ def from_root(state: Factored, rss: Array = None) -> Information:
     regular = xp.squared(pivots) > column_squares(root) * roundoff(root) ** 2
     xp.require(xp.all(regular), ExactError, _EXACT % "P" + _HUGE)
     R = triangular(inverse_root(root))
+    # A variance so small that its inverse overflows would leave an empty row, as if unknown.
+    xp.require(xp.all(xp.diagonal(R) > 0) & xp.finite(column_squares(R)), ExactError, _EXACT % "P")
     x = xp.reshape(state.x, (-1,))
     # d holds x in units of sigma, where one component known to its last digit drowns the others.
     drowning = xp.where(xp.above(len(R), len(R)), abs(R), 0) @ abs(x)

@@ -37,3 +37,45 @@ def test_the_information_form_stops_when_a_component_is_known_to_its_last_digit(
         kf.scan(*p.linear("information"), engine=engine)
     so_far, rooted = caught.value.track, kf.scan(*p.linear("sqrt"), engine="plain")
     assert (abs(so_far.x - rooted.x[: len(so_far)]) < 0.5 * so_far.sigma).all()
+
+
+def test_the_information_form_stops_when_a_variance_underflows(engine):
+    fading = kf.kalman_linear(Phi=0.5, Xi=0, A=1, Z=1, form="information")
+    with pytest.raises(kf.KalmanError, match='form="sqrt"') as caught:
+        kf.scan(fading, np.ones(1100), (1, 1), engine=engine)
+    assert (np.diff(caught.value.track.variance[:, 0]) < 0).all()
+
+
+def moving_average(Z):
+    """An MA(3) series with gaps, and its states' smoothed covariances by dense conditioning."""
+    weights, Phi, steps = np.array([1, 0.6, 0.3, 0.1]), np.eye(4, k=1), 60
+    rng = np.random.default_rng(11)
+    z = np.where(rng.random(steps) < 0.1, np.nan, rng.normal(size=steps))
+    sources, roots = np.eye(4, 4 + steps), []
+    for t in range(steps):
+        sources = Phi @ sources + np.outer(weights, np.eye(4 + steps)[4 + t])
+        roots.append(sources)
+    seen = np.array(roots)[~np.isnan(z), 0]
+    left = np.eye(4 + steps) - seen.T @ np.linalg.solve(seen @ seen.T + Z * np.eye(len(seen)), seen)
+    step = kf.kalman_linear(Phi=Phi, Xi=np.outer(weights, weights), A=np.eye(4)[0], Z=Z)
+    return step, z, (np.zeros(4), 1), [root @ left @ root.T for root in roots]
+
+
+@pytest.mark.parametrize("Z", [0, 1e-13])
+def test_a_covariance_form_smooths_through_a_nearly_singular_prediction(Z, engine):
+    step, z, prior, expected = moving_average(Z)
+    wrapped = kf.varying(lambda _: kf.gated(step, probability=1 - 1e-15))
+    for P in (
+        kf.smooth(step, z, prior, engine=engine).P,
+        kf.smooth(wrapped, zip(z * 0 + 1, z), prior, engine=engine).P,
+        kf.smooth_many(step, [z, z], prior, engine=engine).P[1],
+    ):
+        np.testing.assert_allclose(P, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("lag", [25, 60])
+def test_so_does_a_fixed_lag(lag):
+    step, z, prior, expected = moving_average(0)
+    states = list(kf.fixed_lag(step, z, prior, lag=lag))
+    assert [type(state) for state in states] == [kf.Estimate] * len(z)
+    np.testing.assert_allclose([P for _, P in states[-lag:]], expected[-lag:], atol=1e-8)
