@@ -17,7 +17,8 @@ from .own_states import collect
 from .run import Run, accumulator, as_source, require_filter, start
 from .sinks import Fields, Segments, Sink, Total
 from .sources import index_of
-from .streams import Pusher, rows, snapshot
+from .stream_extras import snapshot
+from .streams import Pusher, rows
 from .tables import Table
 from .track import Track
 

@@ -17,7 +17,8 @@ from ..core.forms import convert, settle
 from . import views
 from .folding import Accumulator
 from .smoothing import require_dense, require_smoothable
-from .streams import Pusher, rows, snapshot
+from .stream_extras import snapshot
+from .streams import Pusher, rows
 
 
 def fixed_lag(step: Accumulator, packets: Iterable[Any], prior: Any, *, lag: int) -> Iterator[Any]:

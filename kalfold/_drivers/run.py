@@ -20,7 +20,8 @@ from .loops import Loop, UnsteadyError, gather_states
 from .progress import progress_bar
 from .sinks import Sink
 from .sources import Columns, is_constant
-from .streams import locate, require_step, rows, snapshot
+from .stream_extras import locate, snapshot
+from .streams import require_step, rows
 from .tables import NO_GAPS, Table, tabulate
 
 _ENGINES = {None: QUICK_RUN, NATIVE: (NATIVE,), PYTHON: (PYTHON,), PLAIN: ()}

@@ -14,7 +14,7 @@ from .folding import Accumulator, empty_fields
 from .run import Run, as_source, require_filter, start
 from .sinks import Fields, Segments
 from .sources import index_of
-from .streams import snapshot
+from .stream_extras import snapshot
 from .tables import Table, beside
 from .track import Track
 

@@ -10,8 +10,6 @@ if TYPE_CHECKING:
     from typing import Any
 
 if DESKTOP:
-    from .stream_extras import locate as locate
-    from .stream_extras import snapshot as snapshot
     from .stream_extras import unframed
 
 

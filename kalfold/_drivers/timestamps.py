@@ -17,7 +17,8 @@ from toolz import merge_sorted
 from .._accumulators import checks, settings
 from ..core.errors import KalmanError
 from .clock import DURATION, NUMBER, Clock, counted, unit_size
-from .streams import rows, snapshot
+from .stream_extras import snapshot
+from .streams import rows
 
 
 class _Timed(NamedTuple):

@@ -14,7 +14,8 @@ from .._accumulators.dispatch import QUICK_START, Runner
 from .._accumulators.filter import Filter, Kalman, Layout
 from .._drivers.run import require_filter
 from .._drivers.sinks import Stack
-from .._drivers.streams import locate, rows
+from .._drivers.stream_extras import locate
+from .._drivers.streams import rows
 from ..core.arrays import Array, adjoint, xp
 from ..core.errors import KalmanError
 from ..core.roots import square_root

@@ -2,7 +2,6 @@
 
 from .arrays import INF, Array, xp
 from .linalg import forward
-from .noise import Innovation as Innovation
 
 _LOG_2PI = 1.8378770664093453
 _LOG_PI = 1.1447298858494002

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.arrays import Array, adjoint, roundoff, xp
 from ...core.errors import BreakdownError, KalmanError
-from ...core.innovation import Innovation
+from ...core.noise import Innovation
 from .. import checks
 from . import covariance
 from .operators import doubled

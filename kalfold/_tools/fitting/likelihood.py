@@ -16,7 +16,7 @@ from ..._compiler.call import PLAIN
 from ..._drivers import views
 from ..._drivers.run import Run, as_source, start
 from ..._drivers.sinks import Fields, Total
-from ..._drivers.streams import snapshot
+from ..._drivers.stream_extras import snapshot
 from ..._drivers.tables import NO_GAPS, Table, beside, tabulate
 from ...core import forms
 
