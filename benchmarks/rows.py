@@ -61,7 +61,7 @@ def plain_reduce():
 def packet_at_a_time():
     # Short, because OpenCV's P loses its symmetry, and then its value, within 2,000 steps.
     (step, zs, start), theirs = _setting(tracker(), 500)
-    step, packets = kf.compiled(step), list(zs)
+    step, packets, start = kf.compiled(step), list(zs), kf.Estimate(*start)
 
     def run():
         state = start

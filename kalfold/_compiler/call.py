@@ -61,7 +61,7 @@ def compile_call(
         from .native.kernel import lower
 
         kernel = lower(program, Roles(tuple(range(fixed))), special, {})
-        return wrapper.around(Bridge(program, kernel, fixed, len(parameters)))
+        return wrapper.around(Bridge(program, kernel, fixed))
 
     factory = _factories.get((program.key, arguments, traced.result, special, engine), build)
     try:

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -163,3 +164,23 @@ def test_ever_new_functions_and_shapes_fill_the_caches_and_no_more(monkeypatch):
         monkeypatch.setattr(cache, "_capacity", 2)  # so that they fill soon
     before = build(range(2, 6))
     assert build(range(6, 14)) <= before
+
+
+@NATIVE
+def test_a_compiled_call_looks_at_every_array_that_it_is_given():
+    """Machine code reads an array's memory directly, so each near miss must be noticed."""
+    step, rows = kf.compiled(lambda state, z: state + z.sum(axis=0)), np.arange(12.0).reshape(3, 4)
+    for z in (
+        rows[:, :2].copy(),
+        rows[:, ::2],
+        np.asfortranarray(rows[:, :2]),
+        pickle.loads(pickle.dumps(rows[:, 2:].copy())),
+        rows[:, :2].astype(np.float32),
+        rows[:, :2].astype(int),
+        rows[:2, :2].copy(),
+        rows[:, :2].copy()[:, None],
+        rows[0, :3].copy(),
+    ):
+        step(np.ones(2), np.ones((3, 2)))
+        np.testing.assert_array_equal(step(np.ones(2), z), np.ones(2) + z.sum(axis=0))
+        assert step.engine == "native"

@@ -2,22 +2,25 @@
 
     function(parameters, *inputs, *outputs)
 
-Each argument is a contiguous buffer, or a float for a float input. It returns whether the checks
-held, or None if a buffer is not contiguous or not of the expected size.
+Each argument is a numpy array, or a float for a scalar input of doubles. It returns whether the
+checks held, or None if an input that it `inspects` is not contiguous or has another shape or type.
+The caller vouches for all other arrays.
 """
 
 from __future__ import annotations
 
 import ctypes
 
+import numpy as np
+
+from ..graph import UntraceableError
 from ..program import Program
-from ..tree import storage
+from ..tree import Leaf, storage
 from .ir import Function
 from .jit import MachineCode
 
-_METH_FASTCALL = 0x80
-_VIEW_WORDS, _LENGTH_WORD = 10, 2  # of a Py_buffer, which is part of the stable ABI
-_API = "PyObject_GetBuffer PyBuffer_Release PyFloat_AsDouble PyBool_FromLong PyErr_Clear Py_IncRef"
+_METH_FASTCALL, _C_CONTIGUOUS = 0x80, 1
+_API = ("PyFloat_AsDouble", "PyBool_FromLong", "Py_IncRef")
 
 
 class _MethodDef(ctypes.Structure):
@@ -29,77 +32,99 @@ class _MethodDef(ctypes.Structure):
     )
 
 
+class _Array(ctypes.Structure):
+    """The start of numpy's PyArrayObject. The buffer protocol would double the time of a call."""
+
+    _fields_ = (
+        ("head", ctypes.c_char * object.__basicsize__),
+        ("data", ctypes.c_void_p),
+        ("ndim", ctypes.c_int),
+        ("shape", ctypes.POINTER(ctypes.c_ssize_t)),
+        ("strides_and_base", ctypes.c_void_p * 2),
+        ("dtype", ctypes.c_void_p),
+        ("flags", ctypes.c_int),
+    )
+
+
+def _require_known_layout() -> None:
+    for probe in np.empty((2, 3)), np.empty((2, 3, 4))[1:, :, ::2]:
+        seen = _Array.from_address(id(probe))
+        facts = seen.data, seen.ndim, seen.dtype, bool(seen.flags & _C_CONTIGUOUS)
+        if facts != (probe.ctypes.data, probe.ndim, id(probe.dtype), probe.flags.c_contiguous):
+            raise UntraceableError("this numpy lays out its arrays in a way kalfold does not know")
+
+
 class Bridge:
     """`function` runs one step of the kernel, and keeps the machine code alive."""
 
-    def __init__(
-        self, program: Program, kernel: list[Function], fixed: int, parameters: int
-    ) -> None:
+    @staticmethod
+    def is_float(leaf: Leaf) -> bool:
+        """Whether `function` takes this input as a float, and not as an array."""
+        return leaf.kind is not np.ndarray and leaf.dtype == np.float64
+
+    @staticmethod
+    def inspects(leaf: Leaf) -> bool:
+        """Whether `function` takes this input as the user gave it, and tests it itself."""
+        return leaf.kind is np.ndarray and bool(leaf.shape) and storage(leaf) == leaf.dtype
+
+    def __init__(self, program: Program, kernel: list[Function], fixed: int) -> None:
+        _require_known_layout()
+        pointer, anything = ctypes.c_void_p, ctypes.py_object
         symbols = {
-            name: ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value
-            for name in _API.split()
+            name: ctypes.cast(getattr(ctypes.pythonapi, name), pointer).value for name in _API
         }
-        code = MachineCode(*kernel, _entry(program, fixed, parameters), symbols=symbols)
+        code = MachineCode(*kernel, _entry(program, fixed), symbols=symbols)
         definition = _MethodDef(b"step", code.address("bridge"), _METH_FASTCALL, None)
-        create = ctypes.PYFUNCTYPE(
-            ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p
-        )
-        self.function = create(("PyCFunction_NewEx", ctypes.pythonapi))(
-            ctypes.addressof(definition), (definition, code), None
-        )
+        signature = ctypes.PYFUNCTYPE(anything, pointer, anything, pointer)
+        create = signature(("PyCFunction_NewEx", ctypes.pythonapi))
+        self.function = create(ctypes.addressof(definition), (definition, code), None)
 
 
-def _entry(program: Program, fixed: int, parameters: int) -> Function:
-    f = Function("define ptr @bridge(ptr %self, ptr %arguments, i64 %count)")
-    ports = [*program.inputs, *program.outputs]
-    # For each argument: its row in the kernel's table, and its size in bytes (None for a float).
-    wanted: list[tuple[int, int | None]] = [(0, 8 * parameters)]
-    for index, port in enumerate(ports[fixed:], fixed):
-        is_float = port.leaf.kind is float and index < len(program.inputs)
-        wanted.append(
-            (1 + index, None if is_float else port.parts[0].size * storage(port.leaf).itemsize)
-        )
+def _field(f: Function, array: str, kind: str, offset: int) -> str:
+    return f.let(f"load {kind}, ptr {f.offset(array, 'i8', (offset, 1))}")
 
-    words = 3 * (1 + len(ports))
-    table, failed = f.let(f"alloca [{words} x i64]"), f.let("alloca i64")
-    slots = [f.let(f"alloca [{_VIEW_WORDS} x i64]") for _ in wanted]
-    f.do(f"store [{words} x i64] zeroinitializer, ptr {table}")
-    views = [slot for slot, (_, size) in zip(slots, wanted, strict=True) if size is not None]
-    for view in views:  # a view that has no owner is safe to release
-        f.do(f"store ptr null, ptr {f.offset(view, 'i64', (1, 1))}")
 
-    def proceed_if(condition: str) -> None:
+def _inspect(f: Function, array: str, leaf: Leaf) -> None:
+    def require(kind: str, value: str, expected: int) -> None:
         following = f.name("next")
-        f.branch(condition, following, "refuse")
+        f.branch(f.let(f"icmp eq {kind} {value}, {expected}"), following, "refuse")
         f.start(following)
 
-    def release() -> None:
-        for view in views:
-            f.call("void", "PyBuffer_Release", ("ptr", view))
+    # numpy keeps one object for each built-in type for good, so its address names the type.
+    require("i64", _field(f, array, "i64", _Array.dtype.offset), id(np.dtype(leaf.dtype.char)))
+    flags = _field(f, array, "i32", _Array.flags.offset)
+    require("i32", f.let(f"and i32 {flags}, {_C_CONTIGUOUS}"), _C_CONTIGUOUS)
+    require("i32", _field(f, array, "i32", _Array.ndim.offset), len(leaf.shape))
+    shape = _field(f, array, "ptr", _Array.shape.offset)
+    for axis, length in enumerate(leaf.shape):
+        require("i64", _field(f, shape, "i64", 8 * axis), length)
 
-    proceed_if(f.let(f"icmp eq i64 %count, {len(wanted)}"))
-    for place, (slot, (row, size)) in enumerate(zip(slots, wanted, strict=True)):
+
+def _entry(program: Program, fixed: int) -> Function:
+    f = Function("define ptr @bridge(ptr %self, ptr %arguments, i64 %count)")
+    count = 1 + len(program.inputs) + len(program.outputs)
+    floats = [row for row, port in enumerate(program.inputs, 1) if Bridge.is_float(port.leaf)]
+    table, failed = f.let(f"alloca [{3 * count} x i64]"), f.let("alloca i64")
+    f.do(f"store [{3 * count} x i64] zeroinitializer, ptr {table}")
+
+    # On the stack before any branch, so that the frame has a fixed size.
+    slots = {row: f.let("alloca double") for row in floats}
+
+    for place, row in enumerate([0, *range(1 + fixed, count)]):
         argument = f.let(f"load ptr, ptr {f.offset('%arguments', 'ptr', (place, 1))}")
-        if size is None:
+        if row in floats:
+            data = slots[row]
             number = f.call("double", "PyFloat_AsDouble", ("ptr", argument))
-            f.do(f"store double {number}, ptr {slot}")
-            data = slot
+            f.do(f"store double {number}, ptr {data}")
         else:
-            status = f.call(
-                "i32", "PyObject_GetBuffer", ("ptr", argument), ("ptr", slot), ("i32", 0)
-            )
-            proceed_if(f.let(f"icmp eq i32 {status}, 0"))
-            length = f.let(f"load i64, ptr {f.offset(slot, 'i64', (_LENGTH_WORD, 1))}")
-            proceed_if(f.let(f"icmp eq i64 {length}, {size}"))
-            data = f.let(f"load ptr, ptr {slot}")
+            if 0 < row <= len(program.inputs) and Bridge.inspects(program.inputs[row - 1].leaf):
+                _inspect(f, argument, program.inputs[row - 1].leaf)
+            data = _field(f, argument, "ptr", _Array.data.offset)
         f.do(f"store ptr {data}, ptr {f.offset(table, 'i64', (row, 3))}")
     reached = f.let(f"call i64 @kernel(ptr {table}, i64 0, i64 1, i64 0, i64 1, ptr {failed})")
-    release()
     f.do(f"ret ptr {f.call('ptr', 'PyBool_FromLong', ('i64', reached))}")
 
     f.start("refuse")
-    f.call("void", "PyErr_Clear")
-    release()
     none = f.let(f"inttoptr i64 {id(None)} to ptr")
     f.call("void", "Py_IncRef", ("ptr", none))
     f.do(f"ret ptr {none}")

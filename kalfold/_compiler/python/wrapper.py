@@ -37,6 +37,7 @@ class Wrapper:
         self.setup: list[str] = []
         self.body = ["for same in unchanged:", f"    if not same(): {_MISS}"]
         self.leaves: list[str] = []
+        self.array_tests: dict[str, str] = {}
         for name, spec in zip(("state", "packet"), arguments, strict=True):
             self._unpack(name, spec)
         self.first = len(program.inputs) - len(self.leaves)  # those before it are parameters
@@ -57,10 +58,8 @@ class Wrapper:
         elif isinstance(spec, Leaf):
             self.leaves.append(name)
             if kind is np.ndarray:
-                tests += [
-                    f"{name}.shape != {spec.shape}",
-                    f"{name}.dtype != {self._global(spec.dtype)}",
-                ]
+                test = f"{name}.shape != {spec.shape} or {name}.dtype != {self._global(spec.dtype)}"
+                self.array_tests[name] = f"if {test}: {_MISS}"
         elif spec.names is not None:
             name = name if kind is dict else f"{name}.__dict__"
             tests.append(f"tuple({name}) != {self._global(spec.names)}")
@@ -96,6 +95,7 @@ class Wrapper:
 
     def in_python(self, unrolled: Unrolled) -> Callable[..., Any]:
         """The factory of a function that does the arithmetic itself."""
+        self.body += self.array_tests.values()
         steady, usual, rare = unrolled.stages()
         results = [scalar for output in unrolled.outputs for scalar in output]
         writer = Writer(
@@ -143,25 +143,22 @@ class Wrapper:
         return f"{', '.join(targets)}, = {name}{'.ravel()' * (len(leaf.shape) > 1)}.tolist()"
 
     def around(self, native: Any) -> Callable[..., Any]:
-        """The factory of a function that passes buffers to machine code: see `native.bridge`."""
+        """The factory of a function that passes arrays to machine code: see `native.bridge`."""
         call, packed = self._global(native.function), self._global(np.ascontiguousarray)
         self._global(native)  # the code lives as long as this does
-        self.setup.append("parameters = parameters.tobytes()")
         direct, copied = [], []
+        retests: list[str] = []
         for port, name in zip(self.program.inputs[self.first :], self.leaves, strict=True):
-            is_float = port.leaf.kind is float
-            copied.append(
-                name if is_float else f"{packed}({name}, {self._global(storage(port.leaf))})"
-            )
-            as_it_is = port.leaf.kind is not complex and storage(port.leaf) == port.leaf.dtype
-            direct.append(name if as_it_is else copied[-1])
+            leaf, tests = port.leaf, [self.array_tests[name]] if name in self.array_tests else []
+            converted = f"{packed}({name}, {self._global(np.dtype(storage(leaf).char))})"
+            copied.append(name if native.is_float(leaf) else converted)
+            direct.append(name if native.inspects(leaf) else copied[-1])
+            (retests if native.inspects(leaf) else self.body).extend(tests)
         outputs = [self._allocated(index) for index in range(len(self.program.outputs))]
         names = [name for name, _ in outputs]
-        first, again = (
-            f"{call}(parameters, {', '.join(each + names)})" for each in (direct, copied)
-        )
-        # The second try is for an array that is not contiguous.
-        self._attempt([f"sound = {first}", f"if sound is None: sound = {again}"], "OverflowError")
+        first, again = (f"{call}(parameters, {', '.join(a + names)})" for a in (direct, copied))
+        retry = [*retests, f"sound = {again}"]  # if it fits after all, it was not contiguous
+        self._attempt([f"sound = {first}", "if sound is None:", *_indented(retry)], "OverflowError")
         return self._factory([value for _, value in outputs])
 
     def _factory(self, leaves: list[str]) -> Callable[..., Any]:
