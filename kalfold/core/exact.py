@@ -47,7 +47,7 @@ def surviving(
         return None
     kept = (after > before * share) | (after > doubt)
     tiny = roundoff(after)
-    exact = (after >= before * -(tiny**0.5)) & (from_noise() <= before * tiny**1.5)
+    exact = (after + doubt >= before * -(tiny**0.5)) & (from_noise() <= before * tiny**1.5)
     sound = kept | (exact & xp.logical_not(Z.definite)) | (before == 0)
     require(xp.all(sound), BreakdownError, "lost")
     return kept
@@ -61,7 +61,24 @@ def with_zeros(P: Array, before: Array, share: Array, doubt: Array, K: Array, Z:
     def from_noise() -> Array:
         return xp.diagonal(K @ Z.matrix() @ adjoint(K)) - blur
 
-    return _only(P, surviving(xp.diagonal(P), before, share, doubt + blur, Z, from_noise))
+    P = _only(P, surviving(xp.diagonal(P), before, share, doubt + blur, Z, from_noise))
+    if Z.definite is not False:  # it comes with each packet, and is seldom singular
+        return P
+    return _semidefinite(P, before + blur / tiny, xp.minimum(before, doubt / share))
+
+
+def _semidefinite(P: Array, terms: Array, scale: Array) -> Array:
+    """P, rebuilt from its root if exact sensors have left a variance that may be round-off.
+
+    It may also be real, so it stays; but as it stands, it could turn negative at the next step.
+    """
+    variances = xp.diagonal(P)
+    faint = xp.decided(xp.any((variances > 0) & (variances < terms * roundoff(P) ** 0.5)))
+    if faint is False:
+        return P
+    from .roots import gram, square_root
+
+    return xp.where(faint, gram(square_root(P, scale + variances)), P)
 
 
 def without_negatives(P: Array, scale: Array) -> Array:

@@ -78,9 +78,12 @@ def first_largest(v: Array) -> Array:
     return xp.where(rank >= xp.max(rank), xp.full(v.shape, 1.0, v), 0)
 
 
-def square_root(M: Array) -> Array:
-    """A root with `gram(root) = M`. Pivoting keeps it accurate when M is singular."""
-    scale = xp.diagonal(M)
+def square_root(M: Array, scale: Array = None) -> Array:
+    """A root with `gram(root) = M`. Pivoting keeps it accurate when M is singular.
+
+    What is only round-off beside `scale`, by default M's diagonal, is left out.
+    """
+    scale = xp.diagonal(M) if scale is None else scale
     scale = xp.where(scale > 0, scale, INF)
 
     def pivot(k: Array, rest: Array, _: Array) -> "Any":

@@ -1,5 +1,7 @@
 """Exact sensors and singular matrices give the right answer, and true breakdown an error."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -23,6 +25,11 @@ CASES = {
     "noisy readings of a known state": problem(0, n=4, b=3, Z_root=2, Xi_root=0, P_root=3),
     "diffuse and exact": problem(6, Z_root=1, diffuse=True, gaps=0.3),
 }
+
+
+@cache
+def last_mean(seed, **ranks):
+    return textbook(problem(seed, n=4, Xi_root=0, **ranks))[0].x[-1]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -51,6 +58,24 @@ def test_an_exact_sensor_that_is_read_again_adds_nothing(form):
         p = problem(seed, n=4, b=3, steps=3, Z_root=0, Xi_root=0, Phi=np.eye(4))
         track = kf.scan(*p.linear(form), engine="plain")
         assert_allclose(track.P[-1], track.P[0], atol=1e-10)
+
+
+@pytest.mark.parametrize("form", HOLD_ZEROS)
+@pytest.mark.parametrize("ranks", [{"b": 2, "Z_root": 0}, {"b": 3, "Z_root": 2, "P_root": 3}])
+def test_a_run_goes_on_after_exact_sensors_have_fixed_the_state(form, ranks, engine):
+    for seed in range(30):
+        p = problem(seed, n=4, Xi_root=0, **ranks)
+        x, P = kf.fold(*p.linear(form), engine=engine)
+        assert_allclose(x, last_mean(seed, **ranks), atol=1e-8)
+        assert_allclose(P, 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("form", ["joseph", "sqrt"])
+def test_an_exact_sensor_leaves_a_small_variance_that_is_real(form, engine):
+    step = kf.kalman_static(0, form=form)
+    x, P = kf.fold(step, [([1, -1], 2)], ([0, 3], [1e20, 1]), engine=engine)
+    assert_allclose(x, [5, 3])
+    assert_allclose(P, np.ones((2, 2)))
 
 
 @pytest.mark.parametrize("form", HOLD_ZEROS)
