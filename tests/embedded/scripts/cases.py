@@ -196,6 +196,11 @@ def exact_and_singular():
 
 
 @case
+def a_faint_variance_beside_an_exact_sensor():
+    return history(kf.kalman_static(0), [([1, -1], 2)], ([0, 3], [1e20, 1]))
+
+
+@case
 def tiny_and_huge_units():
     tiny = history(kf.kalman_static(1e-30), [([1, 0], 2e-15), ([1, 1], 3e-15)], ([0, 0], 1e-30))
     return tiny + history(kf.kalman_static(1), [(1, 1), (1, 3)], (0, 1e20))
