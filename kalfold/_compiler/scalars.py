@@ -5,7 +5,7 @@ No rule changes a rounding, so every emitter of these operations gives the same 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -117,13 +117,18 @@ class Scalars:
             first = self.make(op, first, scalar)
         return first
 
-    def likely(self, condition: Scalar) -> Scalar:
-        """A cheap condition that implies this one: of two alternatives it asks only the first."""
+    def likely(self, condition: Scalar, at_hand: Container[Scalar]) -> Scalar:
+        """A cheap condition that implies this one.
+
+        Of two alternatives it asks only the first, unless the second is at hand anyway.
+        """
         terms, pending = [], [condition]
         while pending:
             term = pending.pop()
-            if term.op in ("logical_and", "logical_or"):
-                pending.extend(reversed(term.args) if term.op == "logical_and" else term.args[:1])
+            if term.op == "logical_and":
+                pending.extend(reversed(term.args))
+            elif term.op == "logical_or" and term.args[1] not in at_hand:
+                pending.append(term.args[0])
             else:
                 terms.append(term)
         return self.fold("logical_and", dict.fromkeys(terms))

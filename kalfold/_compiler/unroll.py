@@ -64,7 +64,7 @@ class Unrolled:
             self.checks.append(Check(scalars.make("isfinite", total), "a value is NaN or infinite"))
         conditions = [check.condition for check in self.checks]
         self.sound = scalars.fold("logical_and", [scalars.const(True, BOOL), *conditions])
-        self.likely = scalars.likely(self.sound)
+        self.likely = scalars.likely(self.sound, set(in_order(chain.from_iterable(self.outputs))))
         del self._values, self._scalars
 
     def stages(self) -> tuple[list[Scalar], list[Scalar], list[Scalar]]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from ..graph import DOUBLE
 from ..program import Program
-from ..scalars import Scalar
+from ..scalars import Scalar, in_order
 from ..unroll import Unrolled
 from .frame import PARAMETERS, Frame, Roles, stored_type
 from .ir import TYPES, Function, constant, type_of
@@ -19,9 +19,7 @@ def kernel(program: Program, roles: Roles, unrolled: Unrolled) -> list[Function]
     pointers = {index: frame.pointers(frame.input_row(index)) for index in carried}
 
     def compute(scalars: Iterable[Scalar]) -> None:
-        for scalar in scalars:
-            if scalar in values:
-                continue
+        for scalar in in_order(scalars, values):
             if scalar.op == "const":
                 value = constant(scalar.value, scalar.dtype, lanes)
             elif scalar.op == "parameter":
@@ -49,7 +47,7 @@ def kernel(program: Program, roles: Roles, unrolled: Unrolled) -> list[Function]
                     f"store {type_of(stored, len(row))} {f.join(row, stored)}, ptr {place}, align 1"
                 )
 
-    steady, usual, rare = unrolled.stages()
+    steady = unrolled.stages()[0]
     successor = {
         old: new
         for index, output in carried.items()
@@ -63,14 +61,19 @@ def kernel(program: Program, roles: Roles, unrolled: Unrolled) -> list[Function]
         values.update(zip(successor, [name for _, name in state], strict=True))
         for index in unrolled.inputs.keys() - carried.keys():
             pointers[index] = frame.pointers(frame.input_row(index), time)
-        compute(usual)
+        compute([*successor.values(), unrolled.likely])
         f.branch(f.all_lanes(values[unrolled.likely], lanes), "sound", "doubt")
         f.start("doubt")
-        compute(rare)
+        usual = set(values)
+        compute([unrolled.sound])
         f.branch(f.all_lanes(values[unrolled.sound], lanes), "sound", unsound)
         f.start("sound")
+        for rare in values.keys() - usual:
+            del values[rare]
+        # Each record is worked out as late as can be, so that few values wait in registers.
         for index, scalars in enumerate(unrolled.outputs):
             if index not in carried.values():
+                compute(scalars)
                 store(index, [values[scalar] for scalar in scalars], time)
         state[:] = [(type_of(new.dtype, lanes), values[new]) for new in successor.values()]
 
