@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Mapping, Sequence
-from threading import Event
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from . import registers
 from .frame import PARAMETERS, Roles
 from .ir import Function
 from .jit import MachineCode, vector_bytes
+from .threads import run_jobs
 
 # Python hears Ctrl-C only between calls, so one call does about this much: some 10 ms.
 _WORK_PER_CALL = 200_000_000
@@ -115,7 +116,7 @@ class Kernel:
         lanes, shared, special, structures = 1, [], b"", {}
         if program.unrolls:
             special = pattern(parameters)
-            structures = {index: _structure(self.inputs[index][:, 0]) for index, _ in carried}
+            structures = {index: _structure(inputs[index][:, 0]) for index, _ in carried}
             if series > 1:
                 doubles = any(node.dtype == DOUBLE for node in program.nodes)
                 lanes = vector_bytes() // (8 if doubles else 4)
@@ -178,28 +179,16 @@ class Kernel:
     def run_many(self, outputs: Mapping[int, Any], steps: int, threads: int) -> Any:
         """Run every series, and return a mask of those whose results are void."""
         self._check(outputs, 0, steps)
-        lanes, interrupted = self.roles.lanes, Event()
-        size = max(1, min(self._steps_per_call // steps, -(-self.series // threads)))
-        size = -(-size // lanes) * lanes
+        lanes = self.roles.lanes
+        # Equal shares, a few for each thread if they are long, so that the threads end together.
+        rounds = math.ceil(self.series * steps * 3 / (self._steps_per_call * threads))
+        size = math.ceil(self.series / (rounds * threads * lanes)) * lanes
         span = max(1, self._steps_per_call // size)
 
-        def work(first: int) -> None:
+        def share(first: int) -> Iterator[int]:
+            some = range(first, min(first + size, self.series))
             for start in range(0, steps, span):
-                if not interrupted.is_set():
-                    some = range(first, min(first + size, self.series))
-                    self._call(_from(outputs, start), some, start, min(start + span, steps))
+                yield self._call(_from(outputs, start), some, start, min(start + span, steps))
 
-        firsts = range(0, self.series, size)
-        if threads == 1 or len(firsts) == 1:
-            for first in firsts:
-                work(first)
-        else:
-            from concurrent.futures import ThreadPoolExecutor
-
-            # A pool of its own each time, since one that outlived a fork would have no threads.
-            with ThreadPoolExecutor(threads) as pool:
-                try:
-                    list(pool.map(work, firsts))
-                finally:
-                    interrupted.set()
+        run_jobs([share(first) for first in range(0, self.series, size)], threads)
         return np.repeat(self._failed[::lanes], lanes)[: self.series]
