@@ -106,3 +106,12 @@ def test_most_random_steps_compile():
         outcome(kf.scan, case.step, case.packets, case.prior, engine="python") for case in cases
     ]
     assert sum(track.engine != "plain" for track in tracks) >= 24
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int8, np.float32, np.complex64])
+@pytest.mark.parametrize("exponent", [2, 2.0, np.int64(2), np.float64(2)], ids=repr)
+def test_a_square_has_the_type_that_numpy_gives_it(dtype, exponent):
+    """`**` takes shortcuts that `np.power` does not, and they differ between numpy's versions."""
+    base = np.array([0, 1, 3]).astype(dtype)
+    for step in lambda _, p: p[0] ** exponent, lambda _, p: p[0] ** p[1], lambda _, p: base ** p[1]:
+        assert_same(kf.compiled(step)(0.0, (base, exponent)), step(0.0, (base, exponent)), 1e-6)

@@ -173,6 +173,11 @@ def _power(base: Traced, exponent: Traced) -> Traced:
         result = np.sqrt(base.astype(dtype))
     else:
         result = _numeric(partial(_real, "power"))(base, exponent)
+    if base.shape and not exponent.shape:
+        # An array's `**` has shortcuts, as for a square, that can give another type than `power`.
+        sample = exponent.dtype.type(2 if power is None else power)
+        if (np.ones(1, base.dtype) ** (sample.item() if exponent.weak else sample)).dtype != dtype:
+            current().refuse(f"numpy's type for this power of {base.dtype} depends on its value")
     return _raising(result, base, exponent)
 
 
