@@ -41,6 +41,22 @@ def test_series_that_do_not_fill_a_vector(series, dtype):
 
 
 @NATIVE
+@pytest.mark.parametrize("width", [16, 32, 64])
+@pytest.mark.parametrize("n", [13, 21, 34])
+def test_loops_with_the_vectors_of_other_processors(n, width, monkeypatch):
+    monkeypatch.setattr("kalfold._compiler.native.loops.kernel.vector_bytes", lambda: width)
+    monkeypatch.setattr("kalfold._compiler.native.kernel._kernels", Cache(2))
+    rng = np.random.default_rng(n)
+    step = kf.kalman_linear(Phi=rng.normal(size=(n, n)) / n, Xi=1, A=rng.normal(size=(2, n)), Z=1)
+    found, expected = (
+        kf.scan(step, readings(1)[0], (np.zeros(n), 10.0), engine=e) for e in ("native", "plain")
+    )
+    assert found.engine == "native"
+    np.testing.assert_allclose(found.x, expected.x, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(found.P, expected.P, rtol=0, atol=1e-12)
+
+
+@NATIVE
 @pytest.mark.parametrize("driver", [kf.scan_many, kf.smooth_many])
 def test_thread_count_changes_no_bit(driver):
     step, zs = kf.kalman_linear(**tracker()), readings(37)

@@ -15,7 +15,9 @@ from ...graph import BOOL
 from ..ir import TYPES, Function, constant, type_of, vector
 
 P = ParamSpec("P")
-_TILE_ROWS, _TILE_VECTORS = 4, 3  # twelve sums, three operands and one factor fill 16 registers
+_TILE_VECTORS = 3  # twelve sums, three operands and one factor fill 16 registers
+_TILE_ROWS = {1: 8, 2: 5, 3: 4}  # by the count of vectors
+_STRIP_COLUMNS = 8
 
 
 class Block(NamedTuple):
@@ -205,13 +207,13 @@ class Blocks:
         f, lanes = self.f, 1 if target.columns == 1 else self.width
         total = -(-target.columns // lanes)
         wide = min(total, 2 if total == 4 else _TILE_VECTORS)
-        tall = min(target.rows, _TILE_ROWS if wide > 2 else 5 if wide == 2 else 8)
-        for first, count, vectors in (
-            (0, total // wide, wide),
-            (total - total % wide, 1, total % wide),
-        ):
+        if upper_only:  # narrow strips follow the diagonal closely
+            wide = min(wide, _STRIP_COLUMNS // lanes)
+        # The odd strip comes first, where a triangle is shortest.
+        for first, count, vectors in (0, 1, total % wide), (total % wide, total // wide, wide):
             if not vectors:
                 continue
+            tall = min(target.rows, _TILE_ROWS[vectors])
             with f.loop(count) as index:
                 j = self._scaled(index, wide * lanes, first * lanes)
                 tiles: Any = target.rows // tall
@@ -222,7 +224,8 @@ class Blocks:
                     tiles = f.call("i64", "llvm.smin.i64", ("i64", needed), ("i64", tiles))
                 with f.loop(tiles) as i:
                     self._tile(target, a, b, (self._scaled(i, tall), j), tall, vectors, lanes)
-                if rest := target.rows % tall:
+                rest, end = target.rows % tall, (first + count * vectors) * lanes
+                if rest and not (upper_only and end <= target.rows - rest):
                     self._tile(target, a, b, (target.rows - rest, j), rest, vectors, lanes)
 
     def _tile(
