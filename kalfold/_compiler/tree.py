@@ -44,6 +44,7 @@ class Branch(NamedTuple):
 
 
 Spec = Leaf | Static | Branch
+_FLAGS = {flag: Static(flag) for flag in (None, False, True)}
 
 
 def is_numeric(dtype: np.dtype[Any]) -> bool:
@@ -59,35 +60,39 @@ def flatten(
     `other(value)` may turn a value of any other type into a leaf, which has a `spec`.
     """
     leaves: list[Any] = []
+    return _walk(value, literal, other, leaves), leaves
 
-    def walk(item: Any, literal: tuple[type, ...]) -> Spec:
-        kind = type(item)
-        if (kind is np.ndarray or isinstance(item, np.generic)) and is_numeric(item.dtype):
-            leaves.append(item)
-            return Leaf(np.ndarray if kind is np.ndarray else np.generic, item.shape, item.dtype)
-        if item is None or kind is bool or kind in literal or isinstance(item, str):
-            return Static(item)
-        if kind in NUMBER_TYPES:
-            leaves.append(item)
-            return Leaf(kind, (), NUMBER_TYPES[kind])
-        if kind is tuple or kind is list or is_namedtuple(kind):
-            return Branch(kind, None, tuple([walk(child, literal) for child in item]))
-        if kind is dict:
-            children = tuple([walk(child, literal) for child in item.values()])
-            return Branch(kind, tuple(item), children)
-        if getattr(kind, "_holds_arrays", False):
-            names = tuple([name for name in vars(item) if name[0] != "_"])
-            return Branch(kind, names, tuple([walk(vars(item)[n], (int, float)) for n in names]))
-        if callable(item):
-            return Static(item)
+
+def _walk(item: Any, literal: tuple[type, ...], other: Any, leaves: list[Any]) -> Spec:
+    """Not a closure, which would be a cycle and hold the leaves until the collector came."""
+    kind = type(item)
+    if item is None or kind is bool:
+        return _FLAGS[item]
+    if (kind is np.ndarray or isinstance(item, np.generic)) and is_numeric(item.dtype):
+        leaves.append(item)
+        return Leaf(np.ndarray if kind is np.ndarray else np.generic, item.shape, item.dtype)
+    if kind in literal or isinstance(item, str):
+        return Static(item)
+    if kind in NUMBER_TYPES:
+        leaves.append(item)
+        return Leaf(kind, (), NUMBER_TYPES[kind])
+    if kind is tuple or kind is list or is_namedtuple(kind):
+        names, children = None, item
+    elif kind is dict:
+        names, children = tuple(item), item.values()
+    elif getattr(kind, "_holds_arrays", False):
+        fields = {name: field for name, field in vars(item).items() if name[0] != "_"}
+        names, children, literal = tuple(fields), fields.values(), (int, float)
+    elif callable(item):
+        return Static(item)
+    else:
         leaf = other and other(item)
         if leaf is None:
             raise UntraceableError(f"the compiler cannot look inside a {kind.__name__}")
         leaves.append(leaf)
         spec: Leaf = leaf.spec
         return spec
-
-    return walk(value, literal), leaves
+    return Branch(kind, names, tuple([_walk(child, literal, other, leaves) for child in children]))
 
 
 def is_namedtuple(kind: type) -> bool:
@@ -109,13 +114,9 @@ def assemble(spec: Branch, children: Iterable[Any]) -> Any:
 def unflatten(spec: Spec, leaves: Iterable[Any]) -> Any:
     """The inverse of `flatten`."""
     supply = iter(leaves)
-
-    def build(part: Spec) -> Any:
-        if isinstance(part, Branch):
-            return assemble(part, [build(child) for child in part.children])
-        return part.value if isinstance(part, Static) else next(supply)
-
-    return build(spec)
+    if isinstance(spec, Branch):
+        return assemble(spec, [unflatten(child, supply) for child in spec.children])
+    return spec.value if isinstance(spec, Static) else next(supply)
 
 
 def tips(spec: Spec) -> Iterator[Leaf | Static]:
