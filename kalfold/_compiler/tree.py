@@ -44,7 +44,6 @@ class Branch(NamedTuple):
 
 
 Spec = Leaf | Static | Branch
-_FLAGS = {flag: Static(flag) for flag in (None, False, True)}
 
 
 def is_numeric(dtype: np.dtype[Any]) -> bool:
@@ -63,15 +62,15 @@ def flatten(
     return _walk(value, literal, other, leaves), leaves
 
 
-def _walk(item: Any, literal: tuple[type, ...], other: Any, leaves: list[Any]) -> Spec:
+def _walk(
+    item: Any, literal: tuple[type, ...], other: Callable[[Any], Any] | None, leaves: list[Any]
+) -> Spec:
     """Not a closure, which would be a cycle and hold the leaves until the collector came."""
     kind = type(item)
-    if item is None or kind is bool:
-        return _FLAGS[item]
     if (kind is np.ndarray or isinstance(item, np.generic)) and is_numeric(item.dtype):
         leaves.append(item)
         return Leaf(np.ndarray if kind is np.ndarray else np.generic, item.shape, item.dtype)
-    if kind in literal or isinstance(item, str):
+    if item is None or kind is bool or kind in literal or isinstance(item, str):
         return Static(item)
     if kind in NUMBER_TYPES:
         leaves.append(item)

@@ -17,7 +17,7 @@ from ..ir import TYPES, Function, constant, type_of, vector
 P = ParamSpec("P")
 _TILE_VECTORS = 3  # twelve sums, three operands and one factor fill 16 registers
 _TILE_ROWS = {1: 8, 2: 5, 3: 4}  # by the count of vectors
-_STRIP_COLUMNS = 8
+_STRIP_COLUMNS = 8  # no fewer than the most lanes that `kernel` gives a vector
 
 
 class Block(NamedTuple):
