@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python -m
 
-.PHONY: demo test lint bench
+.PHONY: demo test sweeps lint bench
 
 demo: $(VENV)/fast.installed
 	$(RUN) kalfold
 
 test: $(VENV)/dev.installed build/runtimes.installed
-	$(RUN) pytest -q -n auto
+	$(RUN) pytest -q -n auto -m "not sweep"
+
+sweeps: $(VENV)/dev.installed build/runtimes.installed
+	$(RUN) pytest -q -n auto -m sweep
 
 lint: $(VENV)/dev.installed
 	$(RUN) ruff check .

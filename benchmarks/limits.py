@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 import kalfold as kf
-from kalfold._compiler.native.kernel import Kernel
-from kalfold._compiler.program import Program
 from kalfold._drivers import loops, run, views
+from kalfold._engine.native.kernel import Kernel
+from kalfold._engine.program import Program
 
 from .speed import best, duration
 from .workloads import prior, readings, tracker

@@ -13,6 +13,8 @@ def __getattr__(name: str) -> object:
     """Load each name on first use, so that a board holds only what its script needs."""
     if name == "__all__":
         return __dir__()
+    if name.startswith("_"):  # a submodule that is still being imported
+        raise AttributeError("module 'kalfold' has no attribute %r" % name)
     from ._names import DESKTOP, home
 
     module = __name__ + "." + home(name)
@@ -38,6 +40,6 @@ def __dir__() -> "list[str]":
 
 def _restore(version: int, name: str, arguments: "dict[str, object]", kind: "int | None") -> object:
     """Every pickle calls this by name, so it must stay here for good."""
-    from ._accumulators.pickling import restore
+    from ._stored.format import restore
 
     return restore(version, name, arguments, kind)

@@ -1,8 +1,8 @@
 """`python -m kalfold`: filter the Nile's flows, and say which engine did it."""
 
-from ._accumulators.linear import kalman_linear
-from ._accumulators.priors import diffuse
 from ._drivers.folding import scan
+from ._filters.linear.diffuse import diffuse
+from ._filters.linear.fixed import kalman_linear
 from ._tools.nile import FLOWS, YEARS
 
 

@@ -1,30 +1,31 @@
 """The public names, and the modules that they are loaded from."""
 
-from ._accumulators import DESKTOP as DESKTOP  # which also gives the equations arrays
+from . import _filters  # noqa: F401 - it teaches the states to pickle
+from ._arrays import DESKTOP as DESKTOP
 
 PORTABLE = {
-    "core.errors": "KalmanError BreakdownError",
+    "_arrays.errors": "KalmanError BreakdownError",
     "core.covariance": "Estimate",
     "core.factored": "Factored",
     "core.information": "Information",
     "core.diffuse": "Diffuse",
-    "_accumulators.linear": "kalman_linear",
-    "_accumulators.packets": "kalman_static kalman_dynamic",
-    "_accumulators.varying": "varying",
-    "_accumulators.priors": "diffuse",
-    "_accumulators.regression": "least_squares minimum_variance merge recursive_least_squares",
-    "_accumulators.nonlinear": "kalman_extended kalman_unscented",
-    "_accumulators.statistics": (
+    "_filters.linear.fixed": "kalman_linear",
+    "_filters.linear.packets": "kalman_static kalman_dynamic",
+    "_filters.wrappers.varying": "varying",
+    "_filters.linear.diffuse": "diffuse",
+    "_filters.linear.regression": "least_squares minimum_variance merge recursive_least_squares",
+    "_filters.nonlinear.filters": "kalman_extended kalman_unscented",
+    "_filters.statistics": (
         "running_count running_mean running_variance running_covariance sliding_window"
     ),
-    "_accumulators.integrators": "euler heun midpoint rk4 integrated",
-    "_accumulators.angles": "wrapped",
-    "_accumulators.jacobian_check": "check_jacobian",
-    "_accumulators.gate": "gated",
+    "_filters.nonlinear.integrators": "euler heun midpoint rk4 integrated",
+    "_filters.nonlinear.angles": "wrapped",
+    "_filters.nonlinear.jacobian_check": "check_jacobian",
+    "_filters.wrappers.gate": "gated",
     "_drivers.streams": "estimates pusher",
 }
 DESKTOP_ONLY = {
-    "_accumulators.compiled": "compiled",
+    "_filters.wrappers.compiled": "compiled",
     "_drivers.asynchronous": "aestimates",
     "_drivers.sources": "columns",
     "_drivers.folding": "fold scan log_likelihood forecast updates Update",
@@ -32,17 +33,17 @@ DESKTOP_ONLY = {
     "_drivers.lagging": "fixed_lag",
     "_drivers.many": "each scan_many smooth_many log_likelihood_many",
     "_drivers.track": "Track",
-    "_accumulators.variational": "kalman_variational Variational",
-    "_accumulators.ensemble": "kalman_ensemble Ensemble",
+    "_filters.large.variational": "kalman_variational Variational",
+    "_filters.large.ensemble": "kalman_ensemble Ensemble",
     "_drivers.timestamps": "intervals with_intervals merge_by_time in_order",
     "_tools.export": "export",
     "_tools.models": (
         "Model local_level local_trend seasonal constant_velocity constant_acceleration combine"
     ),
-    "_tools.discretize": "discretize",
-    "_tools.steady": "steady_state",
-    "_tools.simulate": "simulate",
-    "_tools.fit": "fit Fit",
+    "_tools.models.discretize": "discretize",
+    "_tools.models.steady": "steady_state",
+    "_tools.models.simulate": "simulate",
+    "_tools.fitting.fit": "fit Fit",
     "_tools.diagnostics": "diagnose Diagnosis nees",
     "_tools.plots": "plot_estimate plot_path plot_residuals",
     "_tools.cluster": "scan_partitions fold_partitions",

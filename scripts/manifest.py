@@ -10,9 +10,7 @@ from kalfold._names import PORTABLE
 from .runtimes import ROOT
 
 # The modules that only a desktop loads, although a portable one names them.
-DESKTOP_ONLY = {
-    "kalfold._accumulators." + name for name in ("desktop", "frames", "pickling", "state_display")
-}
+DESKTOP_ONLY = ("_arrays.desktop", "_engine", "_stored", "_filters.desktop")
 
 
 def _file(module):
@@ -43,7 +41,8 @@ def needed():
     found, pending = set(), ["kalfold", *(f"kalfold.{module}" for module in PORTABLE)]
     while pending:
         module = pending.pop()
-        if module not in found and module not in DESKTOP_ONLY and _file(module):
+        on_desktop = module.removeprefix("kalfold.").startswith(DESKTOP_ONLY)
+        if module not in found and not on_desktop and _file(module):
             found.add(module)
             pending += [module.rpartition(".")[0] or module, *_named(module)]
     return sorted(_file(module).relative_to(ROOT).as_posix() for module in found)

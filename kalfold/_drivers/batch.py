@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compiler.native.kernel import Kernel, is_shared
-from .._compiler.program import Port
-from .._compiler.share import cut
-from .._compiler.tree import Spec, storage
+from .._engine.native.kernel import Kernel, is_shared
+from .._engine.program import Port
+from .._engine.share import cut
+from .._engine.tree import Spec, storage
 from .loops import Loop
 from .tables import Table
 

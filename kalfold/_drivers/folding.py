@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._accumulators.dispatch import QUICK_START, Runner
-from .._accumulators.filter import Filter
-from ..core.errors import KalmanError
+from .._arrays.errors import KalmanError
+from .._filters.base import Filter
+from .._filters.dispatch import QUICK_START, Runner
 from ..core.forms import settle
 from . import views
 from .own_states import collect

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._accumulators.extras import needed
-from ..core.errors import KalmanError
+from .._arrays.desktop.extras import needed
+from .._arrays.errors import KalmanError
 
 Column = tuple[str, Any]
 

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from typing import Any
 
-from .._accumulators.dispatch import QUICK_RUN, Runner
-from .._accumulators.filter import Filter
-from .._accumulators.refactored import Refactored
+from .._arrays.errors import KalmanError
+from .._filters.base import Filter
+from .._filters.dispatch import QUICK_RUN, Runner
+from .._filters.refactored import Refactored
 from ..core.backwards import FragileError
 from ..core.conversions import as_root
-from ..core.errors import KalmanError
 from ..core.forms import convert, settle
 from . import views
 from .folding import Accumulator

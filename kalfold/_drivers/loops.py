@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._accumulators.dispatch import is_filter, viewed
-from .._compiler.graph import UntraceableError
-from .._compiler.native import jit
-from .._compiler.tracer.record import trace
-from .._compiler.tree import Branch, Spec, flatten, leaves_of, restored, unflatten
+from .._engine.graph import UntraceableError
+from .._engine.native import jit
+from .._engine.tracer.record import trace
+from .._engine.tree import Branch, Spec, flatten, leaves_of, restored, unflatten
+from .._filters.dispatch import is_filter, viewed
 from ..core.forms import settle
 from .tables import Table, is_steady, steady
 

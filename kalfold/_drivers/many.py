@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._accumulators.dispatch import QUICK_START, Runner
-from .._accumulators.filter import Filter
-from .._accumulators.pickling import stored
-from .._compiler.call import NATIVE
-from .._compiler.graph import UntraceableError
-from .._compiler.tree import unflatten
-from ..core.errors import KalmanError
+from .._arrays.errors import KalmanError
+from .._engine.call import NATIVE
+from .._engine.graph import UntraceableError
+from .._engine.tree import unflatten
+from .._filters.base import Filter
+from .._filters.dispatch import QUICK_START, Runner
+from .._stored.format import stored
 from ..core.forms import settle
 from . import views
 from .batch import Batch, processors, run_batch

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._compiler.tree import Branch, Leaf, Spec, unflatten
+from .._engine.tree import Branch, Leaf, Spec, unflatten
 from .tables import Table
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from .._accumulators.extras import needed
+from .._arrays.desktop.extras import needed
 
 
 @contextmanager

@@ -6,14 +6,14 @@ from collections.abc import Iterable, Sized
 from operator import length_hint
 from typing import Any
 
-from .._accumulators.dispatch import QUICK_RUN, Runner, View
-from .._accumulators.filter import Filter, unwrapped
-from .._accumulators.varying import Varying
-from .._compiler.call import NATIVE, PLAIN, PYTHON
-from .._compiler.graph import UntraceableError
-from .._compiler.native import jit
-from .._compiler.native.kernel import Kernel
-from ..core.errors import KalmanError
+from .._arrays.errors import KalmanError
+from .._engine.call import NATIVE, PLAIN, PYTHON
+from .._engine.graph import UntraceableError
+from .._engine.native import jit
+from .._engine.native.kernel import Kernel
+from .._filters.base import Filter, unwrapped
+from .._filters.dispatch import QUICK_RUN, Runner, View
+from .._filters.wrappers.varying import Varying
 from ..core.forms import settle
 from . import views
 from .loops import Loop, UnsteadyError, gather_states

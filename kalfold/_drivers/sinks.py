@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._compiler.graph import UntraceableError
-from .._compiler.tree import Leaf, Spec, flatten, leaves_of, restored, storage, unflatten
+from .._engine.graph import UntraceableError
+from .._engine.tree import Leaf, Spec, flatten, leaves_of, restored, storage, unflatten
 from .tables import Table
 
 

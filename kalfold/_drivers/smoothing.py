@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from .._accumulators.filter import Filter
-from .._accumulators.refactored import Refactored
+from .._arrays.errors import KalmanError
+from .._filters.base import Filter
+from .._filters.refactored import Refactored
 from ..core.backwards import FragileError
-from ..core.errors import KalmanError
 from . import views
 from .folding import Accumulator, empty_fields
 from .run import Run, as_source, require_filter, start

@@ -7,8 +7,8 @@ from itertools import repeat
 from operator import length_hint
 from typing import Any
 
-from .._accumulators.frames import require_aligned
-from ..core.errors import KalmanError
+from .._arrays.desktop.frames import require_aligned
+from .._arrays.errors import KalmanError
 from .streams import rows
 
 _END = object()

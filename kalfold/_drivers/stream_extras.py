@@ -1,6 +1,6 @@
 """The rest of `streams`: what a built-in filter never calls while its packets are sound."""
 
-from ..core.errors import KalmanError
+from .._arrays.errors import KalmanError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def unframed(packets: "Any") -> "Iterable[Any]":
     """The rows of a data frame; any other source as it is."""
     source: Iterable[Any] = packets
     if any(hasattr(packets, mark) for mark in _FRAME_MARKS):
-        from .._accumulators.frames import frame_rows
+        from .._arrays.desktop.frames import frame_rows
 
         source = frame_rows(packets, "packets")
     return source

@@ -1,8 +1,8 @@
 """Drivers that take one packet at a time. They run on a board too."""
 
-from .._accumulators import DESKTOP
-from .._accumulators.filter import Filter, unwrapped
-from ..core.errors import KalmanError, worded
+from .._arrays.errors import KalmanError
+from .._filters import DESKTOP
+from .._filters.base import Filter, unwrapped
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -20,14 +20,17 @@ def rows(packets: "Any") -> "Iterable[Any]":
         or isinstance(packets, (dict, set, frozenset, str, int, float))
         or getattr(packets, "ndim", None) == 0
     ):
-        raise KalmanError(worded("bad stream", type(packets).__name__))
+        raise KalmanError(
+            "packets must be a sequence or stream in time order, but is a %s"
+            % (type(packets).__name__,)
+        )
     source: Iterable[Any] = packets
     return unframed(source) if DESKTOP else source
 
 
 def require_step(step: object) -> None:
     if not callable(step):
-        raise KalmanError(worded("bad step", step))
+        raise KalmanError("step must be an accumulator, but is %r" % (step,))
 
 
 class Pusher:

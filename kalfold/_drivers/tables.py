@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._accumulators.numpy_input import numbers
-from .._compiler.graph import UntraceableError
-from .._compiler.tracer.record import MOST_LEAVES
-from .._compiler.tree import (
+from .._arrays.desktop.input import numbers
+from .._arrays.errors import KalmanError
+from .._engine.graph import UntraceableError
+from .._engine.tracer.record import MOST_LEAVES
+from .._engine.tree import (
     NUMBER_TYPES,
     Branch,
     Leaf,
@@ -22,7 +23,6 @@ from .._compiler.tree import (
     leaves_of,
     unflatten,
 )
-from ..core.errors import KalmanError
 from .sources import Columns, constant_value, is_constant
 from .streams import rows
 

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from toolz import merge_sorted
 
-from .._accumulators import checks, settings
-from ..core.errors import KalmanError
+from .._arrays import checks
+from .._arrays.errors import KalmanError
 from .clock import DURATION, NUMBER, Clock, counted, unit_size
 from .stream_extras import snapshot
 from .streams import rows
@@ -110,8 +110,8 @@ def in_order(
     0 z
     [(1, 'a'), (2, 'b'), (3, 'c')]
     """
-    buffer = settings.positive_count(buffer, "buffer")
-    report = _too_late if on_late is None else settings.function(on_late, "on_late")
+    buffer = checks.positive_count(buffer, "buffer")
+    report = _too_late if on_late is None else checks.function(on_late, "on_late")
     items = _reordered(_read(stream, Clock(), "the stream"), buffer, report)
     return ((item.time, item.packet) for item in items)
 

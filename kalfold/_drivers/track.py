@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._accumulators.pickling import VERSION
-from .._compiler.graph import UntraceableError
-from .._compiler.tree import flatten, unflatten
+from .._engine.graph import UntraceableError
+from .._engine.tree import flatten, unflatten
+from .._stored.format import VERSION
 from ..core.covariance import Estimate
 from . import display, frames
 from .views import FIELDS

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._accumulators.filter import Filter, Step
-from ..core.arrays import xp
-from ..core.errors import KalmanError
+from .._arrays import xp
+from .._arrays.errors import KalmanError
+from .._filters.base import Filter, Step
 from ..core.innovation import log_density
 
 OF_STATE = ("x", "P", "variance")

@@ -5,10 +5,10 @@ model or a damped trend, each step back magnifies round-off. So a change in the 
 no larger than round-off is not passed on.
 """
 
-from .arrays import INF, Array, adjoint, column, roundoff, xp
+from .._arrays import INF, Array, adjoint, column, roundoff, xp
+from .._arrays.errors import BreakdownError
+from .._arrays.linalg import backward, eliminate, forward
 from .covariance import Estimate, joseph, predict
-from .errors import BreakdownError
-from .linalg import backward, eliminate, forward
 from .noise import Transition
 from .soundness import nonnegative, pivot_floor, require_finite
 

@@ -1,6 +1,6 @@
 """Changes of form, and the smoothing step. Each form is imported only when a state needs it."""
 
-from .arrays import xp
+from .._arrays import xp
 from .covariance import Estimate
 from .forms import State, equations, recast
 from .noise import Transition

@@ -2,8 +2,8 @@
 
 from collections import namedtuple
 
-from .arrays import Array, adjoint, xp
-from .linalg import solve
+from .._arrays import Array, adjoint, xp
+from .._arrays.linalg import solve
 from .noise import Innovation, Noise, Transition, observed
 from .soundness import factorize, magnitude, nonnegative, pivot_floor, require_finite, vetted
 

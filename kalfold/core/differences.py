@@ -5,7 +5,7 @@ column tries ever shorter steps, extrapolates as Richardson does, and stops once
 four calls of a linear function, and about six of a smooth one.
 """
 
-from .arrays import INF, Array, xp
+from .._arrays import INF, Array, xp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

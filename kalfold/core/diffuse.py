@@ -5,7 +5,7 @@ direction spends itself on that direction, and eliminates one row of `unknown`. 
 rotated into each other, so whether an entry has cancelled does not depend on any unit.
 """
 
-from .arrays import INF, NAN, Array, adjoint, column, outer, xp
+from .._arrays import INF, NAN, Array, adjoint, column, outer, xp
 from .factored import Factored, Regression, State, moved, rewound
 from .forms import FORMS, convert
 from .innovation import log_product, weigh

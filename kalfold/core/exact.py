@@ -1,10 +1,10 @@
 """Sensors without noise and variances that are exactly zero, which most filters never meet."""
 
-from .arrays import INF, Array, adjoint, column, roundoff, xp
-from .errors import BreakdownError, KalmanError, require
-from .linalg import forward
+from .._arrays import INF, Array, adjoint, column, require, roundoff, xp
+from .._arrays.errors import BreakdownError, KalmanError
+from .._arrays.linalg import forward
 from .noise import Noise
-from .soundness import magnitude, require_finite, require_survival
+from .soundness import LOST, magnitude, require_finite, require_survival
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ def surviving(
     tiny = roundoff(after)
     exact = (after + doubt >= before * -(tiny**0.5)) & (from_noise() <= before * tiny**1.5)
     sound = kept | (exact & xp.logical_not(Z.definite)) | (before == 0)
-    require(xp.all(sound), BreakdownError, "lost")
+    require(xp.all(sound), BreakdownError, LOST)
     return kept
 
 
@@ -84,7 +84,7 @@ def _semidefinite(P: Array, terms: Array, scale: Array) -> Array:
 def without_negatives(P: Array, scale: Array) -> Array:
     """P, less the variances that are negative by round-off beside `scale`."""
     variances = xp.diagonal(P)
-    require(xp.all(variances >= scale * -roundoff(P)), BreakdownError, "lost")
+    require(xp.all(variances >= scale * -roundoff(P)), BreakdownError, LOST)
     return _only(P, variances > 0)
 
 

@@ -4,11 +4,11 @@ Each row of a root is one independent source of error. Adding noise stacks rows,
 regresses the state's columns on the reading's.
 """
 
-from .arrays import INF, Array, adjoint, outer, roundoff, xp
+from .._arrays import INF, Array, adjoint, outer, roundoff, xp
+from .._arrays.linalg import backward
 from .backwards import news
 from .exact import require_agreement, surviving
 from .innovation import weigh
-from .linalg import backward
 from .noise import Innovation, Noise, Transition, observed
 from .roots import column_squares, gram, noise_root, regress, triangular
 from .soundness import magnitude, require_finite, require_pivots

@@ -1,6 +1,6 @@
 """One predict, one update and one smoothing step, for a state in any form."""
 
-from .arrays import Array
+from .._arrays import Array
 from .noise import Noise, Transition
 
 TYPE_CHECKING = False

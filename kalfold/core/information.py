@@ -4,13 +4,13 @@ An update stacks the reading under it and rotates it back to a triangle, so norm
 never formed. An empty row of R is a direction that nothing is known of.
 """
 
+from .._arrays import INF, Array, adjoint, column, outer, roundoff, xp
+from .._arrays.errors import KalmanError
+from .._arrays.linalg import backward, eliminate, forward
 from . import diffuse, factored
-from .arrays import INF, Array, adjoint, column, outer, roundoff, xp
 from .diffuse import Diffuse, limit, predictable, project
-from .errors import KalmanError
 from .factored import Factored, State
 from .innovation import count, log_product
-from .linalg import backward, eliminate, forward
 from .noise import Innovation, Noise, Transition, observed
 from .roots import (
     cholesky,

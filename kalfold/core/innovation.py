@@ -1,7 +1,7 @@
 """How likely an innovation was. A board loads this only for a gate or a factored form."""
 
-from .arrays import INF, Array, xp
-from .linalg import forward
+from .._arrays import INF, Array, xp
+from .._arrays.linalg import forward
 
 _LOG_2PI = 1.8378770664093453
 _LOG_PI = 1.1447298858494002

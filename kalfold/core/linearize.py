@@ -4,9 +4,9 @@ It gives the function's expected value, its slope, and a root of the covariance 
 leaves unexplained. The linear predict, update and smoother do the rest.
 """
 
-from .arrays import Array, column, xp
+from .._arrays import Array, column, xp
+from .._arrays.errors import KalmanError
 from .conversions import as_root
-from .errors import KalmanError
 from .forms import State
 from .roots import cholesky, column_squares, solve_triangle, triangular
 

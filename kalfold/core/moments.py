@@ -3,7 +3,7 @@
 `n` is how many readings there are with z counted, and `seen` is false where z is a gap.
 """
 
-from .arrays import Array, outer, xp
+from .._arrays import Array, outer, xp
 from .noise import observed
 
 

@@ -1,6 +1,6 @@
 """A noise covariance, the linear motion that it disturbs, and the innovation that it leaves."""
 
-from .arrays import Array, xp
+from .._arrays import Array, xp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

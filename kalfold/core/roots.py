@@ -1,7 +1,7 @@
 """Triangular roots of covariances, by `linalg` and by sweeps. The covariance forms need none."""
 
-from .arrays import INF, Array, adjoint, column, outer, roundoff, xp
-from .linalg import backward, eliminate
+from .._arrays import INF, Array, adjoint, column, outer, roundoff, xp
+from .._arrays.linalg import backward, eliminate
 from .noise import Noise
 
 TYPE_CHECKING = False

@@ -1,6 +1,6 @@
 """One step of length dt along `dx/dt = slope(x)`, by each explicit rule."""
 
-from .arrays import Array
+from .._arrays import Array
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -1,19 +1,26 @@
 """Refuse a number that overflow or round-off has destroyed. `exact` tells it from a true zero."""
 
-from .arrays import INF, Array, roundoff, xp
-from .errors import BreakdownError, require, worded
-from .linalg import eliminate
+from .._arrays import INF, Array, require, roundoff, xp
+from .._arrays.errors import BreakdownError
+from .._arrays.linalg import eliminate
 from .noise import Noise
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
+_BREAKDOWN = (
+    "numerical breakdown: %s. A factored form keeps twice the digits: try "
+    'form="sqrt" or form="information", and diffuse(n) in place of a huge prior'
+)
+LOST = _BREAKDOWN % "a variance overflowed, went negative or was lost to round-off"
+OVERFLOW = _BREAKDOWN % "the estimate overflowed"
+
 
 def require_finite(*parts: Array) -> None:
     """Refuse a result that has overflowed."""
     for part in parts:
-        require(xp.finite(part), BreakdownError, "overflow")
+        require(xp.finite(part), BreakdownError, OVERFLOW)
 
 
 def magnitude(A: Array, variances: Array) -> Array:
@@ -24,7 +31,7 @@ def magnitude(A: Array, variances: Array) -> Array:
 def require_pivots(d: Array, floor: Array, seen: Array, Z: Noise) -> None:
     """Noisy sensors cannot be redundant, so with them a vanished pivot is a breakdown."""
     sound = ((d > floor) & (d < INF)) | xp.logical_not(seen)
-    require(xp.all(sound) | xp.logical_not(Z.definite), BreakdownError, "lost")
+    require(xp.all(sound) | xp.logical_not(Z.definite), BreakdownError, LOST)
 
 
 def require_survival(after: Array, before: Array, share: Array, doubt: Array) -> None:
@@ -34,13 +41,13 @@ def require_survival(after: Array, before: Array, share: Array, doubt: Array) ->
     within `doubt`, the round-off of the formula.
     """
     sound = (after >= before * share) | (after >= doubt) | (before == 0)
-    require(xp.all(sound), BreakdownError, "lost")
+    require(xp.all(sound), BreakdownError, LOST)
 
 
 def nonnegative(P: Array, scale: "Callable[[], Array]") -> Array:
     """P, with a variance that is negative by round-off beside `scale()` made exactly zero."""
     sound = xp.decided(xp.all(xp.diagonal(P) >= 0))
-    if sound is True or (sound is not False and xp.usually(sound, worded("lost"))):
+    if sound is True or (sound is not False and xp.usually(sound, LOST)):
         return P
     from .exact import without_negatives
 

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 
 import kalfold as kf
-from kalfold._compiler.tree import flatten
+from kalfold._engine.tree import flatten
 from scripts.runtimes import MissingError, micropython
 
 C_FLAGS = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]

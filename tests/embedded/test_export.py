@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kalfold as kf
-from kalfold._compiler.graph import LIBM
+from kalfold._engine.graph import LIBM
 from scripts.runtimes import micropython
 from tests.embedded.exported import fold_exported, module, numbers, output, run_c
 from tests.support import tracker

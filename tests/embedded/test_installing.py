@@ -111,7 +111,7 @@ def test_ulab_does_the_products_where_it_exists(source, tmp_path):
     script.write_text(
         "import kalfold\n"
         "_, P = kalfold.kalman_static(1)(([0] * 4, 1), ([1, 0, 0, 0], 1))\n"
-        "from kalfold.core import matrix\n"
+        "from kalfold._arrays.board import matrix\n"
         "matrix.product = matrix.apply = None\n"
         "print((P @ P + P)[:2, :2])\n"
     )

@@ -89,7 +89,9 @@ def accumulators():
 
 def states():
     """Each with a filter that goes on from it, and a packet."""
-    steps = {form: kf.kalman_linear(**LINE, form=form) for form in ("joseph", "sqrt", "information")}
+    steps = {
+        form: kf.kalman_linear(**LINE, form=form) for form in ("joseph", "sqrt", "information")
+    }
     steps |= {name: accumulators()[f"kalman_{name}"][0] for name in ("variational", "ensemble")}
     made = {f"state, {name}": (step(PRIOR, 1), step, 3) for name, step in steps.items()}
     for form in "joseph", "sqrt", "information":

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kalfold as kf
+from kalfold._tools.diagnostics.residuals import gated_mean
 from kalfold._tools.nile import FLOWS
-from kalfold._tools.residuals import gated_mean
 from tests.support import tracker
 
 PRIOR = np.zeros(4), 1

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._accumulators.dispatch import QUICK_START, Runner
-from ..._accumulators.filter import Filter, Layout
-from ..._accumulators.gate import Gated
-from ..._accumulators.numpy_input import DOUBLE, SINGLE, kind
-from ..._compiler.call import PLAIN
+from ..._arrays.desktop.input import DOUBLE, SINGLE, kind
 from ..._drivers import views
 from ..._drivers.run import Run, as_source, start
 from ..._drivers.sinks import Fields, Total
 from ..._drivers.stream_extras import snapshot
 from ..._drivers.tables import NO_GAPS, Table, beside, tabulate
+from ..._engine.call import PLAIN
+from ..._filters.base import Filter, Layout
+from ..._filters.dispatch import QUICK_START, Runner
+from ..._filters.wrappers.gate import Gated
 from ...core import forms
 
 # Beyond this many packets, tracing takes less time than a loop that builds the model at each step.

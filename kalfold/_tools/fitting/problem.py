@@ -6,12 +6,12 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ..._accumulators.varying import varying
-from ..._compiler.graph import UntraceableError
-from ..._compiler.tree import flatten, functions_of
+from ..._arrays.errors import KalmanError
 from ..._drivers.many import Each
 from ..._drivers.run import require_filter
-from ...core.errors import KalmanError
+from ..._engine.graph import UntraceableError
+from ..._engine.tree import flatten, functions_of
+from ..._filters.wrappers.varying import varying
 from .likelihood import Series
 from .scales import Scale
 

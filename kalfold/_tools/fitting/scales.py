@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
-from ...core.errors import KalmanError
+from ..._arrays.errors import KalmanError
 
 # Code is compiled for each pattern of exact zeros, ones and equal numbers, which are just what
 # people start from. Multiples of this move every start off them.

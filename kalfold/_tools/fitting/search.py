@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._accumulators.extras import needed
+from ..._arrays.desktop.extras import needed
 from .line import negligible, search_line
 from .quadratic import WIDEST, Quadratic, Vector
 from .scales import NUDGE

@@ -2,7 +2,7 @@
 
 import sys
 
-from kalfold.core import matrix
+from kalfold._arrays.board import matrix
 
 matrix.EPSILON, matrix.TYPECODE = 2.0**-23, "f"
 build = matrix.Matrix.__init__

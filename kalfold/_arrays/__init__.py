@@ -1,0 +1,63 @@
+"""What the equations run on, and users' input read into it. Internal.
+
+The equations use operators, indexing and `.T`, and ask `xp` for all else. It is numpy's functions
+on a desktop, and the same functions on lists where there is no numpy.
+"""
+
+from .basics import INF, NAN, Array
+
+TYPE_CHECKING = False
+try:
+    import numpy  # noqa: F401
+except ImportError:
+    DESKTOP = False
+else:
+    DESKTOP = True
+
+if TYPE_CHECKING or DESKTOP:
+    from .desktop import functions as xp
+else:
+    from .board import functions as xp
+
+__all__ = [
+    "DESKTOP",
+    "INF",
+    "NAN",
+    "Array",
+    "adjoint",
+    "column",
+    "outer",
+    "require",
+    "roundoff",
+    "xp",
+]
+
+
+def require(condition: object, error: "type[Exception]", message: str, *details: object) -> None:
+    """`xp.require`, but the message takes its details only if the condition can fail."""
+    if xp.decided(condition) is not True:
+        xp.require(condition, error, message % details if details else message)
+
+
+def adjoint(M: Array) -> Array:
+    """The conjugate transpose."""
+    return xp.conj(M).T
+
+
+def column(v: Array) -> Array:
+    """A flat vector stood upright, so that it scales or masks rows."""
+    return xp.reshape(v, (len(v), 1))
+
+
+def outer(u: Array, v: Array) -> Array:
+    """The matrix of all products `u[i] * v[j]`."""
+    return column(u) * v
+
+
+def roundoff(like: Array) -> float:
+    """The share of a magnitude that a short calculation can leave behind as noise.
+
+    Every threshold is a multiple of the terms that were summed, so none depends on a unit.
+    """
+    epsilon: float = xp.epsilon(like)
+    return 16 * epsilon

@@ -1,0 +1,223 @@
+"""The array functions that the equations call, on `Matrix`. This is `xp` where numpy is absent.
+
+A board has one precision, so a `like` argument is ignored and a dtype is `float` or `complex`.
+"""
+
+import builtins
+import math
+
+from ..basics import INF, NAN, Array
+from ..errors import KalmanError
+from .matrix import (
+    COMPLEX,
+    EPSILON,
+    Matrix,
+    as_matrix,
+    entries,
+    extras,
+    has_complex,
+    joint,
+    size_of,
+    spread,
+)
+from .matrix import shape_of as shape
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any
+
+
+def __getattr__(name: str) -> "Any":
+    return getattr(extras(), name)
+
+
+def numbers(value: object, name: str, dtype: object = None) -> Array:
+    """A user's number, vector or matrix, copied, with NaN for None."""
+
+    def number(item: "Any") -> "Any":
+        if isinstance(item, (float, int, bool)):
+            return float(item)
+        if item is None or type(item) is COMPLEX:
+            return NAN if item is None else item
+        raise KalmanError("%s must hold numbers, but holds %r" % (name, item))
+
+    try:
+        return as_matrix(value, number)
+    except KalmanError:
+        raise
+    except ValueError:
+        raise KalmanError("%s must have rows of one length, but is %r" % (name, value)) from None
+
+
+def each(function: "Callable[[Any], Any]", a: Array) -> Array:
+    return Matrix(list(map(function, a.data)), a.shape) if type(a) is Matrix else function(a)
+
+
+def is_complex(a: Array) -> bool:
+    return has_complex(a.data) if type(a) is Matrix else type(a) is COMPLEX
+
+
+def kind(*values: "Any") -> int:
+    """2 if there is a complex number among the values, else 0."""
+    for value in values:
+        if kind(*value) if isinstance(value, (list, tuple)) else is_complex(value):
+            return 2
+    return 0
+
+
+def working_type(state: "tuple[Any, ...]", model: int) -> "Any":
+    return COMPLEX if model or kind(*state) else float
+
+
+def promote(a: Array, dtype: "Any") -> Array:
+    return a + dtype(0) if dtype is COMPLEX else a
+
+
+def real(a: Array) -> Array:
+    return extras().real_part(a) if is_complex(a) else a
+
+
+def conj(a: Array) -> Array:
+    return extras().conjugate(a) if is_complex(a) else a
+
+
+def squared(a: Array) -> Array:
+    return real(a * conj(a)) if is_complex(a) else a * a
+
+
+def sqrt(a: Array) -> Array:
+    return each(lambda entry: math.sqrt(entry) if entry >= 0 else NAN, a)
+
+
+def isnan(a: Array) -> Array:
+    return each(math.isnan, abs(a) if is_complex(a) else a)
+
+
+def logical_not(a: Array) -> Array:
+    return a == 0
+
+
+def minimum(a: Array, b: Array) -> Array:
+    return where(b < a, b, a)
+
+
+def reshape(a: Array, to: tuple[int, ...]) -> Array:
+    data = entries(a)
+    to = (len(data),) if to == (-1,) else to
+    return a if to == shape(a) else Matrix(data, to) if to else data[0]
+
+
+def full(size: tuple[int, ...], value: float, like: Array) -> Array:
+    return Matrix([value] * size_of(size), size) if size else value
+
+
+def diag(v: Matrix) -> Matrix:
+    n = len(v.data)
+    data = [0.0] * (n * n)
+    for i in range(n):
+        data[i * n + i] = v.data[i]
+    return Matrix(data, (n, n))
+
+
+def eye(n: int, like: Array) -> Matrix:
+    return diag(full((n,), 1.0, like))
+
+
+def diagonal(M: Matrix) -> Array:
+    """The real part of the diagonal."""
+    n, data = M.shape[0], M.data
+    own = data[:n]
+    for i in range(1, n):
+        own[i] = data[i * n + i]
+    return real(Matrix(own, (n,)))
+
+
+def hermitian(M: Matrix) -> Matrix:
+    """The Hermitian matrix with M's upper triangle."""
+    n, data, mirror = M.shape[0], M.data[:], conj(M).data
+    for i in range(n):
+        if type(data) is list:
+            data[i * n + i] = real(data[i * n + i])
+        for j in range(i):
+            data[i * n + j] = mirror[j * n + i]
+    return Matrix(data, M.shape)
+
+
+def where(condition: Array, a: Array, b: Array) -> Array:
+    # The equations write 0 for 0.0, and a state should hold no whole numbers.
+    a, b = float(a) if type(a) is int else a, float(b) if type(b) is int else b
+    condition = as_matrix(condition) if type(condition) is list else condition
+    to = joint(joint(shape(condition), shape(a)), shape(b))
+    if not to:
+        return a if condition else b
+    (tests, p), (yes, q), (no, r) = spread(condition, to), spread(a, to), spread(b, to)
+    data = [None] * size_of(to)
+    for i in range(len(data)):
+        data[i] = yes[i // q % len(yes)] if tests[i // p % len(tests)] else no[i // r % len(no)]
+    return Matrix(data, to)
+
+
+def all(a: Array) -> bool:
+    return builtins.all(entries(a))
+
+
+def any(a: Array) -> bool:
+    return builtins.any(entries(a))
+
+
+def finite(a: Array) -> bool:
+    return builtins.all(map(math.isfinite, entries(abs(a) if is_complex(a) else a)))
+
+
+def require(condition: bool, error: "type[Exception]", message: str) -> None:
+    if not condition:
+        raise error(message)
+
+
+def eliminate(M: Matrix, floor: Array) -> "tuple[Matrix, Matrix] | None":
+    """`linalg.eliminate` in place, as LAPACK does it on a desktop. None if M is complex."""
+    if is_complex(M):
+        return None
+    n, U, d = len(M), M.data[:], diagonal(M)
+    for k in range(n):
+        row = k * n
+        pivot = d.data[k] = INF if floor is not None and U[row + k] <= floor[k] else U[row + k]
+        for i in range(n):
+            u = 0.0
+            if i > k:
+                u = U[row + i] / pivot if pivot else U[row + i] * INF
+                for j in range(i, n):
+                    U[i * n + j] -= u * U[row + j]
+            U[row + i] = u
+    return Matrix(U, M.shape), d
+
+
+def substitute(columns: Matrix, B: Matrix, reverse: bool) -> "Matrix | None":
+    """Likewise for the substitution in `linalg.forward` and `linalg.backward`."""
+    if is_complex(columns) or is_complex(B):
+        return None
+    n, X = len(B), B.data[:]
+    width = len(X) // n
+    for k in range(n - 1, -1, -1) if reverse else range(n):
+        for i in range(n):
+            factor = columns.data[k * n + i]
+            for j in range(width if factor else 0):
+                X[i * width + j] -= factor * X[k * width + j]
+    return Matrix(X, B.shape)
+
+
+def epsilon(like: Array) -> float:
+    return EPSILON
+
+
+def alike(x: object, P: object) -> bool:
+    return type(x) is type(P) and isinstance(x, (Matrix, float))
+
+
+def cast(a: Array, dtype: object) -> Array:
+    return a
+
+
+usually, decided = cast, bool
+stack = copy = as_matrix

@@ -1,0 +1,300 @@
+"""A vector or matrix in plain Python, with as much of numpy's behaviour as a board needs.
+
+Every function here costs heap on a board, so what a linear filter never calls is in `list_extras`.
+"""
+
+import builtins
+from array import array
+
+from ..basics import INF
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterator
+    from typing import Any
+
+EPSILON = 1.0
+while 1.0 + EPSILON / 2 > 1.0:
+    EPSILON /= 2
+TYPECODE = "d" if EPSILON < 1e-10 else "f"
+COMPLEX: "Any" = getattr(builtins, "complex", ())  # a small build has none
+
+# `ulab_kernels`, where there is ulab. Its functions return None for what they leave to lists.
+faster: "Any" = None
+
+
+def extras() -> "Any":
+    """The module `list_extras`, loaded on first use."""
+    from . import list_extras
+
+    return list_extras
+
+
+def as_matrix(value: "Any", number: "Callable[[Any], Any] | None" = None) -> "Any":
+    """A copy of nested sequences as a Matrix, with `number` applied to whatever else it meets."""
+    if isinstance(value, Matrix):
+        return value.copy()
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    elif type(value).__name__ in ("array", "bytearray", "memoryview", "range"):
+        value = list(value)
+    if not isinstance(value, (list, tuple)):
+        return number(value) if number else value
+    data: list[Any] = []
+    inner = None
+    for item in value:
+        if type(item) is not float:
+            item = as_matrix(item, number)
+        own = shape_of(item)
+        if inner not in (None, own):
+            raise ValueError("the rows of a matrix must be of one length")
+        inner = own
+        data += entries(item)
+    return Matrix(data, (len(value),) + (inner or ()))
+
+
+def shape_of(value: "Any") -> tuple[int, ...]:
+    return value.shape if type(value) is Matrix else ()
+
+
+def size_of(shape: tuple[int, ...]) -> int:
+    return shape[0] * shape[1] if len(shape) > 1 else shape[0]
+
+
+def entries(value: "Any") -> "list[Any]":
+    return value.data if type(value) is Matrix else [value]
+
+
+def has_complex(data: "Any") -> bool:
+    return type(data) is list and COMPLEX in map(type, data)
+
+
+def joint(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape that both broadcast to, if they fit; `spread` finds out whether they do."""
+    if a == b or not a or not b:
+        return a or b
+    return max(a[:-1], b[:-1]) + max(a[-1:], b[-1:])
+
+
+def spread(value: "Any", shape: tuple[int, ...]) -> "tuple[Any, int]":
+    """`data, run` such that entry i of the value, broadcast, is `data[i // run % len(data)]`."""
+    own, data = shape_of(value), entries(value)
+    if own == shape or not own:
+        return data, 1
+    if len(own) <= len(shape) < 3 and data:
+        if len(data) == own[-1] and own[-1] in (1, shape[-1]):
+            return data, 1
+        if own == (shape[0], 1):
+            return data, shape[1]
+    raise ValueError("shape %r does not fit shape %r" % (own, shape))
+
+
+def combine(a: "Any", sign: str, b: "Any") -> "Matrix":
+    """`a sign b`, entry by entry, broadcasting as numpy does. One of the two is a Matrix."""
+    if type(b) is float or type(b) is int or (type(a) is type(b) and a.shape == b.shape):
+        shape = a.shape
+    else:
+        a = a if type(a) is Matrix else as_matrix(a)
+        b = b if type(b) is Matrix else as_matrix(b)
+        shape = joint(shape_of(a), shape_of(b))
+    return Matrix((faster and faster.apply(a, sign, b, shape)) or apply(a, sign, b, shape), shape)
+
+
+def apply(a: "Any", sign: str, b: "Any", shape: tuple[int, ...]) -> "Any":
+    """One loop for every operator, since a function for each would take more heap and time."""
+    (left, p), (right, q), size = spread(a, shape), spread(b, shape), size_of(shape)
+    # A list boxes each float, so a result that is sure to be real goes straight into an array.
+    real = size > 1 and type(left[0]) is float and sign in "+-*/"
+    real = real and not (has_complex(left) or has_complex(right))
+    result: Any = array(TYPECODE, range(size)) if real else [None] * size
+    m, n = len(left), len(right)
+    for i in range(size):
+        a, b = left[i // p % m], right[i // q % n]
+        if sign == "+":
+            a = a + b
+        elif sign == "*":
+            a = a * b
+        elif sign == "-":
+            a = a - b
+        elif sign == "==":
+            a = a == b
+        elif sign == ">=":
+            a = a >= b
+        elif sign == ">":
+            a = a > b
+        elif sign == "/":
+            a = a / b if b else a * INF
+        elif sign == "|":
+            a = a or b
+        elif sign == "&":
+            a = a and b
+        else:
+            a = extras().RARE_OPERATORS[sign](a, b)
+        result[i] = a
+    return result
+
+
+def product(left: "Any", right: "Any", inner: int) -> "Any":
+    """The entries of a matrix product. Models are mostly zeros, so those are passed over."""
+    columns = len(right) // inner
+    result: Any = range(len(left) // inner * columns)  # unlike a list of zeros, it takes no heap
+    result = array(TYPECODE, result) if type(left) is type(right) is array else list(result)
+    for at in range(len(result)):
+        result[at] = 0.0
+    for at in range(len(left)):
+        factor = left[at]
+        if factor:
+            k = at % inner * columns
+            start = at // inner * columns
+            for j in range(start, start + columns):
+                entry = right[k]
+                if entry:
+                    result[j] += factor * entry
+                k += 1
+    return result
+
+
+class Matrix:
+    """Numbers in row-major order, with a shape of one or two axes.
+
+    `data` is a list, or an `array` if it holds several real floats.
+    """
+
+    # The matrix and index that this one was cut from, so that `P[0][1] = 2` reaches P.
+    home: "tuple[Matrix, Any] | None" = None
+
+    def __init__(self, data: "Any", shape: tuple[int, ...]) -> None:
+        if type(data) is list and len(data) > 1 and type(data[0]) is float:
+            try:  # a float in a list takes up to five times the heap
+                data = array(TYPECODE, data)
+            except TypeError:
+                pass
+        self.data = data
+        self.shape = shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def T(self) -> "Matrix":
+        """The transpose."""
+        shape, data = self.shape, self.data
+        if len(data) in shape:
+            return Matrix(data, shape[1:] + shape[:1])
+        (rows, columns), flipped = shape, data[:]
+        for at in range(1, len(data) - 1):
+            flipped[at] = data[at % rows * columns + at // rows]
+        return Matrix(flipped, (columns, rows))
+
+    def copy(self) -> "Matrix":
+        return Matrix(self.data[:], self.shape)
+
+    def tolist(self) -> "list[Any]":
+        """The entries as nested lists."""
+        return list(map(Matrix.tolist, self)) if self.shape[1:] else list(self.data)
+
+    def __getattr__(self, name: str) -> "Any":
+        return extras().attribute(self, name)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> "Iterator[Any]":
+        return map(self.__getitem__, range(self.shape[0]))
+
+    def __repr__(self) -> str:
+        return repr(self.tolist())
+
+    def __bool__(self) -> bool:
+        if len(self.data) != 1:
+            raise ValueError("a matrix is neither true nor false")
+        return bool(self.data[0])
+
+    def __getitem__(self, index: "Any") -> "Any":
+        shape = self.shape
+        if type(index) is not int:
+            return extras().part(self, index)
+        if len(shape) == 1:
+            return self.data[index]
+        start = range(shape[0])[index] * shape[1]
+        row = Matrix(self.data[start : start + shape[1]], shape[1:])
+        row.home = self, index
+        return row
+
+    def __setitem__(self, index: "Any", value: "Any") -> None:
+        extras().assign(self, index, value)
+
+    def __matmul__(self, other: "Any") -> "Any":
+        other = other if type(other) is Matrix else as_matrix(other)
+        left, right = self.shape, shape_of(other)
+        if left[-1:] != right[:1] or len(right) > 2:
+            raise ValueError("cannot multiply shapes %r and %r" % (left, right))
+        data = faster and faster.product(self.data, other.data, right[0])
+        data, shape = data or product(self.data, other.data, right[0]), left[:-1] + right[1:]
+        return Matrix(data, shape) if shape else data[0]
+
+    def __rmatmul__(self, other: "Any") -> "Any":
+        return Matrix.__matmul__(as_matrix(other), self)
+
+    def __neg__(self) -> "Any":
+        return self * -1
+
+    def __abs__(self) -> "Matrix":
+        return Matrix(list(map(abs, self.data)), self.shape)
+
+    def __add__(self, other: "Any") -> "Any":
+        return combine(self, "+", other)
+
+    def __sub__(self, other: "Any") -> "Any":
+        return combine(self, "-", other)
+
+    def __mul__(self, other: "Any") -> "Any":
+        return combine(self, "*", other)
+
+    def __truediv__(self, other: "Any") -> "Any":
+        return combine(self, "/", other)
+
+    def __floordiv__(self, other: "Any") -> "Any":
+        return combine(self, "//", other)
+
+    def __mod__(self, other: "Any") -> "Any":
+        return combine(self, "%", other)
+
+    def __pow__(self, other: "Any") -> "Any":
+        return combine(self, "**", other)
+
+    def __and__(self, other: "Any") -> "Any":
+        return combine(self, "&", other)
+
+    def __or__(self, other: "Any") -> "Any":
+        return combine(self, "|", other)
+
+    def __gt__(self, other: "Any") -> "Any":
+        return combine(self, ">", other)
+
+    def __ge__(self, other: "Any") -> "Any":
+        return combine(self, ">=", other)
+
+    def __eq__(self, other: object) -> "Any":
+        return combine(self, "==", other)
+
+    def __ne__(self, other: object) -> "Any":
+        return combine(self, "!=", other)
+
+    def __lt__(self, other: "Any") -> "Any":
+        return combine(other, ">", self)
+
+    def __le__(self, other: "Any") -> "Any":
+        return combine(other, ">=", self)
+
+    def __rsub__(self, other: "Any") -> "Any":
+        return combine(other, "-", self)
+
+    def __rtruediv__(self, other: "Any") -> "Any":
+        return combine(other, "/", self)
+
+    def __rpow__(self, other: "Any") -> "Any":
+        return combine(other, "**", self)
+
+    __radd__, __rmul__, __rand__, __ror__ = __add__, __mul__, __and__, __or__

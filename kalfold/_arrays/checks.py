@@ -1,0 +1,157 @@
+"""Turn what users pass into arrays of the right shape, or say what is wrong with it.
+
+A check on values goes through `require`, so compiled code makes it too.
+"""
+
+from . import NAN, Array, adjoint, outer, require, xp
+from .errors import KalmanError
+from .linalg import eliminate
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+_NOT_FINITE = "%s must be finite, but holds NaN or infinity"
+_INFINITE_P = (
+    "%s must be finite, but holds NaN or infinity; for a prior that knows nothing, use diffuse(n)"
+)
+_INFINITE_Z = "z holds infinity; a gap is NaN or None"
+_ASYMMETRIC = "%s must be symmetric (Hermitian, if complex), but is not"
+_NEGATIVE = "%s must be positive semi-definite, but holds a negative variance"
+_INDEFINITE = "%s must be positive semi-definite, but has a negative eigenvalue"
+
+
+def entries(count: int) -> str:
+    return "%d %s" % (count, "entry" if count == 1 else "entries")
+
+
+def fields(packet: "Any", layout: str, name: str = "the packet") -> "Any":
+    """The packet's fields, if it has as many as `layout`, such as "(A, z)", shows."""
+    if not (isinstance(packet, (tuple, list)) or getattr(packet, "ndim", 0) > 0):
+        raise KalmanError("%s must be %s, but is %r" % (name, layout, packet))
+    if len(packet) != layout.count(",") + 1:
+        raise KalmanError("%s must be %s, but has %d fields" % (name, layout, len(packet)))
+    return tuple(packet)
+
+
+def finite(value: Array, name: str) -> Array:
+    require(xp.finite(value), KalmanError, _NOT_FINITE, name)
+    return value
+
+
+def flat(value: object, name: str, dtype: object = None) -> Array:
+    """A number, a flat vector or a column, as a flat vector."""
+    array = xp.numbers(value, name, dtype)
+    shape = xp.shape(array)
+    if shape[1:] not in ((), (1,)) or 0 in shape:
+        raise KalmanError(
+            "%s has shape %r, but must be a number, a vector or a column" % (name, shape)
+        )
+    return xp.reshape(array, (-1,))
+
+
+def matrix(value: object, name: str, dtype: object = None, upright: bool = False) -> Array:
+    """A matrix. A number is 1 by 1, and a flat vector is one row, or one column if `upright`."""
+    array = xp.numbers(value, name, dtype)
+    shape = xp.shape(array)
+    if len(shape) > 2 or 0 in shape:
+        raise KalmanError("%s has shape %r, but must be a matrix" % (name, shape))
+    if len(shape) == 2:
+        return array
+    size = shape[0] if shape else 1
+    return xp.reshape(array, (size, 1) if upright else (1, size))
+
+
+def shaped(M: Array, name: str, shape: tuple[int, ...], because: str) -> Array:
+    if M.shape != shape:
+        raise KalmanError(
+            "%s has shape %r, but %s, so %s must be %r" % (name, M.shape, because, name, shape)
+        )
+    return M
+
+
+def reading(z: object, size: int, dtype: object) -> Array:
+    """z as a flat vector with NaN at its gaps. One lone gap stands for a whole missing row."""
+    array = xp.numbers(z, "z", dtype)
+    if size > 1 and not xp.shape(array) and xp.decided(xp.isnan(array)) is True:
+        return xp.full((size,), NAN, array)
+    array = flat(array, "z", dtype)
+    infinite = xp.any(abs(array) == float("inf"))
+    require(xp.logical_not(infinite), KalmanError, _INFINITE_Z)
+    return array
+
+
+def covariance(cov: Array, name: str) -> Array:
+    """A number, diagonal or matrix that is a covariance; a matrix is made exactly Hermitian."""
+    shape = xp.shape(cov)
+    if len(shape) > 2 or 0 in shape or (len(shape) == 2 and shape[0] != shape[1]):
+        raise KalmanError(
+            "%s has shape %r, but must be a number, a vector of variances or a square matrix"
+            % (name, shape)
+        )
+    require(xp.finite(cov), KalmanError, _INFINITE_P if name == "P" else _NOT_FINITE, name)
+    variances = xp.diagonal(cov) if len(shape) == 2 else xp.real(cov)
+    require(xp.all(variances >= 0), KalmanError, _NEGATIVE, name)
+    # How far it may stray, as a share of its diagonal, and count as round-off.
+    slack = max(float(xp.epsilon(cov) ** 0.5), 1e-6)
+    if len(shape) < 2:
+        require(xp.all(abs(cov - variances) <= variances * slack), KalmanError, _ASYMMETRIC, name)
+        return variances
+    cov, zeros_agree = _symmetrized(cov, xp.sqrt(variances), slack, name)
+    require(zeros_agree & pivots_stand(cov, slack), KalmanError, _INDEFINITE, name)
+    return cov
+
+
+def _symmetrized(cov: Array, sigma: Array, slack: float, name: str) -> tuple[Array, Array]:
+    """cov made exactly Hermitian, and whether it is zero wherever a variance is."""
+    bound = outer(sigma, sigma)
+    require(xp.all(abs(cov - adjoint(cov)) <= bound * slack), KalmanError, _ASYMMETRIC, name)
+    cov = xp.hermitian(cov)
+    return cov, xp.all((bound > 0) | (cov == 0))
+
+
+def pivots_stand(cov: Array, share: float) -> Array:
+    """Whether cov is positive definite, zero variances aside, with `share` more on its diagonal."""
+    variances = xp.diagonal(cov)
+    lifted = cov + xp.diag(xp.where(variances > 0, variances * share, 1))
+    return xp.all(eliminate(lifted, variances * 0)[1] < float("inf"))
+
+
+def sized(cov: Array, name: str, size: int, owner: str) -> Array:
+    shape = xp.shape(cov)
+    if not shape:
+        return xp.full((size,), 1.0, cov) * cov
+    if shape[0] != size:
+        raise KalmanError(
+            "%s is for %s, but %s has %d, so %s must be a number, (%d,) or (%d, %d)"
+            % (name, entries(shape[0]), owner, size, name, size, size, size)
+        )
+    return cov
+
+
+def is_whole(value: object) -> bool:
+    """Whether the value is one of Python's or numpy's integers, and not a flag."""
+    return type(value) is int or (
+        type(value) is not bool
+        and hasattr(value, "__index__")
+        and hasattr(type(value), "denominator")
+    )
+
+
+def positive_count(value: "Any", name: str) -> int:
+    if not is_whole(value) or value < 1:
+        raise KalmanError("%s must be a whole number from 1 up, but is %r" % (name, value))
+    return int(value)
+
+
+def real_number(value: object, name: str, dtype: object = None) -> Array:
+    number = xp.numbers(value, name, dtype)
+    if xp.shape(number) or xp.is_complex(number):
+        raise KalmanError("%s must be one real number, but is %r" % (name, value))
+    return finite(xp.reshape(number, ()), name)
+
+
+def function(value: "Any", name: str) -> "Any":
+    if not callable(value):
+        raise KalmanError("%s must be a function, but is %r" % (name, value))
+    return value

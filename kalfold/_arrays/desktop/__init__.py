@@ -1,0 +1,1 @@
+"""Arrays on numpy, and whatever a desktop holds numbers in."""

@@ -1,0 +1,111 @@
+"""Whatever holds numbers on a desktop, as a numpy array with NaN at its gaps; and its precision."""
+
+from __future__ import annotations
+
+from datetime import date, timedelta
+from numbers import Complex, Number, Real
+from typing import Any
+
+import numpy as np
+
+from ..errors import KalmanError
+from .frames import frame_rows
+from .symbolic import Symbolic, symbol_in
+
+# What `kind` reports, and pickles store. Python's numbers and integers have no say in precision.
+DOUBLE, COMPLEX, SINGLE = 1, 2, 4
+_KINDS = {"d": DOUBLE, "g": DOUBLE, "D": DOUBLE | COMPLEX, "G": DOUBLE | COMPLEX}
+_KINDS |= {"f": SINGLE, "F": SINGLE | COMPLEX}
+_PLAIN = {float, int, bool}
+_TYPES = {(False, False): "d", (False, True): "D", (True, False): "f", (True, True): "F"}
+
+
+def kind(*values: Any) -> int:
+    """Which of DOUBLE, COMPLEX and SINGLE occur among the values."""
+    found = 0
+    for value in values:
+        if isinstance(value, (np.ndarray, np.generic, Symbolic)):
+            if value.dtype == object:
+                found |= DOUBLE | kind(*np.ravel(value))
+            elif value is not np.ma.masked:
+                mask = COMPLEX if isinstance(value, Symbolic) and value.weak else ~0
+                found |= _KINDS.get(value.dtype.char, 0) & mask
+        elif isinstance(value, (tuple, list)):
+            found |= 0 if _PLAIN.issuperset(map(type, value)) else kind(*value)
+        elif isinstance(value, complex):
+            found |= COMPLEX
+        elif hasattr(value, "to_numpy"):
+            found |= kind(value.to_numpy())
+    return found
+
+
+def working_type(state: tuple[Any, ...], model: int) -> np.dtype[Any]:
+    """Single precision if the state has it and nothing is double; complex if anything is."""
+    own = kind(*state)
+    single = bool(own & SINGLE) and not (own | model) & DOUBLE
+    return np.dtype(_TYPES[single, bool((own | model) & COMPLEX)])
+
+
+def cast(array: Any, dtype: Any) -> Any:
+    """The array in the precision of `dtype`, if one is given. A real array stays real."""
+    if dtype is None or array.dtype == dtype:
+        return array
+    return array.astype(_TYPES[np.dtype(dtype).char in "fF", array.dtype.kind == "c"])
+
+
+def numbers(value: Any, name: str, dtype: Any = None) -> Any:
+    """A copy of the value as a floating-point array, in the precision of `dtype` if it is given."""
+    content = _content(value, name)
+    try:
+        if (symbol := symbol_in(content)) is not None:
+            array: Any = symbol._lifted(content)
+        else:
+            array = np.array(content, order="C")
+    except ValueError:
+        raise KalmanError(f"{name} must have rows of one length, but is {value!r}") from None
+    own = array.dtype.char if array.dtype.char in "fFD" else "D" if array.dtype.kind == "c" else "d"
+    return cast(array.astype(own, copy=False), dtype)
+
+
+def _content(value: Any, name: str) -> Any:
+    """Numbers, numeric arrays and lists of them."""
+    if type(value) in _PLAIN:
+        return value if isinstance(value, float) else _as_float(value, name)
+    if isinstance(value, Symbolic):
+        return value
+    if isinstance(value, (list, tuple, range)):
+        return [_content(item, name) for item in value]
+    if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
+        return np.nan
+    if isinstance(value, (date, timedelta)):
+        raise KalmanError(f"{name} must hold numbers, but holds {value!r}")
+    if hasattr(type(value), "units") or hasattr(type(value), "unit"):
+        raise KalmanError(
+            f"{name} carries a unit ({type(value).__name__}), which kalfold does not convert: "
+            "pass plain numbers, in units that agree"
+        )
+    if isinstance(value, Number) and not isinstance(value, np.generic):
+        return (
+            complex(value)
+            if isinstance(value, Complex) and not isinstance(value, Real)
+            else _as_float(value, name)
+        )
+    if hasattr(value, "to_numpy"):
+        return _content(frame_rows(value, name), name)
+    if hasattr(value, "toarray"):
+        return _content(value.toarray(), name)
+    array = np.asarray(value)
+    if array.dtype == object and (array.ndim or isinstance(value, np.ndarray)):
+        return _content(value.tolist() if isinstance(value, np.ndarray) else array.tolist(), name)
+    if array.dtype.kind not in "biufc":
+        raise KalmanError(f"{name} must hold numbers, but holds {value!r}")
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, array)
+    return array
+
+
+def _as_float(value: Any, name: str) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        raise KalmanError(f"{name} holds a number too large for floating point") from None

@@ -1,0 +1,182 @@
+"""Run a step a packet at a time, by the best engine that suits the packet's shapes and types.
+
+Which engine runs depends on those alone, never on how often a step has been called, so the same
+call always gives the same bits. When a compiled step's checks fail, the plain one runs in its
+place: errors therefore come from one source, whatever the engine.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._arrays.desktop.input import numbers
+from .._arrays.errors import KalmanError
+from .._engine.call import NATIVE, PLAIN, PYTHON, Call, compile_call
+from .._engine.graph import UntraceableError, tracing
+from .._engine.tracer.control import trust
+from .._engine.tree import Branch, Spec, flatten, functions_of, unflatten
+from ..core.forms import settle
+
+# `view(step, options, state, packet)` is what a caller wants of one step.
+View = Callable[[Any, Any, Any, Any], Any]
+# Emitted Python starts sooner, and machine code runs faster. Both give the same doubles.
+QUICK_START, QUICK_RUN = (PYTHON, NATIVE), (NATIVE, PYTHON)
+# A stream whose packets keep changing shape would otherwise compile for ever.
+_MOST_SIGNATURES = 64
+
+
+def is_filter(step: object) -> bool:
+    return hasattr(type(step), "_advance")
+
+
+def viewed(model: tuple[View, Any, Any], state: Any, packet: Any) -> Any:
+    """What the compiler traces. Built-in filters check for NaN themselves, and make no warnings."""
+    view, step, options = model
+    if not is_filter(step):
+        return view(step, options, state, packet)
+    with np.errstate(all="ignore"), nullcontext() if tracing.get() is None else trust():
+        return view(step, options, state, packet)
+
+
+class Runner:
+    """`step(state, packet)` computes a view. `engine` says how, and `reason` why not faster."""
+
+    def __init__(self, view: View, step: Any, options: Any, engines: Sequence[str]) -> None:
+        self.model, self.engines = (view, step, options), engines
+        self.plain: Callable[[Any, Any], Any] = partial(viewed, self.model)
+        self.engine, self.reason = PLAIN, getattr(step, "_untraceable", None)
+        self.step: Callable[[Any, Any], Any] = (
+            self.plain if self.reason or not engines else self._dispatch
+        )
+        self._calls: dict[Any, Call | str] = {}
+
+    def _dispatch(self, state: Any, packet: Any) -> Any:
+        if tracing.get() is not None:
+            return self.plain(state, packet)
+        try:
+            specs, leaves = self._flattened(state, packet)
+            call = self._call(specs)
+        except UntraceableError as error:
+            self.engine, self.reason = PLAIN, str(error)
+            return self._uncompiled(state, packet)
+        self.engine = call.engine
+        self._chosen(call)
+        return call.step(*unflatten(specs, leaves))
+
+    def _chosen(self, call: Call) -> None:
+        self.step = call.step
+
+    def _flattened(self, state: Any, packet: Any) -> tuple[Any, list[Any]]:
+        try:
+            return flatten((state, packet))
+        except UntraceableError:
+            if not hasattr(self.model[1], "_motion"):  # only then is every field a number
+                raise
+        return flatten((state, _tidied(packet)))
+
+    def _call(self, specs: Any) -> Call:
+        call = self._calls.get(specs)
+        if isinstance(call, Call) and not all(same() for same in call.unchanged):
+            call = None
+        if call is None:
+            if len(self._calls) >= _MOST_SIGNATURES and specs not in self._calls:
+                raise UntraceableError("its packets keep changing in shape or type")
+            try:
+                call = compile_call(
+                    viewed, self.model, specs.children, self.engines, self._dispatch, self.plain
+                )
+            except UntraceableError as error:
+                call = str(error)
+            self._calls[specs] = call
+        if isinstance(call, str):
+            raise UntraceableError(call)
+        return call
+
+    def _uncompiled(self, state: Any, packet: Any) -> Any:
+        """Run plainly; but if the packet selects a filter, that one may still compile."""
+        view, step, options = self.model
+        resolve = getattr(view, "resolve", _resolved)
+        inner, inner_packet = resolve(step, packet) if is_filter(step) else (step, packet)
+        if inner is step or not (is_filter(inner) or view is next_state):
+            return self.plain(state, packet)
+        if not is_filter(inner) or not _recurs(inner, lambda: resolve(step, packet)[0]):
+            return viewed((view, inner, options), state, inner_packet)
+        runners = vars(inner).setdefault("_runners", {})
+        key = view, options, tuple(engine for engine in QUICK_START if engine in self.engines)
+        if key not in runners:
+            runners[key] = Runner(view, inner, options, key[2])
+        return runners[key].step(state, inner_packet)
+
+
+def _resolved(step: Any, packet: Any) -> Any:
+    return step._resolve(packet)
+
+
+def _recurs(step: Any, build_again: Callable[[], Any]) -> bool:
+    """Whether the step is worth compiling: it is not if it holds functions made for one packet."""
+    try:
+        spec = flatten(step)[0]
+        return not functions_of(spec) or spec == flatten(build_again())[0]
+    except UntraceableError:
+        return False
+
+
+def _tidied(field: Any) -> Any:
+    """Masked arrays, pandas rows and their like as plain arrays, where that is possible."""
+    if type(field) in (tuple, list):
+        return type(field)(map(_tidied, field))
+    try:
+        flatten(field)
+    except UntraceableError:
+        try:
+            array = numbers(field, "the packet")
+        except KalmanError:
+            return field
+        return array if array.ndim else array.item()
+    return field
+
+
+def next_state(step: Any, _: object, state: Any, packet: Any) -> Any:
+    """The view that is the accumulator itself, except that a Diffuse state is not yet settled."""
+    return step._step(state, packet) if is_filter(step) else step(state, packet)
+
+
+def is_diffuse(spec: Spec) -> bool:
+    return isinstance(spec, Branch) and getattr(spec.kind, "_equations", None) == "diffuse"
+
+
+class Accumulating(Runner):
+    """Runs a step, and makes its compiled code `owner._call`, so that calls go straight in."""
+
+    def __init__(self, owner: Any, step: Any, engines: Sequence[str]) -> None:
+        super().__init__(next_state, step, None, engines)
+        self._owner, self._settles, unsettled = owner, is_filter(step), self.plain
+        self.plain = lambda state, packet: self._settled(unsettled(state, packet))
+        owner._call = self._dispatch if self.step == self._dispatch else self.plain
+
+    def _settled(self, state: Any) -> Any:
+        return settle(state) if self._settles else state
+
+    def _dispatch(self, state: Any, packet: Any) -> Any:
+        return self._settled(super()._dispatch(state, packet))
+
+    def _chosen(self, call: Call) -> None:
+        self._owner._call = self._dispatch if is_diffuse(call.result) else call.step
+
+
+def plainly(step: Any, state: Any, packet: Any) -> Any:
+    """One step of a built-in filter, on numpy."""
+    return settle(viewed((next_state, step, None), state, packet))
+
+
+def run(step: Any, state: Any, packet: Any) -> Any:
+    """The first call of a built-in filter."""
+    if tracing.get() is not None:
+        return plainly(step, state, packet)
+    Accumulating(step, step, QUICK_START)
+    return step._call(state, packet)

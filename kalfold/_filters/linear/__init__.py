@@ -1,0 +1,1 @@
+"""Filters whose model is matrices: given once, in each packet, or as one regression."""

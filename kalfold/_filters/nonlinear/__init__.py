@@ -1,0 +1,1 @@
+"""Filters whose model is functions, and the helpers for writing those."""

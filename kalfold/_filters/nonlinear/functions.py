@@ -1,0 +1,129 @@
+"""A user's f or h, called with the shape it expects and checked for what it returns."""
+
+from ..._arrays import DESKTOP, Array, checks, xp
+from ..._arrays.errors import KalmanError
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any
+
+    from ..base import Layout
+
+if DESKTOP:
+    from ..._engine.slopes import differentiate
+
+
+class UserFunction:
+    """A function of the state, its optional Jacobian and residual, and the names of all three."""
+
+    _holds_arrays = True
+
+    def __init__(
+        self, names: tuple[str, str, str], function: "Any", jacobian: "Any", residual: "Any"
+    ) -> None:
+        self.names, self.function = names, checks.function(function, names[0])
+        self.jacobian = None if jacobian is None else checks.function(jacobian, names[1])
+        self.residual = None if residual is None else checks.function(residual, names[2])
+
+
+class Bound:
+    """A `UserFunction` on flat vectors. It must return `size` entries, because `owner` has them."""
+
+    def __init__(
+        self, user: UserFunction, layout: "Layout", size: "int | None", owner: str
+    ) -> None:
+        self.user, self.layout, self.size, self.owner = user, layout, size, owner
+        self.shape: tuple[int, ...] = layout.shape if owner == "x" else ()
+
+    def _argument(self, x: Array) -> Array:
+        return xp.copy(xp.reshape(x, self.layout.shape))
+
+    def _checked(self, value: Array, name: str) -> Array:
+        if xp.is_complex(value) and not xp.is_complex_type(self.layout.dtype):
+            raise KalmanError(name + " is complex, but the state is real: give a complex x")
+        return checks.finite(value, name)
+
+    def _result(self, value: "Any", name: str) -> Array:
+        name = "the result of " + name
+        if value is None:
+            raise KalmanError(name + " is None, but must be a number or a vector")
+        y = checks.flat(value, name, self.layout.dtype)
+        if self.size is None:
+            self.size, self.owner = len(y), "its first result"
+        checks.shaped(y, name, (self.size,), "%s has %s" % (self.owner, checks.entries(self.size)))
+        return xp.promote(self._checked(y, name), self.layout.dtype)
+
+    def __call__(self, x: Array) -> Array:
+        value = self.user.function(self._argument(x))
+        y = self._result(value, self.user.names[0])
+        if self.owner != "x" and self.user.residual is not None:
+            self.shape = xp.shape(xp.numbers(value, self.user.names[0]))
+        return y
+
+    def residual(self, a: Array, b: Array) -> Array:
+        """`a - b`, or what the user gave in its place."""
+        if self.user.residual is None:
+            return a - b
+        a, b = xp.copy(xp.reshape(a, self.shape)), xp.copy(xp.reshape(b, self.shape))
+        return self._result(self.user.residual(a, b), self.user.names[2])
+
+    def tangent(self, x: Array, sigma: "Callable[[], Array]") -> tuple[Array, Array]:
+        """The value (b,) and Jacobian (b, n) at x. Differences take their scale from `sigma()`."""
+        y = self(x)
+        return y, self.derived(x, y, sigma)[0] if self.user.jacobian is None else self.given(x, y)
+
+    def given(self, x: Array, y: Array) -> Array:
+        """The user's own Jacobian at x, where the function's value is y."""
+        name = "the result of " + self.user.names[1]
+        value = self.user.jacobian(self._argument(x))  # type: ignore[misc]
+        slope = checks.matrix(value, name, self.layout.dtype, len(x) == 1)
+        because = "%s returns %s and x has %d" % (
+            self.user.names[0],
+            checks.entries(len(y)),
+            len(x),
+        )
+        return self._checked(checks.shaped(slope, name, (len(y), len(x)), because), name)
+
+    def derived(self, x: Array, y: Array, sigma: "Callable[[], Array]") -> tuple[Array, Array]:
+        """The Jacobian at x, from the trace or else from differences, and its likely error."""
+        slope, doubt = self._slope(x, y, sigma)
+        if xp.is_complex(x):
+            # A complex slope means something only if it is the same along the imaginary axis.
+            user = UserFunction(self.user.names, _Turned(self.user.function), None, None)
+            turned = Bound(user, self.layout, self.size, self.owner)
+            across, more = turned._slope(x * -1j, y, sigma)
+            slack = (doubt + more) * 10 + xp.max(abs(slope)) * xp.epsilon(x) ** 0.5
+            problem = (
+                "%s has no complex derivative, as abs and conj have none: use kalman_unscented, "
+                "or hold the real and imaginary parts as separate states" % self.user.names[0]
+            )
+            xp.require(xp.all(abs(across - slope * 1j) <= slack), KalmanError, problem)
+        return slope, doubt
+
+    def _slope(self, x: Array, y: Array, sigma: "Callable[[], Array]") -> tuple[Array, Array]:
+        name = "the Jacobian of " + self.user.names[0]
+        slope, doubt = differentiate(self.user.function, self._argument(x)) if DESKTOP else None, 0
+        if slope is None:
+            from ...core.differences import jacobian
+
+            try:
+                slope, doubt = jacobian(self, self.residual, x, y, sigma())
+            except (ValueError, ArithmeticError) as error:
+                raise KalmanError(
+                    "%s cannot be found, because the function fails right beside x: %s"
+                    % (name, error)
+                ) from None
+        return checks.finite(xp.cast(slope, self.layout.dtype), name), doubt
+
+
+class _Turned:
+    """The function of `1j * x`."""
+
+    _holds_arrays = True
+
+    def __init__(self, function: "Any") -> None:
+        self.function = function
+
+    def __call__(self, x: Array) -> "Any":
+        return self.function(x * 1j)

@@ -1,0 +1,1 @@
+"""Functions from an accumulator to an accumulator."""

@@ -1,0 +1,1 @@
+"""How things are pickled, and how the pickles of earlier releases open. Internal."""

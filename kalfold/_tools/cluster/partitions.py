@@ -1,0 +1,118 @@
+"""Whatever Dask holds, as a list of lazy partitions that are each an ordinary driver's packets."""
+
+from __future__ import annotations
+
+from functools import partial
+from itertools import accumulate, pairwise, repeat
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from ..._arrays.desktop.extras import needed
+from ..._arrays.errors import KalmanError
+from ..._drivers.sources import Columns, constant_value, is_constant
+
+
+def lazily(function: Any, *arguments: Any, **fixed: Any) -> Any:
+    """A task. Dask looks into its `arguments`, and leaves the `fixed` ones as they are."""
+    delayed = needed("dask", "work on partitions").delayed
+    label = "kalfold-" + function.__name__.strip("_")
+    return delayed(partial(function, **fixed), pure=False)(
+        *arguments, dask_key_name=f"{label}-{uuid4().hex}"
+    )
+
+
+def _is_partitioned(value: Any) -> bool:
+    # A Delayed has every attribute, so the question goes to the type.
+    return hasattr(type(value), "to_delayed")
+
+
+def _is_array(value: Any) -> bool:
+    return _is_partitioned(value) and hasattr(value, "rechunk")
+
+
+def leaves(packets: Any) -> list[Any]:
+    """The fields that vary, from columns within columns."""
+    if isinstance(packets, Columns):
+        return [leaf for field in packets.fields for leaf in leaves(field)]
+    return [] if is_constant(packets) else [packets]
+
+
+def _outline(packets: Any) -> Any:
+    """What `_rebuilt` needs: a list for columns, a 1-tuple for a constant, None for a leaf."""
+    if isinstance(packets, Columns):
+        return [_outline(field) for field in packets.fields]
+    return (constant_value(packets),) if is_constant(packets) else None
+
+
+def _rebuilt(*pieces: Any, outline: Any) -> Any:
+    supply = iter(pieces)
+
+    def build(part: Any) -> Any:
+        if isinstance(part, list):
+            return Columns(tuple(map(build, part)))
+        if part is None:
+            return next(supply)
+        return None if part[0] is None else repeat(part[0])
+
+    return build(outline)
+
+
+def _known_sizes(field: Any) -> tuple[int, ...] | None:
+    return field.chunks[0] if _is_array(field) and not np.isnan(field.shape[0]) else None
+
+
+def _held(value: Any) -> Any:
+    return needed("dask", "work on partitions").delayed(value, traverse=False)
+
+
+def _pieces(field: Any, sizes: tuple[int, ...] | None, alone: bool) -> list[Any]:
+    """A field cut along axis 0 only, and into `sizes` if its rows can be counted."""
+    if not _is_partitioned(field):
+        if sizes is None or not hasattr(field, "__getitem__"):
+            raise KalmanError(
+                f"a column is a {type(field).__name__}, which cannot be cut to match the others: "
+                "make every column a Dask collection"
+            )
+        _require_rows(len(field), sizes)
+        rows = getattr(field, "iloc", field)
+        return [_held(rows[a:b]) for a, b in pairwise(accumulate(sizes, initial=0))]
+    if _is_array(field):
+        chunks: dict[int, Any] = dict.fromkeys(range(1, field.ndim), -1)
+        if sizes and _known_sizes(field):
+            _require_rows(field.shape[0], sizes)
+            chunks[0] = sizes
+        field = field.rechunk(chunks) if chunks else field
+    # Optimised apart, columns of one table would each read it, and each shuffle it their own way.
+    pieces = field.to_delayed(optimize_graph=alone)
+    return list(pieces.ravel() if isinstance(pieces, np.ndarray) else pieces)
+
+
+def _require_rows(count: int, sizes: tuple[int, ...]) -> None:
+    if count != sum(sizes):
+        raise KalmanError(f"columns must be of one length, but have lengths {[sum(sizes), count]}")
+
+
+def split(packets: Any) -> tuple[list[Any], tuple[int, ...] | None]:
+    """The partitions, each a Delayed, and their lengths if those are known without running them."""
+    if isinstance(packets, list | tuple) and packets:
+        if any(_is_partitioned(leaf) for part in packets for leaf in leaves(part)):
+            raise KalmanError(
+                "partitions is a list of Dask collections; to lay them side by side, as A and z, "
+                "pass columns(A, z)"
+            )
+        return [_held(part) for part in packets], None
+    fields = leaves(packets)
+    if not any(map(_is_partitioned, fields)):
+        raise KalmanError(
+            "partitions must be a Dask array, data frame or bag, columns(...) of them, or a list "
+            f"of one or more delayed partitions or futures, but is a {type(packets).__name__}"
+        )
+    sizes = next(filter(None, map(_known_sizes, fields)), None)
+    pieces = [_pieces(field, sizes, len(fields) == 1) for field in fields]
+    counts = [len(field) for field in pieces]
+    if len(set(counts)) > 1:
+        raise KalmanError(f"columns must be partitioned alike, but have {counts} partitions")
+    outline = _outline(packets)
+    return [lazily(_rebuilt, *row, outline=outline) for row in zip(*pieces, strict=True)], sizes

@@ -1,0 +1,5 @@
+"""An accumulator as a file that depends on nothing."""
+
+from .writing import export
+
+__all__ = ["export"]

@@ -1,0 +1,155 @@
+"""Turn the prior and packet given to `export` into values that stand for every later one.
+
+A file has one layout, so `(0, 1)` must not make it one of whole numbers, nor `True` a constant.
+"""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._arrays.desktop.input import numbers
+from ..._engine.graph import UntraceableError
+from ..._engine.standalone.layout import Names
+from ..._engine.tree import Branch, Leaf, Spec, Static, assemble, flatten, unflatten
+from ..._filters import statistics
+from ..._filters.base import Filter
+from ..._filters.priors import checked_state
+from ..._filters.wrappers.gate import Gated
+from ..._filters.wrappers.varying import Varying
+
+# A step may widen one field of the state, and only the next step another that depends on it.
+MOST_CONVERSIONS = 16
+_WIDEST = {"b": bool, "i": np.int64, "u": np.int64, "f": float, "c": complex}
+
+
+def with_flags(value: Any) -> Any:
+    """The value with numpy's bools for Python's, which the compiler would take as structure."""
+    if type(value) is dict:
+        return {key: with_flags(item) for key, item in value.items()}
+    if type(value) is list:
+        return [with_flags(item) for item in value]
+    if isinstance(value, tuple):
+        return tuple.__new__(type(value), map(with_flags, value))
+    return np.bool_(value) if type(value) is bool else value
+
+
+def _widened(value: Any, whole: type) -> Any:
+    """The value with numpy's widest types for its numbers, and `whole` for its whole ones."""
+    spec, leaves = flatten(with_flags(value))
+    types = _WIDEST | {"i": whole, "u": whole}
+    arrays = [np.asarray(leaf, float if type(leaf) is int else None) for leaf in leaves]
+    kinds = ["i" if type(leaf) is int else a.dtype.kind for leaf, a in zip(leaves, arrays)]
+    return unflatten(spec, [a.astype(types[kind])[()] for a, kind in zip(arrays, kinds)])
+
+
+def first_state(step: Any, prior: Any, packet: Any) -> Any:
+    """The prior, in the form that the filter carries."""
+    if isinstance(step, Filter):
+        inner = step._resolve(packet)[0]
+        if isinstance(inner, Filter):
+            # Widened first, so that a float32 prior is factored in double.
+            return inner._start(_widened(checked_state(prior), float))
+    if _is_statistic(step) and not np.any(prior if step is statistics.running_count else prior[0]):
+        prior = step(prior, np.full(np.shape(packet), np.nan))  # a gap gives its zeros their shapes
+    return _widened(prior, np.int64)
+
+
+def _is_statistic(step: Any) -> bool:
+    running = [value for name, value in vars(statistics).items() if name.startswith("running_")]
+    return isinstance(step, statistics.Window) or any(step is known for known in running)
+
+
+def named_packet(step: Any, packet: Any, taken: str = "") -> tuple[Any, Names]:
+    """The packet, and what a built-in filter calls its fields."""
+    if reason := getattr(step, "_untraceable", None):
+        raise UntraceableError(reason)
+    if not isinstance(step, Filter) and not _is_statistic(step):
+        return _widened(packet, float), None
+    if isinstance(step, Varying):
+        inner, rest = step._built(packet)
+        name = _unique(_parameter(step.build), taken)
+        rest, names = named_packet(inner, rest, f"{taken} {name}")
+        return (_widened(packet[0], float), rest), (name, names)
+    if isinstance(step, Gated):
+        return named_packet(step.step, packet, taken)
+
+    blank = step._blank(packet) if isinstance(step, Filter) else None
+    fields = tuple(packet) if isinstance(blank, tuple) else (packet,)
+    labels = ("Z, " + getattr(step, "_layout", "u, z")).split(", ")[-len(fields) :]
+    if fields[-1] is None or (fields[-2:-1] and labels[-2] == "A" and fields[-2] is None):
+        raise UntraceableError("the example packet is a gap, so it does not show a reading's shape")
+    arrays = tuple(
+        None if field is None else _widened(numbers(field, label), float)
+        for field, label in zip(fields, labels, strict=True)
+    )
+    names = tuple(_unique(label, taken) for label in labels)
+    return (arrays, names) if isinstance(blank, tuple) else (arrays[0], names[0])
+
+
+def _parameter(build: Callable[..., Any]) -> str:
+    """What `build` calls its argument, if that is a short word."""
+    try:
+        name = next(iter(inspect.signature(build).parameters))
+    except (ValueError, StopIteration):
+        return "u"
+    return name if re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,19}", name) else "u"
+
+
+def _unique(name: str, taken: str) -> str:
+    return _unique(name + "_", taken) if name in taken.split() else name
+
+
+def alike(a: Spec, b: Spec) -> bool:
+    """Whether two states differ at most in their precision."""
+    if isinstance(a, Leaf) and isinstance(b, Leaf):
+        return a.shape == b.shape and _WIDEST[a.dtype.kind] is _WIDEST[b.dtype.kind]
+    if isinstance(a, Branch) and isinstance(b, Branch):
+        same = (a.kind, a.names, len(a.children)) == (b.kind, b.names, len(b.children))
+        return same and all(map(alike, a.children, b.children))
+    return a == b
+
+
+def conformed(value: Any, spec: Spec) -> Any:
+    """The prior, or a part of it, in the types that a step returns. No shape is changed."""
+    if isinstance(spec, Static):
+        if Static(value) == spec:
+            return value
+    elif isinstance(spec, Leaf):
+        if value is not None and not isinstance(value, (str, dict)):
+            array, wanted = np.asarray(value), _WIDEST[spec.dtype.kind]
+            if array.shape == spec.shape and np.array_equal(array, array.real.astype(wanted), True):
+                return array.real.astype(wanted)[()]
+            if array.shape == spec.shape and wanted is complex:
+                return array.astype(wanted)[()]
+    elif spec.names is None:
+        if isinstance(value, (tuple, list, np.ndarray)) and len(value) == len(spec.children):
+            return assemble(spec, map(conformed, value, spec.children))
+    elif type(value) is spec.kind:
+        fields: Any = value if spec.kind is dict else vars(value)
+        if set(spec.names) <= set(fields):
+            return assemble(spec, map(conformed, map(fields.get, spec.names), spec.children))
+    raise UntraceableError(
+        f"the prior has {value!r} where the step returns {_kind(spec)}. A file's state has one "
+        "layout, so give a prior that is laid out like the later states"
+    )
+
+
+def _kind(spec: Spec) -> str:
+    if isinstance(spec, Branch):
+        return f"a {spec.kind.__name__} of {len(spec.children)} fields"
+    return f"{spec.dtype} of shape {spec.shape}" if isinstance(spec, Leaf) else repr(spec.value)
+
+
+def real_numbers(leaves: list[Any], single: bool) -> list[float]:
+    """The numbers of a state, with the two parts of a complex one side by side."""
+    parts = [np.ravel(leaf).view(float) if np.iscomplexobj(leaf) else leaf for leaf in leaves]
+    flat = np.concatenate([np.ravel(part) for part in parts], dtype=float)
+    largest = abs(flat[np.isfinite(flat)]).max(initial=0)
+    if single and largest > float(np.finfo(np.float32).max):
+        raise UntraceableError(f"the prior holds {largest:g}, which is too large for a float")
+    return list(map(float, flat))

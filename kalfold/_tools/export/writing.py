@@ -1,0 +1,124 @@
+"""Write an accumulator as a file that depends on nothing."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..._arrays.errors import KalmanError
+from ..._drivers.run import accumulator
+from ..._engine.graph import UntraceableError
+from ..._engine.program import Program
+from ..._engine.standalone import c99, python
+from ..._engine.standalone.layout import checked_name
+from ..._engine.standalone.routine import Accumulator, Routine, unrolled_routine
+from ..._engine.tracer.control import trust
+from ..._engine.tracer.record import trace
+from ..._engine.tree import Branch, Spec, flatten
+from ..._filters.base import Filter
+from ..._filters.dispatch import next_state, viewed
+from ...core.covariance import Estimate
+from . import examples
+
+_LANGUAGES = {"python": python.source, "c": c99.source}
+_GAPS = "NaN in z is a gap: the rest of the reading is still used."
+_STATES = {
+    "covariance": "The state holds the mean x and its covariance P.",
+    "factored": "The state holds the mean x and an upper triangular root of P = root' root.",
+    "information": "The state holds an upper triangular R and d, with R x = d and P = inv(R' R), "
+    "and rss, the weighted residual sum of squares.",
+    "diffuse": "The state holds the mean x, a root of the finite part of P, and rows that span "
+    "what is still unknown. A variance reads as infinite until the data determine it.",
+}
+
+
+def export(
+    step: Callable[[Any, Any], Any],
+    prior: Any,
+    packet: Any,
+    *,
+    language: str = "python",
+    name: str = "kalman",
+    precision: str = "double",
+    path: str | os.PathLike[str] | None = None,
+) -> str:
+    """The accumulator as the text of a Python module or a C99 header, which need only `math`.
+
+    `step` is a built-in accumulator, or a pure function of your own written with numpy. `prior`
+    becomes the file's first state, and `packet` is an example that fixes the shapes. `language`
+    is "python" or "c", `precision` is "double" or "float", and `name` is that of the Python
+    function, or the prefix of all that C declares. With `path`, the text is also written there.
+
+    >>> from kalfold import kalman_linear
+    >>> module = {}
+    >>> exec(export(kalman_linear(Phi=1, Xi=1, A=1, Z=2), (0, 1), 0, name="level"), module)
+    >>> module["level"](module["PRIOR"], 4)
+    (2.0, 1.0)
+
+    See also: `compiled`, which runs the same program in place.
+    """
+    if language not in tuple(_LANGUAGES):
+        raise KalmanError(f'language is {language!r}, but must be "python" or "c"')
+    if precision not in ("double", "float"):
+        raise KalmanError(f'precision is {precision!r}, but must be "double" or "float"')
+    step = accumulator(step, prior, [packet])
+    try:
+        described = _described(step, prior, packet, checked_name(name, "name"), precision)
+        text = _LANGUAGES[language](described)
+    except UntraceableError as error:
+        raise KalmanError(f"the step cannot be exported: {error}") from None
+    if path is not None:
+        Path(path).write_text(text, "ascii")
+    return text
+
+
+def _described(step: Any, prior: Any, packet: Any, name: str, precision: str) -> Accumulator:
+    single = precision == "float"
+    packet, names = examples.named_packet(step, packet)
+    state, packet_spec = examples.first_state(step, prior, packet), flatten(packet)[0]
+    model_spec, model = flatten((_next_state, step, None), (int, float))
+    for _ in range(examples.MOST_CONVERSIONS):
+        spec, leaves = flatten(state)
+        program, result = _traced(viewed, (model_spec, spec, packet_spec), single)
+        if examples.alike(spec, result):
+            break
+        state = examples.conformed(state, result)
+    else:
+        raise UntraceableError("its state keeps changing in type from step to step")
+    if not leaves:
+        raise UntraceableError("its state holds no numbers")
+
+    arguments = {"state": (spec, None), "packet": (packet_spec, names)}
+    routine = unrolled_routine(program, model, arguments, result)
+    equations = getattr(state, "_equations", None)
+    notes = [_STATES[equations]] if equations else []
+    notes += [_GAPS] if isinstance(step, Filter) else []
+    origin = f"kalfold's {step._recipe[0]}" if isinstance(step, Filter) else "an accumulator"
+    title = f"{origin} in {'single' if single else 'double'} precision, written by kalfold.export."
+    estimate = _estimate(spec, single) if equations else None
+    return Accumulator(
+        name, title, notes, single, examples.real_numbers(leaves, single), routine, estimate
+    )
+
+
+def _next_state(step: Any, options: None, state: Any, packet: Any) -> Any:
+    return examples.with_flags(next_state(step, options, state, packet))
+
+
+def _mean_and_covariance(state: Any) -> Estimate:
+    with trust():
+        return Estimate(state.x, state.P)
+
+
+def _estimate(state: Spec, single: bool) -> Routine:
+    program, result = _traced(_mean_and_covariance, (state,), single)
+    return unrolled_routine(program, [], {"state": (state, None)}, result)
+
+
+def _traced(function: Any, arguments: tuple[Spec, ...], single: bool) -> tuple[Program, Spec]:
+    traced = trace(function, Branch(tuple, None, arguments), single=single)
+    if traced.program is None:
+        raise UntraceableError(traced.reason)
+    return traced.program, traced.result

@@ -1,0 +1,152 @@
+"""Small random accumulators, written as source so that a failure shows the step."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from kalfold._engine.graph import LIBM
+from tests.engine.differential import outcome, pick
+
+_UNARY = [name for name in LIBM if getattr(np, name).nin == 1] + (
+    "sqrt floor ceil rint sign square fabs abs negative positive conj deg2rad degrees isnan isinf "
+    "isfinite logical_not real imag copy zeros_like ones_like transpose ravel squeeze flip "
+    "atleast_1d atleast_2d diag diagonal triu tril trace diff cumsum sum prod max min all any mean "
+    "var std linalg.norm linalg.inv linalg.det"
+).split()
+_BINARY = (
+    "add subtract multiply hypot fmod minimum maximum logical_and logical_or dot vdot outer kron "
+    "cross append linalg.solve"
+).split()
+# `{u}` stands for a value whose zeros have lost their sign, which compiled code does not keep.
+EXPRESSIONS = [
+    *[f"np.{name}({{a}})" for name in _UNARY],
+    *[f"np.{name}({{a}}, {{b}})" for name in _BINARY],
+    *[f"{{a}} {sign} {{b}}" for sign in "+ - * @ + - * @ % < <= > >= == != & |".split()],
+    *[f"{{a}} {sign} {{k}}" for sign in "+ - * / // % ** < ==".split()],
+    *[f"{{k}} {sign} {{a}}" for sign in "+ - * %".split()],
+    *[f"np.{name}([{{a}}, {{b}}])" for name in "array stack concatenate vstack hstack".split()],
+    *[f"{{a}}.{name}({{i}})" for name in "sum prod max min mean var any all".split()],
+    *[f"{{a}}.astype({kind})" for kind in "float complex bool np.float32 np.int64".split()],
+    *[f"{{a}}[{key}]" for key in ("{i}", "::-1", "1:", "::2", "None", "..., {i}", "[0, -1, 0]")],
+    *"-{a};+{a};~{a};abs({a});{a}.T;{a}.real;{a}.imag;{a}.conj();{a}.copy();{a}.flatten()".split(
+        ";"
+    ),
+    *"{a} / {u};{a} // {u};{u} ** {b};np.arctan2({u}, {v});np.copysign({a}, {u})".split(";"),
+    "{a}.reshape(-1)",
+    "{a}.reshape(-1, 1)",
+    "{a}.sum({i}, keepdims=True)",
+    "np.where({a} > {k}, {b}, {c})",
+    "np.where(np.isnan({a}), {k}, {a})",
+    "np.where({a}, {b}, {k})",
+    "np.clip({a}, -1, {k})",
+    "np.roll({a}, 1)",
+    "np.tile({a}, 2)",
+    "np.repeat({a}, 2, {i})",
+    "np.delete({a}, 0)",
+    "np.take({a}, [0, 0])",
+    "np.expand_dims({a}, {i})",
+    "np.swapaxes({a}, 0, -1)",
+    "np.broadcast_to({a}, (2, *np.shape({a})))",
+    "np.column_stack([{a}, {b}])",
+    "np.block([[{a}, {b}], [{b}, {a}]])",
+    "np.array([[1, {a}], [0, {b}]]) @ {c}",
+]
+WRITES = [
+    *[f"{{a}} {sign}= {{{other}}}" for sign in "+-*" for other in "bk"],
+    *[f"{{a}}[{key}] = {{{other}}}" for key in ("{i}", "...", "::-1", ":1") for other in "bk"],
+    "{a}[{i}] += {b}",
+    "np.multiply({b}, {k}, out={a})",
+]
+_CONSTANTS = "0 1 2 3 -1 0.5 -1.5 0.0 2.0 True 1j np.float32(1.5) np.float64(0.25)".split()
+_TYPES = "d d d d d f f D F i8 i4 u1 ?".split()
+
+
+@dataclass
+class Sample:
+    source: str
+    step: object
+    prior: tuple
+    packets: list
+    tolerance: float
+
+
+def _kind(rng, n):
+    """A function that draws values of one shape and type."""
+    shape = pick(rng, (), (), (n,), (n,), (n,), (n, n), (n, n), (1,), (n, 1))
+    dtype = np.dtype(pick(rng, *_TYPES))
+    is_plain = not shape and dtype in (float, complex, int) and rng.random() < 0.6
+    has_gaps, density = rng.random() < 0.3, pick(rng, 1, 1, 0.5)
+
+    def draw():
+        real, imaginary = np.round(rng.normal(size=(2, *shape)) * 16) / 8  # so that ties occur
+        value = (real + 1j * imaginary if dtype.kind == "c" else real) * (
+            rng.random(shape) < density
+        )
+        if has_gaps and dtype.kind == "f":
+            value = np.where(rng.random(shape) < 0.2, pick(rng, np.nan, np.nan, np.inf), value)
+        value = np.asarray(abs(value) if dtype.kind == "u" else value + 0).astype(dtype)[()]
+        return value.item() if is_plain else value
+
+    return draw
+
+
+def _line(rng, names, scope):
+    a, b, c = (names[-1 - min(int(rng.exponential(3)), len(names) - 1)] for _ in range(3))
+    u, v = (f"np.where({name} == 0, np.zeros_like({name}), {name})" for name in (b, a))
+    parts = dict(a=a, b=b, c=c, u=u, v=v, k=f"({pick(rng, *_CONSTANTS)})", i=pick(rng, 0, 1, -1))  # noqa: C408
+    if rng.random() < 0.2 and a.startswith("v"):
+        return pick(rng, *WRITES).format(**parts), None
+    is_large = max(np.size(scope[name]) for name in (a, b, c)) > 100
+    choices = [e for e in EXPRESSIONS if not (is_large and re.search("kron|outer", e))]
+    name = f"v{len(scope)}"
+    return f"{name} = {pick(rng, *choices).format(**parts)}", name
+
+
+def _is_modest(value):
+    array = np.asarray(value)
+    return 0 < array.size <= 10_000 and array.dtype.char in "?bBhHiIlLqQfdFD"
+
+
+def sample(seed, steps=5):
+    """A step whose state is `(carried, *intermediate values)`, with a prior and packets for it."""
+    rng = np.random.default_rng(seed)
+    n = pick(rng, 1, 2, 2, 3, 3, 3, 4, 5) if seed % 50 != 49 else pick(rng, 19, 70)
+    carried, constant, *fields = (_kind(rng, n) for _ in range(5))
+    packets = [tuple(draw() for draw in fields) for _ in range(steps)]
+    first, C = carried(), constant()
+    names, lines = ["C", "x", "p", "q", "r"], []
+
+    def run(body):
+        """Every value that the lines make, on copies of the first arguments."""
+        scope = {"np": np}
+        for name, value in zip("Cxpqr", (C, first, *packets[0])):
+            scope[name] = value.copy() if isinstance(value, np.ndarray) else value
+        exec("\n".join(body), scope)
+        return {name: scope[name] for name in scope if name[0] in "Cxpqrv"}
+
+    scope, wanted = run([]), rng.integers(3, 12)
+    while len(lines) < wanted:
+        line, name = _line(rng, names, scope)
+        trial = outcome(run, [*lines, line])
+        if isinstance(trial, dict) and all(map(_is_modest, trial.values())):
+            scope, lines, names = trial, [*lines, line], names + [name] * bool(name)
+
+    def fits(name):
+        return type(scope[name]) is type(first) and np.shape(scope[name]) == np.shape(first)
+
+    made = names[5:]
+    successor = [name for name in ["x", *made] if fits(name)][-1]
+    results = ", ".join([successor, *made])
+    body = ["x, (p, q, r) = state[0], packet", *lines, f"return copied({results})"]
+    source = "def step(state, packet):\n" + "".join(f"    {line}\n" for line in body)
+    namespace = {"np": np, "C": C, "copied": _copied}
+    exec(source, namespace)
+    single = any(np.asarray(value).dtype.char in "fF" for value in scope.values())
+    prior = (first, *[scope[name] for name in made])
+    return Sample(source, namespace["step"], prior, packets, 1e-4 if single else 1e-11)
+
+
+def _copied(*values):
+    """So that no later write, and no later step, reaches a state that has been returned."""
+    return tuple(np.copy(value) if np.ndim(value) else value for value in values)
