@@ -48,14 +48,37 @@ def compile_call(
     program = traced.program
     if program is None or traced.watch is None:
         raise UntraceableError(traced.reason)
-    engine, fixed = _choose(program, engines), len(model_leaves)
-    parameters = program.parameters(model_leaves)
+    quick = traced.watch.quick
+    step, engine = step_function(
+        program, model_leaves, arguments, traced.result, engines, miss, plain, quick
+    )
+    return Call(step, engine, traced.result, quick)
+
+
+def step_function(
+    program: Program,
+    fixed_values: Sequence[object],
+    arguments: tuple[Spec, ...],
+    result: Spec,
+    engines: Sequence[str],
+    miss: Callable[..., Any],
+    plain: Callable[..., Any],
+    guards: Sequence[Callable[[], bool]] = (),
+) -> tuple[Callable[..., Any], str]:
+    """The program as a function of `arguments`, and which of `engines` it runs on.
+
+    Its first inputs take the `fixed_values`, and the leaves of the arguments are the rest. It hands
+    its arguments on to `miss` if they have other specs or a guard is false, and to `plain` if a
+    check fails.
+    """
+    engine, fixed = _choose(program, engines), len(fixed_values)
+    parameters = program.parameters(fixed_values)
     special = pattern(parameters) if program.unrolls or engine == PYTHON else b""
 
     def build() -> Callable[..., Step]:
-        wrapper = Wrapper(program, arguments, traced.result)
+        wrapper = Wrapper(program, arguments, result)
         if engine == PYTHON:
-            return wrapper.in_python(Unrolled(program, range(fixed), special))
+            return wrapper.in_python(Unrolled(program, range(fixed), special, {}))
         from .native.bridge import Bridge
         from .native.frame import Roles
         from .native.kernel import lower
@@ -63,12 +86,11 @@ def compile_call(
         kernel = lower(program, Roles(tuple(range(fixed))), special, {})
         return wrapper.around(Bridge(program, kernel, fixed))
 
-    factory = _factories.get((program.key, arguments, traced.result, special, engine), build)
+    factory = _factories.get((program.key, arguments, result, special, engine), build)
     try:
-        step = factory(parameters, miss, plain, traced.watch.quick)
+        return factory(parameters, miss, plain, guards), engine
     except (ArithmeticError, ValueError) as error:
         raise UntraceableError(f"arithmetic on its constants failed: {error}") from None
-    return Call(step, engine, traced.result, traced.watch.quick)
 
 
 def _choose(program: Program, engines: Sequence[str]) -> str:

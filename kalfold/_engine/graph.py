@@ -5,6 +5,7 @@
 | `input`, `const` | | the constant's value |
 | one of `ELEMENTWISE`, `where`, `cast`, `copy` | of the result's shape, or scalars | |
 | `gather` | any | for each entry, its place among all the arguments' entries |
+| `take` | a table, and whole numbers: places among its entries, all within it | |
 | `matmul` | two matrices | |
 | `reduce` | a vector or matrix, reduced along axis 0 | the elementwise op |
 | `mirror` | a square matrix, whose upper triangle is kept and reflected | |
@@ -73,7 +74,7 @@ class Node:
     attribute: Any
     number: int
     in_sweep: bool
-    # Trusted code checks its own input, so `0 * x` may be taken as 0 without a look at x.
+    # Trusted code checks its own input, and minds no zero's sign: `0 * x` may be taken as 0.
     trusted: bool
 
     @property
@@ -91,6 +92,8 @@ class Loop:
     updated: list[Node]
     emitted: list[Node]
     body: list[Node]
+    name: str = ""  # that of the function which made the body, for emitters that know it
+    tables: Sequence[Node] = ()  # the arrays that it takes a row of at each turn
     outside: list[Node] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -118,6 +121,8 @@ def compute(op: str, values: Sequence[Any], dtype: str, attribute: Any) -> Any:
     """What an operation means, in numpy."""
     if op == "gather":
         return np.concatenate([np.ravel(value) for value in values])[attribute]
+    if op == "take":
+        return np.ravel(values[0])[np.asarray(values[1], np.intp)]
     if op == "reduce":
         return getattr(np, attribute).reduce(values[0], axis=0)
     if op == "mirror":
@@ -193,6 +198,29 @@ class Graph:
                 return first
         return self.make("gather", sources, index.shape, first.dtype, index)
 
+    def take(self, table: Node, index: Node) -> Node:
+        """`table[index]` for traced whole numbers, of any shape.
+
+        An index beyond either end gives the row at that end, and NaN gives the first. So nothing
+        is read outside the table, and it is for the caller to require a proper index.
+        """
+        if table.op == "cast":
+            return self.cast(self.take(table.args[0], index), table.dtype)
+        places = np.arange(table.size).reshape(table.shape)
+        if table.op == "gather" and len(table.args) == 1:  # a column or slice is read in place too
+            steps = np.diff(table.attribute, axis=0)
+            if (steps == steps.ravel()[:1]).all():
+                table, places = table.args[0], table.attribute
+        stride = places[-1].flat[0] - places[-2].flat[0] if len(places) > 1 else 0
+        index = self.cast(index, DOUBLE if index.dtype == BOOL else index.dtype)
+        zero, last = self.const(0, index.dtype), self.const(len(places) - 1, index.dtype)
+        below = self.apply("where", self.apply("less", index, last), index, last)
+        row = self.apply("where", self.apply("less", zero, index), below, zero)
+        row = self.reshape(row, index.shape + (1,) * (places.ndim - 1) if index.shape else ())
+        start = self.apply("multiply", row, self.const(stride, index.dtype))
+        wanted = self.apply("add", start, self.const(places[0], index.dtype))
+        return self.make("take", [table, wanted], wanted.shape, table.dtype)
+
     def move(self, node: Node, function: Callable[[Any], Any]) -> Node:
         """The node's entries, rearranged as the function rearranges an array."""
         return self.gather([node], function(np.arange(node.size).reshape(node.shape)))
@@ -239,7 +267,10 @@ class Graph:
         rows = (node.shape[axis], -1) if shape else (-1,)
         if axis or len(shape) > 1:
             node = self.move(node, lambda index: np.moveaxis(index, axis, 0).reshape(rows))
-        return self.reshape(self.make("reduce", [node], node.shape[1:], node.dtype, op), shape)
+        result = self.reshape(self.make("reduce", [node], node.shape[1:], node.dtype, op), shape)
+        if op == "add" and not self.trusted:  # numpy's sums start from 0.0, so none is -0.0
+            return self.apply("add", result, self.const(0, node.dtype))
+        return result
 
     def require(self, condition: Node, message: str) -> None:
         while condition.shape:

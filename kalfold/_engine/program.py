@@ -13,7 +13,7 @@ from .graph import Check, Node, compute, needs
 from .tree import Leaf, restored, storage
 
 # What a parameter can be that changes the code. All else is a number that the code reads.
-SPECIAL = (0.0, 1.0, np.inf)
+SPECIAL = (0.0, 1.0, np.inf, -0.0)
 # Unrolled code grows with the cube of the state's size, and stops paying near this much work.
 UNROLL_LIMIT = 9000
 # LLVM's time grows far faster than the number of stores in a row.
@@ -91,6 +91,15 @@ class Program:
     def unrolls(self) -> bool:
         return self.work <= UNROLL_LIMIT and sum(p.width for p in self.outputs) <= _MOST_RESULTS
 
+    @cached_property
+    def tables(self) -> set[Node]:
+        """The constants and inputs that are only looked up in, and so are never copied."""
+        taken = {node.args[0] for node in self.nodes if node.op == "take"}
+        read = {part for port in self.outputs for part in port.parts}
+        for node in self.nodes if taken else ():
+            read.update(needs(node)[node.op == "take" :])
+        return {node for node in taken - read if node.op in ("input", "const")}
+
     def offsets(self, fixed: Sequence[int]) -> dict[Node, tuple[int, int]]:
         """The start and stride, in `parameters`, of each constant and each fixed input's parts."""
         places, start = {}, 0
@@ -138,6 +147,8 @@ def _work(node: Node) -> int:
         return node.size * node.args[1].shape[0] * 2
     if node.op == "reduce":
         return node.args[0].size
+    if node.op == "take" and node.args[0].op not in ("input", "const"):
+        return node.size * node.args[0].size * 2
     return 0 if node.op in ("gather", "row", "carried", "result", "mirror") else node.size
 
 
@@ -145,6 +156,6 @@ def pattern(parameters: Any) -> bytes:
     """For each parameter, 1 + its place in `SPECIAL`, or 0. With rows, only what all rows share."""
     codes = np.zeros(parameters.shape[-1], np.uint8)
     for code, value in enumerate(SPECIAL, 1):
-        hits = parameters == value
+        hits = parameters.view(np.int64) == np.float64(value).view(np.int64)
         codes[hits if hits.ndim == 1 else hits.all(axis=0)] = code
     return codes.tobytes()

@@ -5,19 +5,27 @@ No rule changes a rounding, so every emitter of these operations gives the same 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Container, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .graph import BOOL, PREDICATES, compute
 
 
-class Scalar:
-    """An operation of `graph.ELEMENTWISE`, `where` or `cast`; or one of three kinds of leaf.
+class Table(NamedTuple):
+    """Where a table's entries lie among the numbers of an input port; or, if None, of parameters."""
 
-    `value` is the number of a `const`, the place of a `parameter`, or an `input`'s port and
-    place. A scalar is `steady` if it depends on no input.
+    port: int | None
+    places: range
+
+
+class Scalar:
+    """An operation of `graph.ELEMENTWISE`, `where`, `cast` or `take`; or a leaf.
+
+    `value` is the number of a `const`, the place of a `parameter`, an `input`'s port and place,
+    or the `Table` of a `take`. A scalar is `steady` if it depends on no input.
     """
 
     __slots__ = ("args", "dtype", "number", "op", "steady", "value")
@@ -26,7 +34,7 @@ class Scalar:
         self, op: str, args: tuple[Scalar, ...], dtype: str, value: Any, number: int
     ) -> None:
         self.op, self.args, self.dtype, self.value, self.number = op, args, dtype, value, number
-        self.steady: bool = op != "input"
+        self.steady: bool = op != "input" and (op != "take" or value.port is None)
         for arg in args:
             if not arg.steady:
                 self.steady = False
@@ -39,7 +47,7 @@ class Scalars:
     def __init__(self) -> None:
         self._known: dict[Any, Scalar] = {}
         self.trusted = True
-        # What untrusted code multiplied by zero: had it been NaN, the product would be too.
+        # What an untrusted matrix multiplied by zero: had it been NaN, the product would be too.
         self.ignored: dict[Scalar, None] = {}
 
     def leaf(self, op: str, value: Any, dtype: str) -> Scalar:
@@ -47,6 +55,9 @@ class Scalars:
 
     def const(self, value: Any, dtype: str) -> Scalar:
         return self.leaf("const", bool(value) if dtype == BOOL else float(value), dtype)
+
+    def take(self, table: Table, place: Scalar, dtype: str) -> Scalar:
+        return self._merged((table, place, dtype), "take", (place,), dtype, table)
 
     def _merged(self, key: Any, op: str, args: Any, dtype: str, value: Any = None) -> Scalar:
         scalar = self._known.get(key)
@@ -68,21 +79,25 @@ class Scalars:
             with np.errstate(all="ignore"):
                 values = [np.array(arg.value, arg.dtype) for arg in args]
                 return self.const(compute(op, values, dtype, None), dtype)
-        if op in ("add", "subtract", "multiply") and "negative" in (args[0].op, args[1].op):
+        movable = op == "multiply" or (self.trusted and op in ("add", "subtract"))
+        if movable and "negative" in (args[0].op, args[1].op):
             return self._signs_outward(op, *args)
         if op in ("add", "multiply") and args[0].number > args[1].number:
             args = args[::-1]
         return self._merged((op, args, dtype), op, args, dtype)
 
+    def _is_zero(self, scalar: Scalar, sign: int) -> bool:
+        return scalar.equals(0) and (self.trusted or math.copysign(1, scalar.value) == sign)
+
     def _simplified(self, op: str, a: Scalar, b: Any = None, c: Any = None) -> Scalar | None:
-        if op in ("multiply", "add", "logical_and", "logical_or"):
-            neutral = 1 if op in ("multiply", "logical_and") else 0
+        if op == "add":
+            return b if self._is_zero(a, -1) else a if self._is_zero(b, -1) else None
+        if op in ("multiply", "logical_and", "logical_or"):
+            neutral = int(op != "logical_or")
             for constant, other in (a, b), (b, a):
                 if constant.equals(neutral) or (a is b and a.dtype == BOOL):
                     return other
-                if op != "add" and constant.equals(1 - neutral):
-                    if op == "multiply" and not self.trusted:
-                        self.ignored[other] = None
+                if constant.equals(1 - neutral) and (self.trusted or op != "multiply"):
                     return constant
         elif op == "where":
             if a.op == "const" or b is c:
@@ -90,7 +105,9 @@ class Scalars:
             if a.op == "logical_not":
                 return self.make("where", a.args[0], c, b)
         elif op == "subtract":
-            return a if b.equals(0) else self.make("negative", b) if a.equals(0) else None
+            if self._is_zero(b, 1):
+                return a
+            return self.make("negative", b) if self._is_zero(a, -1) else None
         elif op == "divide":
             return a if b.equals(1) or (a.equals(0) and self.trusted) else None
         elif op in ("negative", "logical_not") and a.op == op:

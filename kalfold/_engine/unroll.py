@@ -8,7 +8,7 @@ from typing import Any
 
 from .graph import BOOL, DOUBLE, Check, Node
 from .program import SPECIAL, Program
-from .scalars import Scalar, Scalars, in_order
+from .scalars import Scalar, Scalars, Table, in_order
 
 # For each number in a port, the place of the first that equals it; inverted (`~`) if it is zero.
 Structure = tuple[int, ...]
@@ -17,8 +17,9 @@ Structure = tuple[int, ...]
 class Unrolled:
     """A program as scalars. The `fixed` inputs are parameters, with the given `pattern`.
 
-    `inputs` and `outputs` list each port's numbers as they lie in memory. The result stands if
-    `sound` holds; `likely` is cheaper, and implies it.
+    `inputs` and `outputs` list each port's numbers as they lie in memory. An input that has one
+    of the `structures` is held in variables; any other can be looked up in where it lies. The
+    result stands if `sound` holds; `likely` is cheaper, and implies it.
     """
 
     def __init__(
@@ -26,24 +27,27 @@ class Unrolled:
         program: Program,
         fixed: Sequence[int],
         pattern: bytes,
-        structures: Mapping[int, Structure] | None = None,
+        structures: Mapping[int, Structure],
     ) -> None:
         self._scalars = scalars = Scalars()
         self._values: dict[Node, Any] = {}
+        self._tables: dict[Node, Table] = {}
         for node, (start, stride) in program.offsets(fixed).items():
+            self._tables[node] = Table(None, range(start, start + node.size * stride, stride))
             self._values[node] = [
                 scalars.const(SPECIAL[pattern[place] - 1], node.dtype)
                 if pattern[place]
                 else scalars.leaf("parameter", place, node.dtype)
-                for place in range(start, start + node.size * stride, stride)
+                for place in (() if node in program.tables else self._tables[node].places)
             ]
         self.inputs: dict[int, list[Scalar]] = {}
         for index, port in enumerate(program.inputs):
             if index not in fixed:
-                dtype, places = (
-                    port.parts[0].dtype,
-                    (structures or {}).get(index, range(port.width)),
-                )
+                dtype, places = port.parts[0].dtype, structures.get(index, range(port.width))
+                if index not in structures:
+                    for i, part in enumerate(port.parts):
+                        self._tables[part] = Table(index, range(i, port.width, len(port.parts)))
+                    places = () if program.tables.issuperset(port.parts) else places
                 self.inputs[index] = [
                     scalars.const(0, dtype)
                     if place < 0
@@ -87,6 +91,8 @@ class Unrolled:
             return [entries[place] for place in node.attribute.ravel().tolist()]
         if op == "matmul":
             return self._matmul(args[0], args[1], *node.args[1].shape)
+        if op == "take":
+            return [self._take(node.args[0], place) for place in args[1]]
         if op == "reduce":
             return [scalars.fold(node.attribute, args[0][j :: node.size]) for j in range(node.size)]
         if op == "mirror":
@@ -102,20 +108,28 @@ class Unrolled:
         spread = [arg if len(arg) == size else arg * size for arg in args]
         return [make(op, *operands, dtype=node.dtype) for operands in zip(*spread, strict=True)]
 
+    def _take(self, table: Node, place: Scalar) -> Scalar:
+        scalars = self._scalars
+        if table in self._tables:
+            return scalars.take(self._tables[table], place, table.dtype)
+        found: Scalar = self._values[table][0]
+        for k, entry in enumerate(self._values[table]):
+            here = scalars.make("equal", place, scalars.const(k, place.dtype))
+            found = scalars.make("where", here, entry, found)
+        return found
+
     def _matmul(self, a: list[Scalar], b: list[Scalar], inner: int, columns: int) -> list[Scalar]:
-        scalars, product = self._scalars, []
-        zero = scalars.const(0, a[0].dtype)
-        skipped = zero if scalars.trusted else None
-        for start in range(0, len(a), inner):
-            row = [
-                (k, left) for k, left in enumerate(a[start : start + inner]) if left is not skipped
-            ]
-            for j in range(columns):
-                pairs = [(left, b[k * columns + j]) for k, left in row]
-                terms = [
-                    scalars.make("multiply", *pair) for pair in pairs if pair[1] is not skipped
-                ]
-                product.append(scalars.fold("add", terms) if terms else zero)
+        scalars, zero = self._scalars, self._scalars.const(0, a[0].dtype)
+        rows = [_nonzero(a[start : start + inner]) for start in range(0, len(a), inner)]
+        uprights = [_nonzero(b[j::columns]) for j in range(columns)]
+        for ours, theirs in () if scalars.trusted else ((rows, uprights), (uprights, rows)):
+            full = set(range(inner)).intersection(*theirs)
+            scalars.ignored |= {s: None for line in ours for k, s in line.items() if k not in full}
+        product = []
+        for row in rows:
+            for column in uprights:
+                terms = [scalars.make("multiply", row[k], column[k]) for k in row if k in column]
+                product.append(scalars.fold("add", [*terms, zero]))  # as in numpy, never -0.0
         return product
 
     def _sweep(self, node: Node, carried: list[Any]) -> list[Any]:
@@ -131,6 +145,10 @@ class Unrolled:
                 place = 0 if loop.reverse else len(rows)
                 rows[place:place] = values[member]
         return carried + emitted
+
+
+def _nonzero(scalars: list[Scalar]) -> dict[int, Scalar]:
+    return {k: scalar for k, scalar in enumerate(scalars) if not scalar.equals(0)}
 
 
 def unroll_loop(
@@ -154,5 +172,5 @@ def _kept(structure: Structure, results: list[Scalar]) -> Structure:
     kept = []
     for place, (old, new) in enumerate(zip(structure, results, strict=True)):
         twin = first.setdefault((old, new), place)
-        kept.append(~twin if old < 0 and new.equals(0) else twin)
+        kept.append(~twin if old < 0 and repr(new.value) == "0.0" else twin)
     return tuple(kept)

@@ -180,6 +180,10 @@ class Function:
             f"icmp eq i{lanes} {self.let(f'bitcast <{lanes} x i1> {flags} to i{lanes}')}, -1"
         )
 
+    def whole(self, value: str, dtype: str) -> str:
+        """A float as an index."""
+        return self.let(f"fptosi {TYPES[dtype]} {value} to i64")
+
     def convert(self, value: str, old: str, new: str, lanes: int = 1) -> str:
         if old == new:
             return value

@@ -54,6 +54,7 @@ def _structure(states: Any) -> Structure:
     """The zeros and the symmetry that the first states of all series share."""
     if states.dtype.kind == "c":
         return tuple(range(2 * states[0].size))
+    states = states.view(f"u{states.itemsize}")  # bits, since -0.0 is not 0.0
     places, used = np.arange(states[0].size).reshape(states.shape[1:]), states.any(axis=0)
     if places.ndim == 2 and np.array_equal(states, states.swapaxes(1, 2)):
         places = np.minimum(places, places.T)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import cycle
 
 from ..graph import DOUBLE
 from ..program import Program
@@ -28,10 +29,22 @@ def kernel(program: Program, roles: Roles, unrolled: Unrolled) -> list[Function]
                 index, place = scalar.value
                 stored = stored_type(program.inputs[index])
                 value = frame.load(pointers[index], place, stored, scalar.dtype)
+            elif scalar.op == "take":
+                value = looked_up(scalar)
             else:
                 args = [values[arg] for arg in scalar.args]
                 value = f.apply(scalar.op, args, scalar.args[-1].dtype, scalar.dtype, lanes)
             values[scalar] = value
+
+    def looked_up(scalar: Scalar) -> str:
+        (index, places), (place,) = scalar.value, scalar.args
+        tables = frame.pointers(PARAMETERS) if index is None else pointers[index]
+        stored = DOUBLE if index is None else stored_type(program.inputs[index])
+        entries = [
+            f.offset(table, TYPES[stored], (f.whole(at, place.dtype), places.step))
+            for table, at in zip(cycle(tables), f.split(values[place], place.dtype, lanes))
+        ]
+        return frame.load(entries, places.start, stored, scalar.dtype)
 
     def store(index: int, numbers: list[str], step: str | None) -> None:
         port, targets = program.outputs[index], frame.pointers(frame.output_row(index), step)

@@ -83,6 +83,10 @@ class Writer:
         if not scalar.args:
             return self._leaf(scalar)
         args, given = [self._text[arg] for arg in scalar.args], scalar.args[0].dtype
+        if scalar.op == "take":
+            port, places = scalar.value
+            place = f"{places.start} + {places.step} * int({args[0]})"
+            return f"parameters[{place}]" if port is None else f"float(table{port}({place}))"
         if scalar.op == "cast" and given == BOOL:
             return f"(1.0 if {args[0]} else 0.0)"
         if scalar.op == "isfinite" and given == SINGLE:  # computed in double, but stored in single

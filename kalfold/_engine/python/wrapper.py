@@ -21,8 +21,6 @@ from ..tree import Branch, Leaf, Spec, Static, assemble, restored, storage
 from ..unroll import Unrolled
 from .expressions import Writer
 
-_MISS, _PLAIN = "return miss(state, packet)", "return plain(state, packet)"
-
 
 def _indented(lines: Sequence[str]) -> list[str]:
     return ["    " + line for line in lines]
@@ -35,11 +33,12 @@ class Wrapper:
         self.program, self.result = program, result
         self.scope: dict[str, Any] = {**vars(math), "empty": np.empty, "new": tuple.__new__}
         self.setup: list[str] = []
-        self.body = ["for same in unchanged:", f"    if not same(): {_MISS}"]
+        self.names = ", ".join(f"given{i}" for i in range(len(arguments)))
+        self.body = ["for same in unchanged:", f"    if not same(): return miss({self.names})"]
         self.leaves: list[str] = []
         self.array_tests: dict[str, str] = {}
-        for name, spec in zip(("state", "packet"), arguments, strict=True):
-            self._unpack(name, spec)
+        for i, spec in enumerate(arguments):
+            self._unpack(f"given{i}", spec)
         self.first = len(program.inputs) - len(self.leaves)  # those before it are parameters
 
     def _global(self, value: object) -> str:
@@ -48,9 +47,10 @@ class Wrapper:
 
     def _unpack(self, name: str, spec: Spec) -> None:
         kind = type(spec.value) if isinstance(spec, Static) else spec.kind
-        if isinstance(spec, Leaf) and kind is np.generic:
-            kind = spec.dtype.type
         tests = [f"type({name}) is not {self._global(kind)}"]
+        if isinstance(spec, Leaf) and kind is np.generic:  # np.longlong and np.int64 are one dtype
+            kinds = {np.dtype(c).type for c in np.typecodes["All"] if np.dtype(c) == spec.dtype}
+            tests = [f"type({name}) not in {self._global(kinds)}"]
         if isinstance(spec, Static):
             tests.append(
                 f"{name} {'is not' if callable(spec.value) else '!='} {self._global(spec.value)}"
@@ -59,13 +59,13 @@ class Wrapper:
             self.leaves.append(name)
             if kind is np.ndarray:
                 test = f"{name}.shape != {spec.shape} or {name}.dtype != {self._global(spec.dtype)}"
-                self.array_tests[name] = f"if {test}: {_MISS}"
+                self.array_tests[name] = f"if {test}: return miss({self.names})"
         elif spec.names is not None:
             name = name if kind is dict else f"{name}.__dict__"
             tests.append(f"tuple({name}) != {self._global(spec.names)}")
         elif kind in (tuple, list):
             tests.append(f"len({name}) != {len(spec.children)}")
-        self.body.append(f"if {' or '.join(tests)}: {_MISS}")
+        self.body.append(f"if {' or '.join(tests)}: return miss({self.names})")
         if isinstance(spec, Branch) and spec.children:
             children = [f"a{len(self.body)}_{i}" for i in range(len(spec.children))]
             self.body.append(
@@ -108,6 +108,7 @@ class Wrapper:
         self.setup += [f"p{s.value} = parameters[{s.value}]" for s in steady if s.op == "parameter"]
         self.setup += writer.statements(steady)
 
+        self._looked_up = {s.value.port for s in usual + rare if s.op == "take"}
         lines = [self._read(index, name) for index, name in enumerate(self.leaves, self.first)]
         lines += writer.statements(usual)
         retest = [*writer.statements(rare), f"sound = {writer[unrolled.sound]}"]
@@ -129,7 +130,7 @@ class Wrapper:
 
     def _attempt(self, lines: list[str], errors: str) -> None:
         self.body += ["try:", *_indented(lines), f"except {errors}:", "    sound = False"]
-        self.body.append(f"if not sound: {_PLAIN}")
+        self.body.append(f"if not sound: return plain({self.names})")
 
     def _read(self, index: int, name: str) -> str:
         port = self.program.inputs[index]
@@ -140,7 +141,12 @@ class Wrapper:
             return f"{targets[0]} = {name if leaf.kind is float else f'float({name})'}"
         elif storage(leaf) != leaf.dtype:
             name += ".astype(float)"
-        return f"{', '.join(targets)}, = {name}{'.ravel()' * (len(leaf.shape) > 1)}.tolist()"
+        lines = [f"table{index} = {name}.item"] * (index in self._looked_up)
+        if not self.program.tables.issuperset(port.parts):
+            lines += [
+                f"{', '.join(targets)}, = {name}{'.ravel()' * (len(leaf.shape) > 1)}.tolist()"
+            ]
+        return "; ".join(lines)
 
     def around(self, native: Any) -> Callable[..., Any]:
         """The factory of a function that passes arrays to machine code: see `native.bridge`."""
@@ -163,7 +169,7 @@ class Wrapper:
 
     def _factory(self, leaves: list[str]) -> Callable[..., Any]:
         self.body.append(f"return {self._built(self.result, iter(leaves))}")
-        inside = [*self.setup, "def step(state, packet):", *_indented(self.body), "return step"]
+        inside = [*self.setup, f"def step({self.names}):", *_indented(self.body), "return step"]
         lines = ["def factory(parameters, miss, plain, unchanged):", *_indented(inside)]
         exec(compile("\n".join(lines), "<kalfold step>", "exec"), self.scope)
         factory: Callable[..., Any] = self.scope["factory"]

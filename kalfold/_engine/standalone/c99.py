@@ -69,6 +69,8 @@ class _C(Statements):
         if scalar.op in _FUNCTIONS:
             arguments = "{0}, {1}" if len(scalar.args) == 2 else "{0}"
             return Form(f"{_FUNCTIONS[scalar.op]}{self.suffix}({arguments})")
+        if scalar.op == "take":
+            return Form(f"table{scalar.value.places.start}[(long){{0}}]", ATOM, (ATOM,))
         if scalar.op == "cast":
             return Form(f"{{0}} ? 1.0{self.suffix} : 0.0{self.suffix}", CHOICE, (COMPARISON,))
         return Form("isnan({0})") if is_nan_test(scalar) else _FORMS[scalar.op]
@@ -171,6 +173,10 @@ def _message(accumulator: Accumulator) -> str:
 def _step(accumulator: Accumulator, writer: _C, reads: bool) -> str:
     name, step = accumulator.name, accumulator.step
     body = [f"{name}_state next;", *writer.unused(step)]
+    for table, entries in step.tables.items():
+        kind = "char" if entries[0].dtype == BOOL else writer.real
+        rows = ["    " + row for row in writer.entries(entries).splitlines()]
+        body += [f"static const {kind} table{table.places.start}[] = {{", *rows, "};"]
     for condition, message in step.checks:
         lines, failed = writer.failure(condition)
         body += [*lines, f"if ({failed}) return {accumulator.messages.index(message) + 1};", ""]

@@ -55,6 +55,8 @@ class _Python(Statements):
 
     def form(self, scalar: Scalar) -> Form:
         op, last = scalar.op, scalar.args[-1]
+        if op == "take":
+            return Form(f"_TABLE{scalar.value.places.start}[int({{0}})]")
         if op in _FORMS and (op != "divide" or (last.steady and last.value)):
             return _FORMS[op]
         name, arguments = LIBM.get(op, op), "{0}, {1}" if len(scalar.args) == 2 else "{0}"
@@ -228,4 +230,7 @@ def source(accumulator: Accumulator) -> str:
     head = [_introduction(accumulator), *[f"from math import {imports}"] * bool(imports)]
     head += ['inf, nan = float("inf"), float("nan")', f"PRIOR = {_prior(accumulator)}"]
     head += [f"ERRORS = {_row([ascii(message) for message in messages])}"] * bool(messages)
+    for table, entries in step.tables.items():
+        rows = textwrap.indent(_Python(step, accumulator.single).entries(entries), "    ")
+        head.append(f"_TABLE{table.places.start} = (\n{rows}\n)")
     return "\n\n\n".join(["\n\n".join(head), *functions]) + "\n"

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..graph import BOOL, Check, UntraceableError, compute
 from ..program import Program, pattern
-from ..scalars import Scalar, Scalars, in_order
+from ..scalars import Scalar, Scalars, Table, in_order
 from ..tree import Spec, leaves_of
 from ..unroll import Unrolled
 from .layout import Layout, Names, lay_out
@@ -28,6 +28,7 @@ class Routine(NamedTuple):
     arguments: dict[str, Layout]
     result: Layout
     checks: list[Check]
+    tables: dict[Table, tuple[Scalar, ...]]
 
 
 class Accumulator(NamedTuple):
@@ -58,10 +59,11 @@ def unrolled_routine(
             f"it takes {program.work} operations, and the limit is {MOST_OPERATIONS}"
         )
     fixed, parameters = range(len(fixed_values)), program.parameters(fixed_values)
-    unrolled = Unrolled(program, fixed, pattern(parameters))
+    held = {i: tuple(range(port.width)) for i, port in enumerate(program.inputs)}
+    unrolled = Unrolled(program, fixed, pattern(parameters), held)
     if len(unrolled.checks) > len(program.checks):
         # It would count on plain code for `0 * NaN`, and a file has none: keep the zeros.
-        unrolled = Unrolled(program, fixed, pattern(np.where(parameters == 0, np.nan, parameters)))
+        unrolled = Unrolled(program, fixed, pattern(np.where(parameters, parameters, 2)), held)
 
     wanted = chain(*unrolled.inputs.values(), *unrolled.outputs)
     baked = _Baked(chain(wanted, (check.condition for check in unrolled.checks)), parameters)
@@ -71,7 +73,8 @@ def unrolled_routine(
         for role, (spec, names) in arguments.items()
     }
     outputs = [[baked[scalar] for scalar in port] for port in unrolled.outputs]
-    return Routine(layouts, lay_out(result, outputs, None, "state"), baked.checks(unrolled.checks))
+    checks = baked.checks(unrolled.checks)
+    return Routine(layouts, lay_out(result, outputs, None, "state"), checks, baked.tables)
 
 
 class _Baked(dict[Scalar, Scalar]):
@@ -79,6 +82,7 @@ class _Baked(dict[Scalar, Scalar]):
 
     def __init__(self, wanted: Iterable[Scalar], parameters: Any) -> None:
         self._scalars = Scalars()
+        self.tables: dict[Table, tuple[Scalar, ...]] = {}
         self._scalars.trusted = False
         with np.errstate(all="ignore"):
             for scalar in in_order(wanted):
@@ -90,6 +94,12 @@ class _Baked(dict[Scalar, Scalar]):
             return self._scalars.leaf(op, scalar.value, dtype)
         if not args:
             return self._number(scalar.value if op == "const" else parameters[scalar.value], dtype)
+        if op == "take":
+            entries = tuple(self._number(parameters[p], dtype) for p in scalar.value.places)
+            if args[0].steady:
+                return entries[int(args[0].value)]
+            self.tables[scalar.value] = entries
+            return self._scalars.take(scalar.value, args[0], dtype)
         if all(arg.steady for arg in args):
             values = [np.array(arg.value, arg.dtype) for arg in args]
             return self._number(compute(op, values, dtype, None), dtype)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import chain, repeat
 from typing import NamedTuple
 
@@ -62,6 +63,9 @@ class Statements:
         for scalar in in_order(roots):
             for place, arg in enumerate(scalar.args):
                 self.uses[arg] += self.form(scalar).template.count(f"{{{place}}}")
+
+    def entries(self, table: Sequence[Scalar]) -> str:
+        return "\n".join(textwrap.wrap(" ".join(self._expression(s)[0] + "," for s in table), 88))
 
     def form(self, scalar: Scalar) -> Form:
         raise NotImplementedError

@@ -141,6 +141,16 @@ class Blocks:
                         )
                         self.write(target, i, j, value, lanes)
 
+    @_shared
+    def take(self, target: Block, table: Block, places: Block) -> None:
+        """Set a block to the table's entries at these places, counted row by row."""
+        f = self.f
+        with f.loop(target.rows) as i, f.loop(target.columns) as j:
+            place = f.whole(self.read(places, i, j), places.dtype)
+            row, column = (f.let(f"{op} i64 {place}, {table.columns}") for op in ("udiv", "urem"))
+            value = f.convert(self.read(table, row, column), table.dtype, target.dtype)
+            self.write(target, i, j, value)
+
     def _turned(self, rows: list[str], dtype: str) -> list[str]:
         """The transpose of a square of vectors."""
         width, half = len(rows), len(rows) // 2

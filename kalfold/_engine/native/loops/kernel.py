@@ -34,7 +34,8 @@ def kernel(program: Program, roles: Roles) -> list[Function]:
     frame, plan, carried = Frame(program, roles), Plan(program, roles.fixed), dict(roles.carried)
     doubles = any(node.dtype == DOUBLE and node.shape for node in plan.nodes)
     f = frame.f
-    operations = Operations(f, plan, min(8, vector_bytes() // (8 if doubles else 4)))
+    in_place = program.tables - {part for i in carried for part in program.inputs[i].parts}
+    operations = Operations(f, plan, min(8, vector_bytes() // (8 if doubles else 4)), in_place)
     moving = [node for node in program.nodes if node not in plan.steady]
 
     def outside(pointer: str, node: Node, start: int, stride: int, stored: str) -> Block:

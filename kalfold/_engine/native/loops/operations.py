@@ -17,13 +17,16 @@ from .scratch import Scratch, extent
 class Operations:
     """`held` has each computed node's block; a sweep has a list of them, and a counter a name."""
 
-    def __init__(self, f: Function, plan: Plan, width: int) -> None:
-        self.f, self.plan = f, plan
+    def __init__(self, f: Function, plan: Plan, width: int, tables: set[Node]) -> None:
+        self.f, self.plan, self.tables = f, plan, tables
         self.blocks, self.scratch = Blocks(f, width), Scratch(f, width)
         self.held: dict[Node, Any] = {}
 
     def fetch(self, node: Node, source: Block) -> None:
-        """Copy a node's value in from the caller's memory."""
+        """Copy a node's value in from the caller's memory, unless it is one of the `tables`."""
+        if node in self.tables:
+            self.held[node] = source
+            return
         self.held[node] = self.scratch.take(node.shape, node.dtype)
         self.blocks.copy(self.held[node], source)
 
@@ -82,6 +85,8 @@ class Operations:
         if op == "matmul":
             a, b = (self.held[arg] for arg in node.args)
             blocks.multiply(target, a, b, self.plan.upper_only(node))
+        elif op == "take":
+            blocks.take(target, *[self.held[arg] for arg in node.args])
         elif op == "mirror":
             source = self.held[node.args[0]]
             blocks.mirror(target, source) if node.size > 1 else blocks.copy(target, source)
