@@ -15,7 +15,7 @@ from .graph import BOOL, PREDICATES, compute
 
 
 class Table(NamedTuple):
-    """Where a table's entries lie among the numbers of an input port; or, if None, of parameters."""
+    """A table's places among the numbers of an input; if that is None, the parameters."""
 
     port: int | None
     places: range
