@@ -29,6 +29,10 @@ def __getattr__(name: str) -> object:
     finally:
         threshold(before)
     globals()[name] = getattr(sys.modules[module], name)
+    if DESKTOP:
+        from ._stored.names import publish
+
+        publish(globals()[name], name)
     return globals()[name]
 
 
@@ -43,3 +47,9 @@ def _restore(version: int, name: str, arguments: "dict[str, object]", kind: "int
     from ._stored.format import restore
 
     return restore(version, name, arguments, kind)
+
+
+if hasattr(sys, "meta_path"):  # which a board has not, nor any pickles
+    from ._stored.names import Moved
+
+    sys.meta_path.append(Moved())

@@ -1,7 +1,6 @@
 """The public names, and the modules that they are loaded from."""
 
-from . import _filters  # noqa: F401 - it teaches the states to pickle
-from ._arrays import DESKTOP as DESKTOP
+from ._filters import DESKTOP as DESKTOP  # which also teaches the states to pickle
 
 PORTABLE = {
     "_arrays.errors": "KalmanError BreakdownError",

@@ -4,7 +4,10 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from kalfold._engine.native import jit
 from tests.support import NATIVE
+
+jit.available()  # so that short runs are native too, whichever test comes first
 
 settings.register_profile(
     "quick",

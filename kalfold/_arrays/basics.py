@@ -2,11 +2,22 @@
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any, TypeAlias
+    from collections.abc import Callable, Sequence
+    from typing import Any, Protocol, TypeAlias
 
+    import numpy as np
     from numpy.typing import NDArray
 
+    class Shaped(Protocol):
+        @property
+        def shape(self) -> tuple[int, ...]: ...
+
     Array: TypeAlias = NDArray[Any]  # or what acts like one: a traced array, or a board's `Matrix`
+    # A number, nested lists, an array, a data frame, a sparse matrix.
+    Numbers: TypeAlias = complex | Sequence[Any] | Shaped
+    Spread: TypeAlias = Numbers | Callable[[Array], Numbers]  # a covariance, which may depend on x
+    DType: TypeAlias = np.dtype[Any] | type  # a board has just `float` and `complex`
+    Shape: TypeAlias = tuple[int, ...]
 else:
     Array = object
 

@@ -5,6 +5,7 @@ infinite, so that dividing by it removes its row.
 
 `xp.sweep(body, carried, rows)` calls `body(k, *carried, *rows_at_k)` for each k. The body returns
 what to carry on and what to emit; the result is the last of the first, and the second stacked.
+An emitter knows the two bodies here by their names, and may call LAPACK in their place.
 """
 
 from . import INF, Array, column, outer, xp
@@ -20,7 +21,7 @@ def eliminate(M: Array, floor: "Array | None" = None) -> tuple[Array, Array]:
     if factors is not None:
         return factors
 
-    def pivot(k: Array, rest: Array, later: Array, least: Array = None) -> "Any":
+    def eliminate_pivot(k: Array, rest: Array, later: Array, least: Array = None) -> "Any":
         d, row = xp.real(rest[k][k]), xp.where(later, rest[k], 0)
         if least is not None:
             d = xp.where(d <= least, INF, d)
@@ -28,7 +29,7 @@ def eliminate(M: Array, floor: "Array | None" = None) -> tuple[Array, Array]:
         return (rest - outer(xp.conj(u), row),), (u, d)
 
     rows = (xp.above(len(M), len(M)),) + (() if floor is None else (floor,))
-    U, d = xp.sweep(pivot, (M,), rows)[1]
+    U, d = xp.sweep(eliminate_pivot, (M,), rows)[1]
     return U, d
 
 
@@ -38,10 +39,10 @@ def _substitute(columns: Array, B: Array, reverse: bool) -> Array:
     if X is not None:
         return X
 
-    def clear(k: Array, rest: Array, factors: Array) -> "Any":
+    def substitute_row(k: Array, rest: Array, factors: Array) -> "Any":
         return (rest - (factors * rest[k] if B.ndim == 1 else outer(factors, rest[k])),), ()
 
-    return xp.sweep(clear, (B,), (columns,), reverse)[0][0]
+    return xp.sweep(substitute_row, (B,), (columns,), reverse)[0][0]
 
 
 def forward(U: Array, B: Array) -> Array:

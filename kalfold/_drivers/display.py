@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._filters.state_display import ELIDED, html_table, number, shown
+from .._filters.display import ELIDED, html_table, number, shown
 from .frames import named_columns
 
 _MOST_ROWS, _MOST_COLUMNS = 10, 8

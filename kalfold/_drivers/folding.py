@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays.errors import KalmanError
-from .._filters.base import Filter
-from .._filters.dispatch import QUICK_START, Runner
+from .._engine.running.dispatch import QUICK_START, Runner
+from .._engine.running.table import Table
+from .._filters.base import Filter, require_filter
 from ..core.forms import settle
 from . import views
 from .own_states import collect
-from .run import Run, accumulator, as_source, require_filter, start
+from .run import Run, accumulator, as_source, start
 from .sinks import Fields, Segments, Sink, Total
 from .sources import index_of
 from .stream_extras import snapshot
 from .streams import Pusher, rows
-from .tables import Table
 from .track import Track
 
 Accumulator = Callable[[Any, Any], Any]
@@ -160,15 +160,16 @@ def forecast(
     """
     step = require_filter(step, "forecast")
     if not isinstance(ahead, Integral):
-        packets = [step._blank(packet) for packet in map(snapshot, rows(ahead))]
+        packets = [step._with_reading(packet) for packet in map(snapshot, rows(ahead))]
     elif ahead < 0:
         raise KalmanError(f"ahead must not be negative, but is {ahead}")
     else:
         try:
-            packets = [step._blank(None)] * int(ahead)
+            step._reading(None)
+            packets = [step._with_reading(None)] * int(ahead)
         except KalmanError as error:
             raise KalmanError(f"ahead must be the future packets, not a count: {error}") from None
-    first = step._resolve(packets[0])[0] if packets else step
+    first = step._select(packets[0])[0] if packets else step
     keep = (*(getattr(first, "_keeps", None) or ("x", "P", "D")), "expected")
     return scan(step, packets, state, keep=keep, engine=engine)
 

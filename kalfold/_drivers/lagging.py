@@ -8,16 +8,15 @@ from copy import deepcopy
 from typing import Any
 
 from .._arrays.errors import KalmanError
+from .._engine.running.dispatch import QUICK_RUN, QUICK_START, Runner
 from .._filters.base import Filter
-from .._filters.dispatch import QUICK_RUN, Runner
-from .._filters.refactored import Refactored
+from .._filters.replay import Replay
 from ..core.backwards import FragileError
-from ..core.conversions import as_root
+from ..core.factored import Factored
 from ..core.forms import convert, settle
 from . import views
 from .folding import Accumulator
-from .smoothing import require_dense, require_smoothable
-from .stream_extras import snapshot
+from .smoothing import require_smoothable
 from .streams import Pusher, rows
 
 
@@ -38,37 +37,55 @@ def fixed_lag(step: Accumulator, packets: Iterable[Any], prior: Any, *, lag: int
     return _lagging(_Window(step, prior), rows(packets), lag)
 
 
+class _Forwards:
+    """A filter as an accumulator that keeps the `link` of its last step."""
+
+    def __init__(self, step: Filter) -> None:
+        self.step, self._runner = step, Runner(views.linked, step, None, QUICK_START)
+        self.rewind = Runner(views.rewound, step, (), QUICK_RUN)
+
+    def __call__(self, state: Any, packet: Any) -> Any:
+        state, self.link = self._runner.step(state, packet)
+        return settle(state)
+
+
 class _Window:
-    """A filter's newest state, and each earlier one that is still owed with the packet after it."""
+    """A filter's newest state, and the links back from it to each state that is still owed."""
 
     def __init__(self, step: Filter, prior: Any) -> None:
-        self.step, self.push = step, Pusher(step, prior)
-        self.rewind = Runner(views.rewound, step, (), QUICK_RUN)
-        self.pairs: deque[tuple[Any, Any]] = deque()
+        self._filter = self._smoother = _Forwards(step)
+        self._push = Pusher(self._filter, step._start(prior))
+        self.links: deque[Any] = deque()
+
+    def take(self, packet: Any, owed: bool) -> None:
+        state = self._push(packet)
+        replays = self._smoother is not self._filter
+        self._newest = self._smoother(self._newest, self._filter.link) if replays else state
+        if owed:
+            self.links.append(self._smoother.link)
 
     def smoothed(self) -> list[Any]:
-        states = [deepcopy(self.push.state)]  # the filter goes on from it
+        states = [deepcopy(self._newest)]  # the filter goes on from it
         try:
-            for pair in reversed(self.pairs):
-                states.append(self.rewind.step(states[-1], pair)[0])
+            for link in reversed(self.links):
+                states.append(self._smoother.rewind.step(states[-1], link)[0])
         except FragileError:
             self._refactor()
             return self.smoothed()
         return states[::-1]
 
     def _refactor(self) -> None:
-        """Filter the window again in the sqrt form, and keep to that."""
-        self.step = self.push._step = Refactored(self.step)
-        self.rewind = Runner(views.rewound, self.step, (), QUICK_RUN)
-        state = as_root(self.pairs[0][0])
-        for place, (_, packet) in enumerate(list(self.pairs)):
-            self.pairs[place], state = (state, packet), self.step(state, packet)
-        self.push.state = state
+        """Filter the window again in the sqrt form, and keep that up beside the user's form."""
+        step = self._filter.step
+        self._smoother, self._newest = _Forwards(Replay(step)), step._relinked(self.links[0])[0]
+        for place, link in enumerate(list(self.links)):
+            self._newest = self._smoother(self._newest, link)
+            self.links[place] = self._smoother.link
 
     def outward(self, state: Any) -> Any:
         """The state in the form that the user chose."""
         state = settle(state)
-        changed = isinstance(self.step, Refactored) and state._equations == "factored"
+        changed = self._smoother is not self._filter and isinstance(state, Factored)
         return convert(state, "joseph") if changed else state
 
 
@@ -76,16 +93,13 @@ def _lagging(window: _Window, packets: Iterable[Any], lag: int) -> Iterator[Any]
     owed = 0
     try:
         for packet in packets:
-            before, held = window.push.state, snapshot(packet)
-            require_dense(window.push(held), "fixed_lag")
-            if owed:
-                window.pairs.append((before, held))
+            window.take(packet, bool(owed))
             owed += 1
             if owed > lag:
                 yield window.outward(window.smoothed()[0])
                 owed -= 1
-                if window.pairs:
-                    window.pairs.popleft()
+                if window.links:
+                    window.links.popleft()
     except KalmanError:
         yield from map(window.outward, window.smoothed() if owed else ())  # so none is lost
         raise

@@ -11,21 +11,22 @@ import numpy as np
 from .._arrays.errors import KalmanError
 from .._engine.call import NATIVE
 from .._engine.graph import UntraceableError
+from .._engine.running.batch import Batch, processors, run_batch
+from .._engine.running.dispatch import QUICK_START, Runner
+from .._engine.running.loops import gather_states
+from .._engine.running.table import Table, is_steady
 from .._engine.tree import unflatten
-from .._filters.base import Filter
-from .._filters.dispatch import QUICK_START, Runner
+from .._filters.base import Filter, require_filter
 from .._stored.format import stored
 from ..core.forms import settle
 from . import views
-from .batch import Batch, processors, run_batch
 from .folding import log_likelihood, scan
-from .loops import gather_states
-from .run import accumulator, as_source, engines_for, first_packet, gap_template, require_filter
+from .run import accumulator, as_source, engines_for, first_packet, gap_template
 from .sinks import Stack
 from .smoothing import require_smoothable, smooth
 from .sources import Columns, index_of, is_constant
 from .streams import rows
-from .tables import Table, beside, is_steady, tabulate
+from .tables import tabulate
 from .track import Track
 
 
@@ -142,7 +143,7 @@ class _Problem:
         if not isinstance(step, Filter):
             return gather_states(self.priors)
         try:
-            inner = require_filter(step._resolve(first_packet(_one(self.packets, 0)))[0], "")
+            inner = require_filter(step._select(first_packet(_one(self.packets, 0)))[0], "")
             begin = Runner(
                 views.started, inner, None, QUICK_START[:1] if len(self.priors) > 200 else ()
             )
@@ -270,10 +271,10 @@ def smooth_many(
 
     def passes() -> list[Batch]:
         table = problem.table()
-        forwards = problem.batch(views.earlier_states, None, table, problem.states())
-        filtered = Table(forwards.loop.record_spec, forwards.records, table.length, table.packet)
+        forwards = problem.batch(views.linked, None, table, problem.states())
+        links = Table(forwards.loop.record_spec, forwards.records, table.length, table.packet)
         last = forwards.loop.state_spec, forwards.states
-        return [forwards, problem.batch(views.rewound, names, beside(filtered, table), last, True)]
+        return [forwards, problem.batch(views.rewound, names, links, last, True)]
 
     return problem.track(lambda series: problem.alone(smooth, series, keep=names), passes)
 

@@ -11,18 +11,20 @@ from .._engine.call import NATIVE, PLAIN, PYTHON
 from .._engine.graph import UntraceableError
 from .._engine.native import jit
 from .._engine.native.kernel import Kernel
+from .._engine.running.dispatch import QUICK_RUN, Runner, View, viewed
+from .._engine.running.loops import Loop, UnsteadyError, gather_states
+from .._engine.running.table import Table
 from .._filters.base import Filter, unwrapped
-from .._filters.dispatch import QUICK_RUN, Runner, View
 from .._filters.wrappers.varying import Varying
 from ..core.forms import settle
+from ..core.state import State
 from . import views
-from .loops import Loop, UnsteadyError, gather_states
 from .progress import progress_bar
 from .sinks import Sink
 from .sources import Columns, is_constant
 from .stream_extras import locate, snapshot
 from .streams import require_step, rows
-from .tables import NO_GAPS, Table, tabulate
+from .tables import NO_GAPS, tabulate
 
 _ENGINES = {None: QUICK_RUN, NATIVE: (NATIVE,), PYTHON: (PYTHON,), PLAIN: ()}
 # Most diffuse starts end within a few packets, so a loop is compiled only for one that lasts.
@@ -44,20 +46,13 @@ def accumulator(step: Any, prior: Any, packets: Any = None) -> Any:
     if not isinstance(step, Varying):
         return step
     try:
-        built_in = isinstance(step._resolve(first_packet(packets))[0], Filter)
+        inner, packet = step, first_packet(packets)
+        while isinstance(inner, Varying):
+            inner, packet = inner._built(packet)
+        built_in = isinstance(inner, Filter)
     except Exception:  # a stream cannot be peeked at, and the run will meet any other cause again
-        built_in = hasattr(prior, "_equations") or (isinstance(prior, Sized) and len(prior) == 2)
+        built_in = isinstance(prior, Sized) and len(prior) == 2
     return step if built_in else lambda state, packet: step(state, packet)
-
-
-def require_filter(step: Any, driver: str) -> Filter:
-    step = unwrapped(step)
-    if not isinstance(step, Filter):
-        raise KalmanError(
-            f"{driver} needs one of kalfold's filters, whose prediction and innovation it can "
-            f"reach, but got {step!r}. To make the model depend on the packet, use varying"
-        )
-    return step
 
 
 def start(step: Any, prior: Any) -> Any:
@@ -69,7 +64,7 @@ def gap_template(step: Any, first: Any) -> Any:
     if not isinstance(step, Filter):
         return NO_GAPS
     try:
-        blank = step._blank(first)
+        blank = step._with_reading(first)
     except Exception:
         return NO_GAPS
 
@@ -100,6 +95,12 @@ def as_source(step: Any, packets: Any) -> Table | Iterable[Any]:
         return tabulate(source, gap_template(step, first_packet(source)))
     except UntraceableError:
         return source
+
+
+def _settling(model: Any, state: Any, packet: Any) -> Any:
+    """A Diffuse loop ends, by a failed check, at the step that determines the state."""
+    state, record = viewed(model, state, packet)
+    return settle(state), record
 
 
 class Run:
@@ -169,7 +170,7 @@ class Run:
         while (done := self.count - first) < table.length:
             # A run that will be repeated can afford a loop for what would else run plainly.
             patience = 1 if self.repeated and runner.engine == PLAIN else _DIFFUSE_PATIENCE
-            if getattr(self.state, "_equations", None) != "diffuse" or done >= patience:
+            if not (isinstance(self.state, State) and self.state._provisional) or done >= patience:
                 try:
                     progress = self._loop(table, done, sink)
                 except UnsteadyError as error:
@@ -187,7 +188,12 @@ class Run:
 
     def _loop(self, table: Table, start: int, sink: Sink) -> int:
         """Run natively from `start` to the end or to a failed check; return how many steps."""
-        loop = Loop([self.model], gather_states([self.state]), table[start:], self._settles)
+        loop = Loop(
+            [self.model],
+            gather_states([self.state]),
+            table[start:],
+            _settling if self._settles else viewed,
+        )
         kernel = Kernel(loop.program, loop.inputs, loop.fixed, loop.carried, 1)
         done, total = 0, table.length - start
         while done < total:

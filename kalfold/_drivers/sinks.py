@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._engine.graph import UntraceableError
+from .._engine.running.table import Table
 from .._engine.tree import Leaf, Spec, flatten, leaves_of, restored, storage, unflatten
-from .tables import Table
 
 
 class Sink:

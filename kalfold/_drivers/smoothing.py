@@ -3,33 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, groupby
 from typing import Any
 
 from .._arrays.errors import KalmanError
-from .._filters.base import Filter
-from .._filters.refactored import Refactored
+from .._engine.running.table import Table
+from .._filters.base import Filter, require_filter
+from .._filters.replay import Replay
 from ..core.backwards import FragileError
 from . import views
 from .folding import Accumulator, empty_fields
-from .run import Run, as_source, require_filter, start
+from .run import Run, as_source, start
 from .sinks import Fields, Segments
 from .sources import index_of
-from .stream_extras import snapshot
-from .tables import Table, beside
 from .track import Track
 
+# Fewer links of one structure than this are not worth a loop of their own.
+_LONG = 3
 
-def require_smoothable(step: Any, driver: str) -> Filter:
+
+def require_smoothable(step: object, driver: str) -> Filter:
     checked = require_filter(step, driver)
-    if checked._keeps is not None:
-        raise KalmanError(f"{driver} needs P as a matrix, which {checked._recipe[0]} never forms")
+    if checked._unsmoothable:
+        raise KalmanError(f"{driver} needs {checked._unsmoothable}")
     return checked
-
-
-def require_dense(state: Any, driver: str) -> None:
-    """Under `varying`, only the state shows which kind of filter ran."""
-    if getattr(state, "_equations", None) == "large":
-        raise KalmanError(f"{driver} needs P as a matrix, which this filter never forms")
 
 
 def smooth(
@@ -53,39 +50,33 @@ def smooth(
     See also: `fixed_lag`, for streams; `smooth_many`.
     """
     step, names = require_smoothable(step, "smooth"), views.chosen(keep, views.OF_STATE)
-    source: Any = as_source(step, packets)
-    held: list[Any] = []
-    first, filtered = start(step, prior), Segments()
-    forwards = Run(views.earlier_states, step, None, engine, first, progress)
-    forwards.over(source if isinstance(source, Table) else _holding(source, held), filtered)
-    source = source if isinstance(source, Table) else as_source(step, held)
-    total, last = forwards.count, forwards.state
-    require_dense(last, "smooth")
+    first, links = start(step, prior), Segments()
+    forwards = Run(views.linked, step, None, engine, first, progress)
+    forwards.over(as_source(step, packets), links)
     try:
-        fields = _backwards(forwards, filtered, source, names)
+        fields = _backwards(forwards, links.result(), names)
     except FragileError:  # a root of P, carried from the first packet, holds what P has lost
-        again = Run(views.earlier_states, Refactored(step), None, engine, first, progress)
-        filtered = Segments()
-        fields = _backwards(again.over(source, filtered), filtered, source, names)
-    return Track(fields, (total,), last, forwards.engine, forwards.reason, index_of(packets))
+        stretches, links = links.result(), Segments()
+        again = Run(views.linked, Replay(step), None, engine, first, progress)
+        for source in _sources(stretches):
+            again.over(source, links)
+        fields = _backwards(again, links.result(), names)
+    shape, last = (forwards.count,), forwards.state
+    return Track(fields, shape, last, forwards.engine, forwards.reason, index_of(packets))
 
 
-def _backwards(forwards: Run, filtered: Segments, packets: Any, names: tuple[str, ...]) -> Any:
-    """The smoothed fields, from a forward run and the states that it recorded."""
-    total = stop = forwards.count
-    step, last = forwards.model[1], forwards.state
+def _backwards(forwards: Run, stretches: list[Any], names: tuple[str, ...]) -> dict[str, Any]:
+    """The smoothed fields, from a forward run and the links that it recorded."""
+    total, step, last = forwards.count, forwards.model[1], forwards.state
     if not total:
         return empty_fields(last, names)
     backwards = Run(views.rewound, step, names, forwards.asked, last, forwards.progress)
     smoothed = Fields(total, backwards=True)
+    # The state that the first packet met is the prior.
+    stretches = [stretch[::-1] for stretch in reversed([stretches[0][1:], *stretches[1:]])]
     try:
-        for states in reversed(filtered.result()):
-            first = stop - states.length
-            skipped = int(first == 0)  # the state that the first packet met is the prior
-            if states.length > skipped:
-                pairs = _reversed(states[skipped:], packets[first + skipped : stop])
-                backwards.over(pairs, smoothed)
-            stop = first
+        for source in _sources(stretches):
+            backwards.over(source, smoothed)
     except KalmanError as error:
         cause = error.args[0].partition(": ")[2]
         error.index, error.state = total - 1 - backwards.count, last
@@ -95,13 +86,12 @@ def _backwards(forwards: Run, filtered: Segments, packets: Any, names: tuple[str
     return smoothed.result()
 
 
-def _holding(packets: Iterable[Any], held: list[Any]) -> Iterator[Any]:
-    for packet in packets:
-        held.append(snapshot(packet))
-        yield held[-1]
-
-
-def _reversed(states: Table, packets: Any) -> Table | Iterable[Any]:
-    if isinstance(packets, Table):
-        return beside(states, packets)[::-1]
-    return ((states.packet(t), packets[t]) for t in reversed(range(states.length)))
+def _sources(stretches: list[Any]) -> Iterator[Table | Iterable[Any]]:
+    """Each long table as it is, and what lies between them as one stream."""
+    for looped, group in groupby(stretches, lambda s: isinstance(s, Table) and s.length >= _LONG):
+        if looped:
+            yield from group
+        else:
+            yield chain.from_iterable(
+                map(s.packet, range(s.length)) if isinstance(s, Table) else s for s in group
+            )

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from toolz import merge_sorted
 
 from .._arrays import checks
+from .._arrays.desktop.clock import DURATION, NUMBER, Clock, counted, unit_size
 from .._arrays.errors import KalmanError
-from .clock import DURATION, NUMBER, Clock, counted, unit_size
 from .stream_extras import snapshot
 from .streams import rows
 

@@ -11,8 +11,10 @@ import numpy as np
 
 from .._arrays import xp
 from .._arrays.errors import KalmanError
+from .._filters import replay
 from .._filters.base import Filter, Step
 from ..core.innovation import log_density
+from ..core.state import State
 
 OF_STATE = ("x", "P", "variance")
 FIELDS = (*OF_STATE, "predicted_x", "predicted_P", "expected", "innovations", "D", "nis")
@@ -48,7 +50,7 @@ def describe(state: Any, names: tuple[str, ...], prefix: str = "") -> dict[str, 
 def report(step: Step, names: tuple[str, ...] | None) -> dict[str, Any]:
     """The named by-products of a step; the usual ones, if `names` is None."""
     innovation = step.innovation
-    if names is None and step.state._equations == "large":
+    if names is None and not step.state._parts:
         names = ("x", "variance")
     elif names is None:
         names = tuple(name for name in USUAL if name != "D" or innovation.size <= MOST_SENSORS)
@@ -92,25 +94,22 @@ def likelihood(step: Filter, _: object, state: Any, packet: Any) -> tuple[Any, A
 def own_states(step: Any, names: tuple[str, ...], state: Any, packet: Any) -> tuple[Any, Any]:
     """For a user's step: the state itself, or its named parts if it is one of kalfold's."""
     state = step(state, packet)
-    return state, describe(state, names) if hasattr(state, "_equations") else (state,)
+    return state, describe(state, names) if isinstance(state, State) else (state,)
 
 
-def earlier_states(step: Filter, _: object, state: Any, packet: Any) -> tuple[Any, Any]:
-    """The smoother's forward pass: beside each packet, the state that it met."""
-    return step._advance(state, packet).state, state
+def linked(step: Filter, _: object, state: Any, packet: Any) -> tuple[Any, Any]:
+    """The smoother's forward pass."""
+    taken = step._advance(state, packet)
+    return taken.state, step._link(taken)
 
 
-def rewound(step: Filter, names: tuple[str, ...], later: Any, packet: Any) -> tuple[Any, Any]:
-    """The smoother's backward pass, whose packets are a filtered state and the packet after it."""
-    return step._rewind(*packet, later), describe(later, names)  # type: ignore[call-arg]
+def rewound(step: Filter, names: tuple[str, ...], later: Any, link: Any) -> tuple[Any, Any]:
+    """The smoother's backward pass, whose packets are the forward one's links."""
+    return replay.rewound(step, link, later), describe(later, names)
 
 
-def _resolve_rewound(step: Filter, packet: Any) -> Any:
-    inner, inner_packet = step._resolve(packet[1])
-    return inner, (packet[0], inner_packet)
-
-
-rewound.resolve = _resolve_rewound  # type: ignore[attr-defined]
+# What is kept of a step is up to the outermost filter, so that one must not be looked through.
+linked.whole = rewound.whole = True  # type: ignore[attr-defined]
 
 
 def started(step: Filter, _: object, prior: Any, packet: Any) -> Any:

@@ -1,19 +1,6 @@
 """The public accumulators, each a `predict` and an `update`. Internal."""
 
-from .._arrays import DESKTOP
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from typing import Any
+from .._arrays import DESKTOP as DESKTOP
 
 if DESKTOP:
-    from .desktop import plainly, run
-else:
-    from ..core.forms import settle
-
-    def plainly(step: "Any", state: "Any", packet: "Any") -> "Any":
-        return settle(step._step(state, packet))
-
-    run = plainly
-
-__all__ = ["DESKTOP", "plainly", "run"]
+    from . import display  # noqa: F401 - it teaches the states to show and store themselves

@@ -1,172 +1,253 @@
-"""What every built-in filter offers the drivers, and the predict-then-update that most share."""
+"""The seam: every Kalman filter is a predict and an update, and a step is their composition."""
 
-from .._arrays import Array, checks, xp
-from ..core import covariance, forms  # noqa: F401 - loaded before a board's heap is in scraps
-from ..core.forms import State
-from ..core.noise import Noise, Transition
-from . import DESKTOP, noises, run
-from .priors import checked_state
+from .._arrays import DESKTOP, Array
+from .._arrays.errors import KalmanError
+from ..core.forms import settle
+from ..core.state import State
+from .built import Built
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any
+    from collections.abc import Callable, Sequence
+    from typing import Any, Generic, TypeAlias
 
-    from ..core.noise import Innovation
+    from typing_extensions import TypeVar
+
+    from ..core.noise import Innovation, Measurement, Transition
+    from .expectation import Expectation
+
+    S = TypeVar("S", covariant=True, default=State)
+    Prior: TypeAlias = Sequence[object] | Array  # (x, P), or a state
+    Motion: TypeAlias = Callable[[], Transition | None]
+    View: TypeAlias = Callable[[Any, None, Any, Any], Any]
+else:
+    S, Generic = None, {None: type("Generic", (), {})}  # a board has no generics
+
+if DESKTOP:
+    from .._engine.running.dispatch import QUICK_START, Accumulating
 
 
 class Step:
-    """All that one packet brought: the new state, the prediction before it, and the innovation.
+    """All that one packet brought: the new `state`, the prediction before it, and the innovation.
 
-    `rejected` is None unless a gate decided whether to use the reading.
+    `measurement` is the reading as a straight line, if the filter forms one. `rejected` is None
+    unless a gate decided whether to use the reading. A whole step also has the state `before` the
+    prediction, and `motion()`, which took it from there.
     """
+
+    before: State
+    motion: "Motion"
 
     def __init__(
-        self, state: State, predicted: State, innovation: "Innovation", rejected: Array = None
+        self,
+        state: State,
+        predicted: State,
+        innovation: "Innovation",
+        measurement: "Measurement | None" = None,
+        rejected: "Array | None" = None,
     ) -> None:
-        self.state, self.predicted = state, predicted
-        self.innovation, self.rejected = innovation, rejected
+        self.state, self.predicted, self.innovation = state, predicted, innovation
+        self.measurement, self.rejected = measurement, rejected
 
 
-class Filter:
-    """An accumulator that the drivers can look into. Its methods are internal.
+class Halves(Built, Generic[S]):
+    """The ways to call a filter. A desktop compiles each on first use, and shadows it with that."""
 
-    Attributes without a leading underscore are the model: the compiler takes their arrays as
-    parameters and all else as structure. `_recipe` is the public call that rebuilds the filter.
+    __class_getitem__ = classmethod(lambda cls, _: cls)
+    _engines = QUICK_START if DESKTOP else ()
+
+    def __call__(self, state: "Prior", packet: object) -> "S":
+        """Predict, then update."""
+        return self._call(state, packet)
+
+    def predict(self, state: "Prior", packet: object = None) -> "S":
+        """The state moved one step on, with x (n,) and P (n, n).
+
+        The packet is needed only if it carries the model or u, and its z is ignored.
+
+        >>> import kalfold as kf
+        >>> print(*kf.kalman_linear(Phi=2, Xi=1, A=1, Z=5).predict((1, 1)))
+        2.0 5.0
+        """
+        return self._call_predict(state, packet)
+
+    def update(self, state: "Prior", packet: object) -> "S":
+        """The state with the packet's reading z (b,) taken in, and no motion.
+
+        `step(state, packet)` is `step.update(step.predict(state, packet), packet)`.
+
+        >>> import kalfold as kf
+        >>> print(*kf.kalman_linear(Phi=2, Xi=1, A=1, Z=5).update((2, 5), 4))
+        3.0 2.5
+        """
+        return self._call_update(state, packet)
+
+    def expect(self, state: "Prior", packet: object = None) -> "Expectation":
+        """What a predicted state expects to read: `.z` (b,), `.D` (b, b) and `.nis(readings)`.
+
+        The packet is needed only if it carries the model, and its z is ignored.
+
+        >>> import kalfold as kf
+        >>> expected = kf.kalman_linear(Phi=2, Xi=1, A=1, Z=5).expect((2, 5))
+        >>> expected.z, expected.D, expected.nis([[2], [12]])
+        (array([2.]), array([[10.]]), array([ 0., 10.]))
+        """
+        from .expectation import expect
+
+        return expect(self, state, packet)
+
+    def _call(self, state: object, packet: object) -> "S":
+        return self._first("_call", whole_step, state, packet)
+
+    def _call_predict(self, state: object, packet: object) -> "S":
+        return self._first("_call_predict", _predicted, state, packet)
+
+    def _call_update(self, state: object, packet: object) -> "S":
+        return self._first("_call_update", _updated, state, packet)
+
+    def _first(self, slot: str, view: "View", state: object, packet: object) -> "Any":
+        if DESKTOP:
+            return Accumulating(self, slot, view, self._subject(), settle)(state, packet)
+        return settle(view(self, None, state, packet))
+
+    def _subject(self) -> object:
+        """The accumulator that does the work."""
+        return self
+
+
+if TYPE_CHECKING:
+
+    class _Halves(Halves[S]): ...
+else:
+    _Halves = {None: Halves}
+
+
+class Filter(_Halves[S]):
+    """A filter gives `_start`, `_predict` and `_update`. Drivers and wrappers need no more.
+
+    Those two take a checked state, and are called only on a filter that `_select` returned.
     """
 
-    _holds_arrays = True
-    _recipe: "tuple[str, dict[str, Any]]"
-    # Why the compiler should leave this kind of filter alone, if it should.
+    # Why the engine should leave this kind of filter alone, if it should.
     _untraceable: "str | None" = None
     # What `scan` records unless it is told otherwise; None is all that is cheap.
     _keeps: "tuple[str, ...] | None" = None
+    # Why the smoothers cannot take it, if they cannot.
+    _unsmoothable: "str | None" = None
 
-    def __call__(self, state: "Any", packet: "Any") -> "Any":
-        return self._call(state, packet)
+    def _start(self, prior: object) -> State:
+        """The prior, checked, and in the form that this filter carries."""
+        raise NotImplementedError
 
-    def _call(self, state: "Any", packet: "Any") -> "Any":
-        """A desktop shadows this, on first use, with the same step compiled."""
-        return run(self, state, packet)
+    def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
+        """The prediction, and a function that gives the motion to it; None if x stands still."""
+        raise NotImplementedError
 
-    def _step(self, state: "Any", packet: "Any") -> State:
-        """One whole step from any prior, except that a Diffuse state is not yet settled."""
-        return self._advance(self._start(state), packet).state
+    def _update(self, state: State, packet: object) -> Step:
+        raise NotImplementedError
 
-    def _blank(self, packet: "Any") -> "Any":
-        """The packet with a gap in place of its reading."""
-        return None
-
-    def _resolve(self, packet: "Any") -> "tuple[Filter, Any]":
+    def _select(self, packet: object) -> "tuple[Filter, object]":
         """The filter that this packet selects, and the packet as that filter takes it."""
         return self, packet
 
-    def __repr__(self) -> str:
-        from .recipes import shown
+    def _reading(self, packet: object) -> object:
+        """The packet's z."""
+        return packet
 
-        return shown(self)
+    def _with_reading(self, packet: object, z: object = None) -> object:
+        """The packet with another z, by default a gap."""
+        return z
 
-    if DESKTOP:  # a board neither pickles nor smooths, and has no heap for what only describes
+    def _advance(self, state: State, packet: object) -> Step:
+        """One whole step, except that a Diffuse state is not yet settled."""
+        step, packet = self._select(packet)
+        before = state if isinstance(state, State) else step._start(state)
+        predicted, motion = step._predict(before, packet)
+        taken = step._update(predicted, packet)
+        taken.before, taken.motion = before, motion
+        return taken
 
-        def __reduce__(self) -> "Any":
-            from .._stored.format import reduce_filter
+    def _step(self, prior: object, packet: object) -> State:
+        """The same from any prior, for the state alone."""
+        step, packet = self._select(packet)
+        return step._advance(step._start(prior), packet).state
 
-            return reduce_filter(self)
+    def _link(self, taken: Step) -> "tuple[Any, ...]":
+        """What a smoother keeps of a step, so that it never calls the user's functions again."""
+        if self._unsmoothable or taken.measurement is None:
+            raise KalmanError("smoothing needs P as a matrix, which this filter never forms")
+        return taken.before, taken.motion(), taken.measurement
 
-        def _start(self, prior: "Any") -> State:
-            """The prior, checked, and in the form that this filter carries."""
-            raise NotImplementedError
-
-        def _advance(self, state: State, packet: "Any") -> Step:
-            """Predict and update, from a state that has been checked."""
-            raise NotImplementedError
-
-        def _rewind(self, state: State, packet: "Any", later: State) -> State:
-            """Smooth a filtered state, given the next packet and the next state smoothed."""
-            raise NotImplementedError
+    def _relinked(self, link: "tuple[Any, ...]") -> "tuple[State, Transition | None, Measurement]":
+        """The state that a step met, its motion and its reading, from what `_link` kept."""
+        return link
 
 
-def unwrapped(step: "Any") -> "Any":
+class Wrapper(Filter):
+    """A filter round another, `step`. It overrides the half that it changes."""
+
+    step: Filter
+
+    def _around(self, step: Filter) -> Filter:
+        """The same wrapper round another filter."""
+        raise NotImplementedError
+
+    # Properties, because the engine rebuilds a filter without its private attributes.
+    _untraceable = property(lambda self: self.step._untraceable)  # type: ignore[assignment]
+    _keeps = property(lambda self: self.step._keeps)  # type: ignore[assignment]
+    _unsmoothable = property(lambda self: self.step._unsmoothable)  # type: ignore[assignment]
+
+    def _start(self, prior: object) -> State:
+        return self.step._start(prior)
+
+    def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
+        return self.step._predict(state, packet)
+
+    def _update(self, state: State, packet: object) -> Step:
+        return self.step._update(state, packet)
+
+    def _select(self, packet: object) -> "tuple[Filter, object]":
+        step, packet = self.step._select(packet)
+        return self if step is self.step else self._around(step), packet
+
+    def _reading(self, packet: object) -> object:
+        return self.step._reading(packet)
+
+    def _with_reading(self, packet: object, z: object = None) -> object:
+        return self.step._with_reading(packet, z)
+
+    def _link(self, taken: Step) -> "tuple[Any, ...]":
+        return self.step._link(taken)
+
+    def _relinked(self, link: "tuple[Any, ...]") -> "tuple[State, Transition | None, Measurement]":
+        return self.step._relinked(link)
+
+
+def unwrapped(step: object) -> object:
     """The accumulator inside `compiled(step)`; any other as it is."""
-    return step.step if hasattr(step, "_wraps_step") else step
+    return step._subject() if isinstance(step, Halves) else step
 
 
-class Layout:
-    """The shape that the user gave x, its size, and the number type that a step works in."""
-
-    def __init__(self, state: State, kind: int) -> None:
-        vector = forms.vector(state)
-        self.shape = xp.shape(vector)
-        self.n = self.shape[0] if self.shape else 1
-        self.dtype = xp.working_type((vector,), kind)
-
-    def inward(self, state: State) -> State:
-        """The state as the equations take it."""
-        return forms.recast(state, None, self.dtype)
-
-    def outward(self, state: State) -> State:
-        """The state as the user gave it."""
-        return forms.recast(state, self.shape, self.dtype)
+def require_filter(step: object, user: str) -> Filter:
+    step = unwrapped(step)
+    if not isinstance(step, Filter):
+        raise KalmanError(
+            "%s needs one of kalfold's filters, whose prediction and innovation it can reach, but "
+            "got %r. To make the model depend on the packet, use varying" % (user, step)
+        )
+    return step
 
 
-class Kalman(Filter):
-    """A filter made of the core's predict and update. A subclass says how to read its packet."""
-
-    form: str
-    kind: int  # whether the model asks for double precision or complex numbers
-
-    def _motion(self, state: State, packet: "Any", layout: Layout) -> "Transition | None":
-        """How the state moves before this packet's reading; None if it stands still."""
-        return None
-
-    def _predict(self, state: State, packet: "Any", layout: Layout) -> State:
-        motion = self._motion(state, packet, layout)
-        return state if motion is None else forms.predict(state, motion)
-
-    def _start(self, prior: "Any") -> State:
-        return self._carried(checked_state(prior))
-
-    def _carried(self, state: State) -> State:
-        return forms.convert(state, self.form)
-
-    def _advance(self, state: State, packet: "Any") -> Step:
-        layout = Layout(state, self.kind | xp.kind(packet))
-        state = self._carried(layout.inward(state))
-        predicted = self._predict(state, packet, layout)
-        state, innovation = self._update(predicted, packet, layout)
-        return Step(layout.outward(state), layout.outward(predicted), innovation)
-
-    if DESKTOP:
-
-        def _update(
-            self, state: State, packet: "Any", layout: Layout
-        ) -> "tuple[State, Innovation]":
-            raise NotImplementedError
-
-        def _rewind(self, state: State, packet: "Any", later: State) -> State:
-            from ..core.conversions import rewind
-
-            layout = Layout(later, self.kind | xp.kind(packet))
-            state = layout.inward(state)
-            motion = self._motion(state, packet, layout)
-            if motion is None:
-                return later
-            return layout.outward(rewind(state, motion, layout.inward(later)))
+def whole_step(step: "Callable[[Any, Any], Any]", _: None, state: object, packet: object) -> "Any":
+    """Any accumulator's next state, except that a Diffuse one is not yet settled."""
+    return step._step(state, packet) if isinstance(step, Filter) else step(state, packet)
 
 
-def linear_motion(
-    state: State, Phi: Array, Xi: Noise, Gamma: Array, u: "Any", at: Layout
-) -> Transition:
-    because = "x has " + checks.entries(at.n)
-    x = checks.shaped(Phi, "Phi", (at.n, at.n), because) @ state.x
-    if Gamma is not None:
-        u = checks.finite(checks.flat(u, "u", at.dtype), "u")
-        because = "u has %s and x has %d" % (checks.entries(len(u)), at.n)
-        x = x + checks.shaped(Gamma, "Gamma", (at.n, len(u)), because) @ u
-    return Transition(x, Phi, noises.fitted(Xi, "Xi", at.n, "x", at.dtype))
+def _predicted(step: object, _: None, state: object, packet: object) -> State:
+    step, packet = require_filter(step, "predict")._select(packet)
+    return step._predict(step._start(state), packet)[0]
 
 
-def linear_reading(A: Array, z: "Any", at: Layout) -> Array:
-    z = checks.reading(z, len(A), at.dtype)
-    because = "z has %s and x has %d" % (checks.entries(len(z)), at.n)
-    checks.shaped(A, "A", (len(z), at.n), because)
-    return z
+def _updated(step: object, _: None, state: object, packet: object) -> State:
+    step, packet = require_filter(step, "update")._select(packet)
+    return step._update(step._start(state), packet).state

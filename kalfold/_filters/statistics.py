@@ -4,7 +4,7 @@ from .._arrays import NAN, Array, adjoint, checks, outer, xp
 from .._arrays.errors import BreakdownError, KalmanError
 from ..core import moments
 from ..core.noise import observed
-from .recipes import Built, public
+from .built import Built
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from typing import Any
 
 
-@public
 def running_count(count: "Any", z: "Any") -> "Any":
     """The accumulator that counts the readings which are not gaps. Its prior is 0.
 
@@ -30,7 +29,6 @@ def running_count(count: "Any", z: "Any") -> "Any":
     return _counted(count, xp.reshape(observed(z), shape))
 
 
-@public
 def running_mean(state: "Any", z: "Any") -> "tuple[Any, Any]":
     """The accumulator of `(count, mean)`. Its prior is `(0, 0)`.
 
@@ -47,7 +45,6 @@ def running_mean(state: "Any", z: "Any") -> "tuple[Any, Any]":
     return update.count, _result(update.mean, update.shape)
 
 
-@public
 def running_variance(state: "Any", z: "Any") -> "tuple[Any, Any, Any]":
     """The accumulator of `(count, mean, sample variance)`. Its prior is `(0, 0, 0)`.
 
@@ -68,7 +65,6 @@ def running_variance(state: "Any", z: "Any") -> "tuple[Any, Any, Any]":
     return update.count, _result(update.mean, update.shape), _result(variance, update.shape)
 
 
-@public
 def running_covariance(state: "Any", z: "Any") -> "tuple[Any, Any, Any]":
     """The accumulator of `(count, mean, sample covariance)`. Its prior is `(0, 0, 0)`.
 

@@ -8,25 +8,21 @@ private module too.
 
 from __future__ import annotations
 
-import copyreg
 import sys
-from types import FunctionType
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._arrays.errors import KalmanError
-from ..core.covariance import Estimate
-from ..core.diffuse import Diffuse
-from ..core.factored import Factored
-from ..core.information import Information
 
+Reduced = tuple[Callable[..., object], tuple[object, ...]]
 VERSION = 1
 _ARRAYS, _NAMES = "stored arrays", "stored names"  # no argument can be called so
 _PACKAGE = sys.modules["kalfold"]
 
 
-def stored(name: str, arguments: dict[str, Any], kind: int | None = None) -> Any:
+def stored(name: str, arguments: dict[str, Any], kind: int | None = None) -> Reduced:
     """What `__reduce__` returns for the object that `kalfold.name(**arguments)` builds."""
     arrays = {
         key: (value.dtype.str, value.shape if type(value) is np.ndarray else None, value.tobytes())
@@ -34,26 +30,12 @@ def stored(name: str, arguments: dict[str, Any], kind: int | None = None) -> Any
         if (type(value) is np.ndarray or isinstance(value, np.generic))
         and value.dtype.kind in "biufc"
     }
-    names = {key: value.__name__ for key, value in arguments.items() if _is_public(value)}
-    others = {key: None if key in arrays | names else value for key, value in arguments.items()}
-    return _PACKAGE._restore, (VERSION, name, others | {_ARRAYS: arrays, _NAMES: names}, kind)
+    others = {key: None if key in arrays else value for key, value in arguments.items()}
+    return _PACKAGE._restore, (VERSION, name, others | {_ARRAYS: arrays}, kind)
 
 
-def _is_public(value: Any) -> bool:
-    """Whether it is one of kalfold's functions, as in `varying(kalman_static)`."""
-    is_ours = isinstance(value, FunctionType) and str(value.__module__).startswith("kalfold.")
-    return is_ours and getattr(_PACKAGE, value.__name__, None) is value
-
-
-def reduce_filter(step: Any) -> Any:
-    name, arguments = step._recipe
-    # The stored arrays no longer show which precision the user's own arguments asked for.
-    return stored(name, arguments, getattr(step, "kind", None))
-
-
-def reduce_state(state: Any) -> Any:
-    fields = state._asdict() if hasattr(state, "_asdict") else dict(vars(state))
-    return stored(type(state).__name__, fields)
+def reduce_state(state: Any, protocol: int) -> Reduced:
+    return stored(type(state).__name__, {name: getattr(state, name) for name, _ in state._parts})
 
 
 def _array(dtype: str, shape: tuple[int, ...] | None, content: bytes) -> Any:
@@ -70,9 +52,5 @@ def restore(version: int, name: str, arguments: dict[str, Any], kind: int | None
     arguments |= {key: getattr(_PACKAGE, to) for key, to in arguments.pop(_NAMES, {}).items()}
     built = getattr(_PACKAGE, name)(**arguments)
     if kind is not None:
-        built.kind = kind
+        vars(built)["kind"] = kind
     return built
-
-
-for _state in (Estimate, Factored, Information, Diffuse):
-    copyreg.pickle(_state, reduce_state)

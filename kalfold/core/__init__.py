@@ -1,5 +1,5 @@
 """The equations, in the subset of Python that also runs on MicroPython.
 
-Internal: read it, but import from `kalfold`. Nothing here checks a user's input or imports from
-outside this folder. Vectors are flat, and letters are Beckman's.
+Internal: read it, but import from `kalfold`. Start at `covariance`. Nothing here checks a user's
+input. Vectors are flat, and letters are Beckman's.
 """

@@ -8,7 +8,7 @@ no larger than round-off is not passed on.
 from .._arrays import INF, Array, adjoint, column, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import backward, eliminate, forward
-from .covariance import Estimate, joseph, predict
+from .covariance import Estimate, joseph
 from .noise import Transition
 from .soundness import nonnegative, pivot_floor, require_finite
 
@@ -35,7 +35,7 @@ def rewind(state: Estimate, motion: Transition, later: Estimate) -> Estimate:
     """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
     x, P, Phi = state.x, state.P, motion.Phi
     floor, tiny = pivot_floor(Phi, P, motion.Xi), roundoff(P)
-    U, d = eliminate(predict(state, motion).P, floor)
+    U, d = eliminate(state._predict(motion).P, floor)
     firm = ((d < INF) & (d * tiny**0.5 > floor)) | (floor == 0)
     xp.require(xp.all(firm), FragileError, _FRAGILE)
 

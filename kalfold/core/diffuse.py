@@ -6,19 +6,21 @@ rotated into each other, so whether an entry has cancelled does not depend on an
 """
 
 from .._arrays import INF, NAN, Array, adjoint, column, outer, xp
-from .factored import Factored, Regression, State, moved, rewound
-from .forms import FORMS, convert
+from .factored import Regression, moved, rewound
 from .innovation import log_product, weigh
 from .noise import Innovation, Noise, Transition, observed
 from .roots import column_squares, first_largest, gram, inverse_root, noise_root
 from .soundness import require_finite
+from .state import COVARIANCE_FORMS, Implicit
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
+    from .state import Form
 
-class Diffuse(State):
+
+class Diffuse(Implicit):
     """A state that the data have not yet determined. `kalfold.diffuse(n)` makes the first one.
 
     The rows of `unknown` (n, n) span the directions of which nothing is known, and `root` (n, n)
@@ -33,7 +35,14 @@ class Diffuse(State):
     (array([3., 0.]), array([ 1., inf]))
     """
 
-    _equations = "diffuse"
+    _provisional = True
+    _parts = (
+        ("x", "vector"),
+        ("root", "triangle"),
+        ("unknown", "square"),
+        ("form", "form"),
+        ("metric", "square"),
+    )
 
     def __init__(
         self, x: Array, root: Array, unknown: Array, form: str = "joseph", metric: Array = None
@@ -43,6 +52,57 @@ class Diffuse(State):
 
     def _matrix(self) -> Array:
         return limit(self.root, self.unknown)
+
+    def _predict(self, motion: Transition) -> "Diffuse":
+        """Move the estimate one step on."""
+        root = moved(self.root, motion.Phi, noise_root(motion.Xi))
+        unknown = _in_range(project(self.unknown, motion.Phi))
+        return Diffuse(motion.x, root, unknown, self.form, self.metric)
+
+    def _update(
+        self, A: Array, z: Array, noise: Noise, form: "Form"
+    ) -> tuple["Diffuse", Innovation]:
+        """Take in the reading z of `A x`."""
+        fit = _Regression(self, A, noise, observed(z))
+        x, root, v = fit.posterior(self.x, A, z, observed(z) & xp.logical_not(fit.spent))
+        require_finite(fit.unknown)
+
+        def spent_log_det() -> Array:
+            return log_product(fit.sizes) * 2
+
+        def weights() -> tuple[Array, Array, Array]:
+            nis, rank, log_det = weigh(fit.U, xp.where(fit.spent, INF, fit.d), v)
+            return nis, rank, log_det + spent_log_det()
+
+        innovation = Innovation(
+            z,
+            lambda: predictable(A @ self.x, fit.visible),
+            lambda: limit(fit.reading, fit.visible),
+            weights,
+        )
+        innovation.spent_log_det = spent_log_det
+        return Diffuse(x, root, fit.unknown, form, fit.metric), innovation
+
+    def _rewind(self, motion: Transition, later: "Diffuse") -> "Diffuse":
+        """A smoothing step. What stays unknown later, or is never passed on, is unknown."""
+        fit = _Regression(self, motion.Phi, motion.Xi, ahead=later.root)
+        x, root = rewound(fit, self.x, motion, later)
+        unknown = _basis(xp.concatenate([fit.origins(later.unknown), fit.unknown], 0))
+        return Diffuse(x, root, unknown, self.form)
+
+    def _widen(self, ratio: Array) -> "Diffuse":
+        """The same mean, with the covariance multiplied by `ratio`."""
+        return Diffuse(self.x, self.root * xp.sqrt(ratio), self.unknown, self.form, self.metric)
+
+    def _waits(self) -> bool:
+        """Whether it cannot yet be carried in the form that it is waiting for."""
+        waits = xp.any(abs(self.unknown) > 0)
+        if self.form in COVARIANCE_FORMS:
+            waits = waits | _is_fragile(self.root)
+        return xp.usually(waits, "the state is now determined")
+
+    def _determined(self) -> Array:
+        return xp.all(self.unknown == 0)
 
 
 def _cleaned(M: Array, terms: Array) -> Array:
@@ -153,73 +213,9 @@ def _in_range(unknown: Array) -> Array:
     return xp.where(size < step**4, unknown / step, unknown)
 
 
-def predict(state: Diffuse, motion: Transition) -> Diffuse:
-    """Move the estimate one step on."""
-    root = moved(state.root, motion.Phi, noise_root(motion.Xi))
-    unknown = _in_range(project(state.unknown, motion.Phi))
-    return Diffuse(motion.x, root, unknown, state.form, state.metric)
-
-
-def update(
-    state: Diffuse, A: Array, z: Array, noise: Noise, form: str
-) -> tuple[Diffuse, Innovation]:
-    """Take in the reading z of `A x`."""
-    fit = _Regression(state, A, noise, observed(z))
-    x, root, v = fit.posterior(state.x, A, z, observed(z) & xp.logical_not(fit.spent))
-    require_finite(fit.unknown)
-
-    def spent_log_det() -> Array:
-        return log_product(fit.sizes) * 2
-
-    def weights() -> tuple[Array, Array, Array]:
-        nis, rank, log_det = weigh(fit.U, xp.where(fit.spent, INF, fit.d), v)
-        return nis, rank, log_det + spent_log_det()
-
-    innovation = Innovation(
-        z,
-        lambda: predictable(A @ state.x, fit.visible),
-        lambda: limit(fit.reading, fit.visible),
-        weights,
-    )
-    innovation.spent_log_det = spent_log_det
-    return Diffuse(x, root, fit.unknown, form, fit.metric), innovation
-
-
-def rewind(state: Diffuse, motion: Transition, later: Diffuse) -> Diffuse:
-    """One Rauch-Tung-Striebel step. What stays unknown later, or is never passed on, is unknown."""
-    fit = _Regression(state, motion.Phi, motion.Xi, ahead=later.root)
-    x, root = rewound(fit, state.x, motion, later)
-    unknown = _basis(xp.concatenate([fit.origins(later.unknown), fit.unknown], 0))
-    return Diffuse(x, root, unknown, state.form)
-
-
-def settle(state: Diffuse) -> "Any":
-    """The state in the form that it is waiting for, if it can be carried so by now."""
-    waits = xp.any(abs(state.unknown) > 0)
-    if FORMS[state.form] == "covariance":
-        waits = waits | _is_fragile(state.root)
-    if xp.usually(waits, "the state is now determined"):
-        return state
-    return convert(Factored(state.x, state.root), state.form)
-
-
 def _is_fragile(root: Array) -> Array:
     """Whether P would lose many digits, since the other components all but fix one of them."""
     variances, epsilon = column_squares(root), xp.epsilon(root)
     exact = xp.squared(xp.diagonal(root)) <= variances * epsilon**1.5  # which P can hold
     precisions = column_squares(inverse_root(xp.where(column(exact), 0, root)))
     return xp.any(variances * precisions > epsilon**-0.4)
-
-
-def widen(state: Diffuse, ratio: Array) -> Diffuse:
-    """The same mean, with the covariance multiplied by `ratio`."""
-    return Diffuse(state.x, state.root * xp.sqrt(ratio), state.unknown, state.form, state.metric)
-
-
-def recast(state: Diffuse, shape: "tuple[int, ...] | None", dtype: object) -> Diffuse:
-    """The state with x in the given shape (None is flat), and in the given type (None keeps it)."""
-    x = xp.reshape(xp.promote(state.x, dtype), (-1,) if shape is None else shape)
-    root, unknown, metric = [
-        xp.promote(M, dtype) for M in (state.root, state.unknown, state.metric)
-    ]
-    return Diffuse(x, root, unknown, state.form, metric)

@@ -12,48 +12,16 @@ from .innovation import weigh
 from .noise import Innovation, Noise, Transition, observed
 from .roots import column_squares, gram, noise_root, regress, triangular
 from .soundness import magnitude, require_finite, require_pivots
+from .state import Implicit
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
     from typing import Any
 
-
-class State:
-    """What the states that form P on request share with a 2-tuple."""
-
-    _holds_arrays = True
-    if TYPE_CHECKING:
-        x: Array
-
-    def _matrix(self) -> Array:
-        raise NotImplementedError
-
-    @property
-    def P(self) -> Array:
-        """The covariance, (n, n); a number if x is one."""
-        P = self._matrix()
-        return P if xp.shape(self.x) else P[0][0]
-
-    @property
-    def variance(self) -> Array:
-        """The diagonal of P, (n,)."""
-        return xp.copy(xp.diagonal(self._matrix()))
-
-    def __iter__(self) -> "Iterator[Array]":
-        return iter((self.x, self.P))
-
-    def __len__(self) -> int:
-        return 2
-
-    def __getitem__(self, index: int) -> Array:
-        return self.x if index in (0, -2) else (self.x, self.P)[index]
-
-    def __repr__(self) -> str:
-        return "%s(x=%r, P=%r)" % (type(self).__name__, self.x, self.P)
+    from .state import Form
 
 
-class Factored(State):
+class Factored(Implicit):
     """The state of the sqrt form: the mean `x` (n,) and an upper triangular `root` (n, n).
 
     `P = rootᴴ root` is formed on request, and the state unpacks as `x, P`.
@@ -64,7 +32,8 @@ class Factored(State):
     (array([1.]), array([[2.]]), array([[4.]]))
     """
 
-    _equations = "factored"
+    _forms = ("sqrt",)
+    _parts = (("x", "vector"), ("root", "triangle"))
 
     def __init__(self, x: Array, root: Array) -> None:
         self.x, self.root = x, root
@@ -72,17 +41,35 @@ class Factored(State):
     def _matrix(self) -> Array:
         return gram(self.root)
 
+    def _predict(self, motion: Transition) -> "Factored":
+        """Move the estimate one step on."""
+        return Factored(motion.x, moved(self.root, motion.Phi, noise_root(motion.Xi)))
+
+    def _update(
+        self, A: Array, z: Array, noise: Noise, form: "Form"
+    ) -> tuple["Factored", Innovation]:
+        """Take in the reading z of `A x`. A gap is a column that is not regressed on."""
+        fit = Regression(self.root, A, noise, observed(z))
+        x, root, v = fit.posterior(self.x, A, z, observed(z))
+        return Factored(x, root), Innovation(
+            z, lambda: A @ self.x, lambda: gram(fit.reading), lambda: weigh(fit.U, fit.d, v)
+        )
+
+    def _rewind(self, motion: Transition, later: "Factored") -> "Factored":
+        """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
+        fit = Regression(self.root, motion.Phi, motion.Xi, ahead=later.root)
+        return Factored(*rewound(fit, self.x, motion, later))
+
+    def _widen(self, ratio: Array) -> "Factored":
+        """The same mean, with the covariance multiplied by `ratio`."""
+        return Factored(self.x, self.root * xp.sqrt(ratio))
+
 
 def moved(root: Array, Phi: Array, noise: Array) -> Array:
     """The root of `Phi P Phiᴴ + gram(noise)`."""
     sources = xp.concatenate([root @ adjoint(Phi), noise], 0)
     require_finite(column_squares(sources))  # an infinite pivot would pass for a dropped one
     return triangular(sources)
-
-
-def predict(state: Factored, motion: Transition) -> Factored:
-    """Move the estimate one step on."""
-    return Factored(motion.x, moved(state.root, motion.Phi, noise_root(motion.Xi)))
 
 
 def _floor(size: Array, noise: Noise) -> Array:
@@ -168,37 +155,9 @@ class Regression:
         return mean, triangular(rest if kept is None else xp.where(kept, rest, 0)), v
 
 
-def update(
-    state: Factored, A: Array, z: Array, noise: Noise, form: str
-) -> tuple[Factored, Innovation]:
-    """Take in the reading z of `A x`. A gap is a column that is not regressed on."""
-    fit = Regression(state.root, A, noise, observed(z))
-    x, root, v = fit.posterior(state.x, A, z, observed(z))
-    return Factored(x, root), Innovation(
-        z, lambda: A @ state.x, lambda: gram(fit.reading), lambda: weigh(fit.U, fit.d, v)
-    )
-
-
 def rewound(fit: Regression, x: Array, motion: Transition, later: Array) -> tuple[Array, Array]:
     """The smoothed mean and root, from the state's regression on the next one."""
     surprise = news(fit.U, motion, later.x, xp.sqrt(fit.size), fit.idle)
     mean = x + adjoint(fit.slopes) @ surprise
     require_finite(mean, column_squares(fit.rest))
     return mean, triangular(fit.rest)
-
-
-def rewind(state: Factored, motion: Transition, later: Factored) -> Factored:
-    """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
-    fit = Regression(state.root, motion.Phi, motion.Xi, ahead=later.root)
-    return Factored(*rewound(fit, state.x, motion, later))
-
-
-def widen(state: Factored, ratio: Array) -> Factored:
-    """The same mean, with the covariance multiplied by `ratio`."""
-    return Factored(state.x, state.root * xp.sqrt(ratio))
-
-
-def recast(state: Factored, shape: "tuple[int, ...] | None", dtype: object) -> Factored:
-    """The state with x in the given shape (None is flat), and in the given type (None keeps it)."""
-    x = xp.reshape(xp.promote(state.x, dtype), (-1,) if shape is None else shape)
-    return Factored(x, xp.promote(state.root, dtype))

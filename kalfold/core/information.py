@@ -7,9 +7,8 @@ never formed. An empty row of R is a direction that nothing is known of.
 from .._arrays import INF, Array, adjoint, column, outer, roundoff, xp
 from .._arrays.errors import KalmanError
 from .._arrays.linalg import backward, eliminate, forward
-from . import diffuse, factored
 from .diffuse import Diffuse, limit, predictable, project
-from .factored import Factored, State
+from .factored import Factored
 from .innovation import count, log_product
 from .noise import Innovation, Noise, Transition, observed
 from .roots import (
@@ -23,10 +22,13 @@ from .roots import (
     unit_triangle,
 )
 from .soundness import require_finite
+from .state import Implicit
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
+
+    from .state import Form
 
 _EXACT = '%s is singular, and form="information" cannot hold what is known exactly: use form="sqrt"'
 _HUGE = ". If a huge prior made it so, use diffuse(n)"
@@ -37,7 +39,7 @@ class ExactError(KalmanError):
     """Something is known exactly, which would take infinite information."""
 
 
-class Information(State):
+class Information(Implicit):
     """The state of the information form: upper triangular `R` (n, n) and `d` (n,), with `R x = d`.
 
     `x` and `P = (Rᴴ R)⁻¹` are formed on request, and the state unpacks as `x, P`. `rss` is the
@@ -51,7 +53,8 @@ class Information(State):
     [96.] 2017.0
     """
 
-    _equations = "information"
+    _forms = ("information",)
+    _parts = (("R", "triangle"), ("d", "vector"), ("rss", "number"))
 
     def __init__(self, R: Array, d: Array, rss: Array = 0.0) -> None:
         self.R, self.d, self.rss = R, d, rss
@@ -61,8 +64,60 @@ class Information(State):
         """The mean, (n,)."""
         return xp.reshape(solve_triangle(self.R, xp.reshape(self.d, (-1,))), xp.shape(self.d))
 
+    def _vector(self) -> Array:
+        return self.d
+
     def _matrix(self) -> Array:
         return limit(inverse_root(self.R), _unknown(self.R))
+
+    def _predict(self, motion: Transition) -> "Information | Diffuse":
+        """Move on by way of a root of P, so that Phi and Xi may be singular."""
+        if not xp.usually(self._determined(), "the state is not yet determined"):
+            return _as_diffuse(self)._predict(motion)
+        known = Factored(None, inverse_root(self.R))
+        return from_root(known._predict(motion), self.rss)
+
+    def _update(
+        self, A: Array, z: Array, noise: Noise, form: "Form"
+    ) -> tuple["Information", Innovation]:
+        """Take in the reading z of `A x`: the update in state space, as one stacked regression."""
+        n, seen = len(self.R), observed(z)
+        rows, pivots = _whitened(_beside(A, z), noise, seen)
+        table, misfit = _absorb(_beside(self.R, self.d), rows, roundoff(rows))
+        R, nis = table[:, :n], xp.sum(xp.squared(misfit))
+        require_finite(table, nis)
+
+        def weights() -> tuple[Array, Array, Array]:
+            spent = count(xp.diagonal(R) > 0, nis) - count(xp.diagonal(self.R) > 0, nis)
+            growth = _log_volume(R) - _log_volume(self.R)
+            return nis, count(seen, nis) - spent, log_product(pivots) + growth * 2
+
+        def D() -> Array:
+            reading = xp.concatenate([inverse_root(self.R) @ adjoint(A), noise_root(noise)], 0)
+            return limit(reading, project(_unknown(self.R), A))
+
+        return Information(R, table.T[n], self.rss + nis), Innovation(
+            z, lambda: predictable(A @ self.x, project(_unknown(self.R), A)), D, weights
+        )
+
+    def _widen(self, ratio: Array) -> "Information":
+        """The same mean, with the covariance multiplied by `ratio`.
+
+        A direction whose information has faded into round-off, or near underflow, becomes unknown.
+        """
+        factor, n = xp.sqrt(ratio), len(self.R)
+        R, d, rss = self.R / factor, self.d / factor, self.rss / ratio
+        margin, pivots = xp.epsilon(R) ** 2, xp.diagonal(R)
+        least = column_squares(R) * (_drift(R) ** 2 * margin)
+        faded = (pivots > 0) & (xp.squared(pivots) * margin <= least)
+        if xp.usually(xp.logical_not(xp.any(faded)), "a direction has been forgotten"):
+            return Information(R, d, rss)
+        rows = _beside(xp.where(faded & (xp.squared(R) * margin <= least), 0, R), d)
+        table, misfit = _absorb(rows * 0, rows, _drift(R))
+        return Information(table[:, :n], table.T[n], rss + xp.sum(xp.squared(misfit)))
+
+    def _determined(self) -> Array:
+        return xp.all(xp.diagonal(self.R) > 0)
 
 
 def _unknown(R: Array) -> Array:
@@ -85,11 +140,6 @@ def _log_volume(R: Array) -> Array:
     return log_product(unit_triangle(R)[1]) + log_product(unit_triangle(_overlap(_unknown(R)))[1])
 
 
-def determined(state: Information) -> Array:
-    """Whether the data have determined every direction."""
-    return xp.all(xp.diagonal(state.R) > 0)
-
-
 def _as_diffuse(state: Information) -> Diffuse:
     root, unknown = triangular(inverse_root(state.R)), _unknown(state.R)
     return Diffuse(state.x, root, unknown, "information", inverse_root(_overlap(unknown)))
@@ -97,7 +147,7 @@ def _as_diffuse(state: Information) -> Diffuse:
 
 def as_root(state: Information) -> "Factored | Diffuse":
     """The same knowledge as a root of P."""
-    if xp.usually(determined(state), "the state is not yet determined"):
+    if xp.usually(state._determined(), "the state is not yet determined"):
         return Factored(state.x, triangular(inverse_root(state.R)))
     return _as_diffuse(state)
 
@@ -125,14 +175,6 @@ def from_ignorance(state: Diffuse) -> "Information | Diffuse":
     if xp.usually(xp.logical_not(untouched), "the state knows nothing yet"):
         return state
     return Information(state.root * 0, state.x * 0, xp.full((), 0.0, state.root))
-
-
-def predict(state: Information, motion: Transition) -> "Information | Diffuse":
-    """Move the estimate one step on, by way of a root of P, so that Phi and Xi may be singular."""
-    if not xp.usually(determined(state), "the state is not yet determined"):
-        return diffuse.predict(_as_diffuse(state), motion)
-    known = Factored(None, inverse_root(state.R))
-    return from_root(factored.predict(known, motion), state.rss)
 
 
 def _whitened(rows: Array, noise: Noise, seen: Array) -> tuple[Array, Array]:
@@ -193,30 +235,6 @@ def _beside(A: Array, z: Array) -> Array:
     return xp.concatenate([A, column(z)], 1)
 
 
-def update(
-    state: Information, A: Array, z: Array, noise: Noise, form: str
-) -> tuple[Information, Innovation]:
-    """Take in the reading z of `A x`: the update in state space, as one stacked regression."""
-    n, seen = len(state.R), observed(z)
-    rows, pivots = _whitened(_beside(A, z), noise, seen)
-    table, misfit = _absorb(_beside(state.R, state.d), rows, roundoff(rows))
-    R, nis = table[:, :n], xp.sum(xp.squared(misfit))
-    require_finite(table, nis)
-
-    def weights() -> tuple[Array, Array, Array]:
-        spent = count(xp.diagonal(R) > 0, nis) - count(xp.diagonal(state.R) > 0, nis)
-        growth = _log_volume(R) - _log_volume(state.R)
-        return nis, count(seen, nis) - spent, log_product(pivots) + growth * 2
-
-    def D() -> Array:
-        reading = xp.concatenate([inverse_root(state.R) @ adjoint(A), noise_root(noise)], 0)
-        return limit(reading, project(_unknown(state.R), A))
-
-    return Information(R, table.T[n], state.rss + nis), Innovation(
-        z, lambda: predictable(A @ state.x, project(_unknown(state.R), A)), D, weights
-    )
-
-
 def merge(first: Information, second: Information, prior: Information) -> Information:
     """What two static folds from one prior know together, with that prior counted once."""
     n = len(first.R)
@@ -239,26 +257,3 @@ def merge(first: Information, second: Information, prior: Information) -> Inform
     rss = first.rss + second.rss - prior.rss + xp.sum(xp.squared(misfit))
     rss = rss - xp.sum(xp.squared(miss)) - xp.sum(xp.squared(shift))
     return Information(C @ R, C @ d - shift, xp.where(rss > 0, rss, 0))
-
-
-def widen(state: Information, ratio: Array) -> Information:
-    """The same mean, with the covariance multiplied by `ratio`.
-
-    A direction whose information has faded into round-off, or towards underflow, becomes unknown.
-    """
-    factor, n = xp.sqrt(ratio), len(state.R)
-    R, d, rss = state.R / factor, state.d / factor, state.rss / ratio
-    margin, pivots = xp.epsilon(R) ** 2, xp.diagonal(R)
-    least = column_squares(R) * (_drift(R) ** 2 * margin)
-    faded = (pivots > 0) & (xp.squared(pivots) * margin <= least)
-    if xp.usually(xp.logical_not(xp.any(faded)), "a direction has been forgotten"):
-        return Information(R, d, rss)
-    rows = _beside(xp.where(faded & (xp.squared(R) * margin <= least), 0, R), d)
-    table, misfit = _absorb(rows * 0, rows, _drift(R))
-    return Information(table[:, :n], table.T[n], rss + xp.sum(xp.squared(misfit)))
-
-
-def recast(state: Information, shape: "tuple[int, ...] | None", dtype: object) -> Information:
-    """The state with x in the given shape (None is flat), and in the given type (None keeps it)."""
-    d = xp.reshape(xp.promote(state.d, dtype), (-1,) if shape is None else shape)
-    return Information(xp.promote(state.R, dtype), d, xp.cast(state.rss, dtype))

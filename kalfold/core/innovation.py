@@ -1,7 +1,7 @@
 """How likely an innovation was. A board loads this only for a gate or a factored form."""
 
-from .._arrays import INF, Array, xp
-from .._arrays.linalg import forward
+from .._arrays import INF, Array, column, roundoff, xp
+from .._arrays.linalg import eliminate, forward
 
 _LOG_2PI = 1.8378770664093453
 _LOG_PI = 1.1447298858494002
@@ -20,6 +20,13 @@ def log_product(d: Array) -> Array:
 def weigh(U: Array, d: Array, v: Array) -> tuple[Array, Array, Array]:
     """`vᴴ D⁻¹ v`, the rank of D and `log det D`, from `U, d = eliminate(D)`."""
     return xp.sum(xp.squared(forward(U, v)) / d), count(d < INF, d), log_product(d)
+
+
+def distances(D: Array, V: Array, seen: Array) -> Array:
+    """`vᴴ D⁻¹ v` for each row v of V, over the sensors that are `seen`."""
+    D = xp.where(column(seen) & seen, D, 0)
+    U, d = eliminate(D, xp.diagonal(D) * roundoff(D))
+    return xp.sum(xp.squared(forward(U, xp.where(seen, V, 0).T)) / column(d), 0)
 
 
 def log_density(nis: Array, rank: Array, log_det: Array, is_complex: bool) -> Array:

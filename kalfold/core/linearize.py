@@ -6,9 +6,9 @@ leaves unexplained. The linear predict, update and smoother do the rest.
 
 from .._arrays import Array, column, xp
 from .._arrays.errors import KalmanError
-from .conversions import as_root
-from .forms import State
+from .covariance import Estimate
 from .roots import cholesky, column_squares, solve_triangle, triangular
+from .state import State
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -20,8 +20,10 @@ if TYPE_CHECKING:
 
 def spread(state: State) -> Array:
     """An upper triangular root of P, with an empty row where a pivot is only round-off."""
-    if state._equations == "covariance":
+    if isinstance(state, Estimate):
         return cholesky(state.P)
+    from .conversions import as_root
+
     root = as_root(state).root
     return triangular(root, xp.epsilon(root) ** 0.75)
 

@@ -1,10 +1,12 @@
-"""A noise covariance, the linear motion that it disturbs, and the innovation that it leaves."""
+"""A noise covariance, the motion and reading that it disturbs, and the innovation it leaves."""
 
 from .._arrays import Array, xp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
+
+    Residual = Callable[[Array, Array], Array]
 
 
 class Noise:
@@ -35,8 +37,19 @@ class Transition:
     `residual(a, b)` takes the place of `a - b` for states that hold angles.
     """
 
-    def __init__(self, x: Array, Phi: Array, Xi: Noise, residual: Array = None) -> None:
+    _holds_arrays = True
+
+    def __init__(self, x: Array, Phi: Array, Xi: Noise, residual: "Residual | None" = None) -> None:
         self.x, self.Phi, self.Xi, self.residual = x, Phi, Xi, residual
+
+
+class Measurement:
+    """One reading as a straight line: `z = A x + noise`. The sensors show that plus `offset`."""
+
+    _holds_arrays = True
+
+    def __init__(self, A: Array, z: Array, noise: Noise, offset: "Array | None" = None) -> None:
+        self.A, self.z, self.noise, self.offset = A, z, noise, offset
 
 
 class Innovation:
@@ -48,6 +61,7 @@ class Innovation:
     the readings spent on it.
     """
 
+    residual: "Residual | None" = None  # what took the place of `z - expected`
     spent_log_det: "Callable[[], Array] | None" = None
 
     def __init__(

@@ -84,7 +84,7 @@ def test_a_fixed_lag_smooths_over_the_packets_so_far(lag, diffuse):
             assert_same(state, Answer(answers[t].x[t], answers[t].P[t]))
 
 
-def test_a_fixed_lag_holds_no_more_packets_than_its_lag():
+def test_a_fixed_lag_holds_no_packet_but_the_last():
     class Label:
         pass
 
@@ -98,7 +98,7 @@ def test_a_fixed_lag_holds_no_more_packets_than_its_lag():
     states = kf.fixed_lag(kf.varying(lambda _: step), source(), (0, 1), lag=3)
     list(islice(states, 50))
     gc.collect()
-    assert 3 <= len(alive) <= 4
+    assert len(alive) == 1
 
 
 def test_a_fixed_lag_pays_what_it_owes_before_it_raises():

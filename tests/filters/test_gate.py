@@ -204,5 +204,5 @@ def test_bad_probability(probability):
 def test_a_step_with_no_innovation_is_refused():
     with pytest.raises(kf.KalmanError, match="gated needs one of kalfold's filters"):
         kf.gated(kf.running_mean)
-    with pytest.raises(kf.KalmanError, match="gated needs one of kalfold's filters"):
+    with pytest.raises(kf.KalmanError, match="needs one of kalfold's filters"):
         kf.gated(kf.varying(lambda u: kf.running_mean))((0, 1), (1, 2))

@@ -215,6 +215,17 @@ def alike(x: object, P: object) -> bool:
     return type(x) is type(P) and isinstance(x, (Matrix, float))
 
 
+class quietly:
+    """A board gives no warnings."""
+
+    def __enter__(self) -> None: ...
+    def __exit__(self, *_: object) -> None: ...
+
+
+def freeze(*arrays: Array) -> None:
+    """A board compiles nothing, so nothing can go stale."""
+
+
 def cast(a: Array, dtype: object) -> Array:
     return a
 

@@ -63,6 +63,18 @@ def copy(a: Array) -> Array:
     return a.copy()
 
 
+def quietly() -> np.errstate:
+    """A context without warnings, for code that looks for NaN itself."""
+    return np.errstate(all="ignore")
+
+
+def freeze(*arrays: Array | None) -> None:
+    """Make a filter's own arrays read-only, since compiled code would not see them change."""
+    for array in arrays:
+        if type(array) is np.ndarray:
+            array.setflags(write=False)
+
+
 def full(size: tuple[int, ...], value: float, like: Array) -> Array:
     return np.full(size, value, _real_type(like))[()]
 

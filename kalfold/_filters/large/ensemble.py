@@ -11,7 +11,8 @@ import numpy as np
 from ..._arrays import INF, Array, adjoint, checks, xp
 from ..._arrays.errors import KalmanError
 from ...core.soundness import require_finite
-from ..base import Filter, Layout, Step
+from ..base import Filter, Step
+from ..kalman import Layout
 from ..nonlinear.functions import Bound, UserFunction
 from . import covariance, operators
 from .localization import Taper
@@ -156,15 +157,19 @@ class EnsembleFilter(LargeFilter):
         errors = Sampler(P, "P")(random, self.members, x).T.reshape(-1, *x.shape)
         return Ensemble((x + errors).astype(x.dtype), _next_seed(random))
 
-    def _advance(self, state: Any, packet: Any) -> Step:
+    def _predict(self, state: Any, packet: Any) -> Any:
         state = self._start(state)
         layout, dtype = self._layout(state, packet)
         members = state.members.reshape(-1, layout.n).astype(layout.dtype, copy=False)
         random = np.random.default_rng(state.seed)
         members = _images(Bound(self.f, layout, layout.n, "x"), members)
         members = members + self._noise(layout.n)(random, len(members), members).T
-        predicted = _state(members, _next_seed(random), layout, dtype)
+        return _state(members, _next_seed(random), layout, dtype), lambda: None
 
+    def _update(self, state: Any, packet: Any) -> Step:
+        predicted = self._start(state)
+        layout, dtype = self._layout(predicted, packet)
+        members = predicted.members.reshape(-1, layout.n).astype(layout.dtype)
         h = Bound(self.h, layout, len(self.Z) if self.Z.ndim else None, "Z" if self.Z.ndim else "z")
         expected, Y = _centred(_images(h, members))
         reading = Reading(packet, self.Z, len(expected), "h", layout.dtype)
@@ -185,6 +190,7 @@ class EnsembleFilter(LargeFilter):
         news = LazyInnovation(
             reading, expected, v, lambda: Y @ adjoint(Y), nis, lambda: subspace().log_det()
         )
+        news.residual = h.difference()
         if not reading.seen.size:
             return Step(predicted, predicted, news)
         x, factor = _centred(members)

@@ -8,17 +8,17 @@ import numpy as np
 
 from ..._arrays import Array, checks, xp
 from ..._arrays.errors import KalmanError
-from ..._stored.format import reduce_filter
-from ...core.factored import State
-from ..base import Filter, Layout
+from ..._stored.format import stored
+from ...core.state import Implicit, State
+from ..base import Filter
+from ..kalman import Layout
 from . import covariance, operators
 from .covariance import Covariance
 
 
-class LargeState(State):
+class LargeState(Implicit):
     """A state whose P is an operator."""
 
-    _equations = "large"
     _holds_arrays = False
 
     @property
@@ -26,18 +26,19 @@ class LargeState(State):
         """The diagonal of P, (n,)."""
         return self.P.diagonal()
 
-    def __reduce__(self) -> Any:
+    def _dense(self) -> tuple[Array, Array]:
+        return self.x, self.P.toarray()
+
+    def __reduce_ex__(self, protocol: object) -> Any:
         """Stored as a filter is: by `_recipe`, the public call that rebuilds it."""
-        return reduce_filter(self)
+        return stored(*self._recipe)
 
 
 class LargeFilter(Filter):
     _untraceable = "a filter for large states works on whole arrays, through numpy"
     _keeps = ("x", "variance")
+    _unsmoothable = property(lambda self: f"P as a matrix, which {self._recipe[0]} never forms")
     kind: int
-
-    def _step(self, state: Any, packet: Any) -> Any:
-        return self._advance(state, packet).state
 
     def _layout(self, state: LargeState, packet: Any) -> tuple[Layout, Any]:
         """The layout of a step, which works in double precision, and the type of its result."""
@@ -45,14 +46,10 @@ class LargeFilter(Filter):
         result, layout.dtype = layout.dtype, np.result_type(layout.dtype, float)
         return layout, result
 
-    def _rewind(self, state: Any, packet: Any, later: Any) -> Any:
-        raise KalmanError(f"smoothing needs P as a matrix, which {self._recipe[0]} never forms")
-
 
 def mean_and_covariance(prior: Any) -> tuple[Array, Covariance]:
     """A checked copy of any prior's x, in its own shape and type, and of its P."""
-    may_be_vague = getattr(prior, "_equations", None) in ("diffuse", "information")
-    if may_be_vague and not np.isfinite(prior.variance).all():
+    if isinstance(prior, State) and not prior._determined():
         raise KalmanError("a large filter needs a finite P: give it (x, P), not diffuse(n)")
     x, P = prior if isinstance(prior, State) else checks.fields(prior, "(x, P)", "the prior")
     dtype = xp.working_type((x, P), operators.kind(P))

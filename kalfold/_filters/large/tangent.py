@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Array, xp
 from ..._arrays.errors import KalmanError
-from ..base import Layout
+from ..kalman import Layout
 from ..nonlinear.functions import Bound, UserFunction
 from . import operators
 from .covariance import Covariance, Implicit

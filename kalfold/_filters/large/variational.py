@@ -10,7 +10,8 @@ import numpy as np
 from ..._arrays import Array, checks, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ...core.soundness import require_finite
-from ..base import Filter, Layout, Step
+from ..base import Filter, Step
+from ..kalman import Layout
 from . import covariance, operators
 from .compress import compressed
 from .covariance import Covariance
@@ -134,13 +135,27 @@ class VariationalFilter(LargeFilter):
     def _start(self, prior: Any) -> Variational:
         return object.__new__(Variational)._hold(*mean_and_covariance(prior))
 
-    def _advance(self, state: Any, packet: Any) -> Step:
+    def _predict(self, state: Any, packet: Any) -> Any:
         state = self._start(state)
         layout, dtype = self._layout(state, packet)
         x, Phi, _ = self.f.tangent(np.ravel(state.x).astype(layout.dtype), layout, layout.n)
         P, limited = self._forecast(state.P, Phi, layout.n)
         predicted = _state(x, limited, layout, dtype)
+        predicted._forecast = x, P, limited
+        return predicted, lambda: None
 
+    def _update(self, predicted: Any, packet: Any) -> Step:
+        if not isinstance(predicted, Variational):
+            predicted = self._start(predicted)
+        layout, dtype = self._layout(predicted, packet)
+        P = Covariance(
+            predicted.P.rest, doubled(predicted.P.variances), doubled(predicted.P.factor)
+        )
+        x, P, limited = vars(predicted).pop("_forecast", None) or (
+            np.ravel(predicted.x).astype(layout.dtype),
+            P,
+            compressed(P, self.rank),
+        )
         expected, A, h = self.h.tangent(x, layout, len(self.Z) if self.Z.ndim else None)
         source = "A" if self.h.function is None else "h"
         reading = Reading(packet, self.Z, len(expected), source, layout.dtype)

@@ -1,25 +1,36 @@
 """The linear filter whose model is given once."""
 
-from ..._arrays import checks, xp
-from ...core import forms
-from ...core.forms import State
-from ...core.noise import Transition
+from ..._arrays import Array, checks, xp
+from ...core.noise import Measurement, Transition
+from ...core.state import State
 from .. import noises
-from ..base import Filter, Kalman, Layout, linear_motion, linear_reading
+from ..base import Filter, Step
+from ..kalman import Kalman, Layout
+from . import model
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-    from ...core.noise import Innovation
+    from ..._arrays.basics import Numbers, Spread
+    from ...core.state import Form
 
 
 def kalman_linear(
-    *, Phi: "Any", Xi: "Any", A: "Any", Z: "Any", Gamma: "Any" = None, form: str = "joseph"
+    *,
+    Phi: "Numbers",
+    Xi: "Spread",
+    A: "Numbers",
+    Z: "Spread",
+    Gamma: "Numbers | None" = None,
+    offset: "Numbers" = 0,
+    form: "Form" = "joseph",
 ) -> Filter:
-    """`kalman_dynamic` with the model given once: Phi and Xi (n, n), A (b, n), Z (b, b).
+    """The filter for `x ← Phi x + Gamma u + noise` and `z = A x + offset + noise`.
 
-    Its packet is z (b,), or `(u, z)` when Gamma (n, m) is given.
+    Phi and Xi are (n, n), A is (b, n), Z is (b, b), and `offset` is a number or (b,). Xi and Z may
+    also be functions of x: Xi is taken before the move, and Z at the prediction. The packet is
+    z (b,), or `(u, z)` when Gamma (n, m) is given.
 
     >>> level = kalman_linear(Phi=1, Xi=1, A=1, Z=2)
     >>> x, P = level((0, 1), 4)
@@ -28,42 +39,88 @@ def kalman_linear(
 
     See also: `varying`, for a model that depends on the packet.
     """
-    return Linear(Phi, Xi, A, Z, Gamma, form)
+    return Linear(Phi, Xi, A, Z, Gamma, offset, form)
 
 
 class Linear(Kalman):
-    def __init__(self, Phi: "Any", Xi: "Any", A: "Any", Z: "Any", Gamma: "Any", form: str) -> None:
-        self.form, self.kind = noises.known_form(form), xp.kind(Phi, Xi, A, Z, Gamma)
+    def __init__(
+        self,
+        Phi: object,
+        Xi: object,
+        A: object,
+        Z: object,
+        Gamma: object,
+        offset: object,
+        form: "Form",
+    ) -> None:
+        self.form, self.kind = noises.known_form(form), xp.kind(Phi, Xi, A, Z, Gamma, offset)
         Phi = checks.finite(checks.matrix(Phi, "Phi"), "Phi")
         n = len(Phi)
         because = "Phi has %d row%s" % (n, "" if n == 1 else "s")
         self.Phi = checks.shaped(Phi, "Phi", (n, n), "it must be square")
         A = checks.finite(checks.matrix(A, "A"), "A")
         self.A = checks.shaped(A, "A", (len(A), n), because)
+        self.Gamma: Array | None = None
         if Gamma is not None:
             Gamma = checks.finite(checks.matrix(Gamma, "Gamma", None, True), "Gamma")
-            checks.shaped(Gamma, "Gamma", (n, Gamma.shape[1]), because)
-        self.Gamma = Gamma
-        self.Xi = noises.fitted(noises.noise(Xi, "Xi", form), "Xi", n, "x", None)
-        self.Z = noises.fitted(noises.noise(Z, "Z", form), "Z", len(A), "z", None)
-        self._recipe = (
-            "kalman_linear",
-            {"Phi": Phi, "Xi": self.Xi.cov, "A": A, "Z": self.Z.cov, "Gamma": Gamma, "form": form},
-        )
+            self.Gamma = checks.shaped(Gamma, "Gamma", (n, Gamma.shape[1]), because)
+        self.offset = _offset(offset, len(A))
+        self.Xi, self.Z = noises.Source(Xi, "Xi", form, n), noises.Source(Z, "Z", form, len(A))
+        xp.freeze(Phi, A, self.Gamma, self.offset)
+        given = {"Phi": Phi, "Xi": self.Xi.given(), "A": A, "Z": self.Z.given(), "Gamma": Gamma}
+        if self.offset is not None:
+            given["offset"] = self.offset
+        self._recipe = ("kalman_linear", dict(given, form=form))
 
-    def _fields(self, packet: "Any") -> "Any":
+    def _fields(self, packet: object) -> tuple[object, ...]:
         return (None, packet) if self.Gamma is None else checks.fields(packet, "(u, z)")
 
-    def _motion(self, state: State, packet: "Any", layout: Layout) -> Transition:
+    def _reading(self, packet: object) -> object:
+        return self._fields(packet)[1]
+
+    def _with_reading(self, packet: object, z: object = None) -> object:
+        if self.Gamma is None:
+            return z
+        return (None if packet is None else self._fields(packet)[0], z)
+
+    def _motion(self, state: State, packet: object, layout: Layout) -> Transition:
         Gamma = None if self.Gamma is None else xp.cast(self.Gamma, layout.dtype)
-        Phi = xp.cast(self.Phi, layout.dtype)
-        return linear_motion(state, Phi, self.Xi, Gamma, self._fields(packet)[0], layout)
+        Phi, u = xp.cast(self.Phi, layout.dtype), self._fields(packet)[0]
+        Xi = self.Xi.at(lambda: layout.argument(state.x), len(Phi), layout.dtype)
+        return model.motion(state, Phi, Xi, Gamma, u, layout)
 
-    def _update(self, state: State, packet: "Any", layout: Layout) -> "tuple[State, Innovation]":
-        A = xp.cast(self.A, layout.dtype)
-        z = linear_reading(A, self._fields(packet)[1], layout)
-        noise = noises.fitted(self.Z, "Z", len(z), "z", layout.dtype)
-        return forms.update(state, A, z, noise, self.form)
+    def _measurement(self, state: State, packet: object, layout: Layout) -> Measurement:
+        z = model.reading(self.A, self._reading(packet), layout)
+        offset = None if self.offset is None else xp.cast(self.offset, layout.dtype)
+        return self._line(state, z if offset is None else z - offset, layout)
 
-    def _blank(self, packet: "Any") -> "Any":
-        return None if self.Gamma is None else (self._fields(packet)[0], None)
+    def _line(self, state: State, z: Array, layout: Layout) -> Measurement:
+        offset = None if self.offset is None else xp.cast(self.offset, layout.dtype)
+        Z = self.Z.at(lambda: layout.argument(state.x), len(z), layout.dtype)
+        return Measurement(xp.cast(self.A, layout.dtype), z, Z, offset)
+
+    def _link(self, taken: Step) -> "tuple[Any, ...]":
+        """A model that never changes need not be kept at every step."""
+        before, motion, reading = Filter._link(self, taken)
+        if self.Xi.function or self.Z.function:
+            return before, motion, reading
+        return before, None if self.Gamma is None else motion.x, reading.z
+
+    def _relinked(self, link: "tuple[Any, ...]") -> "tuple[State, Transition | None, Measurement]":
+        if self.Xi.function or self.Z.function:
+            return link
+        before, x, z = link
+        layout = Layout(before, self.kind | xp.kind(x, z))
+        state, Phi = layout.inward(before), xp.cast(self.Phi, layout.dtype)
+        Xi = self.Xi.at(lambda: state.x, layout.n, layout.dtype)
+        motion = Transition(Phi @ state.x if x is None else x, Phi, Xi)
+        return before, motion, self._line(state, z, layout)
+
+
+def _offset(given: object, b: int) -> "Array | None":
+    if isinstance(given, int) and not given:
+        return None
+    offset = checks.finite(xp.numbers(given, "offset"), "offset")
+    if not xp.shape(offset):
+        return xp.full((b,), 1.0, offset) * offset
+    return checks.shaped(checks.flat(offset, "offset"), "offset", (b,), "A has %d rows" % b)

@@ -1,21 +1,22 @@
 """The linear filters whose model comes in the packet."""
 
-from ..._arrays import Array, checks, column, xp
+from ..._arrays import NAN, checks, xp
 from ..._arrays.errors import KalmanError
-from ...core import forms
+from ...core.forms import convert
+from ...core.noise import Measurement, Transition
+from ...core.state import State
 from .. import noises
-from ..base import Kalman, linear_motion, linear_reading
+from ..base import Filter
+from ..kalman import Kalman, Layout
+from . import model
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any
-
-    from ...core.forms import State
-    from ...core.noise import Innovation, Transition
-    from ..base import Filter, Layout
+    from ..._arrays.basics import Numbers
+    from ...core.state import Form
 
 
-def kalman_static(Z: "Any" = None, *, form: str = "joseph") -> "Filter":
+def kalman_static(Z: "Numbers | None" = None, *, form: "Form" = "joseph") -> Filter:
     """The accumulator for a constant state x (n,) that is read as `z = A x + noise`.
 
     Its packet is `(A, z)`, with A (b, n) and z (b,). Z is the noise's covariance: a matrix
@@ -31,7 +32,7 @@ def kalman_static(Z: "Any" = None, *, form: str = "joseph") -> "Filter":
     return Static(Z, form)
 
 
-def kalman_dynamic(Z: "Any" = None, *, form: str = "joseph") -> "Filter":
+def kalman_dynamic(Z: "Numbers | None" = None, *, form: "Form" = "joseph") -> Filter:
     """The accumulator for a state that moves as `x ← Phi x + Gamma u + noise`, then is read.
 
     Its packet is `(Xi, Phi, Gamma, u, A, z)`: the motion's noise covariance Xi (n, n), Phi
@@ -50,52 +51,47 @@ def kalman_dynamic(Z: "Any" = None, *, form: str = "joseph") -> "Filter":
 class Static(Kalman):
     _name, _layout = "kalman_static", "A, z"
 
-    def __init__(self, Z: "Any", form: str) -> None:
+    def __init__(self, Z: object, form: "Form", **more: object) -> None:
         self.form, self.kind = noises.known_form(form), xp.kind(Z)
-        self.Z = None if Z is None else noises.noise(Z, "Z", form)
-        self._recipe = (self._name, {"Z": self.Z and self.Z.cov, "form": form})
+        self.Z = None if Z is None else noises.Source(Z, "Z", form)
+        self._recipe = (self._name, dict(more, Z=self.Z and self.Z.given(), form=form))
 
-    def _fields(self, packet: "Any") -> "Any":
+    def _fields(self, packet: object) -> tuple[object, ...]:
         return checks.fields(packet, ("(%s)" if self.Z else "(Z, %s)") % self._layout)
 
-    def _carried(self, state: "State") -> "State":
-        if self.form == "information" and state._equations == "diffuse":
+    def _reading(self, packet: object) -> object:
+        return self._fields(packet)[-1]
+
+    def _with_reading(self, packet: object, z: object = None) -> object:
+        return self._fields(packet)[:-1] + (z,)
+
+    def _carried(self, state: State) -> State:
+        if self.form == "information" and state._provisional:
             from ...core.information import from_ignorance
 
             state = from_ignorance(state)
-        return forms.convert(state, self.form)
+        return convert(state, self.form)
 
-    def _update(
-        self, state: "State", packet: "Any", layout: "Layout"
-    ) -> "tuple[State, Innovation]":
+    def _measurement(self, state: State, packet: object, layout: Layout) -> Measurement:
         fields, dtype = self._fields(packet), layout.dtype
         A, z = fields[-2:]
-        if A is None:
-            from .packet_gaps import blank_rows
-
-            A = blank_rows(z, self.Z, layout.n)
+        if A is None:  # rows of NaN, which a gap may have
+            rows = xp.shape(xp.numbers(z, "z")) or ((self.Z and self.Z.size()) or 1,)
+            A = [[NAN] * layout.n] * rows[0]
         A = checks.matrix(A, "A", dtype)
-        z = linear_reading(A, z, layout)
+        z = model.reading(A, z, layout)
         if self.Z is None:
-            from .packet_gaps import packet_noise
-
-            noise = packet_noise(fields[0], z, self.form, dtype)
+            noise = noises.packet_noise(fields[0], z, self.form, dtype)
         else:
-            noise = noises.fitted(self.Z, "Z", len(z), "z", dtype)
-        A = outside_gaps(A, z)
-        return forms.update(state, A, z, noise, self.form)
-
-    def _blank(self, packet: "Any") -> "Any":
-        return self._fields(packet)[:-1] + (None,)
+            noise = self.Z.at(lambda: layout.argument(state.x), len(z), dtype)
+        return Measurement(model.outside_gaps(A, "A", z), z, noise)
 
 
 class Dynamic(Static):
     _name, _layout = "kalman_dynamic", "Xi, Phi, Gamma, u, A, z"
+    _carried = Kalman._carried
 
-    def _carried(self, state: "State") -> "State":
-        return forms.convert(state, self.form)
-
-    def _motion(self, state: "State", packet: "Any", layout: "Layout") -> "Transition":
+    def _motion(self, state: State, packet: object, layout: Layout) -> Transition:
         Xi, Phi, Gamma, u = self._fields(packet)[-6:-2]
         dtype = layout.dtype
         if Gamma is None and u is not None:
@@ -103,10 +99,5 @@ class Dynamic(Static):
         if Gamma is not None:
             Gamma = checks.finite(checks.matrix(Gamma, "Gamma", dtype, True), "Gamma")
         Phi = checks.finite(checks.matrix(Phi, "Phi", dtype), "Phi")
-        Xi = noises.noise(Xi, "Xi", self.form, dtype)
-        return linear_motion(state, Phi, Xi, None if u is None else Gamma, u, layout)
-
-
-def outside_gaps(A: Array, z: Array) -> Array:
-    """A, which may be NaN in the rows of z's gaps."""
-    return checks.finite(xp.where(column(xp.isnan(z)) & xp.isnan(A), 0, A), "A")
+        Xi = noises.fitted(noises.noise(Xi, "Xi", self.form, dtype), "Xi", layout.n, "x", dtype)
+        return model.motion(state, Phi, Xi, None if u is None else Gamma, u, layout)

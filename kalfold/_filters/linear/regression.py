@@ -2,13 +2,15 @@
 
 from ..._arrays import INF, checks, xp
 from ..._arrays.errors import KalmanError
-from ...core import forms, information
-from ...core.forms import State
+from ...core import information
+from ...core.conversions import as_root
+from ...core.forms import settle
 from ...core.information import Information
 from ...core.noise import Noise, Transition
 from ...core.roots import noise_plus
-from .. import plainly
-from ..base import Filter, Layout
+from ...core.state import State
+from ..base import Filter
+from ..kalman import Layout
 from ..priors import checked_state
 from .diffuse import diffuse
 from .packets import Static
@@ -16,6 +18,9 @@ from .packets import Static
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
+
+    from ...core.state import Form
+    from ..base import Motion
 
 
 def _require_aligned(purpose: str, *parts: "Any") -> None:
@@ -48,13 +53,13 @@ def least_squares(A: "Any", z: "Any", Z: "Any" = 1) -> Information:
         )
     prior = diffuse(n, dtype=xp.working_type((A, z), xp.kind(Z)))
     try:
-        state: Information = plainly(Static(Z, "information"), prior, (A, z))
+        state: Information = _once(Static(Z, "information"), prior, (A, z))
     except information.ExactError:
         raise KalmanError(
             "Z must be positive definite, but is singular. For exact readings, use "
             "minimum_variance(A, z, Z, diffuse(n))"
         ) from None
-    if not information.determined(state):
+    if not state._determined():
         rank = sum(1 for pivot in xp.diagonal(state.R) if pivot > 0)
         loose = [j for j, variance in enumerate(state.variance) if variance == INF]
         raise KalmanError(
@@ -77,9 +82,9 @@ def minimum_variance(A: "Any", z: "Any", Z: "Any", prior: "Any") -> State:
     _require_aligned("minimum_variance", A, z, Z)
     step, prior = Static(Z, "information"), checked_state(prior)
     try:
-        return plainly(step, prior, (A, z))
+        return _once(step, prior, (A, z))
     except information.ExactError:
-        return plainly(Static(Z, "sqrt"), prior, (A, z))
+        return _once(Static(Z, "sqrt"), prior, (A, z))
 
 
 def merge(*states: State, prior: "Any") -> Information:
@@ -107,14 +112,14 @@ def merge(*states: State, prior: "Any") -> Information:
         )
     shape = xp.shape(parts[0].d)
     dtype = xp.working_type(tuple([part.d for part in parts]), xp.kind(shared.d) & 2)
-    parts = [forms.recast(part, None, dtype) for part in [shared] + parts]
+    parts = [part._recast(None, dtype) for part in [shared] + parts]
     sizes = [len(part.d) for part in parts]
     if min(sizes) != max(sizes):
         raise KalmanError("the prior and the states must be of one size, but have %r" % (sizes,))
     whole = parts[1]
     for part in parts[2:]:
         whole = information.merge(whole, part, parts[0])
-    return information.recast(whole, shape, dtype)
+    return whole._recast(shape, dtype)
 
 
 def _same(state: State, other: Information) -> bool:
@@ -124,7 +129,7 @@ def _same(state: State, other: Information) -> bool:
 
 
 def recursive_least_squares(
-    *, forgetting: float = 1.0, Z: "Any" = 1, form: str = "information"
+    *, forgetting: float = 1.0, Z: "Any" = 1, form: "Form" = "information"
 ) -> Filter:
     """`kalman_static` that lets old readings fade: one k packets back weighs `forgetting**k`.
 
@@ -141,22 +146,27 @@ def recursive_least_squares(
 class Forgetting(Static):
     _name = "recursive_least_squares"
 
-    def __init__(self, forgetting: float, Z: "Any", form: str) -> None:
-        Static.__init__(self, Z, form)
+    def __init__(self, forgetting: float, Z: object, form: "Form") -> None:
         factor = xp.numbers(forgetting, "forgetting")
         problem = "forgetting must be one number, above 0 and at most 1"
         xp.require(xp.shape(factor) == () and not xp.is_complex(factor), KalmanError, problem)
         xp.require((factor > 0) & (factor <= 1), KalmanError, problem)
         self.growth = 1 / factor
-        self._recipe[1]["forgetting"] = factor
+        Static.__init__(self, Z, form, forgetting=factor)
 
-    def _predict(self, state: State, packet: "Any", layout: Layout) -> State:
-        return forms.widen(state, xp.cast(self.growth, layout.dtype))
+    def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
+        state, layout = self._inward(state, packet)
+        widened = state._widen(xp.cast(self.growth, layout.dtype))
+        return layout.outward(widened), lambda: self._motion(state, packet, layout)
 
-    def _motion(self, state: State, packet: "Any", layout: Layout) -> Transition:
+    def _motion(self, state: State, packet: object, layout: Layout) -> Transition:
         """Forgetting is a random walk whose noise is a share of P. Only the smoother asks."""
-        from ...core.conversions import as_root
-
         drift = as_root(state).root * xp.sqrt(xp.cast(self.growth - 1, layout.dtype))
         still = Noise(xp.full((layout.n,), 0.0, drift))
         return Transition(state.x, xp.eye(layout.n, drift), noise_plus(still, drift))
+
+
+def _once(step: Static, prior: object, packet: object) -> State:
+    """One step that is not worth compiling."""
+    with xp.quietly():
+        return settle(step._step(prior, packet))

@@ -2,7 +2,6 @@
 
 from ..._arrays import checks, xp
 from ..._arrays.errors import KalmanError
-from ..recipes import public
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -10,7 +9,6 @@ if TYPE_CHECKING:
     from typing import Any
 
 
-@public
 def wrapped(*components: int, period: float = 6.283185307179586) -> "Callable[[Any, Any], Any]":
     """A `residual` or `state_residual`: `a - b`, the short way round in the listed components.
 

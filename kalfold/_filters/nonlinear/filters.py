@@ -2,12 +2,13 @@
 
 from ..._arrays import NAN, Array, checks, xp
 from ..._arrays.errors import KalmanError
-from ...core import forms
-from ...core.forms import State
-from ...core.noise import Transition
+from ...core.forms import convert
+from ...core.noise import Measurement, Transition
 from ...core.roots import noise_plus
+from ...core.state import State
 from .. import noises
-from ..base import Filter, Kalman, Layout
+from ..base import Filter, Step
+from ..kalman import Kalman, Layout
 from .functions import Bound, UserFunction
 
 TYPE_CHECKING = False
@@ -15,7 +16,8 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-    from ...core.noise import Innovation
+    from ..._arrays.basics import Spread
+    from ...core.state import Form
 
     Function = Callable[[Any], Any]
     Residual = Callable[[Any, Any], Any]
@@ -25,14 +27,14 @@ def kalman_extended(
     *,
     f: "Function",
     h: "Function",
-    Xi: "Any",
-    Z: "Any",
+    Xi: "Spread",
+    Z: "Spread",
     Phi: "Function | None" = None,
     A: "Function | None" = None,
     iterations: int = 1,
     residual: "Residual | None" = None,
     state_residual: "Residual | None" = None,
-    form: str = "joseph",
+    form: "Form" = "joseph",
 ) -> Filter:
     """The extended filter for `x ← f(x) + noise` and `z = h(x) + noise`. Its packet is z (b,).
 
@@ -52,23 +54,22 @@ def kalman_extended(
     iterations = checks.positive_count(iterations, "iterations")
     motion = UserFunction(("f", "Phi", "state_residual"), f, Phi, state_residual)
     sensor = UserFunction(("h", "A", "residual"), h, A, residual)
-    step = Nonlinear(motion, sensor, Xi, Z, form, iterations, None)
-    step._describe("kalman_extended", {"Phi": Phi, "A": A, "iterations": iterations})
-    return step
+    recipe = "kalman_extended", {"Phi": Phi, "A": A, "iterations": iterations}
+    return Nonlinear(motion, sensor, Xi, Z, form, iterations, None, recipe)
 
 
 def kalman_unscented(
     *,
     f: "Function",
     h: "Function",
-    Xi: "Any",
-    Z: "Any",
+    Xi: "Spread",
+    Z: "Spread",
     residual: "Residual | None" = None,
     state_residual: "Residual | None" = None,
     alpha: float = 1.0,
     beta: float = 2.0,
     kappa: float = 0.0,
-    form: str = "joseph",
+    form: "Form" = "joseph",
 ) -> Filter:
     """The unscented filter for the model of `kalman_extended`. Its packet is z (b,).
 
@@ -89,9 +90,8 @@ def kalman_unscented(
         raise KalmanError("alpha must be positive, but is %r" % alpha)
     motion = UserFunction(("f", "Phi", "state_residual"), f, None, state_residual)
     sensor = UserFunction(("h", "A", "residual"), h, None, residual)
-    step = Nonlinear(motion, sensor, Xi, Z, form, 1, (alpha, beta, kappa))
-    step._describe("kalman_unscented", {"alpha": alpha, "beta": beta, "kappa": kappa})
-    return step
+    recipe = "kalman_unscented", {"alpha": alpha, "beta": beta, "kappa": kappa}
+    return Nonlinear(motion, sensor, Xi, Z, form, 1, (alpha, beta, kappa), recipe)
 
 
 class Nonlinear(Kalman):
@@ -99,30 +99,24 @@ class Nonlinear(Kalman):
         self,
         f: UserFunction,
         h: UserFunction,
-        Xi: "Any",
-        Z: "Any",
-        form: str,
+        Xi: object,
+        Z: object,
+        form: "Form",
         iterations: int,
         tuning: "tuple[float, float, float] | None",
+        recipe: "tuple[str, dict[str, Any]]",
     ) -> None:
         self.form, self.kind = noises.known_form(form), xp.kind(Xi, Z)
         self.f, self.h, self.iterations, self.tuning = f, h, iterations, tuning
-        self.Xi, self.Z = noises.noise(Xi, "Xi", form), noises.noise(Z, "Z", form)
-
-    def _describe(self, name: str, arguments: "dict[str, Any]") -> None:
-        arguments.update(f=self.f.function, h=self.h.function, Xi=self.Xi.cov, Z=self.Z.cov)
-        arguments.update(residual=self.h.residual, state_residual=self.f.residual, form=self.form)
-        self._recipe = (name, arguments)
+        self.Xi, self.Z = noises.Source(Xi, "Xi", form), noises.Source(Z, "Z", form)
+        recipe[1].update(f=f.function, h=h.function, Xi=self.Xi.given(), Z=self.Z.given())
+        recipe[1].update(residual=h.residual, state_residual=f.residual, form=form)
+        self._recipe = recipe
 
     def _carried(self, state: State) -> State:
         problem = "a nonlinear filter needs a point to linearise at: give it (x, P), not diffuse(n)"
-        if state._equations == "information":
-            from ...core.information import determined
-
-            xp.require(determined(state), KalmanError, problem)
-        if state._equations == "diffuse":
-            xp.require(xp.all(state.unknown == 0), KalmanError, problem)
-        return forms.convert(state, self.form)
+        xp.require(state._determined(), KalmanError, problem)
+        return convert(state, self.form)
 
     def _linearised(self, function: Bound, x: Array, state: State) -> tuple[Array, Array, Array]:
         if self.tuning is None:
@@ -133,46 +127,39 @@ class Nonlinear(Kalman):
         points = SigmaPoints(state, *self.tuning)
         if self.f.residual is not None:
             points.require_unwrapped(Bound(self.f, function.layout, len(x), "x").residual)
-        exact = function.user is self.h and self.Z.definite is not True
+        exact = function.user is self.h and (not self.Z.noise or self.Z.noise.definite is not True)
         return points.regress(function, function.residual, exact)
 
-    def _motion(self, state: State, packet: "Any", layout: Layout) -> Transition:
+    def _motion(self, state: State, packet: object, layout: Layout) -> Transition:
         f = Bound(self.f, layout, layout.n, "x")
         x, Phi, unexplained = self._linearised(f, state.x, state)
-        Xi = noises.fitted(self.Xi, "Xi", layout.n, "x", layout.dtype)
-        return Transition(x, Phi, noise_plus(Xi, unexplained), f.residual)
+        Xi = self.Xi.at(lambda: layout.argument(state.x), layout.n, layout.dtype)
+        return Transition(x, Phi, noise_plus(Xi, unexplained), f.difference())
 
-    def _update(self, state: State, packet: "Any", layout: Layout) -> "tuple[State, Innovation]":
-        sizes = xp.shape(self.Z.cov)
-        if sizes:
-            h = Bound(self.h, layout, sizes[0], "Z")
+    def _correct(self, state: State, packet: object, layout: Layout) -> Step:
+        if self.Z.size():
+            h = Bound(self.h, layout, self.Z.size(), "Z")
         else:
             sizes = xp.shape(xp.numbers(packet, "z", layout.dtype))
             h = Bound(self.h, layout, sizes[0] if sizes else None, "z")
-        result, innovation = self._relinearised(state, state.x, h, packet, layout)
+        taken = first = self._relinearised(state, state.x, h, packet, layout)
         for _ in range(self.iterations - 1):
             # Each round starts from the same prediction, so the reading counts once.
-            result = self._relinearised(state, result.x, h, packet, layout)[0]
-        return result, innovation
-
-    def _first_round(self) -> "Nonlinear | None":
-        """The same filter without its further iterations, if it has any."""
-        if self.iterations == 1:
-            return None
-        once = Nonlinear(self.f, self.h, self.Xi.cov, self.Z.cov, self.form, 1, None)
-        once.kind = self.kind
-        return once
+            taken = self._relinearised(state, layout.inward(taken.state).x, h, packet, layout)
+        taken.innovation = first.innovation
+        return taken
 
     def _relinearised(
-        self, state: State, x: Array, h: Bound, packet: "Any", layout: Layout
-    ) -> "tuple[State, Innovation]":
+        self, state: State, x: Array, h: Bound, packet: object, layout: Layout
+    ) -> Step:
         expected, A, unexplained = self._linearised(h, x, state)
         b = len(expected)
         z = checks.reading(packet, b, layout.dtype)
         checks.shaped(z, "z", (b,), "h returns " + checks.entries(b))
         gaps = xp.isnan(z)
         v = xp.where(gaps, NAN, h.residual(xp.where(gaps, expected, z), expected))
-        noise = noise_plus(noises.fitted(self.Z, "Z", b, "z", layout.dtype), unexplained)
-        result, innovation = forms.update(state, A, v + A @ x, noise, self.form)
-        innovation.expected, innovation.v = lambda: expected, lambda: v
-        return result, innovation
+        Z = noise_plus(self.Z.at(lambda: layout.argument(state.x), b, layout.dtype), unexplained)
+        taken = self._take(state, Measurement(A, v + A @ x, Z, expected - A @ x), layout)
+        news = taken.innovation
+        news.expected, news.v, news.residual = lambda: expected, lambda: v, h.difference()
+        return taken

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-    from ..base import Layout
+    from ..kalman import Layout
 
 if DESKTOP:
     from ..._engine.slopes import differentiate
@@ -27,6 +27,25 @@ class UserFunction:
         self.residual = None if residual is None else checks.function(residual, names[2])
 
 
+class Difference:
+    """A user's residual on flat vectors, which it is given in `shape`. It outlives its step."""
+
+    _holds_arrays = True
+
+    def __init__(
+        self, function: "Callable[[Any, Any], Any]", name: str, shape: tuple[int, ...]
+    ) -> None:
+        self.function, self.name, self.shape = function, name, shape
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        name = "the result of " + self.name
+        value = self.function(*[xp.copy(xp.reshape(side, self.shape)) for side in (a, b)])
+        if value is None:
+            raise KalmanError(name + " is None, but must be a number or a vector")
+        v = checks.finite(checks.flat(value, name, xp.type_of(b)), name)
+        return checks.shaped(v, name, b.shape, "its arguments have " + checks.entries(len(b)))
+
+
 class Bound:
     """A `UserFunction` on flat vectors. It must return `size` entries, because `owner` has them."""
 
@@ -35,9 +54,6 @@ class Bound:
     ) -> None:
         self.user, self.layout, self.size, self.owner = user, layout, size, owner
         self.shape: tuple[int, ...] = layout.shape if owner == "x" else ()
-
-    def _argument(self, x: Array) -> Array:
-        return xp.copy(xp.reshape(x, self.layout.shape))
 
     def _checked(self, value: Array, name: str) -> Array:
         if xp.is_complex(value) and not xp.is_complex_type(self.layout.dtype):
@@ -55,18 +71,23 @@ class Bound:
         return xp.promote(self._checked(y, name), self.layout.dtype)
 
     def __call__(self, x: Array) -> Array:
-        value = self.user.function(self._argument(x))
+        value = self.user.function(self.layout.argument(x))
         y = self._result(value, self.user.names[0])
         if self.owner != "x" and self.user.residual is not None:
             self.shape = xp.shape(xp.numbers(value, self.user.names[0]))
         return y
 
+    def difference(self) -> "Difference | None":
+        """What the user gave in place of `a - b`, if anything."""
+        user = self.user
+        return (
+            None if user.residual is None else Difference(user.residual, user.names[2], self.shape)
+        )
+
     def residual(self, a: Array, b: Array) -> Array:
         """`a - b`, or what the user gave in its place."""
-        if self.user.residual is None:
-            return a - b
-        a, b = xp.copy(xp.reshape(a, self.shape)), xp.copy(xp.reshape(b, self.shape))
-        return self._result(self.user.residual(a, b), self.user.names[2])
+        difference = self.difference()
+        return a - b if difference is None else self._result(difference(a, b), self.user.names[2])
 
     def tangent(self, x: Array, sigma: "Callable[[], Array]") -> tuple[Array, Array]:
         """The value (b,) and Jacobian (b, n) at x. Differences take their scale from `sigma()`."""
@@ -76,7 +97,7 @@ class Bound:
     def given(self, x: Array, y: Array) -> Array:
         """The user's own Jacobian at x, where the function's value is y."""
         name = "the result of " + self.user.names[1]
-        value = self.user.jacobian(self._argument(x))  # type: ignore[misc]
+        value = self.user.jacobian(self.layout.argument(x))  # type: ignore[misc]
         slope = checks.matrix(value, name, self.layout.dtype, len(x) == 1)
         because = "%s returns %s and x has %d" % (
             self.user.names[0],
@@ -103,7 +124,10 @@ class Bound:
 
     def _slope(self, x: Array, y: Array, sigma: "Callable[[], Array]") -> tuple[Array, Array]:
         name = "the Jacobian of " + self.user.names[0]
-        slope, doubt = differentiate(self.user.function, self._argument(x)) if DESKTOP else None, 0
+        slope, doubt = (
+            differentiate(self.user.function, self.layout.argument(x)) if DESKTOP else None,
+            0,
+        )
         if slope is None:
             from ...core.differences import jacobian
 

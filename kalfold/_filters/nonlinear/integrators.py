@@ -3,7 +3,7 @@
 from ..._arrays import Array, checks, xp
 from ..._arrays.errors import BreakdownError, KalmanError
 from ...core import runge_kutta
-from ..recipes import Built, public
+from ..built import Built
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     Accumulator = Callable[[Any, Any], Any]
 
 
-@public
 def euler(derivative: "Function") -> "Accumulator":
     """The accumulator `step(x, dt)` for `dx/dt = derivative(x)`, by Euler's first-order rule.
 
@@ -29,7 +28,6 @@ def euler(derivative: "Function") -> "Accumulator":
     return Integrator("euler", derivative)
 
 
-@public
 def heun(derivative: "Function") -> "Accumulator":
     """As `euler`, for x (n,), by Heun's second-order rule: two slopes a step, one at each end.
 
@@ -39,7 +37,6 @@ def heun(derivative: "Function") -> "Accumulator":
     return Integrator("heun", derivative)
 
 
-@public
 def midpoint(derivative: "Function") -> "Accumulator":
     """As `euler`, for x (n,), by the second-order midpoint rule: two slopes a step.
 
@@ -49,7 +46,6 @@ def midpoint(derivative: "Function") -> "Accumulator":
     return Integrator("midpoint", derivative)
 
 
-@public
 def rk4(derivative: "Function") -> "Accumulator":
     """As `euler`, for x (n,), by the fourth-order Runge-Kutta rule: four slopes a step.
 

@@ -2,7 +2,7 @@
 
 from ..._arrays import checks, column, roundoff, xp
 from ..._arrays.errors import KalmanError
-from ..base import Layout
+from ..kalman import Layout
 from ..priors import checked_state
 from .functions import Bound, UserFunction
 

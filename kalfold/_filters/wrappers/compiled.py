@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..._arrays.errors import KalmanError
-from ..base import unwrapped
-from ..dispatch import QUICK_RUN, Accumulating
+from ..._engine.call import PLAIN
+from ..._engine.running.dispatch import QUICK_RUN, Runner
+from ..base import Halves, S, unwrapped
 
 
-def compiled(step: Callable[[Any, Any], Any]) -> Compiled:
+def compiled(step: Callable[[Any, Any], S]) -> Compiled[S]:
     """The same accumulator, run as machine code, or as emitted Python without the `fast` extra.
 
     `step` is a built-in accumulator, or a pure function of your own written with numpy. It is
@@ -29,32 +30,31 @@ def compiled(step: Callable[[Any, Any], Any]) -> Compiled:
     return Compiled(unwrapped(step))
 
 
-class Compiled:
-    _wraps_step = True
-    _call: Callable[[Any, Any], Any]
+class Compiled(Halves[S]):
+    _engines = QUICK_RUN
+    _holds_arrays = False
+    _runner: Runner | None = None  # that of the half, or whole, that was last compiled
 
-    def __init__(self, step: Callable[[Any, Any], Any]) -> None:
+    def __init__(self, step: object) -> None:
         self.step = step
-        self._runner = Accumulating(self, step, QUICK_RUN)
         self._recipe = ("compiled", {"step": step})
 
-    def __call__(self, state: Any, packet: Any) -> Any:
-        return self._call(state, packet)
+    if TYPE_CHECKING:
+
+        def __call__(self, state: object, packet: object) -> S: ...
+
+    def _subject(self) -> object:
+        return self.step
 
     @property
     def engine(self) -> str:
         """What ran the last call: "native", "python" or "plain"."""
-        return self._runner.engine
+        return PLAIN if self._runner is None else self._runner.engine
 
     @property
     def reason(self) -> str | None:
         """Why the last call was not compiled, if it was not."""
-        return self._runner.reason if self.engine == "plain" else None
-
-    def __reduce__(self) -> Any:
-        from ..._stored.format import reduce_filter
-
-        return reduce_filter(self)
+        return self._runner.reason if self._runner and self.engine == PLAIN else None
 
     def __repr__(self) -> str:
         return f"compiled({self.step!r})"

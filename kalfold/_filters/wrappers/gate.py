@@ -1,22 +1,24 @@
 """A chi-square gate, which turns a reading too far from its prediction into a gap."""
 
-from ..._arrays import INF, Array, checks, xp
+from ..._arrays import INF, NAN, Array, checks, xp
 from ..._arrays.errors import KalmanError
 from ...core.chi_square import quantile
-from ...core.forms import State
-from ..base import Filter, Step, unwrapped
+from ...core.innovation import count, distances
+from ...core.noise import Measurement, observed
+from ...core.state import State
+from ..base import Filter, Step, Wrapper, require_filter
+from ..expectation import Expectation
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any
-
     from ...core.noise import Innovation
+    from ..base import Halves, S
 
 _MOST_LIMITS = 256
 _limits: "dict[tuple[float, int], float]" = {}
 
 
-def gated(step: "Any", *, probability: float = 0.999) -> Filter:
+def gated(step: "Halves[S]", *, probability: float = 0.999) -> "Filter[S]":
     """The filter `step`, except that it takes an outlier for a gap. Its packet is that of `step`.
 
     A reading z (b,) is rejected whole if its normalised innovation squared is beyond the
@@ -32,75 +34,56 @@ def gated(step: "Any", *, probability: float = 0.999) -> Filter:
     probability = float(checks.real_number(probability, "probability"))
     if not 0 < probability < 1:
         raise KalmanError("probability must be above 0 and below 1, but is %r" % probability)
-    return Gated(unwrapped(step), probability)
+    return Gated(require_filter(step, "gated"), probability)  # type: ignore[return-value]
 
 
-class Gated(Filter):
-    def __init__(self, step: "Any", probability: float) -> None:
-        if not isinstance(step, Filter):
-            raise KalmanError(
-                "gated needs one of kalfold's filters, whose innovation it can reach, but got %r"
-                % (step,)
-            )
+class Gated(Wrapper):
+    def __init__(self, step: Filter, probability: float) -> None:
         self.step, self.probability = step, probability
         self._recipe = ("gated", {"step": step, "probability": probability})
-
-    # Properties, because the compiler rebuilds a filter without its private attributes.
-    @property
-    def _untraceable(self) -> "str | None":  # type: ignore[override]
-        return self.step._untraceable
 
     @property
     def _keeps(self) -> "tuple[str, ...] | None":  # type: ignore[override]
         keeps = self.step._keeps
         return keeps if keeps is None or "rejected" in keeps else keeps + ("rejected",)
 
-    def _start(self, prior: "Any") -> State:
-        return self.step._start(prior)
+    def _around(self, step: Filter) -> Filter:
+        return Gated(step, self.probability)
 
-    def _rewind(self, state: State, packet: "Any", later: State) -> State:
-        return self.step._rewind(state, packet, later)
-
-    def _blank(self, packet: "Any") -> "Any":
-        return self.step._blank(packet)
-
-    def _resolve(self, packet: "Any") -> "tuple[Filter, Any]":
-        step, inner = self.step._resolve(packet)
-        return self if step is self.step else Gated(step, self.probability), inner
-
-    def _step(self, state: "Any", packet: "Any") -> State:
-        gate, inner = self._resolve(packet)
-        return gate._advance(gate._start(state), inner).state
-
-    def _advance(self, state: State, packet: "Any") -> Step:
+    def _update(self, state: State, packet: object) -> Step:
         try:
-            taken = self.step._advance(state, packet)
-        except (ValueError, ArithmeticError) as error:
-            skipped = self._despite(error, state, packet)
+            taken = self.step._update(state, packet)
+        except (ValueError, ArithmeticError):
+            # An outlier may overflow the mean, or drag an iterated update out of h's domain.
+            skipped = self._skipped(state, packet)
             if skipped is None:
                 raise
             return skipped
-        rejected = self._refuses(taken.innovation, taken.state.x)
-        if taken.rejected is not None:
-            rejected = rejected | taken.rejected
-        chosen = _either(rejected, taken.predicted, taken.state)
-        return Step(chosen, taken.predicted, taken.innovation, rejected)
+        rejected = self._refuses(taken.innovation, taken.state._vector())
+        taken.rejected = rejected if taken.rejected is None else rejected | taken.rejected
+        taken.state, line = _either(taken.rejected, taken.predicted, taken.state), taken.measurement
+        if line is not None:
+            z = xp.where(taken.rejected, NAN, line.z)
+            taken.measurement = Measurement(line.A, z, line.noise, line.offset)
+        return taken
 
-    def _despite(self, error: Exception, state: State, packet: "Any") -> "Step | None":
-        """The step with a gap, if it was an outlier that made the update fail."""
-        step, inner = self.step._resolve(packet)
-        once = step._first_round() if hasattr(step, "_first_round") else None
-        if once is not None:  # an outlier can drag the later rounds out of h's domain
-            first = Gated(once, self.probability)._advance(state, inner)
-            return first if first.rejected else None
-        if "the estimate overflowed" not in str(error) or state._equations == "large":
+    def _skipped(self, state: State, packet: object) -> "Step | None":
+        """The step with a gap, if the prediction alone shows the reading to be an outlier."""
+        try:
+            gap = self.step._update(state, self._with_reading(packet))
+            news = gap.innovation
+            expected = Expectation((news.expected(), news.D(), news.residual))
+            z = checks.reading(self._reading(packet), news.size, None)
+        except (ValueError, ArithmeticError):
             return None
-        # From a finite prediction, only a reading such as 3.4e38 can overflow the mean.
-        gap = self.step._advance(state, self._blank(packet))
-        nis, rank, log_det = gap.innovation.weigh()
-        gap.innovation.weigh = lambda: (nis + INF, rank, log_det)
-        gap.rejected = xp.logical_not(False)
-        return gap if xp.finite(gap.innovation.D()) else None
+        if len(z) != news.size or not xp.finite(expected.D):
+            return None
+        v = xp.cast(expected._v(z), xp.type_of(expected.z))
+        nis = distances(expected.D, xp.reshape(v, (1, len(v))), observed(v))[0]
+        weights = nis, count(observed(v), nis), news.weigh()[2]
+        news.v, news.weigh, news.distance = lambda: v, lambda: weights, lambda: weights[:2]  # type: ignore[method-assign]
+        gap.rejected = self._refuses(news, v)
+        return gap if gap.rejected else None
 
     def _refuses(self, innovation: "Innovation", like: Array) -> Array:
         nis, rank = innovation.distance()
@@ -127,14 +110,11 @@ def _either(condition: Array, chosen: State, other: State) -> State:
     """One of two states of a kind. Selecting also copies `chosen`, which may be the input."""
     if xp.decided(condition) is False:
         return other
-    if chosen._equations == "large":  # never traced, and its prediction is always new
+    if not chosen._parts:  # never traced, and never written to
         return chosen
 
-    def select(a: Array, b: Array) -> Array:
-        return a if isinstance(a, str) else xp.reshape(xp.where(condition, a, b), xp.shape(a))
+    def select(name: str, role: str) -> object:
+        a, b = getattr(chosen, name), getattr(other, name)
+        return a if role == "form" else xp.reshape(xp.where(condition, a, b), xp.shape(a))
 
-    if isinstance(chosen, tuple):
-        return type(chosen)(*map(select, chosen, other))
-    return type(chosen)(
-        **{name: select(a, getattr(other, name)) for name, a in chosen.__dict__.items()}
-    )
+    return type(chosen)(*[select(*part) for part in chosen._parts])

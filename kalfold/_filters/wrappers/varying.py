@@ -2,8 +2,8 @@
 
 from ..._arrays import checks
 from ..._arrays.errors import KalmanError
-from ...core.forms import State
-from ..base import Filter, Step, unwrapped
+from ...core.state import State
+from ..base import Filter, unwrapped, whole_step
 from ..priors import checked_state
 
 TYPE_CHECKING = False
@@ -11,11 +11,13 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
+    from ..base import S
+
 # Beyond this many components, the prior may be meant for a filter that never forms P.
 _MOST_DENSE = 256
 
 
-def varying(build: "Callable[[Any], Any]") -> Filter:
+def varying(build: "Callable[[Any], Callable[[Any, Any], S]]") -> "Filter[S]":
     """The accumulator whose packet is `(u, packet)`, and which runs `build(u)` on `packet`.
 
     `u` is whatever the model depends on: a time step, a landmark, the name of a sensor.
@@ -29,58 +31,47 @@ def varying(build: "Callable[[Any], Any]") -> Filter:
     """
     if not callable(build):
         raise KalmanError("build must be a function from u to an accumulator, but is %r" % (build,))
-    return Varying(build)
+    return Varying(build)  # type: ignore[return-value]
 
 
-def _require_filter(step: "Any") -> Filter:
+def _require_filter(step: object) -> Filter:
     if not isinstance(step, Filter):
         raise KalmanError("build returned %r, but this needs one of kalfold's filters" % (step,))
     return step
 
 
 class Varying(Filter):
-    def __init__(self, build: "Callable[[Any], Any]") -> None:
+    def __init__(self, build: "Callable[[Any], object]") -> None:
         self.build = build
         self._recipe = ("varying", {"build": build})
 
-    def _built(self, packet: "Any") -> "tuple[Any, Any]":
+    def _built(self, packet: object) -> "tuple[Callable[[Any, Any], Any], object]":
         u, inner = checks.fields(packet, "(u, packet)")
-        step = self.build(u)
+        step = unwrapped(self.build(u))
         if not callable(step):
             raise KalmanError("build must return an accumulator, but returned %r" % (step,))
-        return unwrapped(step), inner
+        return step, inner
 
-    def _resolve(self, packet: "Any") -> "tuple[Any, Any]":
+    def _select(self, packet: object) -> tuple[Filter, object]:
         step, inner = self._built(packet)
-        return step._resolve(inner) if isinstance(step, Filter) else (step, inner)
+        return _require_filter(step)._select(inner)
 
-    def _filter(self, packet: "Any") -> "tuple[Filter, Any]":
-        step, inner = self._resolve(packet)
-        return _require_filter(step), inner
+    def _step(self, prior: object, packet: object) -> "Any":
+        step, inner = self._built(packet)  # which may be a step of the user's own
+        return whole_step(step, None, prior, inner)
 
-    def _step(self, state: "Any", packet: "Any") -> State:
-        step, inner = self._resolve(packet)
-        return step._step(state, inner) if isinstance(step, Filter) else step(state, inner)
-
-    def _start(self, prior: "Any") -> State:
+    def _start(self, prior: "Any") -> "Any":
         """A prior that only the first packet's filter can judge is left as it came."""
-        kind = getattr(prior, "_equations", None)
-        if kind is not None:
-            return prior if kind == "large" else checked_state(prior)
+        if isinstance(prior, State):
+            return checked_state(prior) if prior._parts else prior
         try:
             x = checks.flat(checks.fields(prior, "(x, P)")[0], "x")
             return prior if len(x) > _MOST_DENSE else checked_state(prior)
         except KalmanError:
             return prior
 
-    def _advance(self, state: State, packet: "Any") -> Step:
-        step, inner = self._filter(packet)
-        return step._advance(state if hasattr(state, "_equations") else step._start(state), inner)
-
-    def _rewind(self, state: State, packet: "Any", later: State) -> State:
-        step, inner = self._filter(packet)
-        return step._rewind(state, inner, later)
-
-    def _blank(self, packet: "Any") -> "Any":
+    def _with_reading(self, packet: object, z: object = None) -> object:
         step, inner = self._built(packet)
-        return packet[0], _require_filter(step)._blank(inner)
+        return checks.fields(packet, "(u, packet)")[0], _require_filter(step)._with_reading(
+            inner, z
+        )

@@ -50,10 +50,8 @@ def _widened(value: Any, whole: type) -> Any:
 def first_state(step: Any, prior: Any, packet: Any) -> Any:
     """The prior, in the form that the filter carries."""
     if isinstance(step, Filter):
-        inner = step._resolve(packet)[0]
-        if isinstance(inner, Filter):
-            # Widened first, so that a float32 prior is factored in double.
-            return inner._start(_widened(checked_state(prior), float))
+        # Widened first, so that a float32 prior is factored in double.
+        return step._select(packet)[0]._start(_widened(checked_state(prior), float))
     if _is_statistic(step) and not np.any(prior if step is statistics.running_count else prior[0]):
         prior = step(prior, np.full(np.shape(packet), np.nan))  # a gap gives its zeros their shapes
     return _widened(prior, np.int64)
@@ -78,7 +76,7 @@ def named_packet(step: Any, packet: Any, taken: str = "") -> tuple[Any, Names]:
     if isinstance(step, Gated):
         return named_packet(step.step, packet, taken)
 
-    blank = step._blank(packet) if isinstance(step, Filter) else None
+    blank = step._with_reading(packet) if isinstance(step, Filter) else None
     fields = tuple(packet) if isinstance(blank, tuple) else (packet,)
     labels = ("Z, " + getattr(step, "_layout", "u, z")).split(", ")[-len(fields) :]
     if fields[-1] is None or (fields[-2:-1] and labels[-2] == "A" and fields[-2] is None):

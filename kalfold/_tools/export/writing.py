@@ -11,25 +11,26 @@ from ..._arrays.errors import KalmanError
 from ..._drivers.run import accumulator
 from ..._engine.graph import UntraceableError
 from ..._engine.program import Program
+from ..._engine.running.dispatch import viewed
 from ..._engine.standalone import c99, python
 from ..._engine.standalone.layout import checked_name
 from ..._engine.standalone.routine import Accumulator, Routine, unrolled_routine
 from ..._engine.tracer.control import trust
 from ..._engine.tracer.record import trace
 from ..._engine.tree import Branch, Spec, flatten
-from ..._filters.base import Filter
-from ..._filters.dispatch import next_state, viewed
+from ..._filters.base import Filter, whole_step
 from ...core.covariance import Estimate
+from ...core.state import State
 from . import examples
 
 _LANGUAGES = {"python": python.source, "c": c99.source}
 _GAPS = "NaN in z is a gap: the rest of the reading is still used."
 _STATES = {
-    "covariance": "The state holds the mean x and its covariance P.",
-    "factored": "The state holds the mean x and an upper triangular root of P = root' root.",
-    "information": "The state holds an upper triangular R and d, with R x = d and P = inv(R' R), "
+    "Estimate": "The state holds the mean x and its covariance P.",
+    "Factored": "The state holds the mean x and an upper triangular root of P = root' root.",
+    "Information": "The state holds an upper triangular R and d, with R x = d and P = inv(R' R), "
     "and rss, the weighted residual sum of squares.",
-    "diffuse": "The state holds the mean x, a root of the finite part of P, and rows that span "
+    "Diffuse": "The state holds the mean x, a root of the finite part of P, and rows that span "
     "what is still unknown. A variance reads as infinite until the data determine it.",
 }
 
@@ -92,7 +93,7 @@ def _described(step: Any, prior: Any, packet: Any, name: str, precision: str) ->
 
     arguments = {"state": (spec, None), "packet": (packet_spec, names)}
     routine = unrolled_routine(program, model, arguments, result)
-    equations = getattr(state, "_equations", None)
+    equations = type(state).__name__ if isinstance(state, State) else None
     notes = [_STATES[equations]] if equations else []
     notes += [_GAPS] if isinstance(step, Filter) else []
     origin = f"kalfold's {step._recipe[0]}" if isinstance(step, Filter) else "an accumulator"
@@ -104,7 +105,7 @@ def _described(step: Any, prior: Any, packet: Any, name: str, precision: str) ->
 
 
 def _next_state(step: Any, options: None, state: Any, packet: Any) -> Any:
-    return examples.with_flags(next_state(step, options, state, packet))
+    return examples.with_flags(whole_step(step, options, state, packet))
 
 
 def _mean_and_covariance(state: Any) -> Estimate:

@@ -13,12 +13,14 @@ from ..._drivers import views
 from ..._drivers.run import Run, as_source, start
 from ..._drivers.sinks import Fields, Total
 from ..._drivers.stream_extras import snapshot
-from ..._drivers.tables import NO_GAPS, Table, beside, tabulate
+from ..._drivers.tables import NO_GAPS, tabulate
 from ..._engine.call import PLAIN
-from ..._filters.base import Filter, Layout
-from ..._filters.dispatch import QUICK_START, Runner
+from ..._engine.running.dispatch import QUICK_START, Runner
+from ..._engine.running.table import Table, beside
+from ..._filters.base import Filter
+from ..._filters.kalman import Layout
 from ..._filters.wrappers.gate import Gated
-from ...core import forms
+from ...core.state import State
 
 # Beyond this many packets, tracing takes less time than a loop that builds the model at each step.
 _LONG = 20_000
@@ -26,7 +28,7 @@ _LONG = 20_000
 
 def ungated(step: Filter, packet: Any) -> tuple[Any, Any]:
     """The filter that the packet selects, out of any gates, and the packet as it takes it."""
-    step, packet = step._resolve(packet)
+    step, packet = step._select(packet)
     while isinstance(step, Gated):
         step = step.step
     return step, packet
@@ -64,10 +66,7 @@ class Series:
         """The prior in double precision, since differences of likelihoods need every digit."""
         if self._first is None:
             state = start(step, self._prior)
-            single = (
-                getattr(state, "_equations", "large") != "large"
-                and kind(forms.vector(state)) & SINGLE
-            )
+            single = isinstance(state, State) and state._parts and kind(state._vector()) & SINGLE
             self._first = Layout(state, DOUBLE).outward(state) if single else state
         return self._first
 
@@ -108,5 +107,5 @@ class Series:
 
     def leave_out(self, step: Filter, marked: Any) -> None:
         pairs = zip(map(self._packet, range(len(marked))), marked, strict=True)
-        packets = [step._blank(packet) if out else packet for packet, out in pairs]
+        packets = [step._with_reading(packet) if out else packet for packet, out in pairs]
         self._used, self.left_out = as_source(step, packets), marked

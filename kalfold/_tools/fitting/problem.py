@@ -8,9 +8,9 @@ from typing import Any
 
 from ..._arrays.errors import KalmanError
 from ..._drivers.many import Each
-from ..._drivers.run import require_filter
 from ..._engine.graph import UntraceableError
 from ..._engine.tree import flatten, functions_of
+from ..._filters.base import require_filter
 from ..._filters.wrappers.varying import varying
 from .likelihood import Series
 from .scales import Scale

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from ..._arrays import Array, adjoint, checks, xp
 from ..._arrays.errors import KalmanError
-from ..._drivers.run import require_filter
 from ..._drivers.sinks import Stack
 from ..._drivers.stream_extras import locate
 from ..._drivers.streams import rows
-from ..._filters.base import Filter, Kalman, Layout
-from ..._filters.dispatch import QUICK_START, Runner
+from ..._engine.running.dispatch import QUICK_START, Runner
+from ..._filters.base import Filter, require_filter
+from ..._filters.kalman import Kalman, Layout
 from ..._filters.priors import checked_state
 from ...core.roots import square_root
 from ..fitting.likelihood import ungated
@@ -73,7 +73,8 @@ def _blanks(step: Filter, packets: Any) -> Iterable[Any]:
     if packets < 0:
         raise KalmanError(f"packets must not be negative, but is {packets}")
     try:
-        return repeat(step._blank(None), packets)
+        step._reading(None)
+        return repeat(step._with_reading(None), packets)
     except KalmanError as error:
         raise KalmanError(f"this filter needs its packets, not a count: {error}") from None
 
@@ -88,13 +89,13 @@ def _moved(step: Any, _: object, state: tuple[Array, Array], packet: Any) -> Any
     (step, packet), (x, normal) = ungated(step, packet), state
     if not isinstance(step, Kalman):
         raise KalmanError(f"simulate needs a linear, extended or unscented filter, not {step!r}")
-    packet, known = step._blank(packet), checked_state((x, 0))
+    packet, known = step._with_reading(packet), checked_state((x, 0))
     layout = Layout(known, step.kind | xp.kind(packet))
     known = layout.inward(known)
     motion = step._motion(known, packet, layout)
     if motion is not None:
         x = motion.x + _spread(motion.Xi.matrix(), normal)
         known = known._replace(x=checks.finite(x, "the simulated x"))
-    innovation = step._update(known, packet, layout)[1]
+    innovation = step._correct(known, packet, layout).innovation
     root = adjoint(square_root(innovation.D()))
     return xp.reshape(known.x, layout.shape), innovation.expected(), root

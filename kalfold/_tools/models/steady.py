@@ -9,8 +9,9 @@ import numpy as np
 from ..._arrays import Array, adjoint, checks, xp
 from ..._arrays.desktop.extras import needed
 from ..._arrays.errors import KalmanError
-from ..._filters.base import Layout
+from ..._filters.kalman import Layout
 from ..._filters.linear.fixed import Linear
+from ..._stored.format import stored
 from ...core.covariance import Estimate
 
 _NONE = (
@@ -30,7 +31,7 @@ def steady_state(*, Phi: Any, Xi: Any, A: Any, Z: Any, Gamma: Any = None) -> Ste
     >>> steady.K.round(9), steady.P.round(9), steady([0], 4).round(9)
     (array([[0.5]]), array([[1.]]), array([2.]))
     """
-    return SteadyState(Linear(Phi, Xi, A, Z, Gamma, "joseph"))
+    return SteadyState(Linear(Phi, Xi, A, Z, Gamma, 0, "joseph"))
 
 
 class SteadyState:
@@ -48,12 +49,12 @@ class SteadyState:
 
         # From x = 0, each unit reading moves x by its column of the gain.
         with np.errstate(all="ignore"):
-            updates = [step._update(predicted, packet(z), layout) for z in np.eye(len(step.A))]
-        filtered, innovation = updates[0]
-        self.K = np.stack([state.x for state, _ in updates], 1)
+            updates = [step._update(predicted, packet(z)) for z in np.eye(len(step.A))]
+        filtered, innovation = updates[0].state, updates[0].innovation
+        self.K = np.stack([taken.state.x for taken in updates], 1)
         self.P, self.predicted_P, self.D = filtered.P, predicted.P, innovation.D()
 
-        again = step._predict(filtered, packet(None), layout).P
+        again = step._predict(filtered, packet(np.zeros(len(step.A))))[0].P
         sigma = np.sqrt(xp.diagonal(again))
         slack = 1e-6 * np.outer(sigma, sigma) + 1e-14 * np.outer(*[_units(step)[0]] * 2)
         decay = abs(np.linalg.eigvals(self.Phi - self.K @ self.A @ self.Phi)).max()
@@ -73,7 +74,7 @@ class SteadyState:
         return xp.reshape(xp.cast(x, given.dtype), given.shape)
 
     def __reduce__(self) -> Any:
-        return Linear.__reduce__(self)  # type: ignore[arg-type]
+        return stored(*self._recipe)
 
     def __repr__(self) -> str:
         return f"<steady state with K = {self.K.tolist()}>"
@@ -81,10 +82,10 @@ class SteadyState:
 
 def _units(step: Linear) -> tuple[Array, Array]:
     """Sizes for x and z: the noise that n steps gather."""
-    spread = Xi = step.Xi.matrix()
+    spread = Xi = step.Xi.noise.matrix()
     for _ in step.Phi[1:]:
         spread = step.Phi @ spread @ adjoint(step.Phi) + Xi
-    variances = spread, step.A @ spread @ adjoint(step.A) + step.Z.matrix()
+    variances = spread, step.A @ spread @ adjoint(step.A) + step.Z.noise.matrix()
     x, z = (np.sqrt(abs(xp.diagonal(M)), dtype=float) for M in variances)
     return np.where(x > 0, x, 1), np.where(z > 0, z, 1)
 
@@ -93,7 +94,7 @@ def _riccati(step: Linear) -> Array:
     """The predicted P, solved for in units that make the noises about 1."""
     solve, (x, z) = needed("scipy.linalg", "steady_state").solve_discrete_are, _units(step)
     Phi, A = step.Phi * x / x[:, None], step.A * x / z[:, None]
-    Xi, Z = step.Xi.matrix() / np.outer(x, x), step.Z.matrix() / np.outer(z, z)
+    Xi, Z = step.Xi.noise.matrix() / np.outer(x, x), step.Z.noise.matrix() / np.outer(z, z)
     try:
         return xp.hermitian(solve(adjoint(Phi), adjoint(A), Xi, Z) * np.outer(x, x))
     except ValueError as error:

@@ -2,28 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._engine.graph import UntraceableError
-from .._engine.native import jit
-from .._engine.tracer.record import trace
-from .._engine.tree import Branch, Spec, flatten, leaves_of, restored, unflatten
-from .._filters.dispatch import is_filter, viewed
-from ..core.forms import settle
-from .tables import Table, is_steady, steady
+from ..graph import UntraceableError
+from ..native import jit
+from ..tracer.record import trace
+from ..tree import Branch, Spec, flatten, leaves_of, restored, unflatten
+from .dispatch import viewed
+from .table import Table, is_steady, steady
 
 
 class UnsteadyError(UntraceableError):
     """The step returns a state of another structure than it was given, as a first step may."""
-
-
-def _settling(model: Any, state: Any, packet: Any) -> Any:
-    """A Diffuse loop ends, by a failed check, at the step that determines the state."""
-    state, record = viewed(model, state, packet)
-    return settle(state) if is_filter(model[1]) else state, record
 
 
 def _gathered(values: Sequence[Any], literal: tuple[type, ...]) -> tuple[Spec, list[Any]]:
@@ -55,14 +48,14 @@ class Loop:
         models: Sequence[Any],
         state: tuple[Spec, list[Any]],
         table: Table,
-        settles: bool = False,
+        function: Callable[..., Any] = viewed,
         gapless: bool = False,
     ) -> None:
         if not jit.available():
             raise UntraceableError(jit.MISSING)
         (model_spec, parameters), (self.state_spec, first) = _gathered(models, (int, float)), state
         arguments = Branch(tuple, None, (model_spec, self.state_spec, table.spec))
-        traced = trace(_settling if settles else viewed, arguments, gapless)
+        traced = trace(function, arguments, gapless)
         if traced.program is None:
             raise UntraceableError(traced.reason)
         if traced.result.children[0] != self.state_spec:

@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from .._stored.format import reduce_state
+from ..core.state import State
+
 ELIDED = "..."
 # P takes a column for each component, so it is shown only while that fits a page.
 _MOST_COLUMNS = 8
@@ -63,3 +66,8 @@ def html(state: Any) -> str | None:
 
     caption = f"{type(state).__name__} of {n} component{'s' * (n != 1)}"
     return html_table(caption, header, [row(j) for j in shown(n, 12)])
+
+
+# From here, so that the core, and a board, need not hold them.
+setattr(State, "_repr_html_", html)  # noqa: B010
+setattr(State, "__reduce_ex__", reduce_state)  # noqa: B010

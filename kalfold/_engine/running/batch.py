@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.native.kernel import Kernel, is_shared
-from .._engine.program import Port
-from .._engine.share import cut
-from .._engine.tree import Spec, storage
+from ..native.kernel import Kernel, is_shared
+from ..program import Port
+from ..share import cut
+from ..tree import Spec, storage
 from .loops import Loop
-from .tables import Table
+from .table import Table
 
 
 class Batch(NamedTuple):

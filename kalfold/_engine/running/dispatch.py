@@ -14,13 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.desktop.input import numbers
-from .._arrays.errors import KalmanError
-from .._engine.call import NATIVE, PLAIN, PYTHON, Call, compile_call
-from .._engine.graph import UntraceableError, tracing
-from .._engine.tracer.control import trust
-from .._engine.tree import Branch, Spec, flatten, functions_of, unflatten
-from ..core.forms import settle
+from ..._arrays.desktop.input import numbers
+from ..._arrays.errors import KalmanError
+from ..call import NATIVE, PLAIN, PYTHON, Call, compile_call
+from ..graph import UntraceableError, tracing
+from ..tracer.control import trust
+from ..tree import flatten, functions_of, unflatten
 
 # `view(step, options, state, packet)` is what a caller wants of one step.
 View = Callable[[Any, Any, Any, Any], Any]
@@ -68,6 +67,23 @@ class Runner:
         self._chosen(call)
         return call.step(*unflatten(specs, leaves))
 
+    def _uncompiled(self, state: Any, packet: Any) -> Any:
+        """Run plainly; but if the packet selects a filter, that one may still compile."""
+        view, step, options = self.model
+        if not is_filter(step) or getattr(view, "whole", False):
+            return self.plain(state, packet)
+        try:
+            inner, inner_packet = step._select(packet)
+        except KalmanError:  # the plain step meets it again, unless it has a way round
+            return self.plain(state, packet)
+        if inner is step or not _recurs(inner, lambda: step._select(packet)[0]):
+            return viewed((view, inner, options), state, inner_packet)
+        runners = vars(inner).setdefault("_runners", {})
+        key = view, options, tuple(engine for engine in QUICK_START if engine in self.engines)
+        if key not in runners:
+            runners[key] = Runner(view, inner, options, key[2])
+        return runners[key].step(state, inner_packet)
+
     def _chosen(self, call: Call) -> None:
         self.step = call.step
 
@@ -97,25 +113,6 @@ class Runner:
             raise UntraceableError(call)
         return call
 
-    def _uncompiled(self, state: Any, packet: Any) -> Any:
-        """Run plainly; but if the packet selects a filter, that one may still compile."""
-        view, step, options = self.model
-        resolve = getattr(view, "resolve", _resolved)
-        inner, inner_packet = resolve(step, packet) if is_filter(step) else (step, packet)
-        if inner is step or not (is_filter(inner) or view is next_state):
-            return self.plain(state, packet)
-        if not is_filter(inner) or not _recurs(inner, lambda: resolve(step, packet)[0]):
-            return viewed((view, inner, options), state, inner_packet)
-        runners = vars(inner).setdefault("_runners", {})
-        key = view, options, tuple(engine for engine in QUICK_START if engine in self.engines)
-        if key not in runners:
-            runners[key] = Runner(view, inner, options, key[2])
-        return runners[key].step(state, inner_packet)
-
-
-def _resolved(step: Any, packet: Any) -> Any:
-    return step._resolve(packet)
-
 
 def _recurs(step: Any, build_again: Callable[[], Any]) -> bool:
     """Whether the step is worth compiling: it is not if it holds functions made for one packet."""
@@ -141,42 +138,28 @@ def _tidied(field: Any) -> Any:
     return field
 
 
-def next_state(step: Any, _: object, state: Any, packet: Any) -> Any:
-    """The view that is the accumulator itself, except that a Diffuse state is not yet settled."""
-    return step._step(state, packet) if is_filter(step) else step(state, packet)
-
-
-def is_diffuse(spec: Spec) -> bool:
-    return isinstance(spec, Branch) and getattr(spec.kind, "_equations", None) == "diffuse"
-
-
 class Accumulating(Runner):
-    """Runs a step, and makes its compiled code `owner._call`, so that calls go straight in."""
+    """Runs a view, and puts its compiled code in the owner's `slot`, so that calls go straight in.
 
-    def __init__(self, owner: Any, step: Any, engines: Sequence[str]) -> None:
-        super().__init__(next_state, step, None, engines)
-        self._owner, self._settles, unsettled = owner, is_filter(step), self.plain
-        self.plain = lambda state, packet: self._settled(unsettled(state, packet))
-        owner._call = self._dispatch if self.step == self._dispatch else self.plain
+    `settle` has the last word on a result whose class is `_provisional`.
+    """
 
-    def _settled(self, state: Any) -> Any:
-        return settle(state) if self._settles else state
+    def __init__(
+        self, owner: Any, slot: str, view: View, step: Any, settle: Callable[[Any], Any]
+    ) -> None:
+        super().__init__(view, step, None, owner._engines)
+        self._owner, self._slot, unsettled = owner, slot, self.plain
+        self._settle = settle if is_filter(step) else lambda state: state
+        self.plain = lambda state, packet: self._settle(unsettled(state, packet))
+        self._entry = self._dispatch if self.step == self._dispatch else self.plain
+        vars(owner).update({slot: self._entry, "_runner": self})
+
+    def __call__(self, state: Any, packet: Any) -> Any:
+        return self._entry(state, packet)
 
     def _dispatch(self, state: Any, packet: Any) -> Any:
-        return self._settled(super()._dispatch(state, packet))
+        return self._settle(super()._dispatch(state, packet))
 
     def _chosen(self, call: Call) -> None:
-        self._owner._call = self._dispatch if is_diffuse(call.result) else call.step
-
-
-def plainly(step: Any, state: Any, packet: Any) -> Any:
-    """One step of a built-in filter, on numpy."""
-    return settle(viewed((next_state, step, None), state, packet))
-
-
-def run(step: Any, state: Any, packet: Any) -> Any:
-    """The first call of a built-in filter."""
-    if tracing.get() is not None:
-        return plainly(step, state, packet)
-    Accumulating(step, step, QUICK_START)
-    return step._call(state, packet)
+        provisional = getattr(getattr(call.result, "kind", None), "_provisional", False)
+        vars(self._owner)[self._slot] = self._dispatch if provisional else call.step

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.errors import KalmanError
+from ..errors import KalmanError
 
 NUMBER, DURATION = "a number", "a duration"
 NAIVE, AWARE = "a date or time with no time zone", "a time with a time zone"

@@ -1,0 +1,39 @@
+"""What all that kalfold's constructors return have in common: they are values."""
+
+from .._arrays import DESKTOP
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from .._stored.format import Reduced
+
+if DESKTOP:
+    from .._stored.format import stored
+
+
+class Built:
+    """Something that never changes. `_recipe`, which is set last, is the public call that made it.
+
+    Attributes without a leading underscore are the model: the engine takes their arrays as
+    parameters and all else as structure.
+    """
+
+    _holds_arrays = True
+    _recipe: "tuple[str, dict[str, object]]" = ("", {})
+    kind: "int | None" = None  # whether the model asks for double precision or complex numbers
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if self._recipe[0] and name[0] != "_":
+            raise AttributeError(
+                "%s cannot be set, since what %s builds never changes: build another, which costs "
+                "no new compiling, or use varying" % (name, self._recipe[0])
+            )
+        object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        name, arguments = self._recipe
+        given = ["%s=%r" % item for item in arguments.items() if item[1] is not None]
+        return "%s(%s)" % (name, ", ".join(given))
+
+    def __reduce__(self) -> "Reduced":
+        # The stored arrays no longer show which precision the user's own arguments asked for.
+        return stored(*self._recipe, self.kind)

@@ -1,0 +1,76 @@
+"""What a predicted state expects to read, for gating and data association."""
+
+from .._arrays import DESKTOP, NAN, Array, checks, xp
+from .._arrays.errors import KalmanError
+from ..core.innovation import distances
+from ..core.noise import observed
+from .base import Filter, Halves, require_filter
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from ..core.noise import Innovation, Residual
+
+    Expected = tuple[Array, Array | Callable[[], Array], Residual | None]
+
+
+class Expectation:
+    """The expected reading `z` (b,), and the covariance `D` (b, b) of its innovation."""
+
+    def __init__(
+        self, expected: "Expected", exactly: "Callable[[Array], Array] | None" = None
+    ) -> None:
+        (self.z, self._D, self._residual), self._exactly = expected, exactly
+
+    @property
+    def D(self) -> Array:
+        if callable(self._D):
+            self._D = self._D()
+        return self._D
+
+    def nis(self, readings: object) -> Array:
+        """The normalised innovation squared (M,) that each of `readings` (M, b) would have."""
+        b, rows = len(self.z), xp.numbers(readings, "readings", xp.type_of(self.z))
+        shape = xp.shape(rows)
+        if shape[1:] != (b,) and shape != (0,) and not (b == 1 and len(shape) == 1):
+            raise KalmanError("readings has shape %r, but must be (M, %d)" % (shape, b))
+        if not shape[0]:
+            return xp.full((0,), 0.0, self.z)
+        rows = xp.reshape(checks.reading(xp.reshape(rows, (-1,)), 1, None), (shape[0], b))
+        if self._exactly is not None and not xp.finite(self.D):  # the state is still diffuse
+            return xp.stack([self._exactly(row) for row in rows])
+        V = rows - self.z if self._residual is None else xp.stack([self._v(row) for row in rows])
+        if xp.all(observed(V)):
+            return distances(self.D, V, observed(self.z))
+        return xp.stack([distances(self.D, xp.reshape(v, (1, b)), observed(v))[0] for v in V])
+
+    def _v(self, z: Array) -> Array:
+        """The innovation, with NaN at gaps, which a residual never meets."""
+        v = z - self.z
+        if self._residual is None:
+            return v
+        seen, expected = observed(v), xp.where(observed(self.z), self.z, 0)
+        return xp.where(seen, self._residual(xp.where(seen, z, expected), expected), NAN)
+
+    def __repr__(self) -> str:
+        return "Expectation(z=%r)" % (self.z,)
+
+
+def _innovation(step: object, state: object, packet: object, z: object) -> "Innovation":
+    step, packet = require_filter(step, "expect")._select(packet)
+    return step._update(step._start(state), step._with_reading(packet, z)).innovation
+
+
+def _expected(step: Filter, _: None, state: object, packet: object) -> "Expected":
+    news = _innovation(step, state, packet, None)
+    # A filter that is never compiled is a large one, whose D is dear.
+    return news.expected(), news.D if step._untraceable else news.D(), news.residual
+
+
+def expect(owner: "Halves[object]", state: object, packet: object) -> Expectation:
+    """`owner.expect`."""
+    step = require_filter(owner, "expect")
+    call = vars(owner).get("_call_expect") if DESKTOP else None
+    found = call(state, packet) if call else owner._first("_call_expect", _expected, state, packet)
+    return Expectation(found, lambda z: _innovation(step, state, packet, z).distance()[0])

@@ -1,0 +1,79 @@
+"""The two halves of every filter whose P is a matrix. A subclass says what its model is."""
+
+from .._arrays import Array, xp
+from ..core.forms import convert
+from ..core.noise import Measurement, Transition
+from ..core.state import State
+from .base import Filter, Step
+from .priors import checked_state
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from .._arrays.basics import DType
+    from ..core.state import Form
+    from .base import Motion
+
+
+class Layout:
+    """The shape that the user gave x, its size, and the number type that a step works in."""
+
+    def __init__(self, state: State, kind: int) -> None:
+        vector = state._vector()
+        self.shape = xp.shape(vector)
+        self.n = self.shape[0] if self.shape else 1
+        self.dtype: DType = xp.working_type((vector,), kind)
+
+    def inward(self, state: State) -> State:
+        """The state as the equations take it."""
+        return state._recast(None, self.dtype)
+
+    def outward(self, state: State) -> State:
+        """The state as the user gave it."""
+        return state._recast(self.shape, self.dtype)
+
+    def argument(self, x: Array) -> Array:
+        """A flat x as a user's function takes it."""
+        return xp.copy(xp.reshape(x, self.shape))
+
+
+class Kalman(Filter):
+    form: "Form"
+    kind: int
+
+    def _motion(self, state: State, packet: object, layout: Layout) -> "Transition | None":
+        """How the state moves before this packet's reading; None if it stands still."""
+        return None
+
+    def _measurement(self, state: State, packet: object, layout: Layout) -> Measurement:
+        """This packet's reading of the predicted state."""
+        raise NotImplementedError
+
+    def _start(self, prior: object) -> State:
+        return self._carried(checked_state(prior))
+
+    def _carried(self, state: State) -> State:
+        return convert(state, self.form)
+
+    def _inward(self, state: State, packet: object) -> tuple[State, Layout]:
+        layout = Layout(state, self.kind | xp.kind(packet))
+        return self._carried(layout.inward(state)), layout
+
+    def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
+        state, layout = self._inward(state, packet)
+        motion = self._motion(state, packet, layout)
+        predicted = state._copy() if motion is None else state._predict(motion)
+        return layout.outward(predicted), lambda: motion
+
+    def _update(self, state: State, packet: object) -> Step:
+        state, layout = self._inward(state, packet)
+        return self._correct(state, packet, layout)
+
+    def _correct(self, state: State, packet: object, layout: Layout) -> Step:
+        return self._take(state, self._measurement(state, packet, layout), layout)
+
+    def _take(self, state: State, reading: Measurement, layout: Layout) -> Step:
+        result, innovation = state._update(reading.A, reading.z, reading.noise, self.form)
+        offset, line = reading.offset, innovation.expected
+        if offset is not None:
+            innovation.expected = lambda: line() + offset
+        return Step(layout.outward(result), layout.outward(state), innovation, reading)

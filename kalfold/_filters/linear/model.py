@@ -1,0 +1,30 @@
+"""Matrices, however they came, as one step's motion and reading."""
+
+from ..._arrays import Array, checks, column, xp
+from ...core.noise import Noise, Transition
+from ...core.state import State
+from ..kalman import Layout
+
+
+def motion(
+    state: State, Phi: Array, Xi: Noise, Gamma: "Array | None", u: object, at: Layout
+) -> Transition:
+    x = checks.shaped(Phi, "Phi", (at.n, at.n), "x has " + checks.entries(at.n)) @ state.x
+    if Gamma is not None:
+        u = checks.finite(checks.flat(u, "u", at.dtype), "u")
+        because = "u has %s and x has %d" % (checks.entries(len(u)), at.n)
+        x = x + checks.shaped(Gamma, "Gamma", (at.n, len(u)), because) @ u
+    return Transition(x, Phi, Xi)
+
+
+def reading(A: Array, z: object, at: Layout) -> Array:
+    z = checks.reading(z, len(A), at.dtype)
+    because = "z has %s and x has %d" % (checks.entries(len(z)), at.n)
+    checks.shaped(A, "A", (len(z), at.n), because)
+    return z
+
+
+def outside_gaps(M: Array, name: str, z: Array) -> Array:
+    """M, which may be NaN in the rows of z's gaps."""
+    gaps = xp.isnan(z) if M.ndim == 1 else column(xp.isnan(z))
+    return checks.finite(xp.where(gaps & xp.isnan(M), 0, M), name)

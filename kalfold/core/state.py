@@ -1,0 +1,112 @@
+"""What is known of x. Each form is a kind of state, with its own predict, update and rewind."""
+
+from .._arrays import Array, xp
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator, Sequence
+    from typing import Literal, TypeAlias
+
+    from .._arrays.basics import DType, Shape
+    from .noise import Innovation, Noise, Transition
+
+    Form: TypeAlias = Literal["joseph", "canonical", "simple", "sqrt", "information"]
+    _Unpacks: TypeAlias = Sequence[Array]
+else:
+    _Unpacks = object
+
+COVARIANCE_FORMS = ("joseph", "canonical", "simple")
+FORMS = COVARIANCE_FORMS + ("sqrt", "information")
+
+
+class State(_Unpacks):
+    """A mean `x` and a covariance `P`, however they are carried. It unpacks as `x, P`."""
+
+    __slots__ = ()
+    _forms: "tuple[Form, ...]" = ()  # those that carry this kind of state
+    # Its constructor's arguments, each a "vector", "triangle", "square", "number" or "form".
+    _parts: "tuple[tuple[str, str], ...]" = ()
+    _provisional = False  # whether `forms.settle` may turn it into another kind
+
+    if TYPE_CHECKING:
+
+        @property
+        def x(self) -> Array: ...
+        @property
+        def P(self) -> Array: ...
+        @property
+        def variance(self) -> Array: ...
+        def __len__(self) -> int: ...
+        def __getitem__(self, index: int) -> Array: ...  # type: ignore[override]
+
+        def _predict(self, motion: Transition) -> "State":
+            """Move the estimate one step on."""
+
+        def _update(
+            self, A: Array, z: Array, noise: Noise, form: Form
+        ) -> "tuple[State, Innovation]":
+            """Take in the reading z of `A x`, which is NaN where it has a gap."""
+
+        def _widen(self, ratio: Array) -> "State":
+            """The same mean, with the covariance multiplied by `ratio`."""
+
+    def _vector(self) -> Array:
+        """An array of the state with the shape and type of x, that costs nothing to read."""
+        return self.x
+
+    def _determined(self) -> "Array | bool":
+        """Whether every variance is finite."""
+        return True
+
+    def _dense(self) -> "Sequence[Array]":
+        """x and P as arrays, for a kind of state that has no `_parts`."""
+        return self.x, self.P
+
+    def _copy(self) -> "State":
+        parts = [(getattr(self, name), role) for name, role in self._parts]
+        return type(self)(*[part if role == "form" else xp.copy(part) for part, role in parts])
+
+    def _recast(self, shape: "Shape | None" = None, dtype: "DType | None" = None) -> "State":
+        """The state with x in the given shape (None is flat) and type (None keeps it)."""
+        parts = []
+        for name, role in self._parts:
+            part = getattr(self, name)
+            if role != "form":
+                part = xp.cast(part, dtype) if role == "number" else xp.promote(part, dtype)
+            if role == "vector":
+                part = xp.reshape(part, (-1,) if shape is None else shape)
+            parts.append(part)
+        return type(self)(*parts)
+
+
+class Implicit(State):
+    """A state that forms P on request, and otherwise acts as a 2-tuple."""
+
+    _holds_arrays = True
+    if TYPE_CHECKING:
+        x: Array
+
+        def _matrix(self) -> Array: ...
+
+    @property
+    def P(self) -> Array:
+        """The covariance, (n, n); a number if x is one."""
+        P = self._matrix()
+        return P if xp.shape(self.x) else xp.reshape(P, ())
+
+    @property
+    def variance(self) -> Array:
+        """The diagonal of P, (n,)."""
+        return xp.copy(xp.diagonal(self._matrix()))
+
+    def __iter__(self) -> "Iterator[Array]":
+        return iter((self.x, self.P))
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: int) -> Array:  # type: ignore[override]
+        return self.x if index in (0, -2) else (self.x, self.P)[index]
+
+    def __repr__(self) -> str:
+        return "%s(x=%r, P=%r)" % (type(self).__name__, self.x, self.P)
