@@ -21,6 +21,8 @@ PORTABLE = {
     "_filters.nonlinear.angles": "wrapped",
     "_filters.nonlinear.jacobian_check": "check_jacobian",
     "_filters.wrappers.gate": "gated",
+    "_filters.tracking.interacting": "interacting",
+    "_filters.priors": "at_first_reading",
     "_drivers.streams": "estimates pusher",
 }
 DESKTOP_ONLY = {
@@ -29,6 +31,9 @@ DESKTOP_ONLY = {
     "_drivers.sources": "columns",
     "_drivers.folding": "fold scan log_likelihood forecast updates Update",
     "_drivers.smoothing": "smooth",
+    "_filters.tracking.batched": "batched",
+    "_filters.tracking.rewinding": "rewinding",
+    "_drivers.sampling": "sample",
     "_drivers.lagging": "fixed_lag",
     "_drivers.many": "each scan_many smooth_many log_likelihood_many",
     "_drivers.track": "Track",
@@ -37,14 +42,15 @@ DESKTOP_ONLY = {
     "_drivers.timestamps": "intervals with_intervals merge_by_time in_order",
     "_tools.export": "export",
     "_tools.models": (
-        "Model local_level local_trend seasonal constant_velocity constant_acceleration combine"
+        "Model local_level local_trend seasonal constant_velocity constant_acceleration combine "
+        "arima cycle regression"
     ),
     "_tools.models.discretize": "discretize",
     "_tools.models.steady": "steady_state",
     "_tools.models.simulate": "simulate",
     "_tools.fitting.fit": "fit Fit",
     "_tools.diagnostics": "diagnose Diagnosis nees",
-    "_tools.plots": "plot_estimate plot_path plot_residuals",
+    "_tools.plots": "plot_estimate plot_path plot_residuals plot_forecast",
     "_tools.cluster": "scan_partitions fold_partitions",
 }
 
