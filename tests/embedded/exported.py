@@ -86,7 +86,7 @@ def module(*arguments, **options):
 
 def numbers(value):
     """The real numbers in a state or packet; x and P, if it is a Kalman state."""
-    if isinstance(value, (kf.Estimate, kf.Factored, kf.Information, kf.Diffuse)):
+    if hasattr(value, "_equations"):
         value = value.x, value.P
     parts = [np.ravel(leaf) for leaf in flatten(value)[1]]
     return np.concatenate([a.view(a.real.dtype) if a.dtype.kind == "c" else a for a in parts]) * 1.0
