@@ -4,7 +4,7 @@ The equations use operators, indexing and `.T`, and ask `xp` for all else. It is
 on a desktop, and the same functions on lists where there is no numpy.
 """
 
-from .basics import INF, NAN, Array
+from .basics import INF, NAN, Array, DType, Flag, Shape
 
 TYPE_CHECKING = False
 try:
@@ -24,6 +24,9 @@ __all__ = [
     "INF",
     "NAN",
     "Array",
+    "DType",
+    "Flag",
+    "Shape",
     "adjoint",
     "column",
     "outer",
@@ -33,7 +36,7 @@ __all__ = [
 ]
 
 
-def require(condition: object, error: "type[Exception]", message: str, *details: object) -> None:
+def require(condition: Flag, error: "type[Exception]", message: str, *details: object) -> None:
     """`xp.require`, but the message takes its details only if the condition can fail."""
     if xp.decided(condition) is not True:
         xp.require(condition, error, message % details if details else message)
@@ -51,7 +54,8 @@ def column(v: Array) -> Array:
 
 def outer(u: Array, v: Array) -> Array:
     """The matrix of all products `u[i] * v[j]`."""
-    return column(u) * v
+    products: Array = column(u) * v
+    return products
 
 
 def roundoff(like: Array) -> float:
@@ -59,5 +63,4 @@ def roundoff(like: Array) -> float:
 
     Every threshold is a multiple of the terms that were summed, so none depends on a unit.
     """
-    epsilon: float = xp.epsilon(like)
-    return 16 * epsilon
+    return 16 * xp.epsilon(like)

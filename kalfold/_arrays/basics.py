@@ -16,10 +16,11 @@ if TYPE_CHECKING:
     # A number, nested lists, an array, a data frame, a sparse matrix.
     Numbers: TypeAlias = complex | Sequence[Any] | Shaped
     Spread: TypeAlias = Numbers | Callable[[Array], Numbers]  # a covariance, which may depend on x
+    Flag: TypeAlias = Array | bool  # a condition, which compiled code learns only as it runs
     DType: TypeAlias = np.dtype[Any] | type  # a board has just `float` and `complex`
     Shape: TypeAlias = tuple[int, ...]
 else:
-    Array = object
+    Array = DType = Flag = Shape = object
 
 INF = float("inf")
 NAN = float("nan")

@@ -3,13 +3,15 @@
 A check on values goes through `require`, so compiled code makes it too.
 """
 
-from . import NAN, Array, adjoint, outer, require, xp
+from . import INF, NAN, Array, DType, Shape, adjoint, outer, require, xp
 from .errors import KalmanError
 from .linalg import eliminate
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any
+    from typing import Any, TypeVar
+
+    F = TypeVar("F")
 
 _NOT_FINITE = "%s must be finite, but holds NaN or infinity"
 _INFINITE_P = (
@@ -25,7 +27,7 @@ def entries(count: int) -> str:
     return "%d %s" % (count, "entry" if count == 1 else "entries")
 
 
-def fields(packet: "Any", layout: str, name: str = "the packet") -> "Any":
+def fields(packet: "Any", layout: str, name: str = "the packet") -> "tuple[Any, ...]":
     """The packet's fields, if it has as many as `layout`, such as "(A, z)", shows."""
     if not (isinstance(packet, (tuple, list)) or getattr(packet, "ndim", 0) > 0):
         raise KalmanError("%s must be %s, but is %r" % (name, layout, packet))
@@ -39,9 +41,12 @@ def finite(value: Array, name: str) -> Array:
     return value
 
 
-def flat(value: object, name: str, dtype: object = None) -> Array:
+def flat(value: object, name: str, dtype: "DType | None" = None) -> Array:
     """A number, a flat vector or a column, as a flat vector."""
-    array = xp.numbers(value, name, dtype)
+    return _flattened(xp.numbers(value, name, dtype), name)
+
+
+def _flattened(array: Array, name: str) -> Array:
     shape = xp.shape(array)
     if shape[1:] not in ((), (1,)) or 0 in shape:
         raise KalmanError(
@@ -50,7 +55,7 @@ def flat(value: object, name: str, dtype: object = None) -> Array:
     return xp.reshape(array, (-1,))
 
 
-def matrix(value: object, name: str, dtype: object = None, upright: bool = False) -> Array:
+def matrix(value: object, name: str, dtype: "DType | None" = None, upright: bool = False) -> Array:
     """A matrix. A number is 1 by 1, and a flat vector is one row, or one column if `upright`."""
     array = xp.numbers(value, name, dtype)
     shape = xp.shape(array)
@@ -62,7 +67,7 @@ def matrix(value: object, name: str, dtype: object = None, upright: bool = False
     return xp.reshape(array, (size, 1) if upright else (1, size))
 
 
-def shaped(M: Array, name: str, shape: tuple[int, ...], because: str) -> Array:
+def shaped(M: Array, name: str, shape: Shape, because: str) -> Array:
     if M.shape != shape:
         raise KalmanError(
             "%s has shape %r, but %s, so %s must be %r" % (name, M.shape, because, name, shape)
@@ -70,13 +75,20 @@ def shaped(M: Array, name: str, shape: tuple[int, ...], because: str) -> Array:
     return M
 
 
-def reading(z: object, size: int, dtype: object) -> Array:
+def has_no_rows(value: object) -> bool:
+    """Whether it is an empty list or array, as z and A are when there was nothing to read."""
+    if isinstance(value, (list, tuple)):
+        return not value
+    return bool(getattr(value, "shape", ())[:1] == (0,))
+
+
+def reading(z: object, size: int, dtype: "DType | None") -> Array:
     """z as a flat vector with NaN at its gaps. One lone gap stands for a whole missing row."""
     array = xp.numbers(z, "z", dtype)
     if size > 1 and not xp.shape(array) and xp.decided(xp.isnan(array)) is True:
         return xp.full((size,), NAN, array)
-    array = flat(array, "z", dtype)
-    infinite = xp.any(abs(array) == float("inf"))
+    array = _flattened(array, "z")
+    infinite = xp.any(abs(array) == INF)
     require(xp.logical_not(infinite), KalmanError, _INFINITE_Z)
     return array
 
@@ -114,14 +126,14 @@ def pivots_stand(cov: Array, share: float) -> Array:
     """Whether cov is positive definite, zero variances aside, with `share` more on its diagonal."""
     variances = xp.diagonal(cov)
     lifted = cov + xp.diag(xp.where(variances > 0, variances * share, 1))
-    return xp.all(eliminate(lifted, variances * 0)[1] < float("inf"))
+    return xp.all(eliminate(lifted, variances * 0)[1] < INF)
 
 
 def sized(cov: Array, name: str, size: int, owner: str) -> Array:
     shape = xp.shape(cov)
     if not shape:
-        return xp.full((size,), 1.0, cov) * cov
-    if shape[0] != size:
+        cov = xp.full((size,), 1.0, cov) * cov
+    elif shape[0] != size:
         raise KalmanError(
             "%s is for %s, but %s has %d, so %s must be a number, (%d,) or (%d, %d)"
             % (name, entries(shape[0]), owner, size, name, size, size, size)
@@ -144,14 +156,14 @@ def positive_count(value: "Any", name: str) -> int:
     return int(value)
 
 
-def real_number(value: object, name: str, dtype: object = None) -> Array:
+def real_number(value: object, name: str, dtype: "DType | None" = None) -> Array:
     number = xp.numbers(value, name, dtype)
     if xp.shape(number) or xp.is_complex(number):
         raise KalmanError("%s must be one real number, but is %r" % (name, value))
     return finite(xp.reshape(number, ()), name)
 
 
-def function(value: "Any", name: str) -> "Any":
+def function(value: "F", name: str) -> "F":
     if not callable(value):
         raise KalmanError("%s must be a function, but is %r" % (name, value))
     return value

@@ -12,7 +12,7 @@ from . import INF, Array, column, outer, xp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any
+    from .desktop.symbolic import Swept
 
 
 def eliminate(M: Array, floor: "Array | None" = None) -> tuple[Array, Array]:
@@ -21,7 +21,7 @@ def eliminate(M: Array, floor: "Array | None" = None) -> tuple[Array, Array]:
     if factors is not None:
         return factors
 
-    def eliminate_pivot(k: Array, rest: Array, later: Array, least: Array = None) -> "Any":
+    def eliminate_pivot(k: int, rest: Array, later: Array, least: "Array | None" = None) -> "Swept":
         d, row = xp.real(rest[k][k]), xp.where(later, rest[k], 0)
         if least is not None:
             d = xp.where(d <= least, INF, d)
@@ -39,7 +39,7 @@ def _substitute(columns: Array, B: Array, reverse: bool) -> Array:
     if X is not None:
         return X
 
-    def substitute_row(k: Array, rest: Array, factors: Array) -> "Any":
+    def substitute_row(k: int, rest: Array, factors: Array) -> "Swept":
         return (rest - (factors * rest[k] if B.ndim == 1 else outer(factors, rest[k])),), ()
 
     return xp.sweep(substitute_row, (B,), (columns,), reverse)[0][0]

@@ -1,15 +1,14 @@
 """The two halves of every filter whose P is a matrix. A subclass says what its model is."""
 
-from .._arrays import Array, xp
+from .._arrays import NAN, Array, DType, xp
 from ..core.forms import convert
-from ..core.noise import Measurement, Transition
+from ..core.noise import Innovation, Measurement, Noise, Transition
 from ..core.state import State
 from .base import Filter, Step
 from .priors import checked_state
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from .._arrays.basics import DType
     from ..core.state import Form
     from .base import Motion
 
@@ -44,8 +43,8 @@ class Kalman(Filter):
         """How the state moves before this packet's reading; None if it stands still."""
         return None
 
-    def _measurement(self, state: State, packet: object, layout: Layout) -> Measurement:
-        """This packet's reading of the predicted state."""
+    def _measurement(self, state: State, packet: object, layout: Layout) -> "Measurement | None":
+        """This packet's reading of the predicted state; None if it has no rows."""
         raise NotImplementedError
 
     def _start(self, prior: object) -> State:
@@ -71,7 +70,16 @@ class Kalman(Filter):
     def _correct(self, state: State, packet: object, layout: Layout) -> Step:
         return self._take(state, self._measurement(state, packet, layout), layout)
 
-    def _take(self, state: State, reading: Measurement, layout: Layout) -> Step:
+    def _take(self, state: State, reading: "Measurement | None", layout: Layout) -> Step:
+        if reading is None:  # as one gap, so that no equation meets an empty array
+            x = state._vector()
+            A, gap = xp.full((1, layout.n), 0.0, x), xp.full((1,), NAN, x)
+            taken = self._take(
+                state, Measurement(A, gap, Noise(xp.full((1,), 1.0, x), True)), layout
+            )
+            none, weigh = xp.full((0,), 0.0, x), taken.innovation.weigh
+            taken.innovation = Innovation(none, lambda: none, lambda: xp.diag(none), weigh)
+            return taken
         result, innovation = state._update(reading.A, reading.z, reading.noise, self.form)
         offset, line = reading.offset, innovation.expected
         if offset is not None:

@@ -1,6 +1,6 @@
 """A filter's form and noises, checked."""
 
-from .._arrays import Array, checks, column, xp
+from .._arrays import Array, DType, checks, column, xp
 from .._arrays.errors import KalmanError
 from ..core.noise import Noise
 from ..core.state import COVARIANCE_FORMS, FORMS
@@ -9,8 +9,18 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from .._arrays.basics import DType
     from ..core.state import Form
+
+# A filter that is built for each packet mostly gets the same noises again, and checks are dear.
+_recent: "dict[object, Noise]" = {}
+_MOST_RECENT = 64
+# Set while a filter is built for one packet, so that it may be undefined where that has gaps.
+for_one_packet = xp.ContextVar("for_one_packet", default=False)
+
+
+def awaits_gaps(value: Array) -> bool:
+    """Whether a part of the sensors' model can be judged only beside the packet's z."""
+    return for_one_packet.get() and xp.decided(xp.finite(value)) is not True
 
 
 def known_form(form: "Form") -> "Form":
@@ -24,6 +34,20 @@ def known_form(form: "Form") -> "Form":
 
 def noise(value: object, name: str, form: "Form" = "joseph", dtype: "DType | None" = None) -> Noise:
     """A checked noise covariance, with its root if `form` will need one at every step."""
+    numbers = xp.fingerprint(value)
+    key = numbers, name, form, dtype
+    found = None if numbers is None else _recent.get(key)
+    if found is None:
+        found = _checked(value, name, form, dtype)
+        xp.freeze(found.cov, found.root)
+        if numbers is not None:
+            if len(_recent) >= _MOST_RECENT:
+                _recent.clear()
+            _recent[key] = found
+    return found
+
+
+def _checked(value: object, name: str, form: "Form", dtype: "DType | None") -> Noise:
     cov = checks.covariance(xp.numbers(value, name, dtype), name)
     if len(xp.shape(cov)) == 2:
         variances = xp.diagonal(cov)
@@ -42,6 +66,8 @@ def noise(value: object, name: str, form: "Form" = "joseph", dtype: "DType | Non
 
 def fitted(given: Noise, name: str, size: int, owner: str, dtype: "DType | None") -> Noise:
     """The noise at the size of its `owner`, x or z, and in the working precision."""
+    if xp.shape(given.cov)[:1] == (size,) and (dtype is None or dtype == xp.type_of(given.cov)):
+        return given
     root = None if given.root is None else xp.cast(given.root, dtype)
     return Noise(checks.sized(xp.cast(given.cov, dtype), name, size, owner), given.definite, root)
 
@@ -58,32 +84,46 @@ def packet_noise(value: object, z: Array, form: "Form", dtype: "DType") -> Noise
 
 
 class Source:
-    """Xi or Z as a filter was given it: a covariance, or a function of x that returns one."""
+    """Xi or Z as a filter was given it: a covariance, or a function of x that returns one.
+
+    `noise` is the covariance if it is known and checked already.
+    """
 
     _holds_arrays = True
 
     def __init__(self, given: object, name: str, form: "Form", size: "int | None" = None) -> None:
         self.name, self.form, self.owner = name, form, "x" if name == "Xi" else "z"
         self.function = given if callable(given) else None
-        self.noise = None if callable(given) else noise(given, name, form)
-        if self.noise is not None:
-            if size is not None:
-                self.noise = fitted(self.noise, name, size, self.owner, None)
+        self.noise: Noise | None = None
+        self.unchecked: Array | None = None
+        if self.function is not None:
+            return
+        if name == "Z" and for_one_packet.get() and awaits_gaps(xp.numbers(given, name)):
+            self.unchecked = xp.numbers(given, name)
+            return
+        self.noise = noise(given, name, form)
+        if size is not None:
+            self.noise = fitted(self.noise, name, size, self.owner, None)
             xp.freeze(self.noise.cov)
 
     def given(self) -> object:
         """The argument that would make this again."""
-        return self.function if self.noise is None else self.noise.cov
+        return self.function or (self.unchecked if self.noise is None else self.noise.cov)
 
     def size(self) -> "int | None":
         """How many entries it is for, if it says."""
-        shape = () if self.noise is None else xp.shape(self.noise.cov)
+        cov = self.unchecked if self.noise is None else self.noise.cov
+        shape = () if cov is None else xp.shape(cov)
         return shape[0] if shape else None
 
-    def at(self, x: "Callable[[], Array]", size: int, dtype: "DType") -> Noise:
-        """The noise at the state `x()`."""
+    def at(
+        self, x: "Callable[[], Array]", size: int, dtype: DType, z: "Array | None" = None
+    ) -> Noise:
+        """The noise at the state `x()`. It may be undefined where z, if given, has gaps."""
         found = self.noise
         if found is None:
-            assert self.function is not None
-            found = noise(self.function(x()), self.name, self.form, dtype)
+            value = self.unchecked if self.function is None else self.function(x())
+            if z is not None:
+                return packet_noise(value, z, self.form, dtype)
+            found = noise(value, self.name, self.form, dtype)
         return fitted(found, self.name, size, self.owner, dtype)

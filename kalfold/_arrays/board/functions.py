@@ -6,7 +6,7 @@ A board has one precision, so a `like` argument is ignored and a dtype is `float
 import builtins
 import math
 
-from ..basics import INF, NAN, Array
+from ..basics import INF, NAN
 from ..errors import KalmanError
 from .matrix import (
     COMPLEX,
@@ -14,7 +14,6 @@ from .matrix import (
     Matrix,
     as_matrix,
     entries,
-    extras,
     has_complex,
     joint,
     size_of,
@@ -25,11 +24,11 @@ from .matrix import shape_of as shape
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
-    from typing import Any
+    from typing import Any, TypeAlias
 
-
-def __getattr__(name: str) -> "Any":
-    return getattr(extras(), name)
+    Array: TypeAlias = Any  # a `Matrix` or a number
+else:
+    Array = object
 
 
 def numbers(value: object, name: str, dtype: object = None) -> Array:
@@ -75,11 +74,72 @@ def promote(a: Array, dtype: "Any") -> Array:
 
 
 def real(a: Array) -> Array:
-    return extras().real_part(a) if is_complex(a) else a
+    return a.real if is_complex(a) else a
 
 
 def conj(a: Array) -> Array:
-    return extras().conjugate(a) if is_complex(a) else a
+    if not is_complex(a):
+        return a
+    return a.conj() if type(a) is Matrix else COMPLEX(a.real, -a.imag)
+
+
+def diagonal(M: Matrix) -> Array:
+    """The real part of the diagonal."""
+    return real(M.diagonal())
+
+
+def sum(a: Array, axis: "int | None" = None) -> Array:
+    return a.sum(axis) if type(a) is Matrix else a
+
+
+def exp(a: Array) -> Array:
+    return each(math.exp, a)
+
+
+def log(a: Array) -> Array:
+    return each(lambda entry: math.log(entry) if entry > 0 else -INF if entry == 0 else NAN, a)
+
+
+def max(a: Array) -> Array:
+    return builtins.max(entries(a))
+
+
+def above(rows: int, columns: int) -> Matrix:
+    return Matrix([j > i for i in range(rows) for j in range(columns)], (rows, columns))
+
+
+def countdown(n: int, like: Array) -> Matrix:
+    return Matrix([float(n - i) for i in range(n)], (n,))
+
+
+def concatenate(parts: "list[Matrix]", axis: int) -> Matrix:
+    if axis:
+        return concatenate([piece.T for piece in parts], 0).T
+    data, width = [], parts[0].shape[1:]
+    for piece in parts:
+        if piece.shape[1:] != width:
+            raise ValueError("cannot join shapes %r and %r" % (parts[0].shape, piece.shape))
+        data += piece.data
+    return Matrix(data, (builtins.sum(map(len, parts)),) + width)
+
+
+def sweep(
+    body: "Callable[..., Any]", carried: "Any", rows: "Any", reverse: bool = False
+) -> "tuple[Any, Any]":
+    emitted = []
+    order = range(len(rows[0]))
+    for k in reversed(order) if reverse else order:
+        carried, outputs = body(k, *carried, *[table[k] for table in rows])
+        emitted.append(outputs)
+    return carried, list(map(as_matrix, zip(*(emitted[::-1] if reverse else emitted))))
+
+
+def type_of(a: Array) -> "Any":
+    return COMPLEX if is_complex(a) else float
+
+
+def is_complex_type(dtype: object) -> bool:
+    return dtype is COMPLEX
 
 
 def squared(a: Array) -> Array:
@@ -122,15 +182,6 @@ def diag(v: Matrix) -> Matrix:
 
 def eye(n: int, like: Array) -> Matrix:
     return diag(full((n,), 1.0, like))
-
-
-def diagonal(M: Matrix) -> Array:
-    """The real part of the diagonal."""
-    n, data = M.shape[0], M.data
-    own = data[:n]
-    for i in range(1, n):
-        own[i] = data[i * n + i]
-    return real(Matrix(own, (n,)))
 
 
 def hermitian(M: Matrix) -> Matrix:
@@ -220,6 +271,26 @@ class quietly:
 
     def __enter__(self) -> None: ...
     def __exit__(self, *_: object) -> None: ...
+
+
+class ContextVar:
+    """One setting for all threads, of which a board seldom has two."""
+
+    def __init__(self, name: str, default: object) -> None:
+        self._value = default
+
+    def get(self) -> object:
+        return self._value
+
+    def set(self, value: object) -> object:
+        before, self._value = self._value, value
+        return before
+
+    reset = set
+
+
+def fingerprint(value: object) -> None:
+    """A board has no heap to remember things in."""
 
 
 def freeze(*arrays: Array) -> None:

@@ -1,12 +1,10 @@
-"""A vector or matrix in plain Python, with as much of numpy's behaviour as a board needs.
-
-Every function here costs heap on a board, so what a linear filter never calls is in `list_extras`.
-"""
+"""A vector or matrix in plain Python, with as much of numpy's behaviour as a board needs."""
 
 import builtins
 from array import array
 
-from ..basics import INF
+from ..basics import INF, NAN
+from .indexing import places
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -21,13 +19,6 @@ COMPLEX: "Any" = getattr(builtins, "complex", ())  # a small build has none
 
 # `ulab_kernels`, where there is ulab. Its functions return None for what they leave to lists.
 faster: "Any" = None
-
-
-def extras() -> "Any":
-    """The module `list_extras`, loaded on first use."""
-    from . import list_extras
-
-    return list_extras
 
 
 def as_matrix(value: "Any", number: "Callable[[Any], Any] | None" = None) -> "Any":
@@ -129,7 +120,15 @@ def apply(a: "Any", sign: str, b: "Any", shape: tuple[int, ...]) -> "Any":
         elif sign == "&":
             a = a and b
         else:
-            a = extras().RARE_OPERATORS[sign](a, b)
+            a = (
+                a**b
+                if sign == "**"
+                else a // b
+                if sign == "//"
+                else a % b
+                if sign == "%"
+                else a != b
+            )
         result[i] = a
     return result
 
@@ -194,8 +193,80 @@ class Matrix:
         """The entries as nested lists."""
         return list(map(Matrix.tolist, self)) if self.shape[1:] else list(self.data)
 
-    def __getattr__(self, name: str) -> "Any":
-        return extras().attribute(self, name)
+    @property
+    def size(self) -> int:
+        return len(self.data)
+
+    @property
+    def real(self) -> "Matrix":
+        return Matrix([z.real if type(z) is COMPLEX else z for z in self.data], self.shape)
+
+    @property
+    def imag(self) -> "Matrix":
+        return Matrix([z.imag if type(z) is COMPLEX else 0.0 for z in self.data], self.shape)
+
+    def conj(self) -> "Matrix":
+        data = [COMPLEX(z.real, -z.imag) if type(z) is COMPLEX else z for z in self.data]
+        return Matrix(data, self.shape)
+
+    def diagonal(self) -> "Matrix":
+        rows, columns = self.shape
+        own = self.data[: min(rows, columns)]
+        for i in range(1, len(own)):
+            own[i] = self.data[i * columns + i]
+        return Matrix(own, (len(own),))
+
+    def reshape(self, *to: "Any") -> "Matrix":
+        shape, size = tuple(to[0]) if isinstance(to[0], (tuple, list)) else to, len(self.data)
+        known = abs(size_of(shape))
+        if shape.count(-1) == 1 and known and size % known == 0:
+            shape, known = tuple([size // known if n == -1 else n for n in shape]), size
+        if len(shape) > 2 or min(shape) < 0 or known != size:
+            raise ValueError("cannot reshape %r to %r" % (self.shape, shape))
+        return Matrix(self.data, shape)
+
+    def ravel(self) -> "Matrix":
+        return self.reshape(-1)
+
+    def flatten(self) -> "Matrix":
+        return self.copy().reshape(-1)
+
+    def sum(self, axis: "int | None" = None) -> "Any":
+        if axis is None or self.ndim == 1:
+            return sum(self.data)
+        lines = (self.T, self)[axis]
+        return Matrix([sum(line.data) for line in lines], lines.shape[:1])
+
+    def __getitem__(self, index: object) -> "Any":
+        shape = self.shape
+        if type(index) is not int:
+            found, shape = places(shape, index)
+            data = [self.data[place] for place in found]
+            if not shape or list in map(type, index if isinstance(index, tuple) else (index,)):
+                return Matrix(data, shape) if shape else data[0]
+        elif len(shape) == 1:
+            return self.data[index]
+        else:
+            start, shape = range(shape[0])[index] * shape[1], shape[1:]
+            data = self.data[start : start + shape[0]]
+        part = Matrix(data, shape)
+        part.home = self, index
+        return part
+
+    def __setitem__(self, index: object, value: object) -> None:
+        found, shape = places(self.shape, index)
+        value = as_matrix(value, lambda item: NAN if item is None else 0.0 + item)
+        if has_complex(entries(value)) and not has_complex(self.data):
+            raise TypeError("cannot put a complex number in a real matrix")
+        data, run = spread(value, shape or (1,))
+        for i, place in enumerate(found):
+            self.data[place] = data[i // run % len(data)]
+        if self.home:
+            owner, at = self.home
+            spots = places(owner.shape, at)[0]
+            for place in found:
+                spot = divmod(spots[place], owner.shape[1]) if owner.ndim > 1 else spots[place]
+                owner[spot] = self.data[place]
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -210,20 +281,6 @@ class Matrix:
         if len(self.data) != 1:
             raise ValueError("a matrix is neither true nor false")
         return bool(self.data[0])
-
-    def __getitem__(self, index: "Any") -> "Any":
-        shape = self.shape
-        if type(index) is not int:
-            return extras().part(self, index)
-        if len(shape) == 1:
-            return self.data[index]
-        start = range(shape[0])[index] * shape[1]
-        row = Matrix(self.data[start : start + shape[1]], shape[1:])
-        row.home = self, index
-        return row
-
-    def __setitem__(self, index: "Any", value: "Any") -> None:
-        extras().assign(self, index, value)
 
     def __matmul__(self, other: "Any") -> "Any":
         other = other if type(other) is Matrix else as_matrix(other)
@@ -297,4 +354,5 @@ class Matrix:
     def __rpow__(self, other: "Any") -> "Any":
         return combine(other, "**", self)
 
+    dot = __matmul__
     __radd__, __rmul__, __rand__, __ror__ = __add__, __mul__, __and__, __or__

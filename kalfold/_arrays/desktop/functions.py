@@ -1,61 +1,96 @@
 """The array functions that the equations call, on numpy. This is `xp` on a desktop.
 
-Traced arrays answer to numpy's functions too, so the same calls record a program.
+Symbolic arrays answer to numpy's functions too, so the same calls record a program. A small step
+is mostly the overhead of these calls, so each takes the shortest way for a plain array.
 """
-# ruff: noqa: F401 - the equations call the imported names too
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from contextvars import ContextVar as ContextVar
 
 import numpy as np
-from numpy import concatenate, diag, isnan, log, logical_not, minimum, shape, sqrt, stack, where
 
-from ..basics import Array
-from .input import cast, kind, numbers, working_type
-from .lapack import eliminate, substitute
-from .symbolic import Symbolic, symbol_in
+from ..basics import Array, DType, Flag, Shape
+from .input import cast as cast
+from .input import kind as kind
+from .input import numbers as numbers
+from .input import working_type as working_type
+from .lapack import eliminate as eliminate
+from .lapack import substitute as substitute
+from .symbolic import Swept, Symbolic, symbol_in
 
-_EPSILON = {"f": 2.0**-23, "F": 2.0**-23}
+_TRUE: Array = np.True_  # type: ignore[assignment]
+_FALSE: Array = np.False_  # type: ignore[assignment]
+_ARRAYS = (np.ndarray, np.generic, Symbolic)
+_MOST_REMEMBERED = 1024
+
+isnan: Callable[[Array], Array] = np.isnan
+log: Callable[[Array], Array] = np.log
+exp: Callable[[Array], Array] = np.exp
+sqrt: Callable[[Array], Array] = np.sqrt
+minimum: Callable[[Array, Array], Array] = np.minimum
+logical_not: Callable[[Flag], Array] = np.logical_not
+where: Callable[[Flag | list[bool], Array | complex, Array | complex], Array] = np.where
+concatenate: Callable[[Sequence[Array], int], Array] = np.concatenate
+stack: Callable[[Sequence[Array]], Array] = np.stack
 
 
-def _real_type(like: Array) -> type:
-    return np.float32 if getattr(like, "dtype", None) in (np.float32, np.complex64) else np.float64
+def _real_type(like: object) -> str:
+    return "f" if isinstance(like, _ARRAYS) and like.dtype.char in "fF" else "d"
 
 
 def epsilon(like: Array) -> float:
-    return _EPSILON.get(like.dtype.char, 2.0**-52)
+    return 2.0**-23 if like.dtype.char in "fF" else 2.0**-52
 
 
-def type_of(a: Array) -> Any:
+def type_of(a: Array) -> DType:
     return a.dtype
 
 
-def is_complex_type(dtype: Any) -> bool:
-    return bool(dtype.kind == "c")
+def is_complex_type(dtype: DType) -> bool:
+    return np.dtype(dtype).kind == "c"
 
 
 def is_complex(a: Array) -> bool:
-    return is_complex_type(a.dtype)
+    return a.dtype.kind == "c"
 
 
 def alike(x: object, P: object) -> bool:
-    """Whether both are arrays of one floating-point type."""
-    arrays = [a for a in (x, P) if type(a) is np.ndarray or isinstance(a, (np.generic, Symbolic))]
-    return (
-        len(arrays) == 2 and arrays[0].dtype == arrays[1].dtype and arrays[0].dtype.char in "fdFD"
-    )
+    """Whether both are plain arrays of one floating-point type."""
+    if not (isinstance(x, _ARRAYS) and isinstance(P, _ARRAYS)) or x.dtype != P.dtype:
+        return False
+    derived = [a for a in (x, P) if type(a) is not np.ndarray and isinstance(a, np.ndarray)]
+    return not derived and x.dtype.char in "fdFD"
 
 
-def promote(a: Array, dtype: Any) -> Array:
-    a = a if hasattr(a, "dtype") else np.asarray(a)
+def fingerprint(value: object) -> Hashable | None:
+    """A key that equals another's only for the same numbers; None if they are many, or unknown."""
+    if type(value) is np.ndarray or type(value) is np.float64:
+        small = value.size <= _MOST_REMEMBERED and value.dtype.kind != "O"
+        return (value.dtype, value.shape, value.tobytes()) if small else None
+    return value if type(value) is float or type(value) is int else None
+
+
+def shape(a: Array) -> Shape:
+    try:
+        return a.shape
+    except AttributeError:
+        return np.shape(a)
+
+
+def promote(a: Array, dtype: DType | None) -> Array:
+    """The array in this type, which may make it complex."""
+    a = a if isinstance(a, _ARRAYS) else np.asarray(a)
     return a if dtype is None or a.dtype == dtype else a.astype(dtype)
 
 
-def reshape(a: Array, to: tuple[int, ...]) -> Array:
-    shaped = a.reshape(to) if hasattr(a, "dtype") else np.reshape(a, to)
+def reshape(a: Array, to: Shape) -> Array:
+    """A view in another shape; a number, if that is ()."""
+    if type(a) is np.ndarray and to and (a.shape == to or (to == (-1,) and a.ndim == 1)):
+        return a
+    shaped = a.reshape(to) if isinstance(a, _ARRAYS) else np.reshape(a, to)
     return shaped[()] if not to and isinstance(shaped, np.ndarray) else shaped
 
 
@@ -75,19 +110,32 @@ def freeze(*arrays: Array | None) -> None:
             array.setflags(write=False)
 
 
-def full(size: tuple[int, ...], value: float, like: Array) -> Array:
-    return np.full(size, value, _real_type(like))[()]
+def full(size: Shape, value: float, like: object) -> Array:
+    """A real array in the precision of `like`."""
+    filled = np.empty(size, _real_type(like))
+    filled.fill(value)
+    return filled if size else filled[()]
+
+
+def diag(v: Array) -> Array:
+    """The matrix with v on its diagonal."""
+    if type(v) is not np.ndarray:
+        return np.diag(v)
+    n = len(v)
+    entries = np.zeros(n * n, v.dtype)
+    entries[:: n + 1] = v
+    return entries.reshape(n, n)
 
 
 def eye(n: int, like: Array) -> Array:
-    return np.eye(n, dtype=_real_type(like))
+    return diag(full((n,), 1.0, like))
 
 
 def countdown(n: int, like: Array) -> Array:
     return np.arange(n, 0, -1, dtype=_real_type(like))
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=128)
 def above(rows: int, columns: int) -> Array:
     """The mask of the entries above the diagonal."""
     return ~np.tri(rows, columns, dtype=bool)
@@ -102,7 +150,8 @@ def conj(a: Array) -> Array:
 
 
 def squared(a: Array) -> Array:
-    return a.real * a.real + a.imag * a.imag if a.dtype.kind == "c" else a * a
+    square: Array = a.real * a.real + a.imag * a.imag if a.dtype.kind == "c" else a * a
+    return square
 
 
 def diagonal(M: Array) -> Array:
@@ -114,36 +163,44 @@ def hermitian(M: Array) -> Array:
     """The Hermitian matrix with M's upper triangle."""
     if isinstance(M, Symbolic):
         return M._hermitian()
-    result = np.where(above(*M.shape), M, conj(M).T)
-    if is_complex(M):
-        np.fill_diagonal(result.imag, 0)
+    if M.dtype.kind != "c":
+        return where(above(*M.shape), M, M.T)
+    result = where(above(*M.shape), M, M.conj().T)
+    np.fill_diagonal(result.imag, 0)
     return result
 
 
 def sum(a: Array, axis: int | None = None) -> Array:
-    return a.sum(axis)
+    total: Array = np.add.reduce(a, axis) if type(a) is np.ndarray else a.sum(axis)
+    return total
 
 
 def max(a: Array) -> Array:
-    return a.max()
+    largest: Array = a.max()
+    return largest
 
 
-def all(a: Array) -> Array:
-    return a.all()
+def all(mask: Array) -> Array:
+    if type(mask) is np.ndarray and mask.dtype.char == "?":
+        return _FALSE if 0 in mask.tobytes() else _TRUE  # a tenth of the time of `all()`
+    return mask.all()  # type: ignore[return-value]
 
 
-def any(a: Array) -> Array:
-    return a.any()
+def any(mask: Array) -> Array:
+    if type(mask) is np.ndarray and mask.dtype.char == "?":
+        return _TRUE if 1 in mask.tobytes() else _FALSE
+    return mask.any()  # type: ignore[return-value]
 
 
 def finite(a: Array) -> Array:
     """Whether every entry is finite. Compiled code tests their sum, which is cheaper."""
     if isinstance(a, Symbolic):
-        return np.isfinite(a.real.sum() + a.imag.sum() if is_complex(a) else a.sum())
-    return np.isfinite(a).all()
+        a = a.real.sum() + a.imag.sum() if is_complex(a) else a.sum()
+        return np.isfinite(a)  # type: ignore[no-any-return]
+    return all(np.isfinite(a))
 
 
-def require(condition: Array, error: type[Exception], message: str) -> None:
+def require(condition: Flag, error: type[Exception], message: str) -> None:
     """Raise unless the condition holds. Compiled code leaves the raising to plain code."""
     if isinstance(condition, Symbolic):
         condition._required(message)
@@ -151,7 +208,7 @@ def require(condition: Array, error: type[Exception], message: str) -> None:
         raise error(message)
 
 
-def usually(condition: Array, otherwise: str) -> bool:
+def usually(condition: Flag, otherwise: str) -> bool:
     """The condition, to branch on. Compiled code leaves a step where it fails to plain code."""
     if isinstance(condition, Symbolic):
         condition._required(otherwise)
@@ -159,14 +216,18 @@ def usually(condition: Array, otherwise: str) -> bool:
     return bool(condition)
 
 
-def decided(condition: Array) -> Array:
+def decided(condition: Flag) -> Flag:
     """The condition as a plain flag, if it is known, so that compiled code can omit a case."""
     return condition if isinstance(condition, Symbolic) else bool(condition)
 
 
 def sweep(
-    body: Callable[..., Any], carried: Sequence[Array], rows: Sequence[Array], reverse: bool = False
-) -> tuple[Sequence[Array], Sequence[Array]]:
+    body: Callable[..., Swept],
+    carried: Sequence[Array],
+    rows: Sequence[Array],
+    reverse: bool = False,
+) -> Swept:
+    """The loop that `linalg` describes."""
     if (symbol := symbol_in([*carried, *rows])) is not None:
         return symbol._sweep(body, carried, rows, reverse)
     emitted, order = [], range(len(rows[0]))
@@ -174,4 +235,4 @@ def sweep(
         carried, outputs = body(k, *carried, *[table[k] for table in rows])
         emitted.append(outputs)
     columns = zip(*(reversed(emitted) if reverse else emitted), strict=True)
-    return carried, [np.stack(c) if isinstance(c[0], Symbolic) else np.array(c) for c in columns]
+    return carried, [np.array(c) if symbol_in(c) is None else stack(c) for c in columns]

@@ -1,4 +1,4 @@
-"""LAPACK in place of two sweeps of `core.linalg`, for large matrices that are not being traced.
+"""LAPACK in place of the two sweeps of `linalg`, for matrices that are not being traced.
 
 Each returns None where it does not apply, and the sweep runs instead.
 """
@@ -9,39 +9,52 @@ import numpy as np
 
 from ..basics import Array
 
-_SMALLEST = 3  # below this a sweep makes fewer calls into numpy
 
-
-def _applies(*arrays: Array) -> bool:
-    return len(arrays[0]) >= _SMALLEST and all(type(array) is np.ndarray for array in arrays)
-
-
-def eliminate(M: Array, floor: Array) -> tuple[Array, Array] | None:
+def eliminate(M: Array, floor: Array | None) -> tuple[Array, Array] | None:
     """By Cholesky's method, if the only pivots to drop are the infinite ones of gaps."""
-    floor = np.zeros(len(M)) if floor is None else floor
-    if not _applies(M, floor):
+    if type(M) is not np.ndarray or (floor is not None and type(floor) is not np.ndarray):
         return None
-    kept = (M.real.diagonal() < np.inf) & (floor < np.inf)
-    block = (slice(None), slice(None)) if kept.all() else np.ix_(kept, kept)
-    try:
-        root = np.linalg.cholesky(M[block].T).T
-    except np.linalg.LinAlgError:
+    variances = M.real.diagonal()
+    kept = variances < np.inf if floor is None else variances + floor < np.inf
+    if 0 not in kept.tobytes():
+        return _factors(M, floor)
+    block = np.ix_(kept, kept)
+    factors = _factors(M[block], None if floor is None else floor[kept])
+    if factors is None or np.isnan(M.diagonal()).any():
         return None
-    lengths = root.real.diagonal().copy()
-    np.fill_diagonal(root, 0)
-    U, d = np.zeros_like(M), np.full(len(M), np.inf, lengths.dtype)
-    U[block] = root / lengths[:, None]
-    # Not lengths**2: a lone pivot must be exact, for a huge prior's gain to be exactly one.
-    d[kept] = M.real.diagonal()[kept] - (root * root.conj()).real.sum(axis=0)
-    return (U, d) if ((d > floor) | ~kept).all() and not np.isnan(M.diagonal()).any() else None
+    U, d = np.zeros_like(M), np.full(len(M), np.inf, variances.dtype)
+    U[block], d[kept] = factors
+    return U, d
 
 
-def substitute(columns: Array, B: Array, reverse: bool) -> Array:
+def _factors(M: Array, floor: Array | None) -> tuple[Array, Array] | None:
+    if len(M) < 2:
+        U, d = np.zeros(M.shape, M.dtype), M.real.diagonal().copy()
+    else:
+        try:
+            lower = np.linalg.cholesky(M.T)
+        except np.linalg.LinAlgError:
+            return None
+        lengths = lower.real.diagonal().copy()
+        lower.flat[:: len(M) + 1] = 0
+        U = (lower / lengths).T
+        # Not lengths**2: a lone pivot must be exact, for a huge prior's gain to be exactly one.
+        d = M.real.diagonal() - np.vecdot(lower, lower).real
+    return None if 0 in (d > (0 if floor is None else floor)).tobytes() else (U, d)
+
+
+def substitute(columns: Array, B: Array, reverse: bool) -> Array | None:
     """By LU, which neither pivots nor fills in an upper triangle."""
-    if not _applies(columns, B):
+    if type(columns) is not np.ndarray or type(B) is not np.ndarray:
         return None
+    if len(B) < 3:
+        X = B.astype(np.promote_types(B.dtype, columns.dtype))
+        if len(B) == 2:
+            X[1 - reverse] -= columns[int(reverse), 1 - reverse] * X[int(reverse)]
+        return X
     order = slice(None, None, 1 if reverse else -1)
-    upper = columns.T[order, order] + np.eye(len(B), dtype=columns.dtype)
+    upper = columns.T[order, order].copy()
+    upper.flat[:: len(B) + 1] = 1
     try:
         return np.linalg.solve(upper, B[order])[order]
     except np.linalg.LinAlgError:

@@ -58,19 +58,32 @@ class Linear(Kalman):
         n = len(Phi)
         because = "Phi has %d row%s" % (n, "" if n == 1 else "s")
         self.Phi = checks.shaped(Phi, "Phi", (n, n), "it must be square")
-        A = checks.finite(checks.matrix(A, "A"), "A")
-        self.A = checks.shaped(A, "A", (len(A), n), because)
+        self.holes = False  # whether A or offset may be undefined, in the rows of gaps
+        self.offset: Array | None = None
+        if checks.has_no_rows(A) and noises.for_one_packet.get():
+            self.A, Z = None, 1
+        else:
+            A = self._defined(checks.matrix(A, "A"), "A")
+            self.A = checks.shaped(A, "A", (len(A), n), because)
+            if not (isinstance(offset, int) and offset == 0):
+                self.offset = self._defined(_offset(offset, len(A)), "offset")
         self.Gamma: Array | None = None
         if Gamma is not None:
             Gamma = checks.finite(checks.matrix(Gamma, "Gamma", None, True), "Gamma")
             self.Gamma = checks.shaped(Gamma, "Gamma", (n, Gamma.shape[1]), because)
-        self.offset = _offset(offset, len(A))
-        self.Xi, self.Z = noises.Source(Xi, "Xi", form, n), noises.Source(Z, "Z", form, len(A))
-        xp.freeze(Phi, A, self.Gamma, self.offset)
+        self.Xi = noises.Source(Xi, "Xi", form, n)
+        self.Z = noises.Source(Z, "Z", form, None if self.A is None else len(self.A))
+        xp.freeze(Phi, self.A, self.Gamma, self.offset)
         given = {"Phi": Phi, "Xi": self.Xi.given(), "A": A, "Z": self.Z.given(), "Gamma": Gamma}
         if self.offset is not None:
             given["offset"] = self.offset
         self._recipe = ("kalman_linear", dict(given, form=form))
+
+    def _defined(self, M: Array, name: str) -> Array:
+        if noises.awaits_gaps(M):
+            self.holes = True
+            return M
+        return checks.finite(M, name)
 
     def _fields(self, packet: object) -> tuple[object, ...]:
         return (None, packet) if self.Gamma is None else checks.fields(packet, "(u, z)")
@@ -89,38 +102,45 @@ class Linear(Kalman):
         Xi = self.Xi.at(lambda: layout.argument(state.x), len(Phi), layout.dtype)
         return model.motion(state, Phi, Xi, Gamma, u, layout)
 
-    def _measurement(self, state: State, packet: object, layout: Layout) -> Measurement:
+    def _measurement(self, state: State, packet: object, layout: Layout) -> "Measurement | None":
+        if self.A is None:
+            model.is_empty([], self._reading(packet))
+            return None
         z = model.reading(self.A, self._reading(packet), layout)
-        offset = None if self.offset is None else xp.cast(self.offset, layout.dtype)
-        return self._line(state, z if offset is None else z - offset, layout)
+        line = self._line(state, self.A, z, layout)
+        if line.offset is not None:
+            line.z = z - line.offset
+        return line
 
-    def _line(self, state: State, z: Array, layout: Layout) -> Measurement:
-        offset = None if self.offset is None else xp.cast(self.offset, layout.dtype)
-        Z = self.Z.at(lambda: layout.argument(state.x), len(z), layout.dtype)
-        return Measurement(xp.cast(self.A, layout.dtype), z, Z, offset)
+    def _line(self, state: State, A: Array, z: Array, layout: Layout) -> Measurement:
+        def sensors(M: Array, name: str) -> Array:
+            return xp.cast(model.outside_gaps(M, name, z) if self.holes else M, layout.dtype)
+
+        Z = self.Z.at(lambda: layout.argument(state.x), len(z), layout.dtype, z)
+        offset = None if self.offset is None else sensors(self.offset, "offset")
+        return Measurement(sensors(A, "A"), z, Z, offset)
 
     def _link(self, taken: Step) -> "tuple[Any, ...]":
         """A model that never changes need not be kept at every step."""
         before, motion, reading = Filter._link(self, taken)
-        if self.Xi.function or self.Z.function:
+        if self.A is None or not (self.Xi.noise and self.Z.noise):
             return before, motion, reading
         return before, None if self.Gamma is None else motion.x, reading.z
 
     def _relinked(self, link: "tuple[Any, ...]") -> "tuple[State, Transition | None, Measurement]":
-        if self.Xi.function or self.Z.function:
+        if self.A is None or not (self.Xi.noise and self.Z.noise):
             return link
         before, x, z = link
         layout = Layout(before, self.kind | xp.kind(x, z))
         state, Phi = layout.inward(before), xp.cast(self.Phi, layout.dtype)
         Xi = self.Xi.at(lambda: state.x, layout.n, layout.dtype)
         motion = Transition(Phi @ state.x if x is None else x, Phi, Xi)
-        return before, motion, self._line(state, z, layout)
+        return before, motion, self._line(state, self.A, z, layout)
 
 
-def _offset(given: object, b: int) -> "Array | None":
-    if isinstance(given, int) and not given:
-        return None
-    offset = checks.finite(xp.numbers(given, "offset"), "offset")
-    if not xp.shape(offset):
-        return xp.full((b,), 1.0, offset) * offset
-    return checks.shaped(checks.flat(offset, "offset"), "offset", (b,), "A has %d rows" % b)
+def _offset(given: object, b: int) -> Array:
+    offset = xp.numbers(given, "offset")
+    offset = (
+        checks.flat(offset, "offset") if xp.shape(offset) else xp.full((b,), 1.0, offset) * offset
+    )
+    return checks.shaped(offset, "offset", (b,), "A has %d row%s" % (b, "s" * (b != 1)))

@@ -1,6 +1,7 @@
 """Matrices, however they came, as one step's motion and reading."""
 
 from ..._arrays import Array, checks, column, xp
+from ..._arrays.errors import KalmanError
 from ...core.noise import Noise, Transition
 from ...core.state import State
 from ..kalman import Layout
@@ -17,6 +18,15 @@ def motion(
     return Transition(x, Phi, Xi)
 
 
+def is_empty(A: object, z: object) -> bool:
+    """Whether there is nothing to read: A has no rows, and z no entries."""
+    if not checks.has_no_rows(A):
+        return A is None and checks.has_no_rows(z)
+    if not (z is None or checks.has_no_rows(z)):
+        raise KalmanError("A has no rows, so z must be empty, but is %r" % (z,))
+    return True
+
+
 def reading(A: Array, z: object, at: Layout) -> Array:
     z = checks.reading(z, len(A), at.dtype)
     because = "z has %s and x has %d" % (checks.entries(len(z)), at.n)
@@ -26,5 +36,7 @@ def reading(A: Array, z: object, at: Layout) -> Array:
 
 def outside_gaps(M: Array, name: str, z: Array) -> Array:
     """M, which may be NaN in the rows of z's gaps."""
+    if xp.decided(xp.finite(M)) is True:
+        return M
     gaps = xp.isnan(z) if M.ndim == 1 else column(xp.isnan(z))
     return checks.finite(xp.where(gaps & xp.isnan(M), 0, M), name)

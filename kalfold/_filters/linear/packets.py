@@ -72,9 +72,11 @@ class Static(Kalman):
             state = from_ignorance(state)
         return convert(state, self.form)
 
-    def _measurement(self, state: State, packet: object, layout: Layout) -> Measurement:
+    def _measurement(self, state: State, packet: object, layout: Layout) -> "Measurement | None":
         fields, dtype = self._fields(packet), layout.dtype
         A, z = fields[-2:]
+        if model.is_empty(A, z):
+            return None
         if A is None:  # rows of NaN, which a gap may have
             rows = xp.shape(xp.numbers(z, "z")) or ((self.Z and self.Z.size()) or 1,)
             A = [[NAN] * layout.n] * rows[0]
@@ -83,7 +85,7 @@ class Static(Kalman):
         if self.Z is None:
             noise = noises.packet_noise(fields[0], z, self.form, dtype)
         else:
-            noise = self.Z.at(lambda: layout.argument(state.x), len(z), dtype)
+            noise = self.Z.at(lambda: layout.argument(state.x), len(z), dtype, z)
         return Measurement(model.outside_gaps(A, "A", z), z, noise)
 
 

@@ -4,6 +4,7 @@ from ..._arrays import checks
 from ..._arrays.errors import KalmanError
 from ...core.state import State
 from ..base import Filter, unwrapped, whole_step
+from ..noises import for_one_packet
 from ..priors import checked_state
 
 TYPE_CHECKING = False
@@ -47,7 +48,11 @@ class Varying(Filter):
 
     def _built(self, packet: object) -> "tuple[Callable[[Any, Any], Any], object]":
         u, inner = checks.fields(packet, "(u, packet)")
-        step = unwrapped(self.build(u))
+        before = for_one_packet.set(True)
+        try:
+            step = unwrapped(self.build(u))
+        finally:
+            for_one_packet.reset(before)
         if not callable(step):
             raise KalmanError("build must return an accumulator, but returned %r" % (step,))
         return step, inner
