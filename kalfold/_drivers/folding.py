@@ -14,11 +14,11 @@ from .._engine.running.table import Table
 from .._filters.base import Filter, require_filter
 from ..core.forms import settle
 from . import views
-from .own_states import collect
-from .run import Run, accumulator, as_source, start
-from .sinks import Fields, Segments, Sink, Total
+from .packets import snapshot
+from .running.own_states import collect
+from .running.run import Run, accumulator, as_source, start
+from .running.sinks import Fields, Segments, Sink, Total
 from .sources import index_of
-from .stream_extras import snapshot
 from .streams import Pusher, rows
 from .track import Track
 

@@ -21,12 +21,12 @@ from .._stored.format import stored
 from ..core.forms import settle
 from . import views
 from .folding import log_likelihood, scan
-from .run import accumulator, as_source, engines_for, first_packet, gap_template
-from .sinks import Stack
+from .running.run import accumulator, as_source, engines_for, first_packet, gap_template
+from .running.sinks import Stack
 from .smoothing import require_smoothable, smooth
 from .sources import Columns, index_of, is_constant
+from .sources.tables import tabulate
 from .streams import rows
-from .tables import tabulate
 from .track import Track
 
 

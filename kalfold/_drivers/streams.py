@@ -1,31 +1,13 @@
 """Drivers that take one packet at a time. They run on a board too."""
 
 from .._arrays.errors import KalmanError
-from .._filters import DESKTOP
 from .._filters.base import Filter, unwrapped
+from .packets import locate, rows, snapshot
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
     from typing import Any
-
-if DESKTOP:
-    from .stream_extras import unframed
-
-
-def rows(packets: "Any") -> "Iterable[Any]":
-    """The packets to iterate over. Those of a data frame are its rows, never its labels."""
-    if (
-        packets is None
-        or isinstance(packets, (dict, set, frozenset, str, int, float))
-        or getattr(packets, "ndim", None) == 0
-    ):
-        raise KalmanError(
-            "packets must be a sequence or stream in time order, but is a %s"
-            % (type(packets).__name__,)
-        )
-    source: Iterable[Any] = packets
-    return unframed(source) if DESKTOP else source
 
 
 def require_step(step: object) -> None:
@@ -40,8 +22,6 @@ class Pusher:
         # A step of the user's own may keep its packet in its state.
         self._copy = None
         if not isinstance(unwrapped(step), Filter):
-            from .stream_extras import snapshot
-
             self._copy = snapshot
 
     def __call__(self, packet: "Any") -> "Any":
@@ -49,8 +29,6 @@ class Pusher:
         try:
             self.state = self._step(self.state, self._copy(packet) if self._copy else packet)
         except Exception as error:
-            from .stream_extras import locate
-
             locate(error, self._count - 1, self.state)
             raise
         return self.state

@@ -17,7 +17,7 @@ from toolz import merge_sorted
 from .._arrays import checks
 from .._arrays.desktop.clock import DURATION, NUMBER, Clock, counted, unit_size
 from .._arrays.errors import KalmanError
-from .stream_extras import snapshot
+from .packets import snapshot
 from .streams import rows
 
 

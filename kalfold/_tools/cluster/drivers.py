@@ -17,7 +17,7 @@ from ..._arrays.errors import KalmanError
 from ..._drivers import views
 from ..._drivers.folding import fold
 from ..._drivers.many import Each, scan_many
-from ..._drivers.run import engines_for
+from ..._drivers.running.run import engines_for
 from ..._drivers.sources import Columns
 from ..._drivers.streams import require_step
 from ..._drivers.track import Track

@@ -7,9 +7,9 @@ from itertools import repeat
 from operator import length_hint
 from typing import Any
 
-from .._arrays.desktop.frames import require_aligned
-from .._arrays.errors import KalmanError
-from .streams import rows
+from ..._arrays.desktop.frames import require_aligned
+from ..._arrays.errors import KalmanError
+from ..packets import rows
 
 _END = object()
 

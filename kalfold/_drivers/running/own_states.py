@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.running.table import Table
-from .._engine.tree import Branch, Leaf, Spec, unflatten
+from ..._engine.running.table import Table
+from ..._engine.tree import Branch, Leaf, Spec, unflatten
 
 
 def _outline(spec: Spec) -> Any:

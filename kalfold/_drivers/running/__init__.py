@@ -1,0 +1,1 @@
+"""The loops behind the drivers, and where they put what each step leaves."""

@@ -1,0 +1,5 @@
+"""Users' packets as the drivers take them: in columns, as tables of arrays, and as many series."""
+
+from .columns import Columns, columns, constant_value, index_of, is_constant
+
+__all__ = ["Columns", "columns", "constant_value", "index_of", "is_constant"]
