@@ -1,60 +1,94 @@
-"""Imports point downwards only, and importing kalfold loads no extra."""
+"""Imports point downwards, form no cycle and stand at the top; and no extra loads uncalled."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 
-import pytest
-
+from scripts import manifest
 from tests.support import ROOT
 
-BELOW = {
-    "core": set(),
-    "_compiler": set(),
-    "_accumulators": {"core", "_compiler"},
-    "_drivers": {"core", "_compiler", "_accumulators"},
-    "_tools": {"core", "_compiler", "_accumulators", "_drivers"},
+LAYERS = ["_arrays", "_stored", "core", "_engine", "_filters", "_drivers", "_tools"]
+REQUIRED = {"numpy", "toolz", *sys.stdlib_module_names}
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for layer in LAYERS
+    for path in (ROOT / "kalfold" / layer).rglob("*.py")
 }
-PACKAGES = {
-    "core": {"ulab"},
-    "_compiler": {"numpy", "llvmlite"},
-    "_accumulators": {"numpy", "ulab"},
-    "_drivers": {"numpy", "toolz"},
-    "_tools": {"numpy", "toolz"},
+PORTABLE = {
+    module for module, path in FILES.items() if path in map(ROOT.joinpath, manifest.listed())
 }
 
 
-def imports(path):
-    """Each module that a file imports when it runs, by its full name."""
-    package, pending = path.relative_to(ROOT).parts[:-1], [ast.parse(path.read_text("utf-8"))]
+def imports(module):
+    """Each module that this one imports when it runs, and whether it does so inside a function."""
+    path = FILES[module]
+    package, pending = (
+        path.relative_to(ROOT).parts[:-1],
+        [(ast.parse(path.read_text("utf-8")), False)],
+    )
     while pending:
-        node = pending.pop()
+        node, late = pending.pop()
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            yield from ((alias.name, late) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             base = package[: len(package) + 1 - node.level] if node.level else ()
-            yield from (".".join((*base, node.module or alias.name)) for alias in node.names)
+            source = ".".join([*base, *filter(None, [node.module])])
+            for alias in node.names:
+                whole = f"{source}.{alias.name}"
+                yield whole if whole in FILES else source, late
         elif isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING":
-            pending += node.orelse
+            pending += [(child, late) for child in node.orelse]
         else:
-            pending += ast.iter_child_nodes(node)
+            late = late or isinstance(node, ast.FunctionDef)
+            pending += [(child, late) for child in ast.iter_child_nodes(node)]
 
 
-@pytest.mark.parametrize("layer", BELOW)
-def test_a_layer_imports_only_what_lies_below(layer):
-    files = list((ROOT / "kalfold" / layer).rglob("*.py"))
-    allowed = {f"kalfold.{name}" for name in (layer, *BELOW[layer])} | PACKAGES[layer]
-    allowed |= (
-        {"array", "builtins", "collections", "math"} if layer == "core" else sys.stdlib_module_names
-    )
-    strays = [
-        (path.name, module)
-        for path in files
-        for module in imports(path)
-        if not any(module == name or module.startswith(name + ".") for name in allowed)
-    ]
-    assert len(files) > 1
-    assert not strays
+IMPORTS = {(module, *found) for module in FILES for found in imports(module)}
+INTERNAL = {(module, other) for module, other, _ in IMPORTS if other in FILES}
+
+
+def height(module):
+    return LAYERS.index(module.split(".")[1])
+
+
+def test_every_folder_is_a_layer():
+    folders = {path.parent.name for path in (ROOT / "kalfold").glob("*/__init__.py")}
+    assert folders == set(LAYERS)
+
+
+def test_imports_point_downwards():
+    assert len(INTERNAL) > len(FILES)
+    assert not [pair for pair in INTERNAL if height(pair[1]) > height(pair[0])]
+
+
+def test_the_engine_knows_nothing_of_kalman():
+    assert not [pair for pair in INTERNAL if "._engine" in pair[0] and ".core" in pair[1]]
+
+
+def test_the_core_has_only_its_arrays():
+    used = {other for module, other, _ in IMPORTS if module.startswith("kalfold.core")}
+    assert {
+        other for other in used if not other.startswith(("kalfold.core", "kalfold._arrays"))
+    } <= {
+        "collections",
+        "math",
+    }
+
+
+def test_there_is_no_cycle():
+    graph = graphlib.TopologicalSorter()
+    for module, other in INTERNAL:
+        graph.add(module, other)
+    assert set(graph.static_order()) <= set(FILES)
+
+
+def test_a_late_import_loads_an_extra_or_spares_a_board():
+    def excused(module, other):
+        extra = other.partition(".")[0] not in {*REQUIRED, "kalfold"}
+        return extra or other.startswith("kalfold._engine.native") or module in PORTABLE
+
+    assert not [pair for *pair, late in IMPORTS if late and not excused(*pair)]
 
 
 def test_no_extra_is_loaded_until_it_is_called():

@@ -1,5 +1,11 @@
 """What kalfold raises."""
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+    from .. import Track
+
 
 class KalmanError(ValueError):
     """Input that kalfold refuses, or a calculation that it cannot vouch for.
@@ -17,7 +23,20 @@ class KalmanError(ValueError):
 
     __module__ = "kalfold"
     index: "int | None" = None
-    state: object = None
+    state: "Any" = None  # of whatever type the step returns
+    # Set only by the drivers that have them.
+    track: "Track"
+    held: "list[Any]"
+    late: "tuple[Any, Any]"
+    series: object
+    partition: int
+
+    def __reduce__(self) -> "tuple[object, ...]":
+        """An internal kind of error is stored as the public one that it is."""
+        public = next(
+            kind for kind in type(self).__mro__ if not kind.__module__.startswith("kalfold.")
+        )
+        return public, self.args, vars(self)
 
 
 class BreakdownError(KalmanError):

@@ -58,7 +58,7 @@ class Halves(Built, Generic[S]):
 
     def __call__(self, state: "Prior", packet: object) -> "S":
         """Predict, then update."""
-        return self._call(state, packet)
+        return self._call(state, packet)  # type: ignore[no-any-return]
 
     def predict(self, state: "Prior", packet: object = None) -> "S":
         """The state moved one step on, with x (n,) and P (n, n).
@@ -69,7 +69,7 @@ class Halves(Built, Generic[S]):
         >>> print(*kf.kalman_linear(Phi=2, Xi=1, A=1, Z=5).predict((1, 1)))
         2.0 5.0
         """
-        return self._call_predict(state, packet)
+        return self._call_predict(state, packet)  # type: ignore[no-any-return]
 
     def update(self, state: "Prior", packet: object) -> "S":
         """The state with the packet's reading z (b,) taken in, and no motion.
@@ -80,7 +80,7 @@ class Halves(Built, Generic[S]):
         >>> print(*kf.kalman_linear(Phi=2, Xi=1, A=1, Z=5).update((2, 5), 4))
         3.0 2.5
         """
-        return self._call_update(state, packet)
+        return self._call_update(state, packet)  # type: ignore[no-any-return]
 
     def expect(self, state: "Prior", packet: object = None) -> "Expectation":
         """What a predicted state expects to read: `.z` (b,), `.D` (b, b) and `.nis(readings)`.
@@ -96,13 +96,13 @@ class Halves(Built, Generic[S]):
 
         return expect(self, state, packet)
 
-    def _call(self, state: object, packet: object) -> "S":
+    def _call(self, state: object, packet: object) -> "Any":
         return self._first("_call", whole_step, state, packet)
 
-    def _call_predict(self, state: object, packet: object) -> "S":
+    def _call_predict(self, state: object, packet: object) -> "Any":
         return self._first("_call_predict", _predicted, state, packet)
 
-    def _call_update(self, state: object, packet: object) -> "S":
+    def _call_update(self, state: object, packet: object) -> "Any":
         return self._first("_call_update", _updated, state, packet)
 
     def _first(self, slot: str, view: "View", state: object, packet: object) -> "Any":
@@ -135,6 +135,8 @@ class Filter(_Halves[S]):
     # Why the smoothers cannot take it, if they cannot.
     _unsmoothable: "str | None" = None
 
+    _open = False  # whether a packet may select a step of the user's own, with any state
+
     def _start(self, prior: object) -> State:
         """The prior, checked, and in the form that this filter carries."""
         raise NotImplementedError
@@ -146,9 +148,13 @@ class Filter(_Halves[S]):
     def _update(self, state: State, packet: object) -> Step:
         raise NotImplementedError
 
-    def _select(self, packet: object) -> "tuple[Filter, object]":
+    def _select(self: "Filter[Any]", packet: object) -> "tuple[Filter, object]":
         """The filter that this packet selects, and the packet as that filter takes it."""
         return self, packet
+
+    def _resolve(self, packet: object) -> "tuple[Callable[[Any, Any], Any], object]":
+        """The same, except that an `_open` filter may give a step of the user's own."""
+        return self._select(packet)
 
     def _reading(self, packet: object) -> object:
         """The packet's z."""
@@ -169,7 +175,9 @@ class Filter(_Halves[S]):
 
     def _step(self, prior: object, packet: object) -> State:
         """The same from any prior, for the state alone."""
-        step, packet = self._select(packet)
+        step, packet = self._resolve(packet)
+        if not isinstance(step, Filter):
+            return step(prior, packet)  # type: ignore[no-any-return]
         return step._advance(step._start(prior), packet).state
 
     def _link(self, taken: Step) -> "tuple[Any, ...]":
@@ -193,9 +201,9 @@ class Wrapper(Filter):
         raise NotImplementedError
 
     # Properties, because the engine rebuilds a filter without its private attributes.
-    _untraceable = property(lambda self: self.step._untraceable)  # type: ignore[assignment]
-    _keeps = property(lambda self: self.step._keeps)  # type: ignore[assignment]
-    _unsmoothable = property(lambda self: self.step._unsmoothable)  # type: ignore[assignment]
+    _untraceable = property(lambda self: self.step._untraceable)
+    _keeps = property(lambda self: self.step._keeps)
+    _unsmoothable = property(lambda self: self.step._unsmoothable)
 
     def _start(self, prior: object) -> State:
         return self.step._start(prior)

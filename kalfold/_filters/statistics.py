@@ -1,6 +1,6 @@
 """Running statistics: the simplest folds, of which the Kalman filter is the general case."""
 
-from .._arrays import NAN, Array, adjoint, checks, outer, xp
+from .._arrays import NAN, Array, DType, Shape, adjoint, checks, outer, xp
 from .._arrays.errors import BreakdownError, KalmanError
 from ..core import moments
 from ..core.noise import observed
@@ -8,11 +8,12 @@ from .built import Built
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
-    from typing import Any
+    from collections.abc import Sequence
+
+    from .._arrays.basics import Numbers
 
 
-def running_count(count: "Any", z: "Any") -> "Any":
+def running_count(count: "Numbers", z: "Numbers | None") -> Array:
     """The accumulator that counts the readings which are not gaps. Its prior is 0.
 
     z is a number or a vector (b,). Each entry of a vector has a count of its own.
@@ -29,7 +30,7 @@ def running_count(count: "Any", z: "Any") -> "Any":
     return _counted(count, xp.reshape(observed(z), shape))
 
 
-def running_mean(state: "Any", z: "Any") -> "tuple[Any, Any]":
+def running_mean(state: "Sequence[object]", z: "Numbers | None") -> "tuple[Array, Array]":
     """The accumulator of `(count, mean)`. Its prior is `(0, 0)`.
 
     z is a number or a vector (b,), and both results have its shape. Gaps are left out.
@@ -45,7 +46,9 @@ def running_mean(state: "Any", z: "Any") -> "tuple[Any, Any]":
     return update.count, _result(update.mean, update.shape)
 
 
-def running_variance(state: "Any", z: "Any") -> "tuple[Any, Any, Any]":
+def running_variance(
+    state: "Sequence[object]", z: "Numbers | None"
+) -> "tuple[Array, Array, Array]":
     """The accumulator of `(count, mean, sample variance)`. Its prior is `(0, 0, 0)`.
 
     z is a number or a vector (b,), and all three results have its shape. Gaps are left out. The
@@ -65,7 +68,9 @@ def running_variance(state: "Any", z: "Any") -> "tuple[Any, Any, Any]":
     return update.count, _result(update.mean, update.shape), _result(variance, update.shape)
 
 
-def running_covariance(state: "Any", z: "Any") -> "tuple[Any, Any, Any]":
+def running_covariance(
+    state: "Sequence[object]", z: "Numbers | None"
+) -> "tuple[Array, Array, Array]":
     """The accumulator of `(count, mean, sample covariance)`. Its prior is `(0, 0, 0)`.
 
     z and the mean are (b,), the covariance is (b, b) and the count is one number. A reading with
@@ -90,7 +95,7 @@ def running_covariance(state: "Any", z: "Any") -> "tuple[Any, Any, Any]":
     return update.count, _result(update.mean, update.shape), _result(cov, square)
 
 
-def sliding_window(size: int) -> "Callable[[Any, Any], tuple[Any, Any, Any, Any]]":
+def sliding_window(size: int) -> "Window":
     """The accumulator of `(count, mean, sample variance, window)` over the last `size` packets.
 
     Its prior is `(0, 0, 0, 0)`. z is a number or a vector (b,), and the window is (size,) or
@@ -110,7 +115,9 @@ class Window(Built):
     def __init__(self, size: int) -> None:
         self.size, self._recipe = size, ("sliding_window", {"size": size})
 
-    def __call__(self, state: "Any", z: "Any") -> "tuple[Any, Any, Any, Any]":
+    def __call__(
+        self, state: "Sequence[object]", z: "Numbers | None"
+    ) -> "tuple[Array, Array, Array, Array]":
         count, mean, _, window = checks.fields(
             state, "(count, mean, variance, window)", "the state"
         )
@@ -130,7 +137,7 @@ class Window(Built):
 class _Update:
     """One reading taken into a count and a mean, with what a variance needs of that step."""
 
-    def __init__(self, count: "Any", mean: "Any", z: "Any", by_entry: bool) -> None:
+    def __init__(self, count: object, mean: object, z: "Numbers | None", by_entry: bool) -> None:
         self.dtype = xp.working_type((mean, z), 0)
         z, self.shape = _reading(z, mean, self.dtype)
         self.seen = observed(z) if by_entry else xp.all(observed(z))
@@ -141,7 +148,7 @@ class _Update:
         self.mean, self.deviation = moments.next_mean(self.n, mean, z, self.seen)
 
 
-def _reading(z: "Any", like: "Any", dtype: object) -> "tuple[Array, tuple[int, ...]]":
+def _reading(z: "Numbers | None", like: object, dtype: "DType | None") -> "tuple[Array, Shape]":
     """z as a flat vector, and the shape of the results: the state's once it has one, else z's."""
     shape = xp.shape(xp.numbers(like, "the state"))
     vector = checks.reading(z, shape[0] if shape else 1, dtype)
@@ -155,7 +162,7 @@ def _reading(z: "Any", like: "Any", dtype: object) -> "tuple[Array, tuple[int, .
     return vector, shape
 
 
-def _carried(value: "Any", name: str, shape: tuple[int, ...], count: "Any", dtype: object) -> Array:
+def _carried(value: object, name: str, shape: Shape, count: object, dtype: "DType | None") -> Array:
     """A field of the state, flat. The zero of a prior stands for any shape."""
     array = checks.finite(xp.numbers(value, name, dtype), name)
     if xp.shape(array) != shape:
@@ -167,20 +174,21 @@ def _carried(value: "Any", name: str, shape: tuple[int, ...], count: "Any", dtyp
     return xp.reshape(array, (-1,))
 
 
-def _require_empty(count: "Any", name: str, came: object, expected: object) -> None:
+def _require_empty(count: object, name: str, came: object, expected: object) -> None:
     problem = "%s has shape %r, but this z needs %r, and count is not 0" % (name, came, expected)
     xp.require(xp.all(xp.numbers(count, "count") == 0), KalmanError, problem)
 
 
-def _counted(count: "Any", seen: Array) -> Array:
+def _counted(count: object, seen: Array) -> Array:
     """The new count, which stays an integer: a single-precision one would stop at 2**24."""
     n = xp.numbers(count, "count")
     whole = not xp.is_complex(n) and xp.all((n >= 0) & (n // 1 == n))
     xp.require(whole, KalmanError, "count must be a whole number from 0 up")
-    return seen * 1 + count
+    counted: Array = seen * 1 + count
+    return counted
 
 
-def _result(value: Array, shape: tuple[int, ...]) -> Array:
+def _result(value: Array, shape: Shape) -> Array:
     problem = "numerical breakdown: a statistic overflowed. Give z in larger units"
     xp.require(xp.finite(value), BreakdownError, problem)
     return xp.reshape(value, shape)

@@ -23,7 +23,10 @@ _PACKAGE = sys.modules["kalfold"]
 
 
 def stored(name: str, arguments: dict[str, Any], kind: int | None = None) -> Reduced:
-    """What `__reduce__` returns for the object that `kalfold.name(**arguments)` builds."""
+    """What `__reduce__` returns for the object that `kalfold.name(**arguments)` builds.
+
+    The argument called "*" holds the positional ones.
+    """
     arrays = {
         key: (value.dtype.str, value.shape if type(value) is np.ndarray else None, value.tobytes())
         for key, value in arguments.items()
@@ -50,7 +53,7 @@ def restore(version: int, name: str, arguments: dict[str, Any], kind: int | None
     arguments = dict(arguments)
     arguments |= {key: _array(*parts) for key, parts in arguments.pop(_ARRAYS, {}).items()}
     arguments |= {key: getattr(_PACKAGE, to) for key, to in arguments.pop(_NAMES, {}).items()}
-    built = getattr(_PACKAGE, name)(**arguments)
+    built = getattr(_PACKAGE, name)(*arguments.pop("*", ()), **arguments)
     if kind is not None:
         vars(built)["kind"] = kind
     return built

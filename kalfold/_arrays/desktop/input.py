@@ -20,7 +20,8 @@ _KINDS = {"d": DOUBLE, "g": DOUBLE, "D": DOUBLE | COMPLEX, "G": DOUBLE | COMPLEX
 _KINDS |= {"f": SINGLE, "F": SINGLE | COMPLEX}
 _PLAIN = {float, int, bool}
 _DOUBLE = np.dtype(float)
-_TYPES = [[_DOUBLE, np.dtype("D")], [np.dtype("f"), np.dtype("F")]]  # by single, then complex
+# By whether it is single, then by whether it is complex.
+_TYPES: list[list[DType]] = [[_DOUBLE, np.dtype("D")], [np.dtype("f"), np.dtype("F")]]
 
 
 def kind(*values: object) -> int:

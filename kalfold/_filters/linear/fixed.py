@@ -108,17 +108,15 @@ class Linear(Kalman):
             return None
         z = model.reading(self.A, self._reading(packet), layout)
         line = self._line(state, self.A, z, layout)
-        if line.offset is not None:
+        if self.offset is not None and line.offset is not None:
             line.z = z - line.offset
         return line
 
     def _line(self, state: State, A: Array, z: Array, layout: Layout) -> Measurement:
-        def sensors(M: Array, name: str) -> Array:
-            return xp.cast(model.outside_gaps(M, name, z) if self.holes else M, layout.dtype)
-
         Z = self.Z.at(lambda: layout.argument(state.x), len(z), layout.dtype, z)
-        offset = None if self.offset is None else sensors(self.offset, "offset")
-        return Measurement(sensors(A, "A"), z, Z, offset)
+        offset = None if self.offset is None else xp.cast(self.offset, layout.dtype)
+        line = model.with_holes if self.holes else Measurement
+        return line(xp.cast(A, layout.dtype), z, Z, offset)
 
     def _link(self, taken: Step) -> "tuple[Any, ...]":
         """A model that never changes need not be kept at every step."""

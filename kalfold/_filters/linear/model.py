@@ -1,8 +1,8 @@
 """Matrices, however they came, as one step's motion and reading."""
 
-from ..._arrays import Array, checks, column, xp
+from ..._arrays import NAN, Array, checks, column, xp
 from ..._arrays.errors import KalmanError
-from ...core.noise import Noise, Transition
+from ...core.noise import Measurement, Noise, Transition
 from ...core.state import State
 from ..kalman import Layout
 
@@ -34,9 +34,13 @@ def reading(A: Array, z: object, at: Layout) -> Array:
     return z
 
 
-def outside_gaps(M: Array, name: str, z: Array) -> Array:
-    """M, which may be NaN in the rows of z's gaps."""
-    if xp.decided(xp.finite(M)) is True:
-        return M
-    gaps = xp.isnan(z) if M.ndim == 1 else column(xp.isnan(z))
-    return checks.finite(xp.where(gaps & xp.isnan(M), 0, M), name)
+def with_holes(A: Array, z: Array, noise: Noise, offset: "Array | None" = None) -> Measurement:
+    """The reading, where A and offset may be NaN in the rows of gaps. Those rows expect NaN."""
+    gaps = xp.isnan(z)
+    if offset is not None:
+        checks.finite(xp.where(gaps & xp.isnan(offset), 0, offset), "offset")
+    if xp.decided(xp.finite(A)) is not True:
+        undefined = gaps & xp.isnan(xp.sum(A.T, 0))
+        A = checks.finite(xp.where(column(gaps) & xp.isnan(A), 0, A), "A")
+        offset = xp.where(undefined, NAN, xp.full(z.shape, 0.0, z) if offset is None else offset)
+    return Measurement(A, z, noise, offset)

@@ -86,7 +86,7 @@ class Static(Kalman):
             noise = noises.packet_noise(fields[0], z, self.form, dtype)
         else:
             noise = self.Z.at(lambda: layout.argument(state.x), len(z), dtype, z)
-        return Measurement(model.outside_gaps(A, "A", z), z, noise)
+        return model.with_holes(A, z, noise)
 
 
 class Dynamic(Static):

@@ -89,7 +89,7 @@ class Gated(Wrapper):
         nis, rank = innovation.distance()
         parts = 2 if xp.is_complex(like) else 1  # each with half of the variance
         if isinstance(xp.decided(rank > 0), bool):
-            limit = _limit(self.probability, int(rank) * parts)
+            limit: Array | float = _limit(self.probability, int(rank) * parts)
         else:  # compiled code learns how many entries are gaps only as it runs
             ranks = list(range(innovation.size + 1))
             limits = xp.numbers([_limit(self.probability, k * parts) for k in ranks], "limits")

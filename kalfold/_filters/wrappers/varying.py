@@ -3,7 +3,7 @@
 from ..._arrays import checks
 from ..._arrays.errors import KalmanError
 from ...core.state import State
-from ..base import Filter, unwrapped, whole_step
+from ..base import Filter, unwrapped
 from ..noises import for_one_packet
 from ..priors import checked_state
 
@@ -42,6 +42,8 @@ def _require_filter(step: object) -> Filter:
 
 
 class Varying(Filter):
+    _open = True
+
     def __init__(self, build: "Callable[[Any], object]") -> None:
         self.build = build
         self._recipe = ("varying", {"build": build})
@@ -57,13 +59,13 @@ class Varying(Filter):
             raise KalmanError("build must return an accumulator, but returned %r" % (step,))
         return step, inner
 
-    def _select(self, packet: object) -> tuple[Filter, object]:
+    def _resolve(self, packet: object) -> "tuple[Callable[[Any, Any], Any], object]":
         step, inner = self._built(packet)
-        return _require_filter(step)._select(inner)
+        return step._resolve(inner) if isinstance(step, Filter) else (step, inner)
 
-    def _step(self, prior: object, packet: object) -> "Any":
-        step, inner = self._built(packet)  # which may be a step of the user's own
-        return whole_step(step, None, prior, inner)
+    def _select(self, packet: object) -> tuple[Filter, object]:
+        step, inner = self._resolve(packet)
+        return _require_filter(step), inner
 
     def _start(self, prior: "Any") -> "Any":
         """A prior that only the first packet's filter can judge is left as it came."""

@@ -1,4 +1,4 @@
-"""The stored format. `pickles_format_1.json` is never rewritten: every release must open it."""
+"""The stored format. `small_format_1.json` is never rewritten: every release must open it."""
 
 import base64
 import copy
@@ -32,7 +32,7 @@ STEPS = {
     "varying": (kf.varying(kf.kalman_static), (2, (1, 3))),
     "compiled": (kf.compiled(kf.kalman_static(2)), (1, 3)),
 }
-STORED = json.loads(Path(__file__).with_name("pickles_format_1.json").read_text())
+STORED = json.loads(Path(__file__).with_name("small_format_1.json").read_text())
 
 
 class OnlyRestore(pickle.Unpickler):
