@@ -72,8 +72,8 @@ def report(folder):
 
     print("\n| Native MicroPython | Heap, KiB | Steps a second | Held, KiB | Least heap, KiB |")
     print("|---|---|---|---|---|")
-    native_row("joseph, from `.mpy`", bytecode, "joseph", 64)
-    native_row("joseph, `kalman_dynamic`, from `.mpy`", bytecode, "dynamic", 64)
+    native_row("joseph, from `.mpy`", bytecode, "joseph", 96)
+    native_row("joseph, `kalman_dynamic`, from `.mpy`", bytecode, "dynamic", 96)
     native_row("joseph, from source", source, "joseph", 192)
     native_row("sqrt, from `.mpy`", bytecode, "sqrt", 192)
     native_row("information, from `.mpy`", bytecode, "information", 192)
@@ -81,7 +81,9 @@ def report(folder):
 
     # ulab is built in and cannot be hidden, so these kernels decline all work.
     idle = Path(shutil.copytree(source, folder / "idle"))
-    (idle / "kalfold/core/ulab_kernels.py").write_text("product = apply = lambda *_: None\n")
+    (idle / "kalfold/_arrays/board/ulab_kernels.py").write_text(
+        "product = apply = lambda *_: None\n"
+    )
     (folder / "dense.py").write_text(DENSE)
     print("\n| MicroPython on node, steps a second | With ulab | Without |\n|---|---|---|")
     for title, script, argument in (

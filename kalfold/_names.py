@@ -22,6 +22,7 @@ PORTABLE = {
     "_filters.nonlinear.jacobian_check": "check_jacobian",
     "_filters.wrappers.gate": "gated",
     "_filters.tracking.interacting": "interacting",
+    "core.mixture": "Mixture",
     "_filters.priors": "at_first_reading",
     "_drivers.streams": "estimates pusher",
 }
@@ -31,8 +32,8 @@ DESKTOP_ONLY = {
     "_drivers.sources": "columns",
     "_drivers.folding": "fold scan log_likelihood forecast updates Update",
     "_drivers.smoothing": "smooth",
-    "_filters.tracking.batched": "batched",
-    "_filters.tracking.rewinding": "rewinding",
+    "_filters.tracking.batched": "batched Batch",
+    "_filters.tracking.rewinding": "rewinding History",
     "_drivers.sampling": "sample",
     "_drivers.lagging": "fixed_lag",
     "_drivers.many": "each scan_many smooth_many log_likelihood_many",

@@ -20,7 +20,7 @@ if kind == "exported":
             yield state
 
 elif kind == "dynamic":
-    from kalfold import kalman_static, kalman_dynamic, estimates  # noqa: F401, I001
+    from kalfold import estimates, kalman_dynamic
 else:
     from kalfold import estimates, kalman_linear
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
     from ..core.noise import Innovation, Measurement, Transition
     from .expectation import Expectation
+    from .nonlinear.charts import Chart
 
     S = TypeVar("S", covariant=True, default=State)
     Prior: TypeAlias = Sequence[object] | Array  # (x, P), or a state
@@ -156,6 +157,24 @@ class Filter(_Halves[S]):
         """The same, except that an `_open` filter may give a step of the user's own."""
         return self._select(packet)
 
+    def _resolved(self, packet: object) -> "tuple[Filter, object]":
+        """This filter with each `build` called already, and its packet. A link needs none."""
+        is_link = isinstance(packet, tuple) and packet and isinstance(packet[0], State)
+        step, inner = (self, packet) if is_link else self._resolve(packet)
+        return (self, packet) if step is self else (Selected(step), inner)
+
+    def _within(self: "Filter[Any]", wrapper: "Wrapper") -> "Filter":
+        """The wrapper round this filter. A filter of many states takes it inside instead."""
+        return wrapper if self is wrapper.step else wrapper._around(self)
+
+    def _chart(self, state: State) -> "Chart | None":
+        """How states near this one subtract and add, unless they do so as vectors."""
+        return None
+
+    def _expect(self, state: State, packet: object) -> "Expectation | None":
+        """The result of `expect`, unless the innovation of a gap tells it."""
+        return None
+
     def _reading(self, packet: object) -> object:
         """The packet's z."""
         return packet
@@ -191,6 +210,21 @@ class Filter(_Halves[S]):
         return link
 
 
+class Selected(Filter):
+    """What one packet selected, in the place of the filter that selected it."""
+
+    def __init__(self, step: "Callable[[Any, Any], Any]") -> None:
+        self.step = step
+
+    _untraceable = property(lambda self: getattr(self.step, "_untraceable", None))
+
+    def _resolve(self, packet: object) -> "tuple[Callable[[Any, Any], Any], object]":
+        return self.step, packet
+
+    def _select(self, packet: object) -> "tuple[Filter, object]":
+        return require_filter(self.step, "this"), packet
+
+
 class Wrapper(Filter):
     """A filter round another, `step`. It overrides the half that it changes."""
 
@@ -216,7 +250,13 @@ class Wrapper(Filter):
 
     def _select(self, packet: object) -> "tuple[Filter, object]":
         step, packet = self.step._select(packet)
-        return self if step is self.step else self._around(step), packet
+        return step._within(self), packet
+
+    def _chart(self, state: State) -> "Chart | None":
+        return self.step._chart(state)
+
+    def _expect(self, state: State, packet: object) -> "Expectation | None":
+        return self.step._expect(state, packet)
 
     def _reading(self, packet: object) -> object:
         return self.step._reading(packet)

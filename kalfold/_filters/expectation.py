@@ -1,5 +1,6 @@
 """What a predicted state expects to read, for gating and data association."""
 
+from ..core.state import State
 from .._arrays import DESKTOP, NAN, Array, checks, xp
 from .._arrays.errors import KalmanError
 from ..core.innovation import distances
@@ -57,20 +58,28 @@ class Expectation:
         return "Expectation(z=%r)" % (self.z,)
 
 
-def _innovation(step: object, state: object, packet: object, z: object) -> "Innovation":
+def _selected(step: object, state: object, packet: object) -> tuple[Filter, State, object]:
     step, packet = require_filter(step, "expect")._select(packet)
-    return step._update(step._start(state), step._with_reading(packet, z)).innovation
+    return step, step._start(state), packet
 
 
-def _expected(step: Filter, _: None, state: object, packet: object) -> "Expected":
-    news = _innovation(step, state, packet, None)
+def _expected(step: Filter, _: None, state: object, packet: object) -> "Expected | Expectation":
+    step, state, packet = _selected(step, state, packet)
+    own = step._expect(state, packet)
+    if own is not None:
+        return own
+    news = step._update(state, step._with_reading(packet)).innovation
     # A filter that is never compiled is a large one, whose D is dear.
     return news.expected(), news.D if step._untraceable else news.D(), news.residual
 
 
-def expect(owner: "Halves[object]", state: object, packet: object) -> Expectation:
+def expect(owner: "Halves[object]", prior: object, given: object) -> Expectation:
     """`owner.expect`."""
-    step = require_filter(owner, "expect")
+
+    def exactly(z: Array) -> Array:
+        step, state, packet = _selected(owner, prior, given)
+        return step._update(state, step._with_reading(packet, z)).innovation.distance()[0]
+
     call = vars(owner).get("_call_expect") if DESKTOP else None
-    found = call(state, packet) if call else owner._first("_call_expect", _expected, state, packet)
-    return Expectation(found, lambda z: _innovation(step, state, packet, z).distance()[0])
+    found = call(prior, given) if call else owner._first("_call_expect", _expected, prior, given)
+    return found if isinstance(found, Expectation) else Expectation(found, exactly)

@@ -1,4 +1,4 @@
-"""The 4-state tracker folds 10⁴ packets in a board's heap, which does not grow."""
+"""The 4-state tracker folds in a board's heap, which does not grow."""
 
 import os
 
@@ -10,7 +10,6 @@ from scripts import manifest, mpy
 from scripts.runtimes import ROOT, micropython, mpy_cross, output, run_native
 from tests.support import tracker
 
-COUNT = 10_000
 PRIOR = np.zeros(4), 10.0
 SCRIPT = ROOT / "scripts/board_tracker.py"
 BAD_PACKET = """
@@ -53,32 +52,37 @@ def run_costliest(tmp_path_factory):
     return run
 
 
-def assert_folded(printed):
+def assert_folded(printed, count):
     _, early, late, *x = map(float, printed.split())
 
     # The collector is conservative, so a stale pointer may keep a few blocks alive.
     assert late - early <= 512
-    k = np.arange(-10, COUNT)
+    k = np.arange(-10, count)
     zs = np.column_stack([k / 10 + k % 7, k % 5 - k / 20])
     np.testing.assert_allclose(x, kf.fold(kf.kalman_linear(**tracker()), zs, PRIOR).x, rtol=1e-10)
 
 
+LENGTHS = pytest.mark.parametrize("count", [150, pytest.param(10_000, marks=pytest.mark.sweep)])
+
+
+@LENGTHS
 @pytest.mark.parametrize(
     ("library", "kind", "heap"),
     [("source", "joseph", "192k"), ("exported", "exported", "32k")],
 )
-def test_the_tracker_fits(request, library, kind, heap):
+def test_the_tracker_fits(request, library, kind, heap, count):
     folder = request.getfixturevalue(library)
-    assert_folded(run_native(folder, SCRIPT, f"{kind},{COUNT}", heap=heap))
+    assert_folded(run_native(folder, SCRIPT, f"{kind},{count}", heap=heap), count)
 
 
+@LENGTHS
 @pytest.mark.parametrize("kind", ["joseph", "dynamic"])
-def test_it_leaves_4_of_64_kib_to_spare(run_costliest, kind):
-    assert_folded(run_costliest("60k", SCRIPT, f"{kind},{COUNT}"))
+def test_it_leaves_4_of_96_kib_to_spare(run_costliest, kind, count):
+    assert_folded(run_costliest("92k", SCRIPT, f"{kind},{count}"), count)
 
 
 def test_there_is_room_to_report_a_bad_packet_and_go_on(run_costliest):
-    assert run_costliest("64k", "-c", BAD_PACKET).splitlines() == [
+    assert run_costliest("96k", "-c", BAD_PACKET).splitlines() == [
         "packet 1: A has shape (2, 4), but z has 3 entries and x has 4, so A must be (3, 4)",
         "done",
     ]

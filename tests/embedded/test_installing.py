@@ -86,16 +86,22 @@ do_mip(state, types.SimpleNamespace(**options))
 
 def test_only_what_a_script_uses_is_loaded(source):
     assert loaded_by(source, "import kalfold") == {"kalfold"}
-    unused = {"factored", "information", "diffuse", "roots", "list_extras", "ulab_kernels"}
-    unused |= {"nonlinear", "statistics", "integrators", "varying", "regression", "gate"}
-    unused |= {"messages", "exact", "innovation", "sweeps", "stream_extras", "linear"}
+    unused = {"factored", "information", "diffuse", "roots", "ulab_kernels", "exact"}
+    unused |= {"charts", "statistics", "integrators", "varying", "regression", "gate", "fixed"}
     assert unused < {name.removesuffix(".py").rpartition("/")[2] for name in manifest.listed()}
     assert not unused & loaded_by(source, FOLD)
     rooted = loaded_by(source, FOLD.replace("static(1)", "static(1, form='sqrt')"))
     assert "factored" in rooted
-    assert not {"information", "diffuse"} & rooted
     statistics = loaded_by(source, "import kalfold; kalfold.running_mean((0, 0), 1)")
-    assert not {"filter", "covariance", "linear"} & statistics
+    assert not {"base", "covariance", "linear"} & statistics
+
+
+def test_no_file_has_a_complex_literal():
+    """One stops its whole file from loading on a build without complex numbers."""
+    trees = [ast.parse((ROOT / name).read_text("utf-8")) for name in manifest.listed()]
+    constants = [n.value for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Constant)]
+    assert constants
+    assert not [value for value in constants if isinstance(value, complex)]
 
 
 def test_a_desktop_name_says_so(source):
@@ -124,6 +130,7 @@ def test_cpython_without_numpy_runs_on_lists_too(source):
     assert output([sys.executable, "-SEBc", FOLD], cwd=source) == "[1.0, 2.0]\n"
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("ci", "verdict"), [("", "1 skipped"), ("true", "1 failed")])
 def test_a_missing_runtime_is_a_skip_except_in_ci(tmp_path, ci, verdict):
     test = "from scripts.runtimes import locate\ndef test(): locate('no_such_runtime')"

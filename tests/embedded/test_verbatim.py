@@ -40,7 +40,9 @@ def desktop(name):
     return decoded(SUITE["plain"](SUITE["CASES"][name]()))
 
 
-@pytest.fixture(scope="module", params=["micropython", "ulab"])
+@pytest.fixture(
+    scope="module", params=["micropython", pytest.param("ulab", marks=pytest.mark.sweep)]
+)
 def board(request, source):
     run = run_native if request.param == "micropython" else run_ulab
     lines = map(json.loads, run(source, SCRIPT, *NAMES).splitlines())

@@ -1,6 +1,6 @@
 """A model that depends on the packet."""
 
-from ..._arrays import checks
+from ..._arrays import checks, xp
 from ..._arrays.errors import KalmanError
 from ...core.state import State
 from ..base import Filter, unwrapped
@@ -70,10 +70,14 @@ class Varying(Filter):
     def _start(self, prior: "Any") -> "Any":
         """A prior that only the first packet's filter can judge is left as it came."""
         if isinstance(prior, State):
-            return checked_state(prior) if prior._parts else prior
+            square = prior._parts and len(prior.variance) == len(checks.flat(prior._vector(), "x"))
+            return checked_state(prior) if square else prior
         try:
-            x = checks.flat(checks.fields(prior, "(x, P)")[0], "x")
-            return prior if len(x) > _MOST_DENSE else checked_state(prior)
+            x, P = checks.fields(prior, "(x, P)")
+            shape = xp.shape(xp.numbers(x, "x"))
+            if shape[1:] or (shape and not 0 < shape[0] <= _MOST_DENSE):
+                return prior
+            return checked_state(prior) if xp.shape(xp.numbers(P, "P"))[:1] == shape else prior
         except KalmanError:
             return prior
 
