@@ -1,17 +1,17 @@
 """What a predicted state expects to read, for gating and data association."""
 
-from ..core.state import State
 from .._arrays import DESKTOP, NAN, Array, checks, xp
 from .._arrays.errors import KalmanError
 from ..core.innovation import distances
 from ..core.noise import observed
+from ..core.state import State
 from .base import Filter, Halves, require_filter
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from ..core.noise import Innovation, Residual
+    from ..core.noise import Residual
 
     Expected = tuple[Array, Array | Callable[[], Array], Residual | None]
 
@@ -23,6 +23,7 @@ class Expectation:
         self, expected: "Expected", exactly: "Callable[[Array], Array] | None" = None
     ) -> None:
         (self.z, self._D, self._residual), self._exactly = expected, exactly
+        self._is_large = callable(self._D)
 
     @property
     def D(self) -> Array:
@@ -39,7 +40,7 @@ class Expectation:
         if not shape[0]:
             return xp.full((0,), 0.0, self.z)
         rows = xp.reshape(checks.reading(xp.reshape(rows, (-1,)), 1, None), (shape[0], b))
-        if self._exactly is not None and not xp.finite(self.D):  # the state is still diffuse
+        if self._exactly is not None and (self._is_large or not xp.finite(self.D)):  # or diffuse
             return xp.stack([self._exactly(row) for row in rows])
         V = rows - self.z if self._residual is None else xp.stack([self._v(row) for row in rows])
         if xp.all(observed(V)):
@@ -69,8 +70,7 @@ def _expected(step: Filter, _: None, state: object, packet: object) -> "Expected
     if own is not None:
         return own
     news = step._update(state, step._with_reading(packet)).innovation
-    # A filter that is never compiled is a large one, whose D is dear.
-    return news.expected(), news.D if step._untraceable else news.D(), news.residual
+    return news.expected(), news.D(), news.residual
 
 
 def expect(owner: "Halves[object]", prior: object, given: object) -> Expectation:
