@@ -16,6 +16,7 @@ MODELS = {
     "velocity": kf.constant_velocity([[2, 0.5], [0.5, 3]], axes=2),
     "acceleration": kf.constant_acceleration(0.4),
     "seasonal": kf.seasonal(7.5, 0.1, harmonics=2),
+    "cycle": kf.cycle(6.5, [0.1, 0.2], damping=0.8, axes=2),
     "combined": kf.combine(kf.local_level(0.3), kf.seasonal(5, 0.2)),
 }
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.errors import KalmanError
-from ..._drivers.progress import progress_bar
+from ..._drivers.running.progress import progress_bar
 from ..._filters.base import Filter
 from .problem import Problem
 from .result import Fit

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._arrays.desktop.input import DOUBLE, SINGLE, kind
 from ..._drivers import views
-from ..._drivers.run import Run, as_source, start
-from ..._drivers.sinks import Fields, Total
-from ..._drivers.stream_extras import snapshot
-from ..._drivers.tables import NO_GAPS, tabulate
+from ..._drivers.packets import snapshot
+from ..._drivers.running.run import Run, as_source, start
+from ..._drivers.running.sinks import Fields, Total
+from ..._drivers.sources.tables import NO_GAPS, tabulate
 from ..._engine.call import PLAIN
 from ..._engine.running.dispatch import QUICK_START, Runner
 from ..._engine.running.table import Table, beside
