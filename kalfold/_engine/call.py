@@ -3,22 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import takewhile
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from .._arrays import Array
 from .cache import Cache
+from .choice import NATIVE as NATIVE
+from .choice import PLAIN as PLAIN
+from .choice import PYTHON as PYTHON
+from .choice import Emitter, choose
 from .graph import UntraceableError
-from .program import Program, pattern
+from .program import Program, Roles, pattern
+from .python import function
+from .python.routines import Function
 from .python.wrapper import Wrapper
 from .tracer.record import trace
 from .tree import Branch, Spec, flatten
-from .unroll import Unrolled
 
 Step = Callable[[Any, Any], Any]
-NATIVE, PYTHON, PLAIN = "native", "python", "plain"
-# Where there is no machine code to turn to, unrolled Python beats numpy up to about this much work.
-_PYTHON_LIMIT = 24_000
-
-_factories: Cache[Callable[..., Step]] = Cache(128)
+# A wrapper's factory, and how to get what it computes with from the parameters.
+_Emitted = tuple[Function, Callable[[Array], Sequence[object]]]
+_emitted: Cache[_Emitted] = Cache(1024)
 
 
 class Call(NamedTuple):
@@ -71,38 +79,50 @@ def step_function(
     its arguments on to `miss` if they have other specs or a guard is false, and to `plain` if a
     check fails.
     """
-    engine, fixed = _choose(program, engines), len(fixed_values)
+    fixed = tuple(range(len(fixed_values)))
     parameters = program.parameters(fixed_values)
-    special = pattern(parameters) if program.unrolls or engine == PYTHON else b""
-
-    def build() -> Callable[..., Step]:
-        wrapper = Wrapper(program, arguments, result)
-        if engine == PYTHON:
-            return wrapper.in_python(Unrolled(program, range(fixed), special, {}))
-        from .native.bridge import Bridge
-        from .native.frame import Roles
-        from .native.kernel import lower
-
-        kernel = lower(program, Roles(tuple(range(fixed))), special, {})
-        return wrapper.around(Bridge(program, kernel, fixed))
-
-    factory = _factories.get((program.key, arguments, result, special, engine), build)
-    try:
-        return factory(parameters, miss, plain, guards), engine
-    except (ArithmeticError, ValueError) as error:
-        raise UntraceableError(f"arithmetic on its constants failed: {error}") from None
+    special = pattern(parameters)
+    choice = choose(program, fixed, special, engines)
+    key = (
+        program.key,
+        arguments,
+        result,
+        choice.emitter,
+        special * (choice.emitter is not Emitter.ARRAYS),
+    )
+    factory, computing = _emitted.get(
+        key, lambda: _emit(choice.emitter, program, fixed, special, arguments, result)
+    )
+    return factory(miss, plain, guards, *computing(parameters[0])), choice.engine
 
 
-def _choose(program: Program, engines: Sequence[str]) -> str:
-    from .native import jit
+def repeating(program: Program, fixed: tuple[int, ...]) -> Roles:
+    """The roles in a fold, where the first outputs come back as the first inputs that move."""
+    pairs = zip(program.inputs[len(fixed) :], program.outputs, strict=False)
+    count = len(list(takewhile(lambda pair: pair[0].leaf == pair[1].leaf, pairs)))
+    return Roles(fixed, tuple((len(fixed) + i, i) for i in range(count)))
 
-    for engine in engines:
-        if program.unrolls if engine == PYTHON else jit.available():
-            return engine
-    if PYTHON in engines and program.work <= _PYTHON_LIMIT:
-        return PYTHON
-    reasons = {
-        PYTHON: f"it is too large to unroll ({program.work} operations, over {_PYTHON_LIMIT})",
-        NATIVE: jit.MISSING,
-    }
-    raise UntraceableError("; and ".join(reasons[engine] for engine in engines))
+
+def _emit(
+    emitter: Emitter,
+    program: Program,
+    fixed: tuple[int, ...],
+    special: bytes,
+    arguments: tuple[Spec, ...],
+    result: Spec,
+) -> _Emitted:
+    wrapper, roles = Wrapper(arguments, result), repeating(program, fixed)
+    if emitter is Emitter.MACHINE:
+        from .native.bridge import bridge
+
+        native, scratch = bridge(program, len(fixed), special)
+        return wrapper.around_native(), lambda row: (native, row, np.zeros(scratch, np.uint8))
+    if emitter is Emitter.ARRAYS:
+        text = function.arrays_text(program, roles)
+        return wrapper.around_arrays(), lambda row: (
+            function.on_arrays(text, program.arrays(fixed, row)),
+        )
+    moving = enumerate(program.inputs[len(fixed) :])
+    tables = [place for place, port in moving if program.tables.issuperset(port.parts)]
+    text = function.numbers_text(program, roles, special, {})
+    return wrapper.around_numbers(tables), partial(function.on_numbers, text)

@@ -26,8 +26,8 @@ import numpy as np
 
 Shape = tuple[int, ...]
 DOUBLE, SINGLE, BOOL = "d", "f", "?"
-# Above this many entries numpy's own BLAS calls beat generated loops.
-LARGEST_ARRAY = 200_000
+# Above this many entries a step is all BLAS, and a trace would only take time and memory.
+LARGEST_ARRAY = 1_100_000
 MOST_NODES = 20_000
 
 LIBM = {  # numpy's name for each function of the C library
@@ -259,6 +259,9 @@ class Graph:
         return node in self.gapless
 
     def matmul(self, a: Node, b: Node) -> Node:
+        if b.shape[1] == 1 < a.shape[0]:  # a row times a matrix fills whole vectors
+            row = self.matmul(self.reshape(b, b.shape[::-1]), self.move(a, np.transpose))
+            return self.reshape(row, row.shape[::-1])
         return self.make("matmul", [a, b], (a.shape[0], b.shape[1]), a.dtype)
 
     def reduce(self, op: str, node: Node, axis: int) -> Node:

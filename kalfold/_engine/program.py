@@ -9,15 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import Array
 from .graph import Check, Node, compute, needs
 from .tree import Leaf, restored, storage
 
 # What a parameter can be that changes the code. All else is a number that the code reads.
-SPECIAL = (0.0, 1.0, np.inf, -0.0)
+SPECIAL = (0.0, -0.0, 1.0, np.inf)
+ZEROS = (1, 2)  # their codes in a `pattern`
+_SPECIAL_BITS = np.array(SPECIAL).view(np.int64)[:, None, None]
 # Unrolled code grows with the cube of the state's size, and stops paying near this much work.
 UNROLL_LIMIT = 9000
 # LLVM's time grows far faster than the number of stores in a row.
 _MOST_RESULTS = 300
+_FREE = ("gather", "row", "carried", "counter", "result", "mirror", "copy")
 
 
 class Port(NamedTuple):
@@ -30,6 +34,13 @@ class Port(NamedTuple):
     def width(self) -> int:
         """How many real numbers it holds."""
         return self.parts[0].size * len(self.parts)
+
+
+class Roles(NamedTuple):
+    """How a loop treats a program's inputs. Those that are not listed change at every step."""
+
+    fixed: tuple[int, ...] = ()  # inputs that are parameters
+    carried: tuple[tuple[int, int], ...] = ()  # an input, and the output that is its next value
 
 
 class Program:
@@ -51,12 +62,11 @@ class Program:
         ordered = sorted(live, key=lambda node: node.number)
         self.constants = [node for node in ordered if node.op == "const"]
         self.nodes = [node for node in ordered if node.op != "const"]
-        self._constant_values = _joined(node.attribute for node in self.constants)
 
     @cached_property
     def key(self) -> bytes:
         """A digest of the structure alone, so that programs that differ in numbers share code."""
-        digest, names = hashlib.blake2b(digest_size=20), {}  # type: Any, dict[Node, int]
+        digest, names = hashlib.blake2b(digest_size=20), dict[Node, int]()
 
         def named(nodes: Iterable[Node]) -> list[int]:
             return [names.setdefault(node, len(names)) for node in nodes]
@@ -69,7 +79,12 @@ class Program:
                 loop = node.attribute
                 for member in loop.body:
                     add(member)
-                detail = loop.count, loop.reverse, named(loop.carried + loop.updated + loop.emitted)
+                detail = (
+                    loop.name,
+                    loop.count,
+                    loop.reverse,
+                    named(loop.carried + loop.updated + loop.emitted),
+                )
             facts = node.op, node.shape, node.dtype, node.trusted, named([node, *node.args]), detail
             digest.update(repr(facts).encode())
 
@@ -85,7 +100,13 @@ class Program:
     @cached_property
     def work(self) -> int:
         """Roughly how many scalar operations unrolling would go through."""
-        return sum(map(_work, self.nodes)) + sum(port.width for port in self.outputs)
+        return sum(map(work_of, self.nodes)) + sum(port.width for port in self.outputs)
+
+    @cached_property
+    def operations(self) -> int:
+        """How many operations on arrays it has; moving entries hardly counts."""
+        bodies = [node.attribute.body for node in self.nodes if node.op == "sweep"]
+        return sum(node.op not in _FREE for nodes in (self.nodes, *bodies) for node in nodes)
 
     @cached_property
     def unrolls(self) -> bool:
@@ -111,9 +132,34 @@ class Program:
             start += parts[0].size * len(parts)
         return places
 
-    def parameters(self, fixed_values: Iterable[Any]) -> Any:
-        """The constants and the fixed inputs, as one vector of doubles."""
-        return _joined([self._constant_values, *fixed_values])
+    @cached_property
+    def _constant_values(self) -> Array:
+        return np.concatenate([np.empty(0), *(node.attribute for node in self.constants)], None)
+
+    def parameters(self, fixed_values: Iterable[object], rows: int = 1) -> Array:
+        """The constants and the fixed inputs as doubles (rows, k). A value has one row, or all."""
+        arrays = [self._constant_values, *map(np.asarray, fixed_values)]
+        real = [
+            a.astype(complex, "C").ravel().view(float) if a.dtype.kind == "c" else a for a in arrays
+        ]
+        if rows == 1:
+            return np.concatenate(real, None, dtype=float)[None]
+        lengths = [1, *map(len, arrays[1:])]
+        flat = [a.reshape(length, -1) for a, length in zip(real, lengths, strict=True)]
+        return np.concatenate(
+            [np.broadcast_to(a, (rows, a.shape[1])) for a in flat], 1, dtype=float
+        )
+
+    def arrays(self, fixed: Sequence[int], parameters: Array) -> list[Array]:
+        """The constants and the fixed inputs again, from a row of `parameters`."""
+        kinds = [(node.shape, np.dtype(node.dtype), node.size) for node in self.constants]
+        kinds += [(p.leaf.shape, storage(p.leaf), p.width) for p in (self.inputs[i] for i in fixed)]
+        arrays, start = [], 0
+        for shape, dtype, width in kinds:
+            numbers, start = parameters[start : start + width], start + width
+            numbers = numbers.view(complex) if dtype.kind == "c" else numbers
+            arrays.append(numbers.astype(dtype, copy=False).reshape(shape))
+        return arrays
 
     def evaluate(self, leaves: Sequence[Any]) -> list[Any]:
         """The outputs, computed by numpy. For programs without sweeps; checks are not made."""
@@ -134,28 +180,19 @@ class Program:
         return results
 
 
-def _joined(values: Iterable[Any]) -> Any:
-    flat = [np.ravel(value) for value in values]
-    real = [a.astype(complex).view(float) if a.dtype.kind == "c" else a for a in flat]
-    return np.concatenate([np.empty(0), *real], dtype=float)
-
-
-def _work(node: Node) -> int:
+def work_of(node: Node) -> int:
     if node.op == "sweep":
-        return int(node.attribute.count * sum(map(_work, node.attribute.body)))
+        return int(node.attribute.count * sum(map(work_of, node.attribute.body)))
     if node.op == "matmul":
         return node.size * node.args[1].shape[0] * 2
     if node.op == "reduce":
         return node.args[0].size
     if node.op == "take" and node.args[0].op not in ("input", "const"):
         return node.size * node.args[0].size * 2
-    return 0 if node.op in ("gather", "row", "carried", "result", "mirror") else node.size
+    return 0 if node.op in _FREE else node.size
 
 
-def pattern(parameters: Any) -> bytes:
-    """For each parameter, 1 + its place in `SPECIAL`, or 0. With rows, only what all rows share."""
-    codes = np.zeros(parameters.shape[-1], np.uint8)
-    for code, value in enumerate(SPECIAL, 1):
-        hits = parameters.view(np.int64) == np.float64(value).view(np.int64)
-        codes[hits if hits.ndim == 1 else hits.all(axis=0)] = code
-    return codes.tobytes()
+def pattern(parameters: Array) -> bytes:
+    """For each parameter, 1 + its place in `SPECIAL` if all rows agree on that, or else 0."""
+    hits = (parameters.view(np.int64) == _SPECIAL_BITS).all(axis=1)
+    return np.dot(np.arange(1, len(SPECIAL) + 1, dtype=np.uint8), hits).tobytes()

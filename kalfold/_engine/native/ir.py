@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import re
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
 from ..graph import BOOL, DOUBLE, LIBM, SINGLE
 
+Index = int | str  # a whole number, or the name of one
 TYPES = {DOUBLE: "double", SINGLE: "float", BOOL: "i1"}
 _BINARY = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _BINARY |= {"less": "fcmp olt", "less_equal": "fcmp ole", "equal": "fcmp oeq"}
@@ -31,7 +31,7 @@ def type_of(dtype: str, lanes: int = 1) -> str:
     return vector(TYPES[dtype], lanes)
 
 
-def constant(value: Any, dtype: str, lanes: int = 1) -> str:
+def constant(value: float, dtype: str, lanes: int = 1) -> str:
     if dtype == BOOL:
         text = "true" if value else "false"
     else:
@@ -68,11 +68,30 @@ class Function:
         self.lines.append(f"{block}:")
         self.block = block
 
-    def branch(self, condition: str, usual: str, rare: str) -> None:
+    def branch(self, condition: str, yes: str, no: str, usually: bool = True) -> None:
         self.declarations['!0 = !{!"branch_weights", i32 1000, i32 1}'] = None
-        self.do(f"br i1 {condition}, label %{usual}, label %{rare}, !prof !0")
+        self.do(f"br i1 {condition}, label %{yes}, label %{no}{', !prof !0' * usually}")
 
-    def call(self, result: str, name: str, *arguments: tuple[str, Any], traits: str = "") -> str:
+    @contextmanager
+    def unless(self, condition: str) -> Iterator[None]:
+        """Run the body only if the condition fails, which is rare."""
+        rare, after = self.name("rare"), self.name("done")
+        self.branch(condition, after, rare)
+        self.start(rare)
+        yield
+        self.do(f"br label %{after}")
+        self.start(after)
+
+    def least(self, a: Index, b: Index) -> str:
+        return self.call("i64", "llvm.smin.i64", ("i64", a), ("i64", b))
+
+    def table(self, numbers: Sequence[int]) -> Callable[[Index], str]:
+        """A function that reads the number at an index."""
+        name, text = self.name("@table"), ", ".join(f"i64 {number}" for number in numbers)
+        self.declarations[f"{name} = private constant [{len(numbers)} x i64] [{text}]"] = None
+        return lambda index: self.let(f"load i64, ptr {self.offset(name, 'i64', (index, 1))}")
+
+    def call(self, result: str, name: str, *arguments: tuple[str, Index], traits: str = "") -> str:
         types = ", ".join(kind for kind, _ in arguments)
         self.declarations[f"declare {result} @{name}({types}) {traits}"] = None
         text = f"call {result} @{name}({', '.join(f'{kind} {value}' for kind, value in arguments)})"
@@ -81,11 +100,11 @@ class Function:
             return ""
         return self.let(text)
 
-    def offset(self, pointer: str, element: str, *terms: tuple[Any, int | str]) -> str:
+    def offset(self, pointer: str, element: str, *terms: tuple[Index, Index]) -> str:
         """The pointer, moved by the sum of each (index, stride)."""
         for index, stride in terms:
             if isinstance(index, int) and isinstance(stride, int):
-                step: Any = index * stride
+                step: Index = index * stride
             else:
                 step = stride and (index if stride == 1 else self.let(f"mul i64 {index}, {stride}"))
             if step:
@@ -94,8 +113,8 @@ class Function:
 
     @contextmanager
     def loop(
-        self, count: int | str, carried: list[tuple[str, str]] | None = None, start: int | str = 0
-    ) -> Iterator[Any]:
+        self, count: Index, carried: list[tuple[str, str]] | None = None, start: Index = 0
+    ) -> Iterator[Index]:
         """Run the body for each index from `start` below `count`, at least once.
 
         `carried` lists types and values. The body finds the current values there and puts the
@@ -180,6 +199,11 @@ class Function:
             f"icmp eq i{lanes} {self.let(f'bitcast <{lanes} x i1> {flags} to i{lanes}')}, -1"
         )
 
+    def same_bits(self, a: str, b: str, dtype: str, lanes: int = 1) -> str:
+        kind = vector({DOUBLE: "i64", SINGLE: "i32", BOOL: "i1"}[dtype], lanes)
+        a, b = (self.let(f"bitcast {type_of(dtype, lanes)} {v} to {kind}") for v in (a, b))
+        return self.let(f"icmp eq {kind} {a}, {b}")
+
     def whole(self, value: str, dtype: str) -> str:
         """A float as an index."""
         return self.let(f"fptosi {TYPES[dtype]} {value} to i64")
@@ -225,3 +249,37 @@ class Function:
             for lane in zip(*doubles, strict=True)
         ]
         return self.convert(self.join(results, DOUBLE), DOUBLE, given, lanes)
+
+
+class Junction:
+    """A block that others lead to, before or after it is written, each with values of its own."""
+
+    def __init__(self, f: Function, kinds: Sequence[str]) -> None:
+        self._f, self._block = f, f.name("junction")
+        self._names = [f.name() for _ in kinds]
+        self._phis = [f"{name} = phi {kind}" for name, kind in zip(self._names, kinds, strict=True)]
+        self._line: int | None = None
+
+    def _arrive(self, values: Sequence[str]) -> None:
+        for i, value in enumerate(values):
+            self._phis[i] += f"{',' * self._phis[i].endswith(']')} [{value}, %{self._f.block}]"
+        if self._line is not None:
+            self._f.lines[self._line] = "\n".join(self._phis)
+
+    def jump(self, values: Sequence[str]) -> None:
+        self._arrive(values)
+        self._f.do(f"br label %{self._block}")
+
+    def unless(self, condition: str, values: Sequence[str], usually: bool = True) -> None:
+        """Come here if the condition fails, and otherwise go on."""
+        self._arrive(values)
+        onward = self._f.name("onward")
+        self._f.branch(condition, onward, self._block, usually)
+        self._f.start(onward)
+
+    def start(self) -> list[str]:
+        """Open the block, and return the names of its values."""
+        self._f.start(self._block)
+        self._line = len(self._f.lines)
+        self._f.do("\n".join(self._phis))
+        return self._names

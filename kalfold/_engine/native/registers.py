@@ -2,97 +2,149 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import cycle
+from operator import attrgetter
 
-from ..graph import DOUBLE
-from ..program import Program
-from ..scalars import Scalar, in_order
-from ..unroll import Unrolled
-from .frame import PARAMETERS, Frame, Roles, stored_type
+from ..analysis.settling import slow_inputs, split
+from ..graph import BOOL, DOUBLE
+from ..program import Program, Roles
+from ..straight.terms import Lowered, Term, in_order, likely
+from .frame import PARAMETERS, Frame, Proceed, Vectors, stored_type
 from .ir import TYPES, Function, constant, type_of
 
 
-def kernel(program: Program, roles: Roles, unrolled: Unrolled) -> list[Function]:
-    frame = Frame(program, roles)
-    f, lanes, carried = frame.f, roles.lanes, dict(roles.carried)
-    values: dict[Scalar, str] = {}
-    pointers = {index: frame.pointers(frame.input_row(index)) for index in carried}
+def kernel(program: Program, roles: Roles, vectors: Vectors, unrolled: Lowered) -> list[Function]:
+    frame = Frame(program, roles, vectors)
+    body = _Body(frame, unrolled, slow_inputs(program, roles.fixed, roles.carried))
+    kinds = [type_of(term.dtype, frame.lanes) for term in body.successor]
+    return frame.close(body, kinds, body.computed(list(body.successor)))
 
-    def compute(scalars: Iterable[Scalar]) -> None:
-        for scalar in in_order(scalars, values):
-            if scalar.op == "const":
-                value = constant(scalar.value, scalar.dtype, lanes)
-            elif scalar.op == "parameter":
-                value = frame.load(frame.pointers(PARAMETERS), scalar.value, DOUBLE, scalar.dtype)
-            elif scalar.op == "input":
-                index, place = scalar.value
-                stored = stored_type(program.inputs[index])
-                value = frame.load(pointers[index], place, stored, scalar.dtype)
-            elif scalar.op == "take":
-                value = looked_up(scalar)
-            else:
-                args = [values[arg] for arg in scalar.args]
-                value = f.apply(scalar.op, args, scalar.args[-1].dtype, scalar.dtype, lanes)
-            values[scalar] = value
 
-    def looked_up(scalar: Scalar) -> str:
-        (index, places), (place,) = scalar.value, scalar.args
-        tables = frame.pointers(PARAMETERS) if index is None else pointers[index]
-        stored = DOUBLE if index is None else stored_type(program.inputs[index])
+class _Body:
+    def __init__(self, frame: Frame, unrolled: Lowered, slow: Sequence[int]) -> None:
+        self.frame, self.f, self.lanes, self.unrolled = frame, frame.f, frame.lanes, unrolled
+        self.values: dict[Term, str] = {}
+        self.pointers = {index: frame.pointers(frame.input_row(index)) for index in frame.carried}
+        self.successor = {
+            old: new
+            for index, output in frame.carried.items()
+            for old, new in zip(unrolled.inputs[index], unrolled.outputs[output], strict=True)
+            if old.op == "input"
+        }
+        self.conditions = unrolled.conditions
+        everything = in_order([*unrolled.results, *self.conditions, *self.successor])
+        self.computed([term for term in everything if not term.sources])
+
+        bits = sum(1 << index for index in slow)
+        moving = [term for term in everything if term.sources and not term.args]
+        self.slow_state = [term for term in self.successor if term.sources & bits]
+        self.slow_streams = [t for t in moving if t.sources & bits and t not in self.successor]
+        self.fast, self.flags = split(
+            everything,
+            attrgetter("args"),
+            [term for term in moving if not term.sources & bits],
+            [self.successor[term] for term in self.slow_state],
+        )
+
+    def computed(self, terms: Sequence[Term]) -> list[str]:
+        for term in in_order(terms, self.values):
+            self.values[term] = self._written(term)
+        return [self.values[term] for term in terms]
+
+    def _written(self, term: Term) -> str:
+        frame, f = self.frame, self.f
+        if term.op == "const":
+            return constant(term.value, term.dtype, self.lanes)
+        if term.op == "parameter":
+            return frame.load(frame.pointers(PARAMETERS), term.value, DOUBLE, term.dtype)
+        if term.op == "input":
+            index, place = term.value
+            stored = stored_type(frame.program.inputs[index])
+            return frame.load(self.pointers[index], place, stored, term.dtype)
+        if term.op in ("table", "take"):
+            return self._taken(*term.args) if term.args else ""
+        args = [self.values[arg] for arg in term.args]
+        return f.apply(term.op, args, term.args[-1].dtype, term.dtype, self.lanes)
+
+    def _taken(self, table: Term, place: Term) -> str:
+        frame, f, (index, places) = self.frame, self.f, table.value
+        starts = frame.pointers(PARAMETERS) if index is None else self.pointers[index]
+        stored = DOUBLE if index is None else stored_type(frame.program.inputs[index])
         entries = [
-            f.offset(table, TYPES[stored], (f.whole(at, place.dtype), places.step))
-            for table, at in zip(cycle(tables), f.split(values[place], place.dtype, lanes))
+            f.offset(start, TYPES[stored], (f.whole(at, place.dtype), places.step))
+            for start, at in zip(
+                cycle(starts), f.split(self.values[place], place.dtype, self.lanes)
+            )
         ]
-        return frame.load(entries, places.start, stored, scalar.dtype)
+        return frame.load(entries, places.start, stored, table.dtype)
 
-    def store(index: int, numbers: list[str], step: str | None) -> None:
-        port, targets = program.outputs[index], frame.pointers(frame.output_row(index), step)
-        stored = stored_type(port)
-        numbers = [f.convert(number, port.parts[0].dtype, stored, lanes) for number in numbers]
+    def _store(self, index: int, terms: Sequence[Term], time: str | None) -> None:
+        frame, f, port = self.frame, self.f, self.frame.program.outputs[index]
+        targets, stored = frame.pointers(frame.output_row(index), time), stored_type(port)
+        numbers = [
+            f.convert(v, port.parts[0].dtype, stored, self.lanes) for v in self.computed(terms)
+        ]
         # Turn lanes into rows a square at a time, so that each series gets whole-vector stores.
-        width = min(lanes, 4)
+        width = min(self.lanes, 4)
         for start in range(0, len(numbers), width):
-            columns = [f.split(number, stored, lanes) for number in numbers[start : start + width]]
+            columns = [f.split(v, stored, self.lanes) for v in numbers[start : start + width]]
             for target, row in zip(targets, zip(*columns, strict=True), strict=True):
                 place = f.offset(target, TYPES[stored], (start, 1))
                 f.do(
                     f"store {type_of(stored, len(row))} {f.join(row, stored)}, ptr {place}, align 1"
                 )
 
-    steady = unrolled.stages()[0]
-    successor = {
-        old: new
-        for index, output in carried.items()
-        for old, new in zip(unrolled.inputs[index], unrolled.outputs[output], strict=True)
-        if old.op == "input"
-    }
-    compute([*steady, *[scalar for index in carried for scalar in unrolled.inputs[index]]])
-    state = [(type_of(scalar.dtype, lanes), values[scalar]) for scalar in successor]
+    def _all(self, flags: Iterable[str]) -> str:
+        total = constant(True, BOOL, self.lanes)
+        for flag in flags:
+            total = self.f.apply("logical_and", [total, flag], BOOL, BOOL, self.lanes)
+        return self.f.all_lanes(total, self.lanes)
 
-    def step(time: str, unsound: str) -> None:
-        values.update(zip(successor, [name for _, name in state], strict=True))
-        for index in unrolled.inputs.keys() - carried.keys():
-            pointers[index] = frame.pointers(frame.input_row(index), time)
-        compute([*successor.values(), unrolled.likely])
-        f.branch(f.all_lanes(values[unrolled.likely], lanes), "sound", "doubt")
-        f.start("doubt")
-        usual = set(values)
-        compute([unrolled.sound])
-        f.branch(f.all_lanes(values[unrolled.sound], lanes), "sound", unsound)
-        f.start("sound")
-        for rare in values.keys() - usual:
-            del values[rare]
+    def _same(self, terms: Sequence[Term], before: Sequence[str]) -> list[str]:
+        """For each term, whether it has the bits that it had."""
+        triples = zip(terms, self.computed(terms), before, strict=True)
+        return [self.f.same_bits(new, old, term.dtype, self.lanes) for term, new, old in triples]
+
+    def _begin(self, time: str, state: Iterable[tuple[Term, str]]) -> None:
+        self.values.update(state)
+        for index in self.frame.streamed:
+            self.pointers[index] = self.frame.pointers(self.frame.input_row(index), time)
+
+    def _end(self, time: str) -> list[str]:
         # Each record is worked out as late as can be, so that few values wait in registers.
-        for index, scalars in enumerate(unrolled.outputs):
-            if index not in carried.values():
-                compute(scalars)
-                store(index, [values[scalar] for scalar in scalars], time)
-        state[:] = [(type_of(new.dtype, lanes), values[new]) for new in successor.values()]
+        for index in self.frame.recorded:
+            self._store(index, self.unrolled.outputs[index], time)
+        return [self.values[term] for term in self.successor.values()]
 
-    def finish(last: list[str]) -> None:
-        values.update(zip(successor, last, strict=True))
-        for index, output in carried.items():
-            store(output, [values[scalar] for scalar in unrolled.inputs[index]], None)
+    def step(self, time: str, state: list[str], sound: Proceed) -> list[str]:
+        self._begin(time, zip(self.successor, state, strict=True))
+        cheap = likely(self.conditions, set(in_order(self.unrolled.results)))
+        self.computed([*self.successor.values(), *cheap, *self.slow_streams])
+        usual = dict(self.values)
+        with self.f.unless(self._all(usual[term] for term in cheap)):
+            sound(self._all(self.computed(self.conditions)))
+        self.values = usual
+        return self._end(time)
 
-    return frame.steps(state, step, finish)
+    def require_settled(self, settled: Proceed) -> bool:
+        # One number first, which nearly always tells, so that a changing state pays little.
+        for some in (self.slow_state[-1:], self.slow_state[:-1]) if self.slow_state else ():
+            settled(self._all(self._same(some, [self.values[self.successor[t]] for t in some])))
+        return bool(self.slow_state)
+
+    def settled_step(self, time: str, state: list[str], alike: Proceed) -> list[str]:
+        watched = [*self.slow_streams, *self.flags]
+        before = [self.values.pop(term) for term in watched]
+        self.values = {term: v for term, v in self.values.items() if term not in self.fast}
+        self._begin(time, (p for p in zip(self.successor, state, strict=True) if p[0] in self.fast))
+        same = self._same(watched, before)
+        self.values.update(zip(watched, before, strict=True))
+        self.computed(list(self.successor.values()))
+        alike(self._all([*same, *self.computed([c for c in self.conditions if c in self.fast])]))
+        return self._end(time)
+
+    def finish(self, state: list[str]) -> None:
+        self.values = dict(zip(self.successor, state, strict=True))
+        for index, output in self.frame.carried.items():
+            self._store(output, self.unrolled.inputs[index], None)

@@ -2,77 +2,90 @@
 
 It first checks that the arguments match the trace. If they do not it calls `miss`, and if a check
 of the program fails it calls `plain`. No text of the user's enters the source: names, keys and
-classes are reached through its globals.
+classes are reached through its globals. So are shapes, so that one source serves them all.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..graph import DOUBLE
-from ..program import Program
-from ..tree import Branch, Leaf, Spec, Static, assemble, restored, storage
-from ..unroll import Unrolled
-from .expressions import Writer
+from ..tree import Branch, Leaf, Spec, Static, assemble, leaves_of, restored, storage
+from .routines import Function, defined
+from .source import indented
 
 
-def _indented(lines: Sequence[str]) -> list[str]:
-    return ["    " + line for line in lines]
+def is_float(leaf: Leaf) -> bool:
+    """Whether machine code takes this input as a float, and not as an array."""
+    return leaf.kind is not np.ndarray and leaf.dtype == np.float64
+
+
+def is_inspected(leaf: Leaf) -> bool:
+    """Whether machine code takes this input as the user gave it, and tests it itself."""
+    return leaf.kind is np.ndarray and bool(leaf.shape) and storage(leaf) == leaf.dtype
+
+
+@functools.cache
+def _scalar_types(dtype: np.dtype[Any]) -> frozenset[type]:
+    """Types can share a dtype, as np.longlong and np.int64 do."""
+    return frozenset(np.dtype(c).type for c in np.typecodes["All"] if np.dtype(c) == dtype)
 
 
 class Wrapper:
-    """`factory(parameters, miss, plain, unchanged)` returns the function `(state, packet)`."""
+    """Each method gives a factory: `factory(miss, plain, guards, *computing)` is the function."""
 
-    def __init__(self, program: Program, arguments: Sequence[Spec], result: Spec) -> None:
-        self.program, self.result = program, result
-        self.scope: dict[str, Any] = {**vars(math), "empty": np.empty, "new": tuple.__new__}
-        self.setup: list[str] = []
-        self.names = ", ".join(f"given{i}" for i in range(len(arguments)))
-        self.body = ["for same in unchanged:", f"    if not same(): return miss({self.names})"]
-        self.leaves: list[str] = []
-        self.array_tests: dict[str, str] = {}
+    def __init__(self, arguments: Sequence[Spec], result: Spec) -> None:
+        self._result, self._outputs = result, leaves_of(result)
+        self._scope: dict[str, object] = {"empty": np.empty, "new": tuple.__new__}
+        self._names = ", ".join(f"given{i}" for i in range(len(arguments)))
+        self._miss = f"return miss({self._names})"
+        self._plain = f"return plain({self._names})"
+        self._body = ["for same in guards:", f"    if not same(): {self._miss}"]
+        self._inputs: dict[str, Leaf] = {}
         for i, spec in enumerate(arguments):
             self._unpack(f"given{i}", spec)
-        self.first = len(program.inputs) - len(self.leaves)  # those before it are parameters
 
     def _global(self, value: object) -> str:
-        self.scope[f"g{len(self.scope)}"] = value
-        return f"g{len(self.scope) - 1}"
+        self._scope[f"g{len(self._scope)}"] = value
+        return f"g{len(self._scope) - 1}"
 
     def _unpack(self, name: str, spec: Spec) -> None:
         kind = type(spec.value) if isinstance(spec, Static) else spec.kind
         tests = [f"type({name}) is not {self._global(kind)}"]
-        if isinstance(spec, Leaf) and kind is np.generic:  # np.longlong and np.int64 are one dtype
-            kinds = {np.dtype(c).type for c in np.typecodes["All"] if np.dtype(c) == spec.dtype}
-            tests = [f"type({name}) not in {self._global(kinds)}"]
         if isinstance(spec, Static):
-            tests.append(
-                f"{name} {'is not' if callable(spec.value) else '!='} {self._global(spec.value)}"
-            )
+            differs = "is not" if callable(spec.value) else "!="
+            tests.append(f"{name} {differs} {self._global(spec.value)}")
         elif isinstance(spec, Leaf):
-            self.leaves.append(name)
-            if kind is np.ndarray:
-                test = f"{name}.shape != {spec.shape} or {name}.dtype != {self._global(spec.dtype)}"
-                self.array_tests[name] = f"if {test}: return miss({self.names})"
+            self._inputs[name] = spec
+            if kind is np.generic:
+                tests = [f"type({name}) not in {self._global(_scalar_types(spec.dtype))}"]
         elif spec.names is not None:
             name = name if kind is dict else f"{name}.__dict__"
             tests.append(f"tuple({name}) != {self._global(spec.names)}")
         elif kind in (tuple, list):
             tests.append(f"len({name}) != {len(spec.children)}")
-        self.body.append(f"if {' or '.join(tests)}: return miss({self.names})")
+        self._body.append(f"if {' or '.join(tests)}: {self._miss}")
         if isinstance(spec, Branch) and spec.children:
-            children = [f"a{len(self.body)}_{i}" for i in range(len(spec.children))]
-            self.body.append(
-                f"{', '.join(children)}, = {name}{'' if spec.names is None else '.values()'}"
-            )
+            children = [f"a{len(self._body)}_{i}" for i in range(len(spec.children))]
+            values = "" if spec.names is None else ".values()"
+            self._body.append(f"{', '.join(children)}, = {name}{values}")
             for child, part in zip(children, spec.children, strict=True):
                 self._unpack(child, part)
+
+    def _array_tests(self, names: Collection[str]) -> list[str]:
+        return [
+            f"if {name}.shape != {self._global(leaf.shape)}"
+            f" or {name}.dtype != {self._global(leaf.dtype)}: {self._miss}"
+            for name, leaf in self._inputs.items()
+            if name in names and leaf.kind is np.ndarray
+        ]
 
     def _built(self, spec: Spec, leaves: Iterator[str]) -> str:
         if not isinstance(spec, Branch):
@@ -84,93 +97,105 @@ class Wrapper:
             return f"new({self._global(spec.kind)}, {children})"
         return f"{self._global(partial(assemble, spec))}({children})"
 
-    def _allocated(self, index: int) -> tuple[str, str]:
-        """The name of a new array for an output, and that array as the leaf that it stands for."""
-        leaf, name = self.program.outputs[index].leaf, f"out{index}"
-        dtype = "" if storage(leaf).char == DOUBLE else f", {self._global(storage(leaf))}"
-        self.body.append(f"{name} = empty({leaf.shape}{dtype})")
-        if storage(leaf) != leaf.dtype:
-            return name, f"{self._global(partial(restored, leaf))}({name})"
-        return name, name + {np.ndarray: "", np.generic: "[()]"}.get(leaf.kind, ".item()")
-
-    def in_python(self, unrolled: Unrolled) -> Callable[..., Any]:
-        """The factory of a function that does the arithmetic itself."""
-        self.body += self.array_tests.values()
-        steady, usual, rare = unrolled.stages()
-        results = [scalar for output in unrolled.outputs for scalar in output]
-        writer = Writer(
-            steady + usual,
-            [*results, *results, unrolled.likely],
-            lambda s: f"p{s.value}" if s.op == "parameter" else f"v{s.value[0]}_{s.value[1]}",
-            rare,
+    def _stored(self, name: str, leaf: Leaf) -> str:
+        """The input as a C-ordered array of the type that programs read."""
+        return (
+            f"{self._global(np.asarray)}({name}, {self._global(np.dtype(storage(leaf).char))}, 'C')"
         )
-        self.setup.append("parameters = parameters.tolist()")
-        self.setup += [f"p{s.value} = parameters[{s.value}]" for s in steady if s.op == "parameter"]
-        self.setup += writer.statements(steady)
 
-        self._looked_up = {s.value.port for s in usual + rare if s.op == "take"}
-        lines = [self._read(index, name) for index, name in enumerate(self.leaves, self.first)]
-        lines += writer.statements(usual)
-        retest = [*writer.statements(rare), f"sound = {writer[unrolled.sound]}"]
-        lines += ["sound = True", f"if not {writer[unrolled.likely]}:", *_indented(retest)]
-        leaves = []
-        for index, scalars in enumerate(unrolled.outputs):
-            leaf, numbers = self.program.outputs[index].leaf, ", ".join(writer[s] for s in scalars)
-            if leaf.kind in (float, np.generic) and leaf.dtype.char == DOUBLE:
-                kind = float if leaf.kind is float else np.float64
-                leaves.append(f"{self._global(kind)}({numbers})")
+    def _empty(self, leaf: Leaf) -> str:
+        dtype = "" if storage(leaf).char == DOUBLE else f", {self._global(storage(leaf))}"
+        return f"empty({self._global(leaf.shape)}{dtype})"
+
+    def _restored(self, name: str, leaf: Leaf) -> str:
+        """A new array of the type that programs write, as the leaf that it stands for."""
+        if storage(leaf) != leaf.dtype:
+            return f"{self._global(partial(restored, leaf))}({name})"
+        return name + {np.ndarray: "", np.generic: "[()]"}.get(leaf.kind, ".item()")
+
+    def around_numbers(self, tables: Collection[int]) -> Function:
+        """Computing with `function.on_numbers`. The inputs at `tables` are only looked up in."""
+        inputs = []
+        for place, (name, leaf) in enumerate(self._inputs.items()):
+            if leaf.dtype.kind == "c":
+                flat = f"{self._stored(name, leaf)}.ravel().view({storage(leaf).char.lower()!r})"
             else:
-                name, value = self._allocated(index)
-                pack = struct.Struct(storage(leaf).char.lower() * len(scalars)).pack_into
-                lines.append(f"{self._global(pack)}({name}, 0, {numbers})")
-                leaves.append(value)
-        # Python raises where numpy returns infinity or NaN, and numpy has the last word.
-        self._attempt(lines, "(ArithmeticError, ValueError)")
-        return self._factory(leaves)
+                flat = (
+                    name
+                    if storage(leaf) == leaf.dtype or place in tables
+                    else self._stored(name, leaf)
+                )
+                flat += ".ravel()" * (len(leaf.shape) > 1)
+            if leaf.shape or leaf.dtype.kind == "c":
+                inputs.append(flat + ".tolist()" * (place not in tables))
+            else:
+                inputs.append(f"({name if leaf.kind is float else f'float({name})'},)")
+        call = f"({', '.join(inputs)})"
+        attempt = ["try:", f"    results = function{call}", "except (ArithmeticError, ValueError):"]
+        attempt += [f"    results = careful{call}", *self._unpacked()]
+        leaves = []
+        for i, leaf in enumerate(self._outputs):
+            if leaf.kind in (float, np.generic) and leaf.dtype.char == DOUBLE:
+                leaves.append(f"{self._global(float if leaf.kind is float else np.float64)}(*r{i})")
+            else:
+                count = math.prod(leaf.shape) * (1 + (leaf.dtype.kind == "c"))
+                pack = self._global(struct.Struct(storage(leaf).char.lower() * count).pack_into)
+                attempt += [f"out{i} = {self._empty(leaf)}", f"{pack}(out{i}, 0, *r{i})"]
+                leaves.append(self._restored(f"out{i}", leaf))
+        self._body += self._array_tests(self._inputs)
+        return self._factory("function, careful", attempt, leaves)
 
-    def _attempt(self, lines: list[str], errors: str) -> None:
-        self.body += ["try:", *_indented(lines), f"except {errors}:", "    sound = False"]
-        self.body.append(f"if not sound: return plain({self.names})")
+    def around_arrays(self) -> Function:
+        """Computing with `function.on_arrays`."""
+        inputs = [
+            self._stored(name, leaf) + "[()]" * (not leaf.shape)
+            for name, leaf in self._inputs.items()
+        ]
+        attempt = [f"results = function({', '.join(inputs)})", *self._unpacked()]
+        leaves = [
+            self._restored(
+                f"r{i}.copy()" if leaf.shape else f"{self._global(np.array)}(r{i})", leaf
+            )
+            for i, leaf in enumerate(self._outputs)
+        ]
+        self._body += self._array_tests(self._inputs)
+        return self._factory("function", attempt, leaves)
 
-    def _read(self, index: int, name: str) -> str:
-        port = self.program.inputs[index]
-        leaf, targets = port.leaf, [f"v{index}_{place}" for place in range(port.width)]
-        if leaf.dtype.kind == "c":
-            name = f"{self._global(np.ascontiguousarray)}({name}, complex).view(float)"
-        elif not leaf.shape:
-            return f"{targets[0]} = {name if leaf.kind is float else f'float({name})'}"
-        elif storage(leaf) != leaf.dtype:
-            name += ".astype(float)"
-        lines = [f"table{index} = {name}.item"] * (index in self._looked_up)
-        if not self.program.tables.issuperset(port.parts):
-            lines += [
-                f"{', '.join(targets)}, = {name}{'.ravel()' * (len(leaf.shape) > 1)}.tolist()"
-            ]
-        return "; ".join(lines)
+    def _unpacked(self) -> list[str]:
+        names = "".join(f"r{i}, " for i in range(len(self._outputs)))
+        return [f"if results is None: {self._plain}", f"({names}) = results"]
 
-    def around(self, native: Any) -> Callable[..., Any]:
-        """The factory of a function that passes arrays to machine code: see `native.bridge`."""
-        call, packed = self._global(native.function), self._global(np.ascontiguousarray)
-        self._global(native)  # the code lives as long as this does
-        direct, copied = [], []
-        retests: list[str] = []
-        for port, name in zip(self.program.inputs[self.first :], self.leaves, strict=True):
-            leaf, tests = port.leaf, [self.array_tests[name]] if name in self.array_tests else []
-            converted = f"{packed}({name}, {self._global(np.dtype(storage(leaf).char))})"
-            copied.append(name if native.is_float(leaf) else converted)
-            direct.append(name if native.inspects(leaf) else copied[-1])
-            (retests if native.inspects(leaf) else self.body).extend(tests)
-        outputs = [self._allocated(index) for index in range(len(self.program.outputs))]
-        names = [name for name, _ in outputs]
-        first, again = (f"{call}(parameters, {', '.join(a + names)})" for a in (direct, copied))
-        retry = [*retests, f"sound = {again}"]  # if it fits after all, it was not contiguous
-        self._attempt([f"sound = {first}", "if sound is None:", *_indented(retry)], "OverflowError")
-        return self._factory([value for _, value in outputs])
+    def around_native(self) -> Function:
+        """Computing with a function of `native.bridge`, its parameters and its scratch memory."""
+        inspected = [name for name, leaf in self._inputs.items() if is_inspected(leaf)]
+        copied = {
+            name: name if is_float(leaf) else self._stored(name, leaf)
+            for name, leaf in self._inputs.items()
+        }
+        direct = [name if name in inspected else text for name, text in copied.items()]
+        outputs = {f"out{i}": leaf for i, leaf in enumerate(self._outputs)}
+        first, again = (
+            f"sound = function(parameters, scratch, {', '.join([*inputs, *outputs])})"
+            for inputs in (direct, copied.values())
+        )
+        attempt = [f"{name} = {self._empty(leaf)}" for name, leaf in outputs.items()]
+        # If it fits after all, it was not contiguous.
+        attempt += [first, "if sound is None:", *indented([*self._array_tests(inspected), again])]
+        attempt += [f"if not sound: {self._plain}"]
+        self._body += self._array_tests(self._inputs.keys() - inspected)
+        leaves = [self._restored(*output) for output in outputs.items()]
+        return self._factory("function, parameters, scratch", attempt, leaves)
 
-    def _factory(self, leaves: list[str]) -> Callable[..., Any]:
-        self.body.append(f"return {self._built(self.result, iter(leaves))}")
-        inside = [*self.setup, f"def step({self.names}):", *_indented(self.body), "return step"]
-        lines = ["def factory(parameters, miss, plain, unchanged):", *_indented(inside)]
-        exec(compile("\n".join(lines), "<kalfold step>", "exec"), self.scope)
-        factory: Callable[..., Any] = self.scope["factory"]
-        return factory
+    def _factory(self, computing: str, attempt: list[str], leaves: list[str]) -> Function:
+        # A number can be too large for a float, or for a float32.
+        body = [
+            *self._body,
+            "try:",
+            *indented(attempt),
+            "except OverflowError:",
+            "    " + self._plain,
+        ]
+        body.append(f"return {self._built(self._result, iter(leaves))}")
+        inside = [f"def step({self._names}):", *indented(body), "return step"]
+        lines = [f"def factory(miss, plain, guards, {computing}):", *indented(inside)]
+        return defined("\n".join(lines), self._scope, "factory")

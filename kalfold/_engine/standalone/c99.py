@@ -10,10 +10,10 @@ from itertools import islice
 import numpy as np
 
 from ..graph import BOOL, LIBM, UntraceableError
-from ..scalars import Scalar
+from ..straight.terms import Term
 from .layout import Field, Layout, fields, nested
 from .routine import Accumulator, Routine
-from .statements import (
+from ..straight.statements import (
     AND,
     ATOM,
     CHOICE,
@@ -25,6 +25,7 @@ from .statements import (
     SUM,
     Form,
     Statements,
+    called,
     is_nan_test,
 )
 
@@ -60,31 +61,31 @@ class _C(Statements):
         inputs = {}
         for role, layout in routine.arguments.items():
             for field in fields(layout):
-                for scalar, entry in zip(field.scalars, _entries(field), strict=True):
+                for term, entry in zip(field.terms, _entries(field), strict=True):
                     test = "({}->{} != 0)" if field.kind == "b" else "{}->{}"
-                    inputs[scalar] = test.format(role, entry)
-        super().__init__(routine, inputs, single)
+                    inputs[term] = test.format(role, entry), ATOM
+        super().__init__(routine.roots, inputs)
+        self.single = single
 
-    def form(self, scalar: Scalar) -> Form:
-        if scalar.op in _FUNCTIONS:
-            arguments = "{0}, {1}" if len(scalar.args) == 2 else "{0}"
-            return Form(f"{_FUNCTIONS[scalar.op]}{self.suffix}({arguments})")
-        if scalar.op == "take":
-            return Form(f"table{scalar.value.places.start}[(long){{0}}]", ATOM, (ATOM,))
-        if scalar.op == "cast":
+    def form(self, term: Term) -> Form:
+        if term.op in _FUNCTIONS:
+            return called(_FUNCTIONS[term.op] + self.suffix, term)
+        if term.op == "take":
+            return Form("{0}[(long){1}]", ATOM, (ATOM, ATOM))
+        if term.op == "cast":
             return Form(f"{{0}} ? 1.0{self.suffix} : 0.0{self.suffix}", CHOICE, (COMPARISON,))
-        return Form("isnan({0})") if is_nan_test(scalar) else _FORMS[scalar.op]
+        return Form("isnan({0})") if is_nan_test(term) else _FORMS[term.op]
 
-    def assignment(self, name: str, scalar: Scalar, text: str) -> str:
-        return f"const {'int' if scalar.dtype == BOOL else self.real} {name} = {text};"
+    def assignment(self, name: str, term: Term, text: str) -> str:
+        return f"const {'int' if term.dtype == BOOL else self.real} {name} = {text};"
 
     def stores(self, result: Layout, target: str) -> list[str]:
         """The statements that fill a struct with the result."""
-        lines = self.compute(scalar for field in fields(result) for scalar in field.scalars)
+        lines = self.compute(term for field in fields(result) for term in field.terms)
         for field in fields(result):
-            for scalar, entry in zip(field.scalars, _entries(field), strict=True):
+            for term, entry in zip(field.terms, _entries(field), strict=True):
                 flag = field.kind == "b"  # isnan() and its like may give any number for true
-                text = f"!!{self.text(scalar, ATOM)}" if flag else self.text(scalar)
+                text = f"!!{self.text(term, ATOM)}" if flag else self.text(term)
                 lines.append(f"{target}.{entry} = {text};")
         return lines
 
@@ -92,8 +93,8 @@ class _C(Statements):
         """Statements that tell the compiler which arguments are meant to go unread."""
         lines = []
         for role, layout in routine.arguments.items():
-            scalars = [scalar for field in fields(layout) for scalar in field.scalars]
-            if scalars and not any(self.uses[scalar] for scalar in scalars):
+            terms = [term for field in fields(layout) for term in field.terms]
+            if terms and not any(self.uses[term] for term in terms):
                 lines.append(f"(void){role};")
         return lines
 
@@ -157,7 +158,7 @@ def _prior(accumulator: Accumulator, writer: _C) -> str:
     name, numbers = accumulator.name, iter(accumulator.prior)
     body = [f"const {name}_state prior = {{"]
     for field in fields(accumulator.step.result):
-        values = islice(numbers, len(field.scalars))
+        values = islice(numbers, len(field.terms))
         entries = [str(int(v)) if field.kind == "b" else writer.number(v) for v in values]
         body.append(f"    .{field.name} = {nested(entries, field.real_shape, _braced)},")
     return _function(f"{name}_state {name}_prior(void)", [*body, "};", "return prior;"])
@@ -176,7 +177,7 @@ def _step(accumulator: Accumulator, writer: _C, reads: bool) -> str:
     for table, entries in step.tables.items():
         kind = "char" if entries[0].dtype == BOOL else writer.real
         rows = ["    " + row for row in writer.entries(entries).splitlines()]
-        body += [f"static const {kind} table{table.places.start}[] = {{", *rows, "};"]
+        body += [f"static const {kind} {table.name}[] = {{", *rows, "};"]
     for condition, message in step.checks:
         lines, failed = writer.failure(condition)
         body += [*lines, f"if ({failed}) return {accumulator.messages.index(message) + 1};", ""]

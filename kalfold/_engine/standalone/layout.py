@@ -9,7 +9,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from ..graph import Shape, UntraceableError
-from ..scalars import Scalar
+from ..straight.terms import Term
 from ..tree import Branch, Leaf, Spec, Static, leaves_of
 
 # What to call a value: a name; a tuple, with one for each member; or None, for no preference.
@@ -17,12 +17,12 @@ Names = str | tuple["Names", ...] | None
 
 
 class Field(NamedTuple):
-    """A number or array of numpy's `kind` b, i, f or c. Its scalars are listed row by row."""
+    """A number or array of numpy's `kind` b, i, f or c. Its terms are listed row by row."""
 
     name: str
     shape: Shape
     kind: str
-    scalars: list[Scalar]
+    terms: list[Term]
 
     @property
     def real_shape(self) -> Shape:
@@ -58,8 +58,8 @@ def checked_name(name: object, role: str) -> str:
     return name
 
 
-def lay_out(spec: Spec, ports: list[list[Scalar]], names: Names, role: str) -> Layout:
-    """The layout of a value that has this spec, and whose leaves hold these scalars."""
+def lay_out(spec: Spec, ports: list[list[Term]], names: Names, role: str) -> Layout:
+    """The layout of a value that has this spec, and whose leaves hold these terms."""
     supply = iter(ports)
 
     def walk(part: Spec, path: str, hint: Names) -> Layout:
@@ -72,8 +72,8 @@ def lay_out(spec: Spec, ports: list[list[Scalar]], names: Names, role: str) -> L
             return None
         block = _block(part)
         if block and (isinstance(part, Leaf) or part.kind is list):
-            scalars = [s for port in islice(supply, len(leaves_of(part))) for s in port]
-            return Field(path or "value", *block, scalars)
+            terms = [s for port in islice(supply, len(leaves_of(part))) for s in port]
+            return Field(path or "value", *block, terms)
         assert isinstance(part, Branch)
         given = part.names or getattr(part.kind, "_fields", ())
         labels = [checked_name(label, f"a key or field of the {role}") for label in given]

@@ -18,31 +18,21 @@ from itertools import islice
 import numpy as np
 
 from ..graph import BOOL, COMPARISONS, LIBM, Shape, UntraceableError
-from ..scalars import Scalar
+from ..straight.terms import Term
 from .layout import Field, Group, Layout, fields, keyed, nested, tupled
 from .python_support import SUPPORT
 from .routine import Accumulator, Routine
-from .statements import AND, CHOICE, NOT, OR, SHARED_FORMS, Form, Statements
+from ..straight.statements import ATOM, PYTHON_FORMS, Form, Statements, called
 
 _MATH = sorted({*LIBM.values(), "sqrt", "isfinite", "isinf"})
 _RESERVED = {*keyword.kwlist, *vars(builtins), *_MATH, "inf", "nan", "const"}
 _RESERVED |= {"PRIOR", "ERRORS", "estimate", "state", "packet", "error", "row"}
 _TEMPORARY = re.compile(r'(?<!")\bt\d+\b')  # in quotes it would be a key
-_FORMS = SHARED_FORMS | {
-    "logical_and": Form("{0} and {1}", AND, (AND, AND)),
-    "logical_or": Form("{0} or {1}", OR, (OR, OR)),
-    "logical_not": Form("not {0}", NOT, (NOT,)),
-    "where": Form("{1} if {0} else {2}", CHOICE, (OR, OR, CHOICE)),
-    "cast": Form("1.0 if {0} else 0.0", CHOICE, (OR,)),
-    "absolute": Form("abs({0})"),
-}
 
 
 class _Python(Statements):
-    truths, nan, infinity = ("False", "True"), "nan", "inf"
-
     def __init__(self, routine: Routine, single: bool) -> None:
-        self._taken, self._inputs = set(_RESERVED), dict[Scalar, str]()
+        self._taken, self._inputs = set(_RESERVED), dict[Term, str]()
         self.constants: dict[str, str] = {}
         lines: list[str] = []
         for role, layout in routine.arguments.items():
@@ -51,28 +41,31 @@ class _Python(Statements):
         self.unpacking = ["try:", *["    " + line for line in lines]]
         self.unpacking += ["except (TypeError, ValueError, KeyError) as error:"]
         self.unpacking += [f"    raise ValueError({f'expected {expected}: %s'!r} % error)"]
-        super().__init__(routine, self._inputs, single)
+        super().__init__(routine.roots, {term: (name, ATOM) for term, name in self._inputs.items()})
+        self.single = single
 
-    def form(self, scalar: Scalar) -> Form:
-        op, last = scalar.op, scalar.args[-1]
+    def form(self, term: Term) -> Form:
+        op, last = term.op, term.args[-1]
         if op == "take":
-            return Form(f"_TABLE{scalar.value.places.start}[int({{0}})]")
-        if op in _FORMS and (op != "divide" or (last.steady and last.value)):
-            return _FORMS[op]
-        name, arguments = LIBM.get(op, op), "{0}, {1}" if len(scalar.args) == 2 else "{0}"
-        return Form(f"{'_' * ('_' + name in SUPPORT)}{name}({arguments})")
+            return Form("{0}[int({1})]")
+        if op in PYTHON_FORMS and (op != "divide" or (not last.sources and last.value)):
+            return PYTHON_FORMS[op]
+        name = LIBM.get(op, op)
+        return called("_" * ("_" + name in SUPPORT) + name, term)
 
-    def assignment(self, name: str, scalar: Scalar, text: str) -> str:
-        return f"{name} = {text}"
-
-    def operand(self, scalar: Scalar, user: Scalar, tightness: int) -> str:
+    def operand(self, term: Term, user: Term, tightness: int) -> str:
         """Each float literal takes heap in a board's parser, which `0` or a name does not."""
-        if scalar.steady and scalar.dtype != BOOL and math.isfinite(value := scalar.value):
+        if (
+            not term.sources
+            and term.op != "table"
+            and term.dtype != BOOL
+            and math.isfinite(value := term.value)
+        ):
             if user.op in COMPARISONS and value == 0:
                 return "0"
-            if self.uses[scalar] > 2 and value not in (0, 1):
-                return self.constants.setdefault(self.text(scalar), f"c{len(self.constants)}")
-        return self.text(scalar, tightness)
+            if self.uses[term] > 2 and value not in (0, 1):
+                return self.constants.setdefault(self.text(term), f"c{len(self.constants)}")
+        return self.text(term, tightness)
 
     def _local(self, name: str) -> str:
         while name in self._taken or re.fullmatch(r"[ct]\d+", name):
@@ -96,7 +89,7 @@ class _Python(Statements):
     def _unpack_field(self, field: Field, value: str, has_gaps: bool, lines: list[str]) -> None:
         places = ["".join(f"_{i}" for i in place) for place in np.ndindex(field.real_shape)]
         names = [self._local(field.name + place) for place in places]
-        self._inputs.update(zip(field.scalars, names, strict=True))
+        self._inputs.update(zip(field.terms, names, strict=True))
         if not has_gaps and field.kind != "c":
             lines.append(f"{nested(names, field.shape, tupled)} = {value}")
             return
@@ -106,8 +99,8 @@ class _Python(Statements):
         lines.append(f"{nested(names, field.shape, tupled)} = {_reading(value, field.shape, read)}")
 
     def returned(self, result: Layout) -> list[str]:
-        lines = self.compute(scalar for field in fields(result) for scalar in field.scalars)
-        value = _literal(result, lambda field: [self.text(scalar) for scalar in field.scalars])
+        lines = self.compute(term for field in fields(result) for term in field.terms)
+        value = _literal(result, lambda field: [self.text(term) for term in field.terms])
         return [*lines, f"return {value}"]
 
 
@@ -196,7 +189,7 @@ def _prior(accumulator: Accumulator) -> str:
     number, numbers = _Python(accumulator.step, accumulator.single).number, iter(accumulator.prior)
 
     def entries(field: Field) -> list[str]:
-        texts = map(number, islice(numbers, len(field.scalars)))
+        texts = map(number, islice(numbers, len(field.terms)))
         return ["0" if text == "0.0" and field.shape else text for text in texts]
 
     return _literal(accumulator.step.result, entries)
@@ -220,17 +213,17 @@ def source(accumulator: Accumulator) -> str:
     step, messages = accumulator.step, accumulator.messages
     functions = [_function(accumulator.name, step, messages, accumulator.single)]
     functions += _estimate(accumulator)
-    called = set(re.findall(r"\w+", "".join(functions)))
+    used = set(re.findall(r"\w+", "".join(functions)))
     for name, definition in SUPPORT.items():
-        if name in called:
+        if name in used:
             functions.append(definition)
-            called.update(re.findall(r"\w+", definition))
-    imports = ", ".join(name for name in _MATH if name in called)
+            used.update(re.findall(r"\w+", definition))
+    imports = ", ".join(name for name in _MATH if name in used)
 
     head = [_introduction(accumulator), *[f"from math import {imports}"] * bool(imports)]
     head += ['inf, nan = float("inf"), float("nan")', f"PRIOR = {_prior(accumulator)}"]
     head += [f"ERRORS = {_row([ascii(message) for message in messages])}"] * bool(messages)
     for table, entries in step.tables.items():
         rows = textwrap.indent(_Python(step, accumulator.single).entries(entries), "    ")
-        head.append(f"_TABLE{table.places.start} = (\n{rows}\n)")
+        head.append(f"{table.name} = (\n{rows}\n)")
     return "\n\n\n".join(["\n\n".join(head), *functions]) + "\n"

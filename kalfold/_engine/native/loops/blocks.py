@@ -7,16 +7,20 @@ junk that no sum reads, so loops need no ragged ends.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Concatenate, NamedTuple, ParamSpec
+from typing import Concatenate, NamedTuple, ParamSpec
 
 import numpy as np
 
-from ...graph import BOOL
-from ..ir import TYPES, Function, constant, type_of, vector
+from ...._arrays import Array
+from ...graph import BOOL, DOUBLE, SINGLE
+from ..ir import TYPES, Function, Index, Junction, constant, type_of, vector
 
 P = ParamSpec("P")
+Entry = Callable[[Index, Index, int], str]  # from a row, a column and a count of lanes, to a value
+SIZES = {DOUBLE: 8, SINGLE: 4, BOOL: 1}
 _TILE_VECTORS = 3  # twelve sums, three operands and one factor fill 16 registers
 _TILE_ROWS = {1: 8, 2: 5, 3: 4}  # by the count of vectors
+_ROW_VECTORS = 7  # for a single row, whose sums would else wait on each other
 _STRIP_COLUMNS = 8  # no fewer than the most lanes that `kernel` gives a vector
 
 
@@ -38,7 +42,10 @@ class Block(NamedTuple):
     def vectorizes(self) -> bool:
         return self.across in (0, 1) or self.columns == 1
 
-    def places(self) -> Any:
+    def turned(self) -> Block:
+        return Block(self.pointer, self.columns, self.rows, self.across, self.down, self.dtype)
+
+    def places(self) -> Array:
         """Each entry's distance from the pointer."""
         rows, columns = np.indices((self.rows, self.columns))
         return (rows * self.down + columns * self.across).ravel()
@@ -62,10 +69,10 @@ class Blocks:
     def __init__(self, f: Function, width: int) -> None:
         self.f, self.width = f, width
 
-    def address(self, block: Block, i: Any, j: Any) -> str:
+    def address(self, block: Block, i: Index, j: Index) -> str:
         return self.f.offset(block.pointer, block.element, (i, block.down), (j, block.across))
 
-    def read(self, block: Block, i: Any, j: Any, lanes: int = 1) -> str:
+    def read(self, block: Block, i: Index, j: Index, lanes: int = 1) -> str:
         if lanes > 1 and block.across == 0:
             return self.f.splat(self.read(block, i, j), block.dtype, lanes)
         kind = vector(block.element, lanes)
@@ -74,19 +81,19 @@ class Blocks:
             return self.f.let(f"trunc {kind} {value} to {type_of(BOOL, lanes)}")
         return value
 
-    def write(self, block: Block, i: Any, j: Any, value: str, lanes: int = 1) -> None:
+    def write(self, block: Block, i: Index, j: Index, value: str, lanes: int = 1) -> None:
         kind = vector(block.element, lanes)
         if block.dtype == BOOL:
             value = self.f.let(f"zext {type_of(BOOL, lanes)} {value} to {kind}")
         self.f.do(f"store {kind} {value}, ptr {self.address(block, i, j)}, align 1")
 
-    def _scaled(self, index: Any, factor: int, shift: int = 0) -> Any:
+    def _scaled(self, index: Index, factor: int, shift: int = 0) -> Index:
         if isinstance(index, int):
             return index * factor + shift
         scaled = self.f.let(f"mul i64 {index}, {factor}")
         return self.f.let(f"add i64 {scaled}, {shift}") if shift else scaled
 
-    def _across(self, columns: int, visit: Callable[[Any, int], None]) -> None:
+    def _across(self, columns: int, visit: Callable[[Index, int], None]) -> None:
         """Visit each vector of a padded row, by its first column and its lanes."""
         lanes = 1 if columns == 1 else self.width
         count = -(-columns // lanes)
@@ -98,7 +105,7 @@ class Blocks:
             visit(self._scaled(j, lanes), lanes)
 
     @_shared
-    def fill(self, target: Block, entry: Callable[[Any, Any, int], str]) -> None:
+    def fill(self, target: Block, entry: Entry) -> None:
         """Set a padded block from `entry(i, j, lanes)`."""
         with self.f.loop(target.rows) as i:
             self._across(
@@ -106,13 +113,11 @@ class Blocks:
             )
 
     @_shared
-    def reduce(
-        self, target: Block, op: str, rows: int, entry: Callable[[Any, Any, int], str]
-    ) -> None:
+    def reduce(self, target: Block, op: str, rows: int, entry: Entry) -> None:
         """Set a padded row from `rows` rows of entries, folded with `op`."""
         f, dtype = self.f, target.dtype
 
-        def fold(j: Any, lanes: int) -> None:
+        def fold(j: Index, lanes: int) -> None:
             total = [(type_of(dtype, lanes), entry(0, j, lanes))]
             if rows > 1:
                 with f.loop(rows, total, 1) as i:
@@ -151,6 +156,15 @@ class Blocks:
             value = f.convert(self.read(table, row, column), table.dtype, target.dtype)
             self.write(target, i, j, value)
 
+    def same(self, a: Block, b: Block) -> str:
+        """Whether two blocks hold the same bits. The second may be the caller's memory."""
+        f, verdict = self.f, Junction(self.f, ["i1"])
+        with f.loop(a.rows) as i, f.loop(a.columns) as j:
+            other = f.convert(self.read(b, i, j), b.dtype, a.dtype)
+            verdict.unless(f.same_bits(self.read(a, i, j), other, a.dtype), ["false"])
+        verdict.jump(["true"])
+        return verdict.start()[0]
+
     def _turned(self, rows: list[str], dtype: str) -> list[str]:
         """The transpose of a square of vectors."""
         width, half = len(rows), len(rows) // 2
@@ -168,15 +182,15 @@ class Blocks:
             ]
         return rows
 
-    def _square(self, block: Block, i: Any, j: Any) -> Block:
+    def _square(self, block: Block, i: Index, j: Index) -> Block:
         corner = self.address(block, self._scaled(i, self.width), self._scaled(j, self.width))
         return block._replace(pointer=corner)
 
-    def _read_square(self, block: Block, i: Any, j: Any) -> list[str]:
+    def _read_square(self, block: Block, i: Index, j: Index) -> list[str]:
         square = self._square(block, i, j)
         return [self.read(square, row, 0, self.width) for row in range(self.width)]
 
-    def _write_square(self, block: Block, i: Any, j: Any, rows: list[str]) -> None:
+    def _write_square(self, block: Block, i: Index, j: Index, rows: list[str]) -> None:
         square = self._square(block, i, j)
         for row, value in enumerate(rows):
             self.write(square, row, 0, value, self.width)
@@ -216,22 +230,22 @@ class Blocks:
         """Set a padded block to `a @ b`, in tiles whose sums stay in registers."""
         f, lanes = self.f, 1 if target.columns == 1 else self.width
         total = -(-target.columns // lanes)
-        wide = min(total, 2 if total == 4 else _TILE_VECTORS)
+        wide = min(total, _ROW_VECTORS if target.rows == 1 else 2 if total == 4 else _TILE_VECTORS)
         if upper_only:  # narrow strips follow the diagonal closely
             wide = min(wide, _STRIP_COLUMNS // lanes)
         # The odd strip comes first, where a triangle is shortest.
         for first, count, vectors in (0, 1, total % wide), (total % wide, total // wide, wide):
             if not vectors:
                 continue
-            tall = min(target.rows, _TILE_ROWS[vectors])
+            tall = min(target.rows, _TILE_ROWS.get(vectors, 1))
             with f.loop(count) as index:
                 j = self._scaled(index, wide * lanes, first * lanes)
-                tiles: Any = target.rows // tall
+                tiles: Index = target.rows // tall
                 if upper_only:
                     needed = f.let(
                         f"sdiv i64 {self._scaled(j, 1, vectors * lanes + tall - 1)}, {tall}"
                     )
-                    tiles = f.call("i64", "llvm.smin.i64", ("i64", needed), ("i64", tiles))
+                    tiles = f.least(needed, tiles)
                 with f.loop(tiles) as i:
                     self._tile(target, a, b, (self._scaled(i, tall), j), tall, vectors, lanes)
                 rest, end = target.rows % tall, (first + count * vectors) * lanes
@@ -243,16 +257,20 @@ class Blocks:
         target: Block,
         a: Block,
         b: Block,
-        corner: tuple[Any, Any],
+        corner: tuple[Index, Index],
         rows: int,
         vectors: int,
         lanes: int,
+        terms: tuple[Index, Index, Callable[[Index], Index]] | None = None,
     ) -> None:
+        """The sums run over all of a's columns, or a range of `terms` and the column of each."""
+        first, stop, column = terms or (0, a.columns, lambda k: k)
         f, dtype, (i, j) = self.f, target.dtype, corner
         kind = type_of(dtype, lanes)
         a, b = a._replace(pointer=self.address(a, i, 0)), b._replace(pointer=self.address(b, 0, j))
         sums = [(kind, constant(0, dtype, lanes))] * (rows * vectors)
-        with f.loop(a.columns, sums) as k:
+        with f.loop(stop, sums, first) as term:
+            k = column(term)
             left, right = (
                 a._replace(pointer=self.address(a, 0, k)),
                 b._replace(pointer=self.address(b, k, 0)),
@@ -267,19 +285,39 @@ class Blocks:
         for place, (_, value) in enumerate(sums):
             self.write(target, place // vectors, place % vectors * lanes, value, lanes)
 
-    def scatter(self, target: Block, source: Block, to: Any, start: Any) -> None:
+    @_shared
+    def multiply_sparse(self, target: Block, a: Block, b: Block, used: Array) -> None:
+        """Set a padded block to `a @ b`, where `a` is zero outside the mask `used`."""
+        f, lanes = self.f, 1 if target.columns == 1 else self.width
+        used = used | np.outer(
+            ~used.any(axis=1), np.arange(a.columns) == 0
+        )  # a loop runs at least once
+        start = f.table([0, *used.sum(axis=1).cumsum().tolist()])
+        column = f.table(np.nonzero(used)[1].tolist())
+        strips, rest = divmod(-(-target.columns // lanes), _ROW_VECTORS)
+        with f.loop(target.rows) as i:
+            terms = start(i), start(self._scaled(i, 1, 1)), column
+            for first, count, vectors in (
+                (0, strips, _ROW_VECTORS),
+                (strips * _ROW_VECTORS, 1, rest),
+            ):
+                if count and vectors:
+                    with f.loop(count) as index:
+                        j = self._scaled(index, _ROW_VECTORS * lanes, first * lanes)
+                        self._tile(target, a, b, (i, j), 1, vectors, lanes, terms)
+
+    def scatter(self, target: Block, source: Block, to: Array, start: Array) -> None:
         """Copy the entries at distances `start` in one block to distances `to` in another."""
         f, element = self.f, target.element
         firsts = np.flatnonzero(np.r_[True, (np.diff(to) != 1) | (np.diff(start) != 1)])
         runs = np.column_stack([to[firsts], start[firsts], np.diff(np.r_[firsts, len(to)])])
-        size = 1 if target.dtype == BOOL else np.dtype(target.dtype).itemsize
 
-        def move(place: Any, origin: Any, length: Any) -> None:
+        def move(place: Index, origin: Index, length: Index) -> None:
             ends = [
                 f.offset(b.pointer, element, (at, 1))
                 for b, at in ((target, place), (source, origin))
             ]
-            count = ("i64", self._scaled(length, size))
+            count = ("i64", self._scaled(length, SIZES[target.dtype]))
             f.call(
                 "void",
                 "llvm.memcpy.p0.p0.i64",
@@ -293,13 +331,10 @@ class Blocks:
             for run in runs.tolist():
                 move(*run)
             return
-        table, numbers = (
-            f.name("@runs"),
-            ", ".join(f"i64 {number}" for number in runs.ravel().tolist()),
-        )
-        f.declarations[f"{table} = private constant [{runs.size} x i64] [{numbers}]"] = None
+        place, origin, length = (f.table(column) for column in runs.T.tolist())
         with f.loop(len(runs)) as i:
-            run = [
-                f.let(f"load i64, ptr {f.offset(table, 'i64', (i, 3), (k, 1))}") for k in range(3)
-            ]
-            move(run[0], run[1], int(runs[0, 2]) if (runs[:, 2] == runs[0, 2]).all() else run[2])
+            move(
+                place(i),
+                origin(i),
+                int(runs[0, 2]) if (runs[:, 2] == runs[0, 2]).all() else length(i),
+            )

@@ -1,92 +1,124 @@
-"""The kernel round the loops: it copies inputs in, tests the checks, and copies results out."""
+"""The kernel round the loops: it copies inputs in, tests the checks, and copies results out.
+
+Its scratch memory starts as zeros. What depends on parameters alone is computed at the first call
+that is given that memory, and stays there.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
-from ...graph import DOUBLE, Node, needs
-from ...program import Port, Program
-from ..frame import PARAMETERS, Frame, Roles, stored_type
+from ...graph import DOUBLE, Node
+from ...program import Port, Program, Roles
+from ..frame import PARAMETERS, SCRATCH, Frame, Proceed, Vectors, stored_type
 from ..ir import TYPES, Function
 from ..jit import vector_bytes
 from .blocks import Block
 from .operations import Operations
 from .plan import Plan
-from .scratch import extent
+from .scratch import Scratch, extent
 
 
-def _allocate(f: Function) -> int:
-    """Define `%scratch`, aligned for any vector. The line returned is left for the allocation."""
-    line = len(f.lines)
-    f.do("")
-    f.branch(f.let("icmp ne ptr %memory, null"), "allocated", "refused")
-    f.start("refused")
-    f.do("ret i64 %start")
-    f.start("allocated")
-    address = f.let("ptrtoint ptr %memory to i64")
-    rounded = f.let(f"and i64 {f.let(f'add i64 {address}, 63')}, -64")
-    f.do(f"%scratch = inttoptr i64 {rounded} to ptr")
-    f.declarations["declare ptr @calloc(i64, i64)"] = None
-    return line
-
-
-def kernel(program: Program, roles: Roles) -> list[Function]:
-    frame, plan, carried = Frame(program, roles), Plan(program, roles.fixed), dict(roles.carried)
+def kernel(
+    program: Program, roles: Roles, vectors: Vectors, pattern: bytes
+) -> tuple[list[Function], int]:
+    """The functions, and how many bytes of scratch memory they need."""
+    frame, plan = Frame(program, roles, vectors), Plan(program, roles, pattern)
     doubles = any(node.dtype == DOUBLE and node.shape for node in plan.nodes)
-    f = frame.f
-    in_place = program.tables - {part for i in carried for part in program.inputs[i].parts}
-    operations = Operations(f, plan, min(8, vector_bytes() // (8 if doubles else 4)), in_place)
-    moving = [node for node in program.nodes if node not in plan.steady]
+    f, (memory,) = frame.f, frame.pointers(SCRATCH)
+    scratch = Scratch(f, memory, min(8, vector_bytes() // (8 if doubles else 4)))
+    body = _Body(frame, plan, Operations(f, plan, scratch))
 
-    def outside(pointer: str, node: Node, start: int, stride: int, stored: str) -> Block:
-        (rows, columns), first = extent(node.shape), f.offset(pointer, TYPES[stored], (start, 1))
+    (parameters,) = frame.pointers(PARAMETERS)
+    given = {
+        node: body.outside(parameters, node, *place, DOUBLE)
+        for node, place in program.offsets(roles.fixed).items()
+    }
+    with f.unless(f.let(f"load i1, ptr {memory}")):
+        for node, source in given.items():
+            body.operations.fetch(node, source)
+        body.operations.run(plan.once, plan.needed_by(plan.each_step))
+        f.do(f"store i1 {int(PARAMETERS in vectors.shared)}, ptr {memory}")
+    body.fetch(frame.carried, None)
+    return frame.close(body, [], []), scratch.needed
+
+
+class _Body:
+    def __init__(self, frame: Frame, plan: Plan, operations: Operations) -> None:
+        self.frame, self.program, self.plan = frame, frame.program, plan
+        self.operations, self.blocks, self.held = operations, operations.blocks, operations.held
+
+    def outside(self, pointer: str, node: Node, start: int, stride: int, stored: str) -> Block:
+        rows, columns = extent(node.shape)
+        first = self.frame.f.offset(pointer, TYPES[stored], (start, 1))
         return Block(first, rows, columns, columns * stride, stride, stored)
 
-    def blocks_of(port: Port, row: int, time: str | None) -> list[Block]:
-        (pointer,), stride, stored = frame.pointers(row, time), len(port.parts), stored_type(port)
-        return [outside(pointer, part, i, stride, stored) for i, part in enumerate(port.parts)]
-
-    def fetch(indexes: Iterable[int], time: str | None) -> None:
-        for index in indexes:
-            port = program.inputs[index]
-            sources = blocks_of(port, frame.input_row(index), time)
-            for part, source in zip(port.parts, sources, strict=True):
-                operations.fetch(part, source)
-
-    def deliver(index: int, parts: Sequence[Node], time: str | None) -> None:
-        targets = blocks_of(program.outputs[index], frame.output_row(index), time)
-        for target, part in zip(targets, parts, strict=True):
-            operations.blocks.copy(target, operations.held[part])
-
-    def step(time: str, unsound: str) -> None:
-        fetch(sorted(set(range(len(program.inputs))) - {*carried, *roles.fixed}), time)
-        operations.run(moving, plan.results)
-        sound = "true"
-        for check in program.checks:
-            holds = operations.blocks.read(operations.held[check.condition], 0, 0)
-            sound = f.let(f"and i1 {sound}, {holds}")
-        f.branch(sound, "sound", unsound)
-        f.start("sound")
-        for index, port in enumerate(program.outputs):
-            if index not in carried.values():
-                deliver(index, port.parts, time)
-        operations.assign(
-            [part for index in carried for part in program.inputs[index].parts],
-            [part for index in carried.values() for part in program.outputs[index].parts],
+    def _blocks_of(self, port: Port, row: int, time: str | None) -> list[Block]:
+        (pointer,), stride, stored = (
+            self.frame.pointers(row, time),
+            len(port.parts),
+            stored_type(port),
         )
+        return [self.outside(pointer, part, i, stride, stored) for i, part in enumerate(port.parts)]
 
-    def finish(_: list[str]) -> None:
-        for index, output in carried.items():
-            deliver(output, program.inputs[index].parts, None)
-        f.call("void", "free", ("ptr", "%memory"))
+    def _given(self, indexes: Iterable[int], time: str | None) -> Iterable[tuple[Node, Block]]:
+        for index in indexes:
+            port = self.program.inputs[index]
+            blocks = self._blocks_of(port, self.frame.input_row(index), time)
+            yield from zip(port.parts, blocks, strict=True)
 
-    allocation, (parameters,) = _allocate(f), frame.pointers(PARAMETERS)
-    for node, (start, stride) in program.offsets(roles.fixed).items():
-        operations.fetch(node, outside(parameters, node, start, stride, DOUBLE))
-    still_needed = [arg for node in moving for arg in needs(node)] + plan.results
-    operations.run([node for node in program.nodes if node in plan.steady], still_needed)
-    fetch(carried, None)
-    functions = frame.steps([], step, finish)
-    size = operations.scratch.size + operations.scratch.slack + 64
-    f.lines[allocation] = f"%memory = call ptr @calloc(i64 {size}, i64 1)"
-    return functions
+    def fetch(self, indexes: Iterable[int], time: str | None) -> None:
+        for part, source in self._given(indexes, time):
+            self.operations.fetch(part, source)
+
+    def _deliver(self, index: int, parts: Sequence[Node], time: str | None) -> None:
+        targets = self._blocks_of(self.program.outputs[index], self.frame.output_row(index), time)
+        for target, part in zip(targets, parts, strict=True):
+            self.blocks.copy(target, self.held[part])
+
+    def _carried(self, indexes: Iterable[int]) -> list[tuple[Node, Node]]:
+        """Each part of these carried inputs, and its next value."""
+        ports = [
+            (self.program.inputs[i], self.program.outputs[self.frame.carried[i]]) for i in indexes
+        ]
+        return [pair for old, new in ports for pair in zip(old.parts, new.parts, strict=True)]
+
+    def _end(self, time: str, sound: Proceed) -> None:
+        f, holds = self.frame.f, "true"
+        for check in self.program.checks:
+            holds = f.let(f"and i1 {holds}, {self.blocks.read(self.held[check.condition], 0, 0)}")
+        sound(holds)
+        for index in self.frame.recorded:
+            self._deliver(index, self.program.outputs[index].parts, time)
+
+    def step(self, time: str, state: list[str], sound: Proceed) -> list[str]:
+        plan = self.plan
+        self.fetch(self.frame.streamed, time)
+        self.operations.run(plan.each_step, [*plan.needed_by(plan.when_settled), *plan.flags])
+        self._end(time, sound)
+        slow = self._carried(i for i in self.frame.carried if i in plan.slow_inputs)
+        self._unchanged = [self.blocks.same(self.held[old], self.held[new]) for old, new in slow]
+        self.operations.assign(self._carried(self.frame.carried))
+        return state
+
+    def require_settled(self, settled: Proceed) -> bool:
+        for same in self._unchanged:
+            settled(same)
+        return bool(self._unchanged)
+
+    def settled_step(self, time: str, state: list[str], alike: Proceed) -> list[str]:
+        plan, slow = self.plan, self.plan.slow_inputs
+        for part, source in self._given([i for i in self.frame.streamed if i in slow], time):
+            alike(self.blocks.same(self.held[part], source))
+        self.fetch([i for i in self.frame.streamed if i not in slow], time)
+        before = [self.held[flag] for flag in plan.flags]
+        self.operations.run(plan.when_settled, [*plan.results, *plan.flags])
+        for flag, block in zip(plan.flags, before, strict=True):
+            alike(self.blocks.same(self.held[flag], block))
+        self._end(time, alike)
+        self.operations.assign(self._carried(i for i in self.frame.carried if i not in slow))
+        return state
+
+    def finish(self, state: list[str]) -> None:
+        for index, output in self.frame.carried.items():
+            self._deliver(output, self.program.inputs[index].parts, None)

@@ -2,33 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...graph import Node
-from ..ir import Function
-from .blocks import Block, Blocks
+from ..ir import Function, Index
+from .blocks import Block, Blocks, Entry
 from .plan import Plan
 from .scratch import Scratch, extent
 
 
 class Operations:
-    """`held` has each computed node's block; a sweep has a list of them, and a counter a name."""
+    """`held` has each computed node's block."""
 
-    def __init__(self, f: Function, plan: Plan, width: int, tables: set[Node]) -> None:
-        self.f, self.plan, self.tables = f, plan, tables
-        self.blocks, self.scratch = Blocks(f, width), Scratch(f, width)
-        self.held: dict[Node, Any] = {}
+    def __init__(self, f: Function, plan: Plan, scratch: Scratch) -> None:
+        self.f, self.plan = f, plan
+        self.blocks, self.scratch = Blocks(f, scratch.width), scratch
+        self.held: dict[Node, Block] = {}
+        self._swept: dict[Node, list[Block]] = {}
+        self._turn: Index = 0  # of the sweep that is being written
 
     def fetch(self, node: Node, source: Block) -> None:
-        """Copy a node's value in from the caller's memory, unless it is one of the `tables`."""
-        if node in self.tables:
+        """Copy a node's value in from the caller's memory, unless it is a table."""
+        if node in self.plan.tables:
             self.held[node] = source
-            return
-        self.held[node] = self.scratch.take(node.shape, node.dtype)
-        self.blocks.copy(self.held[node], source)
+        else:
+            self.held[node] = self.scratch.take(node.shape, node.dtype)
+            self.blocks.copy(self.held[node], source)
 
     def run(self, nodes: Sequence[Node], kept: Sequence[Node]) -> None:
         """Compute the nodes, and free each that is not `kept` after its last use among them."""
@@ -36,22 +37,25 @@ class Operations:
         last_use = {arg: node for node in nodes for arg in self.plan.reads(node)}
         freed = set(nodes).difference(kept)
         for node in nodes:
-            self.held[node] = self._lower(node)
+            if node.op == "sweep":
+                self._swept[node] = self._sweep(node)
+            else:
+                self.held[node] = self._lower(node)
             for arg in dict.fromkeys(self.plan.reads(node)):
                 if arg in freed and last_use[arg] is node:
-                    for block in self.held[arg] if arg.op == "sweep" else [self.held[arg]]:
+                    for block in self._swept.get(arg) or [self.held[arg]]:
                         self.scratch.release(block)
 
-    def _entry(self, node: Node) -> Callable[[Any, Any, int], str]:
-        """How to compute the node at one place, with all that is fused into it."""
+    def _entry(self, node: Node, anew: bool = True) -> Entry:
+        """How to compute a pointwise node at one place, with all that is fused into it."""
 
-        def entry(i: Any, j: Any, lanes: int) -> str:
+        def entry(i: Index, j: Index, lanes: int) -> str:
             known: dict[Node, str] = {}
 
             def value(part: Node) -> str:
                 if part in known:
                     return known[part]
-                if part in self.held:
+                if part not in self.plan.fused and (part is not node or not anew):
                     block = self.held[part]
                     spread = block if part.shape else block._replace(down=0, across=0)
                     return self.blocks.read(spread, i, j, lanes)
@@ -63,15 +67,13 @@ class Operations:
 
         return entry
 
-    def _lower(self, node: Node) -> Any:
+    def _lower(self, node: Node) -> Block:
         op, blocks = node.op, self.blocks
-        if op == "sweep":
-            return self._sweep(node)
         if op == "result":
-            block = self.held[node.args[0]][node.attribute]
+            block = self._swept[node.args[0]][node.attribute]
             return self.scratch.share(block, block)
         if op == "row":
-            whole, k = (self.held[arg] for arg in node.args)
+            whole, k = self.held[node.args[0]], self._turn
             rows, columns = extent(node.shape)
             pointer = blocks.address(
                 whole._replace(down=whole.down * rows), *((k, 0) if node.shape else (0, k))
@@ -82,7 +84,9 @@ class Operations:
         if op == "gather":
             return self._gather(node)
         target = self.scratch.take(node.shape, node.dtype)
-        if op == "matmul":
+        if node in self.plan.sparse:
+            self._multiply_sparse(target, node)
+        elif op == "matmul":
             a, b = (self.held[arg] for arg in node.args)
             blocks.multiply(target, a, b, self.plan.upper_only(node))
         elif op == "take":
@@ -91,12 +95,26 @@ class Operations:
             source = self.held[node.args[0]]
             blocks.mirror(target, source) if node.size > 1 else blocks.copy(target, source)
         elif op == "reduce":
-            source, entry = node.args[0], self._entry(node.args[0])
+            source, entry = node.args[0], self._entry(node.args[0], anew=False)
             along = entry if node.shape else lambda i, _, lanes: entry(0, i, lanes)
             blocks.reduce(target, node.attribute, source.shape[0], along)
         else:
             blocks.fill(target, self._entry(node))
         return target
+
+    def _multiply_sparse(self, target: Block, node: Node) -> None:
+        (side, used), (a, b) = self.plan.sparse[node], (self.held[arg] for arg in node.args)
+        if side == 0:
+            self.blocks.multiply_sparse(target, a, b, used)
+        elif a.rows == 1:
+            self.blocks.multiply_sparse(target.turned(), b.turned(), a.turned(), used.T)
+        else:  # as the transpose of a product whose left is sparse
+            right, product = (self.scratch.take((m.columns, m.rows), m.dtype) for m in (a, target))
+            self._copy(right, a.turned())
+            self.blocks.multiply_sparse(product, b.turned(), right, used.T)
+            self._copy(target, product.turned())
+            self.scratch.release(right)
+            self.scratch.release(product)
 
     def _view(self, node: Node, view: Block, owner: Block) -> Block:
         """The view itself, or a copy if a user of the node needs whole vectors of it."""
@@ -125,7 +143,7 @@ class Operations:
                 "", rows, columns, down, int(places[1]) - first if columns > 1 else 1, node.dtype
             )
             if (view.places() + first == places).all() and view.down >= 0:
-                pointer = self.f.offset(source.pointer, source.element, (first, 1))
+                pointer = self.scratch.further(source, first)
                 return self._view(node, view._replace(pointer=pointer), source)
         target = self.scratch.take(node.shape, node.dtype)
         owner = np.repeat(np.arange(len(sources)), [arg.size for arg in node.args])[index]
@@ -138,13 +156,13 @@ class Operations:
                 self.blocks.scatter(target, sources[i], to[owner == i], places[owner == i])
         return target
 
-    def assign(self, targets: Sequence[Node], sources: Sequence[Node]) -> None:
+    def assign(self, changes: Sequence[tuple[Node, Node]]) -> None:
         """Give all targets their next values at once, though one may be a view of another."""
         pairs = []
-        for target, source in zip(targets, sources, strict=True):
+        for target, source in changes:
             block = self.held[source]
             if block != self.held[target]:
-                if any(self.scratch.overlap(block, self.held[other]) for other in targets):
+                if any(self.scratch.overlap(block, self.held[other]) for other, _ in changes):
                     block = self.scratch.take(source.shape, source.dtype)
                     self._copy(block, self.held[source])
                 pairs.append((self.held[target], block))
@@ -161,7 +179,7 @@ class Operations:
         in_place = self.plan.in_place(node)
         with f.loop(loop.count) as turn:
             k = f.let(f"sub i64 {loop.count - 1}, {turn}") if loop.reverse else turn
-            self.held.update({member: k for member in loop.body if member.op == "counter"})
+            self._turn = k
             late = list(in_place.values())
             kept = [
                 *loop.updated,
@@ -175,7 +193,7 @@ class Operations:
                 self._copy(stack._replace(pointer=pointer, rows=1, columns=source.columns), source)
             for old, new in in_place.items():
                 self._overwrite(old, new)
-            self.assign(loop.carried, loop.updated)
+            self.assign(list(zip(loop.carried, loop.updated, strict=True)))
         return [self.held[inside] for inside in loop.carried] + stacks
 
     def _overwrite(self, old: Node, new: Node) -> None:

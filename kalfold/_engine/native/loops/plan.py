@@ -3,37 +3,41 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
-from ...graph import ELEMENTWISE, Node, UntraceableError, needs
-from ...program import Program
+from ...analysis.settling import slow_inputs, split
+from ...analysis.zeros import sparse_products
+from ...graph import ELEMENTWISE, Node, needs
+from ...program import Program, Roles
 
 _POINTWISE = {*ELEMENTWISE, "where", "cast", "copy"}
-# Beyond this, compiling takes longer than a user should wait.
-_MOST_OPERATIONS = 2500
 _LONGEST_FUSION = 64
 
 
 class Plan:
-    """`steady` nodes depend on parameters alone. A `fused` one has no memory of its own."""
+    """Nodes are computed `once` or at `each_step`, and some of those `when_settled` too.
 
-    def __init__(self, program: Program, fixed: Sequence[int]) -> None:
+    A `fused` one has no memory of its own, and `tables` stay in the caller's.
+    """
+
+    def __init__(self, program: Program, roles: Roles, pattern: bytes) -> None:
+        self.results = [part for port in program.outputs for part in port.parts]
+        self.results += [check.condition for check in program.checks]
+        self.sparse = sparse_products(program, roles.fixed, pattern)
+        self.tables = program.tables - {
+            p for i, _ in roles.carried for p in program.inputs[i].parts
+        }
+        self._schedule(program, roles)
+
         self.nodes: list[Node] = []
         # None stands for a reader that only copies: the caller, or a sweep's next turn.
         self._users: defaultdict[Node, list[Node | None]] = defaultdict(list)
-        self.results = [part for port in program.outputs for part in port.parts]
-        self.results += [check.condition for check in program.checks]
-        copied = list(self.results)
-        self.steady = set(program.offsets(fixed))
+        copied = self.results + self.flags
         for node in program.nodes:
             if node.op == "sweep":
                 self.nodes += node.attribute.body
                 copied += node.attribute.updated + node.attribute.emitted
             self.nodes.append(node)
-            if self.steady.issuperset(needs(node)):
-                self.steady.add(node)
-        if len(self.nodes) > _MOST_OPERATIONS:
-            raise UntraceableError(f"it takes more than {_MOST_OPERATIONS} array operations")
         for node in self.nodes:
             for arg in node.args:
                 self._users[arg].append(node)
@@ -41,12 +45,31 @@ class Plan:
             self._users[node].append(None)
         self.fused = {node for node in self.nodes if self._fuses(node)}
 
+    def _schedule(self, program: Program, roles: Roles) -> None:
+        steady = set(program.offsets(roles.fixed))
+        for node in program.nodes:
+            if steady.issuperset(needs(node)):
+                steady.add(node)
+        self.slow_inputs = slow = slow_inputs(program, roles.fixed, roles.carried)
+        given = {p for i, port in enumerate(program.inputs) if i not in slow for p in port.parts}
+        settled = [p for i, o in roles.carried if i in slow for p in program.outputs[o].parts]
+        fast, self.flags = split(program.nodes, needs, given - steady if slow else (), settled)
+        fast.update(self.flags)
+        self.once = [node for node in program.nodes if node in steady]
+        self.each_step = [node for node in program.nodes if node not in steady]
+        self.when_settled = [node for node in program.nodes if node in fast]
+        self._often = {node: (node in steady, node in fast) for node in program.nodes}
+
+    def needed_by(self, nodes: Iterable[Node]) -> list[Node]:
+        """What must stay in memory for these nodes and the results."""
+        return [arg for node in nodes for arg in needs(node)] + self.results
+
     def _fuses(self, node: Node) -> bool:
         """Whether a pointwise node can be computed inside the loop of its only user."""
         user, *others = set(self._users[node]) or [None]
         if node.op not in _POINTWISE or user is None or others:
             return False
-        if user.in_sweep != node.in_sweep or (user in self.steady) != (node in self.steady):
+        if self._often.get(user) != self._often.get(node):
             return False
         if user.op == "reduce":
             return len(node.shape) == 2

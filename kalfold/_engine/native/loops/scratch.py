@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
-import numpy as np
-
-from ...graph import BOOL
 from ..ir import Function
-from .blocks import Block
+from .blocks import SIZES, Block
+
+_ALIGNMENT = 64
 
 
 def extent(shape: Sequence[int]) -> tuple[int, int]:
@@ -19,39 +18,70 @@ def extent(shape: Sequence[int]) -> tuple[int, int]:
     return math.prod(shape[:-1]), shape[-1] if shape else 1
 
 
-class Scratch:
-    """Hands out padded blocks, and takes one back when nothing refers to it any more."""
+@dataclass
+class _Claim:
+    kind: tuple[int, str]  # bytes, and their type: padding must not hold what is slow to compute on
+    start: int
+    references: int = 1
 
-    def __init__(self, f: Function, width: int) -> None:
-        self.f, self.width, self.size, self.slack = f, width, 0, 0
+
+class Scratch:
+    """Hands out padded blocks, and takes one back when nothing refers to it any more.
+
+    The first byte of `memory` is left alone.
+    """
+
+    def __init__(self, f: Function, memory: str, width: int) -> None:
+        self.f, self.width, self._size, self._slack = f, width, 0, 0
         self._spare: defaultdict[tuple[int, str], list[int]] = defaultdict(list)
-        self._claims: dict[str, list[Any]] = {}
+        self._claims: dict[str, _Claim] = {}
+        self._starts: dict[str, int] = {}
+        beyond = f.let(f"add i64 {f.let(f'ptrtoint ptr {memory} to i64')}, {_ALIGNMENT}")
+        self._base = f.let(f"inttoptr i64 {f.let(f'and i64 {beyond}, -{_ALIGNMENT}')} to ptr")
+        self._line = len(f.lines) - 1
+
+    @property
+    def needed(self) -> int:
+        return self._size + self._slack + _ALIGNMENT
+
+    def _pointer(self, start: int) -> str:
+        """Defined at the top of the function, so that it holds in every branch."""
+        pointer = self.f.name()
+        self.f.lines[self._line] += f"\n{pointer} = getelementptr i8, ptr {self._base}, i64 {start}"
+        self._starts[pointer] = start
+        return pointer
 
     def take(self, shape: Sequence[int], dtype: str) -> Block:
-        (rows, columns), item = extent(shape), 1 if dtype == BOOL else np.dtype(dtype).itemsize
+        (rows, columns), item = extent(shape), SIZES[dtype]
         height, down = (1 if n == 1 else -(-n // self.width) * self.width for n in (rows, columns))
-        kind = (-(-height * down * item // 64) * 64, dtype)
+        kind = (-(-height * down * item // _ALIGNMENT) * _ALIGNMENT, dtype)
         if self._spare[kind]:
             start = self._spare[kind].pop()
         else:
-            start, self.size = self.size, self.size + kind[0]
+            start, self._size = self._size, self._size + kind[0]
         # A view that starts part of the way into a block may be read a square beyond its end.
-        self.slack = max(self.slack, (down + 1) * self.width * item)
-        pointer = self.f.let(f"getelementptr i8, ptr %scratch, i64 {start}")
-        self._claims[pointer] = [1, kind, start]
+        self._slack = max(self._slack, (down + 1) * self.width * item)
+        pointer = self._pointer(start)
+        self._claims[pointer] = _Claim(kind, start)
         return Block(pointer, rows, columns, down, 1, dtype)
+
+    def further(self, block: Block, entries: int) -> str:
+        """A pointer so many entries into the block."""
+        if block.pointer in self._starts:
+            return self._pointer(self._starts[block.pointer] + entries * SIZES[block.dtype])
+        return self.f.offset(block.pointer, block.element, (entries, 1))
 
     def share(self, view: Block, owner: Block) -> Block:
         """Count a view as one more reference to its owner's memory."""
         self._claims[view.pointer] = self._claims[owner.pointer]
-        self._claims[view.pointer][0] += 1
+        self._claims[view.pointer].references += 1
         return view
 
     def overlap(self, a: Block, b: Block) -> bool:
-        return self._claims[a.pointer] is self._claims[b.pointer]
+        return self._claims.get(a.pointer) is self._claims[b.pointer]
 
     def release(self, block: Block) -> None:
         claim = self._claims[block.pointer]
-        claim[0] -= 1
-        if not claim[0]:
-            self._spare[claim[1]].append(claim[2])
+        claim.references -= 1
+        if not claim.references:
+            self._spare[claim.kind].append(claim.start)

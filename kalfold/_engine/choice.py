@@ -1,0 +1,104 @@
+"""Choose what to turn a program into.
+
+The choice depends on the program, its parameters' zeros and the count of series, so the same call
+always gives the same bits. The one exception moves between two emitters of the same terms: a short
+job stays in Python until machine code is worth loading.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .analysis.zeros import sparse_products, sparse_work
+from .cache import Cache
+from .graph import SINGLE, UntraceableError
+from .native import llvm
+from .program import Program
+
+NATIVE, PYTHON, PLAIN = "native", "python", "plain"
+
+# Each is in the units of `Program.work`, of which Python on floats does about 70 in a microsecond.
+_QUICK = 1100  # a step that is fast enough on floats not to wait for machine code
+_CALL = 40  # one call to numpy
+_MOST_UNROLLED = 24_000  # beyond this Python takes too long to compile
+_BLAS = 100_000_000  # a step that spends its time in products, for which numpy has all the cores
+_LOADING = 12_000_000  # loading llvmlite, and a first compilation
+_MOST_OPERATIONS = 2500  # loops for more would take over two seconds to compile
+_FEWEST_LANES = 32
+
+_works: Cache[int] = Cache(1024)
+
+
+class Emitter(enum.Enum):
+    MACHINE = enum.auto()
+    NUMBERS = enum.auto()  # Python, on floats
+    LANES = enum.auto()  # the same on numpy vectors, with a series in each lane
+    ARRAYS = enum.auto()  # numpy, on whole arrays
+
+
+class Choice(NamedTuple):
+    emitter: Emitter
+    reason: str | None  # why not machine code
+
+    @property
+    def engine(self) -> str:
+        return NATIVE if self.emitter is Emitter.MACHINE else PYTHON
+
+
+class _Allowance:
+    """The work that a process may do on floats before it loads llvmlite. No program gets two turns."""
+
+    def __init__(self) -> None:
+        self._left, self._served = _LOADING, set[bytes]()
+
+    def covers(self, program: Program, steps: int) -> bool:
+        work = (program.work + 100) * (steps + 500)  # unrolling takes as long as 500 steps
+        if llvm.is_loaded() or work > self._left or program.key in self._served:
+            return False
+        if not program.unrolls or any(node.dtype == SINGLE for node in program.nodes):
+            return False  # the bits would differ
+        self._left -= work
+        self._served.add(program.key)
+        return True
+
+
+_allowance = _Allowance()
+
+
+def choose(
+    program: Program,
+    fixed: tuple[int, ...],
+    pattern: bytes,
+    engines: Sequence[str],
+    series: int = 1,
+    steps: int | None = None,
+) -> Choice:
+    """The best emitter that `engines` allows. With Python first, a quick step stays in Python."""
+    work = _works.get(
+        (program.key, fixed, pattern),
+        lambda: sparse_work(program, sparse_products(program, fixed, pattern)),
+    )
+    reason: str | None = f'engine="{PYTHON}" was asked for'
+    if NATIVE in engines:
+        if PYTHON in engines:
+            if engines[0] == PYTHON and work <= _QUICK and program.unrolls:
+                return Choice(Emitter.NUMBERS, "so small a step is quick enough in Python")
+            if steps is not None and _allowance.covers(program, series * steps):
+                return Choice(Emitter.NUMBERS, "it was too short to wait for machine code")
+            if work > _BLAS:
+                return Choice(Emitter.ARRAYS, "numpy is the faster on matrices so large")
+        if not program.unrolls and program.operations > _MOST_OPERATIONS:
+            reason = f"it takes more than {_MOST_OPERATIONS} array operations"
+        elif (reason := llvm.why_unavailable()) is None:
+            return Choice(Emitter.MACHINE, None)
+    if PYTHON not in engines:
+        raise UntraceableError(reason)
+    if program.work <= _MOST_UNROLLED:
+        calls = _CALL * program.operations
+        if series >= _FEWEST_LANES and work * (_CALL // 2 + series // 20) < series * calls:
+            return Choice(Emitter.LANES, reason)
+        if work < calls:
+            return Choice(Emitter.NUMBERS, reason)
+    return Choice(Emitter.ARRAYS, reason)

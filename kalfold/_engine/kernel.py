@@ -1,0 +1,219 @@
+"""Run a program in a loop over arrays of series and steps, on any engine."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from .._arrays import Array
+from .cache import Cache
+from .choice import Emitter, choose
+from .program import Program, Roles, pattern
+from .straight.unroll import Structure
+from .threads import run_jobs
+from .tree import Leaf, storage
+
+# Python hears Ctrl-C only between calls, so a first call does about this much: some 10 ms.
+_WORK_PER_CALL = 200_000_000
+_QUICK_CALL, _MOST_GROWTH = 0.004, 64  # once the state has settled, calls can take more steps
+_MOST_COPIED = 1 << 18  # numbers of an input that are converted at a time
+
+
+class Loop(Protocol):
+    lanes: int  # series that stop together
+    parallel: bool  # whether threads gain anything
+    most_series: int  # in one call
+    cost: int  # its time for a unit of work, beside machine code's
+
+    def __call__(
+        self,
+        parameters: Array,
+        inputs: Sequence[Array],
+        outputs: Sequence[Array],
+        steps: int,
+        failed: Array,
+    ) -> int:
+        """Run each series that `failed` has an entry for, and mark those that fail a check.
+
+        Arrays have axes for series and steps. It returns the step at which the last one stopped.
+        """
+
+
+_loops: Cache[Loop] = Cache(512)
+
+
+def _loop(
+    emitter: Emitter,
+    program: Program,
+    roles: Roles,
+    special: bytes,
+    structures: Mapping[int, Structure],
+    shared: tuple[bool, ...],
+) -> Loop:
+    if emitter is Emitter.MACHINE:
+        from .native.kernel import NativeLoop
+
+        return NativeLoop(program, roles, special, structures, shared)
+    from .python.loop import ArraysLoop, LanesLoop, NumbersLoop
+
+    if emitter is Emitter.ARRAYS:
+        return ArraysLoop(program, roles)
+    kind = LanesLoop if emitter is Emitter.LANES else NumbersLoop
+    return kind(program, roles, special, structures)
+
+
+def _structure(states: Array) -> Structure:
+    """The zeros and the symmetry that the first states of all series share."""
+    if states.dtype.kind == "c":
+        return tuple(range(2 * states[0].size))
+    bits = states.view(f"u{states.itemsize}")  # since -0.0 is not 0.0
+    places, used = np.arange(bits[0].size).reshape(bits.shape[1:]), bits.any(axis=0)
+    if places.ndim == 2 and np.array_equal(bits, bits.swapaxes(1, 2)):
+        places = np.minimum(places, places.T)
+    # A zero keeps its place in the symmetry, for when it stops being zero.
+    return tuple(np.where(used, places, ~places).ravel().tolist())
+
+
+def is_shared(array: Array) -> bool:
+    """Whether every series sees the same memory."""
+    return len(array) == 1 or array.strides[0] == 0
+
+
+def _usable(array: Array, leaf: Leaf) -> Array:
+    """An array (S, T, ...) whose last axes a loop can read, with repeats left unexpanded."""
+    if array.dtype == storage(leaf) and array[0, 0, ...].flags.c_contiguous:
+        return array
+    distinct = array[tuple(slice(None) if stride else slice(1) for stride in array.strides[:2])]
+    return np.broadcast_to(np.ascontiguousarray(distinct, storage(leaf)), array.shape)
+
+
+class Kernel:
+    """A program bound to arrays, whose axes are series, steps, then the leaf's own.
+
+    An input has one series if all share it. A carried input has one step: the first state. So has
+    one that is `fixed`. `engine` is that one of `engines` which suits about so many `steps`, and
+    `reason` says why it is not native.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        inputs: Sequence[Array],
+        fixed: Sequence[int],
+        carried: Sequence[tuple[int, int]],
+        series: int,
+        steps: int | None = None,
+        engines: Sequence[str] = ("native",),
+    ) -> None:
+        self.program, self.inputs, self.series = program, list(inputs), series
+        for port, array in zip(program.inputs, inputs, strict=True):
+            if array.shape[2:] != port.leaf.shape or len(array) not in (1, series):
+                raise ValueError(f"an array of shape {array.shape} does not fit {port.leaf}")
+        rows = 1 if all(is_shared(inputs[i]) for i in fixed) else series
+        self._parameters = program.parameters([inputs[i][:rows] for i in fixed], rows)[:, None]
+        self.state: dict[int, Array] = {}
+        for index, output in carried:
+            leaf = program.inputs[index].leaf
+            self.state[output] = self.inputs[index] = np.empty(
+                (series, 1, *leaf.shape), storage(leaf)
+            )
+            self.state[output][...] = inputs[index]
+
+        roles, special = Roles(tuple(fixed), tuple(carried)), pattern(self._parameters[:, 0])
+        choice = choose(program, roles.fixed, special, engines, series, steps)
+        self.engine, self.reason, emitter = choice.engine, choice.reason, choice.emitter
+        structures, shared = {}, ()
+        if emitter is Emitter.ARRAYS:
+            special = b""
+        elif program.unrolls or emitter is not Emitter.MACHINE:
+            structures = {i: _structure(self.inputs[i][: len(inputs[i]), 0]) for i, _ in carried}
+        if emitter is Emitter.MACHINE and series > 1:
+            shared = tuple(map(is_shared, [self._parameters, *self.inputs]))
+        self._loop = _loops.get(
+            (program.key, roles, emitter, special, shared, *structures.values()),
+            lambda: _loop(emitter, program, roles, special, structures, shared),
+        )
+        self._streamed = sorted(set(range(len(inputs))) - {*fixed, *dict(carried)})
+        self._most = max(
+            1, _MOST_COPIED // max([program.inputs[i].width for i in self._streamed], default=1)
+        )
+        self._pace = _WORK_PER_CALL // ((program.work + 200) * self._loop.cost)
+        self._failed = np.zeros(series, bool)
+
+    def _calls(
+        self, outputs: Mapping[int, Array], some: slice, start: int, stop: int
+    ) -> Iterator[int]:
+        """Run some series from `start`, where the outputs begin; after each call, how many steps."""
+        failed, done = self._failed[some], 0
+        parameters, *inputs = (
+            a if len(a) == 1 else a[some] for a in (self._parameters, *self.inputs)
+        )
+        most = max(
+            1,
+            min(self._pace * _MOST_GROWTH if self._loop.parallel else self._pace, self._most)
+            // len(failed),
+        )
+        pace = max(1, min(self._pace // len(failed), most))
+        while (count := min(pace, stop - start - done)) > 0:
+            given, began = list(inputs), time.perf_counter()
+            for i in self._streamed:
+                given[i] = _usable(
+                    inputs[i][:, start + done :][:, :count], self.program.inputs[i].leaf
+                )
+            results = [
+                self.state[o][some] if o in self.state else outputs[o][some, done:]
+                for o in range(len(self.program.outputs))
+            ]
+            reached = self._loop(parameters, given, results, count, failed)
+            if time.perf_counter() - began < _QUICK_CALL:
+                pace = min(4 * pace, most)
+            yield reached
+            if reached < count and len(failed) == 1:
+                return
+            done += count
+
+    def _check(self, outputs: Mapping[int, Array], start: int, stop: int) -> None:
+        """Machine code trusts its pointers, so every extent is checked here."""
+        fits = all(self.inputs[i].shape[1] >= stop for i in self._streamed)
+        for index, port in enumerate(self.program.outputs):
+            if index not in self.state:
+                array = outputs[index]
+                fits &= array.shape == (self.series, stop - start, *port.leaf.shape)
+                fits &= array.dtype == storage(port.leaf)
+                fits &= array.flags.writeable and array[0, 0, ...].flags.c_contiguous
+        if not fits:
+            raise ValueError("the arrays do not fit the kernel")
+
+    def run(
+        self, outputs: Mapping[int, Array], start: int, stop: int, progress: Callable[[int], object]
+    ) -> int:
+        """Run one series from `start` to `stop` or a failed check, and return where it stopped."""
+        self._check(outputs, start, stop)
+        for steps in self._calls(outputs, slice(1), start, stop):
+            progress(steps)
+            start += steps
+        return start
+
+    def run_many(self, outputs: Mapping[int, Array], steps: int, threads: int) -> Array:
+        """Run every series, and return a mask of those whose results are void."""
+        self._check(outputs, 0, steps)
+        lanes, size = self._loop.lanes, self._loop.most_series
+        if self._loop.parallel:
+            # Equal shares, a few for each thread if they are long, so that the threads end together.
+            rounds = math.ceil(
+                self.series * steps * 3 / (max(1, min(self._pace, self._most)) * threads)
+            )
+            size = math.ceil(self.series / (rounds * threads * lanes)) * lanes
+        shares = [slice(first, first + size) for first in range(0, self.series, size)]
+        run_jobs(
+            [self._calls(outputs, some, 0, steps) for some in shares],
+            threads if self._loop.parallel else 1,
+        )
+        return np.repeat(self._failed[::lanes], lanes)[: self.series]
+
+
+kernel_for = Kernel

@@ -1,0 +1,40 @@
+"""Where a numpy array keeps its address and shape. The buffer protocol would double a call's time."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+
+import numpy as np
+
+from ..._arrays import Array
+
+C_CONTIGUOUS = 1
+
+
+class Layout(ctypes.Structure):
+    """The start of numpy's PyArrayObject."""
+
+    _fields_ = (
+        ("head", ctypes.c_char * object.__basicsize__),
+        ("data", ctypes.c_void_p),
+        ("ndim", ctypes.c_int),
+        ("shape", ctypes.POINTER(ctypes.c_ssize_t)),
+        ("strides_and_base", ctypes.c_void_p * 2),
+        ("dtype", ctypes.c_void_p),
+        ("flags", ctypes.c_int),
+    )
+
+
+def address(array: Array) -> int:
+    return int(Layout.from_address(id(array)).data)
+
+
+@functools.cache
+def layout_is_known() -> bool:
+    for probe in np.empty((2, 3)), np.empty((2, 3, 4))[1:, :, ::2]:
+        seen = Layout.from_address(id(probe))
+        facts = seen.data, seen.ndim, seen.dtype, bool(seen.flags & C_CONTIGUOUS)
+        if facts != (probe.ctypes.data, probe.ndim, id(probe.dtype), probe.flags.c_contiguous):
+            return False
+    return True

@@ -1,0 +1,86 @@
+"""A program as a Python function from its inputs to its outputs, or to None if a check fails."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..analysis.settling import slow_inputs
+from ..program import Program, Roles
+from ..straight.terms import Lowered, in_order
+from ..straight.unroll import Structure, unroll_loop
+from . import whole
+from .dialects import Arrays, Lanes, Numbers
+from .routines import ARRAYS, CAREFUL, NUMBERS, Function, Text, defined
+from .source import Part, settling_part, source
+
+# An input has a memory of its own if at least this many calls to numpy depend on it alone.
+_WORTH_REMEMBERING = 8
+_quietly = np.errstate(all="ignore")
+
+
+def _settling(program: Program, roles: Roles, lowered: Lowered) -> list[Part]:
+    slow = slow_inputs(program, roles.fixed, roles.carried)
+    results = [output for index, output in roles.carried if index in slow]
+    return [settling_part(lowered, slow, results)] if slow else []
+
+
+def numbers_text(
+    program: Program, roles: Roles, pattern: bytes, structures: Mapping[int, Structure]
+) -> Text:
+    """For a function on floats, whose inputs and outputs are flat sequences."""
+    lowered = unroll_loop(program, roles.fixed, pattern, roles.carried, structures)
+    parts = _settling(program, roles, lowered)
+    # A part that includes a model in the packet seldom repeats, and a small step feels the test.
+    return Text(source(lowered, Numbers, [p for p in parts if structures or len(p.ports) == 1]))
+
+
+def on_numbers(text: Text, parameters: Array) -> tuple[Function, Function]:
+    """The function, and one to call where that raises, as Python does for infinity and NaN."""
+
+    @cache
+    def bound() -> Function:
+        return defined(text.source, CAREFUL)(parameters)
+
+    @_quietly
+    def careful(*inputs: Sequence[float]) -> Any:
+        return bound()(*[np.asarray(numbers, float) for numbers in inputs])
+
+    try:
+        return defined(text.source, NUMBERS)(parameters.tolist()), careful
+    except (ArithmeticError, ValueError):
+        return careful, careful
+
+
+def lanes_text(
+    program: Program, roles: Roles, pattern: bytes, structures: Mapping[int, Structure]
+) -> Text:
+    """For a function on vectors of series. It never fails: its last output lists the conditions."""
+    lowered = unroll_loop(program, roles.fixed, pattern, roles.carried, structures)
+    return Text(source(Lowered(lowered.inputs, [*lowered.outputs, lowered.conditions], []), Lanes))
+
+
+def arrays_text(program: Program, roles: Roles) -> Text:
+    """For a function on C-ordered arrays and numpy's scalars, whose outputs must be copied."""
+    lowered, data = whole.lower(program, roles.fixed)
+    counts = Counter(term.sources for term in in_order(lowered.results + lowered.conditions))
+    parts = [
+        Part([index])
+        for index in lowered.inputs
+        if counts[1 << index] >= _WORTH_REMEMBERING and index not in dict(roles.carried)
+        if program.tables.isdisjoint(program.inputs[index].parts)
+    ]
+    return Text(source(lowered, Arrays, parts + _settling(program, roles, lowered)), data)
+
+
+@_quietly
+def on_arrays(text: Text, parameters: Sequence[Array]) -> Function:
+    """The function of `arrays_text` or `lanes_text`."""
+    return _quietly(
+        defined(text.source, ARRAYS)([*parameters, *text.data] if text.data else parameters)
+    )

@@ -1,0 +1,148 @@
+"""The functions that emitted Python calls, and the scopes in which it finds them."""
+
+from __future__ import annotations
+
+import functools
+import math
+import struct
+from collections.abc import Callable, Sequence
+from types import CodeType
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.linalg import _umath_linalg  # the public functions take longer to start than to finish
+
+from ..._arrays import Array
+from ..graph import LIBM, Shape
+
+Function = Callable[..., Any]
+_SMALL_TRIANGLE = 24
+
+
+class Text(NamedTuple):
+    """The source of `bind`, and the last of its parameters: all in the code that has a size."""
+
+    source: str
+    data: tuple[Any, ...] = ()
+
+
+@functools.lru_cache(maxsize=256)
+def compiled(source: str) -> CodeType:
+    return compile(source, "<kalfold step>", "exec")
+
+
+def defined(source: str, scope: dict[str, Any], name: str = "bind") -> Function:
+    found: dict[str, Function] = {}
+    exec(compiled(source), scope, found)
+    return found[name]
+
+
+def spread(value: Array, shape: Shape) -> Array:
+    array = np.empty(shape, np.result_type(value))
+    array[...] = value
+    return array
+
+
+def assembled(shape: Shape, filling: Array, *pieces: Any) -> Array:
+    """An array from pairs of an index and what goes there."""
+    array = spread(filling, shape)
+    for i in range(0, len(pieces), 2):
+        array[pieces[i]] = pieces[i + 1]
+    return array
+
+
+def diagonal(shape: Shape, filling: Array, entries: Array) -> Array:
+    array = spread(filling, shape)
+    array.ravel()[:: shape[1] + 1] = entries
+    return array
+
+
+def mirrored(n: int) -> Array:
+    """For each entry of a square, its place if it is in the upper triangle, or its reflection's."""
+    places = np.arange(n * n).reshape(n, n)
+    return np.minimum(places, places.T)
+
+
+def joined(real: Array, imaginary: Array) -> Array:
+    array = np.array(real, np.result_type(real, np.complex64), order="C")
+    array.imag = imaginary
+    return array[()] if not array.shape else array
+
+
+def picked(table: Array, places: Array) -> Array:
+    """From each series' column of the table, the entry at that series' place."""
+    return table[np.intp(places), np.arange(table.shape[1])]
+
+
+def swept(
+    body: Text, count: int, reverse: bool, carried: Sequence[Array], *outside: Array
+) -> tuple[Array, ...]:
+    """The last carried values of a sweep, then what it emitted."""
+    turn, size = defined(body.source, ARRAYS)(body.data), len(carried)
+    emitted = []
+    for k in reversed(range(count)) if reverse else range(count):
+        results = turn(k, *carried, *outside)
+        carried = results[:size]
+        emitted.append(results[size:])
+    return (*carried, *map(np.array, zip(*emitted[:: -1 if reverse else 1], strict=True)))
+
+
+def eliminated(
+    M: Array, above: Array, ones: Array, floor: Array
+) -> tuple[None, Array, Array] | None:
+    """The results of `linalg.eliminate`'s sweep, unless it would drop a pivot."""
+    root = _umath_linalg.cholesky_up(M)
+    strict = root * above
+    # Not the root's diagonal squared: a lone pivot must be exact, for a huge prior's gain to be 1.
+    d = M.diagonal() - ones.dot(strict * strict)
+    return None if 0 in (d > floor).tobytes() else (None, strict / root.diagonal()[:, None], d)
+
+
+def inverse(triangle: Array) -> Array:
+    """Of an upper triangle, in which LU neither pivots nor fills; but it does a square's work."""
+    half = len(triangle) // 2
+    if len(triangle) <= _SMALL_TRIANGLE:
+        return _umath_linalg.inv(triangle)
+    result = np.zeros(triangle.shape, triangle.dtype)
+    result[:half, :half] = first = inverse(triangle[:half, :half])
+    result[half:, half:] = last = inverse(triangle[half:, half:])
+    result[:half, half:] = -first.dot(triangle[:half, half:]).dot(last)
+    return result
+
+
+def _hypot(a: float, b: float) -> float:
+    return abs(complex(a, b))  # the C library's, as machine code calls; `math` has its own
+
+
+def _never_raising(function: Callable[..., float], instead: np.ufunc) -> Function:
+    def guarded(*arguments: float) -> Any:
+        try:
+            return np.float64(function(*arguments))
+        except (ArithmeticError, ValueError):
+            return instead(*arguments)
+
+    return guarded
+
+
+NUMBERS: dict[str, Any] = vars(math) | {"hypot": _hypot, "pack": struct.pack, "number": float}
+# The same on numpy's floats, which give infinity or NaN where Python's raise.
+CAREFUL = NUMBERS | {"number": np.float64}
+CAREFUL |= {
+    name: _never_raising(NUMBERS[name], getattr(np, op))
+    for op, name in (LIBM | {"sqrt": "sqrt"}).items()
+}
+ARRAYS = NUMBERS | {"np": np}
+ARRAYS |= {
+    function.__name__: function
+    for function in (
+        spread,
+        assembled,
+        diagonal,
+        mirrored,
+        joined,
+        picked,
+        swept,
+        eliminated,
+        inverse,
+    )
+}

@@ -1,0 +1,1 @@
+"""Programs as straight-line code, and its text in any language. Internal."""
