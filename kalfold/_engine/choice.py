@@ -26,7 +26,6 @@ _MOST_UNROLLED = 24_000  # beyond this Python takes too long to compile
 _BLAS = 100_000_000  # a step that spends its time in products, for which numpy has all the cores
 _LOADING = 12_000_000  # loading llvmlite, and a first compilation
 _MOST_OPERATIONS = 2500  # loops for more would take over two seconds to compile
-_FEWEST_LANES = 32
 
 _works: Cache[int] = Cache(1024)
 
@@ -34,7 +33,7 @@ _works: Cache[int] = Cache(1024)
 class Emitter(enum.Enum):
     MACHINE = enum.auto()
     NUMBERS = enum.auto()  # Python, on floats
-    LANES = enum.auto()  # the same on numpy vectors, with a series in each lane
+    LANES = enum.auto()  # numpy, on arrays with an axis for the series
     ARRAYS = enum.auto()  # numpy, on whole arrays
 
 
@@ -48,7 +47,7 @@ class Choice(NamedTuple):
 
 
 class _Allowance:
-    """The work that a process may do on floats before it loads llvmlite. No program gets two turns."""
+    """The work that a process may do on floats before it loads llvmlite, once for a program."""
 
     def __init__(self) -> None:
         self._left, self._served = _LOADING, set[bytes]()
@@ -95,10 +94,10 @@ def choose(
             return Choice(Emitter.MACHINE, None)
     if PYTHON not in engines:
         raise UntraceableError(reason)
+    calls = _CALL * program.operations
+    costs = {Emitter.ARRAYS: calls + program.work // 400}
     if program.work <= _MOST_UNROLLED:
-        calls = _CALL * program.operations
-        if series >= _FEWEST_LANES and work * (_CALL // 2 + series // 20) < series * calls:
-            return Choice(Emitter.LANES, reason)
-        if work < calls:
-            return Choice(Emitter.NUMBERS, reason)
-    return Choice(Emitter.ARRAYS, reason)
+        costs[Emitter.NUMBERS] = work
+    if series > 1:
+        costs[Emitter.LANES] = 4 * calls // series + program.work // 30
+    return Choice(min(costs, key=costs.__getitem__), reason)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -46,7 +47,7 @@ class Loop(Protocol):
 _loops: Cache[Loop] = Cache(512)
 
 
-def _loop(
+def loop_for(
     emitter: Emitter,
     program: Program,
     roles: Roles,
@@ -54,16 +55,23 @@ def _loop(
     structures: Mapping[int, Structure],
     shared: tuple[bool, ...],
 ) -> Loop:
+    """With many series, `shared` tells whether all have the same parameters, and each input."""
+    key = program.key, roles, emitter
     if emitter is Emitter.MACHINE:
         from .native.kernel import NativeLoop
 
-        return NativeLoop(program, roles, special, structures, shared)
-    from .python.loop import ArraysLoop, LanesLoop, NumbersLoop
+        build = partial(NativeLoop, program, roles, special, structures, shared)
+        return _loops.get((*key, special, shared, *structures.values()), build)
+    if emitter is Emitter.LANES:
+        from .python.lanes import LanesLoop
+
+        return _loops.get(key, partial(LanesLoop, program, roles))
+    from .python.loop import ArraysLoop, NumbersLoop
 
     if emitter is Emitter.ARRAYS:
-        return ArraysLoop(program, roles)
-    kind = LanesLoop if emitter is Emitter.LANES else NumbersLoop
-    return kind(program, roles, special, structures)
+        return _loops.get(key, partial(ArraysLoop, program, roles))
+    key += special, *structures.values()
+    return _loops.get(key, partial(NumbersLoop, program, roles, special, structures))
 
 
 def _structure(states: Array) -> Structure:
@@ -126,17 +134,11 @@ class Kernel:
         roles, special = Roles(tuple(fixed), tuple(carried)), pattern(self._parameters[:, 0])
         choice = choose(program, roles.fixed, special, engines, series, steps)
         self.engine, self.reason, emitter = choice.engine, choice.reason, choice.emitter
-        structures, shared = {}, ()
-        if emitter is Emitter.ARRAYS:
-            special = b""
-        elif program.unrolls or emitter is not Emitter.MACHINE:
+        structures = {}
+        if emitter is Emitter.NUMBERS or (emitter is Emitter.MACHINE and program.unrolls):
             structures = {i: _structure(self.inputs[i][: len(inputs[i]), 0]) for i, _ in carried}
-        if emitter is Emitter.MACHINE and series > 1:
-            shared = tuple(map(is_shared, [self._parameters, *self.inputs]))
-        self._loop = _loops.get(
-            (program.key, roles, emitter, special, shared, *structures.values()),
-            lambda: _loop(emitter, program, roles, special, structures, shared),
-        )
+        shared = tuple(map(is_shared, [self._parameters, *self.inputs])) if series > 1 else ()
+        self._loop = loop_for(emitter, program, roles, special, structures, shared)
         self._streamed = sorted(set(range(len(inputs))) - {*fixed, *dict(carried)})
         self._most = max(
             1, _MOST_COPIED // max([program.inputs[i].width for i in self._streamed], default=1)
@@ -147,7 +149,7 @@ class Kernel:
     def _calls(
         self, outputs: Mapping[int, Array], some: slice, start: int, stop: int
     ) -> Iterator[int]:
-        """Run some series from `start`, where the outputs begin; after each call, how many steps."""
+        """Run some series from `start`, where the outputs begin, and yield each call's steps."""
         failed, done = self._failed[some], 0
         parameters, *inputs = (
             a if len(a) == 1 else a[some] for a in (self._parameters, *self.inputs)
@@ -203,7 +205,7 @@ class Kernel:
         self._check(outputs, 0, steps)
         lanes, size = self._loop.lanes, self._loop.most_series
         if self._loop.parallel:
-            # Equal shares, a few for each thread if they are long, so that the threads end together.
+            # Equal shares, a few for each thread if they are long, so that all end together.
             rounds = math.ceil(
                 self.series * steps * 3 / (max(1, min(self._pace, self._most)) * threads)
             )

@@ -121,6 +121,14 @@ class Program:
             read.update(needs(node)[node.op == "take" :])
         return {node for node in taken - read if node.op in ("input", "const")}
 
+    def steady(self, fixed: Sequence[int]) -> set[Node]:
+        """The nodes that depend on parameters alone."""
+        found = set(self.offsets(fixed))
+        for node in self.nodes:
+            if found.issuperset(needs(node)):
+                found.add(node)
+        return found
+
     def offsets(self, fixed: Sequence[int]) -> dict[Node, tuple[int, int]]:
         """The start and stride, in `parameters`, of each constant and each fixed input's parts."""
         places, start = {}, 0

@@ -65,7 +65,7 @@ def split(
     fast_inputs: Iterable[V],
     slow_results: Iterable[V],
 ) -> tuple[set[V], list[V]]:
-    """The values that are fast, and the flags: the conditions on them that the slow results read."""
+    """The fast values, and the flags: the conditions on them that the slow results read."""
     feeding = set(slow_results)
     for value in reversed(order):
         if value in feeding:

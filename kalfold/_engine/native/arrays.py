@@ -1,4 +1,4 @@
-"""Where a numpy array keeps its address and shape. The buffer protocol would double a call's time."""
+"""Where a numpy array keeps its address and shape, since asking would double a call's time."""
 
 from __future__ import annotations
 

@@ -5,8 +5,8 @@
 The table has a row for the parameters, the scratch memory, each input and each output: an address,
 and the strides in bytes between series and between steps. A carried input is read before the first
 step, and its output written after the last sound one. A series whose check fails stops there, with
-those that share its vector, and the first of them is marked in `failed`. The kernel returns the step
-at which the last series stopped.
+those that share its vector, and the first of them is marked in `failed`. The kernel returns the
+step at which the last series stopped.
 """
 
 from __future__ import annotations

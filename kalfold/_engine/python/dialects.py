@@ -1,4 +1,4 @@
-"""Three ways to spell terms in Python: on floats, on vectors of series, and on whole arrays."""
+"""Two ways to spell terms in Python: on floats, and on whole arrays."""
 
 from __future__ import annotations
 
@@ -58,16 +58,13 @@ class Numbers(Statements):
         op, given = term.op, term.args[0].dtype
         if op == "take":
             places = term.args[0].value.places
-            return self._taken(f"{places.start} + {places.step} * {{1}}")
+            place = f"{places.start} + {places.step} * {{1}}"
+            return Form(f"number({{0}}[int({place})])", ATOM, (ATOM, ATOM))
         if op == "cast" and given != BOOL:
             return Form("{0}", ATOM, (ATOM,))
-        return _FITS_SINGLE if op == "isfinite" and given == SINGLE else self._form(term)
-
-    def _taken(self, place: str) -> Form:
-        return Form(f"number({{0}}[int({place})])", ATOM, (ATOM, ATOM))
-
-    def _form(self, term: Term) -> Form:
-        return _FLOAT_FORMS.get(term.op) or called(LIBM.get(term.op, term.op), term)
+        if op == "isfinite" and given == SINGLE:
+            return _FITS_SINGLE
+        return _FLOAT_FORMS.get(op) or called(LIBM.get(op, op), term)
 
     @staticmethod
     def reading(port: int, terms: Sequence[Term]) -> list[str]:
@@ -88,18 +85,6 @@ class Numbers(Statements):
 
     def all_of(self, conditions: Sequence[Term]) -> str:
         return " and ".join(self.text(condition, AND) for condition in conditions)
-
-
-class Lanes(Numbers):
-    """As `Numbers`, but each is a numpy vector with an entry for each series."""
-
-    def _taken(self, place: str) -> Form:
-        return Form(f"picked({{0}}, {place})", ATOM, (ATOM, ATOM))
-
-    def _form(self, term: Term) -> Form:
-        if term.op == "cast":
-            return Form("np.float64({0})")
-        return _ARRAY_FORMS.get(term.op) or called(f"np.{term.op}", term)
 
 
 class Arrays(Numbers):

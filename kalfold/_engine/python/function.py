@@ -15,7 +15,7 @@ from ..program import Program, Roles
 from ..straight.terms import Lowered, in_order
 from ..straight.unroll import Structure, unroll_loop
 from . import whole
-from .dialects import Arrays, Lanes, Numbers
+from .dialects import Arrays, Numbers
 from .routines import ARRAYS, CAREFUL, NUMBERS, Function, Text, defined
 from .source import Part, settling_part, source
 
@@ -57,14 +57,6 @@ def on_numbers(text: Text, parameters: Array) -> tuple[Function, Function]:
         return careful, careful
 
 
-def lanes_text(
-    program: Program, roles: Roles, pattern: bytes, structures: Mapping[int, Structure]
-) -> Text:
-    """For a function on vectors of series. It never fails: its last output lists the conditions."""
-    lowered = unroll_loop(program, roles.fixed, pattern, roles.carried, structures)
-    return Text(source(Lowered(lowered.inputs, [*lowered.outputs, lowered.conditions], []), Lanes))
-
-
 def arrays_text(program: Program, roles: Roles) -> Text:
     """For a function on C-ordered arrays and numpy's scalars, whose outputs must be copied."""
     lowered, data = whole.lower(program, roles.fixed)
@@ -80,7 +72,4 @@ def arrays_text(program: Program, roles: Roles) -> Text:
 
 @_quietly
 def on_arrays(text: Text, parameters: Sequence[Array]) -> Function:
-    """The function of `arrays_text` or `lanes_text`."""
-    return _quietly(
-        defined(text.source, ARRAYS)([*parameters, *text.data] if text.data else parameters)
-    )
+    return _quietly(defined(text.source, ARRAYS)([*parameters, *text.data]))

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import reduce
+from collections.abc import Mapping, Sequence
 from itertools import chain
 
 import numpy as np
@@ -12,7 +11,7 @@ from ..._arrays import Array
 from ..program import Program, Roles
 from ..straight.unroll import Structure
 from . import function
-from .routines import Function, Text
+from .routines import Text
 
 
 def _real(array: Array, axes: int) -> Array:
@@ -121,49 +120,3 @@ class ArraysLoop(_PythonLoop):
         for k, output in self._carried:
             outputs[output][0] = given[k]
         return done
-
-
-class LanesLoop(_PythonLoop):
-    """Runs all series at once, with a numpy vector for each number."""
-
-    most_series, cost = 4096, 4
-
-    def __init__(
-        self, program: Program, roles: Roles, pattern: bytes, structures: Mapping[int, Structure]
-    ) -> None:
-        super().__init__(program, roles)
-        self._text = function.lanes_text(program, roles, pattern, structures)
-
-    def __call__(
-        self,
-        parameters: Array,
-        inputs: Sequence[Array],
-        outputs: Sequence[Array],
-        steps: int,
-        failed: Array,
-    ) -> int:
-        def lanes(array: Array, t: int) -> Array:
-            return _real(array[:, t], 1).T.astype(float, order="C")
-
-        def store(numbers: Iterable[Array], array: Array, t: int) -> None:
-            target = _real(array[:, t], 1).T
-            rows = np.empty(target.shape)
-            for place, number in enumerate(numbers):
-                rows[place] = number
-            target[...] = rows
-
-        step: Function = function.on_arrays(self._text, lanes(parameters, 0))
-        given = [lanes(inputs[i], 0) for i in self._moving]
-        with np.errstate(all="ignore"):
-            for t in range(steps):
-                for k in self._streamed:
-                    given[k] = lanes(inputs[self._moving[k]], t)
-                results = step(*given)
-                failed |= ~reduce(np.logical_and, results[-1], np.True_)
-                for output in self._recorded:
-                    store(results[output], outputs[output], t)
-                for k, output in self._carried:
-                    given[k] = results[output]
-            for k, output in self._carried:
-                store(given[k], outputs[output], 0)
-        return steps

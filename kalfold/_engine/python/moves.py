@@ -35,7 +35,7 @@ def strides(places: Array) -> tuple[int, list[int]] | None:
 
 
 def view(first: int, steps: list[int], shape: Shape, source: Shape) -> View | None:
-    """The view of this shape that starts and steps so, if each axis runs along one of the source."""
+    """The view that starts and steps so, if each of its axes runs along one of the source's."""
     start = [int(i) for i in np.unravel_index(first, source)]
     index: list[int | slice] = list(start)
     axes = []

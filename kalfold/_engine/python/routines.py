@@ -69,11 +69,6 @@ def joined(real: Array, imaginary: Array) -> Array:
     return array[()] if not array.shape else array
 
 
-def picked(table: Array, places: Array) -> Array:
-    """From each series' column of the table, the entry at that series' place."""
-    return table[np.intp(places), np.arange(table.shape[1])]
-
-
 def swept(
     body: Text, count: int, reverse: bool, carried: Sequence[Array], *outside: Array
 ) -> tuple[Array, ...]:
@@ -140,7 +135,6 @@ ARRAYS |= {
         diagonal,
         mirrored,
         joined,
-        picked,
         swept,
         eliminated,
         inverse,

@@ -2,8 +2,8 @@
 
     bind(parameters) -> function(*inputs) -> (*outputs)
 
-What depends on parameters alone is computed by `bind`. Each *part* of the inputs has a memory: while
-its bits repeat, what depends on it alone is not computed again.
+What depends on parameters alone is computed by `bind`. Each *part* of the inputs has a memory:
+while its bits repeat, what depends on it alone is not computed again.
 """
 
 from __future__ import annotations
@@ -45,7 +45,7 @@ def source(lowered: Lowered, dialect: type[Numbers], parts: Sequence[Part] = ())
     writer = _Writer(dialect, conditions, set(in_order(results)))
 
     def taken(chosen: Collection[Term]) -> tuple[list[Term], list[Term]]:
-        """The chosen terms that are still to be written, and those of them that outlive the rest."""
+        """The chosen terms that are still to be written, and those that later blocks need."""
         block = [term for term in waiting if term in chosen]
         waiting[:] = [term for term in waiting if term not in chosen]
         later = {*results, *(arg for term in waiting for arg in term.args)}

@@ -10,9 +10,6 @@ from itertools import islice
 import numpy as np
 
 from ..graph import BOOL, LIBM, UntraceableError
-from ..straight.terms import Term
-from .layout import Field, Layout, fields, nested
-from .routine import Accumulator, Routine
 from ..straight.statements import (
     AND,
     ATOM,
@@ -28,6 +25,9 @@ from ..straight.statements import (
     called,
     is_nan_test,
 )
+from ..straight.terms import Term
+from .layout import Field, Layout, fields, nested
+from .routine import Accumulator, Routine
 
 # Keywords up to C23, then the macros that compilers and <math.h> define.
 _RESERVED = re.compile(

@@ -18,11 +18,11 @@ from itertools import islice
 import numpy as np
 
 from ..graph import BOOL, COMPARISONS, LIBM, Shape, UntraceableError
+from ..straight.statements import ATOM, PYTHON_FORMS, Form, Statements, called
 from ..straight.terms import Term
 from .layout import Field, Group, Layout, fields, keyed, nested, tupled
 from .python_support import SUPPORT
 from .routine import Accumulator, Routine
-from ..straight.statements import ATOM, PYTHON_FORMS, Form, Statements, called
 
 _MATH = sorted({*LIBM.values(), "sqrt", "isfinite", "isinf"})
 _RESERVED = {*keyword.kwlist, *vars(builtins), *_MATH, "inf", "nan", "const"}

@@ -11,9 +11,9 @@ import numpy as np
 from ..._arrays import Array
 from ..graph import BOOL, UntraceableError, compute
 from ..program import Program, pattern
-from ..straight.terms import Term, Terms, Table, in_order
-from ..tree import Spec, leaves_of
+from ..straight.terms import Table, Term, Terms, in_order
 from ..straight.unroll import unroll
+from ..tree import Spec, leaves_of
 from .layout import Layout, Names, fields, lay_out
 
 # Enough for a dense Kalman step of about 20 states, and a file of about a megabyte.

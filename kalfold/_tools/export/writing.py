@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..._arrays.errors import KalmanError
-from ..._drivers.run import accumulator
+from ..._drivers.running.run import accumulator
 from ..._engine.graph import UntraceableError
 from ..._engine.program import Program
 from ..._engine.running.dispatch import viewed

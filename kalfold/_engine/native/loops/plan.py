@@ -46,10 +46,7 @@ class Plan:
         self.fused = {node for node in self.nodes if self._fuses(node)}
 
     def _schedule(self, program: Program, roles: Roles) -> None:
-        steady = set(program.offsets(roles.fixed))
-        for node in program.nodes:
-            if steady.issuperset(needs(node)):
-                steady.add(node)
+        steady = program.steady(roles.fixed)
         self.slow_inputs = slow = slow_inputs(program, roles.fixed, roles.carried)
         given = {p for i, port in enumerate(program.inputs) if i not in slow for p in port.parts}
         settled = [p for i, o in roles.carried if i in slow for p in program.outputs[o].parts]
