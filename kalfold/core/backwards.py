@@ -9,8 +9,8 @@ from .._arrays import INF, Array, adjoint, column, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import backward, eliminate, forward
 from .covariance import Estimate, joseph
-from .noise import Transition
-from .soundness import nonnegative, pivot_floor, require_finite
+from .noise import Noise, Transition
+from .soundness import magnitude, nonnegative, require_finite
 
 _FRAGILE = 'the predicted P is too near singular to smooth through: use form="sqrt"'
 
@@ -25,25 +25,27 @@ def news(U: Array, motion: Transition, later: Array, spread: Array, idle: Array)
     `U` factors the predicted P, `spread` is its sigmas, and `idle` marks the components whose
     variance the later readings have left as it was.
     """
-    away = later - motion.x if motion.residual is None else motion.residual(later, motion.x)
-    surprise = forward(U, away)
-    terms = forward(-abs(U), abs(later) + abs(motion.x) + spread)
+    surprise = forward(U, motion.surprise(later))
+    size = abs(later) + abs(motion.x)
+    terms = forward(-abs(U), spread + (size if motion.add is None else 0))
     return xp.where(idle & (abs(surprise) <= terms * (4 * roundoff(later))), 0, surprise)
 
 
 def rewind(state: Estimate, motion: Transition, later: Estimate) -> Estimate:
     """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
     x, P, Phi = state.x, state.P, motion.Phi
-    floor, tiny = pivot_floor(Phi, P, motion.Xi), roundoff(P)
-    U, d = eliminate(state._predict(motion).P, floor)
+    PhiP, Xi, tiny = Phi @ P, motion.Xi, roundoff(P)
+    floor = (magnitude(Phi, xp.diagonal(P)) + Xi.variances()) * tiny
+    U, d = eliminate(xp.hermitian(Xi.matrix() + PhiP @ adjoint(Phi)), floor)
     firm = ((d < INF) & (d * tiny**0.5 > floor)) | (floor == 0)
     xp.require(xp.all(firm), FragileError, _FRAGILE)
 
-    slopes = forward(U, Phi @ P) / column(d)
+    slopes = forward(U, PhiP) / column(d)
     G = adjoint(backward(U, slopes))
     learned = d - xp.diagonal(forward(U, adjoint(forward(U, later.P))))
     idle = learned <= xp.squared(forward(-abs(U), xp.sqrt(floor)))
-    mean = x + adjoint(slopes) @ news(U, motion, later.x, xp.sqrt(floor / tiny), idle)
-    after = joseph(P, xp.eye(len(x), P) - G @ Phi, G, motion.Xi.matrix() + later.P)
+    surprise = news(U, motion, later.x, xp.sqrt(floor / tiny), idle)
+    mean = motion.shifted(x, adjoint(slopes) @ surprise)
+    after = joseph(P - G @ PhiP, G, Phi, Noise(Xi.matrix() + later.P))
     require_finite(mean, xp.diagonal(after))
     return Estimate(mean, nonnegative(after, lambda: xp.diagonal(P) / tiny**0.5))

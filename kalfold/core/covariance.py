@@ -2,17 +2,16 @@
 
 from collections import namedtuple
 
-from .._arrays import Array, adjoint, xp
+from .._arrays import Array, DType, Shape, adjoint, outer, xp
 from .._arrays.linalg import solve
-from .noise import Innovation, Noise, Transition, observed
-from .soundness import factorize, magnitude, nonnegative, pivot_floor, require_finite, vetted
+from .noise import Innovation, Noise, Transition, weigher
+from .soundness import Audit, magnitude, nonnegative, require_resolved, swamps, unchanged
 from .state import COVARIANCE_FORMS, State
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import NamedTuple
 
-    from .._arrays.basics import DType, Shape
     from .state import Form
 
     class _Pair(NamedTuple):
@@ -35,63 +34,81 @@ class Estimate(_Pair, State):
     _forms = COVARIANCE_FORMS
     _parts = (("x", "vector"), ("P", "square"))
 
+    def _predict(self, motion: Transition) -> State:
+        Phi, Xi = motion.Phi, motion.Xi
+
+        P = xp.hermitian(Xi.matrix() + Phi @ self.P @ adjoint(Phi))
+
+        before, after = xp.diagonal(self.P), xp.diagonal(P)
+        if swamps(motion, before, after):
+            return self._rooted()._predict(motion)
+        require_resolved(motion, before, after)
+        return Estimate(motion.x, nonnegative(P, lambda: magnitude(Phi, before)))
+
+    def _correct(
+        self, A: Array, z: Array, seen: Array, Z: Noise, form: "Form"
+    ) -> tuple[State, Innovation]:
+        x, P = self.x, self.P
+        audit = _auditor(Z)(x, P, A, z, seen, Z)
+
+        AP = A @ P
+        D = Z.matrix() + AP @ adjoint(A)
+        factors = audit.factorize(D)
+        if factors is None:
+            return self._rooted()._correct(A, z, seen, Z, form)
+        K = adjoint(solve(factors, AP))
+        v = xp.where(seen, z - A @ x, 0)
+        x = x + K @ v
+        M = P - (K @ D @ adjoint(K) if form == "canonical" else K @ AP)
+        P = joseph(M, K, A, Z) if form == "joseph" else xp.hermitian(M)
+
+        P = audit.passed(x, P, K, M if form == "joseph" else None)
+        if audit.buries(P, form != "joseph"):
+            return self._rooted()._correct(A, z, seen, Z, form)
+        weights = weigher(factors, v)
+        return Estimate(x, P), Innovation(z, lambda: A @ self.x, lambda: xp.hermitian(D), weights)
+
+    def _spread(self, A: Array) -> Array:
+        return xp.hermitian(A @ self.P @ adjoint(A))
+
+    def _widen(self, ratio: Array) -> "Estimate":
+        return Estimate(self.x, self.P * ratio)
+
+    def _steadied(self, before: State, predicted: State, Xi: Noise) -> State:
+        old, middle, new = before._recast().P, predicted._recast().P, self._recast().P
+        sigma = xp.sqrt(xp.diagonal(old))
+        turnover = xp.diagonal(middle) - xp.diagonal(new) + Xi.variances()
+        same = unchanged(old, new, outer(sigma, sigma), turnover)
+        if xp.decided(same) is False:
+            return self
+        return Estimate(self.x, xp.hermitian(xp.where(same, old, new)))._recast(xp.shape(self.x))
+
+    def _rooted(self) -> State:
+        """The same knowledge as a root of P, until P can hold it again."""
+        from .diffuse import waiting
+
+        return waiting(self.x, self.P)
+
     @property
     def variance(self) -> Array:
         """The diagonal of P, (n,)."""
         return xp.copy(xp.diagonal(self._recast().P))
 
-    def _predict(self, motion: Transition) -> "Estimate":
-        """Move the estimate one step on."""
-        P, Phi = self.P, motion.Phi
-        moved = xp.hermitian(motion.Xi.matrix() + Phi @ P @ adjoint(Phi))
-        return Estimate(motion.x, nonnegative(moved, lambda: magnitude(Phi, xp.diagonal(P))))
-
-    def _update(
-        self, A: Array, z: Array, noise: Noise, form: "Form"
-    ) -> tuple["Estimate", Innovation]:
-        """Take in the reading z of `A x`."""
-        x, P, Z = self.x, self.P, noise.matrix()
-        floor = pivot_floor(A, P, noise)
-
-        APA = A @ P @ adjoint(A)
-        U, d = factorize(APA, noise, observed(z), floor)
-        K = adjoint(solve((U, d), A @ P))
-        L = xp.eye(len(x), P) - K @ A
-        if form == "joseph":
-            after = joseph(P, L, K, Z)
-        elif form == "canonical":
-            after = xp.hermitian(P - K @ (Z + APA) @ adjoint(K))
-        else:
-            after = xp.hermitian(L @ P)
-        v = xp.where(observed(z), z - A @ x, 0)
-        mean = x + K @ v
-
-        if noise.definite is not True:
-            from .exact import require_agreement
-
-            require_agreement(A, z, x, mean, d, floor, U)
-        after = vetted(after, P, L if form == "joseph" else None, K, noise, floor)
-        require_finite(mean, xp.diagonal(after))
-
-        def weighed() -> tuple[Array, Array, Array]:
-            from .innovation import weigh
-
-            return weigh(U, d, v)
-
-        innovation = Innovation(z, lambda: A @ x, lambda: xp.hermitian(Z + APA), weighed)
-        return Estimate(mean, after), innovation
-
-    def _widen(self, ratio: Array) -> "Estimate":
-        """The same mean, with the covariance multiplied by `ratio`."""
-        return Estimate(self.x, self.P * ratio)
-
     def _recast(self, shape: "Shape | None" = None, dtype: "DType | None" = None) -> "Estimate":
         x = xp.reshape(xp.promote(self.x, dtype), (-1,) if shape is None else shape)
-        square = () if shape == () else (len(x), len(x))
-        P = xp.reshape(xp.promote(self.P, dtype), square)
+        P = xp.promote(self.P, dtype)
+        P = xp.reshape(P, () if shape == () else xp.shape(P) or (1, 1))
         return self if x is self.x and P is self.P else Estimate(x, P)
 
 
-def joseph(P: Array, L: Array, K: Array, Z: Array) -> Array:
-    """The covariance after any gain K, so that an error in K enters only squared."""
-    return xp.hermitian(L @ P @ adjoint(L) + K @ Z @ adjoint(K))
+def joseph(M: Array, K: Array, A: Array, Z: Noise) -> Array:
+    """`L P Lᴴ + K Z Kᴴ`, from `M = L P` and with no `L = I - K A`. K's error enters squared."""
+    return xp.hermitian(M - (M @ adjoint(A) - Z.after(K)) @ adjoint(K))
+
+
+def _auditor(Z: Noise) -> "type[Audit]":
+    if Z.definite is True:
+        return Audit
+    from .exact import ExactAudit
+
+    return ExactAudit

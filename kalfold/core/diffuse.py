@@ -8,8 +8,8 @@ rotated into each other, so whether an entry has cancelled does not depend on an
 from .._arrays import INF, NAN, Array, adjoint, column, outer, xp
 from .factored import Regression, moved, rewound
 from .innovation import log_product, weigh
-from .noise import Innovation, Noise, Transition, observed
-from .roots import column_squares, first_largest, gram, inverse_root, noise_root
+from .noise import Innovation, Noise, Transition
+from .roots import first_largest, gram, is_fragile, noise_root, root_of
 from .soundness import require_finite
 from .state import COVARIANCE_FORMS, Implicit
 
@@ -59,12 +59,18 @@ class Diffuse(Implicit):
         unknown = _in_range(project(self.unknown, motion.Phi))
         return Diffuse(motion.x, root, unknown, self.form, self.metric)
 
-    def _update(
-        self, A: Array, z: Array, noise: Noise, form: "Form"
+    def _expected(self, A: Array) -> Array:
+        return predictable(A @ self.x, project(self.unknown, A))
+
+    def _spread(self, A: Array) -> Array:
+        return limit(self.root @ adjoint(A), project(self.unknown, A))
+
+    def _correct(
+        self, A: Array, z: Array, seen: Array, noise: Noise, form: "Form"
     ) -> tuple["Diffuse", Innovation]:
         """Take in the reading z of `A x`."""
-        fit = _Regression(self, A, noise, observed(z))
-        x, root, v = fit.posterior(self.x, A, z, observed(z) & xp.logical_not(fit.spent))
+        fit = _Regression(self, A, noise, seen)
+        x, root, v = fit.posterior(self.x, A, z, seen, seen & xp.logical_not(fit.spent))
         require_finite(fit.unknown)
 
         def spent_log_det() -> Array:
@@ -98,7 +104,7 @@ class Diffuse(Implicit):
         """Whether it cannot yet be carried in the form that it is waiting for."""
         waits = xp.any(abs(self.unknown) > 0)
         if self.form in COVARIANCE_FORMS:
-            waits = waits | _is_fragile(self.root)
+            waits = waits | is_fragile(self.root, 0.4)
         return xp.usually(waits, "the state is now determined")
 
     def _determined(self) -> Array:
@@ -213,9 +219,7 @@ def _in_range(unknown: Array) -> Array:
     return xp.where(size < step**4, unknown / step, unknown)
 
 
-def _is_fragile(root: Array) -> Array:
-    """Whether P would lose many digits, since the other components all but fix one of them."""
-    variances, epsilon = column_squares(root), xp.epsilon(root)
-    exact = xp.squared(xp.diagonal(root)) <= variances * epsilon**1.5  # which P can hold
-    precisions = column_squares(inverse_root(xp.where(column(exact), 0, root)))
-    return xp.any(variances * precisions > epsilon**-0.4)
+def waiting(x: Array, P: Array) -> Diffuse:
+    """A determined state, by its root."""
+    root = root_of(P)
+    return Diffuse(x, root, root * 0)

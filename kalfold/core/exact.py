@@ -1,10 +1,10 @@
 """Sensors without noise and variances that are exactly zero, which most filters never meet."""
 
-from .._arrays import INF, Array, adjoint, column, require, roundoff, xp
+from .._arrays import INF, Array, require, roundoff, xp
 from .._arrays.errors import BreakdownError, KalmanError
 from .._arrays.linalg import forward
 from .noise import Noise
-from .soundness import LOST, magnitude, require_finite, require_survival
+from .soundness import LOST, Audit, faint, magnitude, only, require_finite, require_pivots
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -12,11 +12,10 @@ if TYPE_CHECKING:
 
 
 def require_agreement(
-    A: Array, z: Array, before: Array, after: Array, d: Array, floor: Array, U: Array
+    A: Array, z: Array, seen: Array, before: Array, after: Array, d: Array, floor: Array, U: Array
 ) -> None:
     """An exact reading of what is already known exactly must repeat it. `U, d` factor D."""
     require_finite(floor)  # or a pivot that overflowed would pass for a dropped one
-    seen = xp.logical_not(xp.isnan(z))
     news = forward(U, xp.where(seen, z - A @ before, 0))  # given the earlier sensors too
     terms = xp.where(seen, abs(z) + abs(A) @ (abs(before) + abs(after)), 0)
     slack = xp.squared(forward(-abs(U), terms)) * (16 * roundoff(z)) + floor * 100
@@ -30,64 +29,54 @@ def require_agreement(
 
 
 def surviving(
-    after: Array,
-    before: Array,
-    share: Array,
-    doubt: Array,
-    Z: Noise,
-    from_noise: "Callable[[], Array]",
+    after: Array, before: Array, least: Array, most: Array, Z: Noise, noisy: "Callable[[], Array]"
 ) -> Array:
-    """Which variances outlive an update, or None if all must. The rest are exactly zero.
+    """Which variances outlive an update. The rest are exactly zero.
 
-    Only an exact sensor can honestly remove one, in the sense of `require_survival`, and then
-    `from_noise()`, the variance that the sensors' noise accounts for, is nil.
+    One is lost below `least`, and may be the round-off of earlier steps up to `most`. Only an exact
+    sensor can honestly remove one, and then `noisy()`, the part that noise accounts for, is nil.
     """
-    if Z.definite is True:
-        require_survival(after, before, share, doubt)
-        return None
-    kept = (after > before * share) | (after > doubt)
-    tiny = roundoff(after)
-    exact = (after + doubt >= before * -(tiny**0.5)) & (from_noise() <= before * tiny**1.5)
-    sound = kept | (exact & xp.logical_not(Z.definite)) | (before == 0)
+    kept, tiny = after > least, roundoff(after)
+    sound = kept | (before == 0)
+    if Z.definite is not True:
+        exact = (noisy() <= before * tiny**1.5) & xp.logical_not(Z.definite)
+        sound = sound | (exact & (after + least >= before * -(tiny**0.5)))
+        kept = kept & ((after > most) | xp.logical_not(exact))
     require(xp.all(sound), BreakdownError, LOST)
     return kept
 
 
-def with_zeros(P: Array, before: Array, share: Array, doubt: Array, K: Array, Z: Noise) -> Array:
-    """P after an update with the gain K, less the variances that exact sensors have removed."""
-    tiny = roundoff(before)
-    blur = magnitude(K, Z.variances()) * tiny  # correlated noises can cancel, if Z is singular
+class ExactAudit(Audit):
+    """Watches over an update of P by sensors of which some may be exact."""
 
-    def from_noise() -> Array:
-        return xp.diagonal(K @ Z.matrix() @ adjoint(K)) - blur
+    def _least_pivots(self) -> Array:
+        # An exact sensor that is read again meets the round-off of all the steps since it last was.
+        wide = self.floor * 8
+        return xp.where((self.noise > 0) & (self.noise <= wide * 16), self.floor, wide)
 
-    P = _only(P, surviving(xp.diagonal(P), before, share, doubt + blur, Z, from_noise))
-    if Z.definite is not False:  # it comes with each packet, and is seldom singular
-        return P
-    return _semidefinite(P, before + blur / tiny, xp.minimum(before, doubt / share))
+    def _excused(self) -> Array:
+        return xp.logical_not(self.seen & self.Z.definite)
 
+    def passed(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
+        """The updated P, less the variances that exact sensors have removed."""
+        before, after, tiny, Z = self.before, xp.diagonal(P), roundoff(P), self.Z
+        require_pivots(self.d, self.floor, self.seen, Z)
+        require_agreement(
+            self.A, self.z, self.seen, self.x, x, self.d, self._least_pivots(), self.U
+        )
+        require_finite(x, after)
 
-def _semidefinite(P: Array, terms: Array, scale: Array) -> Array:
-    """P, rebuilt from its root if exact sensors have left a variance that may be round-off.
+        # Correlated noises can cancel, if Z is singular.
+        terms, blur, doubt = before, magnitude(K, self.noise) * tiny, 0 * before
+        if M is not None:  # the round-off of L P Lᴴ, and of L itself where it is near zero
+            terms = magnitude(xp.eye(len(P), P) - K @ self.A, before)
+            doubt = xp.minimum(terms * 16, before * tiny**2) + abs(xp.diagonal(M)) * tiny
+        least, most = [
+            xp.minimum(before * share, terms * share + doubt + blur)
+            for share in (xp.where(Z.definite, self._share(), tiny), faint(P))
+        ]
 
-    It may also be real, so it stays; but as it stands, it could turn negative at the next step.
-    """
-    variances = xp.diagonal(P)
-    faint = xp.decided(xp.any((variances > 0) & (variances < terms * roundoff(P) ** 0.5)))
-    if faint is False:
-        return P
-    from .roots import gram, square_root
+        def noisy() -> Array:
+            return xp.sum(xp.real(Z.after(K) * xp.conj(K)).T, 0) - blur
 
-    return xp.where(faint, gram(square_root(P, scale + variances)), P)
-
-
-def without_negatives(P: Array, scale: Array) -> Array:
-    """P, less the variances that are negative by round-off beside `scale`."""
-    variances = xp.diagonal(P)
-    require(xp.all(variances >= scale * -roundoff(P)), BreakdownError, LOST)
-    return _only(P, variances > 0)
-
-
-def _only(P: Array, kept: Array) -> Array:
-    """P with zeros in the rows and columns that are not kept."""
-    return xp.hermitian(xp.where(column(kept) & kept, P, 0))
+        return only(P, surviving(after, before, least, most, Z, noisy))

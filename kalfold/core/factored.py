@@ -9,10 +9,10 @@ from .._arrays.linalg import backward
 from .backwards import news
 from .exact import require_agreement, surviving
 from .innovation import weigh
-from .noise import Innovation, Noise, Transition, observed
+from .noise import Innovation, Noise, Transition
 from .roots import column_squares, gram, noise_root, regress, triangular
-from .soundness import magnitude, require_finite, require_pivots
-from .state import Implicit
+from .soundness import magnitude, require_finite, require_pivots, require_resolved, unchanged
+from .state import Implicit, State
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -43,14 +43,28 @@ class Factored(Implicit):
 
     def _predict(self, motion: Transition) -> "Factored":
         """Move the estimate one step on."""
-        return Factored(motion.x, moved(self.root, motion.Phi, noise_root(motion.Xi)))
+        root = moved(self.root, motion.Phi, noise_root(motion.Xi))
+        require_resolved(motion, column_squares(self.root), column_squares(root))
+        return Factored(motion.x, root)
 
-    def _update(
-        self, A: Array, z: Array, noise: Noise, form: "Form"
+    def _spread(self, A: Array) -> Array:
+        return gram(self.root @ adjoint(A))
+
+    def _steadied(self, before: State, predicted: State, Xi: Noise) -> State:
+        assert isinstance(before, Factored) and isinstance(predicted, Factored)
+        old, new, pivots = before.root, self.root, xp.diagonal(before.root)
+        sigma = xp.sqrt(column_squares(old))
+        turnover = xp.diagonal(predicted.root) - xp.diagonal(new)
+        turnover = turnover + Xi.variances() * pivots / xp.where(sigma > 0, sigma * sigma, 1)
+        same = unchanged(old, new, sigma, turnover)
+        return self if xp.decided(same) is False else Factored(self.x, xp.where(same, old, new))
+
+    def _correct(
+        self, A: Array, z: Array, seen: Array, noise: Noise, form: "Form"
     ) -> tuple["Factored", Innovation]:
         """Take in the reading z of `A x`. A gap is a column that is not regressed on."""
-        fit = Regression(self.root, A, noise, observed(z))
-        x, root, v = fit.posterior(self.x, A, z, observed(z))
+        fit = Regression(self.root, A, noise, seen)
+        x, root, v = fit.posterior(self.x, A, z, seen, seen)
         return Factored(x, root), Innovation(
             z, lambda: A @ self.x, lambda: gram(fit.reading), lambda: weigh(fit.U, fit.d, v)
         )
@@ -129,35 +143,35 @@ class Regression:
         (rest,), (U, d, self.idle) = xp.sweep(pivot, (joint,), (later, floor))
         return U, d, rest
 
-    def posterior(self, x: Array, A: Array, z: Array, used: Array) -> tuple[Array, Array, Array]:
+    def posterior(
+        self, x: Array, A: Array, z: Array, seen: Array, used: Array
+    ) -> tuple[Array, Array, Array]:
         """The new mean and root, and the innovation. `used` marks the pivots that must stand."""
-        v = xp.where(observed(z), z - A @ x, 0)
+        v = xp.where(seen, z - A @ x, 0)
         K = adjoint(backward(self.U, self.slopes))
-        mean, rest, n = x + K @ v, self.rest, len(x)
+        mean, rest, n = x + K @ v, self.rest, len(K)
 
         require_pivots(self.d, self.floor, used, self.noise)
         if self.noise.definite is not True:
-            require_agreement(A, z, x, mean, self.d, self.floor, self.U)
+            require_agreement(A, z, seen, x, mean, self.d, self.floor, self.U)
         share = roundoff(x) ** 2
-        doubt = xp.minimum(column_squares(rest[:n]) * 16, self.before * share)
-        after, blur = column_squares(rest), 0
+        after, carried, blur = column_squares(rest), column_squares(rest[:n]) * 16, 0 * self.before
         if self.noise.definite is not True:  # correlated noises can cancel
             blur = magnitude(K, self.noise.variances()) * share
+        least = xp.minimum(self.before * share, carried + blur)
+        most = self.before * xp.epsilon(x) ** 1.5
+        if self.noise.definite is not True:  # a component that is read directly does not cancel
+            most = xp.minimum(most, magnitude(xp.eye(n, x) - K @ A, most))
         kept = surviving(
-            after,
-            self.before,
-            share,
-            doubt + blur,
-            self.noise,
-            lambda: column_squares(rest[n:]) - blur,
+            after, self.before, least, most, self.noise, lambda: column_squares(rest[n:]) - blur
         )
         require_finite(mean, after)
-        return mean, triangular(rest if kept is None else xp.where(kept, rest, 0)), v
+        return mean, triangular(rest if self.noise.definite is True else xp.where(kept, rest, 0)), v
 
 
 def rewound(fit: Regression, x: Array, motion: Transition, later: Array) -> tuple[Array, Array]:
     """The smoothed mean and root, from the state's regression on the next one."""
     surprise = news(fit.U, motion, later.x, xp.sqrt(fit.size), fit.idle)
-    mean = x + adjoint(fit.slopes) @ surprise
+    mean = motion.shifted(x, adjoint(fit.slopes) @ surprise)
     require_finite(mean, column_squares(fit.rest))
     return mean, triangular(fit.rest)

@@ -4,6 +4,9 @@ from .state import State
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from .noise import Transition
     from .state import Form
 
 
@@ -23,3 +26,11 @@ def settle(state: State) -> State:
     from .conversions import settled
 
     return settled(state)
+
+
+def steadied(
+    before: State, motion: "Callable[[], Transition | None]", predicted: State, state: State
+) -> State:
+    """The state that ends a whole step, with the old P if that has settled."""
+    moved = motion() if type(before) is type(predicted) is type(state) else None
+    return state if moved is None else state._steadied(before, predicted, moved.Xi)

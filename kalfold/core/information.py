@@ -100,6 +100,12 @@ class Information(Implicit):
             z, lambda: predictable(A @ self.x, project(_unknown(self.R), A)), D, weights
         )
 
+    def _expected(self, A: Array) -> Array:
+        return predictable(A @ self.x, project(_unknown(self.R), A))
+
+    def _spread(self, A: Array) -> Array:
+        return limit(inverse_root(self.R) @ adjoint(A), project(_unknown(self.R), A))
+
     def _widen(self, ratio: Array) -> "Information":
         """The same mean, with the covariance multiplied by `ratio`.
 

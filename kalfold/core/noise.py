@@ -1,6 +1,6 @@
 """A noise covariance, the motion and reading that it disturbs, and the innovation it leaves."""
 
-from .._arrays import Array, xp
+from .._arrays import Array, Flag, xp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -17,14 +17,21 @@ class Noise:
     """
 
     _holds_arrays = True
-    extra: Array = None  # the root of a second noise, which `roots.noise_plus` adds
+    extra: "Array | None" = None  # the root of a second noise, which `roots.noise_plus` adds
 
-    def __init__(self, cov: Array, definite: Array = False, root: Array = None) -> None:
+    def __init__(self, cov: Array, definite: Flag = False, root: "Array | None" = None) -> None:
         self.cov, self.definite, self.root = cov, definite, root
 
     def matrix(self) -> Array:
         """The covariance in full."""
         return xp.diag(self.cov) if self.cov.ndim == 1 else self.cov
+
+    def after(self, K: Array) -> Array:
+        """K times the covariance."""
+        return K * self.cov if self.is_diagonal() else K @ self.matrix()
+
+    def is_diagonal(self) -> bool:
+        return self.cov.ndim == 1 and self.extra is None
 
     def variances(self) -> Array:
         """The diagonal of the covariance."""
@@ -34,13 +41,28 @@ class Noise:
 class Transition:
     """One step of motion: the mean moves to `x`, and errors move by `Phi` and gain `Xi`.
 
-    `residual(a, b)` takes the place of `a - b` for states that hold angles.
+    `residual(a, b)` takes the place of `a - b`, and `add(x, dx)` that of `x + dx`, for a state that
+    holds angles or is longer than its error.
     """
 
     _holds_arrays = True
 
-    def __init__(self, x: Array, Phi: Array, Xi: Noise, residual: "Residual | None" = None) -> None:
-        self.x, self.Phi, self.Xi, self.residual = x, Phi, Xi, residual
+    def __init__(
+        self,
+        x: Array,
+        Phi: Array,
+        Xi: Noise,
+        residual: "Residual | None" = None,
+        add: "Residual | None" = None,
+    ) -> None:
+        self.x, self.Phi, self.Xi, self.residual, self.add = x, Phi, Xi, residual, add
+
+    def surprise(self, later: Array) -> Array:
+        """How far the next state lies from its prediction."""
+        return later - self.x if self.residual is None else self.residual(later, self.x)
+
+    def shifted(self, x: Array, dx: Array) -> Array:
+        return x + dx if self.add is None else self.add(x, dx)
 
 
 class Measurement:
@@ -78,6 +100,17 @@ class Innovation:
     def distance(self) -> tuple[Array, Array]:
         """The first two of `weigh()`, which some filters have far more cheaply than the third."""
         return self.weigh()[:2]
+
+
+def weigher(factors: tuple[Array, Array], v: Array) -> "Callable[[], tuple[Array, Array, Array]]":
+    """An Innovation's `weigh`, from the factors of D. A board loads it only if it is called."""
+
+    def weights() -> tuple[Array, Array, Array]:
+        from .innovation import weigh
+
+        return weigh(factors[0], factors[1], v)
+
+    return weights
 
 
 def observed(z: Array) -> Array:

@@ -1,12 +1,12 @@
 """Triangular roots of covariances, by `linalg` and by sweeps. The covariance forms need none."""
 
-from .._arrays import INF, Array, adjoint, column, outer, roundoff, xp
+from .._arrays import INF, Array, Flag, adjoint, column, outer, roundoff, xp
 from .._arrays.linalg import backward, eliminate
 from .noise import Noise
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any
+    from .._arrays.desktop.symbolic import Swept
 
 
 def gram(root: Array) -> Array:
@@ -21,10 +21,11 @@ def column_squares(M: Array) -> Array:
 
 def cholesky(M: Array) -> Array:
     """An upper triangular root of the positive semi-definite `M`."""
-    return _root(*eliminate(M, xp.diagonal(M) * roundoff(M)))
+    return triangle(*eliminate(M, xp.diagonal(M) * roundoff(M)))
 
 
-def _root(U: Array, d: Array) -> Array:
+def triangle(U: Array, d: Array) -> Array:
+    """The root that the factors `U, d` stand for."""
     return column(xp.sqrt(xp.where(d == INF, 0, d))) * (U + xp.eye(len(d), U))
 
 
@@ -55,11 +56,12 @@ def orthogonalize(M: Array, floor: Array) -> tuple[Array, Array, Array]:
     It is `eliminate(gram(M))` without the squaring, and it does not depend on the order of rows.
     """
 
-    def pivot(k: Array, rest: Array, later: Array, least: Array) -> "Any":
+    def orthogonalize_column(k: Array, rest: Array, later: Array, least: Array) -> "Swept":
         u, d = regress(k, rest, later, least)
         return (rest - outer(rest.T[k], u),), (u, d)
 
-    (rest,), (U, d) = xp.sweep(pivot, (M,), (xp.above(len(floor), M.shape[1]), floor))
+    later = xp.above(len(floor), M.shape[1])
+    (rest,), (U, d) = xp.sweep(orthogonalize_column, (M,), (later, floor))
     return U, d, rest
 
 
@@ -69,7 +71,7 @@ def triangular(M: Array, share: float = 0.0) -> Array:
     A column with no more than `share` of its length outside the earlier ones gets an empty row.
     """
     floor = column_squares(M) * share**2 if share else xp.full(M.shape[1:], 0.0, M)
-    return _root(*orthogonalize(M, floor)[:2])
+    return triangle(*orthogonalize(M, floor)[:2])
 
 
 def first_largest(v: Array) -> Array:
@@ -86,19 +88,36 @@ def square_root(M: Array, scale: Array = None) -> Array:
     scale = xp.diagonal(M) if scale is None else scale
     scale = xp.where(scale > 0, scale, INF)
 
-    def pivot(k: Array, rest: Array, _: Array) -> "Any":
+    def root_pivot(k: Array, rest: Array, _: Array) -> "Swept":
         left = xp.diagonal(rest) / scale
         chosen = first_largest(left)
         d = xp.where(xp.max(left) > roundoff(M), chosen @ xp.diagonal(rest), INF)
         row = (chosen @ rest) / xp.sqrt(d)
         return (rest - outer(xp.conj(row), row),), (row,)
 
-    return xp.sweep(pivot, (M,), (scale,))[1][0]
+    return xp.sweep(root_pivot, (M,), (scale,))[1][0]
 
 
 def inverse_root(R: Array) -> Array:
     """A root of the inverse of `gram(R)`, for an upper triangular R."""
     return adjoint(solve_triangle(R, xp.eye(len(R), R)))
+
+
+def root_of(P: Array) -> Array:
+    """An upper triangular root of P, which may be singular."""
+    return triangular(square_root(P))
+
+
+def is_fragile(root: Array, share: float, exempt: bool = True) -> Flag:
+    """Whether P would lose that `share` of its digits, since some components all but fix another.
+
+    One that they fix exactly is `exempt`, for P can hold that.
+    """
+    variances, epsilon = column_squares(root), xp.epsilon(root)
+    exact = xp.squared(xp.diagonal(root)) <= variances * epsilon**1.5
+    precisions = column_squares(inverse_root(xp.where(column(exact), 0, root)))
+    loses = variances * precisions > epsilon**-share
+    return xp.any(loses if exempt else loses | (exact & (variances > 0)))
 
 
 class _Sum(Noise):

@@ -1,9 +1,12 @@
-"""Refuse a number that overflow or round-off has destroyed. `exact` tells it from a true zero."""
+"""The checks that stand beside the equations, so that round-off never passes for an answer.
 
-from .._arrays import INF, Array, require, roundoff, xp
+Every threshold is a share of the terms that were summed, so none depends on a unit.
+"""
+
+from .._arrays import INF, Array, Flag, column, require, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import eliminate
-from .noise import Noise
+from .noise import Noise, Transition
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -15,12 +18,17 @@ _BREAKDOWN = (
 )
 LOST = _BREAKDOWN % "a variance overflowed, went negative or was lost to round-off"
 OVERFLOW = _BREAKDOWN % "the estimate overflowed"
+WIDE = "P is too wide beside the noise to be carried but by its root"
+_COARSE = (
+    "float32 is too coarse for this model: a component of x moves by less than its last digit. "
+    "Use float64, or measure x from a nearby origin"
+)
 
 
 def require_finite(*parts: Array) -> None:
     """Refuse a result that has overflowed."""
     for part in parts:
-        require(xp.finite(part), BreakdownError, OVERFLOW)
+        xp.require(xp.finite(part), BreakdownError, OVERFLOW)
 
 
 def magnitude(A: Array, variances: Array) -> Array:
@@ -28,62 +36,137 @@ def magnitude(A: Array, variances: Array) -> Array:
     return xp.squared(A) @ variances
 
 
+def surely(condition: Array) -> bool:
+    """Whether it is known to hold throughout, which spares plain code a closer look."""
+    return xp.decided(xp.all(condition)) is True
+
+
 def require_pivots(d: Array, floor: Array, seen: Array, Z: Noise) -> None:
     """Noisy sensors cannot be redundant, so with them a vanished pivot is a breakdown."""
-    sound = ((d > floor) & (d < INF)) | xp.logical_not(seen)
-    require(xp.all(sound) | xp.logical_not(Z.definite), BreakdownError, LOST)
+    sound = xp.all(((d > floor) & (d < INF)) | xp.logical_not(seen))
+    require(sound | xp.logical_not(Z.definite), BreakdownError, LOST)
 
 
-def require_survival(after: Array, before: Array, share: Array, doubt: Array) -> None:
-    """Noisy sensors cannot remove a variance, so with them one that is gone is a breakdown.
+def require_resolved(motion: Transition, before: Array, after: Array) -> None:
+    """Refuse a component that sums up moves which single precision rounds away.
 
-    A variance is in question once it falls to `share` of what it was, and gone if it is also
-    within `doubt`, the round-off of the formula.
+    `before` and `after` are the variances on either side of the motion.
     """
-    sound = (after >= before * share) | (after >= doubt) | (before == 0)
-    require(xp.all(sound), BreakdownError, LOST)
+    if xp.epsilon(before) < 1e-10 or motion.add is not None:
+        return
+    digit, own = abs(motion.x) * xp.epsilon(before), xp.squared(xp.diagonal(motion.Phi))
+    fine = xp.sqrt(after) > digit * 32
+    if not surely(fine):
+        others = motion.Phi - xp.diag(xp.diagonal(motion.Phi))
+        moves = xp.sqrt(motion.Xi.variances() + magnitude(others, before))
+        fine = fine | (moves * 4 >= digit) | (moves == 0) | (own < 0.99)
+        xp.require(xp.all(fine), BreakdownError, _COARSE)
+
+
+def faint(like: Array) -> float:
+    """The share of a variance that the round-off of many steps can amount to."""
+    return float(max(xp.epsilon(like) ** 0.8, xp.epsilon(like) * 128))
+
+
+def _width(like: Array) -> float:
+    """The ratio of two variances up to which their sum keeps enough digits of the smaller."""
+    return float(xp.epsilon(like) ** -0.6)
+
+
+def swamps(motion: Transition, before: Array, after: Array) -> bool:
+    """Whether the motion buries a small variance under a huge one, and noise does not anyway."""
+    least = after / _width(after)
+    if surely(before >= least):
+        return False
+    Phi, noise = motion.Phi, motion.Xi.variances()
+    stays = xp.squared(xp.diagonal(Phi))
+    noise = noise + magnitude(Phi, noise + magnitude(Phi, noise))  # what three steps bring
+    small = stays * before + noise
+    return not xp.usually(xp.all((small >= least) | (small * stays == 0)), WIDE)
+
+
+def only(P: Array, kept: Array) -> Array:
+    """P with zeros in the rows and columns that are not kept."""
+    return xp.hermitian(xp.where(column(kept) & kept, P, 0))
 
 
 def nonnegative(P: Array, scale: "Callable[[], Array]") -> Array:
     """P, with a variance that is negative by round-off beside `scale()` made exactly zero."""
-    sound = xp.decided(xp.all(xp.diagonal(P) >= 0))
-    if sound is True or (sound is not False and xp.usually(sound, LOST)):
+    variances = xp.diagonal(P)
+    if xp.usually(xp.all(variances >= 0), LOST):
         return P
-    from .exact import without_negatives
-
-    return without_negatives(P, scale())
-
-
-def pivot_floor(A: Array, P: Array, noise: Noise) -> Array:
-    """The size up to which a pivot of `Z + A P Aᴴ` is round-off."""
-    return (magnitude(A, xp.diagonal(P)) + noise.variances()) * roundoff(P)
+    xp.require(xp.all(variances >= scale() * -roundoff(P)), BreakdownError, LOST)
+    return only(P, variances > 0)
 
 
-def factorize(APA: Array, noise: Noise, seen: Array, floor: Array) -> tuple[Array, Array]:
-    """The factors of `D = Z + APA`, less its gaps and its exact sensors that have no news.
+def unchanged(old: Array, new: Array, scale: Array, turnover: Array) -> Flag:
+    """Whether a step has changed a covariance, or its root, by round-off alone.
 
-    A gap counts as a reading with infinite noise.
+    `turnover` is how far the step's parts move each diagonal entry. A recursion that is still
+    creeping has a change that is small, but not small beside that, and must go on.
     """
-    gaps = xp.diag(xp.where(seen, xp.full(seen.shape, 0.0, APA), INF))
-    U, d = eliminate(noise.matrix() + gaps + APA, None if noise.definite is True else floor)
-    require_pivots(d, floor, seen, noise)
-    return U, d
+    change, tiny = abs(new - old), roundoff(new)
+    return xp.all(change <= scale * tiny) & xp.all(xp.diagonal(change) <= turnover * (64 * tiny))
 
 
-def vetted(after: Array, P: Array, L: Array, K: Array, noise: Noise, floor: Array) -> Array:
-    """The updated covariance, if round-off has left it a meaning. L is given for Joseph's form."""
-    before, tiny = xp.diagonal(P), roundoff(P)
-    # Where Z vanishes beside A P Aᴴ, as under a huge prior, P also holds the round-off of earlier
-    # and larger steps, so a variance must stand well clear of this step's.
-    swamped = xp.any(floor > noise.variances()) & noise.definite
-    share = xp.where(swamped, xp.full((), xp.epsilon(P) ** (2 / 3), P), tiny)
-    doubt = before * share
-    if L is not None:  # the round-off of L P Lᴴ, and of L itself where it is near zero
-        terms = magnitude(L, before)
-        doubt = terms * share + xp.minimum(terms * 16, before * tiny**2)
-    if noise.definite is not True:
-        from .exact import with_zeros
+class Audit:
+    """Watches over one update of P by noisy sensors. `exact` has the one for any sensors."""
 
-        return with_zeros(after, before, share, doubt, K, noise)
-    require_survival(xp.diagonal(after), before, share, doubt)
-    return nonnegative(after, lambda: before + INF)
+    def __init__(self, x: Array, P: Array, A: Array, z: Array, seen: Array, Z: Noise) -> None:
+        self.x, self.P, self.A, self.z, self.seen, self.Z = x, P, A, z, seen, Z
+        self.before, self.noise = xp.diagonal(P), Z.variances()
+        self.size = magnitude(A, self.before) + self.noise
+        self.floor = self.size * roundoff(P)
+
+    def factorize(self, D: Array) -> "tuple[Array, Array] | None":
+        """The factors of D, in which a gap has infinite noise. None if it takes a root of P."""
+        if not surely(self.seen):
+            D = D + xp.diag(xp.where(self.seen, xp.full(self.seen.shape, 0.0, D), INF))
+        self.U, self.d = U, d = eliminate(D, self._least_pivots())
+        firm = (d > self.size / _width(D)) & (d < INF)
+        if surely(firm):
+            return U, d
+        if not xp.usually(xp.all(firm | self._excused()), WIDE):
+            from .roots import is_fragile, root_of
+
+            if not is_fragile(root_of(self.P), 0.8, False):
+                return None
+            require_pivots(d, self.floor, self.seen, self.Z)
+        return U, d
+
+    def _least_pivots(self) -> "Array | None":
+        return None
+
+    def _excused(self) -> Array:
+        return xp.logical_not(self.seen)
+
+    def _share(self) -> Array:
+        """The share of a variance below which what is left of it may be round-off."""
+        # Where Z vanishes beside A P Aᴴ, P also holds the round-off of earlier and larger steps.
+        swamped = xp.any(self.floor > self.noise)
+        share = xp.full((), xp.epsilon(self.P) ** (2 / 3), self.P)
+        return xp.where(swamped, share, roundoff(self.P))
+
+    def passed(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
+        """The updated P, unless it or x is lost. Joseph's form gives its `M = L P`."""
+        before, after, tiny = self.before, xp.diagonal(P), roundoff(P)
+        require_finite(x, after)
+        if surely(after >= before * tiny**0.5):
+            return P
+        share = self._share()
+        sound = after >= before * share
+        if M is not None:  # a component that is read directly loses nothing to cancellation
+            terms = xp.squared(1 - xp.sum(K.T * self.A, 0)) * before
+            doubt = xp.minimum(terms * 16, before * tiny**2) + abs(xp.diagonal(M)) * tiny
+            sound = sound | (after >= terms * share + doubt)
+        xp.require(xp.all(sound | (before == 0)), BreakdownError, LOST)
+        return nonnegative(P, lambda: before + INF)
+
+    def buries(self, P: Array, subtracted: bool) -> bool:
+        """Whether the updated P holds what a sensor has told only as a difference of huge terms."""
+        after = xp.diagonal(P)
+        held = magnitude(self.A, after) <= self.noise * _width(P)
+        sound = surely(held) or xp.all(held | self._excused())
+        if subtracted:
+            sound = sound & xp.all((after >= self.before * faint(P)) | (after == 0))
+        return not xp.usually(sound, WIDE)

@@ -1,6 +1,7 @@
 """What is known of x. Each form is a kind of state, with its own predict, update and rewind."""
 
 from .._arrays import Array, xp
+from .noise import Noise, observed
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -8,7 +9,7 @@ if TYPE_CHECKING:
     from typing import Literal, TypeAlias
 
     from .._arrays.basics import DType, Shape
-    from .noise import Innovation, Noise, Transition
+    from .noise import Innovation, Transition
 
     Form: TypeAlias = Literal["joseph", "canonical", "simple", "sqrt", "information"]
     _Unpacks: TypeAlias = Sequence[Array]
@@ -26,6 +27,8 @@ class State(_Unpacks):
     _forms: "tuple[Form, ...]" = ()  # those that carry this kind of state
     # Its constructor's arguments, each a "vector", "triangle", "square", "number" or "form".
     _parts: "tuple[tuple[str, str], ...]" = ()
+    _shown: "tuple[str, ...]" = ()  # attributes that a Track records as they are
+    _is_prediction = False  # whether it is a prior for the first reading's own time
     _provisional = False  # whether `forms.settle` may turn it into another kind
 
     if TYPE_CHECKING:
@@ -42,13 +45,35 @@ class State(_Unpacks):
         def _predict(self, motion: Transition) -> "State":
             """Move the estimate one step on."""
 
-        def _update(
-            self, A: Array, z: Array, noise: Noise, form: Form
+        def _correct(
+            self, A: Array, z: Array, seen: Array, Z: Noise, form: Form
         ) -> "tuple[State, Innovation]":
-            """Take in the reading z of `A x`, which is NaN where it has a gap."""
+            """Take in the entries of the reading z of `A x` that are `seen`."""
+
+        def _spread(self, A: Array) -> Array:
+            """`A P Aᴴ`, infinite only for a row that is not determined."""
 
         def _widen(self, ratio: Array) -> "State":
             """The same mean, with the covariance multiplied by `ratio`."""
+
+    def _update(self, A: Array, z: Array, Z: Noise, form: "Form") -> "tuple[State, Innovation]":
+        """Take in the reading z of `A x`, which is NaN where it has a gap."""
+        if len(A) >= 2 * A.shape[1] + 8 and Z.is_diagonal():
+            from .sensors import collapsed_update
+
+            return collapsed_update(self, A, z, Z, form)
+        return self._correct(A, z, observed(z), Z, form)
+
+    def _expected(self, A: Array) -> Array:
+        """`A x`, NaN for a row that is not determined."""
+        return A @ self.x
+
+    def _steadied(self, before: "State", predicted: "State", Xi: Noise) -> "State":
+        """This state with the P of the one `before`, if the step changed it by round-off alone.
+
+        The recursion then reaches an exact fixed point, where a loop need not repeat it.
+        """
+        return self
 
     def _vector(self) -> Array:
         """An array of the state with the shape and type of x, that costs nothing to read."""
