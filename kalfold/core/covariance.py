@@ -32,6 +32,7 @@ class Estimate(_Pair, State):
 
     __slots__ = ()
     _forms = COVARIANCE_FORMS
+    _steadies = True
     _parts = (("x", "vector"), ("P", "square"))
 
     def _predict(self, motion: Transition) -> State:

@@ -33,6 +33,7 @@ class Factored(Implicit):
     """
 
     _forms = ("sqrt",)
+    _steadies = True
     _parts = (("x", "vector"), ("root", "triangle"))
 
     def __init__(self, x: Array, root: Array) -> None:

@@ -32,5 +32,6 @@ def steadied(
     before: State, motion: "Callable[[], Transition | None]", predicted: State, state: State
 ) -> State:
     """The state that ends a whole step, with the old P if that has settled."""
-    moved = motion() if type(before) is type(predicted) is type(state) else None
+    alike = state._steadies and type(before) is type(predicted) is type(state)
+    moved = motion() if alike else None
     return state if moved is None else state._steadied(before, predicted, moved.Xi)

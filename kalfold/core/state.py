@@ -29,6 +29,7 @@ class State(_Unpacks):
     _parts: "tuple[tuple[str, str], ...]" = ()
     _shown: "tuple[str, ...]" = ()  # attributes that a Track records as they are
     _is_prediction = False  # whether it is a prior for the first reading's own time
+    _steadies = False  # whether it has a `_steadied` of its own
     _provisional = False  # whether `forms.settle` may turn it into another kind
 
     if TYPE_CHECKING:

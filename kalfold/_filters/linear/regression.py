@@ -4,6 +4,7 @@ from ..._arrays import INF, checks, xp
 from ..._arrays.errors import KalmanError
 from ...core import information
 from ...core.conversions import as_root
+from ...core.covariance import Estimate
 from ...core.forms import settle
 from ...core.information import Information
 from ...core.noise import Noise, Transition
@@ -160,10 +161,14 @@ class Forgetting(Static):
         return layout.outward(widened), lambda: self._motion(state, packet, layout)
 
     def _motion(self, state: State, packet: object, layout: Layout) -> Transition:
-        """Forgetting is a random walk whose noise is a share of P. Only the smoother asks."""
-        drift = as_root(state).root * xp.sqrt(xp.cast(self.growth - 1, layout.dtype))
-        still = Noise(xp.full((layout.n,), 0.0, drift))
-        return Transition(state.x, xp.eye(layout.n, drift), noise_plus(still, drift))
+        """Forgetting is a random walk whose noise is a share of P."""
+        share = xp.cast(self.growth - 1, layout.dtype)
+        if isinstance(state, Estimate):
+            Xi = Noise(state.P * share)
+        else:
+            drift = as_root(state).root * xp.sqrt(share)
+            Xi = noise_plus(Noise(xp.full((layout.n,), 0.0, drift)), drift)
+        return Transition(state.x, xp.eye(layout.n, share), Xi)
 
 
 def _once(step: Static, prior: object, packet: object) -> State:
