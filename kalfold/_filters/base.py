@@ -2,7 +2,7 @@
 
 from .._arrays import DESKTOP, Array
 from .._arrays.errors import KalmanError
-from ..core.forms import settle
+from ..core.forms import settle, steadied
 from ..core.state import State
 from .built import Built
 
@@ -186,18 +186,35 @@ class Filter(_Halves[S]):
     def _advance(self, state: State, packet: object) -> Step:
         """One whole step, except that a Diffuse state is not yet settled."""
         step, packet = self._select(packet)
-        before = state if isinstance(state, State) else step._start(state)
-        predicted, motion = step._predict(before, packet)
+        before, predicted, motion = step._moved(state, packet)
         taken = step._update(predicted, packet)
+        taken.state = steadied(before, motion, predicted, taken.state)
         taken.before, taken.motion = before, motion
         return taken
+
+    def _begin(self, prior: "Any") -> State:
+        """`_start`, for all who may be given `at_first_reading(prior)`, which a step unwraps."""
+        return prior if _is_prediction(prior) else self._start(prior)
+
+    def _started(self, prior: "Any") -> State:
+        """`_start`, with `at_first_reading(prior)` unwrapped."""
+        return self._start(prior.prior if _is_prediction(prior) else prior)
+
+    def _moved(self, state: State, packet: object) -> "tuple[State, State, Motion]":
+        """The state, its prediction and the motion between them."""
+        if _is_prediction(state):
+            state = self._started(state)
+            return state, state._copy() if state._parts else state, lambda: None
+        state = state if isinstance(state, State) else self._start(state)
+        predicted, motion = self._predict(state, packet)
+        return state, predicted, motion
 
     def _step(self, prior: object, packet: object) -> State:
         """The same from any prior, for the state alone."""
         step, packet = self._resolve(packet)
         if not isinstance(step, Filter):
             return step(prior, packet)  # type: ignore[no-any-return]
-        return step._advance(step._start(prior), packet).state
+        return step._advance(step._begin(prior), packet).state
 
     def _link(self, taken: Step) -> "tuple[Any, ...]":
         """What a smoother keeps of a step, so that it never calls the user's functions again."""
@@ -271,6 +288,10 @@ class Wrapper(Filter):
         return self.step._relinked(link)
 
 
+def _is_prediction(prior: object) -> bool:
+    return isinstance(prior, State) and prior._is_prediction
+
+
 def unwrapped(step: object) -> object:
     """The accumulator inside `compiled(step)`; any other as it is."""
     return step._subject() if isinstance(step, Halves) else step
@@ -293,9 +314,9 @@ def whole_step(step: "Callable[[Any, Any], Any]", _: None, state: object, packet
 
 def _predicted(step: object, _: None, state: object, packet: object) -> State:
     step, packet = require_filter(step, "predict")._select(packet)
-    return step._predict(step._start(state), packet)[0]
+    return step._moved(step._begin(state), packet)[1]
 
 
 def _updated(step: object, _: None, state: object, packet: object) -> State:
     step, packet = require_filter(step, "update")._select(packet)
-    return step._update(step._start(state), packet).state
+    return step._update(step._started(state), packet).state

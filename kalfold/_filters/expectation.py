@@ -61,7 +61,7 @@ class Expectation:
 
 def _selected(step: object, state: object, packet: object) -> tuple[Filter, State, object]:
     step, packet = require_filter(step, "expect")._select(packet)
-    return step, step._start(state), packet
+    return step, step._started(state), packet
 
 
 def _expected(step: Filter, _: None, state: object, packet: object) -> "Expected | Expectation":

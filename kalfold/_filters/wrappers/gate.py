@@ -107,11 +107,12 @@ def _limit(probability: float, freedom: int) -> float:
 
 
 def _either(condition: Array, chosen: State, other: State) -> State:
-    """One of two states of a kind. Selecting also copies `chosen`, which may be the input."""
-    if xp.decided(condition) is False:
+    """`chosen`, which may be the input, is copied. Only plain code meets states of two kinds."""
+    known = xp.decided(condition)
+    if known is False:
         return other
-    if not chosen._parts:  # never traced, and never written to
-        return chosen
+    if known is True:  # a large state is never written to
+        return chosen._copy() if chosen._parts else chosen
 
     def select(name: str, role: str) -> object:
         a, b = getattr(chosen, name), getattr(other, name)
