@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ class Static(tuple[type, object]):
     value: Any
 
     def __new__(cls, value: object) -> Static:
-        plain = value is None or isinstance(value, (str, bool, int, float))
+        plain = value is None or issubclass(type(value), (str, bool, int, float))
         static = tuple.__new__(cls, (type(value), value if plain else id(value)))
         static.value = value
         return static
@@ -70,28 +71,37 @@ def _walk(
     if (kind is np.ndarray or isinstance(item, np.generic)) and is_numeric(item.dtype):
         leaves.append(item)
         return Leaf(np.ndarray if kind is np.ndarray else np.generic, item.shape, item.dtype)
-    if item is None or kind is bool or kind in literal or isinstance(item, str):
+    if item is None or kind is bool or kind in literal or isinstance(item, (str, Enum)):
         return Static(item)
     if kind in NUMBER_TYPES:
         leaves.append(item)
         return Leaf(kind, (), NUMBER_TYPES[kind])
-    if kind is tuple or kind is list or is_namedtuple(kind):
-        names, children = None, item
-    elif kind is dict:
-        names, children = tuple(item), item.values()
-    elif getattr(kind, "_holds_arrays", False):
-        fields = {name: field for name, field in vars(item).items() if name[0] != "_"}
-        names, children, literal = tuple(fields), fields.values(), (int, float)
-    elif callable(item):
+    if (inside := opened(item)) is not None:
+        names, children = inside
+        if names is not None and kind is not dict:
+            literal = (int, float)
+        return Branch(kind, names, tuple([_walk(c, literal, other, leaves) for c in children]))
+    if callable(item):
         return Static(item)
-    else:
-        leaf = other and other(item)
-        if leaf is None:
-            raise UntraceableError(f"the compiler cannot look inside a {kind.__name__}")
-        leaves.append(leaf)
-        spec: Leaf = leaf.spec
-        return spec
-    return Branch(kind, names, tuple([_walk(child, literal, other, leaves) for child in children]))
+    leaf = other and other(item)
+    if leaf is None:
+        raise UntraceableError(f"the compiler cannot look inside a {kind.__name__}")
+    leaves.append(leaf)
+    spec: Leaf = leaf.spec
+    return spec
+
+
+def opened(item: Any) -> tuple[tuple[Any, ...] | None, Sequence[Any]] | None:
+    """The names and children of a container; None if the item is not one."""
+    kind = type(item)
+    if kind is tuple or kind is list or is_namedtuple(kind):
+        return None, item
+    if kind is dict:
+        return tuple(item), list(item.values())
+    if getattr(kind, "_holds_arrays", False):
+        fields = {name: field for name, field in vars(item).items() if name[0] != "_"}
+        return tuple(fields), list(fields.values())
+    return None
 
 
 def is_namedtuple(kind: type) -> bool:
@@ -125,6 +135,13 @@ def tips(spec: Spec) -> Iterator[Leaf | Static]:
             yield from tips(child)
     else:
         yield spec
+
+
+def with_tips(spec: Spec, function: Callable[[Leaf | Static], Any]) -> Any:
+    """The spec with each leaf and static replaced by what the function makes of it."""
+    if not isinstance(spec, Branch):
+        return function(spec)
+    return Branch(spec.kind, spec.names, tuple([with_tips(c, function) for c in spec.children]))
 
 
 def leaves_of(spec: Spec) -> list[Leaf]:

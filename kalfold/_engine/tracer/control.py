@@ -1,26 +1,17 @@
-"""What a trace records beyond numpy: checks, loops over pivots, and symmetry."""
+"""What a trace records beyond numpy: loops over pivots, and symmetry."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..graph import DOUBLE, Loop, Node
-from .value import FUNCTIONS, Traced, current, lift, make
+from .recording import current, trust
+from .value import FUNCTIONS, Traced, lift, make
 
-
-@contextmanager
-def trust(trusted: bool = True) -> Iterator[None]:
-    """Mark the code inside as one that checks for NaN and infinity itself."""
-    graph = current()
-    before, graph.trusted = graph.trusted, trusted
-    try:
-        yield
-    finally:
-        graph.trusted = before
+__all__ = ["trust"]
 
 
 def hermitian(M: Traced) -> Traced:
@@ -57,7 +48,7 @@ def sweep(
         return sweep(body, wider, rows, reverse)
 
     count, members = len(rows[0]), [node for node in graph.nodes[start:] if node.in_sweep]
-    loop = Loop(count, reverse, inside, _nodes(updated), _nodes(emitted), members)
+    loop = Loop(count, reverse, inside, _nodes(updated), _nodes(emitted), members, body.__name__, _nodes(tables))
     whole = graph.fresh("sweep", _nodes(first), (), DOUBLE, loop)
     shapes = [(node.shape, node.dtype) for node in inside]
     shapes += [((count, *node.shape), node.dtype) for node in loop.emitted]

@@ -6,13 +6,17 @@ The slope of a node is a matrix with a row for each of its entries and a column 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..graph import BOOL, Node, needs
-from .value import Traced, current, lift, make, rearranged
+from .control import sweep
+from .recording import ancestors, current, trust
+from .value import Traced, lift, make, rearranged
+
+Slopes = dict[Node, Traced]
 
 # For each argument, its partial derivative, from the result y and the arguments.
 _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
@@ -49,49 +53,106 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     ),
     "fmod": lambda y, a, b: (1, (y - a) / b),
     "copysign": lambda y, a, b: (np.sign(a) * np.sign(y), 0),
-    "floor": lambda y, a: (0,),
-    "rint": lambda y, a: (0,),
 }
 
 
-def jacobian(function: Callable[[Any], Any], x: Traced) -> Traced:
-    """The derivative (b, n) of the function's b entries by x's n; holomorphic, if complex."""
+def seeded(x: Traced) -> Traced:
+    """x as a node of its own, so that only what is then computed from it moves with it."""
+    first = x.parts[0]
+    return make([current().fresh("copy", [first], x.shape, first.dtype), *x.parts[1:]], x.dtype)
+
+
+def slopes_of(wanted: Sequence[Node], given: Slopes) -> list[Traced]:
+    """The slopes (size, n) of the wanted nodes, from those of the nodes that they come from."""
+    graph, slopes, n = current(), dict(given), next(iter(given.values())).shape[1]
+    start, nodes = min(node.number for node in given), ancestors(wanted)
+    if any(node.op == "input" and node.number > start and node not in graph.reads for node in nodes):
+        graph.refuse("it needs the slope of a function that runs in Python")
+    with trust():  # so that the zeros in a slope fold away
+        _push([node for node in nodes if node.number > start], slopes, n)
+        return [_slope(slopes, node, n) for node in wanted]
+
+
+def _slope(slopes: Slopes, node: Node, n: int) -> Traced:
+    return slopes[node] if node in slopes else lift(np.zeros((node.size, n), node.dtype))
+
+
+def _push(nodes: Iterable[Node], slopes: Slopes, n: int) -> None:
+    swept: dict[Node, Sequence[Traced | None]] = {}
+    for node in nodes:
+        if node.op == "result" and node.args[0] in swept:
+            if (found := swept[node.args[0]][node.attribute]) is not None:
+                slopes[node] = found.reshape(-1, n)
+        elif node not in slopes and node.dtype != BOOL and any(a in slopes for a in needs(node)):
+            if node.op == "sweep":
+                swept[node] = _sweep_rule(node, slopes, n)
+            elif node.op not in ("floor", "rint"):
+                moving = [arg in slopes for arg in node.args]
+                slopes[node] = _carried(node, moving, lambda a: _slope(slopes, a, n), n)
+
+
+def remade(nodes: Iterable[Node], twins: dict[Node, Node]) -> dict[Node, Node]:
+    """Record the nodes once more, with some replaced by their `twins`, which gain the rest."""
     graph = current()
-    seed = graph.fresh("copy", x.parts[:1], x.shape, x.parts[0].dtype)
-    y = lift(function(make([seed, *x.parts[1:]], x.dtype)))
-    y = y.astype(np.result_type(y.dtype, np.float32))
-
-    wanted = set(y.parts)
-    for node in reversed(graph.nodes[seed.number :]):
-        if node in wanted:
-            wanted.update(needs(node))
-    slopes = {seed: lift(np.eye(x.size, dtype=seed.dtype))}
-
-    def slope(node: Node) -> Any:
-        return slopes[node] if node in slopes else lift(np.zeros((node.size, x.size), node.dtype))
-
-    for node in graph.nodes[seed.number + 1 :]:
-        if node in wanted and node.dtype != BOOL and any(arg in slopes for arg in needs(node)):
-            slopes[node] = _carried(node, [arg in slopes for arg in node.args], slope, x.size)
-    return make([slope(part).parts[0] for part in y.parts], y.dtype)
+    for node in nodes:
+        if node not in twins and any(arg in twins for arg in needs(node)):
+            if node.op == "sweep":
+                graph.refuse("the compiler cannot differentiate a loop here")
+            args = [twins.get(arg, arg) for arg in node.args]
+            with trust(node.trusted):
+                twins[node] = graph.make(node.op, args, node.shape, node.dtype, node.attribute)
+    return twins
 
 
-def _value(node: Node) -> Any:
+def _sweep_rule(node: Node, outside: Slopes, n: int) -> list[Traced | None]:
+    """A second sweep, which carries and emits the slopes too."""
+    loop, count = node.attribute, len(node.args)
+
+    def with_slopes(counter: Traced, *given: Traced) -> tuple[list[Traced], list[Traced]]:
+        twins = {old: new.parts[0] for old, new in zip(loop.carried, given[:count], strict=True)}
+        twins |= {member: counter.parts[0] for member in loop.body if member.op == "counter"}
+        slopes = outside | {
+            twins[old]: slope
+            for old, slope in zip(loop.carried, given[count:-1], strict=True)
+            if old.dtype != BOOL
+        }
+        remade(loop.body, twins)
+        _push([twins[member] for member in loop.body if member in twins], slopes, n)
+        updated, emitted = ([twins.get(m, m) for m in ms] for ms in (loop.updated, loop.emitted))
+        carried = [*map(as_value, updated), *[_slope(slopes, member, n) for member in updated]]
+        return carried, [_slope(slopes, member, n) for member in emitted]
+
+    first = [*map(as_value, node.args), *[_slope(outside, arg, n) for arg in node.args]]
+    carried, emitted = sweep(with_slopes, first, [np.zeros(loop.count)], loop.reverse)
+    return [None if slope.dtype == bool else slope for slope in (*carried[count:], *emitted)]
+
+
+def as_value(node: Node) -> Any:
     return make([node], np.dtype(node.dtype))
 
 
 def _carried(node: Node, moving: list[bool], slope: Callable[[Node], Any], n: int) -> Any:
-    op, args = node.op, node.args
+    graph, op, args = current(), node.op, node.args
     if op in ("cast", "copy"):
         return slope(args[0]).astype(node.dtype)
     if op == "gather":
         return rearranged(lambda i: np.vstack(i)[node.attribute.ravel()], [slope(a) for a in args])
+    if op == "mirror":
+        places = np.arange(node.size).reshape(node.shape)
+        return slope(args[0])[np.minimum(places, places.T).ravel()]
+    if op == "row":
+        table = slope(args[0]).reshape(args[0].shape[0], -1).parts[0]
+        return as_value(graph.make("row", [table, args[1]], table.shape[1:], table.dtype)).reshape(-1, n)
+    if op == "take":
+        if not moving[0]:
+            return slope(node)
+        return as_value(graph.take(slope(args[0]).parts[0], args[1])).reshape(-1, n)
     if op == "matmul":
         return _product_rule(node, moving, slope, n)
     if op == "reduce":
         return _reduction_rule(node, slope(args[0]), n)
 
-    y, *values = (_value(each).reshape(-1, 1) for each in (node, *args))
+    y, *values = (as_value(each).reshape(-1, 1) for each in (node, *args))
     if op == "where":
         total = np.where(values[0], slope(args[1]), slope(args[2]))
     elif op in ("minimum", "maximum"):
@@ -101,7 +162,7 @@ def _carried(node: Node, moving: list[bool], slope: Callable[[Node], Any], n: in
         first, *rest = [slope(arg) * partial for partial, arg, moves in terms if moves]
         total = first + rest[0] if rest else first
     else:
-        current().refuse(f"the compiler cannot differentiate its {op}")
+        graph.refuse(f"the compiler cannot differentiate its {op}")
     return np.broadcast_to(total, (node.size, n))
 
 
@@ -109,7 +170,7 @@ def _reduction_rule(node: Node, slope: Any, n: int) -> Any:
     count = node.args[0].shape[0]
     if node.attribute == "add":
         return np.sum(slope.reshape(count, -1), 0).reshape(-1, n)
-    rows = zip(_value(node.args[0]).reshape(count, -1, 1), slope.reshape(count, -1, n), strict=True)
+    rows = zip(as_value(node.args[0]).reshape(count, -1, 1), slope.reshape(count, -1, n), strict=True)
     value, total = next(rows)
     for row, row_slope in rows:
         joined = getattr(np, node.attribute)(value, row)
@@ -125,8 +186,8 @@ def _product_rule(node: Node, moving: list[bool], slope: Callable[[Node], Any], 
     (rows, inner), columns, terms = left.shape, right.shape[1], []
     if moving[0]:
         turned = slope(left).reshape(rows, inner, n).transpose(1, 0, 2).reshape(inner, -1)
-        product = (_value(right).T @ turned).reshape(columns, rows, n)
+        product = (as_value(right).T @ turned).reshape(columns, rows, n)
         terms.append(product.transpose(1, 0, 2).reshape(-1, n))
     if moving[1]:
-        terms.append((_value(left) @ slope(right).reshape(inner, -1)).reshape(-1, n))
+        terms.append((as_value(left) @ slope(right).reshape(inner, -1)).reshape(-1, n))
     return terms[0] + terms[1] if len(terms) == 2 else terms[0]

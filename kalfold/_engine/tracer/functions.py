@@ -8,25 +8,26 @@ from typing import Any
 
 import numpy as np
 
+from .recording import current
 from .ufuncs import where
-from .value import FUNCTIONS, Traced, current, holds_traced, lift, make, rearranged
+from .value import FUNCTIONS, Traced, lift, make, mapped, rearranged
 
 # Elimination is recorded row by row, so a larger one would take minutes to compile.
 _LARGEST_SYSTEM = 10
 
 
-def _untraced(*settings: Any) -> None:
-    if holds_traced(settings):
-        current().refuse("it uses a value as a size, an axis or an index")
+def _known(settings: Any) -> Any:
+    reason = "it uses a value as a size, an axis or an index"
+    return mapped(lambda item: item.known(reason) if isinstance(item, Traced) else item, settings)
 
 
 def _viewing(function: Callable[..., Any], a: Any, *args: Any, **options: Any) -> Traced:
-    _untraced(*args, *options.values())
+    args, options = _known((args, options))
     return lift(a).view_by(lambda index: function(index, *args, **options))
 
 
 def _padding(function: Callable[..., Any], a: Any, *args: Any, **options: Any) -> Traced:
-    _untraced(*args, *options.values())
+    args, options = _known((args, options))
     return rearranged(lambda indexes: function(indexes[0], *args, **options), [a])
 
 
@@ -43,6 +44,17 @@ def _block(blocks: list[Any]) -> Traced:
         return [nested(item, supply) for item in part] if type(part) is list else next(supply)
 
     return rearranged(lambda indexes: np.block(nested(blocks, iter(indexes))), flat(blocks))
+
+
+def block_diagonal(blocks: list[Traced]) -> Traced:
+    def laid_out(indexes: list[Any]) -> Any:
+        parts = [np.atleast_2d(index) for index in indexes]
+        zeros = [[np.zeros((len(a), b.shape[1]), int) for b in parts] for a in parts]
+        for i, part in enumerate(parts):
+            zeros[i][i] = part
+        return np.block(zeros)
+
+    return rearranged(laid_out, blocks)
 
 
 def _diag(a: Traced, k: int = 0) -> Traced:
@@ -99,15 +111,94 @@ def _copy(a: Any) -> Traced:
     return make(lift(a).parts, lift(a).dtype)
 
 
-def _like(value: float, a: Traced, dtype: Any = None) -> Traced:
-    return lift(np.full(a.shape, value, dtype or a.dtype))
+def _like(a: Traced, fill_value: Any, dtype: Any = None) -> Traced:
+    return _copy(np.broadcast_to(lift(fill_value).astype(dtype or a.dtype), a.shape))
 
 
 def _cross(a: Any, b: Any) -> Any:
     a, b, ahead, behind = lift(a), lift(b), [1, 2, 0], [2, 0, 1]
-    if a.shape != (3,) or b.shape != (3,):
-        current().refuse("the compiler knows numpy.cross only for two 3-vectors")
-    return a[ahead] * b[behind] - a[behind] * b[ahead]
+    if a.shape[-1:] != (3,) or b.shape[-1:] != (3,):
+        raise TypeError("numpy.cross compiles for 3-vectors")
+    return a[..., ahead] * b[..., behind] - a[..., behind] * b[..., ahead]
+
+
+def _polyval(p: Any, x: Any) -> Any:
+    total = np.zeros_like(x := lift(x))
+    for coefficient in lift(p):
+        total = total * x + coefficient
+    return total
+
+
+def _norm(x: Traced, ord: Any = None, axis: int | None = None, keepdims: bool = False) -> Any:
+    if ord is not None and (ord != 2 or (x.ndim != 1 and axis is None)):
+        raise TypeError("numpy.linalg.norm compiles for the usual length")
+    return np.sqrt(_reduce("add", _squares(x * 1.0), axis, keepdims=keepdims))
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None) -> Any:
+    a = _copy(a) if a_min is None else np.maximum(lift(a), lift(a_min))
+    return a if a_max is None else np.minimum(a, lift(a_max))
+
+
+def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    a, b = _copy(a), lift(b)
+    return (abs(a - b) <= atol + rtol * abs(b)) & np.isfinite(b) | (a == b)
+
+
+def _round(a: Traced, decimals: int = 0) -> Any:
+    if a.dtype.kind != "f" or decimals < 0:
+        raise TypeError("numpy.round compiles for real numbers")
+    return np.rint(a * 10.0**decimals) / 10.0**decimals
+
+
+def _nan_to_num(x: Traced, *, nan: float = 0.0) -> Any:
+    if x.dtype.kind != "f":
+        raise TypeError("numpy.nan_to_num compiles for real numbers")
+    most = np.finfo(x.dtype).max
+    return where(np.isnan(x), nan, _clip(x, -most, most))
+
+
+def _sinc(x: Traced) -> Any:
+    y = np.pi * where(x == 0, 1e-20, x)
+    return np.sin(y) / y
+
+
+def _first(beats: np.ufunc, a: Traced) -> Any:
+    """The place of the first entry that no other beats, or of the first NaN."""
+    place, (best, *rest) = lift(np.intp(0)), a.flatten()  # type: ignore[misc]
+    for k, entry in enumerate(rest, 1):
+        better = (beats(entry, best) | np.isnan(entry)) & ~np.isnan(best)
+        place, best = where(better, k, place), where(better, entry, best)
+    return place
+
+
+def _fill_diagonal(a: Any, val: Any) -> None:
+    if a.ndim != 2 or lift(val).shape not in ((), (min(a.shape),)):
+        raise TypeError("numpy.fill_diagonal compiles for a matrix and a diagonal that fits")
+    a[np.diag_indices(min(a.shape))] = val
+
+
+def _matrix_power(a: Traced, n: int) -> Any:
+    factor, total = np.linalg.inv(a) if n < 0 else a, lift(np.eye(len(a), dtype=a.dtype))  # type: ignore[arg-type]
+    for _ in range(abs(n)):
+        total = total @ factor
+    return total
+
+
+def _cholesky(a: Any) -> Traced:
+    n, rest, columns = _order(a), np.tril(a * 1.0), []
+    for k in range(n):
+        current().require((rest[k, k].real > 0).parts[0], "a matrix is not positive definite")
+        columns.append(where(np.arange(n) >= k, rest[:, k] / np.sqrt(rest[k, k].real), 0))
+        rest = rest - np.outer(columns[-1], np.conj(columns[-1]))
+    return _joining(np.stack, columns, axis=1)
+
+
+def _order(matrix: Any) -> int:
+    shape = lift(matrix).shape
+    if len(shape) != 2 or not shape[0] == shape[1] <= _LARGEST_SYSTEM:
+        raise TypeError(f"numpy.linalg compiles for one matrix of up to {_LARGEST_SYSTEM} rows")
+    return shape[0]
 
 
 def _kron(a: Traced, b: Traced) -> Any:
@@ -117,11 +208,7 @@ def _kron(a: Traced, b: Traced) -> Any:
 
 def _eliminated(matrix: Any, right: Any) -> tuple[list[Any], Any]:
     """The rows of `[matrix, right]`, eliminated with partial pivoting, and the determinant."""
-    n = len(lift(matrix))
-    if lift(matrix).shape != (n, n):
-        current().refuse("it solves with what is not one square matrix")
-    if n > _LARGEST_SYSTEM:
-        current().refuse(f"numpy.linalg compiles only up to {_LARGEST_SYSTEM} unknowns")
+    n = _order(matrix)
     sides = [lift(side) for side in (matrix, right)]  # whole numbers are solved in double
     rows = list(_joining(np.hstack, [side * 1.0 for side in sides]))
     determinant: Any = 1.0
@@ -138,7 +225,7 @@ def _eliminated(matrix: Any, right: Any) -> tuple[list[Any], Any]:
 
 
 def _solve(matrix: Any, right: Any) -> Traced:
-    right, n = lift(right), len(lift(matrix))
+    right, n = lift(right), _order(matrix)
     if right.shape[:1] != (n,) or right.ndim > 2:
         current().refuse("it solves with a right-hand side that does not fit")
     rows = _eliminated(matrix, right.reshape(n, -1))[0]
@@ -153,7 +240,7 @@ def _solve(matrix: Any, right: Any) -> Traced:
 
 for _name in (
     "transpose squeeze expand_dims swapaxes moveaxis diagonal roll flip tile repeat atleast_1d "
-    "atleast_2d broadcast_to take delete"
+    "atleast_2d broadcast_to delete fliplr flipud"
 ).split():
     FUNCTIONS[getattr(np, _name)] = partial(_viewing, getattr(np, _name))
 for _name in ("concatenate", "stack", "vstack", "hstack", "column_stack"):
@@ -182,11 +269,25 @@ FUNCTIONS.update(
         np.imag: lambda a: a.imag,
         np.angle: lambda a: np.arctan2(a.imag, a.real),
         np.copy: _copy,
-        np.zeros_like: partial(_like, 0),
-        np.empty_like: partial(_like, 0),
-        np.ones_like: partial(_like, 1),
+        np.zeros_like: lambda a, dtype=None: _like(a, 0, dtype),
+        np.empty_like: lambda a, dtype=None: _like(a, 0, dtype),
+        np.ones_like: lambda a, dtype=None: _like(a, 1, dtype),
+        np.full_like: _like,
+        np.take: lambda a, indices: _copy(lift(a).flatten()[indices]),  # type: ignore[index]
+        np.fill_diagonal: _fill_diagonal,
+        np.polyval: _polyval,
+        np.isclose: _isclose,
+        np.allclose: lambda *args, **options: np.all(_isclose(*args, **options)).item(),
+        np.round: _round,
+        np.around: _round,
+        np.nan_to_num: _nan_to_num,
+        np.sinc: _sinc,
+        np.argmin: partial(_first, np.less),
+        np.argmax: partial(_first, np.greater),
+        np.linalg.matrix_power: _matrix_power,
+        np.linalg.cholesky: _cholesky,
         np.where: where,
-        np.clip: lambda a, low, high: np.minimum(np.maximum(a, low), high),
+        np.clip: _clip,
         np.block: _block,
         np.append: lambda a, b: _joining(np.concatenate, [lift(a).flatten(), lift(b).flatten()]),
         np.diff: lambda a: a[..., 1:] - a[..., :-1],
@@ -200,9 +301,11 @@ FUNCTIONS.update(
         np.outer: lambda a, b: lift(a).reshape(-1, 1) * lift(b).flatten(),
         np.kron: lambda a, b: _kron(lift(a), lift(b)),
         np.cross: _cross,
-        np.linalg.norm: lambda a, *, axis=None: np.sqrt(_reduce("add", _squares(a), axis)),
+        np.linalg.norm: _norm,
         np.linalg.solve: _solve,
         np.linalg.inv: lambda a: _solve(a, np.eye(len(a), dtype=a.dtype)),
         np.linalg.det: lambda a: _eliminated(a, a)[1],
     }
 )
+# These take a list of arrays. To all the others, a list is one array.
+JOINING = {np.concatenate, np.stack, np.vstack, np.hstack, np.column_stack, np.block}

@@ -1,138 +1,311 @@
-"""Call a function on traced arguments, and keep the program that results."""
+"""Call a function on traced arguments among stand-ins, and keep the program that results."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import traceback
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
 
 from ..cache import Cache
-from ..graph import Graph, UntraceableError, tracing
+from ..graph import Check, UntraceableError, tracing
 from ..program import Port, Program
-from ..tree import (
-    NUMBER_TYPES,
-    Branch,
-    Leaf,
-    Spec,
-    flatten,
-    functions_of,
-    is_namedtuple,
-    leaves_of,
-    unflatten,
-)
-from . import control, functions  # noqa: F401 - they teach traced values numpy's functions
-from .purity import is_method
-from .value import Traced, holds_traced, lift, make, node_type, single_only
-from .watch import Watch
+from ..surroundings.reads import Reader
+from ..surroundings.scene import Entry, Scene
+from ..tree import NUMBER_TYPES, Branch, Leaf, Spec, Static, flatten, leaves_of, unflatten, with_tips
+from . import control, functions, tables  # noqa: F401 - they teach traced values numpy's functions
+from .calls import Call, Method, made, objects_in
+from .paths import explore
+from .recording import Again, Hints, Recording, ancestors, current, located
+from .value import Traced, TracedArray, holds_traced, lift, make, node_type
 
 # Every number in a nested list is a leaf of its own, and handling thousands gains nothing.
 MOST_LEAVES = 400
+_MOST_ATTEMPTS = 32
+_MOST_VARIANTS = 32
+# Surroundings that keep changing in more than their numbers may have a new trace only this often.
+_CALLS_PER_TRACE = 2000
 
 
-@dataclass
+@dataclass(eq=False)
 class Trace:
-    """A program and the spec of its result, or why there is none."""
+    """A program and the spec of its result, or the reason that there is none.
 
-    program: Program | None
-    result: Any = None
-    watch: Watch | None = None
-    reason: str = ""
-
-
-_traces: Cache[Trace] = Cache(256)
-
-
-def trace(
-    function: Callable[..., Any], arguments: Spec, gapless: bool = False, single: bool = False
-) -> Trace:
-    """The trace of `function(*arguments)`, for any arguments with that spec.
-
-    With `gapless`, the caller promises that no input holds NaN. With `single`, every number is a
-    float32, whatever numpy would make it.
+    It holds while `read(functions)` gives values. Those have the spec `reads`, and follow the
+    arguments' leaves as the program's inputs. If it leaves `calls` to Python it has `ports` and
+    `checks`, which `stages` cuts up, but no program.
     """
-    key = function, arguments, gapless, single
-    known = _traces.get(key, lambda: _attempt(*key))
-    if known.watch is not None and known.watch.changed():
-        _traces.discard(key)
-        return _traces.get(key, lambda: _attempt(*key))
-    return known
+
+    read: Reader
+    program: Program | None = None
+    result: Any = None
+    reason: str = ""
+    reads: Spec = field(default_factory=lambda: Branch(tuple, None, ()))
+    calls: Sequence[Call] = ()
+    ports: tuple[list[Port], list[Port]] = field(default_factory=lambda: ([], []))
+    checks: Sequence[Check] = ()
+    whole_numbers: dict[Hashable, bytes] = field(default_factory=dict)
 
 
-def _attempt(function: Callable[..., Any], arguments: Spec, gapless: bool, single: bool) -> Trace:
+class Family:
+    """The traces of one function, for arguments that differ at most in their functions' surroundings."""
+
+    def __init__(self, function: Callable[..., Any], gapless: bool, single: bool, live: bool) -> None:
+        self._attempt = partial(_attempt, function, gapless, single, live)
+        self._traces: list[Trace] = []
+        self._loose: set[Hashable] = set()
+        self.credit = _MOST_VARIANTS * _CALLS_PER_TRACE  # each call adds 1
+
+    def trace(self, arguments: Spec, thrifty: bool = False) -> tuple[Trace, tuple[Any, ...]]:
+        """The trace that holds now, and the values that it reads."""
+        roots = roots_of(arguments)
+        for traced in self._traces:
+            if (values := traced.read(roots)) is not None:
+                return traced, values
+        if thrifty and self.credit < _CALLS_PER_TRACE:
+            self.credit += 1
+            return self._restless(arguments), ()
+        self.credit = min(self.credit, _MOST_VARIANTS * _CALLS_PER_TRACE) - _CALLS_PER_TRACE * thrifty
+        traced = self._loosened(arguments)
+        if (values := traced.read(roots)) is None:  # another thread has been quicker
+            return self._restless(arguments), ()
+        self._traces = [traced, *self._traces[:_MOST_VARIANTS]]
+        return traced, values
+
+    def _loosened(self, arguments: Spec) -> Trace:
+        """A whole number is a constant until it has been seen with a third value."""
+        traced = self._attempt(arguments, Hints(loose=set(self._loose)))
+        changing = {
+            route
+            for route in traced.whole_numbers.keys() - self._loose
+            if len({t.whole_numbers.get(route) for t in (traced, *self._traces)} - {None}) > 2
+        }
+        if changing:
+            general = self._attempt(arguments, Hints(loose=self._loose | changing))
+            if general.reason == traced.reason:
+                self._loose |= changing
+                return general
+        return traced
+
+    def _restless(self, arguments: Spec) -> Trace:
+        """The trace that enters none of the user's functions."""
+        if "_closed" not in vars(self):
+            reason = "what it reads keeps changing in more than its numbers"
+            self._closed = self._attempt(arguments, Hints(closed=reason))
+        return self._closed
+
+
+_families: Cache[Family] = Cache(512)
+
+
+def family(
+    function: Callable[..., Any],
+    arguments: Spec,
+    gapless: bool = False,
+    single: bool = False,
+    live: bool = True,
+) -> Family:
+    """Where to find traces of `function(*arguments)`. The function itself is kalfold's, and pure.
+
+    With `gapless`, the caller promises that no argument holds NaN. With `single`, every number is
+    a float32, whatever numpy would make it. Unless `live`, all that is read is a constant.
+    """
+    key = function, with_tips(arguments, _anonymous), gapless, single, live
+    return _families.get(key, lambda: Family(function, gapless, single, live))
+
+
+def trace(function: Callable[..., Any], arguments: Spec, gapless: bool = False, single: bool = False) -> Trace:
+    """The trace for the surroundings as they are now, whose only inputs are the arguments' leaves."""
+    return family(function, arguments, gapless, single, live=False).trace(arguments)[0]
+
+
+def is_root(value: object) -> bool:
+    """Whether something that is not a number or container is the user's, to be stood in for."""
+    if type(value) is FunctionType and not value.__closure__:
+        return not value.__globals__.get("__name__", "").startswith("kalfold.")
+    return value is not None and type(value) not in (str, bool, int, float, np.str_) and not isinstance(value, np.dtype)
+
+
+def sort_of(root: Any) -> Hashable:
+    """What roots that can share traces have in common."""
+    if type(root) is MethodType:
+        root = root.__func__
+    return id(root.__code__) if type(root) is FunctionType else type(root)
+
+
+def roots_of(spec: Spec) -> list[object]:
+    found: list[object] = []
+    with_tips(spec, lambda tip: found.append(tip.value) if isinstance(tip, Static) and is_root(tip.value) else None)
+    return found
+
+
+def _anonymous(tip: Leaf | Static) -> object:
+    return sort_of(tip.value) if isinstance(tip, Static) and is_root(tip.value) else tip
+
+
+def _attempt(
+    function: Callable[..., Any], gapless: bool, single: bool, live: bool, arguments: Spec, hints: Hints
+) -> Trace:
+    for _ in range(_MOST_ATTEMPTS):
+        scene = Scene(graph := Recording(hints, single), live)
+        token = tracing.set(graph)
+        try:
+            with np.errstate(all="ignore"):
+                traced = _record(scene, function, arguments, gapless)
+        except Again:
+            continue
+        except Exception as error:
+            reason = next(iter(hints.opaque.values()), "") if graph.calls.loose else ""
+            traced = Trace(scene.reads.reader([]), reason=reason or _why(error))
+        finally:
+            tracing.reset(token)
+        traced.whole_numbers = scene.whole_numbers
+        return traced
+    return Trace(scene.reads.reader([]), reason="it needs too many of the values it reads as constants")
+
+
+def _why(error: Exception) -> str:
+    frames = reversed(list(traceback.walk_tb(error.__traceback__)))
+    return current().spoiled or located(f"tracing it raised {type(error).__name__}: {error}", frames)
+
+
+def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless: bool) -> Trace:
+    graph, count = scene.graph, iter(range(2**30))
     if len(leaves_of(arguments)) > MOST_LEAVES:
-        return Trace(
-            None, reason=f"its arguments hold over {MOST_LEAVES} separate numbers or arrays"
-        )
-    try:
-        watch = Watch([*functions_of(arguments), *_methods_of(arguments)])
-    except UntraceableError as error:
-        return Trace(None, reason=str(error))
-
-    graph, outcome = Graph(), None
-    graph_token, single_token = tracing.set(graph), single_only.set(single)
-    try:
-        with np.errstate(all="ignore"):
-            outcome = _record(graph, function, arguments, gapless)
-    except Exception as error:
-        graph.spoiled = graph.spoiled or f"tracing it raised {type(error).__name__}: {error}"
-    finally:
-        tracing.reset(graph_token)
-        single_only.reset(single_token)
-        has_effects = watch.changed()
-        watch.restore()
-    if has_effects:
-        return Trace(None, reason="it changes something outside itself")
-    if graph.spoiled or outcome is None:
-        return Trace(None, watch=watch, reason=graph.spoiled or "")
-    return Trace(*outcome, watch)
-
-
-def _record(
-    graph: Graph, function: Callable[..., Any], arguments: Spec, gapless: bool
-) -> tuple[Program, Spec]:
-    inputs = [_port(graph, leaf) for leaf in leaves_of(arguments)]
+        graph.refuse(f"its arguments hold over {MOST_LEAVES} separate numbers or arrays")
+    inputs = [_port(leaf) for leaf in leaves_of(arguments)]
     if gapless:
         graph.gapless = {part for port in inputs for part in port.parts}
-    values = [make(port.parts, port.leaf.dtype, port.leaf.kind in NUMBER_TYPES) for port in inputs]
-    result = function(*unflatten(arguments, values))
-    spec, leaves = flatten(result, other=lambda item: lift(item) if holds_traced(item) else None)
-    if functions_of(spec):
-        graph.refuse("its result holds a function")
-    _refuse_lost_writes(graph, inputs, values, leaves)
-    outputs = [
-        _output(leaf, lift(value)) for leaf, value in zip(leaves_of(spec), leaves, strict=True)
-    ]
-    return Program(inputs, outputs, graph.checks), spec
+
+    def stand_in(tip: Leaf | Static) -> Leaf | Static:
+        if not isinstance(tip, Static) or not is_root(tip.value):
+            return tip
+        read = scene.reads.root(next(count), tip.value)
+        if not callable(tip.value):
+            return Static(scene.value(read))
+        return Static(Entry(scene, _closed if graph.hints.closed else scene.value(read)))
+
+    def real(tip: Leaf | Static) -> Leaf | Static:
+        return Static(scene.real(tip.value)) if isinstance(tip, Static) else tip
+
+    result = explore(partial(_run, function, with_tips(arguments, stand_in), inputs))
+    spec, leaves = _flattened(result)
+    outputs = [_output(*pair) for pair in zip(leaves_of(spec), leaves, strict=True)]
+    spec, calls = with_tips(spec, real), graph.calls.log
+    _require_sound()
+    if calls and graph.calls.loose:
+        graph.refuse("it calls a function that runs in Python")
+
+    ends = [*outputs, *[port for call in calls for port in call.arguments or call.results]]
+    used = set(ancestors([*[p for port in ends for p in port.parts], *[c.condition for c in graph.checks]]))
+    used.update(ancestors(p for call in calls for port in call.results for p in port.parts))
+    read = [(read, port) for read, port in scene.parameters if not used.isdisjoint(port.parts)]
+    if len(read) > MOST_LEAVES:
+        graph.refuse(f"it reads over {MOST_LEAVES} separate numbers or arrays")
+    inputs += [port for _, port in read]
+    traced = Trace(scene.reads.reader([each for each, _ in read]), result=spec)
+    traced.reads = Branch(tuple, None, tuple(port.leaf for _, port in read))
+    if calls:
+        traced.calls, traced.ports, traced.checks = calls, (inputs, outputs), graph.checks
+        traced.reason = next(iter(graph.hints.opaque.values()))
+    else:
+        traced.program = Program(inputs, outputs, graph.checks)
+    return traced
 
 
-def _methods_of(spec: Spec) -> Iterator[Any]:
-    """The methods and properties that a user has given to the namedtuples in a spec."""
-    if isinstance(spec, Branch):
-        if is_namedtuple(spec.kind):
-            members = [member for kind in spec.kind.__mro__ for member in vars(kind).items()]
-            yield from (member for name, member in members if is_method(name, member))
-        for child in spec.children:
-            yield from _methods_of(child)
+def _closed(*_: object, **__: object) -> None:
+    current().refuse(current().hints.closed)
 
 
-def _refuse_lost_writes(
-    graph: Graph, inputs: list[Port], given: list[Traced], results: list[Any]
-) -> None:
-    """`x += z; return x` compiles. Any other write to an argument is an effect to be kept."""
-    for value, port in zip(given, inputs, strict=True):
-        if value.parts != port.parts and not any(result is value for result in results):
-            graph.refuse("it changes an argument in place; a copy() would compile")
+def _require_sound() -> None:
+    graph = current()
+    if graph.spoiled or graph.made_text:
+        graph.refuse(graph.spoiled or "it turns a value into text")
 
 
-def _port(graph: Graph, leaf: Leaf) -> Port:
-    count = 2 if leaf.dtype.kind == "c" else 1
+def _flattened(value: object) -> tuple[Spec, list[Any]]:
+    return flatten(value, other=lambda item: lift(item) if holds_traced(item) else None)
+
+
+def _run(function: Callable[..., Any], arguments: Spec, inputs: list[Port]) -> Any:
+    """One path through the function. `x += z; return x` compiles; other writes are effects to keep."""
+    values = [_value(port) for port in inputs]
+    given = unflatten(arguments, values)
+    current().calls.places = dict(objects_in(given))
+    result = function(*given)
+    spec, leaves = _flattened(given)
+    returned = {id(leaf) for leaf in _flattened(result)[1]}
+    changed = [new for new, old in zip(leaves, values, strict=False) if new is not old]
+    changed += [v for v, port in zip(values, inputs, strict=True) if v.parts != port.parts]
+    is_altered = with_tips(spec, _outline) != with_tips(arguments, _outline)
+    if is_altered or not returned.issuperset(map(id, changed)):
+        current().refuse("it changes an argument in place; a copy() would compile")
+    return result
+
+
+def _outline(tip: Leaf | Static) -> object:
+    return tip if isinstance(tip, Static) else None
+
+
+def _port(leaf: Leaf) -> Port:
+    count, graph = 2 if leaf.dtype.kind == "c" else 1, current()
     parts = [graph.fresh("input", (), leaf.shape, node_type(leaf.dtype)) for _ in range(count)]
     return Port(leaf, tuple(parts))
 
 
-def _output(leaf: Leaf, value: Traced) -> Port:
+def _value(port: Port) -> Traced:
+    return make(port.parts, port.leaf.dtype, port.leaf.kind in NUMBER_TYPES)
+
+
+def _output(leaf: Leaf, result: object) -> Port:
+    value = lift(result)
     if value.dtype.kind in "iu":
         value = value + 0  # which checks that a double holds it exactly
     return Port(leaf, value.parts)
+
+
+def evaluated(
+    method: Method, owner: object, settings: Hashable, arrays: Sequence[Any], likely: Callable[[], Sequence[Leaf]]
+) -> tuple[Any, ...]:
+    """`method(owner, settings, *arrays)`, a tuple of arrays, where the owner holds users' functions.
+
+    If they cannot be traced, the compiled step stops here for Python to make the call, and goes on
+    if the results are as `likely()` says. The call is made once, even if the plain step takes over.
+    """
+    if tracing.get() is None:
+        for i, (earlier, its_owner, results) in enumerate(log := made.get()):
+            if earlier is method and its_owner is owner:
+                return log.pop(i)[2] and results
+        return method(owner, settings, *arrays)
+
+    graph = current()
+    calls, place = graph.calls, graph.calls.places.get(id(owner))
+    if place is None or calls.depth or calls.loose:
+        return method(owner, settings, *arrays)
+    checks, key = len(graph.checks), (place, method)
+    if key in graph.hints.opaque:
+        given = [_output(lift(array).spec, array) for array in arrays]
+        if any(port.parts[0].in_sweep for port in given):
+            graph.refuse(graph.hints.opaque[key])
+        calls.log.append(Call(method, place, settings, given, list(map(_port, likely())), checks))
+        return tuple(map(_value, calls.log[-1].results))
+    try:
+        with calls.inside():
+            results = explore(lambda: method(owner, settings, *[lift(a).copy() for a in arrays]))
+        _require_sound()
+    except Exception as error:
+        graph.hints.opaque[key] = _why(error)
+        raise Again from None
+    if not graph.hints.opaque:
+        return results
+    # Nodes of their own, at which a later stage can start without running this call again.
+    ports = [
+        Port(v.spec, tuple(graph.fresh("copy", [p], p.shape, p.dtype) for p in v.parts))
+        for v in map(lift, results)
+    ]
+    calls.log.append(Call(method, place, settings, None, ports, checks))
+    return tuple(map(_value, ports))

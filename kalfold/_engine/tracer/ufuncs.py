@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..graph import BOOL, DOUBLE, LIBM, SINGLE, Node
-from .value import UFUNCS, Traced, current, lift, make, node_type, real_type
+from ..graph import BOOL, LIBM, Node
+from .recording import current
+from .value import UFUNCS, Traced, exact, lift, make, node_type, real_type
 
 Parts = Sequence[Node]
-_EXACT_INTEGERS = {DOUBLE: 2.0**53, SINGLE: 2.0**24}
 
 
 def common_type(*values: Traced) -> np.dtype[Any]:
+    if any(v.unsure for v in values) and any(v.dtype.char in "fF" for v in values):
+        current().refuse("the precision of a number depends on a branch")
     return np.result_type(*[v.dtype.type(0).item() if v.weak else v.dtype for v in values])
 
 
@@ -25,19 +27,11 @@ def _parts(value: Traced, dtype: np.dtype[Any]) -> list[Node]:
     return [current().cast(part, node_type(dtype)) for part in value.parts]
 
 
-def _exact(value: Traced, dtype: np.dtype[Any]) -> Traced:
-    """Leave to plain Python a whole number that a double cannot hold or that would wrap round."""
-    if dtype.kind in "iu" and value.dtype.kind in "iu":
-        graph, node, limits = current(), value.parts[0], np.iinfo(dtype)
-        low = graph.const(max(limits.min - 1, -_EXACT_INTEGERS[node.dtype]), node.dtype)
-        high = graph.const(min(limits.max + 1, _EXACT_INTEGERS[node.dtype]), node.dtype)
-        for pair in (low, node), (node, high):
-            graph.require(graph.apply("less", *pair), "a whole number is out of range")
-    return value
-
-
 def _numeric(
-    operation: Callable[..., Parts], floating: bool = False, takes_complex: bool = False
+    operation: Callable[..., Parts],
+    floating: bool = False,
+    takes_complex: bool = False,
+    compares: bool = False,
 ) -> Callable[..., Traced]:
     """A ufunc from an operation on its arguments' parts."""
 
@@ -45,15 +39,17 @@ def _numeric(
         dtype, weak = common_type(*values), all(value.weak for value in values)
         if floating and dtype.kind in "biu":
             dtype = np.dtype(float if dtype.itemsize > 2 or operation is _divide else "e")
+        if dtype.kind == "b" and compares:
+            dtype = np.dtype(int)
         if dtype.char in "?e" or (dtype.kind == "c" and not takes_complex):
             current().refuse(f"the compiler does not know this arithmetic on {dtype}")
-        parts = operation(*[_parts(_exact(value, dtype), dtype) for value in values])
+        parts = operation(*[_parts(exact(value, dtype), dtype) for value in values])
         if parts[0].dtype == BOOL:
             dtype = np.dtype(bool)
         elif len(parts) == 1:
             dtype = real_type(dtype)
         shape = np.broadcast_shapes(*[part.shape for part in parts])
-        return _exact(make([current().broadcast(p, shape) for p in parts], dtype, weak), dtype)
+        return exact(make([current().broadcast(p, shape) for p in parts], dtype, weak), dtype)
 
     return ufunc
 
@@ -127,13 +123,13 @@ def _bitwise(op: str, *values: Traced) -> Traced:
 def _differs(a: Traced, b: Traced) -> Traced:
     if a.dtype.kind == "c" or b.dtype.kind == "c":
         return _logical("logical_or", _differs(a.real, b.real), _differs(a.imag, b.imag))
-    return _numeric(partial(_real, "not_equal"))(a, b)
+    return _numeric(partial(_real, "not_equal"), compares=True)(a, b)
 
 
 def _equal(a: Traced, b: Traced) -> Traced:
     if a.dtype.kind == "c" or b.dtype.kind == "c":
         return _logical("logical_not", _differs(a, b))
-    return _numeric(partial(_real, "equal"))(a, b)
+    return _numeric(partial(_real, "equal"), compares=True)(a, b)
 
 
 def where(condition: Any, a: Any, b: Any) -> Traced:
@@ -144,7 +140,7 @@ def where(condition: Any, a: Any, b: Any) -> Traced:
 
 
 def _promoted(value: Traced, dtype: np.dtype[Any]) -> list[Node]:
-    parts = _parts(_exact(value, dtype), dtype)
+    parts = _parts(exact(value, dtype), dtype)
     if dtype.kind == "c" and len(parts) == 1:
         parts.append(current().const(np.zeros(value.shape), node_type(dtype)))
     return parts
@@ -153,7 +149,7 @@ def _promoted(value: Traced, dtype: np.dtype[Any]) -> list[Node]:
 def _raising(result: Traced, *values: Traced) -> Traced:
     """Where Python's own numbers, or numpy's whole ones, would not give infinity or NaN."""
     weak = all(value.weak for value in values)
-    if weak or result.dtype.kind in "iu":
+    if all(value.weak or value.unsure for value in values) or result.dtype.kind in "iu":
         current().require(UFUNCS["isfinite"](result).parts[0], "arithmetic failed on plain numbers")
     return make(result.parts, result.dtype, weak)
 
@@ -241,6 +237,13 @@ UFUNCS.update(
     isfinite=_isfinite,
     square=lambda a: a * a,
     ceil=lambda a: a if a.dtype.kind in "iu" else -np.floor(-a),
+    trunc=lambda a: a if a.dtype.kind in "iu" else np.copysign(np.floor(abs(a)), a),
+    fmin=lambda a, b: where((a <= b) | np.isnan(b), a, b),
+    fmax=lambda a, b: where((a >= b) | np.isnan(b), a, b),
+    exp2=lambda a: 2.0**a,
+    cbrt=lambda a: np.copysign(abs(a) ** (1 / 3), a),
+    heaviside=lambda a, b: where(a == 0, b, where(a < 0, 0.0, where(a > 0, 1.0, a))),
+    logical_xor=lambda a, b: _differs(a.astype(bool).astype(float), b.astype(bool).astype(float)),
     sign=lambda a: where(a > 0, 1, where(a < 0, -1, a)),
     **dict.fromkeys(("deg2rad", "radians"), lambda a: a * (math.pi / 180)),
     **dict.fromkeys(("rad2deg", "degrees"), lambda a: a * (180 / math.pi)),

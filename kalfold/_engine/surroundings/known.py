@@ -1,0 +1,252 @@
+"""The library functions that are known to be pure, in forms that take traced values."""
+
+from __future__ import annotations
+
+import builtins
+import copy
+import functools
+import itertools
+import math
+import operator
+import sys
+from collections.abc import Callable
+from functools import partial, reduce
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+
+from ..tracer.functions import JOINING, block_diagonal
+from ..tracer.paths import choose
+from ..tracer.recording import current
+from ..tracer.value import (
+    Traced,
+    TracedArray,
+    Veiled,
+    array_function,
+    computed,
+    holds_traced,
+    lift,
+    make,
+    mapped,
+    unveiled,
+)
+
+Function = Callable[..., Any]
+
+
+def _members(module: object, names: str) -> list[Any]:
+    return [getattr(module, name) for name in names.split()]
+
+
+# These only pass their arguments around, and call the special methods that stand-ins answer.
+_AS_THEY_ARE = [
+    *_members(
+        builtins,
+        "abs all any bool dict divmod enumerate filter frozenset iter len list map next pow range "
+        "reversed round set slice sorted str repr format sum tuple zip NotImplemented",
+    ),
+    *_members(operator, "add sub mul truediv matmul neg itemgetter"),
+    *_members(itertools, "accumulate chain combinations islice pairwise product repeat starmap"),
+    *_members(functools, "partial reduce"),
+    np.errstate,
+    np.s_,
+]
+_CONSTANT_MAKERS = _members(
+    np, "zeros ones empty eye identity arange tri diag_indices triu_indices tril_indices finfo "
+    "ndindex dtype"
+)  # fmt: skip
+_ARRAY_FUNCTION = type(np.concatenate)
+_NOT_PURE = ("save", "array2string", "array_repr", "array_str", "shares_memory", "may_share_memory")
+_SCIPY = "expm inv pinv solve cholesky sqrtm det norm".split()
+# The parts of kalfold that keep nothing and draw no random numbers, and so run as they are.
+_OWN = ("kalfold.core.", "kalfold._arrays", "kalfold._filters.", "kalfold._tools.models.")
+_NOT_OWN = ("kalfold._filters.large", "kalfold._tools.models.simulate")
+
+
+class Known(Veiled):
+    """A library's function or type, which traced code calls as `function`."""
+
+    def __init__(self, real: object, function: Function) -> None:
+        self._kalfold_real, self._kalfold_function = real, function
+
+    def __call__(self, /, *args: Any, **options: Any) -> Any:
+        return self._kalfold_function(*args, **options)
+
+    def _kalfold_unveiled(self) -> object:
+        return self._kalfold_real if isinstance(self._kalfold_real, type) else self
+
+    def __eq__(self, other: object) -> Any:
+        return self._kalfold_real == (other._kalfold_real if isinstance(other, Known) else other)
+
+    def __hash__(self) -> int:
+        return hash(self._kalfold_real)
+
+    def __repr__(self) -> str:
+        return repr(self._kalfold_real)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """How numpy takes `float` as a type."""
+        return np.dtype(self._kalfold_real)  # type: ignore[call-overload,no-any-return]
+
+
+def is_own(thing: object) -> bool:
+    """Whether a function or class is one of kalfold's pure ones."""
+    if isinstance(thing, FunctionType):  # its `__module__` may be the public one
+        module = "" if thing.__closure__ else thing.__globals__.get("__name__", "")
+    else:
+        module = getattr(thing, "__module__", "") if isinstance(thing, type) else ""
+    return module.startswith(_OWN) and not module.startswith(_NOT_OWN)
+
+
+def library_form(thing: Any) -> object | None:
+    """What traced code may hold in place of a library's function or type, if anything."""
+    if id(thing) in _FORMS:
+        return _FORMS[id(thing)]
+    if type(thing) is np.ufunc and thing.__name__.isidentifier():  # not one made of a Python function
+        return Known(thing, partial(_ufunc, thing))
+    if type(thing) is _ARRAY_FUNCTION and not thing.__name__.startswith(_NOT_PURE):
+        return Known(thing, partial(_array_function, thing))
+    if isinstance(thing, type) and thing.__module__ in ("numpy", "numbers", "collections.abc"):
+        is_number = issubclass(thing, np.generic)
+        return Known(thing, partial(_numpy_number, thing) if is_number else _unknown)
+    linalg = vars(sys.modules.get("scipy.linalg", operator))
+    if thing is linalg.get("block_diag", _unknown):
+        return Known(thing, lambda *blocks: block_diagonal([lift(block) for block in blocks]))
+    if any(thing is linalg.get(name, _unknown) for name in _SCIPY):
+        return Known(thing, partial(_now, thing))
+    return None
+
+
+def _unknown(*_: object, **__: object) -> None:
+    current().refuse("it makes an object that the compiler does not know")
+
+
+def _now(function: Function, /, *args: Any, **options: Any) -> Any:
+    return computed(function, args, options, function.__name__)
+
+
+def _arrays(args: Any) -> list[Any]:
+    """numpy takes a list for an array, but looks inside none for a traced value."""
+    listed = (list, tuple)
+    return [lift(a) if isinstance(a, listed) and holds_traced(a) else a for a in unveiled(args)]
+
+
+def _ufunc(ufunc: np.ufunc, /, *args: Any, **options: Any) -> Any:
+    given = _arrays(args)
+    return ufunc(*given, **unveiled(options)) if holds_traced(given) else _now(ufunc, *given, **options)
+
+
+def _array_function(function: Function, /, *args: Any, **options: Any) -> Any:
+    return array_function(function, args if function in JOINING else _arrays(args), options)
+
+
+def _array(value: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: int = 0) -> Any:
+    value = unveiled(value)
+    if not holds_traced(value):
+        return lift(_now(np.array, value, dtype, ndmin=ndmin))
+    array = lift(value)
+    array = array.astype(array.dtype if dtype is None else dtype, bool(copy) or not array.shape)
+    return array.reshape((1,) * (ndmin - array.ndim) + array.shape) if array.ndim < ndmin else array
+
+
+def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+    return np.broadcast_to(_array(fill_value, dtype), unveiled(shape)).copy()
+
+
+def _numpy_number(kind: type, value: Any) -> Any:
+    return _array(value, kind) if holds_traced(unveiled(value)) else _now(kind, value)
+
+
+def _python_number(kind: type, /, *args: Any) -> Any:
+    if not holds_traced(args) or all(isinstance(a, Traced) and a.is_constant for a in args):
+        return _now(kind, *args)
+    kind(*[np.ones(lift(a).shape, lift(a).dtype)[()] for a in args])  # raises where Python would
+    if kind is complex and len(args) == 2 and all(lift(a).dtype.kind != "c" for a in args):
+        parts = [_python_number(float, a) for a in args]
+        return make([lift(part).parts[0] for part in parts], np.dtype(complex), weak=True)
+    (value,) = args
+    return value.astype(kind).item()
+
+
+def _extreme(real: Function, beats: Function, /, *args: Any, **options: Any) -> Any:
+    if options or not args:
+        return real(*args, **options)
+    items = list(args[0] if len(args) == 1 else args)
+    return reduce(lambda best, a: choose(beats(a, best), a, best), items) if items else real(items)
+
+
+def _math(real: Function, formula: Function | None, /, *args: Any, **options: Any) -> Any:
+    """One of `math`'s functions. Where that would raise, a check fails."""
+    if formula is None or not any(isinstance(a, Traced) and not a.is_constant for a in args):
+        return _now(real, *args, **options)
+    if any(lift(arg).dtype.kind == "c" for arg in args):
+        raise TypeError("math takes real numbers")
+    real(*[1.5 if real is math.acosh else 0.5] * len(args), **options)  # are there enough?
+    numbers = [lift(_python_number(float, arg)).astype(float) for arg in args]
+    result = formula(*numbers, **options)
+    if result.dtype.kind == "f" and real not in _NEVER_RAISE:
+        reduce(operator.or_, map(np.isnan, numbers), np.isfinite(result))._required("math failed")
+    return result.item()
+
+
+def _is_close(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
+    slack = np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
+    return (a == b) | (abs(a - b) <= slack) & np.isfinite(a - b)
+
+
+def _distance(p: Any, q: Any) -> Any:
+    return _math(math.hypot, _MATH["hypot"], *[a - b for a, b in zip(p, q, strict=True)])
+
+
+def _copied(real: Function, value: Any) -> Any:
+    def one(item: Any) -> Any:
+        if isinstance(item, Veiled) or not isinstance(item, Traced | np.ndarray | int | float | str):
+            _unknown()
+        return item.copy() if isinstance(item, TracedArray | np.ndarray) else item
+
+    value = unveiled(value)
+    is_shallow = real is copy.copy and isinstance(value, list | tuple | dict)
+    return real(value) if is_shallow else mapped(one, value)
+
+
+class _Row(Veiled):
+    """`np.r_`, for numbers and vectors."""
+
+    def __getitem__(self, parts: Any) -> Any:
+        return np.concatenate([np.atleast_1d(lift(part)) for part in parts])
+
+
+_MATH: dict[str, Function] = {
+    **{name: getattr(np, name) for name in "sin cos tan sinh cosh tanh exp expm1 log2".split()},
+    **{name: getattr(np, name) for name in "log10 log1p sqrt fabs fmod copysign".split()},
+    **{name: getattr(np, name) for name in "degrees radians isnan isinf isfinite".split()},
+    **{"a" + name: getattr(np, "arc" + name) for name in "sin cos tan tan2 sinh cosh tanh".split()},
+    "floor": lambda a: np.floor(a).astype(int),
+    "ceil": lambda a: np.ceil(a).astype(int),
+    "trunc": lambda a: a.astype(int),
+    "pow": np.power,
+    "log": lambda a, *base: np.log(a) / np.log(*base) if base else np.log(a),
+    "hypot": lambda a, *rest: reduce(np.hypot, rest, a if rest else abs(a)),
+    "remainder": lambda a, b: a - np.rint(a / b) * b,
+    "isclose": _is_close,
+}
+_NEVER_RAISE = _members(math, "atan atan2 tanh asinh fabs copysign degrees radians hypot")
+_FUNCTIONS: dict[Any, Function] = {
+    **{f: partial(_math, f, _MATH.get(name)) for name, f in vars(math).items() if callable(f) and name[0] != "_"},
+    **{maker: partial(_now, maker) for maker in _CONSTANT_MAKERS},
+    **{kind: partial(_python_number, kind) for kind in (float, int, complex)},
+    **{copier: partial(_copied, copier) for copier in (copy.copy, copy.deepcopy)},
+    **dict.fromkeys((np.asarray, np.asanyarray), partial(_array, copy=None)),
+    np.array: _array,
+    np.full: _full,
+    math.dist: _distance,
+    min: partial(_extreme, min, operator.lt),
+    max: partial(_extreme, max, operator.gt),
+}
+_FORMS: dict[int, object] = {
+    **{id(thing): thing for thing in _AS_THEY_ARE},
+    **{id(real): Known(real, function) for real, function in _FUNCTIONS.items()},
+    id(np.r_): _Row(),
+}

@@ -1,0 +1,399 @@
+"""Stand-ins for objects, classes, modules and containers, which look things up as Python does."""
+
+from __future__ import annotations
+
+from abc import ABCMeta
+from collections import OrderedDict, defaultdict, deque
+from collections.abc import Callable, Sequence
+from enum import Enum, EnumMeta
+from functools import partial
+from operator import index
+from types import (
+    FunctionType,
+    MemberDescriptorType,
+    MethodDescriptorType,
+    ModuleType,
+    SimpleNamespace,
+    WrapperDescriptorType,
+)
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from ..tracer.recording import current
+from ..tracer.value import Traced, Veiled, lift, unveiled
+from ..tree import NUMBER_TYPES, is_namedtuple
+from .reads import Read
+
+if TYPE_CHECKING:
+    from .scene import Scene
+
+MISSING: Any = object()
+_MOST_ITEMS = 2000
+_CONTAINERS = (OrderedDict, dict, list, tuple, deque)
+_PLAIN_LOOKUP = (object, SimpleNamespace, FunctionType, defaultdict, int, str, *_CONTAINERS)
+PLAIN_CLASSES = (type, ABCMeta, EnumMeta)
+_OPERATORS = "add sub mul matmul truediv floordiv mod pow and or".split()
+_COMPARISONS = [f"__{name}__" for name in "eq ne lt le gt ge".split()]
+_BINARY = [*_COMPARISONS, *[f"__{side}{name}__" for name in _OPERATORS for side in ("", "r")]]
+_OTHERS = [f"__{n}__" for n in "call getitem len iter reversed contains hash index neg abs".split()]
+_READ_ONLY = {*_BINARY, *_OTHERS, "copy", "index", "count", "keys", "values", "items", "get"}
+_IN_C = (WrapperDescriptorType, MethodDescriptorType, type({}.get))
+
+
+class _Pair(NamedTuple):
+    first: int
+
+
+_FIELD = type(vars(_Pair)["first"])
+
+
+def refuse(reason: str) -> NoReturn:
+    current().refuse(reason)
+
+
+class StandIn(Veiled):
+    """What traced code holds. It has nothing of its own, and asks its `Subject` for everything."""
+
+    __slots__ = ("_kalfold_subject",)
+    _kalfold_subject: Subject
+    __array_priority__ = 100.0
+
+    def __getattribute__(self, name: str) -> Any:
+        if name.startswith("_kalfold") or name == "__class__":
+            return object.__getattribute__(self, name)
+        is_probe = name.startswith("__array")
+        found = MISSING if is_probe else self._kalfold_subject.attribute(name)
+        if found is MISSING:
+            raise AttributeError(f"{self._kalfold_subject.kind.__name__} has no attribute {name}")
+        return found
+
+    def __setattr__(self, name: str, value: object) -> None:
+        self._kalfold_subject.special("__setattr__", name, value)
+
+    def __setitem__(self, *_: object) -> None:
+        refuse("it changes something outside itself")
+
+    __delitem__ = __iadd__ = __isub__ = __imul__ = __itruediv__ = __ior__ = __setitem__  # type: ignore[misc]
+
+    def __bool__(self) -> bool:
+        return self._kalfold_subject.truth()
+
+    def __repr__(self) -> str:
+        current().made_text = True
+        return "<stand-in>"
+
+    def _kalfold_unveiled(self) -> object:
+        return self._kalfold_subject.unveiled()
+
+
+def _forwarded(name: str) -> Callable[..., Any]:
+    return lambda self, /, *args, **options: self._kalfold_subject.special(name, *args, **options)
+
+
+for _name in (*_BINARY, *_OTHERS):
+    setattr(StandIn, _name, _forwarded(_name))
+
+
+def subject_of(value: object) -> Subject | None:
+    return value._kalfold_subject if type(value) is StandIn else None
+
+
+class Subject:
+    """An instance of `kind`. Subclasses say where its own attributes and items are."""
+
+    def __init__(self, scene: Scene, kind: type) -> None:
+        self.scene, self.kind = scene, kind
+        self.base = next((base for base in _CONTAINERS if issubclass(kind, base)), None)
+        self.stand_in = StandIn()
+        object.__setattr__(self.stand_in, "_kalfold_subject", self)
+
+    def own(self, name: str, slot: Read | None = None) -> Any:
+        return MISSING
+
+    def items(self) -> Any:
+        """A new plain container of what it holds."""
+        raise NotImplementedError
+
+    def size(self) -> int:
+        return len(self.items())
+
+    def item(self, key: Any) -> Any:
+        """The item, or MISSING."""
+        try:
+            return self.items()[key]
+        except LookupError:
+            return MISSING
+
+    def real(self) -> object:
+        """The object itself, which the trace then depends on."""
+        refuse(f"it needs the {self.kind.__name__} itself, which it has made")
+
+    def is_settled(self) -> bool:
+        """Whether traced code cannot change it."""
+        return True
+
+    def unveiled(self) -> object:
+        if self.kind in (list, tuple, dict, OrderedDict, deque):
+            return unveiled(self.items())
+        if is_namedtuple(self.kind):
+            return tuple.__new__(self.kind, unveiled(self.items()))
+        return self.stand_in
+
+    def attribute(self, name: str) -> Any:
+        lookup = self.scene.member(self.kind, "__getattribute__")
+        if not lookup or getattr(lookup.value, "__objclass__", None) not in _PLAIN_LOOKUP:
+            refuse(f"it reads {name} from a {self.kind.__name__}, which has its own way to find it")
+        if issubclass(self.kind, Enum) and name in ("name", "value"):
+            name = f"_{name}_"
+        member = self.scene.member(self.kind, name)
+        overrides = member and any(hasattr(type(member.value), m) for m in ("__set__", "__delete__"))
+        found = MISSING if overrides else self.own(name)
+        if found is MISSING and member:
+            found = self.bound(name, member)
+        if found is MISSING and (fallback := self.scene.member(self.kind, "__getattr__")):
+            return self.bound("__getattr__", fallback)(name)
+        return found
+
+    def bound(self, name: str, member: Read) -> Any:
+        """A member of its class, as seen from this instance."""
+        scene, kind = self.scene, type(member.value)
+        if kind in (property, MemberDescriptorType, _FIELD, *_IN_C):
+            member = scene.reads.same(member)
+        if kind is property:
+            return scene.value(scene.reads.fixed(member.value.fget))(self.stand_in)
+        if kind is MemberDescriptorType:
+            return self.own(name, member)
+        if kind is _FIELD:
+            return self.item(member.value.__reduce__()[1][0])
+        if kind in _IN_C and hasattr(member.value, "__objclass__"):
+            return partial(self.built_in, member.value.__objclass__, name)
+        return scene.described(member, self.stand_in, self.kind)
+
+    def special(self, name: str, /, *args: Any, **options: Any) -> Any:
+        member = self.scene.member(self.kind, name)
+        if member:
+            return self.bound(name, member)(*args, **options)
+        if name == "__radd__" and self.kind in (list, tuple):
+            return args[0] + self.items()
+        if name in _BINARY:
+            return NotImplemented
+        refuse(f"it uses a {self.kind.__name__}, which has no {name}")
+
+    def truth(self) -> bool:
+        for name in "__bool__", "__len__":
+            if self.scene.member(self.kind, name):
+                return bool(self.special(name))
+        return True
+
+    def built_in(self, owner: type, name: str, /, *args: Any) -> Any:
+        """A method that is written in C."""
+        if self.base is not None and issubclass(owner, _CONTAINERS) and name in _READ_ONLY:
+            return self._of_container(name, *args)
+        if name == "__init__" and owner is object and not args:
+            return None
+        if name in ("__eq__", "__ne__", "__hash__") and owner in (object, int, str):
+            return getattr(owner, name)(self.real(), *[self.scene.real(arg) for arg in args])
+        if name == "__setattr__" or self.base is not None:
+            refuse(f"it may change something outside itself, with {name}")
+        refuse(f"it uses {self.label()}, which the compiler cannot look inside")
+
+    def label(self) -> str:
+        return f"a {self.kind.__name__}"
+
+    def _of_container(self, name: str, *args: Any) -> Any:
+        is_map, key = issubclass(self.kind, dict), unveiled(args[0]) if args else None
+        if name == "__len__":
+            return self.size()
+        if name == "__getitem__" and isinstance(key, Traced):
+            return self._picked(key)
+        if name == "__getitem__" and not isinstance(key, slice):
+            if (found := self.item(key)) is MISSING:
+                raise (KeyError if is_map else IndexError)(key)
+            return found
+        if is_map and name in ("get", "__contains__") and not isinstance(key, Traced):
+            found = self.item(key)
+            default = args[1] if len(args) > 1 else None
+            return (default if found is MISSING else found) if name == "get" else found is not MISSING
+        if is_map and name == "__contains__":
+            return key in list(self.items())
+        others = [s.items() if (s := subject_of(a)) and s.base and name in _BINARY else a for a in args]
+        return getattr(self.items(), name)(*others)
+
+    def _picked(self, key: Any) -> Any:
+        items = self.items()
+        if not isinstance(items, dict):
+            return self._one_of(items, key)
+        if not items or not all(isinstance(each, int | np.integer) for each in items):
+            return items[key]
+        matches = key == np.array(list(items))
+        np.any(matches)._required("a key is missing")
+        return self._one_of(list(items.values()), np.sum(matches * np.arange(len(items))))
+
+    def _one_of(self, options: Sequence[Any], place: Any) -> Any:
+        """`options[place]`: from tables, if the options are alike; else by a path for each."""
+        subjects = [subject_of(option) for option in options]
+        kinds = {s.kind if s else type(o) for s, o in zip(subjects, options, strict=True)}
+        if all(issubclass(kind, (Traced, np.number, *NUMBER_TYPES)) for kind in kinds):
+            specs = {lift(option).spec for option in options}
+            if len(specs) == 1 or all(not s.shape and s.dtype.char in "lqd" for s in specs):
+                entry = lift(options)[place]  # type: ignore[index]
+                entry.unsure = len(specs) > 1
+                return entry.item() if len(specs) == 1 and lift(options[0]).weak else entry
+        elif len(kinds) == 1 and ((kind := kinds.pop()) in (list, tuple) or is_namedtuple(kind)):
+            if len(set(map(len, options))) == 1:
+                columns = [self._one_of(column, place) for column in zip(*options, strict=True)]
+                made = Made(self.scene, kind, columns).stand_in
+                return made if subjects[0] else tuple.__new__(kind, columns)
+        place = lift(np.arange(len(options)))[place]  # type: ignore[index]
+        return next((o for k, o in enumerate(options[:-1]) if place == k), options[-1])
+
+
+class Outside(Subject):
+    """An object of the user's."""
+
+    def __init__(self, scene: Scene, read: Read) -> None:
+        super().__init__(scene, type(read.value))
+        self.read, self.reads = read, scene.reads
+        self.reads.typed(read)
+
+    def label(self) -> str:
+        is_function = type(self.read.value) is type(len)
+        return self.read.value.__name__ if is_function else super().label()
+
+    def real(self) -> object:
+        return self.reads.same(self.read).value
+
+    def own(self, name: str, slot: Read | None = None) -> Any:
+        if slot:
+            value = slot.value.__get__(self.read.value)
+            return self.scene.value(self.reads.read(value, "{}.__get__({})", slot, self.read))
+        if not self.kind.__dictoffset__:
+            return MISSING
+        found = self.reads.entry(self.reads.attribute(self.read, "__dict__"), name)
+        return self.scene.value(found) if found else MISSING
+
+    def _asked(self, method: str, *args: object) -> Read:
+        """What the built-in container would answer, whatever a subclass does."""
+        function = getattr(self.base, method)
+        quick = {"__len__": "len({1})", "__getitem__": "{1}[{2}]", "__contains__": "{2} in {1}"}
+        expression = quick[method] if self.kind is self.base else "{}({}" + ", {}" * len(args) + ")"
+        parts = self.reads.fixed(function), self.read, *map(self.reads.fixed, args)
+        return self.reads.read(function(self.read.value, *args), expression, *parts)
+
+    def size(self) -> int:
+        self.reads.equal(size := self._asked("__len__"))
+        return int(size.value)
+
+    def item(self, key: Any) -> Any:
+        if issubclass(self.kind, dict):
+            key = self.scene.key(key)
+            present = self._asked("__contains__", key)
+            return self._item(key) if self.reads.same(present).value else MISSING
+        place, base = index(key), self.base
+        if -base.__len__(self.read.value) <= place < base.__len__(self.read.value):  # type: ignore[union-attr]
+            return self._item(place)
+        self.size()
+        return MISSING
+
+    def _item(self, key: object) -> Any:
+        return self.scene.value(self._asked("__getitem__", key))
+
+    def items(self) -> Any:
+        base: Any = self.base
+        if base.__len__(self.read.value) > _MOST_ITEMS:
+            refuse(f"it goes through over {_MOST_ITEMS} items; an array would compile")
+        if not issubclass(base, dict):
+            return (tuple if base is tuple else list)(map(self._item, range(self.size())))
+        keys = list(base.keys(self.read.value))
+        self.reads.unless("list({}({})) != {}", self.reads.fixed(base.keys), self.read, self.reads.fixed(keys))
+        return {self.scene.value(self.reads.fixed(key)): self._item(key) for key in keys}
+
+
+class Made(Subject):
+    """An instance that traced code has made, whose methods must run in the stand-in too."""
+
+    def __init__(self, scene: Scene, kind: type, items: Sequence[Any] = ()) -> None:
+        super().__init__(scene, kind)
+        self.fields: dict[str, Any] = {}
+        self._items, self.is_open = items, False
+
+    def own(self, name: str, slot: Read | None = None) -> Any:
+        return self.fields.get(name, MISSING)
+
+    def items(self) -> Any:
+        return (list if self.base is list else tuple)(self._items)
+
+    def is_settled(self) -> bool:
+        return not self.is_open and self.scene.is_settled((*self.fields.values(), *self._items))
+
+    def built_in(self, owner: type, name: str, /, *args: Any) -> Any:
+        if name != "__setattr__" or not self.is_open:
+            return super().built_in(owner, name, *args)
+        member = self.scene.member(self.kind, args[0])
+        if member and hasattr(member.value, "__set__") and type(member.value) is not MemberDescriptorType:
+            refuse(f"it sets the property {args[0]}")
+        self.fields[args[0]] = args[1]
+        return None
+
+
+class Class(Outside):
+    def attribute(self, name: str) -> Any:
+        kind = self.read.value
+        if name == "__name__":
+            return self.scene.value(self.reads.attribute(self.read, name))
+        if issubclass(kind, Enum) and name in kind.__members__:
+            return self.scene.value(self.reads.fixed(kind[name]))
+        member = self.scene.member(kind, name)
+        if not member or self.kind not in PLAIN_CLASSES:
+            refuse(f"it reads {name} from the class {kind.__name__}")
+        if type(member.value) is WrapperDescriptorType:  # as in `object.__setattr__(self, ...)`
+            owner = self.reads.same(member).value.__objclass__
+            return lambda first, *args: first._kalfold_subject.built_in(owner, name, *args)
+        return self.scene.described(member, None, kind)
+
+    def unveiled(self) -> object:
+        return self.stand_in
+
+    def special(self, name: str, /, *args: Any, **options: Any) -> Any:
+        if name != "__call__":
+            return super().special(name, *args, **options)
+        kind, scene = self.read.value, self.scene
+        if issubclass(kind, BaseException):  # nothing traced can catch it, so any will do
+            return ValueError(kind.__name__)
+        new = scene.reads.same(scene.member(kind, "__new__"))  # type: ignore[arg-type]
+        if is_namedtuple(kind) and kind.__new__.__code__.co_filename == "<string>":
+            defaults = scene.value(scene.reads.attribute(scene.reads.fixed(kind.__new__), "__defaults__"))
+            fill = FunctionType(kind.__new__.__code__, kind.__new__.__globals__, None, tuple(defaults or ()))
+            return scene.veiled(fill(kind, *args, **options))
+        if new.value is not object.__new__ or self.kind not in PLAIN_CLASSES or scene.member(kind, "__del__"):
+            refuse(f"it makes a {kind.__name__}, which the compiler cannot look inside")
+        made = Made(scene, kind)
+        made.is_open = True
+        made.special("__init__", *args, **options)
+        made.is_open = False
+        return made.stand_in
+
+
+class Module(Outside):
+    def attribute(self, name: str) -> Any:
+        module: ModuleType = self.read.value
+        found = self.reads.entry(self.reads.fixed(vars(module)), name)
+        if not found and self.reads.entry(self.reads.fixed(vars(module)), "__getattr__"):
+            refuse(f"it uses {module.__name__}.{name}, which the compiler cannot look inside")
+        return self.scene.value(found, module.__name__ in ("math", "numpy")) if found else MISSING
+
+
+class Super(Subject):
+    """What `super()` gives."""
+
+    def __init__(self, after: type, instance: Subject) -> None:
+        super().__init__(instance.scene, super)
+        self.after, self.instance = after, instance
+
+    def attribute(self, name: str) -> Any:
+        member = self.scene.member(self.instance.kind, name, self.after)
+        return self.instance.bound(name, member) if member else MISSING
+
+    def is_settled(self) -> bool:
+        return self.instance.is_settled()

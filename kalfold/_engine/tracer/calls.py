@@ -1,0 +1,64 @@
+"""Calls that can be left to Python, and the stages of a program that lie between them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from ..program import Port
+from ..tree import opened
+
+# `method(owner, settings, *arrays)` gives a tuple of arrays.
+Method = Callable[..., tuple[Any, ...]]
+Place = tuple[int, ...]
+# The calls that a compiled step had made when it gave up, with their results.
+made: ContextVar[list[tuple[Method, object, tuple[Any, ...]]]] = ContextVar("made", default=[])  # noqa: B039
+
+
+class Call(NamedTuple):
+    """A call on the object at `place` in the arguments. `arguments` is None if it was traced."""
+
+    method: Method
+    place: Place
+    settings: Hashable
+    arguments: Sequence[Port] | None
+    results: Sequence[Port]
+    checks: int  # how many come before it
+
+
+@dataclass
+class Calls:
+    """The calls in one trace. It is `loose` if users' code has run outside of any."""
+
+    places: dict[int, Place] = field(default_factory=dict)
+    log: list[Call] = field(default_factory=list)
+    depth: int = 0
+    loose: bool = False
+
+    def entered(self) -> None:
+        self.loose |= not self.depth
+
+    @contextmanager
+    def inside(self) -> Iterator[None]:
+        self.depth += 1
+        try:
+            yield
+        finally:
+            self.depth -= 1
+
+
+def objects_in(value: object, place: Place = ()) -> Iterator[tuple[int, Place]]:
+    """The identity and place of each container in a value."""
+    if (inside := opened(value)) is not None:
+        yield id(value), place
+        for i, child in enumerate(inside[1]):
+            yield from objects_in(child, (*place, i))
+
+
+def object_at(value: Any, place: Place) -> Any:
+    for i in place:
+        value = opened(value)[1][i]  # type: ignore[index]
+    return value

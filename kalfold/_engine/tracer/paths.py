@@ -1,0 +1,141 @@
+"""Branches on traced values: run a function once for each way through it, and select."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..graph import Node, UntraceableError
+from ..tree import NUMBER_TYPES, Branch, assemble, opened
+from .recording import MOST_PATHS, Path, current
+from .ufuncs import where
+from .value import Traced, TracedArray, lift, make
+
+T = TypeVar("T")
+# These more likely come of what a traced value cannot do, than of what the function means.
+_OUR_FAULTS = (UntraceableError, TypeError, AttributeError, NameError, RecursionError)
+
+
+class _Arm(NamedTuple):
+    condition: Node
+    result: Any
+    written: dict[int, tuple[TracedArray, tuple[Node, ...]]]
+
+
+class _UnlikeError(Exception):
+    """Two results differ in more than their numbers."""
+
+
+def explore(run: Callable[[], T]) -> T:
+    """What `run()` gives, whichever way its branches go. It may write to arrays, but no more.
+
+    An arm that raises becomes a failed check, which leaves the raising to plain Python.
+    """
+    graph = current()
+    outer, older, start = graph.path, graph.arrays, len(graph.writes)
+    pending: list[tuple[bool, ...]] = [()]
+    arms: list[_Arm] = []
+    errors: list[Exception] = []
+    while pending:
+        path = graph.path = Path(pending.pop(), outer, outer and outer.active)
+        had_text, result, error = graph.made_text, None, None
+        try:
+            result = run()
+        except Exception as raised:
+            if isinstance(raised, _OUR_FAULTS) or not path.choices:
+                raise
+            error, graph.made_text = raised, had_text  # the text was its message
+        finally:
+            graph.path = outer
+        if not path.choices:
+            return result  # type: ignore[return-value]
+
+        made = tuple(path.choices.values())
+        pending += [(*made[:i], False) for i in range(len(path.forced), len(made))]
+        written = _undone(start, older)
+        if error is None:
+            conditions = [graph.holds(*choice) for choice in path.choices.items()]
+            arms.append(_Arm(reduce(graph.both, conditions), result, written))
+        else:
+            errors.append(error)
+        if len(arms) + len(errors) + len(pending) > MOST_PATHS:
+            graph.pin(list(path.choices)[-1:], f"it has over {MOST_PATHS} ways through its branches")
+    if not arms:
+        raise errors[0]
+    if errors:
+        sound = reduce(partial(graph.apply, "logical_or"), [arm.condition for arm in arms])
+        graph.require(sound, f"it raises {type(errors[0]).__name__}")
+    _write_all(arms)
+    return _selected([(arm.condition, arm.result) for arm in arms], older)  # type: ignore[no-any-return]
+
+
+def _undone(start: int, older: int) -> dict[int, tuple[TracedArray, tuple[Node, ...]]]:
+    """Put back what an arm wrote to the arrays that it found, and return what it left in them."""
+    writes, written = current().writes, {}  # type: Any, Any
+    while len(writes) > start:
+        array, before = writes.pop()
+        if array.born <= older:
+            written.setdefault(id(array), (array, array.parts))
+            array._parts = before
+    return written  # type: ignore[no-any-return]
+
+
+def _write_all(arms: list[_Arm]) -> None:
+    choose = partial(current().apply, "where")
+    for arm in arms:
+        for array, parts in arm.written.values():
+            array.overwrite([choose(arm.condition, *p) for p in zip(parts, array.parts, strict=True)])
+
+
+def choose(condition: Any, yes: T, no: T) -> T:
+    """`yes if condition else no`, with no new path if the two are numbers."""
+    if not isinstance(condition, Traced) or condition.shape or condition.is_constant:
+        return yes if condition else no
+    flag = condition.astype(bool).parts[0]
+    return _selected([(flag, yes), (flag, no)], current().arrays)  # type: ignore[no-any-return]
+
+
+def _selected(arms: list[tuple[Node, Any]], older: int) -> Any:
+    """The result of the first arm whose condition holds, or else of the last."""
+    result = arms[-1][1]
+    try:
+        for condition, other in reversed(arms[:-1]):
+            result = _merged(condition, other, result, older)
+    except _UnlikeError:  # the caller goes on once with each
+        return next((r for c, r in arms[:-1] if current().decide(c)), arms[-1][1])
+    return result
+
+
+def _merged(condition: Node, a: Any, b: Any, older: int | None, in_object: bool = False) -> Any:
+    """`older` is None for a part of a result, which may share memory with another part."""
+    kind, kinds = type(a), {type(a), type(b)}
+    if a is b or (kind is type(b) and kind in (str, int, float) and repr(a) == repr(b)):
+        return a
+    if all(issubclass(k, (Traced, np.ndarray, np.number, np.bool_, *NUMBER_TYPES)) for k in kinds):
+        # Python's own may be structure, such as a count, so they stay apart while they can.
+        if (in_object and kinds & {int, bool}) or (kinds <= {int, bool} and current().path):
+            raise _UnlikeError
+        return _merged_numbers(condition, lift(a), lift(b), older)
+    left, right = opened(a), opened(b)
+    if len(kinds) > 1 or not left or not right or left[0] != right[0] or len(left[1]) != len(right[1]):
+        raise _UnlikeError
+    in_object = in_object or not isinstance(a, (tuple, list, dict))
+    pairs = zip(left[1], right[1], strict=True)
+    children = [_merged(condition, *pair, None, in_object) for pair in pairs]
+    return assemble(Branch(kind, left[0], ()), children)
+
+
+def _merged_numbers(condition: Node, a: Traced, b: Traced, older: int | None) -> Traced:
+    mixed = not a.shape and {a.dtype.char, b.dtype.char} <= set("lqd")
+    if a.shape != b.shape or not (mixed or a.spec == b.spec or a.dtype == b.dtype == bool):
+        raise _UnlikeError
+    chosen = a if a.parts == b.parts else where(make([condition], np.dtype(bool)), a, b)
+    result = make(chosen.parts, np.result_type(a.dtype, b.dtype), a.weak and b.weak)
+    result.unsure = a.unsure or b.unsure or a.spec != b.spec
+    for side in a, b:
+        if isinstance(side, TracedArray) and (older is None or side.owner.is_shared(older)):
+            side.maybe_viewed_by(result)
+    return result

@@ -1,0 +1,156 @@
+"""A trace in progress: its graph, the arm of each branch that it is in, and what it has learnt."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from types import FrameType
+from typing import Any, NoReturn
+
+from ..graph import BOOL, Graph, Node, UntraceableError, needs, tracing
+from .calls import Calls
+
+MOST_PATHS = 64
+# For each operation at which Python can raise, a harmless value for the arguments that cause it.
+_HARMLESS: dict[str, dict[int, float]] = {
+    **{op: {0: 0.5} for op in "sqrt log log2 log10 log1p arcsin arccos arctanh".split()},
+    **{op: {0: 0.5} for op in "exp expm1 sinh cosh".split()},
+    "arccosh": {0: 2},
+    "divide": {1: 1},
+    "fmod": {1: 1},
+    "power": {0: 1},
+    "arctan2": {1: 1},
+}
+
+
+class Again(BaseException):
+    """Start the trace afresh, because its `Hints` have changed."""
+
+
+@dataclass
+class Hints:
+    """How to treat what a function reads from its surroundings, and the functions themselves."""
+
+    pinned: set[Hashable] = field(default_factory=set)  # reads that must be constants
+    loose: set[Hashable] = field(default_factory=set)  # whole numbers that have been seen to change
+    opaque: dict[Hashable, str] = field(default_factory=dict)  # calls left to Python, and why
+    closed: str = ""  # why no function of the user's is to be entered, if none is
+
+
+@dataclass
+class Path:
+    """One way through a function. It makes the `forced` choices, and after them always says yes."""
+
+    forced: tuple[bool, ...]
+    outer: Path | None
+    active: Node | None  # whether the values lead here; None if they all do
+    choices: dict[Node, bool] = field(default_factory=dict)
+
+
+class Recording(Graph):
+    def __init__(self, hints: Hints, single: bool) -> None:
+        super().__init__()
+        self.hints = hints
+        self.single = single  # for a machine with no doubles: whatever would be one is a float32
+        self.path: Path | None = None
+        self.reads: dict[Node, Hashable] = {}  # the inputs that come from the surroundings
+        self.arrays = 0  # how many have been made
+        self.writes: list[tuple[Any, tuple[Node, ...]]] = []  # an array, and what it held before
+        self.made_text = False
+        self.calls = Calls()
+
+    def refuse(self, reason: str, where: str = "") -> NoReturn:
+        super().refuse(f"{where}: {reason}" if where else located(reason, _frames(sys._getframe())))
+
+    def pin(self, nodes: Iterable[Node], otherwise: str) -> NoReturn:
+        """Trace again with these as constants, if they depend on the surroundings alone."""
+        sources = {n for n in ancestors(nodes) if n.op in ("input", "carried", "counter")}
+        if not sources or not sources <= self.reads.keys():
+            self.refuse(otherwise)
+        self.hints.pinned.update(self.reads[node] for node in sources)
+        raise Again
+
+    def decide(self, condition: Node) -> bool:
+        """Which arm of a branch this path takes."""
+        path = earlier = self.path
+        while earlier is not None:
+            if condition in earlier.choices:
+                return earlier.choices[condition]
+            earlier = earlier.outer
+        if path is None:
+            self.pin([condition], "its branches give results of different kinds")
+        if condition.in_sweep or len(path.choices) >= MOST_PATHS:
+            self.pin([condition], "it loops for as long as a value says")
+        made = len(path.choices)
+        choice = path.choices[condition] = made >= len(path.forced) or path.forced[made]
+        path.active = self.both(path.active, self.holds(condition, choice))
+        return choice
+
+    def holds(self, condition: Node, choice: bool) -> Node:
+        return condition if choice else self.apply("logical_not", condition)
+
+    def both(self, first: Node | None, second: Node) -> Node:
+        return second if first is None else self.apply("logical_and", first, second)
+
+    def apply(self, op: str, *args: Node) -> Node:
+        """Every arm is computed, so one that is not taken is given operands that cannot fail."""
+        active = self.path and self.path.active
+        if active is None or op not in _HARMLESS:
+            return super().apply(op, *args)
+        operands = list(args)
+        for place, value in _HARMLESS[op].items():
+            if args[place].op != "const":
+                harmless = self.const(value, args[place].dtype)
+                operands[place] = super().apply("where", active, args[place], harmless)
+        return super().apply(op, *operands)
+
+    def require(self, condition: Node, message: str) -> None:
+        """A check counts only in the arm that is taken."""
+        active = self.path and self.path.active
+        if active is not None and not (condition.op == "const" and condition.attribute.all()):
+            condition = self.apply("logical_or", condition, self.holds(active, False))
+        super().require(self.cast(condition, BOOL), message)
+
+
+def current() -> Recording:
+    graph = tracing.get()
+    if not isinstance(graph, Recording):
+        raise UntraceableError("a traced value was used after its trace had ended")
+    return graph
+
+
+@contextmanager
+def trust(trusted: bool = True) -> Iterator[None]:
+    """Mark the code inside as one that checks for NaN and infinity itself."""
+    graph = current()
+    before, graph.trusted = graph.trusted, trusted
+    try:
+        yield
+    finally:
+        graph.trusted = before
+
+
+def ancestors(nodes: Iterable[Node]) -> list[Node]:
+    """The nodes and all that they depend on, in an order to compute them."""
+    found, pending = set(), list(nodes)
+    while pending:
+        if (node := pending.pop()) not in found:
+            found.add(node)
+            pending.extend(needs(node))
+    return sorted(found, key=lambda node: node.number)
+
+
+def _frames(frame: FrameType | None) -> Iterator[tuple[FrameType, int]]:
+    while frame is not None:
+        yield frame, frame.f_lineno
+        frame = frame.f_back
+
+
+def located(reason: str, frames: Iterable[tuple[FrameType, int]]) -> str:
+    """The reason, after the file and line of the first frame that runs in a stand-in's globals."""
+    for frame, line in frames:
+        if type(frame.f_globals) is not dict:
+            return f"{frame.f_code.co_filename}, line {line}: {reason}"
+    return reason
