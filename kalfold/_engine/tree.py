@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from enum import Enum
+from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ import numpy as np
 from .graph import UntraceableError
 
 NUMBER_TYPES = {float: np.dtype(float), int: np.dtype(np.int64), complex: np.dtype(complex)}
+_NUMERIC = {np.dtype(code) for code in "?bBhHiIlLqQfdFD"}
+_SCALARS = {*NUMBER_TYPES, *[np.dtype(code).type for code in "?bBhHiIlLqQfdFD"]}
+_STRUCTURE = {type(None), bool, str, np.str_}
 
 
 class Leaf(NamedTuple):
@@ -49,7 +53,7 @@ Spec = Leaf | Static | Branch
 
 def is_numeric(dtype: np.dtype[Any]) -> bool:
     """Whether programs can compute with this type."""
-    return dtype.isnative and (dtype.kind in "biu" or dtype.char in "fdFD")
+    return dtype in _NUMERIC
 
 
 def flatten(
@@ -94,7 +98,7 @@ def _walk(
 def opened(item: Any) -> tuple[tuple[Any, ...] | None, Sequence[Any]] | None:
     """The names and children of a container; None if the item is not one."""
     kind = type(item)
-    if kind is tuple or kind is list or is_namedtuple(kind):
+    if kind is tuple or kind is list or (isinstance(item, tuple) and is_namedtuple(kind)):
         return None, item
     if kind is dict:
         return tuple(item), list(item.values())
@@ -102,6 +106,65 @@ def opened(item: Any) -> tuple[tuple[Any, ...] | None, Sequence[Any]] | None:
         fields = {name: field for name, field in vars(item).items() if name[0] != "_"}
         return tuple(fields), list(fields.values())
     return None
+
+
+def is_root(value: object) -> bool:
+    """Whether a static value is the user's, so that a trace must be given a stand-in for it."""
+    if type(value) is FunctionType and not value.__closure__:
+        return not value.__globals__.get("__name__", "").startswith("kalfold.")
+    return type(value) not in _STRUCTURE and type(value) not in NUMBER_TYPES
+
+
+def sort_of(root: Any) -> Hashable:
+    """What roots that may share traces have in common."""
+    if type(root) is MethodType:
+        root = root.__func__
+    return id(root.__code__) if type(root) is FunctionType else type(root)
+
+
+def roots_of(spec: Spec) -> list[object]:
+    return [tip.value for tip in tips(spec) if isinstance(tip, Static) and is_root(tip.value)]
+
+
+class Outline:
+    """The leaves and roots of some values, and a `key` that stands for their specs.
+
+    It takes a fifth of the time of `flatten`, which counts when each packet has a new filter.
+    """
+
+    __slots__ = ("key", "leaves", "roots")
+
+    def __init__(self, values: Iterable[object], literal: bool) -> None:
+        self.key: list[Hashable] = []
+        self.leaves: list[Any] = []
+        self.roots: list[object] = []
+        self._add(values, literal)
+
+    def _add(self, values: Iterable[Any], literal: bool) -> None:
+        key = self.key
+        for item in values:
+            kind = type(item)
+            if kind in _STRUCTURE:
+                key.append(item)
+            elif literal and (kind is int or kind is float):
+                key += kind, item
+            elif kind is np.ndarray and item.dtype in _NUMERIC:
+                key += item.shape, item.dtype
+                self.leaves.append(item)
+            elif kind in _SCALARS:
+                key.append(kind)
+                self.leaves.append(item)
+            elif kind is not FunctionType and (inside := opened(item)) is not None:
+                names, children = inside
+                key += kind, names or len(children)
+                self._add(children, literal or (names is not None and kind is not dict))
+            elif not (callable(item) or isinstance(item, (str, Enum))):
+                raise UntraceableError(f"the compiler cannot look inside a {kind.__name__}")
+            elif is_root(item):
+                key += None, sort_of(item)
+                self.roots.append(item)
+            else:
+                key.append(item)
 
 
 def is_namedtuple(kind: type) -> bool:

@@ -7,30 +7,51 @@ place: errors therefore come from one source, whatever the engine.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._arrays.desktop.input import numbers
 from ..._arrays.errors import KalmanError
-from ..call import NATIVE, PLAIN, PYTHON, Call, compile_call
+from ..cache import Cache
+from ..call import NATIVE, PLAIN, PYTHON, Step
 from ..graph import UntraceableError, tracing
-from ..tracer.control import trust
-from ..tree import flatten, functions_of, unflatten
+from ..tracer.record import Results, family
+from ..tracer.recording import trust
+from ..tree import Outline, Spec, flatten
+from .plans import Plan
 
 # `view(step, options, state, packet)` is what a caller wants of one step.
 View = Callable[[Any, Any, Any, Any], Any]
 # Emitted Python starts sooner, and machine code runs faster. Both give the same doubles.
 QUICK_START, QUICK_RUN = (PYTHON, NATIVE), (NATIVE, PYTHON)
-# A stream whose packets keep changing shape would otherwise compile for ever.
-_MOST_SIGNATURES = 64
+RAISING = "numpy is set to raise floating-point errors"
+# A stream whose packets keep changing shape would otherwise compile for ever. So a new shape is
+# traced only while there have been this many calls for each, beyond the first few.
+_CALLS_PER_SHAPE, _FREE_SHAPES = 100, 64
+
+
+class _Plans:
+    """Those for models of one outline, which any runner of such a model may use."""
+
+    def __init__(self) -> None:
+        self.for_arguments: Cache[list[Plan]] = Cache(1024)
+        self.recent: Plan | None = None
+        self.results: Results = frozenset()
+
+
+_plans: Cache[_Plans] = Cache(512)
 
 
 def is_filter(step: object) -> bool:
     return hasattr(type(step), "_advance")
+
+
+def is_raising(step: object) -> bool:
+    """Whether a user's step must run on numpy, for the errors that it has been told to raise."""
+    return not is_filter(step) and not {"ignore", "warn"}.issuperset(np.geterr().values())
 
 
 def viewed(model: tuple[View, Any, Any], state: Any, packet: Any) -> Any:
@@ -42,85 +63,123 @@ def viewed(model: tuple[View, Any, Any], state: Any, packet: Any) -> Any:
         return view(step, options, state, packet)
 
 
+def rehearsed(function: Callable[..., Any], *arguments: object) -> Spec | None:
+    """The spec of what one of kalfold's functions would return, if it can be found with no effect."""
+    try:
+        spec = flatten(arguments)[0]
+    except UntraceableError:
+        return None
+    traced = family(function, spec).trace(spec)[0]
+    return None if traced.program is None else traced.result  # type: ignore[no-any-return]
+
+
 class Runner:
-    """`step(state, packet)` computes a view. `engine` says how, and `reason` why not faster."""
+    """`step(state, packet)` computes a view. `engine` says how, and `reason` what is not compiled."""
 
     def __init__(self, view: View, step: Any, options: Any, engines: Sequence[str]) -> None:
         self.model, self.engines = (view, step, options), engines
-        self.plain: Callable[[Any, Any], Any] = partial(viewed, self.model)
         self.engine, self.reason = PLAIN, getattr(step, "_untraceable", None)
-        self.step: Callable[[Any, Any], Any] = (
-            self.plain if self.reason or not engines else self._dispatch
-        )
-        self._calls: dict[Any, Call | str] = {}
+        self.step: Step = self.plain if self.reason or not engines else self._first
+        self._steps: dict[Plan, Step] = {}
+        self._credit = _FREE_SHAPES * _CALLS_PER_SHAPE
 
-    def _dispatch(self, state: Any, packet: Any) -> Any:
+    def plain(self, state: Any, packet: Any) -> Any:
+        return viewed(self.model, state, packet)
+
+    def _first(self, state: Any, packet: Any) -> Any:
+        """Try what the last model like this one used, which tests the arguments itself."""
         if tracing.get() is not None:
             return self.plain(state, packet)
         try:
-            specs, leaves = self._flattened(state, packet)
-            call = self._call(specs)
+            self._outline = outline = Outline(self.model, literal=True)
         except UntraceableError as error:
-            self.engine, self.reason = PLAIN, str(error)
+            self.reason, self.step = str(error), self.plain
+            return self.plain(state, packet)
+        self._plans = _plans.get((*outline.key, self.engines), _Plans)
+        self.step, recent = self.dispatch, self._plans.recent
+        return self._run(recent, state, packet) if recent else self.dispatch(state, packet)
+
+    def dispatch(self, state: Any, packet: Any) -> Any:
+        if tracing.get() is not None:
+            return self.plain(state, packet)
+        try:
+            plan, tidy = self._plan(state, packet)
+        except UntraceableError as error:
+            self.reason = str(error)
             return self._uncompiled(state, packet)
-        self.engine = call.engine
-        self._chosen(call)
-        return call.step(*unflatten(specs, leaves))
+        if plan.engine == PLAIN:
+            self.reason, self._plans.recent = plan.reason, None
+            return self._uncompiled(state, packet)
+        self._plans.recent = plan
+        return self._run(plan, state, tidy)
 
-    def _uncompiled(self, state: Any, packet: Any) -> Any:
-        """Run plainly; but if the packet selects a filter, that one may still compile."""
-        view, step, options = self.model
-        if not is_filter(step) or getattr(view, "whole", False):
-            return self.plain(state, packet)
+    def learn(self, results: Results, state: Any, packet: Any) -> Any:
+        self._plans.results = results
+        return self.dispatch(state, packet)
+
+    def _run(self, plan: Plan, state: Any, packet: Any) -> Any:
+        if (step := self._steps.get(plan)) is None:
+            try:
+                step = plan.bind(self, self._outline)
+            except UntraceableError as error:
+                self.engine, self.reason = PLAIN, str(error)
+                return self.plain(state, packet)
+            if self._outline.roots and not is_filter(self.model[1]):
+                step = self._unless_raising(step)
+            if len(self._steps) > 1024:
+                self._steps.clear()
+            self._steps[plan] = step
+        self.engine, self.reason = plan.engine, plan.reason
+        self._chosen(plan, step)
+        return step(state, packet)
+
+    def _unless_raising(self, step: Step) -> Step:
+        return lambda *given: (self.plain if is_raising(None) else step)(*given)
+
+    def _chosen(self, plan: Plan, step: Step) -> None:
+        self.step = step
+
+    def _plan(self, state: Any, packet: Any) -> tuple[Plan, Any]:
         try:
-            inner, inner_packet = step._select(packet)
-        except KalmanError:  # the plain step meets it again, unless it has a way round
-            return self.plain(state, packet)
-        if inner is step or not _recurs(inner, lambda: step._select(packet)[0]):
-            return viewed((view, inner, options), state, inner_packet)
-        runners = vars(inner).setdefault("_runners", {})
-        key = view, options, tuple(engine for engine in QUICK_START if engine in self.engines)
-        if key not in runners:
-            runners[key] = Runner(view, inner, options, key[2])
-        return runners[key].step(state, inner_packet)
-
-    def _chosen(self, call: Call) -> None:
-        self.step = call.step
-
-    def _flattened(self, state: Any, packet: Any) -> tuple[Any, list[Any]]:
-        try:
-            return flatten((state, packet))
+            given = Outline((state, packet), literal=False)
         except UntraceableError:
             if not hasattr(self.model[1], "_motion"):  # only then is every field a number
                 raise
-        return flatten((state, _tidied(packet)))
-
-    def _call(self, specs: Any) -> Call:
-        call = self._calls.get(specs)
-        if isinstance(call, Call) and not all(same() for same in call.unchanged):
-            call = None
-        if call is None:
-            if len(self._calls) >= _MOST_SIGNATURES and specs not in self._calls:
+            given = Outline((state, packet := _tidied(packet)), literal=False)
+        self._credit += 1
+        results = self._plans.results
+        key: Hashable = (*given.key, *map(id, given.roots), results)
+        plans = self._plans.for_arguments.get(key, list)
+        for plan in plans:
+            if plan.applies(self._outline):
+                return plan, packet
+        if not plans:
+            if self._credit < _CALLS_PER_SHAPE:
                 raise UntraceableError("its packets keep changing in shape or type")
-            try:
-                call = compile_call(
-                    viewed, self.model, specs.children, self.engines, self._dispatch, self.plain
-                )
-            except UntraceableError as error:
-                call = str(error)
-            self._calls[specs] = call
-        if isinstance(call, str):
-            raise UntraceableError(call)
-        return call
+            self._credit -= _CALLS_PER_SHAPE
+        specs = flatten(state)[0], flatten(packet)[0]
+        plan = Plan(viewed, self.model, specs, self.engines, results)
+        plans[:] = plan, *plans[:32]
+        return plan, packet
+
+    def _uncompiled(self, state: Any, packet: Any) -> Any:
+        """Run plainly; but if the packet selects a filter, that one may still compile."""
+        (view, step, options), self.engine = self.model, PLAIN
+        inner, packet = step._resolved(packet) if self._selects else (step, packet)
+        if inner is step:
+            return self.plain(state, packet)
+        runner = _Selected(view, inner, options, self.engines)
+        result = runner.step(state, packet)
+        self.engine = PLAIN if runner.engine == PLAIN else PYTHON
+        return result
+
+    @property
+    def _selects(self) -> bool:
+        return hasattr(type(self.model[1]), "_resolved")
 
 
-def _recurs(step: Any, build_again: Callable[[], Any]) -> bool:
-    """Whether the step is worth compiling: it is not if it holds functions made for one packet."""
-    try:
-        spec = flatten(step)[0]
-        return not functions_of(spec) or spec == flatten(build_again())[0]
-    except UntraceableError:
-        return False
+class _Selected(Runner):
+    _selects = False
 
 
 def _tidied(field: Any) -> Any:
@@ -148,18 +207,19 @@ class Accumulating(Runner):
         self, owner: Any, slot: str, view: View, step: Any, settle: Callable[[Any], Any]
     ) -> None:
         super().__init__(view, step, None, owner._engines)
-        self._owner, self._slot, unsettled = owner, slot, self.plain
+        self._slots, self._slot = vars(owner), slot
         self._settle = settle if is_filter(step) else lambda state: state
-        self.plain = lambda state, packet: self._settle(unsettled(state, packet))
-        self._entry = self._dispatch if self.step == self._dispatch else self.plain
-        vars(owner).update({slot: self._entry, "_runner": self})
+        self._slots[slot], self._slots["_runner"] = self, self
 
     def __call__(self, state: Any, packet: Any) -> Any:
-        return self._entry(state, packet)
+        return self._settle(self.step(state, packet))
 
-    def _dispatch(self, state: Any, packet: Any) -> Any:
-        return self._settle(super()._dispatch(state, packet))
+    def plain(self, state: Any, packet: Any) -> Any:
+        return self._settle(viewed(self.model, state, packet))
 
-    def _chosen(self, call: Call) -> None:
-        provisional = getattr(getattr(call.result, "kind", None), "_provisional", False)
-        vars(self._owner)[self._slot] = self._dispatch if provisional else call.step
+    def dispatch(self, state: Any, packet: Any) -> Any:
+        return self._settle(super().dispatch(state, packet))
+
+    def _chosen(self, plan: Plan, step: Step) -> None:
+        provisional = getattr(getattr(plan.result, "kind", None), "_provisional", False)
+        self.step, self._slots[self._slot] = step, self if provisional else step

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..graph import UntraceableError
 from ..native import jit
-from ..tracer.record import trace
+from ..tracer.record import family
 from ..tree import Branch, Spec, flatten, leaves_of, restored, unflatten
-from .dispatch import viewed
+from .dispatch import RAISING, is_raising, viewed
 from .table import Table, is_steady, steady
 
 
@@ -55,15 +55,17 @@ class Loop:
             raise UntraceableError(jit.MISSING)
         (model_spec, parameters), (self.state_spec, first) = _gathered(models, (int, float)), state
         arguments = Branch(tuple, None, (model_spec, self.state_spec, table.spec))
-        traced = trace(function, arguments, gapless)
+        if is_raising(models[0][1]):
+            raise UntraceableError(RAISING)
+        traced, values = family(function, arguments, gapless).trace(arguments)
         if traced.program is None:
             raise UntraceableError(traced.reason)
         if traced.result.children[0] != self.state_spec:
             raise UnsteadyError("its state changes in structure from step to step")
         self.program, self.record_spec = traced.program, traced.result.children[1]
-        self.inputs = [*parameters, *first, *table.arrays]
+        self.inputs = [*parameters, *first, *table.arrays, *map(steady, values)]
         self.carried = [(len(parameters) + i, i) for i in range(len(first))]
-        streamed = enumerate(table.arrays, len(parameters) + len(first))
+        streamed = list(enumerate(self.inputs))[len(parameters) + len(first) :]
         self.fixed = [*range(len(parameters)), *[i for i, array in streamed if is_steady(array)]]
 
     def state(self, arrays: Sequence[Any], series: int = 0) -> Any:

@@ -135,7 +135,7 @@ class Scene:
             return tuple.__new__(kind, self.for_kalfold(Outside(self, read).items()))
         reads.typed(read)
         fields, built = reads.attribute(read, "__dict__"), object.__new__(kind)  # type: Read, Any
-        hides = getattr(kind, "_holds_arrays", False)
+        hides = hasattr(kind, "_holds_arrays")
         for name in [name for name in fields.value if not (hides and name[0] == "_")]:
             field = self.value(reads.entry(fields, name), literal=True)  # type: ignore[arg-type]
             vars(built)[name] = self.for_kalfold(field)

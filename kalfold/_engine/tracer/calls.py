@@ -14,8 +14,25 @@ from ..tree import opened
 # `method(owner, settings, *arrays)` gives a tuple of arrays.
 Method = Callable[..., tuple[Any, ...]]
 Place = tuple[int, ...]
-# The calls that a compiled step had made when it gave up, with their results.
-made: ContextVar[list[tuple[Method, object, tuple[Any, ...]]]] = ContextVar("made", default=[])  # noqa: B039
+# A call that has been made: its method, its owner, and its results or what it raised.
+Made = tuple[Method, object, "tuple[Any, ...] | Exception"]
+# Those that a compiled step had made when the plain one took over.
+made: ContextVar[list[Made] | None] = ContextVar("made", default=None)
+
+
+def recalled(log: list[Made] | None, method: Method, owner: object) -> tuple[Any, ...] | None:
+    """Take the next such call from the log, and end as it did; None if it has yet to be made."""
+    for i, (earlier, its_owner, outcome) in enumerate(log or ()):
+        if log and earlier is method and its_owner is owner:
+            del log[i]
+            if isinstance(outcome, Exception):
+                raise outcome
+            return outcome
+    return None
+
+
+class Unfinished(BaseException):
+    """The trace cannot go past a call until Python has made it, and shown its results' shapes."""
 
 
 class Call(NamedTuple):
@@ -27,6 +44,10 @@ class Call(NamedTuple):
     arguments: Sequence[Port] | None
     results: Sequence[Port]
     checks: int  # how many come before it
+
+    @property
+    def key(self) -> Hashable:
+        return self.place, self.method, self.settings
 
 
 @dataclass
@@ -51,9 +72,9 @@ class Calls:
 
 
 def objects_in(value: object, place: Place = ()) -> Iterator[tuple[int, Place]]:
-    """The identity and place of each container in a value."""
+    """The identity and place of each part of a value."""
+    yield id(value), place
     if (inside := opened(value)) is not None:
-        yield id(value), place
         for i, child in enumerate(inside[1]):
             yield from objects_in(child, (*place, i))
 

@@ -30,24 +30,20 @@ _VANISHES = {
 }
 
 
-def linearised(
-    function: Callable[[Any], Any], x: Traced, sigma: Callable[[], Any] | None = None
-) -> tuple[Any, Traced]:
-    """What the function returns, and the derivative (b, n) of its b entries by x's n.
+def jacobian(function: Callable[[Any], Any], x: Traced, sigma: Any = None) -> Traced:
+    """The derivative (b, n) of the function's b entries by x's n; holomorphic, if complex.
 
-    It is holomorphic, if complex. `sigma()` (n,) is x's uncertainty: a switch counts as narrow
-    only beside that.
+    `sigma` (n,) is x's uncertainty: a switch counts as narrow only beside that.
     """
     x = seeded(x)
     seed = x.parts[0]
-    result = function(make(x.parts, x.dtype))
-    y = lift(result)
+    y = lift(function(make(x.parts, x.dtype)))
     y = y.astype(np.result_type(y.dtype, np.float32))
     slope = _jacobian(y, seed)
     if sigma is not None and x.dtype.kind == y.dtype.kind == "f":
         with trust():
             slope = _across_switches(y, seed, slope, sigma)
-    return result, slope
+    return slope
 
 
 def _jacobian(y: Traced, seed: Node) -> Traced:
@@ -55,7 +51,7 @@ def _jacobian(y: Traced, seed: Node) -> Traced:
     return make([slope.parts[0] for slope in slopes], y.dtype)
 
 
-def _across_switches(y: Traced, seed: Node, slope: Traced, sigma: Callable[[], Any]) -> Any:
+def _across_switches(y: Traced, seed: Node, slope: Traced, sigma: Any) -> Any:
     nodes = [node for node in ancestors(y.parts) if node.number > seed.number]
     moved_by = _dependence(nodes, seed)
     switches = list(_switches(nodes, moved_by))
@@ -63,7 +59,7 @@ def _across_switches(y: Traced, seed: Node, slope: Traced, sigma: Callable[[], A
         return slope
     x, involved = as_value(seed), np.any([moved_by[gauge][0] for gauge, _ in switches], axis=0)
     # Unequal shares, so that the difference of two entries moves too.
-    direction = np.where(involved, sigma() / np.linspace(1, 2, x.size, dtype=x.dtype), 0)
+    direction = np.where(involved, lift(sigma) / np.linspace(1, 2, x.size, dtype=x.dtype), 0)
 
     def at(step: Any) -> dict[Node, Node]:
         return remade(nodes, {seed: seeded((x + step.reshape(x.shape)).astype(x.dtype)).parts[0]})

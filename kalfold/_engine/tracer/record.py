@@ -6,7 +6,6 @@ import traceback
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,12 @@ from ..graph import Check, UntraceableError, tracing
 from ..program import Port, Program
 from ..surroundings.reads import Reader
 from ..surroundings.scene import Entry, Scene
-from ..tree import NUMBER_TYPES, Branch, Leaf, Spec, Static, flatten, leaves_of, unflatten, with_tips
+from ..tree import NUMBER_TYPES, Branch, Leaf, Spec, Static, flatten, is_root, leaves_of, roots_of, sort_of, unflatten, with_tips
 from . import control, functions, tables  # noqa: F401 - they teach traced values numpy's functions
-from .calls import Call, Method, made, objects_in
+from .calls import Call, Method, Unfinished, made, objects_in, recalled
 from .paths import explore
 from .recording import Again, Hints, Recording, ancestors, current, located
-from .value import Traced, TracedArray, holds_traced, lift, make, node_type
+from .value import Traced, holds_traced, lift, make, node_type
 
 # Every number in a nested list is a leaf of its own, and handling thousands gains nothing.
 MOST_LEAVES = 400
@@ -29,6 +28,7 @@ _MOST_ATTEMPTS = 32
 _MOST_VARIANTS = 32
 # Surroundings that keep changing in more than their numbers may have a new trace only this often.
 _CALLS_PER_TRACE = 2000
+Results = frozenset[tuple[Hashable, Spec]]
 
 
 @dataclass(eq=False)
@@ -52,11 +52,12 @@ class Trace:
 
 
 class Family:
-    """The traces of one function, for arguments that differ at most in their functions' surroundings."""
+    """The traces of a function for one spec of arguments, which differ in the surroundings."""
 
-    def __init__(self, function: Callable[..., Any], gapless: bool, single: bool, live: bool) -> None:
-        self._attempt = partial(_attempt, function, gapless, single, live)
+    def __init__(self, attempt: Callable[[Spec, Hints], Trace], results: Results) -> None:
+        self._attempt, self._results = attempt, dict(results)
         self._traces: list[Trace] = []
+        self._closed: Trace | None = None
         self._loose: set[Hashable] = set()
         self.credit = _MOST_VARIANTS * _CALLS_PER_TRACE  # each call adds 1
 
@@ -67,25 +68,29 @@ class Family:
             if (values := traced.read(roots)) is not None:
                 return traced, values
         if thrifty and self.credit < _CALLS_PER_TRACE:
-            self.credit += 1
             return self._restless(arguments), ()
         self.credit = min(self.credit, _MOST_VARIANTS * _CALLS_PER_TRACE) - _CALLS_PER_TRACE * thrifty
         traced = self._loosened(arguments)
         if (values := traced.read(roots)) is None:  # another thread has been quicker
+            self.credit = min(self.credit, _CALLS_PER_TRACE)
             return self._restless(arguments), ()
         self._traces = [traced, *self._traces[:_MOST_VARIANTS]]
         return traced, values
 
+    def has_stopped(self, traced: Trace) -> bool:
+        """Whether this trace stood in for proper ones, of which another can now be afforded."""
+        return traced is self._closed and self.credit >= 2 * _CALLS_PER_TRACE
+
     def _loosened(self, arguments: Spec) -> Trace:
         """A whole number is a constant until it has been seen with a third value."""
-        traced = self._attempt(arguments, Hints(loose=set(self._loose)))
+        traced = self._attempt(arguments, Hints(loose=self._loose, results=self._results))
         changing = {
             route
             for route in traced.whole_numbers.keys() - self._loose
             if len({t.whole_numbers.get(route) for t in (traced, *self._traces)} - {None}) > 2
         }
         if changing:
-            general = self._attempt(arguments, Hints(loose=self._loose | changing))
+            general = self._attempt(arguments, Hints(loose=self._loose | changing, results=self._results))
             if general.reason == traced.reason:
                 self._loose |= changing
                 return general
@@ -93,9 +98,9 @@ class Family:
 
     def _restless(self, arguments: Spec) -> Trace:
         """The trace that enters none of the user's functions."""
-        if "_closed" not in vars(self):
+        if self._closed is None:
             reason = "what it reads keeps changing in more than its numbers"
-            self._closed = self._attempt(arguments, Hints(closed=reason))
+            self._closed = self._attempt(arguments, Hints(closed=reason, results=self._results))
         return self._closed
 
 
@@ -108,39 +113,22 @@ def family(
     gapless: bool = False,
     single: bool = False,
     live: bool = True,
+    results: Results = frozenset(),
 ) -> Family:
     """Where to find traces of `function(*arguments)`. The function itself is kalfold's, and pure.
 
     With `gapless`, the caller promises that no argument holds NaN. With `single`, every number is
     a float32, whatever numpy would make it. Unless `live`, all that is read is a constant.
+    `results` has the specs of what the calls that are left to Python give.
     """
-    key = function, with_tips(arguments, _anonymous), gapless, single, live
-    return _families.get(key, lambda: Family(function, gapless, single, live))
+    key = function, with_tips(arguments, _anonymous), gapless, single, live, results
+    attempt = partial(_attempt, function, gapless, single, live)
+    return _families.get(key, lambda: Family(attempt, results))
 
 
 def trace(function: Callable[..., Any], arguments: Spec, gapless: bool = False, single: bool = False) -> Trace:
     """The trace for the surroundings as they are now, whose only inputs are the arguments' leaves."""
     return family(function, arguments, gapless, single, live=False).trace(arguments)[0]
-
-
-def is_root(value: object) -> bool:
-    """Whether something that is not a number or container is the user's, to be stood in for."""
-    if type(value) is FunctionType and not value.__closure__:
-        return not value.__globals__.get("__name__", "").startswith("kalfold.")
-    return value is not None and type(value) not in (str, bool, int, float, np.str_) and not isinstance(value, np.dtype)
-
-
-def sort_of(root: Any) -> Hashable:
-    """What roots that can share traces have in common."""
-    if type(root) is MethodType:
-        root = root.__func__
-    return id(root.__code__) if type(root) is FunctionType else type(root)
-
-
-def roots_of(spec: Spec) -> list[object]:
-    found: list[object] = []
-    with_tips(spec, lambda tip: found.append(tip.value) if isinstance(tip, Static) and is_root(tip.value) else None)
-    return found
 
 
 def _anonymous(tip: Leaf | Static) -> object:
@@ -184,15 +172,19 @@ def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless
     def stand_in(tip: Leaf | Static) -> Leaf | Static:
         if not isinstance(tip, Static) or not is_root(tip.value):
             return tip
-        read = scene.reads.root(next(count), tip.value)
-        if not callable(tip.value):
-            return Static(scene.value(read))
-        return Static(Entry(scene, _closed if graph.hints.closed else scene.value(read)))
+        place = next(count)
+        if callable(tip.value) and graph.hints.closed:
+            return Static(Entry(scene, _closed))
+        value = scene.value(scene.reads.root(place, tip.value))
+        return Static(Entry(scene, value) if callable(tip.value) else value)
 
     def real(tip: Leaf | Static) -> Leaf | Static:
         return Static(scene.real(tip.value)) if isinstance(tip, Static) else tip
 
-    result = explore(partial(_run, function, with_tips(arguments, stand_in), inputs))
+    try:
+        result = explore(partial(_run, function, with_tips(arguments, stand_in), inputs))
+    except Unfinished:
+        result = None
     spec, leaves = _flattened(result)
     outputs = [_output(*pair) for pair in zip(leaves_of(spec), leaves, strict=True)]
     spec, calls = with_tips(spec, real), graph.calls.log
@@ -200,16 +192,15 @@ def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless
     if calls and graph.calls.loose:
         graph.refuse("it calls a function that runs in Python")
 
-    ends = [*outputs, *[port for call in calls for port in call.arguments or call.results]]
+    ends = [*outputs, *[port for call in calls for port in (*(call.arguments or ()), *call.results)]]
     used = set(ancestors([*[p for port in ends for p in port.parts], *[c.condition for c in graph.checks]]))
-    used.update(ancestors(p for call in calls for port in call.results for p in port.parts))
     read = [(read, port) for read, port in scene.parameters if not used.isdisjoint(port.parts)]
     if len(read) > MOST_LEAVES:
         graph.refuse(f"it reads over {MOST_LEAVES} separate numbers or arrays")
     inputs += [port for _, port in read]
     traced = Trace(scene.reads.reader([each for each, _ in read]), result=spec)
     traced.reads = Branch(tuple, None, tuple(port.leaf for _, port in read))
-    if calls:
+    if any(call.arguments is not None for call in calls):
         traced.calls, traced.ports, traced.checks = calls, (inputs, outputs), graph.checks
         traced.reason = next(iter(graph.hints.opaque.values()))
     else:
@@ -268,20 +259,14 @@ def _output(leaf: Leaf, result: object) -> Port:
     return Port(leaf, value.parts)
 
 
-def evaluated(
-    method: Method, owner: object, settings: Hashable, arrays: Sequence[Any], likely: Callable[[], Sequence[Leaf]]
-) -> tuple[Any, ...]:
+def evaluated(method: Method, owner: object, settings: Hashable, *arrays: Any) -> tuple[Any, ...]:
     """`method(owner, settings, *arrays)`, a tuple of arrays, where the owner holds users' functions.
 
-    If they cannot be traced, the compiled step stops here for Python to make the call, and goes on
-    if the results are as `likely()` says. The call is made once, even if the plain step takes over.
+    If they cannot be traced, the compiled step stops here for Python to make the call. It is made
+    once, even if the plain step then takes over.
     """
     if tracing.get() is None:
-        for i, (earlier, its_owner, results) in enumerate(log := made.get()):
-            if earlier is method and its_owner is owner:
-                return log.pop(i)[2] and results
-        return method(owner, settings, *arrays)
-
+        return recalled(made.get(), method, owner) or method(owner, settings, *arrays)
     graph = current()
     calls, place = graph.calls, graph.calls.places.get(id(owner))
     if place is None or calls.depth or calls.loose:
@@ -291,7 +276,11 @@ def evaluated(
         given = [_output(lift(array).spec, array) for array in arrays]
         if any(port.parts[0].in_sweep for port in given):
             graph.refuse(graph.hints.opaque[key])
-        calls.log.append(Call(method, place, settings, given, list(map(_port, likely())), checks))
+        call = Call(method, place, settings, given, [], checks)
+        if (spec := graph.hints.results.get(call.key)) is None:
+            calls.log.append(call)
+            raise Unfinished
+        calls.log.append(call._replace(results=[_port(leaf) for leaf in leaves_of(spec)]))
         return tuple(map(_value, calls.log[-1].results))
     try:
         with calls.inside():

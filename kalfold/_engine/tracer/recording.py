@@ -10,6 +10,7 @@ from types import FrameType
 from typing import Any, NoReturn
 
 from ..graph import BOOL, Graph, Node, UntraceableError, needs, tracing
+from ..tree import Spec
 from .calls import Calls
 
 MOST_PATHS = 64
@@ -36,6 +37,7 @@ class Hints:
     pinned: set[Hashable] = field(default_factory=set)  # reads that must be constants
     loose: set[Hashable] = field(default_factory=set)  # whole numbers that have been seen to change
     opaque: dict[Hashable, str] = field(default_factory=dict)  # calls left to Python, and why
+    results: dict[Hashable, Spec] = field(default_factory=dict)  # what those have been seen to give
     closed: str = ""  # why no function of the user's is to be entered, if none is
 
 

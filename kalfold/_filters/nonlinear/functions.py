@@ -12,6 +12,12 @@ if TYPE_CHECKING:
 
 if DESKTOP:
     from ..._engine.slopes import differentiate
+    from ..._engine.tracer.record import evaluated
+else:
+
+    def evaluated(method, owner, settings, *arrays):  # type: ignore[no-untyped-def,misc]
+        return method(owner, settings, *arrays)
+
 
 
 class UserFunction:

@@ -14,7 +14,7 @@ from ..base import Halves, S, unwrapped
 def compiled(step: Callable[[Any, Any], S]) -> Compiled[S]:
     """The same accumulator, run as machine code, or as emitted Python without the `fast` extra.
 
-    `step` is a built-in accumulator, or a pure function of your own written with numpy. It is
+    `step` is a built-in accumulator, or a function of your own. It is
     compiled on the first call with each set of shapes. One that cannot be runs as it is: the
     result's `engine` says what ran last, and its `reason` says why.
 
@@ -53,8 +53,8 @@ class Compiled(Halves[S]):
 
     @property
     def reason(self) -> str | None:
-        """Why the last call was not compiled, if it was not."""
-        return self._runner.reason if self._runner and self.engine == PLAIN else None
+        """Why the last call, or a function in it, was not compiled; None if all of it was."""
+        return self._runner and self._runner.reason
 
     def __repr__(self) -> str:
         return f"compiled({self.step!r})"

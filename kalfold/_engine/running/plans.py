@@ -1,0 +1,216 @@
+"""A trace made ready to run a packet at a time, in stages if it leaves calls to Python."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..call import PLAIN, PYTHON, Step, step_function
+from ..graph import UntraceableError
+from ..program import Port, Program
+from ..tracer.calls import Call, Made, made, object_at, recalled
+from ..tracer.record import Results, Trace, family
+from ..tracer.recording import ancestors
+from ..tree import Branch, Outline, Spec, flatten, roots_of
+
+# What compiled code returns for arguments of another spec, and when a check fails.
+_MISSED, _FAILED = object(), object()
+
+
+class Caller(Protocol):
+    """Who runs a plan, and takes over where it does not apply."""
+
+    model: tuple[Any, ...]
+
+    def plain(self, state: Any, packet: Any, /) -> Any: ...
+
+    def dispatch(self, state: Any, packet: Any, /) -> Any: ...
+
+    def learn(self, results: Results, state: Any, packet: Any, /) -> Any: ...
+
+
+class _Stage(NamedTuple):
+    """A program that gives the results of the `traced` calls, then the arguments of the `opaque`."""
+
+    program: Program
+    given: Spec  # the results of all the calls before it
+    result: Spec
+    traced: list[Call]
+    opaque: list[Call]
+
+
+def _tuples(groups: Sequence[Sequence[Port]]) -> Branch:
+    return Branch(tuple, None, tuple(Branch(tuple, None, tuple(p.leaf for p in g)) for g in groups))
+
+
+def _stages(traced: Trace) -> list[_Stage]:
+    """Each starts from the arguments, so it repeats the little that it needs of those before it."""
+    (inputs, outputs), pending, stages = traced.ports, list(traced.calls), []
+    known: list[Sequence[Port]] = []
+    checked = 0
+    while True:
+        inside, opaque, awaited = [], [], set()  # type: list[Call], list[Call], set[object]
+        while pending and pending[0].arguments is None and any(c.arguments is not None for c in pending):
+            inside.append(pending.pop(0))
+        while pending and (given := pending[0].arguments) is not None:
+            if not awaited.isdisjoint(ancestors(part for port in given for part in port.parts)):
+                break
+            opaque.append(pending.pop(0))
+            awaited.update(part for port in opaque[-1].results for part in port.parts)
+        ends = [*[call.results for call in inside], *[call.arguments or () for call in opaque]]
+        stop = opaque[0].checks if opaque else len(traced.checks)
+        program = Program(
+            [*inputs, *[port for ports in known for port in ports]],
+            [port for ports in ends for port in ports] if opaque else outputs,
+            traced.checks[checked:stop],
+        )
+        result = _tuples(ends) if opaque else traced.result
+        stages.append(_Stage(program, _tuples(known), result, inside, opaque))
+        if not opaque or not opaque[-1].results:  # the trace ends there, or is unfinished
+            return stages
+        known += [call.results for call in (*inside, *opaque)]
+        checked = stop
+
+
+class Plan:
+    """How `function(model, state, packet)` runs, for arguments of one spec and while `applies`."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        model: object,
+        specs: tuple[Spec, ...],
+        engines: Sequence[str],
+        results: Results,
+    ) -> None:
+        model_spec, leaves = flatten(model, (int, float))
+        arguments = Branch(tuple, None, (model_spec, *specs))
+        self._family = family(function, arguments, results=results)
+        self._trace = traced = self._family.trace(arguments, thrifty=True)[0]
+        self._specs, self._engines, self._results = specs, engines, results
+        self._roots = roots_of(Branch(tuple, None, specs))
+        self.result, self.reason, self.engine = traced.result, traced.reason or None, PLAIN
+        self._stages = _stages(traced) if traced.calls else []
+        self._last: tuple[list[bytes] | None, list[Any]] = None, []
+        self._is_direct = not roots_of(arguments)
+        try:
+            if traced.program is not None and self._is_direct:
+                self.engine = self._compiled(traced.program, leaves, (), self.result)[1]
+            elif traced.program is not None or self._stages:
+                self._functions(leaves)
+        except UntraceableError as error:
+            self.engine, self.reason = PLAIN, str(error)
+
+    def applies(self, outline: Outline) -> bool:
+        self._family.credit += 1
+        if self._family.has_stopped(self._trace):
+            return False
+        return self._trace.read(outline.roots + self._roots) is not None
+
+    def _compiled(
+        self,
+        program: Program,
+        leaves: list[Any],
+        more: tuple[Spec, ...],
+        result: Spec,
+        miss: Step = lambda *_: _MISSED,
+        plain: Step = lambda *_: _FAILED,
+    ) -> tuple[Callable[..., Any], str]:
+        specs = (*self._specs, *more)
+        return step_function(program, leaves, specs, result, self._engines, miss, plain)
+
+    def _functions(self, leaves: list[Any]) -> list[Any]:
+        """One for each stage. A filter that is built anew for each packet mostly finds them ready."""
+        numbers, (last, functions) = [np.asarray(leaf).tobytes() for leaf in leaves], self._last
+        if numbers != last:
+            traced, reads = self._trace, self._trace.reads
+            if traced.program is not None:
+                function, self.engine = self._compiled(traced.program, leaves, (reads,), self.result)
+                functions = [function]
+            else:
+                functions = [
+                    self._compiled(s.program, leaves, (reads, s.given), s.result)[0]
+                    for s in self._stages
+                ]
+                self.engine = PYTHON
+            self._last = numbers, functions
+        return functions
+
+    def bind(self, caller: Caller, outline: Outline) -> Step:
+        """The step for the caller's model, whose outline that is."""
+        if self._is_direct and self._trace.program is not None:
+            ends = caller.dispatch, caller.plain
+            return self._compiled(self._trace.program, outline.leaves, (), self.result, *ends)[0]
+        functions, roots = self._functions(outline.leaves), outline.roots + self._roots
+        if self._stages:
+            return self._staged(caller, functions, roots)
+        read, function, tally = self._trace.read, functions[0], self._family
+
+        def step(state: Any, packet: Any) -> Any:
+            values = read(roots)
+            if values is None or (result := function(state, packet, values)) is _MISSED:
+                return caller.dispatch(state, packet)
+            tally.credit += 1
+            return caller.plain(state, packet) if result is _FAILED else result
+
+        return step
+
+    def _staged(self, caller: Caller, functions: list[Any], roots: list[object]) -> Step:
+        read, tally, pairs = self._trace.read, self._family, list(zip(self._stages, functions, strict=True))
+        places = {call.place for call in self._trace.calls}
+        owners = {place: object_at((caller.model,), place) for place in places if place[0] == 0}
+
+        def step(state: Any, packet: Any) -> Any:
+            log: list[Made] = []
+            known: tuple[Any, ...] = ()
+            earlier = made.get()
+            for stage, function in pairs:
+                values = read(roots)  # again, since a call may have changed them
+                ends = _MISSED if values is None else function(state, packet, values, known)
+                if not log and (ends is _MISSED or tally.has_stopped(self._trace)):
+                    return caller.dispatch(state, packet)
+                if ends is _MISSED or ends is _FAILED:
+                    return self._otherwise(caller, log, earlier, state, packet)
+                if not stage.opaque:
+                    tally.credit += 1
+                    return ends
+                for call, arrays in zip((*stage.traced, *stage.opaque), ends, strict=True):
+                    place = call.place
+                    owner = owners[place] if place[0] == 0 else object_at((0, state, packet), place)
+                    try:
+                        if earlier and (results := recalled(earlier, call.method, owner)):
+                            arrays = results
+                        elif call.arguments is not None:
+                            arrays = call.method(owner, call.settings, *arrays)
+                    except Exception as error:  # which the plain step may have a way round
+                        log.append((call.method, owner, error))
+                        return _replayed([*log, *(earlier or ())], caller.plain, state, packet)
+                    log.append((call.method, owner, arrays))
+                    known += (arrays,)
+            return self._otherwise(caller, log, earlier, state, packet)
+
+        return np.errstate(all="ignore")(step)
+
+    def _otherwise(
+        self, caller: Caller, log: list[Made], earlier: list[Made] | None, state: Any, packet: Any
+    ) -> Any:
+        """Go on with a trace for the shapes that the calls gave, if those are news; else plainly."""
+        calls = [call for stage in self._stages for call in (*stage.traced, *stage.opaque)]
+        seen: dict[Any, Spec] = {}
+        for call, (_, _, arrays) in zip(calls, log, strict=False):
+            if call.arguments is not None:
+                seen.setdefault(call.key, flatten(arrays)[0])
+        results, log = frozenset((dict(self._results) | seen).items()), [*log, *(earlier or ())]
+        if results == self._results:
+            return _replayed(log, caller.plain, state, packet)
+        return _replayed(log, lambda *given: caller.learn(results, *given), state, packet)
+
+
+def _replayed(log: list[Made], step: Step, state: Any, packet: Any) -> Any:
+    token = made.set(log)
+    try:
+        return step(state, packet)
+    finally:
+        made.reset(token)
