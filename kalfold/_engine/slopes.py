@@ -11,7 +11,10 @@ from .._arrays import Array
 from .call import PYTHON
 from .graph import tracing
 from .running.dispatch import Runner
+from .tracer.calls import Call, made, recalled
 from .tracer.jacobian import jacobian
+from .tracer.record import attempted
+from .tracer.recording import current
 from .tracer.value import lift
 
 
@@ -35,6 +38,19 @@ def differentiate(function: Callable[[Array], Any], x: Array, sigma: Array | Non
     `sigma` (n,) is the uncertainty of x: see `tracer.jacobian`.
     """
     if tracing.get() is not None:
-        return _slope(function, None, x, sigma)
-    slope = _Exact(_slope, function, None, (PYTHON,)).step(x, sigma)
-    return slope if slope is not None and np.isfinite(slope).all() else None
+        found = _in_trace(function, x, sigma)
+        return found[0] if found else None
+    if (found := recalled(made.get(), _slope, None)) is None:
+        found = (_Exact(_slope, function, None, (PYTHON,)).step(x, sigma),)
+    return found[0] if found and found[0] is not None and np.isfinite(found[0]).all() else None
+
+
+def _in_trace(function: Callable[[Array], Any], x: Array, sigma: Array | None) -> tuple[Any, ...]:
+    graph, calls = current(), current().calls
+    if calls.depth or calls.loose:
+        return (_slope(function, None, x, sigma),)
+    calls.slopes += 1
+    call = Call(_slope, (), calls.slopes, None, [], len(graph.checks))
+    if call.key in graph.hints.opaque:
+        return attempted(call, tuple)
+    return attempted(call, lambda: (_slope(function, None, x, sigma),))

@@ -119,7 +119,9 @@ def sort_of(root: Any) -> Hashable:
     """What roots that may share traces have in common."""
     if type(root) is MethodType:
         root = root.__func__
-    return id(root.__code__) if type(root) is FunctionType else type(root)
+    if type(root) is FunctionType:
+        return id(root.__code__)
+    return type(root) if callable(root) else id(root)
 
 
 def roots_of(spec: Spec) -> list[object]:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from kalfold._engine.slopes import differentiate
-from kalfold._engine.tracer.derivative import _PARTIALS
+from kalfold._engine.tracer.derivative import PARTIALS
 
 SAME_NAME = "sqrt exp expm1 log log10 log1p sin cos tan sinh cosh tanh hypot power floor ceil sign"
 REFERENCES = {
@@ -32,7 +32,7 @@ POINTS = [(0.3, 1.7), (-0.6, 0.25), (2.4, -0.7), (-30.1, -4.0), (25.2, 3.0)]
 
 
 def test_every_rule_has_a_reference():
-    assert set(_PARTIALS) <= set(REFERENCES)
+    assert set(PARTIALS) <= set(REFERENCES)
 
 
 @pytest.mark.parametrize("name", REFERENCES)

@@ -160,7 +160,7 @@ class Plan:
     def _staged(self, caller: Caller, functions: list[Any], roots: list[object]) -> Step:
         read, tally, pairs = self._trace.read, self._family, list(zip(self._stages, functions, strict=True))
         places = {call.place for call in self._trace.calls}
-        owners = {place: object_at((caller.model,), place) for place in places if place[0] == 0}
+        owners = {place: object_at((caller.model,), place) for place in places if place[:1] <= (0,)}
 
         def step(state: Any, packet: Any) -> Any:
             log: list[Made] = []
@@ -178,9 +178,9 @@ class Plan:
                     return ends
                 for call, arrays in zip((*stage.traced, *stage.opaque), ends, strict=True):
                     place = call.place
-                    owner = owners[place] if place[0] == 0 else object_at((0, state, packet), place)
+                    owner = owners[place] if place in owners else object_at((0, state, packet), place)
                     try:
-                        if earlier and (results := recalled(earlier, call.method, owner)):
+                        if earlier and (results := recalled(earlier, call.method, owner)) is not None:
                             arrays = results
                         elif call.arguments is not None:
                             arrays = call.method(owner, call.settings, *arrays)

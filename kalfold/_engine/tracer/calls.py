@@ -57,6 +57,7 @@ class Calls:
     places: dict[int, Place] = field(default_factory=dict)
     log: list[Call] = field(default_factory=list)
     depth: int = 0
+    slopes: int = 0  # how many have been asked for
     loose: bool = False
 
     def entered(self) -> None:
@@ -80,6 +81,9 @@ def objects_in(value: object, place: Place = ()) -> Iterator[tuple[int, Place]]:
 
 
 def object_at(value: Any, place: Place) -> Any:
+    """The part at that place. A call with no place has no owner."""
+    if not place:
+        return None
     for i in place:
         value = opened(value)[1][i]  # type: ignore[index]
     return value

@@ -19,7 +19,7 @@ from .value import Traced, lift, make, rearranged
 Slopes = dict[Node, Traced]
 
 # For each argument, its partial derivative, from the result y and the arguments.
-_PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
+PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "add": lambda y, a, b: (1, 1),
     "subtract": lambda y, a, b: (1, -1),
     "multiply": lambda y, a, b: (b, a),
@@ -157,8 +157,8 @@ def _carried(node: Node, moving: list[bool], slope: Callable[[Node], Any], n: in
         total = np.where(values[0], slope(args[1]), slope(args[2]))
     elif op in ("minimum", "maximum"):
         total = np.where(y == values[0], slope(args[0]), slope(args[1]))
-    elif op in _PARTIALS:
-        terms = zip(_PARTIALS[op](y, *values), args, moving, strict=True)
+    elif op in PARTIALS:
+        terms = zip(PARTIALS[op](y, *values), args, moving, strict=True)
         first, *rest = [slope(arg) * partial for partial, arg, moves in terms if moves]
         total = first + rest[0] if rest else first
     else:

@@ -147,7 +147,7 @@ def _attempt(
         except Again:
             continue
         except Exception as error:
-            reason = next(iter(hints.opaque.values()), "") if graph.calls.loose else ""
+            reason = next(iter(hints.opaque.values()), "")
             traced = Trace(scene.reads.reader([]), reason=reason or _why(error))
         finally:
             tracing.reset(token)
@@ -189,7 +189,8 @@ def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless
     outputs = [_output(*pair) for pair in zip(leaves_of(spec), leaves, strict=True)]
     spec, calls = with_tips(spec, real), graph.calls.log
     _require_sound()
-    if calls and graph.calls.loose:
+    staged = any(call.arguments is not None for call in calls)
+    if staged and graph.calls.loose:
         graph.refuse("it calls a function that runs in Python")
 
     ends = [*outputs, *[port for call in calls for port in (*(call.arguments or ()), *call.results)]]
@@ -200,7 +201,7 @@ def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless
     inputs += [port for _, port in read]
     traced = Trace(scene.reads.reader([each for each, _ in read]), result=spec)
     traced.reads = Branch(tuple, None, tuple(port.leaf for _, port in read))
-    if any(call.arguments is not None for call in calls):
+    if staged:
         traced.calls, traced.ports, traced.checks = calls, (inputs, outputs), graph.checks
         traced.reason = next(iter(graph.hints.opaque.values()))
     else:
@@ -271,23 +272,29 @@ def evaluated(method: Method, owner: object, settings: Hashable, *arrays: Any) -
     calls, place = graph.calls, graph.calls.places.get(id(owner))
     if place is None or calls.depth or calls.loose:
         return method(owner, settings, *arrays)
-    checks, key = len(graph.checks), (place, method)
-    if key in graph.hints.opaque:
-        given = [_output(lift(array).spec, array) for array in arrays]
-        if any(port.parts[0].in_sweep for port in given):
-            graph.refuse(graph.hints.opaque[key])
-        call = Call(method, place, settings, given, [], checks)
-        if (spec := graph.hints.results.get(call.key)) is None:
-            calls.log.append(call)
-            raise Unfinished
-        calls.log.append(call._replace(results=[_port(leaf) for leaf in leaves_of(spec)]))
-        return tuple(map(_value, calls.log[-1].results))
+    call = Call(method, place, settings, None, [], len(graph.checks))
+    if call.key not in graph.hints.opaque:
+        return attempted(call, lambda: method(owner, settings, *arrays))
+
+    call = call._replace(arguments=[_output(lift(array).spec, array) for array in arrays])
+    if any(port.parts[0].in_sweep for port in call.arguments or ()):
+        graph.refuse(graph.hints.opaque[call.key])
+    if (spec := graph.hints.results.get(call.key)) is None:
+        calls.log.append(call)
+        raise Unfinished
+    calls.log.append(call._replace(results=[_port(leaf) for leaf in leaves_of(spec)]))
+    return tuple(map(_value, calls.log[-1].results))
+
+
+def attempted(call: Call, run: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+    """Trace a call; if that fails, start again with a hint that it is opaque."""
+    graph = current()
     try:
-        with calls.inside():
-            results = explore(lambda: method(owner, settings, *[lift(a).copy() for a in arrays]))
+        with graph.calls.inside():
+            results = explore(run)
         _require_sound()
     except Exception as error:
-        graph.hints.opaque[key] = _why(error)
+        graph.hints.opaque[call.key] = _why(error)
         raise Again from None
     if not graph.hints.opaque:
         return results
@@ -296,5 +303,5 @@ def evaluated(method: Method, owner: object, settings: Hashable, *arrays: Any) -
         Port(v.spec, tuple(graph.fresh("copy", [p], p.shape, p.dtype) for p in v.parts))
         for v in map(lift, results)
     ]
-    calls.log.append(Call(method, place, settings, None, ports, checks))
+    graph.calls.log.append(call._replace(results=ports))
     return tuple(map(_value, ports))

@@ -14,6 +14,8 @@ from ..graph import BOOL, DOUBLE, SINGLE, Node, Shape, tracing
 from ..tree import NUMBER_TYPES, Leaf, is_numeric, restored
 from .recording import current
 
+__all__ = ["current"]
+
 # Filled by `ufuncs` and `functions`, which need the classes here.
 UFUNCS: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}

@@ -1,6 +1,6 @@
 """A user's f or h, called with the shape it expects and checked for what it returns."""
 
-from ..._arrays import DESKTOP, Array, checks, xp
+from ..._arrays import DESKTOP, Array, Shape, checks, xp
 from ..._arrays.errors import KalmanError
 
 TYPE_CHECKING = False
@@ -18,6 +18,37 @@ else:
     def evaluated(method, owner, settings, *arrays):  # type: ignore[no-untyped-def,misc]
         return method(owner, settings, *arrays)
 
+
+
+class Checked:
+    """A user's function of flat vectors, which it is given as copies, in these shapes."""
+
+    _holds_arrays = True
+
+    def __init__(self, function: "Callable[..., object]", name: str, *shapes: Shape) -> None:
+        self.function, self.name, self.shapes = function, name, shapes
+
+    def __call__(self, *flat: Array) -> Array:
+        """Its result, in its own shape and the precision of the first argument."""
+        result: Array = evaluated(_called, self.function, (self.name, self.shapes), *flat)[0]
+        return result
+
+
+def _called(
+    function: "Callable[..., object]", settings: tuple[str, tuple[Shape, ...]], *flat: Array
+) -> tuple[Array]:
+    name = "the result of " + settings[0]
+    value = function(*[xp.copy(xp.reshape(x, shape)) for x, shape in zip(flat, settings[1])])
+    if value is None:
+        raise KalmanError(name + " is None, but must be a number or a vector")
+    return (xp.numbers(value, name, xp.type_of(flat[0])),)
+
+
+def exact_slope(
+    function: "Callable[[Array], Array]", x: Array, sigma: "Callable[[], Array]"
+) -> "Array | None":
+    """The Jacobian (b, n) at x, whose uncertainty is `sigma()`; None if no trace can give it."""
+    return differentiate(function, x, sigma()) if DESKTOP else None
 
 
 class UserFunction:
@@ -45,7 +76,7 @@ class Difference:
 
     def __call__(self, a: Array, b: Array) -> Array:
         name = "the result of " + self.name
-        value = self.function(*[xp.copy(xp.reshape(side, self.shape)) for side in (a, b)])
+        value = Checked(self.function, self.name, self.shape, self.shape)(a, b)
         if value is None:
             raise KalmanError(name + " is None, but must be a number or a vector")
         v = checks.finite(checks.flat(value, name, xp.type_of(b)), name)
@@ -77,7 +108,7 @@ class Bound:
         return xp.promote(self._checked(y, name), self.layout.dtype)
 
     def __call__(self, x: Array) -> Array:
-        value = self.user.function(self.layout.argument(x))
+        value = Checked(self.user.function, self.user.names[0], self.layout.shape)(x)
         y = self._result(value, self.user.names[0])
         if self.owner != "x" and self.user.residual is not None:
             self.shape = xp.shape(xp.numbers(value, self.user.names[0]))
@@ -103,7 +134,7 @@ class Bound:
     def given(self, x: Array, y: Array) -> Array:
         """The user's own Jacobian at x, where the function's value is y."""
         name = "the result of " + self.user.names[1]
-        value = self.user.jacobian(self.layout.argument(x))  # type: ignore[misc]
+        value = Checked(self.user.jacobian, self.user.names[1], self.layout.shape)(x)
         slope = checks.matrix(value, name, self.layout.dtype, len(x) == 1)
         because = "%s returns %s and x has %d" % (
             self.user.names[0],
@@ -130,10 +161,7 @@ class Bound:
 
     def _slope(self, x: Array, y: Array, sigma: "Callable[[], Array]") -> tuple[Array, Array]:
         name = "the Jacobian of " + self.user.names[0]
-        slope, doubt = (
-            differentiate(self.user.function, self.layout.argument(x)) if DESKTOP else None,
-            0,
-        )
+        slope, doubt = exact_slope(Checked(self.user.function, self.user.names[0], self.layout.shape), x, sigma), 0
         if slope is None:
             from ...core.differences import jacobian
 
