@@ -32,7 +32,9 @@ def _slope(function: Callable[[Array], Any], _: None, x: Array, sigma: Array | N
     return jacobian(function, lift(x), sigma)  # type: ignore[return-value]
 
 
-def differentiate(function: Callable[[Array], Any], x: Array, sigma: Array | None = None) -> Array | None:
+def differentiate(
+    function: Callable[[Array], Any], x: Array, sigma: Array | None = None
+) -> Array | None:
     """The exact Jacobian at x; None if the function cannot be traced or has none there.
 
     `sigma` (n,) is the uncertainty of x: see `tracer.jacobian`.

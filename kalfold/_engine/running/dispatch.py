@@ -64,7 +64,7 @@ def viewed(model: tuple[View, Any, Any], state: Any, packet: Any) -> Any:
 
 
 def rehearsed(function: Callable[..., Any], *arguments: object) -> Spec | None:
-    """The spec of what one of kalfold's functions would return, if it can be found with no effect."""
+    """The spec of what one of kalfold's functions would return, if a trace can tell."""
     try:
         spec = flatten(arguments)[0]
     except UntraceableError:
@@ -74,7 +74,7 @@ def rehearsed(function: Callable[..., Any], *arguments: object) -> Spec | None:
 
 
 class Runner:
-    """`step(state, packet)` computes a view. `engine` says how, and `reason` what is not compiled."""
+    """`step(state, packet)` computes a view. `engine` says how, and `reason` why not faster."""
 
     def __init__(self, view: View, step: Any, options: Any, engines: Sequence[str]) -> None:
         self.model, self.engines = (view, step, options), engines

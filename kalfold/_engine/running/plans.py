@@ -32,7 +32,7 @@ class Caller(Protocol):
 
 
 class _Stage(NamedTuple):
-    """A program that gives the results of the `traced` calls, then the arguments of the `opaque`."""
+    """It gives the results of the `traced` calls, then the arguments of the `opaque` ones."""
 
     program: Program
     given: Spec  # the results of all the calls before it
@@ -52,7 +52,11 @@ def _stages(traced: Trace) -> list[_Stage]:
     checked = 0
     while True:
         inside, opaque, awaited = [], [], set()  # type: list[Call], list[Call], set[object]
-        while pending and pending[0].arguments is None and any(c.arguments is not None for c in pending):
+        while (
+            pending
+            and pending[0].arguments is None
+            and any(c.arguments is not None for c in pending)
+        ):
             inside.append(pending.pop(0))
         while pending and (given := pending[0].arguments) is not None:
             if not awaited.isdisjoint(ancestors(part for port in given for part in port.parts)):
@@ -122,12 +126,14 @@ class Plan:
         return step_function(program, leaves, specs, result, self._engines, miss, plain)
 
     def _functions(self, leaves: list[Any]) -> list[Any]:
-        """One for each stage. A filter that is built anew for each packet mostly finds them ready."""
+        """One for each stage. A filter built anew for each packet mostly finds them ready."""
         numbers, (last, functions) = [np.asarray(leaf).tobytes() for leaf in leaves], self._last
         if numbers != last:
             traced, reads = self._trace, self._trace.reads
             if traced.program is not None:
-                function, self.engine = self._compiled(traced.program, leaves, (reads,), self.result)
+                function, self.engine = self._compiled(
+                    traced.program, leaves, (reads,), self.result
+                )
                 functions = [function]
             else:
                 functions = [
@@ -158,7 +164,11 @@ class Plan:
         return step
 
     def _staged(self, caller: Caller, functions: list[Any], roots: list[object]) -> Step:
-        read, tally, pairs = self._trace.read, self._family, list(zip(self._stages, functions, strict=True))
+        read, tally, pairs = (
+            self._trace.read,
+            self._family,
+            list(zip(self._stages, functions, strict=True)),
+        )
         places = {call.place for call in self._trace.calls}
         owners = {place: object_at((caller.model,), place) for place in places if place[:1] <= (0,)}
 
@@ -178,9 +188,14 @@ class Plan:
                     return ends
                 for call, arrays in zip((*stage.traced, *stage.opaque), ends, strict=True):
                     place = call.place
-                    owner = owners[place] if place in owners else object_at((0, state, packet), place)
+                    owner = (
+                        owners[place] if place in owners else object_at((0, state, packet), place)
+                    )
                     try:
-                        if earlier and (results := recalled(earlier, call.method, owner)) is not None:
+                        if (
+                            earlier
+                            and (results := recalled(earlier, call.method, owner)) is not None
+                        ):
                             arrays = results
                         elif call.arguments is not None:
                             arrays = call.method(owner, call.settings, *arrays)
@@ -196,7 +211,7 @@ class Plan:
     def _otherwise(
         self, caller: Caller, log: list[Made], earlier: list[Made] | None, state: Any, packet: Any
     ) -> Any:
-        """Go on with a trace for the shapes that the calls gave, if those are news; else plainly."""
+        """Go on with a trace for the shapes that the calls gave, if they are new; else plainly."""
         calls = [call for stage in self._stages for call in (*stage.traced, *stage.opaque)]
         seen: dict[Any, Spec] = {}
         for call, (_, _, arrays) in zip(calls, log, strict=False):

@@ -26,7 +26,7 @@ class Finding(NamedTuple):
 
 @functools.lru_cache(maxsize=1024)
 def findings(code: CodeType, first_line: int) -> tuple[Finding, ...]:
-    """Why the code, or a function inside it, cannot be traced. Equal code can lie on other lines."""
+    """Why the code, or any inside it, cannot be traced. Equal code can lie on other lines."""
     return tuple(_findings(code, frozenset(code.co_freevars)))
 
 

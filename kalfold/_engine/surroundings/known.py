@@ -104,7 +104,9 @@ def library_form(thing: Any) -> object | None:
     """What traced code may hold in place of a library's function or type, if anything."""
     if id(thing) in _FORMS:
         return _FORMS[id(thing)]
-    if type(thing) is np.ufunc and thing.__name__.isidentifier():  # not one made of a Python function
+    if (
+        type(thing) is np.ufunc and thing.__name__.isidentifier()
+    ):  # not one made of a Python function
         return Known(thing, partial(_ufunc, thing))
     if type(thing) is _ARRAY_FUNCTION and not thing.__name__.startswith(_NOT_PURE):
         return Known(thing, partial(_array_function, thing))
@@ -135,7 +137,11 @@ def _arrays(args: Any) -> list[Any]:
 
 def _ufunc(ufunc: np.ufunc, /, *args: Any, **options: Any) -> Any:
     given = _arrays(args)
-    return ufunc(*given, **unveiled(options)) if holds_traced(given) else _now(ufunc, *given, **options)
+    return (
+        ufunc(*given, **unveiled(options))
+        if holds_traced(given)
+        else _now(ufunc, *given, **options)
+    )
 
 
 def _array_function(function: Function, /, *args: Any, **options: Any) -> Any:
@@ -202,7 +208,9 @@ def _distance(p: Any, q: Any) -> Any:
 
 def _copied(real: Function, value: Any) -> Any:
     def one(item: Any) -> Any:
-        if isinstance(item, Veiled) or not isinstance(item, Traced | np.ndarray | int | float | str):
+        if isinstance(item, Veiled) or not isinstance(
+            item, Traced | np.ndarray | int | float | str
+        ):
             _unknown()
         return item.copy() if isinstance(item, TracedArray | np.ndarray) else item
 
@@ -234,7 +242,11 @@ _MATH: dict[str, Function] = {
 }
 _NEVER_RAISE = _members(math, "atan atan2 tanh asinh fabs copysign degrees radians hypot")
 _FUNCTIONS: dict[Any, Function] = {
-    **{f: partial(_math, f, _MATH.get(name)) for name, f in vars(math).items() if callable(f) and name[0] != "_"},
+    **{
+        f: partial(_math, f, _MATH.get(name))
+        for name, f in vars(math).items()
+        if callable(f) and name[0] != "_"
+    },
     **{maker: partial(_now, maker) for maker in _CONSTANT_MAKERS},
     **{kind: partial(_python_number, kind) for kind in (float, int, complex)},
     **{copier: partial(_copied, copier) for copier in (copy.copy, copy.deepcopy)},

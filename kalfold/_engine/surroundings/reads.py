@@ -10,7 +10,7 @@ Reader = Callable[[Sequence[object]], "tuple[Any, ...] | None"]
 
 
 class Read(NamedTuple):
-    """An object of the user's, its variable in the reader, and the route by which it was reached."""
+    """An object of the user's, its variable in the reader, and the route that led to it."""
 
     value: Any
     name: str
@@ -61,7 +61,7 @@ class Reads:
         self.unless("type({}) is not {}", read, self.fixed(type(read.value)))
 
     def equal(self, read: Read) -> None:
-        """Hold an immutable value to stay as it is. Its text tells 0.0 from -0.0, and equals NaN's."""
+        """Hold an immutable value to stay as it is. Text tells 0.0 from -0.0, and matches NaN."""
         value = self.fixed(read.value)
         differs = "{0} != {1}" if type(read.value) in (int, str) else "repr({0}) != repr({1})"
         test = f"{{0}} is not {{1}} and (type({{0}}) is not type({{1}}) or {differs})"

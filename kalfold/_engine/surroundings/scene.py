@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..graph import LARGEST_ARRAY, Node
+from ..graph import LARGEST_ARRAY
 from ..program import Port
 from ..tracer.paths import explore
 from ..tracer.recording import Recording, trust
@@ -51,7 +51,9 @@ class Scene:
         self._namespaces: dict[type, Read] = {}
         self._built_ins = {
             id(getattr): self._getattr,
-            id(hasattr): lambda owner, name: self._getattr(owner, name, MISSING, ...) is not MISSING,
+            id(hasattr): lambda owner, name: (
+                self._getattr(owner, name, MISSING, ...) is not MISSING
+            ),
             id(isinstance): self._isinstance,
             id(super): self._super,
             id(type): self._type,
@@ -111,7 +113,13 @@ class Scene:
             self.reads.unless("{}.tobytes() != {}", read, self.reads.fixed(thing.tobytes()))
         if is_steady:
             self.whole_numbers[read.route] = repr(thing).encode()
-        return Borrowed(lift(thing).parts, leaf.dtype, None) if leaf.shape else np.asarray(thing)[()] if leaf.kind is np.ndarray else thing
+        return (
+            Borrowed(lift(thing).parts, leaf.dtype, None)
+            if leaf.shape
+            else np.asarray(thing)[()]
+            if leaf.kind is np.ndarray
+            else thing
+        )
 
     def _parameter(self, read: Read, leaf: Leaf) -> Traced:
         parts = []
@@ -124,7 +132,9 @@ class Scene:
             return make(parts, leaf.dtype, leaf.kind in NUMBER_TYPES)
 
         def part(key: object) -> Any:
-            return self.value(self.reads.read(read.value[key], "{}[{}]", read, self.reads.fixed(key)))
+            return self.value(
+                self.reads.read(read.value[key], "{}[{}]", read, self.reads.fixed(key))
+            )
 
         return Borrowed(parts, leaf.dtype, part if read.value.size > _SMALL else None)
 
@@ -149,7 +159,9 @@ class Scene:
                 if name in vars(base):
                     return self.reads.fixed(vars(base)[name])
             else:
-                self.reads.unless("{}.__mro__ is not {}", self.reads.fixed(kind), self.reads.fixed(order))
+                self.reads.unless(
+                    "{}.__mro__ is not {}", self.reads.fixed(kind), self.reads.fixed(order)
+                )
                 if found := self.reads.entry(self._namespace(base), name):
                     return found
         return None
@@ -165,7 +177,11 @@ class Scene:
         if what in (staticmethod, classmethod):
             self.reads.typed(member)
             function = self.value(self.reads.attribute(member, "__func__"))
-            return function if what is staticmethod else partial(function, self.value(self.reads.fixed(kind)))
+            return (
+                function
+                if what is staticmethod
+                else partial(function, self.value(self.reads.fixed(kind)))
+            )
         found = self.value(member)
         if what is FunctionType:
             return found if instance is None else partial(found, instance)
@@ -180,7 +196,10 @@ class Scene:
         usual = _OF_ANY_NAMEDTUPLE.union(kind._fields)  # type: ignore[attr-defined]
         for base in [base for base in kind.__mro__ if base not in (tuple, object)]:
             for name, member in vars(base).items():
-                is_users = isinstance(member, FunctionType) and member.__globals__["__name__"] != "collections"
+                is_users = (
+                    isinstance(member, FunctionType)
+                    and member.__globals__["__name__"] != "collections"
+                )
                 if name not in usual and (is_users or name[:2] != "__"):
                     return False
         return True
@@ -210,7 +229,7 @@ class Scene:
                 return FunctionType(value.__code__, value.__globals__.real.value)
         elif not callable(value) or is_own(value) or library_form(value) is value:
             return value
-        refuse("its result holds a function that it has made")
+        return refuse("its result holds a function that it has made")
 
     def veiled(self, value: Any) -> Any:
         """What kalfold hands to traced code, with no way from it to a real class of the user's."""
@@ -258,7 +277,11 @@ class Scene:
             value = *cells, *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()
         if isinstance(value, tuple):
             return depth < 8 and all(self.is_settled(item, depth + 1) for item in value)
-        return _is_constant(value) or is_own(kind) or isinstance(value, (Traced, Known, np.generic, *NUMBER_TYPES))
+        return (
+            _is_constant(value)
+            or is_own(kind)
+            or isinstance(value, (Traced, Known, np.generic, *NUMBER_TYPES))
+        )
 
     def run(self, function: Callable[..., Any], args: Any, options: Any) -> Any:
         """Call it, and keep its branches from the caller if it can be run once for each."""
@@ -397,10 +420,12 @@ class Function(Outside):
     def _twin(self) -> FunctionType:
         """The same code, among stand-ins."""
         function, reads, scene = self.read.value, self.reads, self.scene
-        code, scope = (reads.same(reads.attribute(self.read, n)) for n in ("__code__", "__globals__"))
+        code, scope = (
+            reads.same(reads.attribute(self.read, n)) for n in ("__code__", "__globals__")
+        )
         module = str(dict.get(scope.value, "__name__"))
         if module.partition(".")[0] in _LIBRARIES or type(scope.value) is not dict:
-            refuse(f"it calls {function.__qualname__} of {module}, which the compiler cannot look inside")
+            refuse(f"it calls {function.__qualname__} of {module}, which is a library's code")
         names = Globals(scene, scope, reads.fixed(function.__builtins__))
         for line, reason, name in bytecode.findings(code.value, code.value.co_firstlineno):
             subject = subject_of(names[name]) if name else None

@@ -108,8 +108,12 @@ class Subject:
         self.stand_in = StandIn()
         object.__setattr__(self.stand_in, "_kalfold_subject", self)
 
-    def own(self, name: str, slot: Read | None = None) -> Any:
+    def own(self, name: str, default: Read | None) -> Any:
+        """Its own attribute; or, if it has none, MISSING or its class's `default`."""
         return MISSING
+
+    def slot(self, name: str, member: Read) -> Any:
+        return self.own(name, None)
 
     def items(self) -> Any:
         """A new plain container of what it holds."""
@@ -147,8 +151,11 @@ class Subject:
         if issubclass(self.kind, Enum) and name in ("name", "value"):
             name = f"_{name}_"
         member = self.scene.member(self.kind, name)
-        overrides = member and any(hasattr(type(member.value), m) for m in ("__set__", "__delete__"))
-        found = MISSING if overrides else self.own(name)
+        overrides = member and any(
+            hasattr(type(member.value), m) for m in ("__set__", "__delete__")
+        )
+        is_default = member and not hasattr(type(member.value), "__get__")
+        found = MISSING if overrides else self.own(name, member if is_default else None)
         if found is MISSING and member:
             found = self.bound(name, member)
         if found is MISSING and (fallback := self.scene.member(self.kind, "__getattr__")):
@@ -163,7 +170,7 @@ class Subject:
         if kind is property:
             return scene.value(scene.reads.fixed(member.value.fget))(self.stand_in)
         if kind is MemberDescriptorType:
-            return self.own(name, member)
+            return self.slot(name, member)
         if kind is _FIELD:
             return self.item(member.value.__reduce__()[1][0])
         if kind in _IN_C and hasattr(member.value, "__objclass__"):
@@ -214,10 +221,14 @@ class Subject:
         if is_map and name in ("get", "__contains__") and not isinstance(key, Traced):
             found = self.item(key)
             default = args[1] if len(args) > 1 else None
-            return (default if found is MISSING else found) if name == "get" else found is not MISSING
+            return (
+                (default if found is MISSING else found) if name == "get" else found is not MISSING
+            )
         if is_map and name == "__contains__":
             return key in list(self.items())
-        others = [s.items() if (s := subject_of(a)) and s.base and name in _BINARY else a for a in args]
+        others = [
+            s.items() if (s := subject_of(a)) and s.base and name in _BINARY else a for a in args
+        ]
         return getattr(self.items(), name)(*others)
 
     def _picked(self, key: Any) -> Any:
@@ -240,11 +251,11 @@ class Subject:
                 entry = lift(options)[place]  # type: ignore[index]
                 entry.unsure = len(specs) > 1
                 return entry.item() if len(specs) == 1 and lift(options[0]).weak else entry
-        elif len(kinds) == 1 and ((kind := kinds.pop()) in (list, tuple) or is_namedtuple(kind)):
-            if len(set(map(len, options))) == 1:
-                columns = [self._one_of(column, place) for column in zip(*options, strict=True)]
-                made = Made(self.scene, kind, columns).stand_in
-                return made if subjects[0] else tuple.__new__(kind, columns)
+        is_row = len(kinds) == 1 and ((kind := kinds.pop()) in (list, tuple) or is_namedtuple(kind))
+        if is_row and len(set(map(len, options))) == 1:
+            columns = [self._one_of(column, place) for column in zip(*options, strict=True)]
+            made = Made(self.scene, kind, columns).stand_in
+            return made if subjects[0] else tuple.__new__(kind, columns)
         place = lift(np.arange(len(options)))[place]  # type: ignore[index]
         return next((o for k, o in enumerate(options[:-1]) if place == k), options[-1])
 
@@ -264,14 +275,21 @@ class Outside(Subject):
     def real(self) -> object:
         return self.reads.same(self.read).value
 
-    def own(self, name: str, slot: Read | None = None) -> Any:
-        if slot:
-            value = slot.value.__get__(self.read.value)
-            return self.scene.value(self.reads.read(value, "{}.__get__({})", slot, self.read))
+    def slot(self, name: str, member: Read) -> Any:
+        value = member.value.__get__(self.read.value)
+        return self.scene.value(self.reads.read(value, "{}.__get__({})", member, self.read))
+
+    def own(self, name: str, default: Read | None) -> Any:
         if not self.kind.__dictoffset__:
             return MISSING
-        found = self.reads.entry(self.reads.attribute(self.read, "__dict__"), name)
-        return self.scene.value(found) if found else MISSING
+        reads, fields = self.reads, self.reads.attribute(self.read, "__dict__")
+        if default:  # one trace serves before and after the instance is given its own
+            reads.typed(default)
+            value = fields.value.get(name, default.value)
+            found = reads.read(value, "{}.get({}, {})", fields, reads.fixed(name), default)
+        elif not (found := reads.entry(fields, name)):  # type: ignore[assignment]
+            return MISSING
+        return self.scene.value(found)
 
     def _asked(self, method: str, *args: object) -> Read:
         """What the built-in container would answer, whatever a subclass does."""
@@ -306,7 +324,9 @@ class Outside(Subject):
         if not issubclass(base, dict):
             return (tuple if base is tuple else list)(map(self._item, range(self.size())))
         keys = list(base.keys(self.read.value))
-        self.reads.unless("list({}({})) != {}", self.reads.fixed(base.keys), self.read, self.reads.fixed(keys))
+        self.reads.unless(
+            "list({}({})) != {}", self.reads.fixed(base.keys), self.read, self.reads.fixed(keys)
+        )
         return {self.scene.value(self.reads.fixed(key)): self._item(key) for key in keys}
 
 
@@ -318,7 +338,7 @@ class Made(Subject):
         self.fields: dict[str, Any] = {}
         self._items, self.is_open = items, False
 
-    def own(self, name: str, slot: Read | None = None) -> Any:
+    def own(self, name: str, default: Read | None) -> Any:
         return self.fields.get(name, MISSING)
 
     def items(self) -> Any:
@@ -331,7 +351,11 @@ class Made(Subject):
         if name != "__setattr__" or not self.is_open:
             return super().built_in(owner, name, *args)
         member = self.scene.member(self.kind, args[0])
-        if member and hasattr(member.value, "__set__") and type(member.value) is not MemberDescriptorType:
+        if (
+            member
+            and hasattr(member.value, "__set__")
+            and type(member.value) is not MemberDescriptorType
+        ):
             refuse(f"it sets the property {args[0]}")
         self.fields[args[0]] = args[1]
         return None
@@ -363,10 +387,18 @@ class Class(Outside):
             return ValueError(kind.__name__)
         new = scene.reads.same(scene.member(kind, "__new__"))  # type: ignore[arg-type]
         if is_namedtuple(kind) and kind.__new__.__code__.co_filename == "<string>":
-            defaults = scene.value(scene.reads.attribute(scene.reads.fixed(kind.__new__), "__defaults__"))
-            fill = FunctionType(kind.__new__.__code__, kind.__new__.__globals__, None, tuple(defaults or ()))
+            defaults = scene.value(
+                scene.reads.attribute(scene.reads.fixed(kind.__new__), "__defaults__")
+            )
+            fill = FunctionType(
+                kind.__new__.__code__, kind.__new__.__globals__, None, tuple(defaults or ())
+            )
             return scene.veiled(fill(kind, *args, **options))
-        if new.value is not object.__new__ or self.kind not in PLAIN_CLASSES or scene.member(kind, "__del__"):
+        if (
+            new.value is not object.__new__
+            or self.kind not in PLAIN_CLASSES
+            or scene.member(kind, "__del__")
+        ):
             refuse(f"it makes a {kind.__name__}, which the compiler cannot look inside")
         made = Made(scene, kind)
         made.is_open = True

@@ -48,7 +48,16 @@ def sweep(
         return sweep(body, wider, rows, reverse)
 
     count, members = len(rows[0]), [node for node in graph.nodes[start:] if node.in_sweep]
-    loop = Loop(count, reverse, inside, _nodes(updated), _nodes(emitted), members, body.__name__, _nodes(tables))
+    loop = Loop(
+        count,
+        reverse,
+        inside,
+        _nodes(updated),
+        _nodes(emitted),
+        members,
+        body.__name__,
+        _nodes(tables),
+    )
     whole = graph.fresh("sweep", _nodes(first), (), DOUBLE, loop)
     shapes = [(node.shape, node.dtype) for node in inside]
     shapes += [((count, *node.shape), node.dtype) for node in loop.emitted]

@@ -66,7 +66,9 @@ def slopes_of(wanted: Sequence[Node], given: Slopes) -> list[Traced]:
     """The slopes (size, n) of the wanted nodes, from those of the nodes that they come from."""
     graph, slopes, n = current(), dict(given), next(iter(given.values())).shape[1]
     start, nodes = min(node.number for node in given), ancestors(wanted)
-    if any(node.op == "input" and node.number > start and node not in graph.reads for node in nodes):
+    if any(
+        node.op == "input" and node.number > start and node not in graph.reads for node in nodes
+    ):
         graph.refuse("it needs the slope of a function that runs in Python")
     with trust():  # so that the zeros in a slope fold away
         _push([node for node in nodes if node.number > start], slopes, n)
@@ -142,7 +144,9 @@ def _carried(node: Node, moving: list[bool], slope: Callable[[Node], Any], n: in
         return slope(args[0])[np.minimum(places, places.T).ravel()]
     if op == "row":
         table = slope(args[0]).reshape(args[0].shape[0], -1).parts[0]
-        return as_value(graph.make("row", [table, args[1]], table.shape[1:], table.dtype)).reshape(-1, n)
+        return as_value(graph.make("row", [table, args[1]], table.shape[1:], table.dtype)).reshape(
+            -1, n
+        )
     if op == "take":
         if not moving[0]:
             return slope(node)
@@ -170,7 +174,9 @@ def _reduction_rule(node: Node, slope: Any, n: int) -> Any:
     count = node.args[0].shape[0]
     if node.attribute == "add":
         return np.sum(slope.reshape(count, -1), 0).reshape(-1, n)
-    rows = zip(as_value(node.args[0]).reshape(count, -1, 1), slope.reshape(count, -1, n), strict=True)
+    rows = zip(
+        as_value(node.args[0]).reshape(count, -1, 1), slope.reshape(count, -1, n), strict=True
+    )
     value, total = next(rows)
     for row, row_slope in rows:
         joined = getattr(np, node.attribute)(value, row)

@@ -108,7 +108,9 @@ def _switches(nodes: list[Node], moved_by: dict[Node, Any]) -> Iterator[tuple[No
             if (node := pending.pop()) in moved_by and node not in found:
                 found.add(node)
                 spread = node.op == "gather" and len(node.args) == node.args[0].size == 1
-                pending += node.args if spread else [node.args[i] for i in _VANISHES.get(node.op, ())]
+                pending += (
+                    node.args if spread else [node.args[i] for i in _VANISHES.get(node.op, ())]
+                )
         return found
 
     poles = {factor for node in nodes if node.op == "divide" for factor in factors(node.args[1])}

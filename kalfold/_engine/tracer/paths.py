@@ -62,7 +62,9 @@ def explore(run: Callable[[], T]) -> T:
         else:
             errors.append(error)
         if len(arms) + len(errors) + len(pending) > MOST_PATHS:
-            graph.pin(list(path.choices)[-1:], f"it has over {MOST_PATHS} ways through its branches")
+            graph.pin(
+                list(path.choices)[-1:], f"it has over {MOST_PATHS} ways through its branches"
+            )
     if not arms:
         raise errors[0]
     if errors:
@@ -87,7 +89,9 @@ def _write_all(arms: list[_Arm]) -> None:
     choose = partial(current().apply, "where")
     for arm in arms:
         for array, parts in arm.written.values():
-            array.overwrite([choose(arm.condition, *p) for p in zip(parts, array.parts, strict=True)])
+            array.overwrite(
+                [choose(arm.condition, *p) for p in zip(parts, array.parts, strict=True)]
+            )
 
 
 def choose(condition: Any, yes: T, no: T) -> T:
@@ -120,7 +124,13 @@ def _merged(condition: Node, a: Any, b: Any, older: int | None, in_object: bool 
             raise _UnlikeError
         return _merged_numbers(condition, lift(a), lift(b), older)
     left, right = opened(a), opened(b)
-    if len(kinds) > 1 or not left or not right or left[0] != right[0] or len(left[1]) != len(right[1]):
+    if (
+        len(kinds) > 1
+        or not left
+        or not right
+        or left[0] != right[0]
+        or len(left[1]) != len(right[1])
+    ):
         raise _UnlikeError
     in_object = in_object or not isinstance(a, (tuple, list, dict))
     pairs = zip(left[1], right[1], strict=True)

@@ -11,11 +11,24 @@ from typing import Any
 import numpy as np
 
 from ..cache import Cache
-from ..graph import Check, UntraceableError, tracing
+from ..graph import Check, tracing
 from ..program import Port, Program
 from ..surroundings.reads import Reader
 from ..surroundings.scene import Entry, Scene
-from ..tree import NUMBER_TYPES, Branch, Leaf, Spec, Static, flatten, is_root, leaves_of, roots_of, sort_of, unflatten, with_tips
+from ..tree import (
+    NUMBER_TYPES,
+    Branch,
+    Leaf,
+    Spec,
+    Static,
+    flatten,
+    is_root,
+    leaves_of,
+    roots_of,
+    sort_of,
+    unflatten,
+    with_tips,
+)
 from . import control, functions, tables  # noqa: F401 - they teach traced values numpy's functions
 from .calls import Call, Method, Unfinished, made, objects_in, recalled
 from .paths import explore
@@ -69,7 +82,9 @@ class Family:
                 return traced, values
         if thrifty and self.credit < _CALLS_PER_TRACE:
             return self._restless(arguments), ()
-        self.credit = min(self.credit, _MOST_VARIANTS * _CALLS_PER_TRACE) - _CALLS_PER_TRACE * thrifty
+        self.credit = (
+            min(self.credit, _MOST_VARIANTS * _CALLS_PER_TRACE) - _CALLS_PER_TRACE * thrifty
+        )
         traced = self._loosened(arguments)
         if (values := traced.read(roots)) is None:  # another thread has been quicker
             self.credit = min(self.credit, _CALLS_PER_TRACE)
@@ -90,7 +105,9 @@ class Family:
             if len({t.whole_numbers.get(route) for t in (traced, *self._traces)} - {None}) > 2
         }
         if changing:
-            general = self._attempt(arguments, Hints(loose=self._loose | changing, results=self._results))
+            general = self._attempt(
+                arguments, Hints(loose=self._loose | changing, results=self._results)
+            )
             if general.reason == traced.reason:
                 self._loose |= changing
                 return general
@@ -126,8 +143,10 @@ def family(
     return _families.get(key, lambda: Family(attempt, results))
 
 
-def trace(function: Callable[..., Any], arguments: Spec, gapless: bool = False, single: bool = False) -> Trace:
-    """The trace for the surroundings as they are now, whose only inputs are the arguments' leaves."""
+def trace(
+    function: Callable[..., Any], arguments: Spec, gapless: bool = False, single: bool = False
+) -> Trace:
+    """The trace for the surroundings as they are now. Its only inputs are the arguments."""
     return family(function, arguments, gapless, single, live=False).trace(arguments)[0]
 
 
@@ -136,7 +155,12 @@ def _anonymous(tip: Leaf | Static) -> object:
 
 
 def _attempt(
-    function: Callable[..., Any], gapless: bool, single: bool, live: bool, arguments: Spec, hints: Hints
+    function: Callable[..., Any],
+    gapless: bool,
+    single: bool,
+    live: bool,
+    arguments: Spec,
+    hints: Hints,
 ) -> Trace:
     for _ in range(_MOST_ATTEMPTS):
         scene = Scene(graph := Recording(hints, single), live)
@@ -153,12 +177,16 @@ def _attempt(
             tracing.reset(token)
         traced.whole_numbers = scene.whole_numbers
         return traced
-    return Trace(scene.reads.reader([]), reason="it needs too many of the values it reads as constants")
+    return Trace(
+        scene.reads.reader([]), reason="it needs too many of the values it reads as constants"
+    )
 
 
 def _why(error: Exception) -> str:
     frames = reversed(list(traceback.walk_tb(error.__traceback__)))
-    return current().spoiled or located(f"tracing it raised {type(error).__name__}: {error}", frames)
+    return current().spoiled or located(
+        f"tracing it raised {type(error).__name__}: {error}", frames
+    )
 
 
 def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless: bool) -> Trace:
@@ -193,8 +221,13 @@ def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless
     if staged and graph.calls.loose:
         graph.refuse("it calls a function that runs in Python")
 
-    ends = [*outputs, *[port for call in calls for port in (*(call.arguments or ()), *call.results)]]
-    used = set(ancestors([*[p for port in ends for p in port.parts], *[c.condition for c in graph.checks]]))
+    ends = [
+        *outputs,
+        *[port for call in calls for port in (*(call.arguments or ()), *call.results)],
+    ]
+    used = set(
+        ancestors([*[p for port in ends for p in port.parts], *[c.condition for c in graph.checks]])
+    )
     read = [(read, port) for read, port in scene.parameters if not used.isdisjoint(port.parts)]
     if len(read) > MOST_LEAVES:
         graph.refuse(f"it reads over {MOST_LEAVES} separate numbers or arrays")
@@ -224,7 +257,7 @@ def _flattened(value: object) -> tuple[Spec, list[Any]]:
 
 
 def _run(function: Callable[..., Any], arguments: Spec, inputs: list[Port]) -> Any:
-    """One path through the function. `x += z; return x` compiles; other writes are effects to keep."""
+    """One path through the function. `x += z; return x` compiles; other writes are effects."""
     values = [_value(port) for port in inputs]
     given = unflatten(arguments, values)
     current().calls.places = dict(objects_in(given))
@@ -261,7 +294,7 @@ def _output(leaf: Leaf, result: object) -> Port:
 
 
 def evaluated(method: Method, owner: object, settings: Hashable, *arrays: Any) -> tuple[Any, ...]:
-    """`method(owner, settings, *arrays)`, a tuple of arrays, where the owner holds users' functions.
+    """`method(owner, settings, *arrays)`, a tuple of arrays, where the owner has users' code.
 
     If they cannot be traced, the compiled step stops here for Python to make the call. It is made
     once, even if the plain step then takes over.

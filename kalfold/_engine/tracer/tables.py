@@ -32,7 +32,10 @@ def _axes(key: tuple[Any, ...], ndim: int) -> list[int]:
 def _length(part: slice) -> int:
     """The length of a slice that moves, such as `2 * j : 2 * j + 2`, which must not change."""
     if part.step is not None or part.start is None or part.stop is None:
-        current().pin(lift([b for b in (part.start, part.stop, part.step) if b is not None]).parts, "the length of a slice depends on a value")
+        current().pin(
+            lift([b for b in (part.start, part.stop, part.step) if b is not None]).parts,
+            "the length of a slice depends on a value",
+        )
     length, samples = lift(part.stop - part.start), set()
     for sample in 0, 1:
         values: dict[Node, Any] = {}

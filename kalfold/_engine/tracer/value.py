@@ -262,7 +262,9 @@ def mapped(function: Callable[[Any], Any], value: Any) -> Any:
 
 
 def unveiled(value: Any) -> Any:
-    return mapped(lambda item: item._kalfold_unveiled() if isinstance(item, Veiled) else item, value)
+    return mapped(
+        lambda item: item._kalfold_unveiled() if isinstance(item, Veiled) else item, value
+    )
 
 
 def array_function(function: Callable[..., Any], args: Any, options: Any) -> Any:
@@ -394,7 +396,9 @@ class TracedArray(Traced):
         key = _settled(key)
         if _moves(key):
             places = FUNCTIONS["places"](self._index(), key)
-            taken = [current().make("take", [p, places], places.shape, p.dtype) for p in self.owner.parts]
+            taken = [
+                current().make("take", [p, places], places.shape, p.dtype) for p in self.owner.parts
+            ]
             return self.maybe_viewed_by(make(taken, self.dtype))
         return self.view_by(lambda index: index[key])
 

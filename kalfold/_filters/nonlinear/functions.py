@@ -19,7 +19,6 @@ else:
         return method(owner, settings, *arrays)
 
 
-
 class Checked:
     """A user's function of flat vectors, which it is given as copies, in these shapes."""
 
@@ -161,7 +160,12 @@ class Bound:
 
     def _slope(self, x: Array, y: Array, sigma: "Callable[[], Array]") -> tuple[Array, Array]:
         name = "the Jacobian of " + self.user.names[0]
-        slope, doubt = exact_slope(Checked(self.user.function, self.user.names[0], self.layout.shape), x, sigma), 0
+        slope, doubt = (
+            exact_slope(
+                Checked(self.user.function, self.user.names[0], self.layout.shape), x, sigma
+            ),
+            0,
+        )
         if slope is None:
             from ...core.differences import jacobian
 
