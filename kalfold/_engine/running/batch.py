@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..native.kernel import Kernel, is_shared
+from ..choice import NATIVE
+from ..kernel import Kernel, is_shared
 from ..program import Port
 from ..share import cut
 from ..tree import Spec, storage
@@ -23,6 +24,8 @@ class Batch(NamedTuple):
     states: list[Any]
     records: list[Any]
     failed: Any
+    engine: str
+    reason: str | None
 
 
 def processors() -> int:
@@ -43,12 +46,14 @@ def run_batch(
     series: int,
     threads: int,
     backwards: bool = False,
+    engines: Sequence[str] = (NATIVE,),
 ) -> Batch:
     """Fold a view over every series. Where the series have work in common, it is done once."""
     order = -1 if backwards else 1
     table, steps = table[::order], table.length
     loop = Loop(models, states, table, gapless=_gapless(table))
     count, carried = len(loop.carried), loop.carried
+    kernels: list[Kernel] = []
 
     def run(program: Any, inputs: list[Any], outputs: list[int], width: int) -> Any:
         """Run a program whose first outputs are those that `outputs` lists of the whole's."""
@@ -56,7 +61,10 @@ def run_batch(
         # The other half's states are no longer inputs, but they must still name an array.
         unused = [i for i, o in carried if o not in outputs]
         inputs = [a[:1] if i in unused or width == 1 else a for i, a in enumerate(inputs)]
-        kernel = Kernel(program, inputs, sorted([*loop.fixed, *unused]), pairs, width)
+        kernel = Kernel(
+            program, inputs, sorted([*loop.fixed, *unused]), pairs, width, steps, engines
+        )
+        kernels.append(kernel)
         records = {
             i: _empty(port, width, steps)[:, ::order]
             for i, port in enumerate(program.outputs)
@@ -91,7 +99,7 @@ def run_batch(
         records.append(
             typed if len(typed) == series else np.broadcast_to(typed, (series, *typed.shape[1:]))
         )
-    return Batch(loop, results[:count], records, failed)
+    return Batch(loop, results[:count], records, failed, kernels[-1].engine, kernels[-1].reason)
 
 
 def _empty(port: Port, series: int, steps: int) -> Any:

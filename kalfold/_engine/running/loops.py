@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..graph import UntraceableError
-from ..native import jit
 from ..tracer.record import family
 from ..tree import Branch, Spec, flatten, leaves_of, restored, unflatten
 from .dispatch import RAISING, is_raising, viewed
@@ -51,8 +50,6 @@ class Loop:
         function: Callable[..., Any] = viewed,
         gapless: bool = False,
     ) -> None:
-        if not jit.available():
-            raise UntraceableError(jit.MISSING)
         (model_spec, parameters), (self.state_spec, first) = _gathered(models, (int, float)), state
         arguments = Branch(tuple, None, (model_spec, self.state_spec, table.spec))
         if is_raising(models[0][1]):
