@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,12 +20,47 @@ from .program import Program, Roles, pattern
 from .python import function
 from .python.routines import Function
 from .python.wrapper import Wrapper
-from .tree import Spec
+from .tracer.record import trace
+from .tree import Branch, Spec, flatten
 
 Step = Callable[[Any, Any], Any]
 # A wrapper's factory, and how to get what it computes with from the parameters.
 _Emitted = tuple[Function, Callable[[Array], Sequence[object]]]
 _emitted: Cache[_Emitted] = Cache(1024)
+
+
+class Call(NamedTuple):
+    """A compiled `step(state, packet)`, what it runs as, and the spec of its result."""
+
+    step: Step
+    engine: str
+    result: Spec
+    unchanged: Sequence[Callable[[], bool]]
+
+
+def compile_call(
+    function: Callable[[Any, Any, Any], Any],
+    model: Any,
+    arguments: tuple[Spec, Spec],
+    engines: Sequence[str],
+    miss: Step,
+    plain: Step,
+) -> Call:
+    """`function(model, state, packet)` on the first of `engines` that can run it.
+
+    The model's numbers become parameters, so models that differ only in them share the code. The
+    step calls `miss` for arguments with other specs, and `plain` when one of its checks fails.
+    """
+    model_spec, model_leaves = flatten(model, (int, float))
+    traced = trace(function, Branch(tuple, None, (model_spec, *arguments)))
+    program = traced.program
+    if program is None or traced.watch is None:
+        raise UntraceableError(traced.reason)
+    quick = traced.watch.quick
+    step, engine = step_function(
+        program, model_leaves, arguments, traced.result, engines, miss, plain, quick
+    )
+    return Call(step, engine, traced.result, quick)
 
 
 def step_function(
