@@ -1,4 +1,4 @@
-"""`python -m benchmarks [ROW ...]` prints the speed table; with no rows, the limits too."""
+"""Print the tables of docs/speed.md, and draw its plot; or only the parts that are named."""
 
 import argparse
 import os
@@ -6,8 +6,10 @@ import platform
 from importlib import metadata
 from pathlib import Path
 
-from . import speed
-from .rows import ROWS
+# Before numpy is loaded. New processes inherit them.
+os.environ |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+
+from . import limits, speed, sweep
 
 PACKAGES = "numpy llvmlite filterpy statsmodels fast-kalman opencv-python-headless simdkalman"
 PACKAGES += " dynamax kalman-py jax"
@@ -20,18 +22,18 @@ def machine():
     installed = {package.name.lower().replace("_", "-") for package in metadata.distributions()}
     versions = [f"{n} {metadata.version(n)}" for n in PACKAGES.split() if n in installed]
     processor = f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}"
-    return f"{processor}; Python {platform.python_version()}, {', '.join(versions)}.\n"
+    return f"{processor}; Python {platform.python_version()}, {', '.join(versions)}."
 
 
+PARTS = [*map(str, range(1, 23)), "sweep", "limits"]
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("rows", nargs="*", type=int, metavar="ROW", help=f"1 to {len(ROWS)}")
-chosen = parser.parse_args().rows
-if not set(chosen) <= set(ROWS):
-    parser.error(f"the rows are 1 to {len(ROWS)}")
+parser.add_argument("parts", nargs="*", metavar="PART", help="a row from 1 to 22, sweep or limits")
+chosen = parser.parse_args().parts or PARTS
+if not set(chosen) <= set(PARTS):
+    parser.error("the parts are the rows 1 to 22, sweep and limits")
 print(machine())
-speed.report(chosen or ROWS)
-if not chosen:
-    from . import limits
-
-    print()
+speed.report([int(part) for part in chosen if part.isdigit()])
+if "sweep" in chosen:
+    sweep.report()
+if "limits" in chosen:
     limits.report()

@@ -1,20 +1,13 @@
 """Start-up, compile times, memory and growth. What needs a cold start gets a process of its own."""
 
-import os
-import subprocess
-import sys
 import tracemalloc
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import kalfold as kf
-from kalfold._drivers import loops, run, views
-from kalfold._engine.native.kernel import Kernel
-from kalfold._engine.program import Program
 
-from .speed import best, duration
+from .timing import best, duration, line, printed, table
 from .workloads import prior, readings, tracker
 
 SETUP = """
@@ -31,15 +24,10 @@ def peak():
 
 def fresh(code):
     """The numbers that the code prints in a new interpreter."""
-    root = Path(__file__).parent.parent
-    # An installed package has its bytecode, so these runs must be allowed to write theirs.
-    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
-    command = [sys.executable, "-c", SETUP + code]
-    printed = subprocess.check_output(command, cwd=root, env=environment, text=True)
-    return [float(word) for word in printed.split()]
+    return [float(word) for word in printed(SETUP + code).split()]
 
 
-def cold(before, timed, rounds=3):
+def cold(before, timed, rounds=2):
     code = f"{before}\nstart = time.perf_counter()\n{timed}\nprint(time.perf_counter() - start)"
     return duration(min(fresh(code)[0] for _ in range(rounds)))
 
@@ -54,14 +42,14 @@ def start_up():
     for title, model, form, driver, limit in (
         ("tracker", "tracker()", "joseph", "scan", "0.3 s"),
         ("tracker", "tracker()", "information", "smooth", "2 s"),
-        ("dense n = 6, the largest that unrolls", "dense(6, 3)", "joseph", "scan", "2 s"),
+        ("dense n = 7, about the largest that unrolls", "dense(7, 3)", "joseph", "scan", "2 s"),
         ("dense n = 15", "dense(15, 6)", "information", "scan", "2 s"),
         ("dense n = 200", "dense(200, 20)", "joseph", "scan", "2 s"),
         ("dense n = 200", "dense(200, 20)", "sqrt", "smooth", "2 s"),
     ):
         before = f"import kalfold as kf; m = {model}; zs = readings(m, 3)"
-        timed = f"kf.{driver}(kf.kalman_linear(**m, form={form!r}), zs, prior(m))"
-        yield f"First `{driver}`, {title}, {form} form", cold(before, timed), limit
+        timed = f"kf.{driver}(kf.kalman_linear(**m, form={form!r}), zs, prior(m), engine='native')"
+        yield f"First native `{driver}`, {title}, {form} form", cold(before, timed), limit
 
 
 def constant_memory():
@@ -72,10 +60,10 @@ def constant_memory():
     ):
         short, long = fresh(
             "import kalfold as kf\nstep = kf.kalman_linear(Phi=1, Xi=1, A=1, Z=1)\n"
-            "for count in 10**4, 10**7:\n"
+            "for count in 10**4, 3 * 10**6:\n"
             f"    packets = (float(t % 7) for t in range(count))\n    {call}\n    print(peak())"
         )
-        title = f"Peak memory of `{name}` over a generator, 10⁷ packets beside 10⁴"
+        title = f"Peak memory of `{name}` over a generator, 3 × 10⁶ packets beside 10⁴"
         yield title, f"{long - short:+.1f} MiB", "no growth"
     short, long = fresh(
         "import kalfold as kf\nm, rng = tracker(), np.random.default_rng(0)\nzs = readings(m, 3)\n"
@@ -111,24 +99,8 @@ def growth():
         yield f"Time of `{driver.__name__}`, 10⁶ steps over 10⁵", f"{long / short:.1f}×", "linear"
 
 
-def bare_arithmetic():
-    """The tracker's own kernel, with its gap handling and every check taken out."""
-    model = tracker()
-    step, zs = kf.kalman_linear(**model), readings(model, 10**6)
-    states = loops.gather_states([run.start(step, prior(model))])
-    loop = loops.Loop([(views.last, step, None)], states, run.as_source(step, zs), gapless=True)
-    unchecked = Program(loop.program.inputs, loop.program.outputs, [])
-
-    def bare():
-        Kernel(unchecked, loop.inputs, loop.fixed, loop.carried, 1).run({}, 0, len(zs), int)
-
-    ours, floor = best(partial(kf.fold, step, zs, prior(model)), bare)
-    title = f"`fold` over the bare arithmetic ({duration(floor / len(zs))} a step)"
-    yield title, f"{ours / floor:.2f}×", ""
-
-
 def report():
-    print("| Measure | Result | Limit |\n|---|---|---|")
-    for group in start_up, constant_memory, scan_memory, growth, bare_arithmetic:
+    table("Measure", "Result", "Limit")
+    for group in start_up, constant_memory, scan_memory, growth:
         for row in group():
-            print(f"| {' | '.join(row)} |", flush=True)
+            line(*row)

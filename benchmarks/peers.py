@@ -16,11 +16,28 @@ def _jax():
     return jax
 
 
-def filterpy(model, prior, zs):
+def _filterpy(model, zs):
+    """The filter, and the readings with None for each gap."""
     from filterpy.kalman import KalmanFilter
 
-    peer = KalmanFilter(len(prior[0]), zs.shape[1])
+    peer = KalmanFilter(*model["A"].shape[::-1])
     peer.F, peer.Q, peer.H, peer.R = model["Phi"], model["Xi"], model["A"], model["Z"]
+    return peer, [None if np.isnan(z).all() else z for z in zs]
+
+
+def filterpy_batch(model, prior, zs, smooth=False):
+    peer, zs = _filterpy(model, zs)
+
+    def run():
+        peer.x, peer.P = prior
+        filtered = peer.batch_filter(zs)[:2]
+        return peer.rts_smoother(*filtered)[:2] if smooth else filtered
+
+    return run
+
+
+def filterpy(model, prior, zs):
+    peer, zs = _filterpy(model, zs)
 
     def run():
         peer.x, peer.P = prior
@@ -110,15 +127,35 @@ def fast_kalman(model, prior, zs, at_once):
     return run
 
 
-def statsmodels(model, prior, zs, smooth=False):
-    from statsmodels.tsa.statespace import kalman_smoother
+def _statsmodels(model, prior, zs, **options):
+    """With its univariate method, where that is the faster: for many independent sensors."""
+    from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-    n = len(prior[0])
-    peer = kalman_smoother.KalmanSmoother(zs.shape[1], n, tolerance=0)  # or it freezes the gain
+    (b, n), Z = model["A"].shape, model["Z"]
+    peer = KalmanSmoother(b, n, **options)
+    peer.filter_univariate = b > n and np.count_nonzero(Z) == b
     peer.bind(zs.copy())
     peer["transition"], peer["selection"], peer["state_cov"] = model["Phi"], np.eye(n), model["Xi"]
     peer["design"], peer["obs_cov"] = model["A"], model["Z"]
     peer.initialize_known(*_first_prediction(model, prior))
+    return peer
+
+
+def statsmodels_likelihood(model, prior, zs):
+    """At its defaults, so it stops the recursion once P has settled."""
+    peer = _statsmodels(model, prior, zs)
+    return lambda: [peer.loglike()]
+
+
+def statsmodels_each(model, prior, series):
+    runs = [statsmodels(model, prior, zs) for zs in series]
+    return lambda: list(zip(*[run() for run in runs]))
+
+
+def statsmodels(model, prior, zs, smooth=False):
+    from statsmodels.tsa.statespace import kalman_smoother
+
+    peer = _statsmodels(model, prior, zs, tolerance=0)  # or it freezes the gain
 
     def run():
         if smooth:

@@ -1,6 +1,5 @@
 """The rows of the speed table: kalfold's run, and each peer's with the ratio that is aimed for."""
 
-import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 import kalfold as kf
 
 from . import peers
-from .workloads import dense, local_level, prior, range_and_bearing, readings, tracker
+from .workloads import dense, local_level, many_sensors, prior, range_and_bearing, readings, tracker
 
 
 class Peer(NamedTuple):
@@ -25,17 +24,14 @@ class Row(NamedTuple):
     run: Callable
     peers: list[Peer]
     tolerance: float = 1e-8
-
-
-def _means_and_covariances(result):
-    return result.x, result.P
+    settles: str = "no"
+    rounds: int = 5
 
 
 def _pair(driver, *arguments):
     def run():
         result = driver(*arguments)
-        assert getattr(result, "engine", "native") == "native", result.reason
-        return _means_and_covariances(result)
+        return result.x, result.P
 
     return run
 
@@ -47,15 +43,17 @@ def _setting(model, *shape, gaps=False):
 
 
 def plain_reduce():
-    ours, theirs = _setting(tracker(), 20_000)
-    filterpy = Peer("filterpy", partial(peers.filterpy, *theirs), 3)
-    yield Row("`reduce`, tracker, no extras", 20_000, _pair(reduce, *ours), [filterpy])
+    for gaps in False, True:
+        ours, theirs = _setting(tracker(), 5000, gaps=gaps)
+        filterpy = Peer("filterpy", partial(peers.filterpy, *theirs), 3)
+        title, run = "`reduce`, tracker" + ", gaps" * gaps, _pair(reduce, *ours)
+        yield Row(title, 5000, run, [filterpy], settles="no" if gaps else "yes")
 
     rng, start = np.random.default_rng(4), prior(tracker())
-    packets = list(zip(rng.normal(size=(20_000, 1, 4)), rng.normal(size=(20_000, 1))))
+    packets = list(zip(rng.normal(size=(5000, 1, 4)), rng.normal(size=(5000, 1))))
     filterpy = Peer("filterpy", partial(peers.filterpy_static, 0.5, start, packets), 3)
     run = _pair(reduce, kf.kalman_static(0.5), packets, start)
-    yield Row("`reduce`, `kalman_static`, n = 4, no extras", 20_000, run, [filterpy])
+    yield Row("`reduce`, `kalman_static`, n = 4", 5000, run, [filterpy])
 
 
 def packet_at_a_time():
@@ -70,56 +68,62 @@ def packet_at_a_time():
         return x, P
 
     others = [
-        Peer("OpenCV", partial(peers.opencv, *theirs), 2),
+        Peer("OpenCV", partial(peers.opencv, *theirs), 3),
         Peer("filterpy", partial(peers.filterpy, *theirs)),
-        Peer("fast-kalman", partial(peers.fast_kalman, *theirs, False)),
+        Peer("fast-kalman", partial(peers.fast_kalman, *theirs, False), 1.2),
     ]
     yield Row("`compiled`, a packet at a time", len(zs), run, others)
 
 
 def fold():
     ours, theirs = _setting(tracker(), 10**6)
-    other = Peer("fast-kalman", partial(peers.fast_kalman, *theirs, True), 10)
-    yield Row("`fold`, tracker", 10**6, _pair(kf.fold, *ours), [other])
+    other = Peer("fast-kalman", partial(peers.fast_kalman, *theirs, True), 30)
+    yield Row("`fold`, tracker", 10**6, _pair(kf.fold, *ours), [other], settles="yes", rounds=3)
 
 
 def scan():
     ours, theirs = _setting(tracker(), 10**5, gaps=True)
     other = Peer("statsmodels", partial(peers.statsmodels, *theirs), 30)
-    yield Row("`scan`, tracker, gaps", 10**5, _pair(kf.scan, *ours), [other])
+    yield Row("`scan`, tracker, gaps", 10**5, _pair(kf.scan, *ours), [other], rounds=3)
     ours, theirs = _setting(tracker(), 10**5)
     others = [
         Peer("kalman-py (JAX)", partial(peers.kalman_py, *theirs)),
         Peer("dynamax", partial(peers.dynamax, *theirs)),
     ]
     # dynamax adds 1e-9 to the diagonal before it solves.
-    yield Row("`scan`, tracker, no gaps", 10**5, _pair(kf.scan, *ours), others, 1e-7)
+    yield Row("`scan`, tracker, no gaps", 10**5, _pair(kf.scan, *ours), others, 1e-7, "yes", 3)
 
 
 def smooth():
     ours, theirs = _setting(tracker(), 10**5, gaps=True)
-    other = Peer("statsmodels", partial(peers.statsmodels, *theirs, smooth=True), 15)
+    other = Peer("statsmodels", partial(peers.statsmodels, *theirs, smooth=True), 20)
     yield Row("`smooth`, tracker, gaps", 10**5, _pair(kf.smooth, *ours), [other])
 
 
 def many_with_gaps():
     ours, theirs = _setting(tracker(), 2000, 200, gaps=True)
-    other = Peer("simdkalman", partial(peers.simdkalman, *theirs), 40)
+    other = Peer("simdkalman", partial(peers.simdkalman, *theirs), 50)
     yield Row("`scan_many`, 2,000 × 200, gaps", 400_000, _pair(kf.scan_many, *ours), [other])
 
 
 def many_without_gaps():
     ours, theirs = _setting(tracker(), 2000, 200)
-    other = Peer("dynamax (`vmap`)", partial(peers.dynamax, *theirs), 2)
+    other = Peer("dynamax (`vmap`)", partial(peers.dynamax, *theirs), 4)
     run = _pair(kf.scan_many, *ours)
-    yield Row("`scan_many`, 2,000 × 200, no gaps", 400_000, run, [other], 1e-7)
+    yield Row("`scan_many`, 2,000 × 200, no gaps", 400_000, run, [other], 1e-7, "yes")
 
 
 def large_states():
-    for n, b, steps, target in (15, 6, 20_000, 1.5), (50, 10, 3000, 1), (200, 20, 200, None):
+    for n, b, steps, target in (15, 6, 20_000, 4), (50, 10, 3000, 1.5), (200, 20, 200, 1):
         ours, theirs = _setting(dense(n, b), steps, gaps=True)
         other = Peer("statsmodels", partial(peers.statsmodels, *theirs), target)
-        yield Row(f"`scan`, dense n = {n}, b = {b}, gaps", steps, _pair(kf.scan, *ours), [other])
+        yield Row(
+            f"`scan`, dense n = {n}, b = {b}, gaps",
+            steps,
+            _pair(kf.scan, *ours),
+            [other],
+            settles="between gaps",
+        )
 
 
 def extended():
@@ -133,8 +137,8 @@ def extended():
         Z=Z,
     )
     others = [
-        Peer("filterpy", partial(peers.filterpy_extended, model, start, zs), 50),
-        Peer("kalman-py (JAX)", partial(peers.kalman_py, model, start, zs, True), 5),
+        Peer("filterpy", partial(peers.filterpy_extended, model, start, zs), 150),
+        Peer("kalman-py (JAX)", partial(peers.kalman_py, model, start, zs, True), 15),
     ]
     yield Row(
         "`scan`, range and bearing, extended", len(zs), _pair(kf.scan, step, zs, start), others
@@ -151,35 +155,41 @@ def fit():
         params = kf.fit(build, zs, kf.diffuse(1), start={"Z": 1, "Xi": 1}).params
         return (np.array([params["Z"], params["Xi"]]),)
 
-    other = Peer("statsmodels", partial(peers.statsmodels_fit, zs), 10)
+    other = Peer("statsmodels", partial(peers.statsmodels_fit, zs), 12)
     # Two optimisers agree only as far as their stopping rules take them.
-    yield Row("`fit`, local level", len(zs), run, [other], 1e-3)
+    yield Row("`fit`, local level", len(zs), run, [other], 1e-3, "yes", 3)
 
 
-def slow_paths():
-    """Where kalfold runs on numpy calls, and makes more of them than a peer that checks nothing."""
-    ours, theirs = _setting(dense(15, 6), 1000)
-    filterpy = Peer("filterpy", partial(peers.filterpy, *theirs))
-    title = "`fold`, dense n = 15, without `fast`"
-    yield Row(title, 1000, lambda: kf.fold(*ours, engine="python"), [filterpy])
-
-    def h(x):
-        return [math.hypot(x[0], x[2]), math.atan2(x[2], x[0])]
-
-    Z, start, zs = range_and_bearing(300)
-    model = tracker() | {"Z": Z}
-    step = kf.kalman_extended(f=lambda x: model["Phi"] @ x, h=h, Xi=model["Xi"], Z=Z)
-    filterpy = Peer("filterpy", partial(peers.filterpy_extended, model, start, zs))
-    title = "`scan`, extended, h written with `math`, so differences"
-    yield Row(title, len(zs), lambda: _means_and_covariances(kf.scan(step, zs, start)), [filterpy])
+def dense_reduce(aims):
+    for n, aim in aims.items():
+        ours, theirs = _setting(dense(n, max(1, n // 3)), 300, gaps=True)
+        filterpy = Peer("filterpy", partial(peers.filterpy, *theirs), aim)
+        title, run = f"`reduce`, dense n = {n}, gaps", _pair(reduce, *ours)
+        yield Row(title, 300, run, [filterpy], settles="between gaps")
 
 
-ROWS = dict(
-    enumerate(
-        (
-            *(plain_reduce, packet_at_a_time, fold, scan, smooth),
-            *(many_with_gaps, many_without_gaps, large_states, extended, fit, slow_paths),
-        ),
-        1,
-    )
-)
+def _likelihood(title, model, zs, aim, settles):
+    step, start = kf.kalman_linear(**model), prior(model)
+    other = Peer("statsmodels", partial(peers.statsmodels_likelihood, model, start, zs), aim)
+    title = f"`log_likelihood`, {title}"
+    return Row(title, len(zs), lambda: [kf.log_likelihood(step, zs, start)], [other], 1e-7, settles)
+
+
+def settled():
+    for n, b, aim in (4, 2, 20), (15, 6, 8), (50, 10, 5), (100, 20, 3):
+        model = dense(n, b)
+        yield _likelihood(f"dense n = {n}, no gaps", model, readings(model, 5000), aim, "yes")
+
+
+def sensors():
+    for b in 50, 200, 1000:
+        model = many_sensors(b)
+        zs = readings(model, 100)
+        zs[np.random.default_rng(b).random(zs.shape) < 0.05] = np.nan
+        yield _likelihood(f"n = 4, {b:,} independent sensors, gaps", model, zs, 3, "no")
+
+
+ROWS = {2: packet_at_a_time, 3: fold, 4: scan, 5: smooth, 6: many_with_gaps, 7: many_without_gaps}
+ROWS |= {8: large_states, 9: extended, 10: fit, 18: settled, 19: sensors}
+ROWS[11] = partial(dense_reduce, {4: 3, 8: 3, 12: 3, 30: 2, 100: 1.2})
+WITHOUT_FAST = {1: plain_reduce, 11: partial(dense_reduce, dict.fromkeys((4, 8, 12, 30, 100), 0.8))}

@@ -1,56 +1,68 @@
 """Time each row beside its peers, after checking that they agree."""
 
-import time
+from importlib import import_module
 
-import numpy as np
+from .rows import ROWS, WITHOUT_FAST
+from .timing import best, clocked, duration, elsewhere, line, require_agreement, table, times
 
-from .rows import ROWS
-
-
-def clocked(run):
-    start = time.perf_counter()
-    result = run()
-    return time.perf_counter() - start, result
-
-
-def best(*runs, rounds=7):
-    """The shortest time of each. They take turns, so that a slow spell falls on all alike."""
-    return np.min([[clocked(run)[0] for run in runs] for _ in range(rounds)], axis=0)
+# Each of these modules has `ROWS = {"number title": (function that gives the ratio, aim)}`.
+PROGRAMS = {
+    "own_code": range(12, 16),
+    "starts": (16, 17),
+    "tracking": (20,),
+    "series": (21,),
+    "ensemble": (22,),
+}
 
 
-def duration(seconds):
-    unit, scale = next(
-        u for u in (("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 0)) if seconds >= u[1]
-    )
-    return f"{seconds / (scale or 1e-9):.3g} {unit}"
+def _aim(ratio, aim):
+    return "" if aim is None else f"{aim}×" + ", missed" * bool(ratio < aim)
 
 
-def _require_agreement(ours, theirs, tolerance, name):
-    for mine, other in zip(ours, theirs, strict=True):
-        error = np.abs(mine - np.asarray(other)).max() / np.abs(mine).max()
-        if not error <= tolerance:
-            raise SystemExit(f"{name} differs from kalfold by {error:.1e}")
+def measured(number, fast):
+    for row in (ROWS if fast else WITHOUT_FAST)[number]():
+        first, ours = clocked(row.run)
+        title = row.title + ", without `fast`" * (not fast)
+        for peer in row.peers:
+            try:
+                run = peer.prepare()
+            except ImportError as error:
+                yield number, title, "", "", "", peer.name, f"no {error.name}", "", ""
+                continue
+            require_agreement(ours, run(), row.tolerance, peer.name)
+            mine, theirs = best(row.run, run, rounds=row.rounds)
+            yield (
+                *(number, title, row.settles, duration(mine / row.steps)),
+                *(f"{max(first - mine, 0):.2f} s", peer.name, duration(theirs / row.steps)),
+                *(times(theirs / mine), _aim(theirs / mine, peer.target)),
+            )
 
 
 def report(numbers):
-    print("| # | Workload | kalfold | First call adds | Peer | Peer's time | Ratio | Aim |")
-    print("|---|---|---|---|---|---|---|---|")
-    for number in numbers:
-        for row in ROWS[number]():
-            first, ours = clocked(row.run)
-            for peer in row.peers:
-                try:
-                    run = peer.prepare()
-                except ImportError as error:
-                    print(f"| {number} | {row.title} | | | {peer.name} | no {error.name} | | |")
-                    continue
-                _require_agreement(ours, run(), row.tolerance, peer.name)
-                mine, theirs = best(row.run, run)
-                aim = "" if peer.target is None else f"{peer.target}×"
-                aim += ", missed" if theirs / mine < (peer.target or 0) else ""
-                print(
-                    f"| {number} | {row.title} | {duration(mine / row.steps)} "
-                    f"| {max(first - mine, 0):.2f} s | {peer.name} "
-                    f"| {duration(theirs / row.steps)} | {theirs / mine:.3g}× | {aim} |",
-                    flush=True,
-                )
+    if stepwise := [number for number in numbers if number in ROWS | WITHOUT_FAST]:
+        table(
+            "#",
+            "Workload",
+            "P settles",
+            "kalfold",
+            "First call adds",
+            "Peer",
+            "Peer's time",
+            "Ratio",
+            "Aim",
+        )
+    for number in stepwise:
+        for cells in measured(number, True) if number in ROWS else ():
+            line(*cells)
+        for cells in (
+            elsewhere(measured, number, False, fast=False) if number in WITHOUT_FAST else ()
+        ):
+            line(*cells)
+    if modules := [name for name, own in PROGRAMS.items() if not set(numbers).isdisjoint(own)]:
+        table("#", "Program", "Ratio", "Aim")
+    for name in modules:
+        for label, (ratio_of, aim) in import_module(f"{__package__}.{name}").ROWS.items():
+            number, title = label.split(" ", 1)
+            if int(number) in numbers:
+                ratio = ratio_of()
+                line(number, title, times(ratio), _aim(ratio, aim))

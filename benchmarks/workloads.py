@@ -23,6 +23,14 @@ def dense(n, b):
     return {"Phi": Phi, "Xi": G @ G.T / n, "A": rng.normal(size=(b, n)), "Z": H @ H.T + np.eye(b)}
 
 
+def many_sensors(b):
+    """Four states, and b sensors that are independent and unequal."""
+    return dense(4, 1) | {
+        "A": np.random.default_rng(b).normal(size=(b, 4)),
+        "Z": np.diag(np.linspace(1, 2, b)),
+    }
+
+
 def prior(model):
     n = len(model["Phi"])
     return np.zeros(n), 10 * np.eye(n)

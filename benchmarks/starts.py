@@ -1,0 +1,89 @@
+"""Programs that are timed once, in a new process, with all their importing and compiling."""
+
+from functools import partial, reduce
+from statistics import median
+
+import numpy as np
+
+from .timing import clocked, elsewhere, require_agreement
+from .workloads import dense, prior, readings, tracker
+
+
+def _raced(ours, theirs):
+    (their_time, expected), (our_time, found) = clocked(theirs), clocked(ours)
+    require_agreement([found], [expected], 1e-8, "filterpy")
+    return [their_time / our_time]
+
+
+def changing_sensors():
+    from filterpy.kalman import KalmanFilter
+
+    import kalfold as kf
+
+    model, rng = dense(8, 1), np.random.default_rng(5)
+    seen = [(rng.normal(size=(b, 8)), rng.normal(size=b)) for b in rng.integers(1, 31, 5000)]
+    packets = [(model["Xi"], model["Phi"], None, None, A, z) for A, z in seen]
+
+    def theirs():
+        peer = KalmanFilter(8, 1)
+        (peer.x, peer.P), peer.F, peer.Q = prior(model), model["Phi"], model["Xi"]
+        for A, z in seen:
+            peer.predict()
+            peer.dim_z = len(z)
+            peer.update(z, np.eye(len(z)), A)
+        return peer.x
+
+    return _raced(lambda: reduce(kf.kalman_dynamic(1), packets, prior(model)).x, theirs)
+
+
+def growing_state():
+    from filterpy.kalman import update
+
+    import kalfold as kf
+
+    def mapped(advance):
+        rng, x, P = np.random.default_rng(6), np.zeros(3), np.eye(3)
+        for reading in range(2000):
+            if reading % 40 == 0:
+                x, P = np.pad(x, (0, 2)), np.pad(P, (0, 2))
+                P[-1, -1] = P[-2, -2] = 1
+            x, P = advance((x, P), (rng.normal(size=(2, len(x))), rng.normal(size=2)))
+        return x
+
+    def theirs(state, packet):
+        return update(*state, packet[1], np.eye(2), packet[0])
+
+    return _raced(partial(mapped, kf.kalman_static(1)), partial(mapped, theirs))
+
+
+def first_smooth():
+    from filterpy.kalman import KalmanFilter
+
+    model = tracker()
+    zs = readings(model, 1000)
+
+    def ours():
+        import kalfold as kf
+
+        return kf.smooth(kf.kalman_linear(**model), zs, prior(model)).x
+
+    def theirs():
+        peer = KalmanFilter(4, 2)
+        (peer.x, peer.P), (peer.F, peer.Q, peer.H, peer.R) = prior(model), model.values()
+        return peer.rts_smoother(*peer.batch_filter(zs)[:2])[0]
+
+    return _raced(ours, theirs)
+
+
+def _ratio(program):
+    return median(elsewhere(program)[0] for _ in range(3))
+
+
+ROWS = {
+    "16 `reduce`, 1 to 30 readings a packet, beside filterpy": (
+        partial(_ratio, changing_sensors),
+        0.8,
+    ),
+    "16 a state that grows from 5 to 103, beside filterpy": (partial(_ratio, growing_state), 0.8),
+    "17 import, then `smooth` 1,000 points, beside filterpy": (partial(_ratio, first_smooth), 0.5),
+}
