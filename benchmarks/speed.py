@@ -10,8 +10,8 @@ PROGRAMS = {
     "own_code": range(12, 16),
     "starts": (16, 17),
     "tracking": (20,),
-    "series": (21,),
-    "ensemble": (22,),
+    "fitting": (21,),
+    "large": (22,),
 }
 
 
