@@ -6,8 +6,14 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from .._stored.format import Reduced
 
-if DESKTOP:
+if TYPE_CHECKING or DESKTOP:
+    from .._engine.tracer.record import evaluated as evaluated
     from .._stored.format import stored
+else:
+
+    def evaluated(method, owner, settings, *arrays):
+        """The one way to call a user's function. A desktop keeps what is around it compiled."""
+        return method(owner, settings, *arrays)
 
 
 class Built:

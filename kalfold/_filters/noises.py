@@ -4,6 +4,7 @@ from .._arrays import Array, DType, checks, column, xp
 from .._arrays.errors import KalmanError
 from ..core.noise import Noise
 from ..core.state import COVARIANCE_FORMS, FORMS
+from .built import evaluated
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -83,6 +84,10 @@ def packet_noise(value: object, z: Array, form: "Form", dtype: "DType") -> Noise
     return noise(cov, "Z", form, dtype)
 
 
+def _returned(function: "Callable[[Array], object]", name: str, x: Array) -> tuple[Array]:
+    return (xp.numbers(function(x), name),)
+
+
 class Source:
     """Xi or Z as a filter was given it: a covariance, or a function of x that returns one.
 
@@ -122,7 +127,9 @@ class Source:
         """The noise at the state `x()`. It may be undefined where z, if given, has gaps."""
         found = self.noise
         if found is None:
-            value = self.unchecked if self.function is None else self.function(x())
+            value = self.unchecked
+            if self.function is not None:
+                value = evaluated(_returned, self.function, self.name, x())[0]
             if z is not None:
                 return packet_noise(value, z, self.form, dtype)
             found = noise(value, self.name, self.form, dtype)
