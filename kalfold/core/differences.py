@@ -1,106 +1,97 @@
-"""Jacobians by central differences, for functions that cannot be traced.
+"""Jacobians by differences, for functions that cannot be traced.
 
-No one step suits both a position of 1e7 near a landmark and an angle under a huge prior. So each
-column tries ever shorter steps, extrapolates as Richardson does, and stops once they agree: after
-four calls of a linear function, and about six of a smooth one.
+A column is the slope of the parabola through x and a point on each side, about σ/1000 away. Each
+slope is thus a mean of true ones that close to x. The points are known beforehand, so the rule
+compiles. The parabola's bend tells whether to trust it: if not, as at a kink or under a huge
+prior, plain code shortens that column's step until it can.
 """
 
-from .._arrays import INF, Array, xp
+from .._arrays import NAN, Array, column, roundoff, xp
+from .noise import observed
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from .linearize import Function, Residual
 
-_SHRINK = 7.389056  # no simple ratio, so that no period or rounding repeats from step to step
+_BACK = 0.618  # the step behind, as a share of that ahead: equal ones see no bend in sin(x) at 0
+_SHRINK = 15.154  # no simple ratio, so that no period repeats from step to step
 _ROUNDS = 24
-_DEPTH = 3
+
+
+def differenced(
+    function: "Function", residual: "Residual", x: Array, value: Array, sigma: Array
+) -> Array:
+    """The slope (b, n) at x, where the function has `value`; NaN where it is undefined beside x.
+
+    Steps are sized by the uncertainty `sigma`, so they follow each entry's unit.
+    """
+
+    def rise(point: Array) -> Array:
+        try:
+            return residual(function(point), value)
+        except (ValueError, ArithmeticError):  # the step left the function's domain
+            return value * NAN
+
+    epsilon = xp.epsilon(x)
+    steps, least = sigma * epsilon**0.2, abs(x) * epsilon**0.6
+    steps = xp.where(steps > least, steps, xp.where(least > 0, least, epsilon**0.2))
+    first = _Parabolas(rise, x, value, xp.diag(steps))
+    if xp.usually(xp.all(first.straight), "a function bends too sharply for its differences"):
+        return first.slope.T
+    return xp.stack([_shortened(rise, x, value, first, j) for j in range(len(x))]).T
 
 
 def jacobian(
     function: "Function", residual: "Residual", x: Array, value: Array, sigma: Array
 ) -> tuple[Array, Array]:
-    """The slope (b, n) at x, where the function has `value`, and an estimate of its error.
+    slope = differenced(function, residual, x, value, sigma)
+    return slope, abs(slope) * 1e-6
 
-    Steps are sized by x and by its uncertainty `sigma`, so they follow each entry's unit.
+
+class _Parabolas:
+    """A row of slopes for each of `moves`, which lie along the axes."""
+
+    def __init__(self, rise: "Function", x: Array, value: Array, moves: Array) -> None:
+        ahead, behind, self.moves = moves + x, moves * -_BACK + x, moves
+        # The steps as floating point took them.
+        up, down = [column(xp.sum(abs(points - x).T, 0)) for points in (ahead, behind)]
+        forwards = xp.stack([rise(point) for point in ahead]) / up
+        backwards = xp.stack([rise(point) for point in behind]) / -down
+        self.slope = (forwards * down + backwards * up) / (up + down)
+        self.bend = abs(forwards - backwards)
+        self.gentler = xp.where(abs(forwards) < abs(backwards), forwards, backwards)
+
+        size, position = abs(self.slope), column(moves @ abs(x)) / up
+        self.noise = (abs(value) + size * (position + up)) * roundoff(x) / up
+        # A huge prior's step can stride over what matters, so only an exact line is believed.
+        short = (up * 16 <= position) | (up * 16 <= 1)
+        self.tolerance = xp.where(short, xp.full(up.shape, xp.epsilon(x) ** (1 / 6), x), 0)
+        # A bend counts beside all that the steps move this result, so a slope may pass through 0.
+        spread = xp.sum(xp.where(short & observed(size), size * up, 0), 0)
+        self.straight = (self.bend <= self.noise + self.tolerance * spread / up) | xp.isnan(value)
+
+
+def _shortened(rise: "Function", x: Array, value: Array, first: _Parabolas, j: int) -> Array:
+    """Column j, each entry from the first of ever shorter steps that can be trusted.
+
+    Where none can, x lies on a jump or a kink, and the gentler side gives the slope.
     """
-    axes = xp.eye(len(x), x)
-    columns = [_column(function, residual, x, value, axes[j], sigma[j]) for j in range(len(x))]
-    return xp.stack([c.best for c in columns]).T, xp.stack([c.doubt for c in columns]).T
-
-
-def _column(
-    function: "Function", residual: "Residual", x: Array, value: Array, axis: Array, sigma: Array
-) -> "_Search":
-    position, epsilon = abs(axis @ x), xp.epsilon(x)
-    step = (max(position, sigma) or 1.0) / 64
-    # Long steps beat round-off, but the last must see what happens within sigma of x.
-    near = max(sigma, position * epsilon**0.5) or INF
-    search, failure = _Search(value, epsilon, near), None
+    move, done, bend, before = first.moves[j], first.straight[j], first.bend[j], first.slope[j]
+    slope, side, short = before, first.gentler[j], first.tolerance[j] > 0
     for _ in range(_ROUNDS):
-        step = (position + step) - position
-        if step <= 0 or xp.all(search.done):
+        move = move / _SHRINK
+        if xp.all(done) or xp.sum(move) <= abs(x[j]) * roundoff(x):
             break
-        try:
-            ahead, behind = function(x + axis * step), function(x - axis * step)
-        except (ValueError, ArithmeticError) as error:  # the step left the function's domain
-            failure = error
-        else:
-            rise, fall = residual(ahead, value), residual(behind, value)
-            terms = abs(ahead) + abs(behind) + abs(rise - fall) * (position / (2 * step))
-            search.take(step, rise / step, fall / -step, terms * (epsilon / step))
-        step = step / _SHRINK if search.needs_a_second() else min(step / _SHRINK, near)
-    if not xp.finite(search.doubt):
-        raise failure or OverflowError("the differences overflow")
-    return search
-
-
-class _Search:
-    """The best estimate so far of each entry in a column, its error, and whether it is final."""
-
-    def __init__(self, value: Array, epsilon: float, near: Array) -> None:
-        self.best, self.doubt = value * 0, abs(value) * 0 + INF
-        self.done, self.error, self.tolerance = self.doubt < 0, abs(self.best), epsilon**0.5
-        self.stalled, self.near = self.done, near
-        self.steps: list[Array] = []
-        self.row: list[Array] = []
-        self.bend: Array = None
-        self.noise: Array = None
-
-    def needs_a_second(self) -> bool:
-        """Whether the only step so far met a curve, which takes two long steps to extrapolate."""
-        return len(self.steps) == 1 and bool(xp.any(abs(self.bend) > self.noise))
-
-    def take(self, step: Array, forwards: Array, backwards: Array, noise: Array) -> None:
-        """Judge the last estimate by the one-sided slopes over a shorter step."""
-        row, bend = [(forwards + backwards) / 2], (forwards - backwards) / 2
-        for longer, coarser in zip(self.steps, self.row):
-            row.append(row[-1] + (row[-1] - coarser) / ((longer / step) ** 2 - 1))
-        if self.steps:
-            # A smooth function's bend shrinks with the step. One that does not hides a feature.
-            kink = abs(bend - self.bend * (step / self.steps[0]))
-            flat = (forwards == 0) & (backwards == 0)
-            raw, refined = abs(row[0] - self.row[0]), abs(row[-1] - self.row[-1])
-            # On a straight stretch, the longer steps that left it only mislead.
-            straight = (raw < refined) & (raw + kink <= noise * 2)
-            slope = xp.where(straight, self.row[0], self.row[-1])
-            self._judge(slope, xp.where(straight, raw, refined) + kink, noise, flat)
-            self.done = self.done & (step <= self.near * 2)
-        self.steps, self.row, self.bend = ([step] + self.steps)[:_DEPTH], row, bend
-        self.noise = noise
-
-    def _judge(self, slope: Array, change: Array, noise: Array, flat: Array) -> None:
-        error, size = change + self.noise, abs(slope)
-        # Steps far too long can agree by chance, so a shorter one that is sure overrules them.
-        refutes = (abs(slope - self.best) > (error + self.doubt) * 10) & (error < size * 0.001)
-        # A function that rounds its result goes flat over a short step, whatever its slope.
-        rounded = flat & (self.doubt < abs(self.best) * 0.3)
-        # Once a good estimate has stopped improving, noise rules, and it too agrees by chance.
-        self.stalled = self.stalled | ((error > self.doubt) & (self.doubt < abs(self.best) * 0.01))
-        improves = (error < self.doubt) & (
-            xp.logical_not(self.stalled) | (error < size * self.tolerance)
-        )
-        better = (improves | refutes) & xp.logical_not(self.done | rounded)
-        self.best = xp.where(better, slope, self.best)
-        self.doubt = xp.where(better, error, self.doubt)
-        converging = (error <= size * self.tolerance) & (error * 10 < self.error)
-        self.done, self.error = self.done | rounded | converging | (change <= noise * 2), error
+        now = _Parabolas(rise, x, value, xp.reshape(move, (1, len(move))))
+        change, bent = abs(now.slope[0] - before), now.bend[0]
+        # A curve or a kink moves the slope by no more than the bend that it showed. A function that
+        # rounds inside moves it by more, and bends more, so there the longer step was the better.
+        foreseen = change <= xp.where(bent * 8 < bend, bend * 2, bend * 0.65) + now.noise[0]
+        rough = short & (bend < abs(before) * 0.3) & (xp.logical_not(foreseen) | (bent > bend * 2))
+        parabola = (bent * 4 < bend) & (change <= bent * now.tolerance[0])  # as at a peak
+        straight = now.straight[0] if short else bent <= now.noise[0]
+        settled = foreseen & (straight | parabola)
+        slope = xp.where(done, slope, xp.where(rough, before, now.slope[0]))
+        side = xp.where(short & observed(before), side, now.gentler[0])
+        done, bend, before, short = done | rough | settled, bent, now.slope[0], now.tolerance[0] > 0
+    return xp.where(done | xp.isnan(slope), slope, side)

@@ -4,7 +4,7 @@ It gives the function's expected value, its slope, and a root of the covariance 
 leaves unexplained. The linear predict, update and smoother do the rest.
 """
 
-from .._arrays import Array, column, xp
+from .._arrays import Array, column, roundoff, xp
 from .._arrays.errors import KalmanError
 from .covariance import Estimate
 from .roots import cholesky, column_squares, solve_triangle, triangular
@@ -31,7 +31,7 @@ def spread(state: State) -> Array:
 class SigmaPoints:
     """The 2n + 1 scaled sigma points of a state: x, and x plus and minus each row of `steps`.
 
-    A complex state is circular and counts as 2n real ones, so it takes `1j * steps` too.
+    A complex state is circular and counts as 2n real ones, so it takes i times the steps too.
     """
 
     def __init__(self, state: State, alpha: float, beta: float, kappa: float) -> None:
@@ -48,9 +48,9 @@ class SigmaPoints:
         self.root = xp.conj(spread(state)) * (self.reach / self.parts) ** 0.5
         self.steps = _representable(self.x, self.root)
 
-    def require_unwrapped(self, state_residual: "Residual") -> None:
+    def require_unwrapped(self, there_and_back: "Function") -> None:
         """A point more than half a turn out would pass for one on the other side of x."""
-        seen = xp.stack([state_residual(self.x + step, self.x) for step in self.steps])
+        seen = xp.stack([there_and_back(step) for step in self.steps])
         slack = abs(self.steps) * 0.5 + abs(self.x) * xp.epsilon(self.x) ** 0.5
         xp.require(
             xp.all(abs(seen - self.steps) <= slack),
@@ -60,30 +60,26 @@ class SigmaPoints:
         )
 
     def regress(
-        self, function: "Function", residual: "Residual", exact: bool
+        self, function: "Function", residual: "Residual | None", centre: Array, exact: bool
     ) -> tuple[Array, Array, Array]:
-        """The function's mean, its slope and a root of what is left; `exact` if no noise follows.
+        """How far the function's mean lies from `centre`, its slope, and a root of what is left.
 
-        All sums run over differences from the centre, so a large mean costs no digits and angles
-        are averaged through `residual`.
+        `centre` is its value at x, and `exact` says that no noise follows. All sums run over
+        differences from the centre, so a large mean costs no digits.
         """
-        x, centre = self.x, function(self.x)
-        real = column(xp.diagonal(self.steps)) > 0
+        x, real = self.x, column(xp.diagonal(self.steps)) > 0
         steps = xp.where(real, self.steps, self._probes()) if exact else self.steps
 
-        def odd_and_even(moves: Array) -> tuple[Array, Array]:
-            ahead = xp.stack([residual(function(x + move), centre) for move in moves])
-            behind = xp.stack([residual(function(x - move), centre) for move in moves])
-            return (ahead - behind) * 0.5, xp.where(real, (ahead + behind) * 0.5, 0)
-
-        rises, bend = odd_and_even(steps)
-        bends, conjugate = [bend], []
+        ahead, behind = _rises(function, residual, x, centre, steps)
+        rises, bends, conjugate = (ahead - behind) * 0.5, [(ahead + behind) * 0.5], []
         if self.parts == 2:
-            across, bend = odd_and_even(steps * 1j)
-            bends.append(bend)
+            i = complex(0, 1)  # a board without complex numbers cannot load a literal one
+            ahead, behind = _rises(function, residual, x, centre, steps * i)
+            across = (ahead - behind) * (i / 2)
+            bends.append((ahead + behind) * 0.5)
             # What no complex slope can follow.
-            conjugate = [xp.where(real, rises + across * 1j, 0) * 0.5**0.5]
-            rises = (rises - across * 1j) * 0.5
+            conjugate = [xp.where(real, rises + across, 0) * 0.5**0.5]
+            rises = (rises - across) * 0.5
 
         slope = solve_triangle(steps, rises)
         noise = (abs(centre) + abs(rises)) * (2 * xp.epsilon(x))
@@ -91,14 +87,14 @@ class SigmaPoints:
             root = xp.where(real, self.root, steps)
             rises, terms = root @ slope, abs(root) @ abs(slope)
             noise = noise + (terms + abs(x) @ abs(slope)) * (4 * xp.epsilon(x))
-            rises = xp.where(abs(rises) > xp.minimum(noise, terms * 0.001), rises, 0)
+            rises = xp.where(abs(rises) <= xp.minimum(noise, terms * 0.001), 0, rises)
             slope = solve_triangle(root, rises)
 
         # A bend within round-off is none. A small alpha would magnify it into a shift of the mean.
-        even = xp.concatenate([xp.where(abs(bend) > noise, bend, 0) for bend in bends], 0)
+        even = xp.concatenate([xp.where(real & (abs(bend) > noise), bend, 0) for bend in bends], 0)
         total = xp.sum(even, 0)
         unexplained = xp.conj(xp.concatenate([even + total * self.centring] + conjugate, 0))
-        return centre + total / self.reach, slope.T, unexplained / self.reach**0.5
+        return total / self.reach, slope.T, unexplained / self.reach**0.5
 
     def _probes(self) -> Array:
         """Short steps along the axes, for directions in which a singular P has no spread.
@@ -107,6 +103,31 @@ class SigmaPoints:
         """
         lengths = xp.sqrt(column_squares(self.steps))
         return _representable(self.x, xp.diag(lengths * xp.epsilon(self.x) ** 0.125))
+
+
+def _rises(
+    function: "Function", residual: "Residual | None", x: Array, centre: Array, steps: Array
+) -> tuple[Array, Array]:
+    """How far the function rises over each step from x, and over each step back.
+
+    A residual takes the short way round, so it mistakes an angle that has moved over half a turn.
+    That shows as a gap of a turn or more from the tangent, and such an angle is followed out.
+    """
+    values = [function(x + step) for step in steps] + [function(x - step) for step in steps]
+    if residual is None:
+        rises = xp.stack(values) - centre
+        return rises[: len(steps)], rises[len(steps) :]
+    rises, share = xp.stack([residual(value, centre) for value in values]), xp.epsilon(x) ** 0.25
+    line = xp.stack([residual(function(x + step * share), centre) for step in steps]) / share
+    gap = xp.sqrt(column_squares(rises - xp.concatenate([line, -line], 0)))
+    wraps = abs(residual(centre + gap, centre) - gap) > gap * 0.5 + abs(centre) * roundoff(x)
+    if not xp.usually(xp.logical_not(xp.any(wraps)), "a sigma point turns an angle too far"):
+        moves, far = xp.concatenate([steps, -steps], 0), rises * 0
+        for halvings in range(24, -1, -1):  # each doubling takes the turn nearest a straight line
+            values, far = [function(x + move * 0.5**halvings) for move in moves], far * 2
+            far = far + xp.stack([residual(y, centre + on) for y, on in zip(values, far)])
+        rises = xp.where(wraps & (abs(far - rises) > abs(rises) + gap * share), far, rises)
+    return rises[: len(steps)], rises[len(steps) :]
 
 
 def _representable(x: Array, steps: Array) -> Array:

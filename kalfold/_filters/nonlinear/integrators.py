@@ -1,23 +1,29 @@
 """Integrators as folds over time steps, and the f that one makes of a differential equation."""
 
-from ..._arrays import Array, checks, xp
+from ..._arrays import Array, DType, checks, xp
 from ..._arrays.errors import BreakdownError, KalmanError
 from ...core import runge_kutta
 from ..built import Built
+from .lines import Checked
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-    Function = Callable[[Any], Any]
-    Accumulator = Callable[[Any, Any], Any]
+    from ..._arrays.basics import Numbers
+    from .halves import Function
+
+    Accumulator = Callable[[Any, Any], Array]
+    Method = Callable[[Function], Callable[[Any, Any], Any]]
+
+_MOST_SUBSTEPS = 1000
 
 
 def euler(derivative: "Function") -> "Accumulator":
     """The accumulator `step(x, dt)` for `dx/dt = derivative(x)`, by Euler's first-order rule.
 
-    x is a number or a vector (n,), and `derivative` returns as many entries.
+    x is a number or an array, such as (n,), and `derivative` returns as many entries.
 
     >>> from functools import reduce
     >>> print(reduce(euler(lambda x: x), [0.5, 0.5], 1))
@@ -57,15 +63,17 @@ def rk4(derivative: "Function") -> "Accumulator":
 
 def integrated(
     derivative: "Function",
-    dt: "Any",
+    dt: "Numbers",
     *,
-    method: "Callable[[Function], Accumulator]" = rk4,
+    method: "Method" = rk4,
     substeps: int = 1,
-) -> "Function":
+    limit: int = _MOST_SUBSTEPS,
+) -> "Callable[[Any], Array]":
     """The function f that moves x (n,) on by the time dt along `dx/dt = derivative(x)`.
 
     It folds `method(derivative)` over `substeps` equal steps. They are counted, so round-off in
-    the time cannot drop one. Under `varying`, dt may come from the packet.
+    the time cannot drop one. Under `varying`, dt may come from the packet. Compiling writes out
+    every substep, so more than `limit` of them are refused.
 
     >>> f = integrated(lambda x: -x, 1, substeps=100)
     >>> print(f(1).round(9))
@@ -73,13 +81,19 @@ def integrated(
 
     See also: `kalman_extended`, `kalman_unscented`.
     """
+    substeps = checks.positive_count(substeps, "substeps")
+    if substeps > checks.positive_count(limit, "limit"):
+        raise KalmanError(
+            "substeps is %d, over the limit of %d: use fewer with method=rk4, write f with an "
+            "adaptive solver such as scipy's solve_ivp, or raise limit" % (substeps, limit)
+        )
     return Integrated(derivative, dt, method, substeps)
 
 
-def _duration(dt: "Any", dtype: object = None) -> Array:
-    dt = checks.real_number(dt, "dt", dtype)
-    xp.require(dt >= 0, KalmanError, "dt is negative, but time must not run backwards")
-    return dt
+def _duration(dt: object, dtype: "DType | None" = None) -> Array:
+    duration = checks.real_number(dt, "dt", dtype)
+    xp.require(duration >= 0, KalmanError, "dt is negative, but time must not run backwards")
+    return duration
 
 
 class Integrator(Built):
@@ -87,14 +101,20 @@ class Integrator(Built):
         self.rule, self.derivative = rule, checks.function(derivative, "derivative")
         self._recipe = (rule, {"derivative": derivative})
 
-    def __call__(self, x: "Any", dt: "Any") -> "Any":
+    def __call__(self, x: object, dt: object) -> Array:
         dtype, name = xp.working_type((x,), 0), "the result of derivative"
-        shape, start = xp.shape(xp.numbers(x, "x")), checks.finite(checks.flat(x, "x", dtype), "x")
+        given = checks.finite(xp.numbers(x, "x", dtype), "x")
+        shape, start = xp.shape(given), xp.reshape(given, (-1,))
+        derivative = Checked(self.derivative, "derivative", shape)
 
         def slope(at: Array) -> Array:
-            value = checks.flat(self.derivative(xp.copy(xp.reshape(at, shape))), name, dtype)
-            checks.shaped(value, name, start.shape, "x has " + checks.entries(len(start)))
-            return checks.finite(value, name)
+            value = derivative(at)
+            if shape[1:] in ((), (1,)):
+                because = "x has " + checks.entries(len(start))
+                checks.shaped(checks.flat(value, name), name, start.shape, because)
+            elif xp.shape(value) != shape:
+                raise KalmanError("%s has shape %r, but x has %r" % (name, xp.shape(value), shape))
+            return checks.finite(xp.reshape(value, (-1,)), name)
 
         end = getattr(runge_kutta, self.rule)(slope, start, _duration(dt, dtype))
         problem = "numerical breakdown: the integration overflowed. Take shorter steps"
@@ -103,15 +123,13 @@ class Integrator(Built):
 
 
 class Integrated(Built):
-    def __init__(self, derivative: "Function", dt: "Any", method: "Any", substeps: int) -> None:
-        self.dt, self.substeps = _duration(dt), checks.positive_count(substeps, "substeps")
+    def __init__(self, derivative: "Function", dt: object, method: "Method", substeps: int) -> None:
+        self.dt, self.substeps = _duration(dt), substeps
         self.step = checks.function(method, "method")(checks.function(derivative, "derivative"))
-        self._recipe = (
-            "integrated",
-            {"derivative": derivative, "dt": self.dt, "method": method, "substeps": self.substeps},
-        )
+        given = {"derivative": derivative, "dt": self.dt, "method": method, "substeps": substeps}
+        self._recipe = "integrated", dict(given, limit=max(substeps, _MOST_SUBSTEPS))
 
-    def __call__(self, x: "Any") -> "Any":
+    def __call__(self, x: Array) -> Array:
         for _ in range(self.substeps):
             x = self.step(x, self.dt / self.substeps)
         return x

@@ -1,25 +1,23 @@
 """Hold a Jacobian that was written by hand against the function itself."""
 
-from ..._arrays import checks, column, roundoff, xp
+from ..._arrays import Array, checks, column, roundoff, xp
 from ..._arrays.errors import KalmanError
-from ..kalman import Layout
-from ..priors import checked_state
-from .functions import Bound, UserFunction
+from .lines import Checked, Vector, difference, given_slope, subtract, tangent, undefined
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
-    from typing import Any
+    from ..._arrays.basics import Numbers
+    from .halves import Function, Pair
 
 _MOST_SHOWN = 6
 
 
 def check_jacobian(
-    function: "Callable[[Any], Any]",
-    jacobian: "Callable[[Any], Any]",
-    x: "Any",
+    function: "Function",
+    jacobian: "Function",
+    x: "Numbers",
     *,
-    residual: "Callable[[Any, Any], Any] | None" = None,
+    residual: "Pair | None" = None,
     tolerance: float = 1e-6,
 ) -> None:
     """Raise a `KalmanError` that lists the wrong entries, unless `jacobian(x)` (b, n) is right.
@@ -37,19 +35,29 @@ def check_jacobian(
 
     See also: `kalman_extended`, which needs no Jacobians.
     """
-    names = ("function", "jacobian", "residual")
-    user = UserFunction(names, function, checks.function(jacobian, "jacobian"), residual)
-    tolerance = checks.real_number(tolerance, "tolerance")
+    tolerance = float(checks.real_number(tolerance, "tolerance"))
     xp.require(tolerance >= 0, KalmanError, "tolerance must not be negative")
-    point = checked_state((x, 1))
-    layout = Layout(point, 0)
-    x, bound = layout.inward(point).x, Bound(user, layout, None, "its result")
+    shape, x = xp.shape(xp.numbers(x, "x")), checks.finite(checks.flat(x, "x"), "x")
+    call = Checked(checks.function(function, "function"), "function", shape)
+    own = Checked(checks.function(jacobian, "jacobian"), "jacobian", shape)
 
-    y = bound(x)
-    given = bound.given(x, y)
-    slope, doubt = bound.derived(x, y, lambda: xp.full(x.shape, 1.0, x))
-    # What cancelling terms leave in a row, and what would not show in y over the length of x.
+    value = call(x)
+    curve = Vector(call, (xp.shape(value) + (1,))[0], "its first result")
+    y, wraps = curve.fitted(value, x), residual and checks.function(residual, "residual")
+    less = difference(wraps, "residual", xp.shape(value)) or subtract
+    given = checks.finite(
+        given_slope(own, x, (len(y), len(x)), "function"), "the result of jacobian"
+    )
+
     length = xp.where(abs(x) > 1, abs(x), 1)
+
+    def slope_within(share: float) -> Array:
+        return tangent(curve, less, x, y, lambda: length * share, "function")
+
+    slope = slope_within(0.1)
+    doubt = abs(slope - slope_within(0.37)) + abs(slope - slope_within(0.043))
+    xp.require(xp.finite(doubt), KalmanError, undefined("function"))
+    # What cancelling terms leave in a row, and what would not show in y over the length of x.
     cancelled = (column(xp.sum(abs(slope).T, 0)) + column(abs(y)) / length) * roundoff(x)
     off = abs(given - slope) > abs(slope) * tolerance + cancelled + doubt * 4
     wrong = [(i, j) for i in range(len(y)) for j in range(len(x)) if off[i, j]]

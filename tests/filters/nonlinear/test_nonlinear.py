@@ -221,9 +221,9 @@ def test_errors_name_the_function(build, model, message, engine):
 
 
 def test_nan_in_mid_run_keeps_the_last_good_state(build, engine):
-    step = build(f=lambda x: x - 1, h=np.sqrt, Xi=0, Z=1)
+    step = build(f=lambda x: x - 1, h=np.sqrt, Xi=0, Z=1e30)
     with pytest.raises(kf.KalmanError, match="result of h must be finite") as caught:
-        kf.fold(step, np.full(9, np.nan), (3.5, 0.01), engine=engine)
+        kf.fold(step, np.ones(9), (3.5, 0.01), engine=engine)
     assert (caught.value.index, caught.value.state.x) == (3, pytest.approx(0.5))
 
 
@@ -256,7 +256,7 @@ def test_a_diffuse_start_that_the_data_have_determined_is_taken(build, form):
 
 
 def test_a_functions_own_exception_comes_through_with_its_place(build):
-    step = build(f=lambda x: x - 1, h=lambda x: math.log(x), Xi=0, Z=1)
+    step = build(f=lambda x: x - 1, h=lambda x: math.log(x), Xi=0, Z=1e30)
     with pytest.raises(ValueError, match=r"domain|positive") as caught:
-        kf.fold(step, [None] * 9, (2.5, 0.01))
+        kf.fold(step, [1] * 9, (2.5, 0.01))
     assert caught.value.index == 2

@@ -1,0 +1,105 @@
+"""States that do not add and subtract as vectors do, such as a heading or a unit quaternion.
+
+With `state_add`, P is the covariance of the error dx in `state_add(x, dx)`. The equations then run
+on local states, whose mean is such an error about some origin. A change of origin turns P too.
+"""
+
+from ..._arrays import Array, Shape, require, xp
+from ..._arrays.errors import KalmanError
+from ...core.noise import Noise, Transition
+from ...core.state import State
+from .lines import Checked, Vector, subtract, tangent, undefined
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from ...core.linearize import Function
+    from .halves import Pair
+
+
+def with_mean(state: State, x: Array) -> State:
+    """The same covariance about another x."""
+    return type(state)(x, *[getattr(state, name) for name, _ in state._parts[1:]])
+
+
+class Chart:
+    """The user's `state_add` and `state_residual` on flat vectors: x (n,) and errors (m,)."""
+
+    _holds_arrays = True
+
+    def __init__(self, add: "Pair | None", residual: "Pair", x: Shape, m: int) -> None:
+        self.adds = add and Vector(
+            Checked(add, "state_add", x, x and (m,) + x[1:]), (x + (1,))[0], "x"
+        )
+        self.residual = Vector(Checked(residual, "state_residual", x, x), m, "P")
+
+    def add(self, x: Array, error: Array) -> Array:
+        return x + error if self.adds is None else self.adds(x, error)
+
+    def centred(self, state: State) -> State:
+        """The state as an error about its own mean."""
+        return with_mean(state, xp.full((self.residual.size,), 0.0, state.x))
+
+    def local(self, state: State, origin: Array) -> State:
+        """The state as an error about `origin`."""
+        error = self.residual(state.x, origin)
+        return _turned(self.centred(state), self.turn(state.x, self.centred(state), origin), error)
+
+    def placed(self, local: State, origin: Array) -> State:
+        """The inverse of `local`."""
+        x = self.add(origin, local.x)
+        return with_mean(_turned(local, self.turn(origin, local, x), local.x), x)
+
+    def turn(self, origin: Array, local: State, target: Array) -> Array:
+        """How an error about `target` follows one about `origin`, near the mean of `local`."""
+        slope = Local(self, origin, None, target).slope(local, None, "state_add")
+        require(xp.finite(slope), KalmanError, undefined("state_add or state_residual"))
+        return slope
+
+
+def _turned(local: State, G: Array, x: Array) -> State:
+    return local._predict(Transition(x, G, Noise(xp.full(x.shape, 0.0, x))))
+
+
+class Local:
+    """A function of x as one of the error about `origin`; its result about `target`, if given."""
+
+    _holds_arrays = True
+
+    def __init__(
+        self, chart: Chart, origin: Array, function: "Function | None", target: "Array | None"
+    ) -> None:
+        self.chart, self.origin, self.function, self.target = chart, origin, function, target
+
+    def __call__(self, error: Array) -> Array:
+        y = self.chart.add(self.origin, error)
+        y = y if self.function is None else self.function(y)
+        return y if self.target is None else self.chart.residual(y, self.target)
+
+    def slope(
+        self, local: State, y: "Array | None", name: str, residual: "Vector | None" = None
+    ) -> Array:
+        """The Jacobian at the mean of `local`, where the value is y."""
+        at, epsilon = local.x, xp.epsilon(self.origin)
+        sigma, least = xp.sqrt(local.variance), xp.max(abs(self.origin)) * epsilon**0.4
+        sigma = xp.where(sigma > least, sigma, least)  # a shorter step is lost in x's round-off
+        # At an error of exactly 0, the usual rotation formulas have a slope of 0 / 0.
+        aside = at + xp.minimum(sigma * 0.01, xp.full((), epsilon**0.7, at))
+        y = self(at) if y is None else y
+        return tangent(self, residual or subtract, at, y, lambda: sigma, name, aside)
+
+
+class Charted(Transition):
+    """The motion of an error state: x is (n,), and Phi and Xi are for errors (m,)."""
+
+    def __init__(self, x: Array, Phi: Array, Xi: Noise, chart: Chart) -> None:
+        self.x, self.Phi, self.Xi, self.residual, self.chart = x, Phi, Xi, None, chart
+
+    def rewound(
+        self, before: State, later: State, rewind: "Callable[[State, Transition, State], State]"
+    ) -> State:
+        """The smoother's step, made by `rewind` on local states."""
+        chart, centred = self.chart, self.chart.centred(before)
+        motion = Transition(centred.x, self.Phi, self.Xi)
+        return chart.placed(rewind(centred, motion, chart.local(later, self.x)), before.x)

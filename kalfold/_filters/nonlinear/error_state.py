@@ -1,0 +1,101 @@
+"""The extended and unscented filters with `state_add`, whose equations run on the error in x."""
+
+from ..._arrays import Array, Shape, checks, xp
+from ..._arrays.errors import KalmanError
+from ...core.noise import Measurement, Transition
+from ...core.state import State
+from ..base import Step
+from ..kalman import Layout
+from ..priors import checked_state
+from .charts import Charted, Local, with_mean
+from .halves import Nonlinear
+from .lines import Checked, Sensor, Vector, given_slope
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from ..base import Motion
+    from .halves import Line
+
+
+class ErrorState(Nonlinear):
+    def _vet(self) -> None:
+        if self.state_residual is None:
+            raise KalmanError("state_add needs state_residual too, which undoes it")
+        if self.form == "information":
+            raise KalmanError('form="information" cannot go with state_add: use form="sqrt"')
+
+    def _start(self, prior: object) -> State:
+        """P is checked beside an error of 0, which has its size."""
+        if isinstance(prior, State):
+            state = self._carried(prior)
+            x, zero = state.x, self._zero(state.x, xp.shape(state.variance))
+            local = checked_state(with_mean(state, zero))
+        else:
+            x, P = checks.fields(prior, "(x, P)", "the prior")
+            dtype = xp.working_type((x, P), 0)
+            x = xp.promote(xp.numbers(x, "x", dtype), dtype)
+            local = checked_state((self._zero(x, xp.shape(xp.numbers(P, "P"))), P))
+        return with_mean(self._carried(local), x)
+
+    def _zero(self, x: Array, shape_of_P: Shape) -> Array:
+        """No error: as many zeros as `state_residual` returns, which P must be for."""
+        assert self.state_residual is not None
+        flat, shape = checks.finite(checks.flat(x, "x"), "x"), xp.shape(x)
+        value = Checked(self.state_residual, "state_residual", shape, shape)(flat, flat)
+        m = len(checks.flat(value, "the result of state_residual"))
+        if shape_of_P[:1] not in ((), (m,)):
+            raise KalmanError(
+                "P is for %s, but state_residual returns %d, so P must be a number, (%d,) or "
+                "(%d, %d)" % (checks.entries(shape_of_P[0]), m, m, m, m)
+            )
+        return xp.promote(xp.full(shape and (m,), 0.0, flat), xp.type_of(flat))
+
+    def _line(
+        self,
+        function: Vector,
+        residual: "Vector | None",
+        jacobian: "Checked | None",
+        x: Array,
+        y: Array,
+        state: State,
+        layout: Layout,
+    ) -> "Line":
+        chart, name = self._chart_for(state, layout), function.call.name
+        local, moves = chart.centred(state), not isinstance(function, Sensor)
+        seen = Local(chart, x, function, y if moves else None)
+        centre, residual = (local.x, None) if moves else (y, residual)
+        if self.tuning is not None:
+            from ...core.linearize import SigmaPoints
+
+            points = SigmaPoints(local, *self.tuning)
+            points.require_unwrapped(Local(chart, x, None, x))
+            shift, slope, unexplained = points.regress(
+                seen, residual, centre, self._exact(function)
+            )
+            return chart.add(y, shift) if moves else y + shift, slope, unexplained
+        if jacobian is None:
+            slope = seen.slope(local, centre, name, residual)
+        else:
+            slope = given_slope(jacobian, x, (len(centre), len(local.x)), name)
+        if x is not state.x:  # an iterated update, which counts errors from the prediction
+            slope = slope @ chart.turn(state.x, with_mean(local, chart.residual(x, state.x)), x)
+        return y, slope, None
+
+    def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
+        state, layout = self._inward(self._start(state), packet)  # varying cannot check it
+        chart, motion = self._chart_for(state, layout), self._motion(state, packet, layout)
+        local = chart.centred(state)
+        moved = with_mean(local._predict(Transition(local.x, motion.Phi, motion.Xi)), motion.x)
+        return layout.outward(moved), lambda: Charted(motion.x, motion.Phi, motion.Xi, chart)
+
+    def _coordinates(self, state: State, guess: "Array | None", layout: Layout) -> Array:
+        chart = self._chart_for(state, layout)
+        return chart.centred(state).x if guess is None else chart.residual(guess, state.x)
+
+    def _taken(self, state: State, reading: "Measurement | None", layout: Layout) -> Step:
+        chart = self._chart_for(state, layout)
+        local = chart.centred(state)
+        taken = self._take(local, reading, Layout(local, 0))
+        taken.state = layout.outward(chart.placed(taken.state, state.x))
+        taken.predicted = layout.outward(state)
+        return taken

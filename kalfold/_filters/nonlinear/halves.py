@@ -1,0 +1,181 @@
+"""A nonlinear predict and update: stand a straight line in for f or h, then use the linear one."""
+
+from ..._arrays import INF, NAN, Array, checks, column, require, xp
+from ..._arrays.errors import KalmanError
+from ...core.forms import convert
+from ...core.noise import Measurement, Transition, observed
+from ...core.roots import noise_plus
+from ...core.state import State
+from .. import noises
+from ..base import Step
+from ..kalman import Kalman, Layout
+from .lines import Checked, Sensor, Vector, difference, given_slope, subtract, tangent, undefined
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any
+
+    from ..._arrays.basics import Numbers, Spread
+    from ...core.state import Form
+    from .charts import Chart
+
+    # x comes as the prior gave it, so it may be a number.
+    Function = Callable[[Any], Numbers]
+    Pair = Callable[[Any, Any], Numbers]
+    Line = tuple[Array, Array, Array | None]  # a value, a slope, and a root of what they leave out
+
+_UNDEFINED = "the result of %s must be finite, but holds NaN or infinity"
+
+
+class Nonlinear(Kalman):
+    """With a `tuning` the line is a regression over sigma points, and else the tangent."""
+
+    def __init__(
+        self,
+        f: "Function",
+        h: "Function",
+        Xi: "Spread",
+        Z: "Spread",
+        residual: "Pair | None",
+        state_residual: "Pair | None",
+        state_add: "Pair | None",
+        form: "Form",
+        Phi: "Function | None" = None,
+        A: "Function | None" = None,
+        iterations: int = 1,
+        tuning: "tuple[float, ...] | None" = None,
+    ) -> None:
+        given: dict[str, object] = {"f": f, "h": h, "Phi": Phi, "A": A, "residual": residual}
+        given.update(state_residual=state_residual, state_add=state_add)
+        given = {
+            name: checks.function(value, name)
+            for name, value in given.items()
+            if value is not None or name in ("f", "h")
+        }
+        self.f, self.h, self.Phi, self.A = f, h, Phi, A
+        self.residual, self.state_residual, self.state_add = residual, state_residual, state_add
+        self.form, self.kind = noises.known_form(form), xp.kind(Xi, Z)
+        self.iterations, self.tuning = iterations, tuning
+        self.Xi, self.Z = noises.Source(Xi, "Xi", form), noises.Source(Z, "Z", form)
+        self._vet()
+        given.update(Xi=self.Xi.given(), Z=self.Z.given(), form=form)
+        given.update(
+            zip(("alpha", "beta", "kappa"), tuning) if tuning else {"iterations": iterations}
+        )
+        self._recipe = "kalman_unscented" if tuning else "kalman_extended", given
+
+    def _vet(self) -> None:
+        """Refuse arguments that do not go together."""
+
+    def _carried(self, state: State) -> State:
+        problem = "a nonlinear filter needs a point to linearise at: give it (x, P), not diffuse(n)"
+        xp.require(state._determined(), KalmanError, problem)
+        return convert(state, self.form)
+
+    def _chart(self, state: State) -> "Chart | None":
+        return None if self.state_residual is None else self._chart_for(state, Layout(state, 0))
+
+    def _chart_for(self, state: State, layout: Layout) -> "Chart":
+        from .charts import Chart
+
+        assert self.state_residual is not None
+        return Chart(self.state_add, self.state_residual, layout.shape, len(state.variance))
+
+    def _line(
+        self,
+        function: Vector,
+        residual: "Vector | None",
+        jacobian: "Checked | None",
+        x: Array,
+        y: Array,
+        state: State,
+        layout: Layout,
+    ) -> "Line":
+        """The line for a function whose value at x is y."""
+        name = function.call.name
+        if jacobian is not None:
+            return y, given_slope(jacobian, x, (len(y), len(x)), name), None
+        if self.tuning is None:
+            slope = tangent(
+                function, residual or subtract, x, y, lambda: xp.sqrt(state.variance), name
+            )
+            return y, slope, None
+        from ...core.linearize import SigmaPoints
+
+        points = SigmaPoints(state, *self.tuning)
+        wraps = difference(self.state_residual, "state_residual", layout.shape)
+        if wraps is not None:
+            points.require_unwrapped(lambda step: wraps(x + step, x))
+        shift, slope, unexplained = points.regress(function, residual, y, self._exact(function))
+        return y + shift, slope, unexplained
+
+    def _exact(self, function: Vector) -> bool:
+        """Whether what the function returns may be read with no noise."""
+        return isinstance(function, Sensor) and not (self.Z.noise and self.Z.noise.definite is True)
+
+    def _motion(self, state: State, packet: object, layout: Layout) -> Transition:
+        x, f = state.x, Vector(Checked(self.f, "f", layout.shape), layout.n, "x")
+        residual = difference(self.state_residual, "state_residual", layout.shape)
+        jacobian = None if self.Phi is None else Checked(self.Phi, "Phi", layout.shape)
+        moved, Phi, unexplained = self._line(f, residual, jacobian, x, f(x), state, layout)
+        require(xp.finite(Phi), KalmanError, undefined("f", jacobian and "Phi"))
+        Xi = self.Xi.at(lambda: layout.argument(x), len(Phi), layout.dtype)
+        return Transition(moved, Phi, noise_plus(Xi, unexplained), residual)
+
+    def _correct(self, state: State, packet: object, layout: Layout) -> Step:
+        if checks.has_no_rows(packet):
+            return self._taken(state, None, layout)
+        taken = first = self._relinearised(state, None, packet, layout)
+        for _ in range(self.iterations - 1):
+            # Each round starts from the same prediction, so the reading counts once.
+            taken = self._relinearised(state, layout.inward(taken.state).x, packet, layout)
+        taken.innovation = first.innovation
+        return taken
+
+    def _relinearised(
+        self, state: State, guess: "Array | None", packet: object, layout: Layout
+    ) -> Step:
+        """The update with h's line taken at the `guess`, or else at the prediction."""
+        x, z = state.x if guess is None else guess, xp.numbers(packet, "z", layout.dtype)
+        call, residual = Checked(self.h, "h", layout.shape), None
+        jacobian = None if self.A is None else Checked(self.A, "A", layout.shape)
+        b, owner = self.Z.size() or (xp.shape(z) + (0,))[0], "Z" if self.Z.size() else "z"
+        try:
+            value = call(x)
+            h = Sensor(call, b or (xp.shape(value) + (1,))[0], owner)
+            residual = difference(self.residual, "residual", xp.shape(value))
+            y = h.fitted(value, x)
+            expected, A, unexplained = self._line(h, residual, jacobian, x, y, state, layout)
+        except (ValueError, ArithmeticError) as error:
+            if isinstance(error, KalmanError) or xp.decided(xp.all(xp.isnan(z))) is not True:
+                raise
+            y = expected = xp.full((b or 1,), NAN, x)
+            A, unexplained = xp.full((len(y), len(state.variance)), NAN, x), None
+        z = checks.reading(z, len(y), layout.dtype)
+        checks.shaped(z, "z", y.shape, "h returns " + checks.entries(len(y)))
+
+        # The model need not be defined where there is nothing to compare it with.
+        defined = xp.all(observed(y) | xp.isnan(z))
+        require(defined, KalmanError, _UNDEFINED, "h")
+        defined = abs(xp.sum(A.T, 0) + expected) < INF
+        problem = _UNDEFINED % "h" if self.tuning else undefined("h", jacobian and "A")
+        require(xp.all(defined | xp.isnan(z)), KalmanError, problem)
+        A, level = xp.where(column(defined), A, 0), xp.where(defined, expected, 0)
+        Z = self.Z.at(lambda: layout.argument(state.x), len(z), layout.dtype, z)
+        Z = noise_plus(Z, None if unexplained is None else xp.where(defined, unexplained, 0))
+
+        v = (residual or subtract)(z, level)
+        Ax = A @ self._coordinates(state, guess, layout)
+        taken = self._taken(state, Measurement(A, v + Ax, Z, level - Ax), layout)
+        news, D = taken.innovation, taken.innovation.D
+        news.expected, news.v, news.residual = lambda: expected, lambda: v, residual
+        news.D = lambda: xp.where(column(defined) & defined, D(), NAN)
+        return taken
+
+    def _coordinates(self, state: State, guess: "Array | None", layout: Layout) -> Array:
+        """Where the line touches h, as the update counts x."""
+        return state.x if guess is None else guess
+
+    def _taken(self, state: State, reading: "Measurement | None", layout: Layout) -> Step:
+        return self._take(state, reading, layout)

@@ -1,0 +1,158 @@
+"""A user's functions as the equations take them: on flat vectors, checked, and with slopes."""
+
+from ..._arrays import INF, NAN, Array, Shape, checks, require, xp
+from ..._arrays.errors import KalmanError
+from ...core.noise import observed
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from ...core.linearize import Function, Residual
+
+# STANDIN
+from ..._arrays import DESKTOP  # noqa: E402
+
+
+class Checked:
+    _holds_arrays = True
+
+    def __init__(self, function: "Callable[..., object]", name: str, *shapes: Shape) -> None:
+        self.function, self.name, self.shapes = function, name, shapes
+
+    def __call__(self, *flat: Array) -> Array:
+        name = "the result of " + self.name
+        value = self.function(*[xp.copy(xp.reshape(x, s)) for x, s in zip(flat, self.shapes)])
+        if value is None:
+            raise KalmanError(name + " is None, but must be a number or a vector")
+        return xp.numbers(value, name, xp.type_of(flat[0]))
+
+
+def exact_slope(function: "Function", x: Array, sigma: "Callable[[], Array]") -> "Array | None":
+    if not DESKTOP:
+        return None
+    from ..._engine.slopes import differentiate
+
+    return differentiate(function, x)
+
+
+# END
+
+_NOT_HOLOMORPHIC = (
+    "%s has no complex derivative, as abs and conj have none: use kalman_unscented, or hold the "
+    "real and imaginary parts as separate states"
+)
+
+
+class Vector:
+    """A function that must return `size` finite entries, because `owner` has as many."""
+
+    _holds_arrays = True
+
+    def __init__(self, call: Checked, size: int, owner: str) -> None:
+        self.call, self.size, self.owner = call, size, owner
+
+    def __call__(self, *flat: Array) -> Array:
+        return self.fitted(self.call(*flat), flat[0])
+
+    def fitted(self, value: Array, like: Array) -> Array:
+        """What the function returned, as a flat vector of the type of `like`."""
+        name = "the result of " + self.call.name
+        y = _of_type(checks.flat(value, name), name, like)
+        if len(y) != self.size:
+            checks.shaped(y, name, (self.size,), self.owner + " has " + checks.entries(self.size))
+        return self._defined(y, name)
+
+    def _defined(self, y: Array, name: str) -> Array:
+        return checks.finite(y, name)
+
+
+class Sensor(Vector):
+    """h, which need not be defined for a reading that is a gap. Such an entry is NaN."""
+
+    def _defined(self, y: Array, name: str) -> Array:
+        return xp.where(abs(y) < INF, y, NAN)
+
+
+class Difference(Vector):
+    """What a user gave in place of `a - b`. It keeps a NaN, but hides it from the user."""
+
+    def __call__(self, *flat: Array) -> Array:
+        a, b = flat
+        known, b = observed(a - b), xp.where(observed(b), b, 0)
+        return xp.where(known, self.fitted(self.call(xp.where(known, a, b), b), b), NAN)
+
+
+def subtract(a: Array, b: Array) -> Array:
+    return a - b
+
+
+def difference(
+    function: "Callable[..., object] | None", name: str, shape: Shape
+) -> "Vector | None":
+    """A user's residual, if there is one, for vectors of this shape."""
+    if function is None:
+        return None
+    return Difference(Checked(function, name, shape, shape), (shape + (1,))[0], "each argument")
+
+
+def _of_type(value: Array, name: str, like: Array) -> Array:
+    if xp.is_complex(value) and not xp.is_complex(like):
+        raise KalmanError(name + " is complex, but the state is real: give a complex x")
+    return xp.promote(value, xp.type_of(like))
+
+
+def given_slope(jacobian: Checked, x: Array, shape: Shape, of: str) -> Array:
+    """The user's own Jacobian at x, of the function called `of`."""
+    name = "the result of " + jacobian.name
+    slope = _of_type(checks.matrix(jacobian(x), name, None, shape[1] == 1), name, x)
+    if slope.shape != shape:
+        because = "%s returns %s and P is for %d" % (of, checks.entries(shape[0]), shape[1])
+        checks.shaped(slope, name, shape, because)
+    return slope
+
+
+def tangent(
+    function: "Function",
+    residual: "Residual",
+    x: Array,
+    y: Array,
+    sigma: "Callable[[], Array]",
+    name: str,
+    aside: "Array | None" = None,
+) -> Array:
+    """The Jacobian at x, where the value is y: from the trace, or else from differences.
+
+    The trace is asked at the point `aside`, if one is given. A row that is undefined is not finite.
+    """
+    slope = exact_slope(function, x if aside is None else aside, sigma)
+    if slope is None:
+        from ...core.differences import differenced
+
+        slope = differenced(function, residual, x, y, sigma())
+    if xp.is_complex(x) and not isinstance(function, _Turned):
+        # A complex slope means something only if it is the same along the imaginary axis.
+        across = tangent(_Turned(function), residual, x * complex(0, -1), y, sigma, name)
+        slack = (xp.max(abs(slope)) + abs(slope)) * xp.epsilon(x) ** 0.25
+        turns = abs(across - slope * complex(0, 1)) > slack
+        require(xp.logical_not(xp.any(turns)), KalmanError, _NOT_HOLOMORPHIC, name)
+    return xp.cast(slope, xp.type_of(x))
+
+
+class _Turned:
+    """The function of i x."""
+
+    _holds_arrays = True
+
+    def __init__(self, function: "Function") -> None:
+        self.function = function
+
+    def __call__(self, x: Array) -> Array:
+        return self.function(x * complex(0, 1))
+
+
+def undefined(name: str, jacobian: "str | None" = None) -> str:
+    """The error for a slope that is not finite. `jacobian` names the user's own."""
+    if jacobian:
+        return "the result of %s must be finite, but holds NaN or infinity" % jacobian
+    return "the Jacobian of %s cannot be found, because %s fails right beside x" % (name, name)
