@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from itertools import chain, groupby
 from typing import Any
 
+from .._arrays import xp
 from .._arrays.errors import KalmanError
 from .._engine.running.table import Table
 from .._filters.base import Filter, require_filter
-from .._filters.replay import Replay
+from .._filters.replay import Link, Replay
 from ..core.backwards import FragileError
+from ..core.state import State
 from . import views
-from .folding import Accumulator, empty_fields
-from .run import Run, as_source, start
-from .sinks import Fields, Segments
+from .packets import attach
+from .results import Track
+from .results.fields import Record
+from .results.limits import limited
+from .results.track import Engine
+from .running.run import Run, as_source, start
+from .running.sinks import Fields, Segments
 from .sources import index_of
-from .track import Track
 
+Stretch = Table | list[Link]
 # Fewer links of one structure than this are not worth a loop of their own.
 _LONG = 3
 
@@ -30,68 +37,100 @@ def require_smoothable(step: object, driver: str) -> Filter:
 
 
 def smooth(
-    step: Accumulator,
-    packets: Iterable[Any],
-    prior: Any,
+    step: Callable[[Any, Any], object],
+    packets: Iterable[object],
+    prior: object,
     *,
-    keep: str | Sequence[str] = ("x", "P"),
-    engine: str | None = None,
+    keep: views.KeepSmoothed = ("x", "P"),
+    engine: Engine | None = None,
     progress: bool = False,
+    limit: int | None = None,
 ) -> Track:
     """The `Track` of estimates given all T packets, later ones too: `x` (T, n) and `P` (T, n, n).
 
-    `keep` names some of "x", "P" and "variance". The other arguments are those of `fold`.
+    `keep` names some of "x", "P" and "variance", and of "expected" (T, b) and "D" (T, b, b): the
+    signal `A x + offset` and its covariance, which has no Z in it. The other arguments are those
+    of `scan`. If the run is cut short, the error's `track` holds the packets so far, smoothed.
 
     >>> from kalfold import kalman_linear
     >>> smooth(kalman_linear(Phi=1, Xi=0, A=1, Z=1), [2, 4], (0, 1)).x
     array([[2.],
            [2.]])
 
-    See also: `fixed_lag`, for streams; `smooth_many`.
+    See also: `fixed_lag`, for streams; `smooth_many`, `sample`.
     """
-    step, names = require_smoothable(step, "smooth"), views.chosen(keep, views.OF_STATE)
-    first, links = start(step, prior), Segments()
+    step, names = require_smoothable(step, "smooth"), views.chosen(keep, views.SMOOTHED)
+    return both_ways(step, packets, prior, names, engine, progress, limit)[0]
+
+
+def both_ways(
+    step: Filter,
+    packets: Iterable[object],
+    prior: object,
+    names: views.Names,
+    engine: Engine | None,
+    progress: bool,
+    limit: int | None,
+) -> tuple[Track, State]:
+    """The smoothed Track, and its last state with all the digits that the way back began from."""
+    first, links, index = start(step, prior), Segments(), index_of(packets)
     forwards = Run(views.linked, step, None, engine, first, progress)
-    forwards.over(as_source(step, packets), links)
+
+    def back() -> tuple[Track, State]:
+        run, count, stretches = forwards, forwards.count, links.result()
+        try:
+            fields = _backwards(run, stretches, names) if count else views.empty(first, names, step)
+        except FragileError:  # a root of P, carried from the first packet, holds what P has lost
+            run, rooted = Run(views.linked, Replay(step), None, engine, first, progress), Segments()
+            for source in _sources(stretches):
+                run.over(source, rooted)
+            fields = _backwards(run, rooted.result(), names)
+        how = forwards.engine, forwards.reason, None if index is None else index[:count]
+        return Track(fields, (count,), forwards.state, *how), run.state
+
+    source = limited(as_source(step, packets), limit, links)
     try:
-        fields = _backwards(forwards, links.result(), names)
-    except FragileError:  # a root of P, carried from the first packet, holds what P has lost
-        stretches, links = links.result(), Segments()
-        again = Run(views.linked, Replay(step), None, engine, first, progress)
-        for source in _sources(stretches):
-            again.over(source, links)
-        fields = _backwards(again, links.result(), names)
-    shape, last = (forwards.count,), forwards.state
-    return Track(fields, shape, last, forwards.engine, forwards.reason, index_of(packets))
+        forwards.over(source, links)
+    except BaseException as error:
+        with suppress(KalmanError):  # a second failure must not hide the first
+            attach(error, track=back()[0])
+        raise
+    try:
+        return back()
+    except BaseException as error:
+        attach(error, state=forwards.state)
+        raise
 
 
-def _backwards(forwards: Run, stretches: list[Any], names: tuple[str, ...]) -> dict[str, Any]:
+def _backwards(forwards: Run, stretches: list[Stretch], names: views.Names) -> Record:
     """The smoothed fields, from a forward run and the links that it recorded."""
-    total, step, last = forwards.count, forwards.model[1], forwards.state
-    if not total:
-        return empty_fields(last, names)
-    backwards = Run(views.rewound, step, names, forwards.asked, last, forwards.progress)
+    total, step = forwards.count, forwards.model[1]
+    backwards = Run(views.rewound, step, names, forwards.asked, forwards.state, forwards.progress)
     smoothed = Fields(total, backwards=True)
-    # The state that the first packet met is the prior.
-    stretches = [stretch[::-1] for stretch in reversed([stretches[0][1:], *stretches[1:]])]
+    # The first link leads back to the prior, which is not wanted.
+    opening, rest = next(_links(stretches[0])), [stretches[0][1:], *stretches[1:]]
     try:
-        for source in _sources(stretches):
+        for source in _sources([stretch[::-1] for stretch in reversed(rest)]):
             backwards.over(source, smoothed)
     except KalmanError as error:
-        cause = error.args[0].partition(": ")[2]
-        error.index, error.state = total - 1 - backwards.count, last
-        error.args = (f"smoothing back from packet {error.index}: {cause}",)
+        error.index = total - 1 - backwards.count
+        error.args = (f"smoothing back from packet {error.index}: {str(error).partition(': ')[2]}",)
         raise
-    smoothed.add(views.describe(backwards.state, names))
+    with xp.quietly():
+        smoothed.add(views.smoothed(step, names, backwards.state, opening))
     return smoothed.result()
 
 
-def _sources(stretches: list[Any]) -> Iterator[Table | Iterable[Any]]:
+def _links(stretch: Stretch) -> Iterator[Link]:
+    if isinstance(stretch, Table):
+        return map(stretch.packet, range(stretch.length))
+    return iter(stretch)
+
+
+def _sources(stretches: list[Stretch]) -> Iterator[Table | Iterable[Link]]:
     """Each long table as it is, and what lies between them as one stream."""
     for looped, group in groupby(stretches, lambda s: isinstance(s, Table) and s.length >= _LONG):
         if looped:
             yield from group
         else:
-            yield chain.from_iterable(
-                map(s.packet, range(s.length)) if isinstance(s, Table) else s for s in group
-            )
+            yield chain.from_iterable(map(_links, group))

@@ -5,112 +5,175 @@ A view is traced together with the step, so a compiled loop computes only what t
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import Any, Literal, get_args
 
 import numpy as np
 
-from .._arrays import xp
+from .._arrays import Array, xp
+from .._arrays.desktop.symbolic import Symbolic
 from .._arrays.errors import KalmanError
+from .._engine.graph import UntraceableError
+from .._engine.tree import flatten, functions_of
 from .._filters import replay
 from .._filters.base import Filter, Step
+from .._filters.replay import Link
 from ..core.innovation import log_density
 from ..core.state import State
+from .results.fields import AXES, Record
 
-OF_STATE = ("x", "P", "variance")
-FIELDS = (*OF_STATE, "predicted_x", "predicted_P", "expected", "innovations", "D", "nis")
-FIELDS += ("log_likelihoods", "rejected")  # type: ignore[assignment]
-USUAL = ("x", "P", "innovations", "D", "nis", "log_likelihoods", "rejected")
+_Smoothed = Literal["x", "P", "variance", "expected", "D"]
+Field = Literal[
+    _Smoothed,
+    "weights",
+    "predicted_x",
+    "predicted_P",
+    "innovations",
+    "nis",
+    "log_likelihoods",
+    "rejected",
+]
+Keep = Field | Sequence[Field]
+KeepSmoothed = _Smoothed | Sequence[_Smoothed]
+Names = tuple[str, ...]
+
+FIELDS: Names = tuple(AXES)
+SMOOTHED: Names = get_args(_Smoothed)
+OF_STATE = ("x", "P", "variance", "weights")
+USUAL = ("x", "P", "weights", "innovations", "D", "nis", "log_likelihoods", "rejected")
 # D has the square of the sensors' count in entries, so it is not kept unasked beyond this.
 MOST_SENSORS = 32
 
 
-def chosen(keep: Any, known: tuple[str, ...]) -> tuple[str, ...]:
+def chosen(keep: str | Iterable[str], known: Names) -> Names:
     """The names in `keep`, checked."""
-    names = (keep,) if isinstance(keep, str) else tuple(keep)
-    if not names or not set(names) <= set(known):
+    names = set(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else {keep}
+    if not names or not names <= set(known):
         raise KalmanError(f"keep is {keep!r}, but must name some of {', '.join(known)}")
     return tuple(name for name in known if name in names)
 
 
-def describe(state: Any, names: tuple[str, ...], prefix: str = "") -> dict[str, Any]:
-    """The named parts of a state, as (n,) and (n, n) whatever shape the user gave x."""
-    record = {}
-    if prefix + "x" in names:
-        record[prefix + "x"] = xp.reshape(state.x, (-1,))
-    if prefix + "P" in names:
-        P = state.P
-        if not hasattr(P, "reshape"):
-            raise KalmanError(f'this filter never forms P: keep "variance" in place of {prefix}P')
-        record[prefix + "P"] = P if P.shape else P.reshape(1, 1)
-    if prefix + "variance" in names:
-        record["variance"] = state.variance
-    return record
+def _is_array(P: object) -> bool:
+    return isinstance(P, np.ndarray | np.generic | Symbolic)
 
 
-def report(step: Step, names: tuple[str, ...] | None) -> dict[str, Any]:
+def _matrix(state: State) -> Array:
+    if not _is_array(P := state.P):
+        raise KalmanError('this filter never forms P: keep "variance" in its place')
+    return P if P.shape else P.reshape(1, 1)
+
+
+# As (n,) and (n, n), whatever shape the user gave x.
+_OF_ANY_STATE: dict[str, Callable[[State], Array]] = {
+    "x": lambda state: xp.reshape(state.x, (-1,)),
+    "P": _matrix,
+    "variance": lambda state: state.variance,
+}
+
+
+def describe(state: State, names: Names, prefix: str = "") -> Record:
+    """The named parts of a state. What it lists in `_shown` is taken as it is."""
+    return {
+        prefix + name: getattr(state, name) if name in state._shown else _OF_ANY_STATE[name](state)
+        for name in OF_STATE
+        if prefix + name in names and (name in state._shown or name in _OF_ANY_STATE)
+    }
+
+
+def report(step: Step, names: Names | None) -> Record:
     """The named by-products of a step; the usual ones, if `names` is None."""
-    innovation = step.innovation
-    if names is None and not step.state._parts:
-        names = ("x", "variance")
-    elif names is None:
-        names = tuple(name for name in USUAL if name != "D" or innovation.size <= MOST_SENSORS)
+    news = step.innovation
+    if names is None:
+        names = tuple(name for name in USUAL if name != "D" or news.size <= MOST_SENSORS)
+        names = names if _is_array(step.state.P) else ("x", "variance", "rejected")
     record = describe(step.state, names) | describe(step.predicted, names, "predicted_")
-    for name, compute in (
-        ("expected", innovation.expected),
-        ("innovations", innovation.v),
-        ("D", innovation.D),
-    ):
-        if name in names:
-            record[name] = compute()
+    of_news = {"expected": news.expected, "innovations": news.v, "D": news.D}
+    record |= {name: compute() for name, compute in of_news.items() if name in names}
     if "log_likelihoods" in names:
-        nis, rank, log_det = innovation.weigh()
-        density = log_density(nis, rank, log_det, xp.is_complex(step.state.x))
+        nis, rank, log_det = news.weigh()
+        density = log_density(nis, rank, log_det, xp.is_complex(step.state._vector()))
         if step.rejected is not None:
-            density = xp.reshape(np.where(step.rejected, 0, density), ())
+            density = xp.reshape(np.where(step.rejected, 0, density), xp.shape(density))
         record["log_likelihoods"] = density
     if "nis" in names:
-        record["nis"] = nis if "log_likelihoods" in names else innovation.distance()[0]
+        record["nis"] = nis if "log_likelihoods" in names else news.distance()[0]
     if "rejected" in names and step.rejected is not None:
         record["rejected"] = step.rejected
     return record
 
 
-def last(step: Any, _: object, state: Any, packet: Any) -> tuple[Any, None]:
-    return step._advance(state, packet).state if isinstance(step, Filter) else step(
-        state, packet
-    ), None
+def empty(state: object, names: Names | None, step: object = None) -> Record:
+    """The fields of a run over no packets.
+
+    A gap shows their shapes, if the filter takes one and calls nothing of the user's. Otherwise
+    the number of sensors cannot be known.
+    """
+    with suppress(KalmanError, UntraceableError), xp.quietly():
+        if isinstance(step, Filter) and not functions_of(flatten(step)[0]):
+            record = fields(step, names, step._begin(state), step._with_reading(None))[1]
+            return {name: np.empty((0, *row.shape), row.dtype) for name, row in record.items()}
+    try:
+        mean = np.ravel(state.x if isinstance(state, State) else state[0])  # type: ignore[index]
+    except (TypeError, LookupError, ValueError):
+        mean = np.empty(0)
+    sizes = dict.fromkeys(("x", "P", "variance", "predicted_x", "predicted_P"), len(mean))
+    dtype = np.result_type(mean, np.float32)
+    return {
+        name: np.empty(
+            (0, *[sizes.get(name, 0)] * AXES[name]), bool if name == "rejected" else dtype
+        )
+        for name in names or USUAL
+        if name != "weights"
+    }
 
 
-def fields(step: Filter, names: tuple[str, ...] | None, state: Any, packet: Any) -> tuple[Any, Any]:
-    result = step._advance(state, packet)
-    return result.state, report(result, names)
+def last(step: Callable[[Any, Any], Any], _: None, state: Any, packet: object) -> tuple[Any, None]:
+    if isinstance(step, Filter):
+        return step._advance(state, packet).state, None
+    return step(state, packet), None
 
 
-def likelihood(step: Filter, _: object, state: Any, packet: Any) -> tuple[Any, Any]:
+def fields(step: Filter, names: Names | None, state: State, packet: object) -> tuple[State, Record]:
+    taken = step._advance(state, packet)
+    return taken.state, report(taken, names)
+
+
+def likelihood(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
     state, record = fields(step, ("log_likelihoods",), state, packet)
     return state, record["log_likelihoods"]
 
 
-def own_states(step: Any, names: tuple[str, ...], state: Any, packet: Any) -> tuple[Any, Any]:
+def own_states(
+    step: Callable[[object, object], object], names: Names, state: object, packet: object
+) -> tuple[object, Record | tuple[object]]:
     """For a user's step: the state itself, or its named parts if it is one of kalfold's."""
     state = step(state, packet)
     return state, describe(state, names) if isinstance(state, State) else (state,)
 
 
-def linked(step: Filter, _: object, state: Any, packet: Any) -> tuple[Any, Any]:
+def linked(step: Filter, _: None, state: State, packet: object) -> tuple[State, Link]:
     """The smoother's forward pass."""
     taken = step._advance(state, packet)
     return taken.state, step._link(taken)
 
 
-def rewound(step: Filter, names: tuple[str, ...], later: Any, link: Any) -> tuple[Any, Any]:
+def smoothed(step: Filter, names: Names, state: State, link: Link) -> Record:
+    """The named parts of a smoothed state, and of its signal in the reading that led to it."""
+    record = describe(state, names)
+    if "expected" in names or "D" in names:
+        signal = zip(("expected", "D"), replay.signal(step, link, state), strict=True)
+        record |= {name: part for name, part in signal if name in names}
+    return record
+
+
+def rewound(step: Filter, names: Names, later: State, link: Link) -> tuple[State, Record]:
     """The smoother's backward pass, whose packets are the forward one's links."""
-    return replay.rewound(step, link, later), describe(later, names)
+    record = smoothed(step, names, later, link)
+    if "gain" in names:  # for sample
+        record["gain"], record["spread"] = replay.retraced(step, link, later)
+    return replay.rewound(step, link, later), record
 
 
-# What is kept of a step is up to the outermost filter, so that one must not be looked through.
-linked.whole = rewound.whole = True  # type: ignore[attr-defined]
-
-
-def started(step: Filter, _: object, prior: Any, packet: Any) -> Any:
-    return step._start(prior)
+def started(step: Filter, _: None, prior: object, packet: object) -> State:
+    return step._begin(prior)

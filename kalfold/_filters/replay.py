@@ -4,14 +4,23 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._arrays import xp
-from ..core.conversions import rewind
-from ..core.noise import Measurement, Transition
-from ..core.state import State
-from .base import Filter, Step
-from .kalman import Kalman, Layout
+import numpy as np
 
-Link = tuple[Any, ...]
+from .._arrays import NAN, Array, adjoint, column, xp
+from .._arrays.errors import KalmanError
+from .._arrays.linalg import backward
+from ..core.backwards import FragileError
+from ..core.conversions import as_root, rewind
+from ..core.diffuse import Diffuse, _Regression
+from ..core.factored import Regression
+from ..core.noise import Measurement, Transition
+from ..core.roots import triangular
+from ..core.state import State
+from .base import Filter
+from .kalman import Kalman, Layout
+from .nonlinear.charts import Charted
+
+Link = tuple[Any, ...]  # only the filter that made one can read it
 
 
 def rewound(step: Filter, link: Link, later: State) -> State:
@@ -20,7 +29,53 @@ def rewound(step: Filter, link: Link, later: State) -> State:
     if motion is None:
         return later
     layout = Layout(later, xp.kind(motion.x))
-    return layout.outward(rewind(layout.inward(before), motion, layout.inward(later)))
+    before, later = layout.inward(before), layout.inward(later)
+    if isinstance(motion, Charted):
+        return layout.outward(motion.rewound(before, later, rewind))
+    return layout.outward(rewind(before, motion, later))
+
+
+def retraced(step: Filter, link: Link, later: State) -> tuple[Array, Array]:
+    """How the error of the state that a step met follows from the next: a gain, and a root."""
+    before, motion, _ = step._relinked(link)
+    if isinstance(motion, Charted):
+        raise KalmanError("sample adds errors to x, so it cannot take a filter with state_add")
+    layout = Layout(later, 0)
+    if motion is None:
+        same = np.eye(layout.n, dtype=layout.dtype)
+        return same, same * 0
+    return backward_law(layout.inward(before), motion, layout.inward(later))
+
+
+def backward_law(state: State, motion: Transition, later: State) -> tuple[Array, Array]:
+    state, ahead = as_root(state), as_root(later).root
+    if isinstance(state, Diffuse):
+        fit: Regression = _Regression(state, motion.Phi, motion.Xi, ahead=ahead)
+    else:
+        fit = Regression(state.root, motion.Phi, motion.Xi, ahead=ahead)
+    return adjoint(backward(fit.U, fit.slopes)), triangular(fit.rest[: -len(ahead)])
+
+
+def finite_root(state: State) -> Array:
+    """A root of P, less what is unknown."""
+    with xp.quietly():
+        return as_root(state._recast()).root
+
+
+def signal(step: Filter, link: Link, state: State) -> tuple[Array, Array]:
+    """`A x + offset` and its covariance: what the step's sensors would expect without noise.
+
+    The state works them out, since they can be finite where parts of its P are not.
+    """
+    (_, motion, line), state = step._relinked(link), state._recast()
+    if isinstance(motion, Charted):
+        state = motion.chart.local(state, motion.x)
+    mean, D = state._expected(line.A), state._spread(line.A)
+    D = D - xp.diag(xp.minimum(xp.diagonal(D), 0))  # round-off, where a sensor is exact
+    if line.offset is None:
+        return mean, D
+    undefined = xp.isnan(line.offset)
+    return mean + line.offset, xp.where(column(undefined) | undefined, NAN, D)
 
 
 class Replay(Kalman):
@@ -31,18 +86,17 @@ class Replay(Kalman):
     def __init__(self, step: Filter) -> None:
         self.step = step
 
-    def _inward(self, state: State, link: Link) -> tuple[State, Layout]:  # type: ignore[override]
+    def _inward(self, state: State, link: Any) -> tuple[State, Layout]:
         return super()._inward(state, self.step._relinked(link)[2].z)
 
-    def _motion(self, state: State, link: Link, layout: Layout) -> Transition | None:  # type: ignore[override]
+    def _motion(self, state: State, link: Any, layout: Layout) -> Transition | None:
         before, motion, _ = self.step._relinked(link)
         if motion is None:
             return None
+        if isinstance(motion, Charted):
+            raise FragileError('P is too near singular to smooth with state_add: use form="sqrt"')
         x = motion.x + motion.Phi @ (state.x - layout.inward(before).x)
         return Transition(x, motion.Phi, motion.Xi, motion.residual)
 
-    def _measurement(self, state: State, link: Link, layout: Layout) -> Measurement:  # type: ignore[override]
+    def _measurement(self, state: State, link: Any, layout: Layout) -> Measurement:
         return self.step._relinked(link)[2]
-
-    def _link(self, taken: Step) -> Link:
-        return taken.before, taken.motion(), None

@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._arrays import roundoff
-
-Floats = NDArray[Any]
+from ..._arrays import Array, roundoff
 
 
-def whitened(errors: Floats, covariances: Floats) -> Floats:
+def whitened(errors: Array, covariances: Array) -> Array:
     """Each row of errors (T, b) as b uncorrelated numbers of variance 1.
 
     An entry is what the earlier ones leave unexplained. It is NaN at a gap and where the variance
@@ -36,18 +32,12 @@ def whitened(errors: Floats, covariances: Floats) -> Floats:
     return result
 
 
-def real_parts(white: Floats) -> Floats:
+def real_parts(white: Array) -> Array:
     """Complex columns as twice as many real ones, still of variance 1."""
     if not np.iscomplexobj(white):
         return white.astype(float)
     parts = np.concatenate([white.real, np.where(np.isnan(white), np.nan, white.imag)], 1)
     return np.asarray(parts * math.sqrt(2), float)
-
-
-def autocorrelations(series: Floats, lags: int) -> Floats:
-    """The correlations about 0 of a series (N,) with itself 1 to `lags` steps on."""
-    products = [np.vdot(series[:-lag], series[lag:]) for lag in range(1, lags + 1)]
-    return np.asarray(np.divide(products, np.vdot(series, series).real or 1.0))
 
 
 def gated_mean(freedom: int, limit: float) -> float:

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
-from ..._arrays import checks, roundoff
+from ..._arrays import Array, checks, roundoff
 from ..._arrays.desktop.frames import require_aligned
 from ..._arrays.desktop.input import numbers
 from ..._arrays.errors import KalmanError
-from ..._drivers.track import Track
+from ..._drivers.results import Track
+from ..._drivers.results.fields import diagonal
+from ..._drivers.results.track import holding
+from ..._drivers.sources import index_of
+from ..._stored.format import Reduced, stored
 from ...core.chi_square import quantile
-from .residuals import Floats, autocorrelations, gated_mean, real_parts, whitened
+from .correlation import USUAL_LAGS, autocorrelations, correlation
+from .residuals import gated_mean, real_parts, whitened
 
-_LAGS, _READINGS_PER_LAG = 10, 5
+Problem = Literal["size", "bias", "correlation", "outliers", "rejections"]
 _MOST_REJECTED = 0.2
 
 
@@ -30,7 +35,7 @@ class Diagnosis:
     | `problems` | those that failed, of "size", "bias", "correlation", "outliers", "rejections" |
     | `residuals` | (T, b): the innovations, decorrelated and of variance 1; NaN where unused |
     | `nis`, `nis_limits` | the mean NIS for each entry of z, about 1, and the range that passes |
-    | `autocorrelation` | (lags, b): that of the residuals, from lag 1 |
+    | `autocorrelation` | (lags, b): the residuals', from lag 1; by default to 10, or a season |
     | `outliers` | the places of the packets whose residuals stand out from the rest |
 
     >>> import kalfold as kf
@@ -40,23 +45,27 @@ class Diagnosis:
     """
 
     ok: bool
-    problems: tuple[str, ...]
+    problems: tuple[Problem, ...]
     verdict: str
-    residuals: Floats
+    residuals: Array
     nis: float
     nis_limits: tuple[float, float]
-    autocorrelation: Floats
-    outliers: Floats
+    autocorrelation: Array
+    outliers: Array
 
     def __repr__(self) -> str:
         return self.verdict
 
+    def __reduce__(self) -> Reduced:
+        return stored("Diagnosis", vars(self))
 
-def diagnose(track: Track, *, probability: float = 0.99) -> Diagnosis:
+
+def diagnose(track: Track, *, lags: int | None = None, probability: float = 0.99) -> Diagnosis:
     """Test the innovations of a `scan` for their size, bias, correlation in time and outliers.
 
     A right model passes all the tests with about this `probability`. Gaps, readings spent on a
-    diffuse start and those that a gate rejected are left out.
+    diffuse start and those that a gate rejected are left out. Correlation is sought up to `lags`
+    steps apart, by default half of the track, so that a season of any length is found.
 
     >>> import kalfold as kf
     >>> right, wrong = (kf.kalman_linear(Phi=1, Xi=1, A=1, Z=Z) for Z in (8, 2))
@@ -69,9 +78,12 @@ def diagnose(track: Track, *, probability: float = 0.99) -> Diagnosis:
     probability = float(checks.real_number(probability, "probability"))
     if not 0 < probability < 1:
         raise KalmanError(f"probability must be above 0 and below 1, but is {probability}")
-    _require(track, "diagnose", "innovations", "D")
-    if track.innovations.ndim != 2:
+    if lags is not None:
+        lags = checks.positive_count(lags, "lags")
+    if holding(track, "diagnose", "innovations", "D").innovations.ndim != 2:
         raise KalmanError("diagnose takes one series at a time: pass track[s]")
+    if lags is not None and lags >= max(len(track), 1):
+        raise KalmanError(f"lags is {lags}, but must be below the track's {len(track)} steps")
     white, rejected = whitened(track.innovations, track.D), track.rejected
     residuals = np.where(rejected[:, None], np.nan, white)
     if np.isnan(white).all():
@@ -83,10 +95,11 @@ def diagnose(track: Track, *, probability: float = 0.99) -> Diagnosis:
     nis = math.fsum(column @ column for column in series) / count if count else math.nan
     low, high = _nis_limits(real_parts(white), rejected, count, risk)
     outliers = _outliers(parts, nis, count, risk)
-    findings = {
+    pattern, lag = correlation(parts, lags, risk)
+    findings: dict[Problem, str] = {
         "size": _size(nis, low, high),
         "bias": _bias(series, risk),
-        "correlation": _correlation(series, risk),
+        "correlation": pattern,
         "outliers": _jumps(outliers, parts),
         "rejections": _rejections(int(rejected.sum()), int((~np.isnan(white)).any(1).sum())),
     }
@@ -100,12 +113,13 @@ def diagnose(track: Track, *, probability: float = 0.99) -> Diagnosis:
         )
         if rejected.any():
             verdict += f" That leaves out the {rejected.sum()} readings that the gate rejected."
-    correlations = [autocorrelations(column[np.isfinite(column)], _LAGS) for column in residuals.T]
-    table = np.stack(correlations, 1)
+    table = np.stack(
+        [autocorrelations(one, lags or max(USUAL_LAGS, lag)) for one in residuals.T], 1
+    )
     return Diagnosis(not problems, problems, verdict, residuals, nis, (low, high), table, outliers)
 
 
-def nees(track: Track, truth: Any) -> Floats:
+def nees(track: Track, truth: object) -> Array:
     """The normalised estimation error squared, `eᴴ P⁻¹ e`, of each of a Track's T estimates: (T,).
 
     `truth` has the shape of `track.x`. If P is honest, the mean over many runs is n. It is NaN
@@ -116,32 +130,24 @@ def nees(track: Track, truth: Any) -> Floats:
     >>> nees(track, [[3], [3]]).round(9)
     array([8., 3.])
     """
-    _require(track, "nees", "x", "P")
-    if hasattr(truth, "iloc") and track.index is not None:
-        require_aligned("nees", [track.index, truth.index])
-    truth, n = numbers(truth, "truth"), track.x.shape[-1]
-    if truth.shape != track.x.shape and (*truth.shape, 1) != track.x.shape:
-        raise KalmanError(f"truth has shape {truth.shape}, but must be {track.x.shape}, as x is")
-    errors, P = (truth.reshape(track.x.shape) - track.x).reshape(-1, n), track.P.reshape(-1, n, n)
+    n, index = holding(track, "nees", "x", "P").x.shape[-1], index_of(truth)
+    if track.P.shape[-1] != n:
+        raise KalmanError("nees subtracts x from the truth, which has no meaning under state_add")
+    if index is not None and track.index is not None:
+        require_aligned("nees", [track.index, index])
+    true = numbers(truth, "truth")
+    if true.shape != track.x.shape and (*true.shape, 1) != track.x.shape:
+        raise KalmanError(f"truth has shape {true.shape}, but must be {track.x.shape}, as x is")
+    errors, P = (true.reshape(track.x.shape) - track.x).reshape(-1, n), track.P.reshape(-1, n, n)
     total = np.nansum(abs(whitened(errors, P)) ** 2, 1)
-    certain = np.diagonal(P, axis1=1, axis2=2) == 0
+    certain = diagonal(P) == 0
     wrong = abs(errors) > abs(track.x).reshape(-1, n) * roundoff(P) ** 0.5
     total[(certain & wrong).any(1)] = np.inf
     known = np.isfinite(errors).all(1) & np.isfinite(P).all((1, 2))
     return np.where(known, total, np.nan).reshape(track.x.shape[:-1])
 
 
-def _require(track: Any, caller: str, *names: str) -> None:
-    if not isinstance(track, Track):
-        raise KalmanError(f"{caller} takes a Track, but got a {type(track).__name__}")
-    if not all(hasattr(track, name) for name in names):
-        raise KalmanError(
-            f"{caller} needs a Track that holds {' and '.join(names)}: "
-            f"make it with scan, and name them in its keep"
-        )
-
-
-def _nis_limits(white: Floats, rejected: Floats, count: int, risk: float) -> tuple[float, float]:
+def _nis_limits(white: Array, rejected: Array, count: int, risk: float) -> tuple[float, float]:
     """The range of the mean NIS. A gate lowers it, and its limit shows in what it rejected."""
     if not count:
         return math.nan, math.nan
@@ -162,7 +168,7 @@ def _size(nis: float, low: float, high: float) -> str:
     return ""
 
 
-def _bias(series: list[Floats], risk: float) -> str:
+def _bias(series: list[Array], risk: float) -> str:
     scores = [column.sum() ** 2 / (column @ column) for column in series if column.any()]
     if not scores or max(scores) <= quantile(1 - risk / len(scores), 1):
         return ""
@@ -172,35 +178,13 @@ def _bias(series: list[Floats], risk: float) -> str:
     )
 
 
-def _correlation(series: list[Floats], risk: float) -> str:
-    """The Ljung-Box test, pooled over the sensors."""
-    statistic, freedom = 0.0, 0
-    strongest: tuple[Any, ...] = (0, 0, 0)
-    for column in series:
-        count = len(column)
-        lags = np.arange(1, min(_LAGS, count // _READINGS_PER_LAG) + 1)
-        correlations = autocorrelations(column, len(lags))
-        terms = count * (count + 2) * correlations**2 / (count - lags)
-        statistic, freedom = statistic + terms.sum(), freedom + len(lags)
-        strongest = max([strongest, *zip(terms, correlations, lags, strict=True)])
-    if not freedom or statistic <= quantile(1 - risk, freedom):
-        return ""
-    _, value, lag = strongest
-    cause = "the filter lags, so Xi is too small for Z" if value > 0 else "Xi is too large for Z"
-    cause = f"{cause}, or " if lag == 1 else ""
-    return (
-        f"The innovations are correlated in time ({value:+.2f} at lag {lag}): "
-        f"{cause}the model lacks a pattern that the data have."
-    )
-
-
-def _outliers(parts: Floats, nis: float, count: int, risk: float) -> Floats:
+def _outliers(parts: Array, nis: float, count: int, risk: float) -> Array:
     """Judged against the other residuals, so that a wrong scale alone makes none."""
     limit = quantile(1 - risk / count, 1) * nis if count else 0
     return np.flatnonzero((parts**2 > limit).any(1))
 
 
-def _jumps(outliers: Floats, parts: Floats) -> str:
+def _jumps(outliers: Array, parts: Array) -> str:
     if not len(outliers):
         return ""
     sizes = np.nanmax(abs(parts[outliers]), 1)

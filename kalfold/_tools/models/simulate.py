@@ -2,34 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from itertools import repeat
+from collections.abc import Callable, Iterable
+from operator import length_hint
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._arrays import Array, adjoint, checks, xp
+from ..._arrays import Array, DType, Shape, adjoint, checks, xp
 from ..._arrays.errors import KalmanError
-from ..._drivers.sinks import Stack
-from ..._drivers.stream_extras import locate
-from ..._drivers.streams import rows
-from ..._engine.running.dispatch import QUICK_START, Runner
+from ..._drivers import views
+from ..._drivers.forecasting import planned
+from ..._drivers.packets import locate, rows
+from ..._drivers.results.fields import Record
+from ..._drivers.results.track import Engine
+from ..._drivers.running.run import Run, as_source
+from ..._drivers.running.sinks import Fields
+from ..._drivers.sampling import Seed, generator, normal
+from ..._drivers.sources import columns
 from ..._filters.base import Filter, require_filter
-from ..._filters.kalman import Kalman, Layout
 from ..._filters.priors import checked_state
+from ...core.covariance import Estimate
+from ...core.noise import Innovation, Noise, Transition
 from ...core.roots import square_root
-from ..fitting.likelihood import ungated
+from ...core.state import FORMS, State
+
+# The true x, and whether it is already that of the next reading.
+Truth = tuple[Array, bool]
 
 
 def simulate(
-    step: Any, packets: int | Iterable[Any], prior: Any, *, seed: Any
-) -> tuple[NDArray[Any], NDArray[Any]]:
+    step: Callable[[Any, Any], object],
+    packets: int | Iterable[object],
+    prior: object,
+    *,
+    seed: Seed,
+    engine: Engine | None = None,
+    limit: int | None = None,
+) -> tuple[Array, Array]:
     """True states x (T, n) and their readings z (T, b), drawn from the filter's own model.
 
-    The first state moves on from a draw of the prior. `packets` is T; or, if packets carry more
-    than z, the packets, whose z is ignored and may be None. `seed` is whatever
-    `numpy.random.default_rng` takes. Readings with fewer entries than others are padded with NaN.
+    The first state moves on from a draw of the prior. `packets` is T, at most `limit` (10**7);
+    or, if packets carry more than z, the packets, whose z is ignored and may be None. `seed` is
+    whatever `numpy.random.default_rng` takes. Readings with fewer entries than others are padded
+    with NaN.
 
     >>> import kalfold as kf
     >>> doubling = kf.kalman_linear(Phi=2, Xi=0, A=10, Z=1)
@@ -37,65 +52,88 @@ def simulate(
     >>> x[:, 0], z[:, 0].round(-1)
     (array([2., 4., 8.]), array([20., 40., 80.]))
     """
-    step, state = require_filter(step, "simulate"), checked_state(prior)
-    if not np.isfinite(state.P).all():
+    step, arrived = require_filter(step, "simulate"), False
+    if isinstance(prior, State) and prior._is_prediction:
+        prior, arrived = vars(prior)["prior"], True
+    state = checked_state(prior)
+    if not state._determined():
         raise KalmanError("simulate draws from the prior, so it must be (x, P), not diffuse")
-    random = np.random.default_rng(seed)
+    packets, random = planned(step, packets, "packets", limit), generator(seed)
+    if not (count := length_hint(packets)):
+        nothing = views.empty(state, ("x", "expected"), step)
+        return nothing["x"], nothing["expected"]
 
-    def normal(like: Array) -> Array:
-        if np.iscomplexobj(like):
-            return random.normal(0, 0.5**0.5, 2 * like.size).view(complex).astype(like.dtype)
-        return random.standard_normal(like.size).astype(like.dtype)
-
-    runner, states, readings = Runner(_moved, step, None, QUICK_START), Stack(), Stack()
-    x = np.asarray(state.x)
-    for index, packet in enumerate(_blanks(step, packets)):
-        try:
-            if not index:  # only the first step tells whether the model is complex
-                x = x.astype(runner.plain((x, np.zeros(x.size, x.dtype)), packet)[0].dtype)
-                x = x + _spread(np.atleast_2d(state.P), normal(x)).reshape(x.shape)
-            x, expected, root = runner.step((x, normal(x)), packet)
+    x, P = np.asarray(state.x), np.atleast_2d(state.P)
+    with xp.quietly():
+        try:  # only a step tells the number of sensors, and whether the model is complex
+            first, packet = step._select(next(iter(rows(packets))))
+            trial = packet, np.zeros(len(P), x.dtype)
+            like = _drawn(_Disturbed(first), len(P), (x, arrived), trial)[1]["z"]
         except KalmanError as error:
-            locate(error, index, x)
+            locate(error, 0, x)
             raise
-        states.add(x.ravel())
-        readings.add(expected + root @ normal(expected))
-    if not states.count:
-        return np.empty((0, x.size)), np.empty((0, 0))
-    return states.result(), readings.result()
+        x = _scattered(first, x.astype(like.dtype), P, normal(random, (len(P),), like))
+    source = as_source(None, columns(packets, normal(random, (count, len(P) + len(like)), like)))
+    Run(_drawn, _Disturbed(step), len(P), engine, (x, arrived)).over(source, sink := Fields(count))
+    x, z, *wider = sink.result().values()
+    for factors in wider:
+        z += (np.nan_to_num(factors) @ normal(random, (count, factors.shape[2], 1), z))[..., 0]
+    return x, z
 
 
-def _blanks(step: Filter, packets: Any) -> Iterable[Any]:
-    if not checks.is_whole(packets):
-        if not isinstance(packets, Iterable):
-            raise KalmanError(f"packets must be a count or the packets, but is {packets!r}")
-        return rows(packets)
-    if packets < 0:
-        raise KalmanError(f"packets must not be negative, but is {packets}")
-    try:
-        step._reading(None)
-        return repeat(step._with_reading(None), packets)
-    except KalmanError as error:
-        raise KalmanError(f"this filter needs its packets, not a count: {error}") from None
+class _Known(Estimate):
+    """An x with no doubt, which every form can carry and no reading moves."""
+
+    __slots__ = ()
+    _forms, _steadies = FORMS, False
+
+    def _predict(self, motion: Transition) -> State:
+        return _Known(motion.x, self.P)
+
+    def _update(self, A: Array, z: Array, Z: Noise, form: object) -> tuple[State, Innovation]:
+        nothing = xp.full((), 0.0, z)
+        return self, Innovation(z, lambda: A @ self.x, Z.matrix, lambda: (nothing,) * 3)
+
+    def _recast(self, shape: Shape | None = None, dtype: DType | None = None) -> Estimate:
+        return _Known(*super()._recast(shape, dtype))
 
 
-def _spread(covariance: Array, normal: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return adjoint(square_root(covariance)) @ normal
+class _Disturbed(Filter):
+    """A filter whose packet comes with standard normals: first those for Xi, then those for Z."""
+
+    def __init__(self, step: Filter) -> None:
+        self.step = step
+
+    def _select(self, given: Any) -> tuple[Filter, object]:
+        step, packet = self.step._select(given[0])
+        return self if step is self.step else _Disturbed(step), (packet, given[1])
 
 
-def _moved(step: Any, _: object, state: tuple[Array, Array], packet: Any) -> Any:
-    """The next x, its reading without noise, and a factor of Z: a step of a filter that knows x."""
-    (step, packet), (x, normal) = ungated(step, packet), state
-    if not isinstance(step, Kalman):
+def _scattered(step: Filter, x: Array, covariance: Array, normals: Array) -> Array:
+    away, chart = adjoint(square_root(covariance)) @ normals, step._chart(_Known(x, covariance))
+    moved = x.reshape(-1) + away if chart is None else chart.add(x.reshape(-1), away)
+    return checks.finite(moved, "the simulated x").reshape(x.shape)
+
+
+def _drawn(disturbed: Any, m: int, truth: Truth, given: object) -> tuple[Truth, Record]:
+    """A view for the next x and z. P has m rows.
+
+    For a reading with more entries than there are normals, it records the rest of Z's factor.
+    """
+    (x, arrived), (selected, (packet, normals)) = truth, disturbed._select(given)
+    step: Filter = selected.step
+    if step._unsmoothable:
         raise KalmanError(f"simulate needs a linear, extended or unscented filter, not {step!r}")
-    packet, known = step._with_reading(packet), checked_state((x, 0))
-    layout = Layout(known, step.kind | xp.kind(packet))
-    known = layout.inward(known)
-    motion = step._motion(known, packet, layout)
-    if motion is not None:
-        x = motion.x + _spread(motion.Xi.matrix(), normal)
-        known = known._replace(x=checks.finite(x, "the simulated x"))
-    innovation = step._correct(known, packet, layout).innovation
-    root = adjoint(square_root(innovation.D()))
-    return xp.reshape(known.x, layout.shape), innovation.expected(), root
+    packet, certain = step._with_reading(packet), xp.full((m, m), 0.0, x)
+    if not arrived:
+        moved, motion = step._predict(_Known(x, certain), packet)
+        if (noisy := motion()) is not None:
+            x = _scattered(step, moved.x, noisy.Xi.matrix(), normals[:m])
+    taken = step._update(_Known(x, certain), packet)
+    x, z = taken.state.x, taken.innovation.expected()
+    record, b = {"x": x.reshape(-1), "z": z}, min(len(z), len(normals) - m)
+    if len(z):
+        factor = adjoint(square_root(taken.innovation.D()))
+        record["z"] = z + factor[:, :b] @ normals[m : m + b] if b else z
+        record |= {"wider": factor[:, b:]} if b < len(z) else {}
+    return (x, False), record

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._arrays import Array, adjoint, checks, xp
 from ..._arrays.desktop.extras import needed
 from ..._arrays.errors import KalmanError
-from ..._filters.kalman import Layout
-from ..._filters.linear.fixed import Linear
-from ..._stored.format import stored
+from ..._filters.built import Built
+from ..._filters.linear.fixed import kalman_linear
 from ...core.covariance import Estimate
+
+if TYPE_CHECKING:
+    from ..._arrays.basics import Numbers
+    from ..._filters.base import Filter
 
 _NONE = (
     "this model has no steady state with a gain that corrects every error: each state that does "
@@ -20,7 +23,15 @@ _NONE = (
 )
 
 
-def steady_state(*, Phi: Any, Xi: Any, A: Any, Z: Any, Gamma: Any = None) -> SteadyState:
+def steady_state(
+    *,
+    Phi: Numbers,
+    Xi: Numbers,
+    A: Numbers,
+    Z: Numbers,
+    Gamma: Numbers | None = None,
+    offset: Numbers = 0,
+) -> SteadyState:
     """The limit of `kalman_linear` with these arguments, as an accumulator whose state is x (n,).
 
     It has the constant gain `K` (n, b), `P` and `predicted_P` (n, n), and the innovation's
@@ -31,71 +42,73 @@ def steady_state(*, Phi: Any, Xi: Any, A: Any, Z: Any, Gamma: Any = None) -> Ste
     >>> steady.K.round(9), steady.P.round(9), steady([0], 4).round(9)
     (array([[0.5]]), array([[1.]]), array([2.]))
     """
-    return SteadyState(Linear(Phi, Xi, A, Z, Gamma, 0, "joseph"))
+    if callable(Xi) or callable(Z):
+        raise KalmanError("a noise that depends on x has no steady state: give Xi and Z as numbers")
+    return SteadyState(kalman_linear(Phi=Phi, Xi=Xi, A=A, Z=Z, Gamma=Gamma, offset=offset))
 
 
-class SteadyState:
-    _holds_arrays = True
+class SteadyState(Built):
+    def __init__(self, step: Filter) -> None:
+        given = {name: value for name, value in step._recipe[1].items() if name != "form"}
+        model = {name: np.asarray(value) for name, value in given.items() if value is not None}
+        self.Phi, self.A, self.Gamma = model["Phi"], model["A"], model.get("Gamma")
+        self.offset = model.get("offset")
+        Xi, Z = (np.diag(M) if M.ndim == 1 else M for M in (model["Xi"], model["Z"]))
+        units = _units(self.Phi, Xi, self.A, Z)
+        P = _riccati(self.Phi, Xi, self.A, Z, *units)
+        predicted = Estimate(np.zeros(len(P), P.dtype), P)
 
-    def __init__(self, step: Linear) -> None:
-        self.Phi, self.A, self.Gamma = step.Phi, step.A, step.Gamma
-        self._recipe = ("steady_state", {k: v for k, v in step._recipe[1].items() if k != "form"})
-        predicted = Estimate(np.zeros(len(step.Phi)), _riccati(step))
-        layout = Layout(predicted, step.kind)
-        predicted = layout.inward(predicted)
-
-        def packet(z: Array) -> Any:
-            return z if step.Gamma is None else (np.zeros(step.Gamma.shape[1]), z)
-
-        # From x = 0, each unit reading moves x by its column of the gain.
-        with np.errstate(all="ignore"):
-            updates = [step._update(predicted, packet(z)) for z in np.eye(len(step.A))]
-        filtered, innovation = updates[0].state, updates[0].innovation
+        # From x = 0, each unit innovation moves x by its column of the gain.
+        gap = None if self.Gamma is None else (np.zeros(self.Gamma.shape[1]), None)
+        readings = np.eye(len(Z)) + model.get("offset", 0)
+        with xp.quietly():
+            updates = [step._update(predicted, step._with_reading(gap, z)) for z in readings]
+            filtered = updates[0].state
+            again = step._predict(filtered, gap)[0].P
         self.K = np.stack([taken.state.x for taken in updates], 1)
-        self.P, self.predicted_P, self.D = filtered.P, predicted.P, innovation.D()
+        self.P, self.predicted_P, self.D = filtered.P, P, updates[0].innovation.D()
 
-        again = step._predict(filtered, packet(np.zeros(len(step.A))))[0].P
         sigma = np.sqrt(xp.diagonal(again))
-        slack = 1e-6 * np.outer(sigma, sigma) + 1e-14 * np.outer(*[_units(step)[0]] * 2)
+        slack = 1e-6 * np.outer(sigma, sigma) + 1e-14 * np.outer(units[0], units[0])
         decay = abs(np.linalg.eigvals(self.Phi - self.K @ self.A @ self.Phi)).max()
-        if not ((abs(again - predicted.P) <= slack).all() and decay < 1 - 1e-12):
+        if not ((abs(again - P) <= slack).all() and decay < 1 - 1e-12):
             raise KalmanError(_NONE)
+        self._recipe = "steady_state", given
 
-    def __call__(self, x: Any, packet: Any) -> Array:
+    def __call__(self, x: Numbers, packet: object) -> Array:
         u, z = (None, packet) if self.Gamma is None else checks.fields(packet, "(u, z)")
         (b, n), given = self.A.shape, checks.finite(xp.numbers(x, "x"), "x")
-        x = self.Phi @ checks.shaped(checks.flat(given, "x"), "x", (n,), f"Phi is {(n, n)}")
+        ahead = self.Phi @ checks.shaped(checks.flat(given, "x"), "x", (n,), f"Phi is {(n, n)}")
         if self.Gamma is not None:
             u = checks.finite(checks.flat(u, "u"), "u")
             because = f"Gamma is {self.Gamma.shape}"
-            x = x + self.Gamma @ checks.shaped(u, "u", self.Gamma.shape[1:], because)
+            ahead = ahead + self.Gamma @ checks.shaped(u, "u", self.Gamma.shape[1:], because)
         z = checks.shaped(checks.reading(z, b, None), "z", (b,), f"A is {(b, n)}")
-        x = checks.finite(x + self.K @ xp.where(xp.isnan(z), 0, z - self.A @ x), "the new x")
-        return xp.reshape(xp.cast(x, given.dtype), given.shape)
-
-    def __reduce__(self) -> Any:
-        return stored(*self._recipe)
+        z = z if self.offset is None else z - self.offset
+        new = ahead + self.K @ xp.where(xp.isnan(z), 0, z - self.A @ ahead)
+        return xp.reshape(xp.cast(checks.finite(new, "the new x"), given.dtype), given.shape)
 
     def __repr__(self) -> str:
         return f"<steady state with K = {self.K.tolist()}>"
 
 
-def _units(step: Linear) -> tuple[Array, Array]:
+def _units(Phi: Array, Xi: Array, A: Array, Z: Array) -> tuple[Array, Array]:
     """Sizes for x and z: the noise that n steps gather."""
-    spread = Xi = step.Xi.noise.matrix()
-    for _ in step.Phi[1:]:
-        spread = step.Phi @ spread @ adjoint(step.Phi) + Xi
-    variances = spread, step.A @ spread @ adjoint(step.A) + step.Z.noise.matrix()
-    x, z = (np.sqrt(abs(xp.diagonal(M)), dtype=float) for M in variances)
+    spread = Xi
+    for _ in Phi[1:]:
+        spread = Phi @ spread @ adjoint(Phi) + Xi
+    x, z = (
+        np.sqrt(abs(xp.diagonal(M)), dtype=float) for M in (spread, A @ spread @ adjoint(A) + Z)
+    )
     return np.where(x > 0, x, 1), np.where(z > 0, z, 1)
 
 
-def _riccati(step: Linear) -> Array:
-    """The predicted P, solved for in units that make the noises about 1."""
-    solve, (x, z) = needed("scipy.linalg", "steady_state").solve_discrete_are, _units(step)
-    Phi, A = step.Phi * x / x[:, None], step.A * x / z[:, None]
-    Xi, Z = step.Xi.noise.matrix() / np.outer(x, x), step.Z.noise.matrix() / np.outer(z, z)
+def _riccati(Phi: Array, Xi: Array, A: Array, Z: Array, x: Array, z: Array) -> Array:
+    """The predicted P, solved for in the units x and z, which make the noises about 1."""
+    solve = needed("scipy.linalg", "steady_state").solve_discrete_are
+    Phi, A = Phi * x / x[:, None], A * x / z[:, None]
     try:
-        return xp.hermitian(solve(adjoint(Phi), adjoint(A), Xi, Z) * np.outer(x, x))
+        P = solve(adjoint(Phi), adjoint(A), Xi / np.outer(x, x), Z / np.outer(z, z))
     except ValueError as error:
         raise KalmanError(_NONE) from error
+    return xp.hermitian(P * np.outer(x, x))

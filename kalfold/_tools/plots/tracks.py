@@ -2,72 +2,115 @@
 
 from __future__ import annotations
 
-from numbers import Real
-from statistics import NormalDist
-from typing import Any
+from collections.abc import Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._arrays import Array
 from ..._arrays.errors import KalmanError
-from ..._drivers.track import Track
+from ..._drivers.results import Track
+from ..._drivers.results.fields import share, sigmas
+from ..._drivers.results.labels import Labels
+from ..._drivers.sources import index_of
 from . import input as given
-from .axes import Canvas
+from .axes import SHADE, Canvas
 
-_BAND = {"alpha": 0.22, "linewidth": 0}
-
-
-def _share(coverage: float) -> float:
-    if not isinstance(coverage, Real) or not 0 < coverage < 1:
-        raise KalmanError(f"coverage must lie between 0 and 1, as 0.95 does, but is {coverage!r}")
-    return float(coverage)
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def _sigmas(coverage: float) -> float:
-    return -NormalDist().inv_cdf((1 - _share(coverage)) / 2)
+def _scale(canvas: Canvas, axis: int, mean: Array, reach: Array, z: Array | None) -> None:
+    if first := given.settled(mean, reach, z):
+        shown = [(mean - reach)[first:], (mean + reach)[first:], *([] if z is None else [z])]
+        canvas.scale(axis, np.concatenate(shown))
 
 
 def plot_estimate(
     track: Track,
-    readings: Any = None,
+    readings: object = None,
     *,
-    component: Any = 0,
-    times: Any = None,
+    component: int | Sequence[float] | Array = 0,
+    sensor: int | None = None,
+    times: Labels = None,
     coverage: float = 0.95,
     label: str = "estimate",
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """One component of the state against time, in its band, over the `readings` (T,) if given.
 
-    `component` is a position in x, or weights (n,) such as a row of A. `times` (T,) are by default
-    the index of pandas input. Nothing is drawn where the variance is infinite, and readings that
-    a gate rejected are crosses.
+    `component` is a position in x, or weights (n,) such as a row of A. `sensor`, a position in z,
+    draws the Track's `expected` and `D` instead: from `smooth`, the signal. `times` (T,) are by
+    default the index of pandas input. Nothing is drawn where the variance is infinite, and
+    readings that a gate rejected are crosses.
 
     >>> import kalfold as kf
     >>> track = kf.scan(kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1), [2, 4], (0, 1))
     >>> plot_estimate(track, [2, 4]).lines[0].get_ydata()
     array([1., 2.])
     """
-    mean, sigma = given.combination(given.single(track, "plot_estimate"), component)
-    reach, z = _sigmas(coverage) * sigma, given.readings(readings, (len(track),))
-    when = given.times(track, times, readings)
+    if sensor is None and "x" not in given.single(track, "plot_estimate")._arrays:
+        sensor = 0 if "expected" in track._arrays else None
+    if sensor is None:
+        mean, sigma = given.combination(given.single(track, "plot_estimate", "x"), component)
+    else:
+        mean, sigma = given.signal(given.single(track, "plot_estimate", "expected", "D"), sensor)
+    reach, width = sigmas(coverage) * sigma, 1 if sensor is None else track.expected.shape[1]
+    z = None if readings is None else given.readings(readings, len(track), width, sensor or 0)
+    when = given.times(len(track), times, track.index, index_of(readings))
     canvas = Canvas(ax, "plot_estimate")
-    color = canvas.curve(when.values, mean, label).get_color()
-    canvas.ax.fill_between(when.values, mean - reach, mean + reach, color=color, **_BAND)
+    canvas.band(when.values, mean, reach, label)
     if z is not None:
         canvas.readings(when.values, z, given.rejected(track))
+    _scale(canvas, 1, mean, reach, z)
+    return canvas.finished(when)
+
+
+def plot_forecast(
+    track: Track,
+    readings: object = None,
+    *,
+    sensor: int = 0,
+    times: Labels = None,
+    coverage: float = 0.95,
+    label: str = "forecast",
+    ax: Axes | None = None,
+) -> Axes:
+    """The readings that a `forecast` expects, in their band, after the past `readings` if given.
+
+    `readings` are (T,) or (T, b), and `sensor` is a position in z. `times` (T + H,) are those of
+    the readings and then of the forecast. By default they are the pandas index of each, and a
+    forecast without one carries on that of the readings.
+
+    >>> import kalfold as kf
+    >>> level = kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1)
+    >>> ahead = kf.forecast(level, 2, kf.scan(level, [2, 4], (0, 1)))
+    >>> plot_forecast(ahead, [2, 4]).lines[0].get_xydata()
+    array([[2., 2.],
+           [3., 2.]])
+    """
+    mean, sigma = given.signal(given.single(track, "plot_forecast", "expected", "D"), sensor)
+    reach, width = sigmas(coverage) * sigma, track.expected.shape[1]
+    z = np.empty(0) if readings is None else given.readings(readings, None, width, sensor)
+    when = given.times(len(z) + len(track), times, given.past_and_future(track, readings))
+    canvas = Canvas(ax, "plot_forecast")
+    canvas.band(when.values[len(z) :], mean, reach, label)
+    if len(z):
+        canvas.readings(when.values[: len(z)], z, np.zeros(len(z), bool))
     return canvas.finished(when)
 
 
 def plot_path(
     track: Track,
-    readings: Any = None,
+    readings: object = None,
     *,
     components: tuple[int, int] | None = None,
     ellipses: int = 20,
     coverage: float = 0.95,
     label: str = "estimate",
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Two components of the state against each other, over the `readings` (T, 2) if given.
 
     `components` are their positions in x, and may be left out if n is 2. Up to `ellipses` steps,
@@ -79,21 +122,30 @@ def plot_path(
     >>> len(plot_path(kf.scan(still, [[0, 0], [3, 1], [5, 4]], ([0, 0], 1))).patches)
     3
     """
-    pair = given.pair(given.single(track, "plot_path"), components)
-    given.whole(ellipses, "ellipses")
-    z, chi_square = given.readings(readings, (len(track), 2)), -2 * np.log1p(-_share(coverage))
-    known = np.isfinite(track.variance[:, pair]).all(1) if hasattr(track, "variance") else True
-    path = np.where(np.reshape(known, (-1, 1)), track.x[:, pair], np.nan)
-    steps = np.flatnonzero(np.isfinite(path).all(1))
+    pair = given.pair(given.single(track, "plot_path", "x"), components)
+    if not isinstance(ellipses, Integral) or ellipses < 0:
+        raise KalmanError(f"ellipses must be a whole number from 0 up, but is {ellipses!r}")
+    z = None if readings is None else given.readings(readings, len(track), 2)
+    chi_square, variance = -2 * np.log1p(-share(coverage)), np.zeros((len(track), 2))
+    if ellipses:
+        variance = given.variances(track, "an ellipse", "P")[:, pair]
+    elif track._arrays.keys() & {"P", "variance"} and track.variance.shape == track.x.shape:
+        variance = track.variance[:, pair]
+    known = np.isfinite(variance).all(1)
+    path, reach = np.where(known[:, None], (track.x[:, pair], variance * chi_square), np.nan)
+    axes = [(path[:, k], np.sqrt(reach[:, k]), None if z is None else z[:, k]) for k in (0, 1)]
+    steps = np.flatnonzero(known)
+    steps = steps[steps >= max(given.settled(*axis) for axis in axes)]
     steps = steps[np.linspace(0, len(steps) - 1, min(ellipses, len(steps))).round().astype(int)]
-    spreads = given.kept(track, "P", "an ellipse")[np.ix_(steps, pair, pair)] if ellipses else []
 
     canvas = Canvas(ax, "plot_path")
-    color = canvas.curve(path[:, 0], path[:, 1], label).get_color()
-    for centre, spread in zip(path[steps], spreads, strict=True):
-        canvas.ellipse(centre, spread * chi_square, color=color, **_BAND)
+    color = canvas.curve(path[:, 0], path[:, 1], label)
+    for step in steps:
+        canvas.ellipse(path[step], track.P[step][np.ix_(pair, pair)] * chi_square, color)
     if z is not None:
         canvas.readings(z[:, 0], z[:, 1], given.rejected(track))
+    for k, axis in enumerate(axes):
+        _scale(canvas, k, *axis)
     if ax is None:
         canvas.ax.set_aspect("equal", adjustable="datalim")
     return canvas.finished()
@@ -103,11 +155,11 @@ def plot_residuals(
     track: Track,
     *,
     sensor: int | None = None,
-    times: Any = None,
+    times: Labels = None,
     coverage: float = 0.95,
     label: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The innovations of a `scan` against time, each in units of its own standard deviation.
 
     If the model is right they show no pattern, and a share `coverage` lies in the band. `sensor`
@@ -118,8 +170,9 @@ def plot_residuals(
     >>> plot_residuals(track).lines[0].get_ydata()
     array([3.])
     """
-    scores = given.standardised(given.single(track, "plot_residuals"))
-    count, reach, when = scores.shape[1], _sigmas(coverage), given.times(track, times)
+    scores = given.standardised(given.single(track, "plot_residuals", "innovations", "D"))
+    count, reach = scores.shape[1], sigmas(coverage)
+    when = given.times(len(track), times, track.index)
     sensors = range(count) if sensor is None else [given.position(sensor, "sensor", count)]
     canvas, rejected = Canvas(ax, "plot_residuals"), given.rejected(track)
     for place in sensors:
@@ -127,7 +180,7 @@ def plot_residuals(
         used = np.where(rejected, np.nan, scores[:, place])
         canvas.dots(when.values, used, name)
         canvas.crosses(when.values[rejected], scores[rejected, place])
-    canvas.ax.axhspan(-reach, reach, color="0.6", zorder=0, **_BAND)
+    canvas.ax.axhspan(-reach, reach, color="0.6", zorder=0, **SHADE)
     canvas.ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     if ax is None:
         canvas.ax.set_ylabel("innovation / σ")

@@ -1,0 +1,5 @@
+"""The record of a run, and the ways out of it: data frames and printing."""
+
+from .track import Track
+
+__all__ = ["Track"]

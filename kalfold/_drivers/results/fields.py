@@ -1,0 +1,98 @@
+"""What a Track can hold, and how that reads as named columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from statistics import NormalDist
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._arrays.errors import KalmanError
+
+Record = dict[str, Array]
+Column = tuple[str, Array]
+
+# How many axes each field has at one step.
+AXES = {"x": 1, "P": 2, "variance": 1, "weights": 1, "predicted_x": 1, "predicted_P": 2}
+AXES |= {"expected": 1, "innovations": 1, "D": 2, "nis": 0, "log_likelihoods": 0, "rejected": 0}
+
+
+def diagonal(matrices: Array) -> Array:
+    return np.diagonal(matrices, axis1=-2, axis2=-1).real
+
+
+def share(coverage: float) -> float:
+    if not isinstance(coverage, Real) or not 0 < coverage < 1:
+        raise KalmanError(f"coverage must lie between 0 and 1, as 0.95 does, but is {coverage!r}")
+    return float(coverage)
+
+
+def sigmas(coverage: float) -> float:
+    """How far to each side a normal interval with this probability reaches."""
+    return -NormalDist().inv_cdf((1 - share(coverage)) / 2)
+
+
+def interval(mean: Array, variance: Array, coverage: float) -> tuple[Array, Array]:
+    if np.iscomplexobj(mean):
+        raise KalmanError("an interval needs real numbers, but this Track is complex")
+    reach, centre = sigmas(coverage) * np.sqrt(variance), np.where(np.isinf(variance), 0, mean)
+    return centre - reach, centre + reach
+
+
+def _names(given: object, argument: str, letter: str, count: int) -> list[str]:
+    if given is None:
+        return [f"{letter}{place}" for place in range(count)]
+    names = [given]
+    if isinstance(given, Iterable) and not isinstance(given, str | set | frozenset | Mapping):
+        names = list(given)
+    if not all(isinstance(name, str) for name in names):
+        raise KalmanError(f"{argument} must be a list of strings, but is {given!r}")
+    if len(names) != count:
+        raise KalmanError(
+            f"{argument} must name each entry of {letter}, of which there are {count}, "
+            f"but is {names!r}"
+        )
+    return list(map(str, names))
+
+
+def _side_by_side(parts: Record, given: object, argument: str, letter: str) -> list[Column]:
+    """For each entry of a vector, a column from each part, named by the part's suffix."""
+    count = next((part.shape[-1] for part in parts.values()), 0)
+    return [
+        (name + suffix, part[..., place])
+        for place, name in enumerate(_names(given, argument, letter, count) if count else ())
+        for suffix, part in parts.items()
+    ]
+
+
+def named_columns(
+    fields: Record, names: object = None, sensors: object = None, coverage: float | None = None
+) -> list[Column]:
+    """The columns of `Track.to_frame`, each with the fields' leading axes."""
+
+    def parts(centre: str, sources: dict[str, str]) -> Record:
+        kept = {suffix: fields[name] for name, suffix in sources.items() if name in fields}
+        for name in sources.keys() & fields.keys() & {"P", "predicted_P", "D"}:
+            kept[sources[name]] = diagonal(fields[name])
+        mean, variance = kept.get(centre), kept.get("_sigma")
+        kept = {end: np.sqrt(part) if "sigma" in end else part for end, part in kept.items()}
+        if coverage is None or mean is None or variance is None or mean.shape != variance.shape:
+            return kept
+        return kept | dict(zip(("_lower", "_upper"), interval(mean, variance, coverage)))
+
+    state = parts("", {"x": "", "P": "_sigma", "variance": "_sigma"})
+    state |= parts("", {"predicted_x": "_predicted", "predicted_P": "_predicted_sigma"})
+    errors: Record = {}
+    if len({part.shape[-1] for part in state.values()}) > 1:  # P is that of an error state
+        errors = {end: state.pop(end) for end in list(state) if "sigma" in end}
+    reading = {"expected": "_expected", "innovations": "_innovation", "D": "_sigma"}
+    packet = {"nis": "nis", "log_likelihoods": "log_likelihood", "rejected": "rejected"}
+    return [
+        *_side_by_side(state, names, "names", "x"),
+        *_side_by_side(errors, None, "", "dx"),
+        *_side_by_side(parts("", {"weights": "_weight"}), None, "", "model"),
+        *_side_by_side(parts("_expected", reading), sensors, "sensors", "z"),
+        *((label, fields[name]) for name, label in packet.items() if name in fields),
+    ]
