@@ -75,7 +75,7 @@ class Kalman(Filter):
             x = state._vector()
             A, gap = xp.full((1, layout.n), 0.0, x), xp.full((1,), NAN, x)
             taken = self._take(
-                state, Measurement(A, gap, Noise(xp.full((1,), 1.0, x), True)), layout
+                state, Measurement(A, gap, Noise(xp.full((1,), 1.0, x), True), gap), layout
             )
             none, weigh = xp.full((0,), 0.0, x), taken.innovation.weigh
             taken.innovation = Innovation(none, lambda: none, lambda: xp.diag(none), weigh)
