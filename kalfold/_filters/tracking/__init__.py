@@ -1,0 +1,1 @@
+"""Functions from filters to a filter, for many targets, manoeuvres and late packets."""

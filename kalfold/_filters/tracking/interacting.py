@@ -1,0 +1,210 @@
+"""The interacting multiple model (IMM) filter, for a target that switches between behaviours."""
+
+from ..._arrays import Array, checks, require, xp
+from ..._arrays.errors import KalmanError
+from ...core import mixture
+from ...core.covariance import Estimate
+from ...core.forms import settle
+from ...core.innovation import distances, log_density
+from ...core.mixture import Mixture, Scatter
+from ...core.noise import Innovation, observed
+from ...core.state import State
+from ..base import Filter, Step, Wrapper, require_filter
+from ..noises import Source
+from ..priors import checked_state
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Sequence
+    from typing import TypeVar
+
+    from ..._arrays.basics import Numbers
+    from ...core.noise import Residual
+    from ..base import Halves, Motion
+
+    T = TypeVar("T")
+
+_DIFFUSE = "interacting weighs models by their likelihood, so give it (x, P), not diffuse(n)"
+
+
+def interacting(
+    steps: "Sequence[Halves[State]]", transition: "Numbers", *, weights: "Numbers | None" = None
+) -> "Filter[Mixture]":
+    """The IMM filter over K `steps`, which share one x (n,) and one packet.
+
+    `transition[i][j]` is the chance of model j after model i, so each row of (K, K) sums to 1. A
+    plain prior `(x, P)` starts every model, with the `weights` (K,), by default equal. The state
+    is a `Mixture`; it and the `Track` have `weights`. Angles are averaged through the models'
+    `state_residual` and `residual`.
+
+    >>> import kalfold as kf
+    >>> calm, wild = (kf.kalman_linear(Phi=1, Xi=Xi, A=1, Z=1) for Xi in (0, 100))
+    >>> either = interacting([calm, wild], [[0.9, 0.1], [0.1, 0.9]])
+    >>> kf.scan(either, [0, 0, 30], (0, 1)).weights.round(2)
+    array([[0.88, 0.12],
+           [0.97, 0.03],
+           [0.  , 1.  ]])
+
+    See also: `Mixture`.
+    """
+    if not isinstance(steps, (list, tuple)) or not steps:
+        raise KalmanError("steps must be a list of filters, but is %r" % (steps,))
+    models, K = tuple([require_filter(step, "interacting") for step in steps]), len(steps)
+    for model in models:
+        if model._untraceable or isinstance(_core(model), Interacting):
+            raise KalmanError("interacting mixes one x and P from each model, so not %r" % (model,))
+    for name in "Xi", "Z":
+        sizes = [_size(model, name) for model in models]
+        if len(set(sizes) - {None}) > 1:
+            raise KalmanError("the models must be of one size, but their %s are for %r" % (name, sizes))
+    because = "there are %d steps" % K
+    chances = checks.shaped(checks.matrix(transition, "transition"), "transition", (K, K), because)
+    for i, row in enumerate(chances):
+        _require_chances(row, "row %d of transition" % i)
+    first = xp.full((K,), 1 / K, chances) if weights is None else checks.flat(weights, "weights")
+    _require_chances(checks.shaped(first, "weights", (K,), because), "weights")
+    xp.freeze(chances, first)
+    return Interacting(models, chances, first)
+
+
+def _core(step: Filter) -> Filter:
+    return _core(step.step) if isinstance(step, Wrapper) else step
+
+
+def _size(step: Filter, noise: str) -> "int | None":
+    """How many entries the filter's Xi or Z is for, if it is known before the first packet."""
+    source = getattr(_core(step), noise, None)
+    return source.size() if isinstance(source, Source) else None
+
+
+def _require_chances(chances: Array, name: str) -> None:
+    real = not xp.is_complex(chances)
+    sound = real and xp.all(chances >= 0) & (abs(xp.sum(chances) - 1) <= 1e-6)
+    problem = "%s must be probabilities that sum to 1, but is %s"
+    require(sound, KalmanError, problem, name, chances.tolist() if sound is False else "not")
+
+
+class Interacting(Filter[Mixture]):
+    _unsmoothable = "one model at a time, but interacting mixes several"
+
+    def __init__(self, steps: "tuple[Filter, ...]", transition: Array, weights: Array) -> None:
+        self.steps, self.transition, self.weights = steps, transition, weights
+        self._recipe = "interacting", {"steps": steps, "transition": transition, "weights": weights}
+
+    def _select(self, packet: object) -> "tuple[Filter, object]":
+        chosen = [step._select(packet) for step in self.steps]
+        own = [step is model for step, (model, _) in zip(self.steps, chosen)]
+        if all(own):
+            return self, packet
+        if any(own):
+            raise KalmanError("the models share one packet, so all must be varying, or none")
+        models = tuple([model for model, _ in chosen])
+        return Interacting(models, self.transition, self.weights), chosen[0][1]
+
+    def _reading(self, packet: object) -> object:
+        return self.steps[0]._reading(packet)
+
+    def _with_reading(self, packet: object, z: object = None) -> object:
+        return self.steps[0]._with_reading(packet, z)
+
+    def _start(self, prior: object) -> State:
+        if isinstance(prior, Mixture):
+            return checked_state(prior)
+        state = self.steps[0]._start(prior)
+        # If the models vary, only those of the first packet can judge the prior.
+        return state if self.steps[0]._open else self._mixture(state)
+
+    def _mixture(self, state: State) -> Mixture:
+        """The state as a mixture of these models."""
+        if not isinstance(state, Mixture):
+            xp.require(state._determined(), KalmanError, _DIFFUSE)
+            logs = mixture.logarithm(xp.cast(self.weights, xp.type_of(state.x)))
+            states = self._each(lambda step, _: step._start(state), self.steps)
+            return self._joined(states, mixture.normalised(logs)[0])
+        if len(state.log_weights) != len(self.steps):
+            counts = len(state.log_weights), len(self.steps)
+            raise KalmanError("the state is a mixture of %d models, but there are %d steps" % counts)
+        return state
+
+    def _each(self, act: "Callable[[Filter, State], T]", states: "Sequence[State]") -> "list[T]":
+        results = []
+        for i, step in enumerate(self.steps):
+            try:
+                results.append(act(step, states[i]))
+            except KalmanError as error:
+                raise type(error)("model %d: %s" % (i, error)) from None
+        return results
+
+    def _geometry(self, state: State) -> "tuple[Residual | None, Residual | None]":
+        """How states subtract and add, as the first model that has its own way says."""
+        for step in self.steps:
+            chart = step._chart(state)
+            if chart is not None:
+                return chart.residual, chart.add
+        return None, None
+
+    def _joined(self, states: "Sequence[State]", log_weights: Array) -> Mixture:
+        states = [settle(state) for state in states]
+        return mixture.mixture(states, log_weights, *self._geometry(states[0]))
+
+    def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
+        state = self._mixture(state)
+        transition = xp.cast(self.transition, xp.type_of(state.log_weights))
+        log_weights, sources = mixture.switched(state.log_weights, transition)
+        means = Scatter(state.means, state.weights, *self._geometry(state))
+        mixed = [state._merged(weights, means) for weights in sources]
+        moved = self._each(lambda step, own: step._predict(_kept(step, own), packet)[0], mixed)
+        return self._joined(moved, log_weights), lambda: None
+
+    def _update(self, state: State, packet: object) -> Step:
+        state = self._mixture(state)
+        steps = self._each(lambda step, own: step._update(_kept(step, own), packet), state.states)
+        is_complex, verdicts = xp.is_complex(steps[0].state.x), [s.rejected for s in steps]
+        scores = xp.stack([log_density(*s.innovation.weigh(), is_complex=is_complex) for s in steps])
+        log_weights, score = mixture.reweighed(state.log_weights, scores)
+        rejected = None
+        if not any([verdict is None for verdict in verdicts]):
+            rejected = xp.all(xp.stack(verdicts))  # then the reading says nothing of the models
+            log_weights = xp.where(rejected, state.log_weights, log_weights)
+        news = steps[0].innovation
+        if news.size:
+            z = checks.reading(self._reading(packet), news.size, xp.type_of(state.x))
+            news = _innovation([s.innovation for s in steps], state.weights, z, score, is_complex)
+        return Step(self._joined([s.state for s in steps], log_weights), state, news, None, rejected)
+
+
+def _kept(step: Filter, state: State) -> State:
+    """The state for a model. A root that its form would square may be of a P too wide to hold."""
+    if isinstance(state, Estimate) or not isinstance(step._start(state), Estimate):
+        return state
+    from ...core.conversions import as_root
+    from ...core.diffuse import Diffuse
+
+    root = as_root(state).root
+    return Diffuse(state.x, root, root * 0)
+
+
+def _innovation(
+    parts: "Sequence[Innovation]", weights: Array, z: Array, score: Array, is_complex: bool
+) -> Innovation:
+    """That of the whole: the mean and covariance of what the models expect, and their likelihood."""
+    residual = ([part.residual for part in parts if part.residual] + [None])[0]
+    points = Scatter(xp.stack([part.expected() for part in parts]), weights, residual)
+    expected, away = points.about_mean(weights)
+    v = z - expected if residual is None else residual(z, expected)
+
+    def D() -> Array:
+        return mixture.covariance(weights, away, mixture.flattened([part.D() for part in parts]))
+
+    def weigh() -> tuple[Array, Array, Array]:
+        nis, rank = distances(D(), xp.reshape(v, (1, len(v))), observed(v))[0], parts[0].weigh()[1]
+        return nis, rank, log_det_for(score, nis, rank, is_complex)
+
+    news = Innovation(z, lambda: expected, D, weigh)
+    news.v, news.residual = lambda: v, residual
+    return news
+
+
+def log_det_for(score: Array, nis: Array, rank: Array, is_complex: bool) -> Array:
+    """The `log det D` under which a Gaussian innovation would have this log-likelihood."""
+    return (log_density(nis, rank, nis * 0, is_complex) - score) * (1 if is_complex else 2)
