@@ -84,7 +84,9 @@ class Mixture(Implicit):
 
         shares, square = xp.sqrt(weights), xp.shape(self.covariance)
         roots = [xp.reshape(root * share, square) for root, share in zip(self.spreads, shares)]
-        return self._state(x, triangular(xp.concatenate(roots + [xp.conj(away) * column(shares)], 0)))
+        return self._state(
+            x, triangular(xp.concatenate(roots + [xp.conj(away) * column(shares)], 0))
+        )
 
     def __repr__(self) -> str:
         return "Mixture(x=%r, P=%r, weights=%r)" % (self.x, self.P, self.weights)

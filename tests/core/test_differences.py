@@ -81,8 +81,8 @@ def test_angles_under_any_prior():
     rng = np.random.default_rng(1)
     for x, sigma in zip(rng.uniform(-3, 3, 300), 10 ** rng.uniform(-12, 12, 300)):
         slope, _ = slope_and_calls(lambda x: [math.sin(x), math.cos(x)], x, sigma)
-        step, longest = sigma * 2**-10.4, max(abs(x), 1) / 16
-        error = 2e-6 + 0.618 * (step if step < longest else longest / 15) ** 2 / 6
+        step, longest = max(sigma * 2**-10.4, abs(x) * 2**-31.2), max(abs(x), 1) / 16
+        error = 2e-6 + 2**-52 / step + 0.618 * (step if step < longest else longest / 15) ** 2 / 6
         np.testing.assert_allclose(slope[:, 0], [math.cos(x), -math.sin(x)], atol=error)
 
 

@@ -8,7 +8,8 @@ from ..._arrays import Array, Shape, require, xp
 from ..._arrays.errors import KalmanError
 from ...core.noise import Noise, Transition
 from ...core.state import State
-from .lines import Checked, Vector, subtract, tangent, undefined
+from .functions import Checked
+from .lines import Vector, subtract, tangent, undefined
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

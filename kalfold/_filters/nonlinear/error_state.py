@@ -8,8 +8,9 @@ from ..base import Step
 from ..kalman import Layout
 from ..priors import checked_state
 from .charts import Charted, Local, with_mean
+from .functions import Checked
 from .halves import Nonlinear
-from .lines import Checked, Sensor, Vector, given_slope
+from .lines import Sensor, Vector, given_slope
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -9,7 +9,8 @@ from ...core.state import State
 from .. import noises
 from ..base import Step
 from ..kalman import Kalman, Layout
-from .lines import Checked, Sensor, Vector, difference, given_slope, subtract, tangent, undefined
+from .functions import Checked
+from .lines import Sensor, Vector, difference, given_slope, subtract, tangent, undefined
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

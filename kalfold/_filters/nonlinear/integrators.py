@@ -4,7 +4,7 @@ from ..._arrays import Array, DType, checks, xp
 from ..._arrays.errors import BreakdownError, KalmanError
 from ...core import runge_kutta
 from ..built import Built
-from .lines import Checked
+from .functions import Checked
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

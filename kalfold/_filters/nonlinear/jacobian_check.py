@@ -2,7 +2,8 @@
 
 from ..._arrays import Array, checks, column, roundoff, xp
 from ..._arrays.errors import KalmanError
-from .lines import Checked, Vector, difference, given_slope, subtract, tangent, undefined
+from .functions import Checked
+from .lines import Vector, difference, given_slope, subtract, tangent, undefined
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

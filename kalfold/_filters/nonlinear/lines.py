@@ -3,6 +3,7 @@
 from ..._arrays import INF, NAN, Array, Shape, checks, require, xp
 from ..._arrays.errors import KalmanError
 from ...core.noise import observed
+from .functions import Checked, exact_slope
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -10,33 +11,6 @@ if TYPE_CHECKING:
 
     from ...core.linearize import Function, Residual
 
-# STANDIN
-from ..._arrays import DESKTOP  # noqa: E402
-
-
-class Checked:
-    _holds_arrays = True
-
-    def __init__(self, function: "Callable[..., object]", name: str, *shapes: Shape) -> None:
-        self.function, self.name, self.shapes = function, name, shapes
-
-    def __call__(self, *flat: Array) -> Array:
-        name = "the result of " + self.name
-        value = self.function(*[xp.copy(xp.reshape(x, s)) for x, s in zip(flat, self.shapes)])
-        if value is None:
-            raise KalmanError(name + " is None, but must be a number or a vector")
-        return xp.numbers(value, name, xp.type_of(flat[0]))
-
-
-def exact_slope(function: "Function", x: Array, sigma: "Callable[[], Array]") -> "Array | None":
-    if not DESKTOP:
-        return None
-    from ..._engine.slopes import differentiate
-
-    return differentiate(function, x)
-
-
-# END
 
 _NOT_HOLOMORPHIC = (
     "%s has no complex derivative, as abs and conj have none: use kalman_unscented, or hold the "

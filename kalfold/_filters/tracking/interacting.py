@@ -56,7 +56,9 @@ def interacting(
     for name in "Xi", "Z":
         sizes = [_size(model, name) for model in models]
         if len(set(sizes) - {None}) > 1:
-            raise KalmanError("the models must be of one size, but their %s are for %r" % (name, sizes))
+            raise KalmanError(
+                "the models must be of one size, but their %s are for %r" % (name, sizes)
+            )
     because = "there are %d steps" % K
     chances = checks.shaped(checks.matrix(transition, "transition"), "transition", (K, K), because)
     for i, row in enumerate(chances):
@@ -123,7 +125,9 @@ class Interacting(Filter[Mixture]):
             return self._joined(states, mixture.normalised(logs)[0])
         if len(state.log_weights) != len(self.steps):
             counts = len(state.log_weights), len(self.steps)
-            raise KalmanError("the state is a mixture of %d models, but there are %d steps" % counts)
+            raise KalmanError(
+                "the state is a mixture of %d models, but there are %d steps" % counts
+            )
         return state
 
     def _each(self, act: "Callable[[Filter, State], T]", states: "Sequence[State]") -> "list[T]":
@@ -160,7 +164,9 @@ class Interacting(Filter[Mixture]):
         state = self._mixture(state)
         steps = self._each(lambda step, own: step._update(_kept(step, own), packet), state.states)
         is_complex, verdicts = xp.is_complex(steps[0].state.x), [s.rejected for s in steps]
-        scores = xp.stack([log_density(*s.innovation.weigh(), is_complex=is_complex) for s in steps])
+        scores = xp.stack(
+            [log_density(*s.innovation.weigh(), is_complex=is_complex) for s in steps]
+        )
         log_weights, score = mixture.reweighed(state.log_weights, scores)
         rejected = None
         if not any([verdict is None for verdict in verdicts]):
@@ -170,7 +176,9 @@ class Interacting(Filter[Mixture]):
         if news.size:
             z = checks.reading(self._reading(packet), news.size, xp.type_of(state.x))
             news = _innovation([s.innovation for s in steps], state.weights, z, score, is_complex)
-        return Step(self._joined([s.state for s in steps], log_weights), state, news, None, rejected)
+        return Step(
+            self._joined([s.state for s in steps], log_weights), state, news, None, rejected
+        )
 
 
 def _kept(step: Filter, state: State) -> State:
