@@ -121,7 +121,7 @@ class Scatter:
 
 
 def covariance(weights: Array, away: Array, covariances: Array) -> Array:
-    """Of Gaussians whose means lie `away` from the whole's, and whose covariances are these rows."""
+    """That of a whole whose parts have means that lie `away`, and these rows for covariances."""
     between = away.T @ (xp.conj(away) * column(weights))
     return xp.hermitian(xp.reshape(weights @ covariances, between.shape) + between)
 
@@ -141,9 +141,10 @@ def mixture(
     weights, means = xp.exp(log_weights), flattened([state.x for state in states])
     x, away = Scatter(means, weights, residual, add).about_mean(weights)
     x, spreads = xp.reshape(x, xp.shape(states[0].x)), flattened([state.P for state in states])
-    P, form = covariance(weights, away, spreads), "joseph"  # type: Array, Form
+    P = covariance(weights, away, spreads)
+    form: Form = "joseph"
     plain = [isinstance(state, Estimate) for state in states]
-    if not any(plain) or any([state._provisional for state in states]):
+    if not any(plain) or any(state._provisional for state in states):
         from .conversions import as_root
 
         spreads, form = flattened([as_root(state).root for state in states]), "sqrt"

@@ -66,7 +66,7 @@ def interacting(
     first = xp.full((K,), 1 / K, chances) if weights is None else checks.flat(weights, "weights")
     _require_chances(checks.shaped(first, "weights", (K,), because), "weights")
     xp.freeze(chances, first)
-    return Interacting(models, chances, first)
+    return Interacting(models, chances, first)  # type: ignore[return-value]
 
 
 def _core(step: Filter) -> Filter:
@@ -86,7 +86,7 @@ def _require_chances(chances: Array, name: str) -> None:
     require(sound, KalmanError, problem, name, chances.tolist() if sound is False else "not")
 
 
-class Interacting(Filter[Mixture]):
+class Interacting(Filter):
     _unsmoothable = "one model at a time, but interacting mixes several"
 
     def __init__(self, steps: "tuple[Filter, ...]", transition: Array, weights: Array) -> None:
@@ -169,7 +169,7 @@ class Interacting(Filter[Mixture]):
         )
         log_weights, score = mixture.reweighed(state.log_weights, scores)
         rejected = None
-        if not any([verdict is None for verdict in verdicts]):
+        if all(verdict is not None for verdict in verdicts):
             rejected = xp.all(xp.stack(verdicts))  # then the reading says nothing of the models
             log_weights = xp.where(rejected, state.log_weights, log_weights)
         news = steps[0].innovation
@@ -195,7 +195,7 @@ def _kept(step: Filter, state: State) -> State:
 def _innovation(
     parts: "Sequence[Innovation]", weights: Array, z: Array, score: Array, is_complex: bool
 ) -> Innovation:
-    """That of the whole: the mean and covariance of what the models expect, and their likelihood."""
+    """The whole's: the mean and covariance of what the models expect, and their likelihood."""
     residual = ([part.residual for part in parts if part.residual] + [None])[0]
     points = Scatter(xp.stack([part.expected() for part in parts]), weights, residual)
     expected, away = points.about_mean(weights)
