@@ -216,6 +216,3 @@ class Kernel:
             threads if self._loop.parallel else 1,
         )
         return np.repeat(self._failed[::lanes], lanes)[: self.series]
-
-
-kernel_for = Kernel

@@ -4,13 +4,13 @@
 
 Each argument is a numpy array, or a float for a scalar input of doubles. It returns whether the
 checks held, or None if an input that `is_inspected` is not contiguous or has another shape or type.
-The caller vouches for all other arrays. It holds the interpreter's lock, which guards the scratch.
+The caller vouches for all other arrays, and for the first axis that has each stand-in for a size.
 """
 
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from ..program import Program, Roles
 from ..python.wrapper import is_float, is_inspected
 from ..tree import Leaf
 from .arrays import C_CONTIGUOUS, Layout
-from .frame import FIRST_INPUT, Vectors
-from .ir import Function, Junction
+from .frame import FIRST_INPUT, SCRATCH, Vectors
+from .ir import Function, Index, Junction
 from .jit import machine_code
 from .kernel import lower
 
@@ -36,12 +36,14 @@ class _MethodDef(ctypes.Structure):
     )
 
 
-def bridge(program: Program, fixed: int, pattern: bytes) -> tuple[Callable[..., bool | None], int]:
+def bridge(
+    program: Program, fixed: int, pattern: bytes, stand_ins: tuple[int, ...]
+) -> tuple[Callable[..., bool | None], int]:
     """The function for one step, which keeps its machine code alive, and its bytes of scratch."""
-    kernel, scratch = lower(program, Roles(tuple(range(fixed))), Vectors(), pattern, {})
+    kernel, scratch = lower(program, Roles(tuple(range(fixed))), Vectors(), pattern, {}, stand_ins)
     pointer, anything = ctypes.c_void_p, ctypes.py_object
     symbols = {name: ctypes.cast(getattr(ctypes.pythonapi, name), pointer).value for name in _API}
-    code = machine_code(*kernel, _entry(program, fixed), symbols=symbols)
+    code = machine_code(*kernel, _entry(program, fixed, stand_ins), symbols=symbols)
     definition = _MethodDef(b"step", code.address("bridge"), _METH_FASTCALL, None)
     create = ctypes.PYFUNCTYPE(anything, pointer, anything, pointer)(
         ("PyCFunction_NewEx", ctypes.pythonapi)
@@ -53,8 +55,14 @@ def _field(f: Function, array: str, kind: str, offset: int) -> str:
     return f.let(f"load {kind}, ptr {f.offset(array, 'i8', (offset, 1))}")
 
 
-def _inspect(f: Function, array: str, leaf: Leaf, refusal: Junction) -> None:
-    def require(kind: str, value: str, expected: int) -> None:
+def _length(f: Function, array: str, axis: int) -> str:
+    return _field(f, _field(f, array, "ptr", Layout.shape.offset), "i64", 8 * axis)
+
+
+def _inspect(
+    f: Function, array: str, leaf: Leaf, sizes: Mapping[int, str], refusal: Junction
+) -> None:
+    def require(kind: str, value: str, expected: Index) -> None:
         refusal.unless(f.let(f"icmp eq {kind} {value}, {expected}"), [])
 
     # numpy keeps one object for each built-in type for good, so its address names the type.
@@ -62,12 +70,11 @@ def _inspect(f: Function, array: str, leaf: Leaf, refusal: Junction) -> None:
     flags = _field(f, array, "i32", Layout.flags.offset)
     require("i32", f.let(f"and i32 {flags}, {C_CONTIGUOUS}"), C_CONTIGUOUS)
     require("i32", _field(f, array, "i32", Layout.ndim.offset), len(leaf.shape))
-    shape = _field(f, array, "ptr", Layout.shape.offset)
     for axis, length in enumerate(leaf.shape):
-        require("i64", _field(f, shape, "i64", 8 * axis), length)
+        require("i64", _length(f, array, axis), sizes.get(length, length))
 
 
-def _entry(program: Program, fixed: int) -> Function:
+def _entry(program: Program, fixed: int, stand_ins: tuple[int, ...]) -> Function:
     f = Function("define ptr @bridge(ptr %self, ptr %arguments, i64 %count)")
     leaves = {row: port.leaf for row, port in enumerate(program.inputs, FIRST_INPUT)}
     count, refusal = FIRST_INPUT + len(leaves) + len(program.outputs), Junction(f, [])
@@ -76,14 +83,25 @@ def _entry(program: Program, fixed: int) -> Function:
     # On the stack before any branch, so that the frame has a fixed size.
     slots = {row: f.let("alloca double") for row, leaf in leaves.items() if is_float(leaf)}
 
-    for place, row in enumerate([*range(FIRST_INPUT), *range(FIRST_INPUT + fixed, count)]):
-        argument = f.let(f"load ptr, ptr {f.offset('%arguments', 'ptr', (place, 1))}")
+    arguments = {
+        row: f.let(f"load ptr, ptr {f.offset('%arguments', 'ptr', (place, 1))}")
+        for place, row in enumerate([*range(FIRST_INPUT), *range(FIRST_INPUT + fixed, count)])
+    }
+    sizes, scratch = {}, _field(f, arguments[SCRATCH], "ptr", Layout.data.offset)
+    for place, size in enumerate(stand_ins, 1):
+        row = next(row for row in arguments if row in leaves and size in leaves[row].shape)
+        sizes[size] = _length(f, arguments[row], leaves[row].shape.index(size))
+        with f.unless(f.let(f"icmp eq i64 {sizes[size]}, {_field(f, scratch, 'i64', 8 * place)}")):
+            f.do(f"store i64 {sizes[size]}, ptr {f.offset(scratch, 'i64', (place, 1))}")
+            f.do(f"store i1 0, ptr {scratch}")
+
+    for row, argument in arguments.items():
         if row in slots:
             data, number = slots[row], f.call("double", "PyFloat_AsDouble", ("ptr", argument))
             f.do(f"store double {number}, ptr {data}")
         else:
             if row in leaves and is_inspected(leaves[row]):
-                _inspect(f, argument, leaves[row], refusal)
+                _inspect(f, argument, leaves[row], sizes, refusal)
             data = _field(f, argument, "ptr", Layout.data.offset)
         f.do(f"store ptr {data}, ptr {f.offset(table, 'i64', (row, 3))}")
     reached = f.let(f"call i64 @kernel(ptr {table}, i64 1, i64 1, ptr {failed})")

@@ -28,12 +28,13 @@ def lower(
     vectors: Vectors,
     pattern: bytes,
     structures: Mapping[int, Structure],
+    stand_ins: tuple[int, ...] = (),
 ) -> tuple[list[Function], int]:
     """The functions of a kernel, and how many bytes of scratch memory it needs."""
-    if not program.unrolls:
+    if stand_ins or not program.unrolls:
         from .loops.kernel import kernel
 
-        return kernel(program, roles, vectors, pattern)
+        return kernel(program, roles, vectors, pattern, stand_ins)
     unrolled = unroll_loop(program, roles.fixed, pattern, roles.carried, structures)
     return registers.kernel(program, roles, vectors, unrolled), 0
 

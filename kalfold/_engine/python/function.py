@@ -12,6 +12,7 @@ import numpy as np
 from ..._arrays import Array
 from ..analysis.settling import slow_inputs
 from ..program import Program, Roles
+from ..sizes import corner
 from ..straight.terms import Lowered, in_order
 from ..straight.unroll import Structure, unroll_loop
 from . import whole
@@ -71,5 +72,19 @@ def arrays_text(program: Program, roles: Roles) -> Text:
 
 
 @_quietly
-def on_arrays(text: Text, parameters: Sequence[Array]) -> Function:
-    return _quietly(defined(text.source, ARRAYS)([*parameters, *text.data]))
+def on_arrays(text: Text, parameters: Sequence[Array], sizes: Mapping[int, int]) -> Function:
+    """The function, with each size that is a stand-in replaced."""
+    given = [*parameters, *text.data]
+    return _quietly(defined(text.source, ARRAYS)(_resized(given, sizes) if sizes else given))
+
+
+def _resized(datum: object, sizes: Mapping[int, int]) -> object:
+    if isinstance(datum, Text):
+        return Text(datum.source, tuple(_resized(part, sizes) for part in datum.data))
+    if isinstance(datum, (tuple, list)):
+        return tuple(_resized(part, sizes) for part in datum)
+    if isinstance(datum, slice):
+        return slice(datum.start, sizes.get(datum.stop, datum.stop), datum.step)
+    if isinstance(datum, np.ndarray):
+        return corner(datum, sizes).copy()
+    return sizes.get(datum, datum) if isinstance(datum, int) else datum

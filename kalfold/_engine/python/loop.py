@@ -104,7 +104,7 @@ class ArraysLoop(_PythonLoop):
     def _series(
         self, parameters: Array, inputs: list[Array], outputs: list[Array], steps: int
     ) -> int:
-        step = function.on_arrays(self._text, self._program.arrays(self._fixed, parameters))
+        step = function.on_arrays(self._text, self._program.arrays(self._fixed, parameters), {})
         given, streamed = [array[0] for array in inputs], [(k, inputs[k]) for k in self._streamed]
         recorded, done = [(output, outputs[output]) for output in self._recorded], 0
         for t in range(steps):

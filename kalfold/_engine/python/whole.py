@@ -289,6 +289,7 @@ class _Whole(Terms):
         if loop.name == "substitute_row" and real:
             return [self._substituted(loop, first[0])]
         if loop.count == 1:
+            self.values |= {node: self.size(0) for node in loop.body if node.op == "counter"}
             self.values.update(
                 zip(loop.carried, [self.values[node] for node in first], strict=True)
             )

@@ -2,7 +2,7 @@
 
 It first checks that the arguments match the trace. If they do not it calls `miss`, and if a check
 of the program fails it calls `plain`. No text of the user's enters the source: names, keys and
-classes are reached through its globals. So are shapes, so that one source serves them all.
+classes are reached through its globals.
 """
 
 from __future__ import annotations
@@ -39,18 +39,33 @@ def _scalar_types(dtype: np.dtype[Any]) -> frozenset[type]:
 
 
 class Wrapper:
-    """Each method gives a factory: `factory(miss, plain, guards, *computing)` is the function."""
+    """Each method gives a factory: `factory(miss, plain, *computing)` is the function.
 
-    def __init__(self, arguments: Sequence[Spec], result: Spec) -> None:
+    If some sizes are `stand_ins`, it is `factory(miss, plain, at)`, where `at(*sizes)` gives what
+    to compute with, or None.
+    """
+
+    def __init__(self, arguments: Sequence[Spec], result: Spec, stand_ins: tuple[int, ...]) -> None:
+        self.stand_ins = stand_ins
         self._result, self._outputs = result, leaves_of(result)
         self._scope: dict[str, object] = {"empty": np.empty, "new": tuple.__new__}
         self._names = ", ".join(f"given{i}" for i in range(len(arguments)))
         self._miss = f"return miss({self._names})"
         self._plain = f"return plain({self._names})"
-        self._body = ["for same in guards:", f"    if not same(): {self._miss}"]
+        self._body: list[str] = []
         self._inputs: dict[str, Leaf] = {}
         for i, spec in enumerate(arguments):
             self._unpack(f"given{i}", spec)
+        for size in stand_ins:
+            name, shape = next(
+                (n, leaf.shape) for n, leaf in self._inputs.items() if size in leaf.shape
+            )
+            self._body.append(f"if {name}.ndim != {len(shape)}: {self._miss}")
+            self._body.append(f"size{size} = {name}.shape[{shape.index(size)}]")
+
+    def _shape(self, leaf: Leaf) -> str:
+        sizes = [f"size{size}" if size in self.stand_ins else size for size in leaf.shape]
+        return f"({''.join(f'{size}, ' for size in sizes)})"
 
     def _global(self, value: object) -> str:
         self._scope[f"g{len(self._scope)}"] = value
@@ -81,7 +96,7 @@ class Wrapper:
 
     def _array_tests(self, names: Collection[str]) -> list[str]:
         return [
-            f"if {name}.shape != {self._global(leaf.shape)}"
+            f"if {name}.shape != {self._shape(leaf)}"
             f" or {name}.dtype != {self._global(leaf.dtype)}: {self._miss}"
             for name, leaf in self._inputs.items()
             if name in names and leaf.kind is np.ndarray
@@ -105,7 +120,7 @@ class Wrapper:
 
     def _empty(self, leaf: Leaf) -> str:
         dtype = "" if storage(leaf).char == DOUBLE else f", {self._global(storage(leaf))}"
-        return f"empty({self._global(leaf.shape)}{dtype})"
+        return f"empty({self._shape(leaf)}{dtype})"
 
     def _restored(self, name: str, leaf: Leaf) -> str:
         """A new array of the type that programs write, as the leaf that it stands for."""
@@ -165,8 +180,9 @@ class Wrapper:
         names = "".join(f"r{i}, " for i in range(len(self._outputs)))
         return [f"if results is None: {self._plain}", f"({names}) = results"]
 
-    def around_native(self) -> Function:
+    def around_native(self, reused: bool) -> Function:
         """Computing with a function of `native.bridge`, its parameters and its scratch memory."""
+        scratch = "scratch" if reused else "scratch.copy()"
         inspected = [name for name, leaf in self._inputs.items() if is_inspected(leaf)]
         copied = {
             name: name if is_float(leaf) else self._stored(name, leaf)
@@ -175,7 +191,7 @@ class Wrapper:
         direct = [name if name in inspected else text for name, text in copied.items()]
         outputs = {f"out{i}": leaf for i, leaf in enumerate(self._outputs)}
         first, again = (
-            f"sound = function(parameters, scratch, {', '.join([*inputs, *outputs])})"
+            f"sound = function(parameters, {scratch}, {', '.join([*inputs, *outputs])})"
             for inputs in (direct, copied.values())
         )
         attempt = [f"{name} = {self._empty(leaf)}" for name, leaf in outputs.items()]
@@ -187,6 +203,12 @@ class Wrapper:
         return self._factory("function, parameters, scratch", attempt, leaves)
 
     def _factory(self, computing: str, attempt: list[str], leaves: list[str]) -> Function:
+        if self.stand_ins:
+            self._body.append(
+                f"computing = at({', '.join(f'size{size}' for size in self.stand_ins)})"
+            )
+            self._body += [f"if computing is None: {self._miss}", f"{computing}, = computing"]
+            computing = "at"
         # A number can be too large for a float, or for a float32.
         body = [
             *self._body,
@@ -197,5 +219,5 @@ class Wrapper:
         ]
         body.append(f"return {self._built(self._result, iter(leaves))}")
         inside = [f"def step({self._names}):", *indented(body), "return step"]
-        lines = [f"def factory(miss, plain, guards, {computing}):", *indented(inside)]
+        lines = [f"def factory(miss, plain, {computing}):", *indented(inside)]
         return defined("\n".join(lines), self._scope, "factory")

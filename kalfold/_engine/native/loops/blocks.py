@@ -6,7 +6,7 @@ junk that no sum reads, so loops need no ragged ends.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Concatenate, NamedTuple, ParamSpec
 
 import numpy as np
@@ -19,8 +19,10 @@ P = ParamSpec("P")
 Entry = Callable[[Index, Index, int], str]  # from a row, a column and a count of lanes, to a value
 SIZES = {DOUBLE: 8, SINGLE: 4, BOOL: 1}
 _TILE_VECTORS = 3  # twelve sums, three operands and one factor fill 16 registers
-_TILE_ROWS = {1: 8, 2: 5, 3: 4}  # by the count of vectors
+TALLEST = 8  # of tiles, and of squares of vectors
+_TILE_ROWS = {1: TALLEST, 2: 5, 3: 4}  # by the count of vectors
 _ROW_VECTORS = 7  # for a single row, whose sums would else wait on each other
+_NEUTRAL = {"add": -0.0, "multiply": 1.0}  # any other reduction may meet an entry twice
 _STRIP_COLUMNS = 8  # no fewer than the most lanes that `kernel` gives a vector
 
 
@@ -33,6 +35,7 @@ class Block(NamedTuple):
     down: int
     across: int
     dtype: str
+    packed: bool = False  # whether `down` follows the true count of columns, if that is a stand-in
 
     @property
     def element(self) -> str:
@@ -64,13 +67,26 @@ def _shared(
 
 
 class Blocks:
-    """Writes loops over blocks into a function, `width` entries at a time."""
+    """Writes loops over blocks into a function, `width` entries at a time.
 
-    def __init__(self, f: Function, width: int) -> None:
-        self.f, self.width = f, width
+    `sizes` points to the true size for each that is a stand-in. Loops then cover only a corner.
+    """
+
+    def __init__(self, f: Function, width: int, sizes: Mapping[int, str]) -> None:
+        self.f, self.width, self._sizes = f, width, sizes
+
+    def count(self, size: int, each: int = 1) -> Index:
+        """How many turns cover a size, with `each` in a turn."""
+        if size not in self._sizes:
+            return -(-size // each)
+        true = self.f.let(f"load i64, ptr {self._sizes[size]}")
+        return (
+            true if each == 1 else self.f.let(f"udiv i64 {self._scaled(true, 1, each - 1)}, {each}")
+        )
 
     def address(self, block: Block, i: Index, j: Index) -> str:
-        return self.f.offset(block.pointer, block.element, (i, block.down), (j, block.across))
+        down = self.count(block.down) if block.packed else block.down
+        return self.f.offset(block.pointer, block.element, (i, down), (j, block.across))
 
     def read(self, block: Block, i: Index, j: Index, lanes: int = 1) -> str:
         if lanes > 1 and block.across == 0:
@@ -96,8 +112,8 @@ class Blocks:
     def _across(self, columns: int, visit: Callable[[Index, int], None]) -> None:
         """Visit each vector of a padded row, by its first column and its lanes."""
         lanes = 1 if columns == 1 else self.width
-        count = -(-columns // lanes)
-        if count <= 4:
+        count = self.count(columns, lanes)
+        if isinstance(count, int) and count <= 4:
             for j in range(count):
                 visit(j * lanes, lanes)
             return
@@ -107,7 +123,7 @@ class Blocks:
     @_shared
     def fill(self, target: Block, entry: Entry) -> None:
         """Set a padded block from `entry(i, j, lanes)`."""
-        with self.f.loop(target.rows) as i:
+        with self.f.loop(self.count(target.rows)) as i:
             self._across(
                 target.columns, lambda j, lanes: self.write(target, i, j, entry(i, j, lanes), lanes)
             )
@@ -118,11 +134,11 @@ class Blocks:
         f, dtype = self.f, target.dtype
 
         def fold(j: Index, lanes: int) -> None:
-            total = [(type_of(dtype, lanes), entry(0, j, lanes))]
-            if rows > 1:
-                with f.loop(rows, total, 1) as i:
-                    folded = f.apply(op, [total[0][1], entry(i, j, lanes)], dtype, dtype, lanes)
-                    total[0] = (total[0][0], folded)
+            first = constant(_NEUTRAL[op], dtype, lanes) if op in _NEUTRAL else entry(0, j, lanes)
+            total = [(type_of(dtype, lanes), first)]
+            with f.loop(self.count(rows), total) as i:
+                folded = f.apply(op, [total[0][1], entry(i, j, lanes)], dtype, dtype, lanes)
+                total[0] = (total[0][0], folded)
             self.write(target, 0, j, total[0][1], lanes)
 
         self._across(target.columns, fold)
@@ -130,21 +146,21 @@ class Blocks:
     @_shared
     def copy(self, target: Block, source: Block) -> None:
         """Copy exactly the entries, so that either block may be the caller's memory."""
-        f, whole = self.f, 0
-        if target.across == 1 and source.across in (0, 1):
-            whole = target.columns // self.width
-        with f.loop(target.rows) as i:
-            for start, stop, lanes in (
-                (0, whole, self.width),
-                (whole * self.width, target.columns, 1),
-            ):
-                if start < stop:
-                    with f.loop(stop, start=start) as index:
-                        j = self._scaled(index, lanes)
-                        value = f.convert(
-                            self.read(source, i, j, lanes), source.dtype, target.dtype, lanes
-                        )
-                        self.write(target, i, j, value, lanes)
+        f = self.f
+        with f.loop(self.count(target.rows)) as i:
+            if target.across == source.across == 1 and target.dtype == source.dtype:
+                ends = [self.address(block, i, 0) for block in (target, source)]
+                self._move(ends, self.count(target.columns), target.dtype)
+            else:
+                with f.loop(self.count(target.columns)) as j:
+                    self.write(
+                        target, i, j, f.convert(self.read(source, i, j), source.dtype, target.dtype)
+                    )
+
+    def _move(self, ends: list[str], entries: Index, dtype: str) -> None:
+        """Copy a run of entries to the first address from the second."""
+        size, pointers = self._scaled(entries, SIZES[dtype]), [("ptr", end) for end in ends]
+        self.f.call("void", "llvm.memcpy.p0.p0.i64", *pointers, ("i64", size), ("i1", "false"))
 
     @_shared
     def take(self, target: Block, table: Block, places: Block) -> None:
@@ -199,7 +215,10 @@ class Blocks:
     def transpose(self, target: Block, source: Block) -> None:
         """Set a padded block to the transpose of another."""
         f, width = self.f, self.width
-        with f.loop(-(-target.rows // width)) as i, f.loop(-(-target.columns // width)) as j:
+        with (
+            f.loop(self.count(target.rows, width)) as i,
+            f.loop(self.count(target.columns, width)) as j,
+        ):
             self._write_square(
                 target, i, j, self._turned(self._read_square(source, j, i), target.dtype)
             )
@@ -208,7 +227,7 @@ class Blocks:
     def mirror(self, target: Block, source: Block) -> None:
         """Set a padded block to the upper triangle of another, and its reflection."""
         f, width, dtype = self.f, self.width, target.dtype
-        count = -(-target.rows // width)
+        count = self.count(target.rows, width)
         with f.loop(count) as i:
             with f.loop(count, start=i) as j:
                 rows = self._read_square(source, i, j)
@@ -234,22 +253,24 @@ class Blocks:
         if upper_only:  # narrow strips follow the diagonal closely
             wide = min(wide, _STRIP_COLUMNS // lanes)
         # The odd strip comes first, where a triangle is shortest.
-        for first, count, vectors in (0, 1, total % wide), (total % wide, total // wide, wide):
-            if not vectors:
-                continue
+        strips: list[tuple[int, Index, int]] = [
+            (0, 1, total % wide),
+            (total % wide, total // wide, wide),
+        ]
+        if self._sizes:  # one kind of tile, which may run on into the padding
+            strips = [(0, self.count(target.columns, lanes), 1)]
+        for first, count, vectors in (strip for strip in strips if strip[2]):
             tall = min(target.rows, _TILE_ROWS.get(vectors, 1))
+            rest = 0 if self._sizes else target.rows % tall
             with f.loop(count) as index:
-                j = self._scaled(index, wide * lanes, first * lanes)
-                tiles: Index = target.rows // tall
+                j = self._scaled(index, vectors * lanes, first * lanes)
+                tiles = self.count(target.rows - rest, tall)
                 if upper_only:
-                    needed = f.let(
-                        f"sdiv i64 {self._scaled(j, 1, vectors * lanes + tall - 1)}, {tall}"
-                    )
-                    tiles = f.least(needed, tiles)
+                    end = self._scaled(j, 1, vectors * lanes + tall - 1)
+                    tiles = f.least(f.let(f"sdiv i64 {end}, {tall}"), tiles)
                 with f.loop(tiles) as i:
                     self._tile(target, a, b, (self._scaled(i, tall), j), tall, vectors, lanes)
-                rest, end = target.rows % tall, (first + count * vectors) * lanes
-                if rest and not (upper_only and end <= target.rows - rest):
+                if rest:
                     self._tile(target, a, b, (target.rows - rest, j), rest, vectors, lanes)
 
     def _tile(
@@ -264,7 +285,7 @@ class Blocks:
         terms: tuple[Index, Index, Callable[[Index], Index]] | None = None,
     ) -> None:
         """The sums run over all of a's columns, or a range of `terms` and the column of each."""
-        first, stop, column = terms or (0, a.columns, lambda k: k)
+        first, stop, column = terms or (0, self.count(a.columns), lambda k: k)
         f, dtype, (i, j) = self.f, target.dtype, corner
         kind = type_of(dtype, lanes)
         a, b = a._replace(pointer=self.address(a, i, 0)), b._replace(pointer=self.address(b, 0, j))
@@ -317,15 +338,7 @@ class Blocks:
                 f.offset(b.pointer, element, (at, 1))
                 for b, at in ((target, place), (source, origin))
             ]
-            count = ("i64", self._scaled(length, SIZES[target.dtype]))
-            f.call(
-                "void",
-                "llvm.memcpy.p0.p0.i64",
-                ("ptr", ends[0]),
-                ("ptr", ends[1]),
-                count,
-                ("i1", "false"),
-            )
+            self._move(ends, length, target.dtype)
 
         if len(runs) <= 4:
             for run in runs.tolist():

@@ -1,7 +1,8 @@
 """The kernel round the loops: it copies inputs in, tests the checks, and copies results out.
 
 Its scratch memory starts as zeros. What depends on parameters alone is computed at the first call
-that is given that memory, and stays there.
+that is given that memory, and stays there while its first byte is set. Eight bytes in, the caller
+lists the true size for each that is a stand-in.
 """
 
 from __future__ import annotations
@@ -13,21 +14,23 @@ from ...program import Port, Program, Roles
 from ..frame import PARAMETERS, SCRATCH, Frame, Proceed, Vectors, stored_type
 from ..ir import TYPES, Function
 from ..jit import vector_bytes
-from .blocks import Block
+from .blocks import Block, Blocks
 from .operations import Operations
 from .plan import Plan
 from .scratch import Scratch, extent
 
 
 def kernel(
-    program: Program, roles: Roles, vectors: Vectors, pattern: bytes
+    program: Program, roles: Roles, vectors: Vectors, pattern: bytes, stand_ins: tuple[int, ...]
 ) -> tuple[list[Function], int]:
     """The functions, and how many bytes of scratch memory they need."""
     frame, plan = Frame(program, roles, vectors), Plan(program, roles, pattern)
     doubles = any(node.dtype == DOUBLE and node.shape for node in plan.nodes)
     f, (memory,) = frame.f, frame.pointers(SCRATCH)
     scratch = Scratch(f, memory, min(8, vector_bytes() // (8 if doubles else 4)))
-    body = _Body(frame, plan, Operations(f, plan, scratch))
+    sizes = {size: f.offset(memory, "i64", (i, 1)) for i, size in enumerate(stand_ins, 1)}
+    blocks = Blocks(f, scratch.width, sizes)
+    body = _Body(frame, plan, Operations(plan, blocks, scratch))
 
     (parameters,) = frame.pointers(PARAMETERS)
     given = {
@@ -59,7 +62,10 @@ class _Body:
             len(port.parts),
             stored_type(port),
         )
-        return [self.outside(pointer, part, i, stride, stored) for i, part in enumerate(port.parts)]
+        return [
+            self.outside(pointer, part, i, stride, stored)._replace(packed=True)
+            for i, part in enumerate(port.parts)
+        ]
 
     def _given(self, indexes: Iterable[int], time: str | None) -> Iterable[tuple[Node, Block]]:
         for index in indexes:

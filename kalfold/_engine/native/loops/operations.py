@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...graph import Node
-from ..ir import Function, Index
+from ..ir import Index
 from .blocks import Block, Blocks, Entry
 from .plan import Plan
 from .scratch import Scratch, extent
@@ -16,9 +16,8 @@ from .scratch import Scratch, extent
 class Operations:
     """`held` has each computed node's block."""
 
-    def __init__(self, f: Function, plan: Plan, scratch: Scratch) -> None:
-        self.f, self.plan = f, plan
-        self.blocks, self.scratch = Blocks(f, scratch.width), scratch
+    def __init__(self, plan: Plan, blocks: Blocks, scratch: Scratch) -> None:
+        self.f, self.plan, self.blocks, self.scratch = blocks.f, plan, blocks, scratch
         self.held: dict[Node, Block] = {}
         self._swept: dict[Node, list[Block]] = {}
         self._turn: Index = 0  # of the sweep that is being written
@@ -177,8 +176,8 @@ class Operations:
         stacks = [self.scratch.take((loop.count, *each.shape), each.dtype) for each in loop.emitted]
         body = [member for member in loop.body if member.op not in ("carried", "counter")]
         in_place = self.plan.in_place(node)
-        with f.loop(loop.count) as turn:
-            k = f.let(f"sub i64 {loop.count - 1}, {turn}") if loop.reverse else turn
+        with f.loop(count := self.blocks.count(loop.count)) as turn:
+            k = f.let(f"sub i64 {f.let(f'sub i64 {count}, 1')}, {turn}") if loop.reverse else turn
             self._turn = k
             late = list(in_place.values())
             kept = [

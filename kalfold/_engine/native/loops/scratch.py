@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..ir import Function
-from .blocks import SIZES, Block
+from .blocks import SIZES, TALLEST, Block
 
 _ALIGNMENT = 64
 
@@ -16,6 +16,10 @@ _ALIGNMENT = 64
 def extent(shape: Sequence[int]) -> tuple[int, int]:
     """The rows and columns of the block that holds an array."""
     return math.prod(shape[:-1]), shape[-1] if shape else 1
+
+
+def _padded(size: int, unit: int) -> int:
+    return 1 if size == 1 else -(-size // unit) * unit
 
 
 @dataclass
@@ -28,7 +32,7 @@ class _Claim:
 class Scratch:
     """Hands out padded blocks, and takes one back when nothing refers to it any more.
 
-    The first byte of `memory` is left alone.
+    The start of `memory` is left alone.
     """
 
     def __init__(self, f: Function, memory: str, width: int) -> None:
@@ -36,13 +40,13 @@ class Scratch:
         self._spare: defaultdict[tuple[int, str], list[int]] = defaultdict(list)
         self._claims: dict[str, _Claim] = {}
         self._starts: dict[str, int] = {}
-        beyond = f.let(f"add i64 {f.let(f'ptrtoint ptr {memory} to i64')}, {_ALIGNMENT}")
+        beyond = f.let(f"add i64 {f.let(f'ptrtoint ptr {memory} to i64')}, {2 * _ALIGNMENT}")
         self._base = f.let(f"inttoptr i64 {f.let(f'and i64 {beyond}, -{_ALIGNMENT}')} to ptr")
         self._line = len(f.lines) - 1
 
     @property
     def needed(self) -> int:
-        return self._size + self._slack + _ALIGNMENT
+        return self._size + self._slack + 2 * _ALIGNMENT
 
     def _pointer(self, start: int) -> str:
         """Defined at the top of the function, so that it holds in every branch."""
@@ -53,14 +57,14 @@ class Scratch:
 
     def take(self, shape: Sequence[int], dtype: str) -> Block:
         (rows, columns), item = extent(shape), SIZES[dtype]
-        height, down = (1 if n == 1 else -(-n // self.width) * self.width for n in (rows, columns))
+        height, down = _padded(rows, TALLEST), _padded(columns, self.width)
         kind = (-(-height * down * item // _ALIGNMENT) * _ALIGNMENT, dtype)
         if self._spare[kind]:
             start = self._spare[kind].pop()
         else:
             start, self._size = self._size, self._size + kind[0]
         # A view that starts part of the way into a block may be read a square beyond its end.
-        self._slack = max(self._slack, (down + 1) * self.width * item)
+        self._slack = max(self._slack, (down + 1) * TALLEST * item)
         pointer = self._pointer(start)
         self._claims[pointer] = _Claim(kind, start)
         return Block(pointer, rows, columns, down, 1, dtype)
