@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterable, AsyncIterator, Callable
-from typing import Any
+from typing import Any, TypeVar
 
-from .streams import Pusher
+from .._arrays.errors import KalmanError
+from .streams import Pusher, pusher
+
+S = TypeVar("S")
 
 
 def aestimates(
-    step: Callable[[Any, Any], Any], packets: AsyncIterable[Any], prior: Any
-) -> AsyncIterator[Any]:
+    step: Callable[[Any, Any], S], packets: AsyncIterable[Any], prior: object
+) -> AsyncIterator[S]:
     """`estimates` over an asynchronous source: one state for each packet, as it arrives.
 
     >>> import asyncio
@@ -22,5 +25,18 @@ def aestimates(
     >>> asyncio.run(means())
     [1.0]
     """
-    push = Pusher(step, prior)
-    return (push(packet) async for packet in packets)
+    if not isinstance(packets, AsyncIterable):
+        raise KalmanError(
+            f"packets must be an asynchronous source, but is a {type(packets).__name__}: "
+            "use estimates"
+        )
+    return _over(pusher(step, prior), packets)
+
+
+async def _over(push: Pusher[S], packets: AsyncIterable[object]) -> AsyncIterator[S]:
+    try:
+        async for packet in packets:
+            yield push._take(packet)
+    except BaseException as error:
+        push._blame(error)
+        raise

@@ -72,3 +72,4 @@ def locate(error: BaseException, index: int, state: object) -> None:
     """Note on an error which packet raised it, and the last good state."""
     name_place(error, "packet %d: " % index)
     attach(error, index=index, state=state)
+    hold(error, ())

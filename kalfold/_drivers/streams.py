@@ -2,12 +2,23 @@
 
 from .._arrays.errors import KalmanError
 from .._filters.base import Filter, unwrapped
-from .packets import locate, rows, snapshot
+from .packets import hold, locate, rows, snapshot
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
-    from typing import Any
+    from typing import Any, Generic, TypeVar
+
+    S = TypeVar("S")
+else:
+    S, Generic = None, {None: object}  # a board has no generics
+
+try:
+    from _thread import RLock
+except ImportError:  # a board: a second caller finds the pusher busy, and is told so
+
+    class RLock:  # type: ignore[no-redef]
+        __enter__ = __exit__ = lambda *_: None
 
 
 def require_step(step: object) -> None:
@@ -15,42 +26,86 @@ def require_step(step: object) -> None:
         raise KalmanError("step must be an accumulator, but is %r" % (step,))
 
 
-class Pusher:
-    def __init__(self, step: "Callable[[Any, Any], Any]", prior: "Any") -> None:
+def may_keep_packets(step: object) -> bool:
+    """Whether a step may be the user's own, which can leave a packet's arrays in its state."""
+    step = unwrapped(step)
+    return not isinstance(step, Filter) or step._open
+
+
+class Pusher(Generic[S]):
+    """A fold in progress. `state` is the last good one."""
+
+    _busy = False
+
+    def __init__(self, step: "Callable[[Any, Any], S]", prior: "Any", copies: bool) -> None:
         require_step(step)
-        self.state, self._step, self._count = prior, step, 0
-        # A step of the user's own may keep its packet in its state.
-        self._copy = None
-        if not isinstance(unwrapped(step), Filter):
-            self._copy = snapshot
+        self.state: S = prior
+        self._step, self._copy, self._count, self._lock = step, copies, 0, RLock()
 
-    def __call__(self, packet: "Any") -> "Any":
-        self._count += 1
+    def __call__(self, packet: object) -> "S":
+        with self._lock:
+            if self._busy:
+                raise KalmanError(
+                    "this pusher was called while its own step was running, so one of the two "
+                    "packets would be lost: queue the packet, and push it afterwards"
+                )
+            try:
+                self._busy = True
+                return self._take(packet)
+            except BaseException as error:
+                self._blame(error)
+                self._count += 1
+                raise
+            finally:
+                self._busy = False
+
+    def _take(self, packet: object) -> "S":
         try:
-            self.state = self._step(self.state, self._copy(packet) if self._copy else packet)
-        except Exception as error:
-            locate(error, self._count - 1, self.state)
+            state = self._step(self.state, snapshot(packet) if self._copy else packet)
+        except BaseException as error:
+            hold(error, [packet])
             raise
-        return self.state
+        self.state, self._count = state, self._count + 1
+        return state
+
+    def _blame(self, error: BaseException) -> None:
+        locate(error, self._count, self.state)
+
+    def _over(self, packets: "Iterable[object]") -> "Iterator[S]":
+        try:
+            for packet in packets:
+                yield self._take(packet)
+        except BaseException as error:
+            self._blame(error)
+            raise
+
+    def __reduce__(self) -> "tuple[Any, ...]":
+        from .._stored.format import stored  # a board has no pickles
+
+        call = stored("pusher", {"step": self._step, "prior": self.state})
+        return call + ({"_count": self._count},)
+
+    def __setstate__(self, saved: "dict[str, object]") -> None:
+        vars(self).update(saved, _lock=RLock())
 
 
-def pusher(step: "Callable[[Any, Any], Any]", prior: "Any") -> Pusher:
+def pusher(step: "Callable[[Any, Any], S]", prior: object) -> "Pusher[S]":
     """A callback that folds in each packet that it is given, and returns the new state.
 
-    Its `state` is the latest one. A packet that raises leaves the state as it was. Call it from
-    one thread at a time.
+    Its `state` is the latest one. A packet that raises leaves the state as it was. Threads may
+    share it: they take turns. A call from inside its own step is an error.
 
     >>> from kalfold import kalman_static
     >>> on_reading = pusher(kalman_static(1), (0, 1))
     >>> print(on_reading((1, 2)).x, on_reading((1, 4)).x, on_reading.state.x)
     1.0 2.0 2.0
     """
-    return Pusher(step, prior)
+    return Pusher(step, prior, may_keep_packets(step))
 
 
 def estimates(
-    step: "Callable[[Any, Any], Any]", packets: "Iterable[Any]", prior: "Any"
-) -> "Iterator[Any]":
+    step: "Callable[[Any, Any], S]", packets: "Iterable[Any]", prior: object
+) -> "Iterator[S]":
     """The state after each packet, lazily: nothing is read ahead, so the source may be endless.
 
     >>> from kalfold import kalman_static
@@ -61,5 +116,4 @@ def estimates(
 
     See also: `aestimates`, `updates`, `fixed_lag`, `scan`.
     """
-    push = Pusher(step, prior)
-    return (push(packet) for packet in rows(packets))
+    return pusher(step, prior)._over(rows(packets))

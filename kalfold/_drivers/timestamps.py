@@ -1,42 +1,37 @@
 """From timestamps to time steps, and from several streams to one in time order.
 
-A timed stream is an iterable of `(time, packet)`, or a pandas object with times for its index.
+A timed stream is an iterable of `(time, packet)`, or a pandas or xarray object labelled by times.
 """
 
 from __future__ import annotations
 
 import heapq
-from collections.abc import Callable, Iterable, Iterator
-from operator import itemgetter
-from typing import Any, NamedTuple
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Iterator, Sized
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import NDArray
-from toolz import merge_sorted
 
 from .._arrays import checks
-from .._arrays.desktop.clock import DURATION, NUMBER, Clock, counted, unit_size
+from .._arrays.desktop.clock import NUMBER, Clock, Ticks, Timeline, Unit, ticks, unit_size
+from .._arrays.desktop.frames import Frame, is_table, labels, library
 from .._arrays.errors import KalmanError
-from .packets import snapshot
-from .streams import rows
+from .packets import attach, hold, rows, snapshot
+
+Pair: TypeAlias = tuple[Any, Any]  # a time and a packet, of whatever types they came in
+_Waiting: TypeAlias = list[tuple[Ticks, int, Pair]]  # a heap, whose second entries break ties
+_STREAM = "the stream"
 
 
-class _Timed(NamedTuple):
-    """Sorts by time, then by place in the stream."""
-
-    ticks: Any
-    place: int
-    time: Any
-    packet: Any
-
-
-def intervals(times: Iterable[Any], *, start: Any = None, unit: Any = None) -> NDArray[np.float64]:
+def intervals(
+    times: Iterable[Any], *, start: object = None, unit: Unit = None
+) -> NDArray[np.float64]:
     """The time step before each of T timestamps, (T,).
 
     `start` is when the prior holds; by default that is the first time, so the first step is 0.
-    Times are numbers, or the dates, times and durations of Python, numpy, pandas or polars. For
-    those, `unit` is "s" (the default), "ns", "us", "ms", "min", "h", "D", "W" or a duration.
-    Equal times are fine, and time running backwards is an error.
+    Times are numbers, or the dates, times, periods and durations of Python, numpy, pandas, polars,
+    Arrow or xarray. For those, `unit` is "s" (the default), "ns", "us", "ms", "min", "h", "D", "W"
+    or a duration. Equal times are fine, and time running backwards is an error.
 
     >>> intervals([10, 11, 11, 13.5])
     array([0. , 1. , 0. , 2.5])
@@ -45,42 +40,64 @@ def intervals(times: Iterable[Any], *, start: Any = None, unit: Any = None) -> N
 
     See also: `with_intervals`, for streams.
     """
-    if not isinstance(times, Iterable) or getattr(times, "ndim", 1) != 1:
+    if not isinstance(times, Iterable) or getattr(times, "ndim", 1) != 1 or is_table(times):
         came = f"has shape {times.shape}" if hasattr(times, "shape") else f"is {times!r}"
         raise KalmanError(f"times must be one column of timestamps, but {came}")
-    if not hasattr(times, "dtype"):
-        times = rows(times)
-    elif (steps := _at_once(times, start, unit)) is not None:
-        return steps
-    pairs = ((time, None) for time in times)
-    return np.array([dt for dt, _ in with_intervals(pairs, start=start, unit=unit)], float)
+    if library(times) or isinstance(times, np.ndarray):
+        line = Timeline(times, "times")
+        if len(line.ticks) and (line.ticks[1:] >= line.ticks[:-1]).all():
+            steps = line.steps(unit)
+            first = [] if start is None else intervals([next(iter(times))], start=start, unit=unit)
+            return np.concatenate([first if len(first) else [0.0], steps])
+    read: list[object] = []
+
+    def pairs() -> Iterator[Pair]:
+        for time in rows(times):
+            read.append(time)
+            yield time, None
+
+    try:
+        return np.array([dt for dt, _ in with_intervals(pairs(), start=start, unit=unit)], float)
+    except BaseException as error:
+        attach(error, held=[] if isinstance(times, Sized) else read)
+        raise
 
 
+@overload
 def with_intervals(
-    stream: Iterable[Any], *, start: Any = None, unit: Any = None
-) -> Iterator[tuple[float, Any]]:
+    stream: Iterable[Any], *, start: object = None, unit: Unit = None
+) -> Iterator[tuple[float, Any]]: ...
+@overload
+def with_intervals(
+    stream: AsyncIterable[Any], *, start: object = None, unit: Unit = None
+) -> AsyncIterator[tuple[float, Any]]: ...
+def with_intervals(
+    stream: Iterable[Any] | AsyncIterable[Any], *, start: object = None, unit: Unit = None
+) -> Iterator[Pair] | AsyncIterator[Pair]:
     """`(dt, packet)` for each `(time, packet)`, lazily: the packets that `varying` takes.
 
-    `start` and `unit` are those of `intervals`.
+    `start` and `unit` are those of `intervals`. An asynchronous stream gives an asynchronous one.
 
     >>> list(with_intervals([(10, "a"), (12, "b")], start=9))
     [(1.0, 'a'), (2.0, 'b')]
     """
-    clock = Clock()
-    before = None if start is None else clock.read(start, "start")
-    first = None if start is None else _Timed(before, -1, start, None)
-    for item in _forwards(_read(stream, clock, "the stream"), "the stream", first):
-        if not item.place:
-            size, before = unit_size(unit, clock.kind), item.ticks if start is None else before
-        yield float((item.ticks - before) / size), item.packet
-        before = item.ticks
+    reader, size = _Reader(_STREAM, Clock(), start), None
+
+    def take(pair: object) -> list[Pair]:
+        nonlocal size
+        before, (time, packet) = reader.ticks, reader.fields(pair)
+        now = reader.forwards(time)
+        size = size or unit_size(unit, reader.clock.kind)
+        return [(0.0 if before is None else float((now - before) / size), packet)]
+
+    return _operated(stream, take, [])
 
 
 def merge_by_time(**streams: Iterable[Any]) -> Iterator[tuple[Any, tuple[str, Any]]]:
     """One stream of `(time, (name, packet))` from named streams of `(time, packet)`, lazily.
 
     Each must be in time order, and is read one packet ahead. Equal times come in the order of
-    the arguments.
+    the arguments. If a stream raises, the error's `held` has the packets that were read ahead.
 
     >>> list(merge_by_time(gps=[(0, [3, 4]), (2, [5, 6])], speed=[(1, 7)]))
     [(0, ('gps', [3, 4])), (1, ('speed', 7)), (2, ('gps', [5, 6]))]
@@ -88,23 +105,28 @@ def merge_by_time(**streams: Iterable[Any]) -> Iterator[tuple[Any, tuple[str, An
     See also: `in_order`, `with_intervals`.
     """
     clock = Clock()
-
-    def named(name: str, stream: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
-        for item in _forwards(_read(stream, clock, name), name):
-            yield item.ticks, (item.time, (name, snapshot(item.packet)))
-
-    merged = merge_sorted(*map(named, streams, streams.values()), key=itemgetter(0))
-    return map(itemgetter(1), merged)
+    return _merged([(_Reader(name, clock), iter(_pairs(s, name))) for name, s in streams.items()])
 
 
+@overload
 def in_order(
     stream: Iterable[Any], *, buffer: int, on_late: Callable[[Any, Any], object] | None = None
-) -> Iterator[tuple[Any, Any]]:
+) -> Iterator[Pair]: ...
+@overload
+def in_order(
+    stream: AsyncIterable[Any], *, buffer: int, on_late: Callable[[Any, Any], object] | None = None
+) -> AsyncIterator[Pair]: ...
+def in_order(
+    stream: Iterable[Any] | AsyncIterable[Any],
+    *,
+    buffer: int,
+    on_late: Callable[[Any, Any], object] | None = None,
+) -> Iterator[Pair] | AsyncIterator[Pair]:
     """A stream of `(time, packet)` in time order, by holding back up to `buffer` packets.
 
     A packet is too late if a later one has been passed on already. Then `on_late(time, packet)`
     is called and the stream goes on. Without `on_late`, what is held comes out, and then an
-    error whose `late` is that pair.
+    error whose `late` is that pair. An asynchronous stream gives an asynchronous one.
 
     >>> list(in_order([(2, "b"), (1, "a"), (3, "c"), (0, "z")], buffer=1, on_late=print))
     0 z
@@ -112,74 +134,158 @@ def in_order(
     """
     buffer = checks.positive_count(buffer, "buffer")
     report = _too_late if on_late is None else checks.function(on_late, "on_late")
-    items = _reordered(_read(stream, Clock(), "the stream"), buffer, report)
-    return ((item.time, item.packet) for item in items)
+    reader, passed = _Reader(_STREAM, Clock()), None
+    waiting: _Waiting = []
+
+    def take(pair: object) -> list[Pair]:
+        nonlocal passed
+        time, packet = reader.fields(pair)
+        item = reader.read(time), reader.place, (time, snapshot(packet))
+        if passed is not None and item[0] < passed:
+            report(*item[2])
+        elif len(waiting) < buffer:
+            heapq.heappush(waiting, item)
+        else:
+            passed, _, earliest = heapq.heappushpop(waiting, item)
+            return [earliest]
+        return []
+
+    return _operated(stream, take, waiting)
 
 
-def _read(stream: Any, clock: Clock, name: str) -> Iterator[_Timed]:
-    if hasattr(stream, "iloc") and stream.index.dtype.kind in "Mm":
-        stream = zip(stream.index, rows(stream), strict=True)
-    elif hasattr(stream, "to_numpy") or not isinstance(stream, Iterable):
-        raise KalmanError(
-            f"{name} must give (time, packet) pairs or have times for its index, but is a "
-            f"{type(stream).__name__}; pair two columns with columns(times, readings)"
-        )
-    for place, pair in enumerate(rows(stream)):
-        time, packet = checks.fields(pair, "(time, packet)", f"item {place} of {name}")
-        yield _Timed(clock.read(time, f"time {place} of {name}"), place, time, packet)
-
-
-def _forwards(items: Iterable[_Timed], name: str, last: _Timed | None = None) -> Iterator[_Timed]:
-    for item in items:
-        if last is not None and item.ticks < last.ticks:
-            raise KalmanError(
-                f"time runs backwards: time {item.place} of {name} is {item.time}, which is before "
-                f"{'the start, ' * (last.place < 0)}{last.time}. Sort the times, or use in_order"
-            )
-        yield (last := item)
-
-
-def _at_once(times: Any, start: Any, unit: Any) -> NDArray[np.float64] | None:
-    """`intervals` of an array; None unless all is well, so that a fault is found in one place."""
-    # With a time zone, pandas gives objects unless it is asked for UTC.
-    array: Any = times.to_numpy(times.dtype.base) if hasattr(times.dtype, "tz") else rows(times)
-    if type(array) is not np.ndarray or array.dtype.kind not in "iufMm" or not len(array):
-        return None
-    if not (np.isfinite(array).all() and (array[1:] >= array[:-1]).all()):
-        return None
-    first = next(with_intervals([(next(iter(times)), None)], start=start, unit=unit))[0]
-    is_number = array.dtype.kind in "iuf"
-    whole, size = (array, 1) if is_number else counted(array, "times")
-    # Whole numbers subtract exactly, and as unsigned ones they cannot overflow.
-    steps = np.diff(whole.astype(float if array.dtype.kind == "f" else np.uint64))
-    scaled = steps * float(size) / float(unit_size(unit, NUMBER if is_number else DURATION))
-    return np.concatenate([[first], scaled])
-
-
-def _too_late(time: Any, packet: Any) -> None:
+def _too_late(time: object, packet: object) -> None:
     error = KalmanError(
         f"the packet of time {time} came too late to be put in order: "
         "give in_order a larger buffer, or on_late"
     )
-    error.late = time, packet  # type: ignore[attr-defined]
+    attach(error, late=(time, packet))
     raise error
 
 
-def _reordered(
-    items: Iterable[_Timed], buffer: int, report: Callable[[Any, Any], object]
-) -> Iterator[_Timed]:
-    held: list[_Timed] = []
-    last = None
+class _Reader:
+    """Reads the times of one stream, and names the place of a fault."""
+
+    def __init__(self, name: str, clock: Clock, start: object = None) -> None:
+        self.name, self.clock, self.place, self._time = name, clock, -1, start
+        self.ticks: Ticks = None if start is None else clock.read(start, "start")
+
+    def fields(self, pair: object) -> tuple[object, ...]:
+        self.place += 1
+        if type(pair) is tuple and len(pair) == 2:
+            return pair
+        return checks.fields(pair, "(time, packet)", f"item {self.place} of {self.name}")
+
+    def read(self, time: object) -> Ticks:
+        return self.clock.read(time, f"time {self.place} of {self.name}")
+
+    def forwards(self, time: object) -> Ticks:
+        now = self.read(time)
+        if self.ticks is not None and now < self.ticks:
+            raise KalmanError(
+                f"time runs backwards: time {self.place} of {self.name} is {time}, which is before "
+                f"{'the start, ' * (not self.place)}{self._time}. Sort the times, or use in_order"
+            )
+        self.ticks, self._time = now, time
+        return now
+
+
+def _pairs(stream: Frame, name: str) -> Iterable[object]:
+    index = labels(stream)
+    if index is not None and _holds_times(index):
+        return zip(index, rows(stream), strict=True)
+    if isinstance(stream, AsyncIterable) and not isinstance(stream, Iterable):
+        raise KalmanError(
+            f"{name} is asynchronous: put the sensors' (time, (name, packet)) on one queue, and "
+            "give that to in_order"
+        )
+    if library(stream) or not isinstance(stream, Iterable):
+        raise KalmanError(
+            f"{name} must give (time, packet) pairs or have times for its index, but is a "
+            f"{type(stream).__name__}; pair two columns with columns(times, readings)"
+        )
+    return rows(stream)
+
+
+def _holds_times(index: Frame) -> bool:
+    """Numbers may be mere row labels, so they do not count."""
     try:
-        for item in items:
-            item = item._replace(packet=snapshot(item.packet))
-            if last is not None and item.ticks < last.ticks:
-                report(item.time, item.packet)
-            elif len(held) < buffer:
-                heapq.heappush(held, item)
-            else:
-                yield (last := heapq.heappushpop(held, item))
-    except Exception:
-        yield from sorted(held)  # what was held back is not lost
+        return index.dtype.kind in "Mm" or not len(index) or ticks(index[0], "")[0] != NUMBER
+    except KalmanError:
+        return False
+
+
+def _emptied(waiting: _Waiting) -> Iterator[Pair]:
+    while waiting:
+        yield heapq.heappop(waiting)[2]
+
+
+def _operated(
+    stream: Iterable[Any] | AsyncIterable[Any],
+    take: Callable[[object], list[Pair]],
+    waiting: _Waiting,
+) -> Iterator[Pair] | AsyncIterator[Pair]:
+    """What `take` lets through of each pair, and at the end what is still `waiting`."""
+
+    def taken(pair: object) -> list[Pair]:
+        try:
+            return take(pair)
+        except Exception as error:
+            hold(error, [pair])
+            raise
+
+    def last(error: BaseException) -> Iterator[Pair]:
+        """Ctrl-C and cancellation must not wait for the consumer, so they carry what is left."""
+        hold(error, () if isinstance(error, Exception) else _emptied(waiting))
+        return _emptied(waiting)
+
+    def plainly(pairs: Iterable[object]) -> Iterator[Pair]:
+        try:
+            for pair in pairs:
+                yield from taken(pair)
+        except BaseException as error:
+            yield from last(error)
+            raise
+        yield from _emptied(waiting)
+
+    async def asynchronously(pairs: AsyncIterable[object]) -> AsyncIterator[Pair]:
+        try:
+            async for pair in pairs:
+                for result in taken(pair):
+                    yield result
+        except BaseException as error:
+            for result in last(error):
+                yield result
+            raise
+        for result in _emptied(waiting):
+            yield result
+
+    if isinstance(stream, AsyncIterable) and not isinstance(stream, Iterable):
+        return asynchronously(stream)
+    return plainly(_pairs(stream, _STREAM))
+
+
+def _merged(sources: list[tuple[_Reader, Iterator[object]]]) -> Iterator[Pair]:
+    heads: _Waiting = []
+
+    def read_ahead(rank: int) -> None:
+        reader, source = sources[rank]
+        for pair in source:
+            time, packet = reader.fields(pair)
+            named = time, (reader.name, snapshot(packet))
+            try:
+                return heapq.heappush(heads, (reader.forwards(time), rank, named))
+            except KalmanError as error:
+                hold(error, [named])
+                raise
+        return None
+
+    try:
+        for rank in range(len(sources)):
+            read_ahead(rank)
+        while heads:
+            _, rank, named = heapq.heappop(heads)
+            yield named
+            read_ahead(rank)
+    except BaseException as error:
+        hold(error, _emptied(heads))
         raise
-    yield from sorted(held)

@@ -2,16 +2,45 @@
 
 from __future__ import annotations
 
+import sys
+from functools import lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from ..errors import KalmanError
 
+if TYPE_CHECKING:
+    from collections.abc import Hashable, Sequence
 
-def frame_rows(frame: Any, name: str) -> Any:
-    """An array with the frame's rows on axis 0. Dates and text stay what they are."""
+    from ..basics import Array
+
+Frame: TypeAlias = Any  # a table or a column, of a library that may not be installed
+_LIBRARIES = ("pandas", "polars", "pyarrow", "xarray")
+
+
+@lru_cache(256)
+def _library(kind: type) -> str | None:
+    homes = (base.__module__.partition(".")[0] for base in kind.__mro__)
+    return next((home for home in homes if home in _LIBRARIES), None)
+
+
+def library(value: object) -> str | None:
+    """Which of pandas, polars, pyarrow and xarray the value belongs to, if any."""
+    return _library(value.__class__)  # type: ignore[arg-type]
+
+
+def is_table(value: object) -> bool:
+    """Whether the value has named columns."""
+    return library(value) is not None and hasattr(type(value), "columns")
+
+
+def column_names(table: Frame) -> list[Hashable]:
+    return list(table.column_names if library(table) == "pyarrow" else table.columns)
+
+
+def require_computed(frame: Frame, name: str) -> None:
     kind = type(frame).__name__
     if hasattr(frame, "__dask_graph__") and frame.__dask_graph__() is not None:
         raise KalmanError(
@@ -20,22 +49,116 @@ def frame_rows(frame: Any, name: str) -> Any:
         )
     if hasattr(type(frame), "collect_schema") and hasattr(type(frame), "collect"):
         raise KalmanError(f"{name} is a {kind}: call its collect() first")
+
+
+def frame_rows(frame: Frame, name: str) -> Frame:
+    """An array with the frame's rows on axis 0, and NaN for the nulls among numbers.
+
+    Times and text stay what they are, with their zone and type.
+    """
+    require_computed(frame, name)
     if hasattr(type(frame), "units") or hasattr(type(frame), "unit"):
-        return frame  # numpy would strip the unit; a filter refuses it, and a user's step keeps it
-    # polars would turn a date or a category beside a number into a number.
-    if hasattr(type(frame), "iter_rows") and not all(map(_is_number, frame.dtypes)):
-        return np.array(frame.rows(), object)
-    return frame.to_numpy() if hasattr(frame, "to_numpy") else np.asarray(frame)
+        if library(frame) != "pandas":  # where `unit` is the resolution of an index of times
+            return frame  # numpy would strip the unit, which a filter refuses and a step may use
+    home = library(frame)
+    if not is_table(frame):
+        return _COLUMNS.get(home, _other_column)(frame)
+    if home != "pandas":
+        columns = frame.columns if home == "pyarrow" else frame.get_columns()
+    elif all(isinstance(kind, np.dtype) and kind.kind in "iufc" for kind in set(frame.dtypes)):
+        return frame.to_numpy()
+    else:
+        columns = [column for _, column in frame.items()]
+    return side_by_side([_COLUMNS[home](column) for column in columns], len(frame))
 
 
-def require_aligned(purpose: str, indexes: list[Any]) -> None:
+def side_by_side(columns: Sequence[Array], length: int) -> Array:
+    """One array (length, columns), of numbers if they all are."""
+    if columns and all(column.dtype.kind in "biufc" for column in columns):
+        return np.column_stack(columns)
+    table = np.empty((length, len(columns)), object)
+    for place, column in enumerate(columns):
+        table[:, place] = column if column.ndim == 1 else _objects(list(column))
+    return table
+
+
+def _objects(items: Sequence[object]) -> Array:
+    return np.fromiter(items, object, len(items))
+
+
+def _pandas_column(column: Frame) -> Frame:
+    kind = column.dtype
+    if kind.kind in "Mm":
+        return _objects(column.tolist())
+    if kind.kind in "biuf" and hasattr(kind, "numpy_dtype"):  # nullable, or held by Arrow
+        whole = kind.kind != "f"
+        if whole and not column.isna().any():
+            return column.to_numpy(kind.numpy_dtype)
+        return column.to_numpy(float if whole else kind.numpy_dtype, na_value=np.nan)
+    if hasattr(kind, "pyarrow_dtype"):
+        return _arrow_column(sys.modules["pyarrow"].array(column))
+    return column.to_numpy()
+
+
+def _polars_column(column: Frame) -> Frame:
+    if column.dtype.is_temporal():
+        return _objects(column.to_list())
+    return (column.cast(float) if column.dtype == bool and column.null_count() else column).to_numpy()
+
+
+def _arrow_column(column: Frame) -> Frame:
+    pa = sys.modules["pyarrow"]
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    kind, types = column.type, pa.types
+    if types.is_null(kind) or (types.is_boolean(kind) and column.null_count):
+        return _arrow_column(column.cast(pa.float64()))
+    if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
+        return column.to_numpy(zero_copy_only=False)
+    if types.is_fixed_size_list(kind) and not column.null_count:
+        entries = _arrow_column(column.flatten())
+        return entries.reshape(len(column), kind.list_size, *entries.shape[1:])
+    return _objects(column.to_pylist())
+
+
+def _other_column(column: Frame) -> Frame:
+    return column.to_numpy() if hasattr(column, "to_numpy") else np.asarray(column)
+
+
+_COLUMNS = {"pandas": _pandas_column, "polars": _polars_column, "pyarrow": _arrow_column}
+
+
+def instants(times: Frame) -> Frame:
+    """A column as an array. If it holds times they are numpy's, in UTC; a period is its start."""
+    home = library(times)
+    if home == "xarray" and times.dims[0] == times.name:
+        return instants(times.to_index())
+    if home == "pandas":
+        if hasattr(times.dtype, "pyarrow_dtype"):
+            return instants(sys.modules["pyarrow"].array(times))
+        if hasattr(times.array, "to_timestamp"):
+            return times.array.to_timestamp().to_numpy()
+        if times.dtype.kind in "Mm":
+            return times.to_numpy(times.dtype.base)
+    if home == "polars" and times.dtype.is_temporal():
+        return times.to_numpy()
+    if home == "pyarrow" and sys.modules["pyarrow"].types.is_temporal(times.type):
+        return times.to_numpy(zero_copy_only=False)
+    return times if home is None else frame_rows(times, "times")
+
+
+def labels(frame: Frame) -> Frame:
+    """The pandas index that labels the rows of a pandas or xarray object; else None."""
+    home = library(frame)
+    if home == "xarray" and hasattr(type(frame), "get_index") and frame.dims:
+        return frame.indexes.get(next(iter(frame.dims)))
+    return frame.index if home == "pandas" and hasattr(frame, "iloc") else None
+
+
+def require_aligned(purpose: str, indexes: Sequence[Frame]) -> None:
     """Rows are paired by position, so pandas objects must agree on their labels."""
     if not all(a.equals(b) for a, b in pairwise(indexes)):
         raise KalmanError(
             f"{purpose} pairs rows by position, but its pandas inputs have different indexes: "
             "align them, or pass .to_numpy()"
         )
-
-
-def _is_number(dtype: Any) -> bool:
-    return bool(dtype.is_numeric()) or str(dtype).startswith(("Boolean", "Null", "Array"))

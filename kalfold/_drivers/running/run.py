@@ -1,31 +1,33 @@
-"""The one loop behind every driver: native over a table where it can be, else packet by packet."""
+"""The loop behind every driver of one series: compiled over a table, else packet by packet."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable
 from operator import length_hint
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
+from ..._arrays import Array
 from ..._arrays.errors import KalmanError
-from ..._engine.call import NATIVE, PLAIN, PYTHON
+from ..._engine.choice import NATIVE, PLAIN, PYTHON
 from ..._engine.graph import UntraceableError
-from ..._engine.native import jit
-from ..._engine.native.kernel import Kernel
+from ..._engine.kernel import Kernel
+from ..._engine.native import llvm
 from ..._engine.running.dispatch import QUICK_RUN, Runner, View, viewed
 from ..._engine.running.loops import Loop, UnsteadyError, gather_states
 from ..._engine.running.table import Table
-from ..._filters.base import Filter, unwrapped
-from ..._filters.wrappers.varying import Varying
+from ..._filters.base import Filter
 from ...core.forms import settle
 from ...core.state import State
 from .. import views
-from ..packets import locate, snapshot
-from ..sources.columns import Columns, is_constant
-from ..sources.tables import NO_GAPS, tabulate
-from ..streams import require_step, rows
+from ..packets import hold, locate, snapshot
+from ..sources.tables import NO_GAPS, Source, as_source, reading_in
+from ..streams import may_keep_packets
 from .progress import progress_bar
-from .sinks import Sink
+from .sinks import Record, Sink
 
+__all__ = ["Engine", "Run", "as_source", "engines_for", "start"]
+
+Engine: TypeAlias = Literal["native", "python", "plain"]
 _ENGINES = {None: QUICK_RUN, NATIVE: (NATIVE,), PYTHON: (PYTHON,), PLAIN: ()}
 # Most diffuse starts end within a few packets, so a loop is compiled only for one that lasts.
 _DIFFUSE_PATIENCE = 64
@@ -34,77 +36,36 @@ _DIFFUSE_PATIENCE = 64
 def engines_for(engine: str | None) -> tuple[str, ...]:
     if not isinstance(engine, str | None) or engine not in _ENGINES:
         raise KalmanError(f'engine is {engine!r}, but must be None, "native", "python" or "plain"')
-    if engine == NATIVE and not jit.available():
-        raise KalmanError(f'engine="native" cannot run: {jit.MISSING}')
+    if engine == NATIVE and (reason := llvm.why_unavailable()):
+        raise KalmanError(f'engine="native" cannot run: {reason}')
     return _ENGINES[engine]
 
 
-def accumulator(step: Any, prior: Any, packets: Any = None) -> Any:
-    """The step as drivers treat it: `varying` over the user's own steps is the user's own."""
-    require_step(step)
-    step = unwrapped(step)
-    if not isinstance(step, Varying):
-        return step
-    try:
-        inner, packet = step, first_packet(packets)
-        while isinstance(inner, Varying):
-            inner, packet = inner._built(packet)
-        built_in = isinstance(inner, Filter)
-    except Exception:  # a stream cannot be peeked at, and the run will meet any other cause again
-        built_in = isinstance(prior, Sized) and len(prior) == 2
-    return step if built_in else lambda state, packet: step(state, packet)
-
-
-def start(step: Any, prior: Any) -> Any:
+def start(step: object, prior: object) -> Any:
+    """The prior as the step carries it."""
     return step._start(prior) if isinstance(step, Filter) else prior
 
 
-def gap_template(step: Any, first: Any) -> Any:
-    """Where in a packet the reading lies; see `tables`."""
-    if not isinstance(step, Filter):
-        return NO_GAPS
-    try:
-        blank = step._with_reading(first)
-    except Exception:
-        return NO_GAPS
-
-    def mark(field: Any) -> Any:
-        if isinstance(field, tuple):
-            return (*[NO_GAPS] * (len(field) - 1), mark(field[-1]))
-        return None
-
-    return mark(blank)
+def start_any(step: object, prior: object, source: Source) -> object:
+    """The same, where a packet may select a step of the user's own, whose prior must stay as is."""
+    if may_keep_packets(step) and not isinstance(prior, State):
+        listed = isinstance(source, Table) and source.length
+        if not listed or reading_in(step, source.packet(0)) is NO_GAPS:  # type: ignore[union-attr]
+            return prior
+    return start(step, prior)
 
 
-def first_packet(packets: Any) -> Any:
-    if isinstance(packets, Columns):
-        return tuple(None if field is None else first_packet(field) for field in packets.fields)
-    if is_constant(packets):
-        return next(packets)
-    if not hasattr(packets, "__len__") or not len(packets):
-        raise UntraceableError("its packets come one at a time")
-    return next(iter(rows(packets)))
-
-
-def as_source(step: Any, packets: Any) -> Table | Iterable[Any]:
-    """A table if the packets are all at hand and alike, else an iterable that is not read ahead."""
-    if is_constant(packets):
-        raise KalmanError("packets must come to an end; for an endless source, use estimates")
-    source = rows(packets)
-    try:
-        return tabulate(source, gap_template(step, first_packet(source)))
-    except UntraceableError:
-        return source
-
-
-def _settling(model: Any, state: Any, packet: Any) -> Any:
+def _settling(model: tuple[View, object, object], state: Any, packet: object) -> tuple[Any, Record]:
     """A Diffuse loop ends, by a failed check, at the step that determines the state."""
     state, record = viewed(model, state, packet)
     return settle(state), record
 
 
 class Run:
-    """A view folded over packets into a sink. `engine` says what did the work, `reason` why."""
+    """A view folded over packets into a sink. `engine` says what did the work, `reason` why.
+
+    Whatever stops it, `state`, `count` and the sink agree, and the exception is told of them.
+    """
 
     repeated = False
 
@@ -112,100 +73,123 @@ class Run:
         self,
         view: View,
         step: Any,
-        options: Any,
+        options: object,
         engine: str | None,
         state: Any,
         progress: bool = False,
     ) -> None:
         self.model, self.asked, self.engines = (view, step, options), engine, engines_for(engine)
-        self.state, self.count = state, 0
-        self.engine, self.reason = PLAIN, getattr(step, "_untraceable", None)
+        self.state, self.count, self.progress = state, 0, progress
+        self.engine: Any = PLAIN
+        self.reason: str | None = step._untraceable if isinstance(step, Filter) else None
         self._settles = isinstance(step, Filter) and view is not views.rewound
-        self.progress, self._looped = progress, False
+        self._looped: tuple[str, str | None] | None = None
+        self._runners: dict[tuple[str, ...], Runner] = {}
 
-    def over(self, source: Table | Iterable[Any], sink: Sink) -> Run:
+    def over(self, source: Source, sink: Sink) -> Run:
         total = source.length if isinstance(source, Table) else length_hint(source) or None
-        with progress_bar(self.progress, total, "packets") as self._advanced:
-            if not isinstance(source, Table):
-                self._singly(self._runner(self.engines), source, sink)
-            elif NATIVE in self.engines and not self.reason and jit.available():
-                self._natively(source, sink)
-            else:
-                packets = map(source.packet, range(source.length))
-                self._singly(self._runner(self.engines), packets, sink)
-        if self._looped or self.engine == NATIVE:
-            self.engine, self.reason = NATIVE, None
-        elif not self.reason:
-            self.reason = self._why_not_native()
-        return self
-
-    def _why_not_native(self) -> str:
-        if NATIVE not in self.engines:
-            return f'engine="{self.asked}" was asked for'
-        return "it ended before a loop was worth compiling" if jit.available() else jit.MISSING
-
-    def _runner(self, engines: tuple[str, ...]) -> Runner:
-        return Runner(*self.model, engines)
-
-    def _singly(self, runner: Runner, packets: Iterable[Any], sink: Sink) -> None:
-        settles, copies = self._settles, not isinstance(self.model[1], Filter)
         try:
-            for packet in packets:
-                if copies and runner.engine == PLAIN:  # a user's step may keep its packet
-                    packet = snapshot(packet)
-                state, record = runner.step(self.state, packet)
-                self.state = settle(state) if settles else state
-                sink.add(record)
-                self.count += 1
-                self._advanced(1)
-        except Exception as error:
+            with progress_bar(self.progress, total, "packets") as self._advanced:
+                if not isinstance(source, Table):
+                    self._singly(self.engines, source, sink, holds=True)
+                elif self.engines and not self.reason:
+                    self._looping(source, sink)
+                else:
+                    self._singly(self.engines, map(source.packet, range(source.length)), sink)
+        except BaseException as error:
+            sink.keep(self.count)
             locate(error, self.count, self.state)
             raise
-        self.engine = runner.engine
-        self.reason = runner.reason if runner.engine == PLAIN and runner.reason else self.reason
+        finally:
+            self._explain()
+        return self
 
-    def _natively(self, table: Table, sink: Sink) -> None:
-        # The few packets that the loop cannot take are not worth machine code of their own.
-        runner, first, singly = self._runner((PYTHON,)), self.count, 1
-        while (done := self.count - first) < table.length:
-            # A run that will be repeated can afford a loop for what would else run plainly.
-            patience = 1 if self.repeated and runner.engine == PLAIN else _DIFFUSE_PATIENCE
-            if not (isinstance(self.state, State) and self.state._provisional) or done >= patience:
+    def _explain(self) -> None:
+        if self._looped or self.engine == NATIVE:
+            self.engine, self.reason = self._looped or (NATIVE, None)
+        elif NATIVE not in self.engines:
+            self.reason = self.reason or f'engine="{self.asked}" was asked for'
+        else:
+            self.reason = self.reason or "it ended before a loop was worth compiling"
+
+    def _singly(
+        self, engines: tuple[str, ...], packets: Iterable[object], sink: Sink, holds: bool = False
+    ) -> None:
+        """With `holds`, the source cannot give a packet again, so an error must carry it."""
+        if engines not in self._runners:
+            self._runners[engines] = Runner(*self.model, engines)
+        runner, add = self._runners[engines], sink.add
+        settles, copies = self._settles, may_keep_packets(self.model[1])
+        shown = self._advanced if self.progress else None
+        try:
+            for packet in packets:
                 try:
-                    progress = self._loop(table, done, sink)
-                except UnsteadyError as error:
-                    progress, self.reason = 0, str(error)
-                except UntraceableError as error:
-                    progress, self.reason = 0, str(error)
-                    singly = table.length
-                # A step that keeps failing its checks is retried ever more rarely.
-                singly, done = 1 if progress else singly, done + progress
-                stop, singly = min(done + singly, table.length), singly * 2
-            else:
-                stop = done + 1
-            if done < stop:
-                self._singly(runner, map(table.packet, range(done, stop)), sink)
+                    given = snapshot(packet) if copies and runner.engine == PLAIN else packet
+                    state, record = runner.step(self.state, given)
+                    if settles and isinstance(state, State) and state._provisional:
+                        state = settle(state)
+                    add(record)
+                except BaseException as error:
+                    hold(error, [packet] * holds)
+                    raise
+                self.state, self.count = state, self.count + 1
+                if shown:
+                    shown(1)
+        finally:
+            self.engine = runner.engine
+            if runner.engine == PLAIN or holds:
+                self.reason = runner.reason or self.reason
 
-    def _loop(self, table: Table, start: int, sink: Sink) -> int:
-        """Run natively from `start` to the end or to a failed check; return how many steps."""
-        loop = Loop(
-            [self.model],
-            gather_states([self.state]),
-            table[start:],
-            _settling if self._settles else viewed,
+    def _looping(self, table: Table, sink: Sink) -> None:
+        first, singly = self.count, 1
+        while (done := self.count - first) < table.length:
+            waits = isinstance(self.state, State) and self.state._provisional
+            # A run that will be repeated can afford a loop for what would else run plainly.
+            patience = 1 if self.repeated and self.engine == PLAIN else _DIFFUSE_PATIENCE
+            if not waits or done >= patience:
+                try:
+                    self._loop(table[done:], sink)
+                except UnsteadyError as error:
+                    self.reason = str(error)
+                except UntraceableError as error:
+                    self.reason, singly = str(error), table.length
+                # A step that keeps failing its checks is retried ever more rarely.
+                singly = 1 if self.count - first > done else singly
+                count, singly = singly, singly * 2
+            else:
+                count = 1
+            # The few packets that the loop cannot take are not worth machine code of their own.
+            if places := range(self.count - first, table.length)[:count]:
+                engines = self.engines if count == table.length else (PYTHON,)
+                self._singly(engines, map(table.packet, places), sink)
+
+    def _loop(self, table: Table, sink: Sink) -> None:
+        """Run a compiled loop to the end of the table, or to a failed check."""
+        function = _settling if self._settles else viewed
+        loop = Loop([self.model], gather_states([self.state]), table, function)
+        kernel = Kernel(
+            loop.program, loop.inputs, loop.fixed, loop.carried, 1, table.length, self.engines
         )
-        kernel = Kernel(loop.program, loop.inputs, loop.fixed, loop.carried, 1)
-        done, total = 0, table.length - start
-        while done < total:
-            room = sink.room(loop.record_spec, total - done)
-            wanted = len(room[0]) if room else total - done
-            outputs = {index: array[None] for index, array in enumerate(room, len(loop.carried))}
-            steps = kernel.run(outputs, done, done + wanted, self._advanced) - done
-            sink.commit(steps)
-            done += steps
-            if steps < wanted:
-                break
-        if done:
-            self.state, self._looped = loop.state(list(kernel.state.values())), True
-            self.count += done
-        return done
+        # The kernel moves its state in place, and Ctrl-C comes before it says how far.
+        reached: tuple[int, list[Array]] = 0, []
+
+        def advanced(steps: int) -> None:
+            nonlocal reached
+            reached = reached[0] + steps, [array.copy() for array in kernel.state.values()]
+            self._advanced(steps)
+
+        try:
+            stop = 0
+            while reached[0] == stop < table.length:
+                done = reached[0]
+                room = sink.room(loop.record_spec, table.length - done)
+                stop = done + len(room[0]) if room else table.length
+                outputs = {place: array[None] for place, array in enumerate(room, len(loop.carried))}
+                try:
+                    kernel.run(outputs, done, stop, advanced)
+                finally:
+                    sink.commit(reached[0] - done)
+        finally:
+            if reached[0]:
+                self.state, self.count = loop.state(reached[1]), self.count + reached[0]
+                self._looped = kernel.engine, kernel.reason

@@ -6,28 +6,39 @@ the record, writes some rows, and reports how many through `commit`.
 
 from __future__ import annotations
 
-import math
-from typing import Any
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..._arrays import Array
 from ..._engine.graph import UntraceableError
 from ..._engine.running.table import Table
-from ..._engine.tree import Leaf, Spec, flatten, leaves_of, restored, storage, unflatten
+from ..._engine.tree import Branch, Leaf, Spec, flatten, leaves_of, storage
+from ..sources.tables import stacked, table_of
+
+Record: TypeAlias = Any  # whatever the view returns beside the state
+_BLOCK, _BLOCK_BYTES = 256, 1 << 18  # how much waits to be packed
 
 
 class Sink:
     """The sink that keeps nothing."""
 
-    def add(self, record: Any) -> None:
+    size = 0  # in bytes, roughly
+
+    def add(self, record: Record) -> None:
         return
 
-    def room(self, spec: Any, count: int) -> list[Any]:
+    def room(self, spec: Spec, count: int) -> list[Array]:
         """Arrays with up to `count` rows."""
         return []
 
     def commit(self, count: int) -> None:
         return
+
+    def keep(self, count: int) -> None:
+        """Drop any record beyond the first `count`, as Ctrl-C may have come between two lines."""
 
 
 class Stack:
@@ -35,193 +46,224 @@ class Stack:
 
     def __init__(self, capacity: int = 0, backwards: bool = False) -> None:
         self._capacity, self._order = capacity, -1 if backwards else 1
-        self._array: Any = None
-        self._lent: Any = None
+        self._array: Array | None = None
+        self._lent: tuple[int, Array | None] = 0, None
         self.count = 0
 
-    def _blank(self, dtype: np.dtype[Any]) -> Any:
-        return np.nan if dtype.kind in "fc" else 0
-
-    def _fit(self, shape: tuple[int, ...], dtype: np.dtype[Any], rows: int) -> Any:
-        """The array, in the order of arrival, with space for `rows` rows of this shape and type."""
-        old = self._array
-        if old is not None and old.shape[1:] == shape and old.dtype == dtype:
-            if rows <= len(old):
-                return old[:: self._order]
-            if rows == self.count + 1:  # in place and by little, to keep the peak of memory low
-                old.resize((rows + rows // 4 + 16, *shape), refcheck=False)
-                return old
+    def _rows(self, start: int, count: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        """Rows that hold at least this shape and type. Any that were skipped are made blank."""
+        old, stop = self._array, start + count
         if old is not None:
             shape, dtype = tuple(map(max, shape, old.shape[1:])), np.result_type(dtype, old.dtype)
-        if old is None or rows > len(old) or (shape, dtype) != (old.shape[1:], old.dtype):
-            self._array = np.empty((max(rows, self._capacity), *shape), dtype)
-            kept = self._array[:: self._order][: self.count]
-            kept[...] = self._blank(dtype)
-            if old is not None:
-                kept[_corner(old.shape[1:])] = old[:: self._order][: self.count]
-        return self._array[:: self._order]
-
-    def add(self, row: Any) -> None:
-        array = self._array
-        if row is None:
-            array = self._fit(array.shape[1:], array.dtype, self.count + 1)
-            array[self.count] = self._blank(array.dtype)
+        if old is not None and (shape, dtype) == (old.shape[1:], old.dtype):
+            array = old
+            if stop > len(old):  # in place and by little, to keep the peak of memory low
+                old.resize((stop + start // 4, *shape), refcheck=False)
         else:
-            array = self._fit(row.shape, row.dtype, self.count + 1)
-            if array.shape[1:] == row.shape:
-                array[self.count] = row
-            else:
-                array[self.count] = self._blank(array.dtype)
-                array[self.count : self.count + 1][_corner(row.shape)] = row
-        self.count += 1
+            array = np.empty((max(stop, self._capacity), *shape), dtype)
+            if old is not None:
+                _padded(array[:: self._order][: self.count], old[:: self._order][: self.count])
+        self._array, array = array, array[:: self._order]
+        if self.count < start:
+            array[self.count : start] = blank(dtype)
+        return array[start:stop]
 
-    def room(self, leaf: Leaf, count: int) -> Any:
-        space = self._fit(leaf.shape, leaf.dtype, self.count + count)[
-            self.count : self.count + count
-        ]
+    def put(self, start: int, rows: Array) -> None:
+        _padded(self._rows(start, len(rows), rows.shape[1:], rows.dtype), rows)
+        self.count = start + len(rows)
+
+    def add(self, row: Array) -> None:
+        self.put(self.count, row[None])
+
+    def room(self, start: int, count: int, leaf: Leaf) -> Array:
+        space = self._rows(start, count, leaf.shape, leaf.dtype)
         direct = space.dtype == storage(leaf) and space.shape[1:] == leaf.shape
-        self._lent = None if direct else np.empty((count, *leaf.shape), storage(leaf))
-        return space if direct else self._lent
+        lent = None if direct else np.empty((count, *leaf.shape), storage(leaf))
+        self._lent = start, lent
+        return space if lent is None else lent
 
     def commit(self, count: int) -> None:
-        if self._lent is not None:
-            space = self._array[:: self._order][self.count : self.count + count]
-            space[...] = self._blank(space.dtype)
-            space[_corner(self._lent.shape[1:])] = self._lent[:count]
-        self.count, self._lent = self.count + count, None
+        (start, lent), self._lent = self._lent, (0, None)
+        if lent is not None and self._array is not None:
+            _padded(self._array[:: self._order][start : start + count], lent[:count])
+        self.count = start + count
 
-    def result(self) -> Any:
-        return (
-            self._array[: self.count]
-            if self._order > 0
-            else self._array[len(self._array) - self.count :]
-        )
-
-
-def _corner(shape: tuple[int, ...]) -> tuple[slice, ...]:
-    return (slice(None), *map(slice, shape))
+    def result(self, count: int | None = None) -> Array:
+        """The first `count` rows; by default, all."""
+        assert self._array is not None
+        count = self.count if count is None else count
+        self._rows(count, 0, self._array.shape[1:], self._array.dtype)
+        return self._array[:: self._order][:count][:: self._order]
 
 
-class Fields(Sink):
+def blank(dtype: np.dtype[Any]) -> float:
+    return np.nan if dtype.kind in "fc" else 0
+
+
+def _padded(space: Array, rows: Array) -> None:
+    if space.shape != rows.shape:
+        space[...] = blank(space.dtype)
+        space = space[tuple(map(slice, rows.shape))]
+    space[...] = rows
+
+
+class _Packing(Sink):
+    """Packs single records a block at a time, which takes a tenth as long as one by one."""
+
+    def __init__(self) -> None:
+        self._waiting: list[Record] = []
+        self._block, self._count = 1, 0
+
+    def _pack(self, records: list[Record]) -> None:
+        """Store them from place `_count` on."""
+        raise NotImplementedError
+
+    def add(self, record: Record) -> None:
+        self._waiting.append(record)
+        if len(self._waiting) >= self._block:
+            self._flush()
+
+    def _flush(self) -> None:
+        if records := self._waiting:
+            size = 64
+            with suppress(UntraceableError):
+                size += sum(getattr(leaf, "nbytes", 8) for leaf in flatten(records[-1])[1])
+            self.size, self._block = self.size + size * len(records), min(_BLOCK, _BLOCK_BYTES // size)
+            self._pack(records)
+            self._waiting, self._count = [], self._count + len(records)
+
+    def keep(self, count: int) -> None:
+        self._flush()
+        self._count = min(count, self._count)
+
+
+class Fields(_Packing):
     """Records that are dicts of arrays, as a dict of arrays with time first."""
 
-    def __init__(self, capacity: int, backwards: bool = False) -> None:
+    def __init__(self, capacity: int = 0, backwards: bool = False) -> None:
+        super().__init__()
         self._stacks: dict[str, Stack] = {}
         self._capacity, self._backwards = capacity, backwards
         self._open: list[Stack] = []
-        self.count = 0
 
     def _stack(self, name: str) -> Stack:
         if name not in self._stacks:
             self._stacks[name] = Stack(self._capacity, self._backwards)
-            self._stacks[name].count = self.count
-        stack = self._stacks[name]
-        while stack.count < self.count:
-            stack.add(None)
-        return stack
+        return self._stacks[name]
 
-    def add(self, record: dict[str, Any]) -> None:
-        for name, row in record.items():
-            self._stack(name).add(row)
-        self.count += 1
+    def _pack(self, records: list[Record]) -> None:
+        for name in dict.fromkeys(name for names in set(map(tuple, records)) for name in names):
+            try:
+                rows = np.array([record[name] for record in records])
+            except (KeyError, ValueError):  # as when the number of sensors varies
+                rows = ragged([record.get(name) for record in records])
+            self._stack(name).put(self._count, rows)
 
-    def room(self, spec: Any, count: int) -> list[Any]:
-        self._open = [self._stack(name) for name in spec.names]
-        return [
-            stack.room(leaf, count) for stack, leaf in zip(self._open, spec.children, strict=True)
-        ]
+    def room(self, spec: Spec, count: int) -> list[Array]:
+        assert isinstance(spec, Branch)
+        self._flush()
+        self._open = [self._stack(name) for name in spec.names or ()]
+        pairs = zip(self._open, leaves_of(spec), strict=True)
+        return [stack.room(self._count, count, leaf) for stack, leaf in pairs]
 
     def commit(self, count: int) -> None:
         for stack in self._open:
             stack.commit(count)
-        self.count += count
+        self._count += count
 
-    def result(self) -> dict[str, Any]:
-        return {name: self._stack(name).result() for name in self._stacks}
+    def result(self) -> dict[str, Array]:
+        self._flush()
+        return {name: stack.result(self._count) for name, stack in self._stacks.items()}
+
+
+def ragged(rows: Sequence[Array | None]) -> Array:
+    """One array of rows that differ in shape, or are missing."""
+    places: dict[tuple[int, ...], list[int]] = {}
+    for place, row in enumerate(rows):
+        if row is not None:
+            places.setdefault(row.shape, []).append(place)
+    blocks = [np.array([rows[place] for place in some]) for some in places.values()]
+    dtype = np.result_type(*blocks)
+    whole = np.full((len(rows), *map(max, zip(*places, strict=True))), blank(dtype), dtype)
+    for (shape, some), block in zip(places.items(), blocks, strict=True):
+        whole[(some, *map(slice, shape))] = block
+    return whole
 
 
 class Total(Sink):
-    """The sum of records that are numbers, in constant memory and double precision."""
-
-    _BATCH = 1 << 14
+    """The sum of records that are numbers or arrays, in constant memory and double precision."""
 
     def __init__(self) -> None:
-        self._terms: list[float] = []
-        self._buffer: Any = None
+        self._terms: list[Array | float] = []
+        self._buffer = np.empty(0)
 
-    def add(self, record: Any) -> None:
-        self._terms.append(float(record))
-        if len(self._terms) > 256:
+    def add(self, record: Array | float) -> None:
+        self._terms.append(record)
+        if len(self._terms) > _BLOCK:
             self._terms = [self.result()]
 
-    def room(self, spec: Any, count: int) -> list[Any]:
-        self._buffer = np.empty(min(count, self._BATCH), spec.dtype)
+    def room(self, spec: Spec, count: int) -> list[Array]:
+        (leaf,) = leaves_of(spec)
+        self._buffer = np.empty((min(count, 1 << 14), *leaf.shape), storage(leaf))
         return [self._buffer]
 
     def commit(self, count: int) -> None:
-        self.add(self._buffer[:count].sum(dtype=float))
+        self.add(self._buffer[:count].sum(0, float))
 
-    def result(self) -> float:
-        return math.fsum(self._terms)
+    def result(self) -> Record:
+        total = np.array(self._terms, float).sum(0)
+        return total if total.ndim else float(total)
 
 
-class Segments(Sink):
+class Segments(_Packing):
     """Records of any structure, as one table for each stretch in which the structure holds.
 
-    Records that the compiler cannot look into are kept in lists.
+    Where it keeps changing, or the compiler cannot look into them, they stay in a list.
     """
 
     def __init__(self) -> None:
-        self._parts: list[Any] = []
+        super().__init__()
+        # Where each stretch starts, with its spec and stacks, or with None and its records.
+        self._parts: list[tuple[int, Spec | None, list[Any]]] = []
 
-    def _stacks(self, spec: Spec) -> list[Stack]:
-        if not self._parts or isinstance(self._parts[-1], list) or self._parts[-1][0] != spec:
-            self._parts.append((spec, [Stack() for _ in leaves_of(spec)]))
-        stacks: list[Stack] = self._parts[-1][1]
-        return stacks
+    def _part(self, spec: Spec | None) -> tuple[int, list[Any]]:
+        """The stretch that the next records belong to, and their place in it."""
+        if not self._parts or self._parts[-1][1] != spec:
+            stacks = [] if spec is None else [Stack() for _ in leaves_of(spec)]
+            self._parts.append((self._count, spec, stacks))
+        return self._count - self._parts[-1][0], self._parts[-1][2]
 
-    def add(self, record: Any) -> None:
+    def _pack(self, records: list[Record]) -> None:
         try:
-            spec, leaves = flatten(record)
-            arrays = [
-                np.asarray(value, leaf.dtype)
-                for value, leaf in zip(leaves, leaves_of(spec), strict=True)
-            ]
-        except (UntraceableError, OverflowError):
-            arrays = []
-        if arrays:
-            for stack, row in zip(self._stacks(spec), arrays, strict=True):
-                stack.add(row)
-        elif self._parts and isinstance(self._parts[-1], list):
-            self._parts[-1].append(record)
+            table = stacked(records)
+        except UntraceableError:
+            place, listed = self._part(None)
+            listed[place:] = records
         else:
-            self._parts.append([record])
+            place, stacks = self._part(table.spec)
+            for stack, array in zip(stacks, table.arrays, strict=True):
+                stack.put(place, np.broadcast_to(array[0], (len(records), *array.shape[2:])))
 
-    def room(self, spec: Any, count: int) -> list[Any]:
-        pairs = zip(self._stacks(spec), leaves_of(spec), strict=True)
-        return [stack.room(leaf, count) for stack, leaf in pairs]
+    def room(self, spec: Spec, count: int) -> list[Array]:
+        self._flush()
+        place, stacks = self._part(spec)
+        return [s.room(place, count, leaf) for s, leaf in zip(stacks, leaves_of(spec), strict=True)]
 
     def commit(self, count: int) -> None:
-        for stack in self._parts[-1][1]:
+        for stack in self._parts[-1][2]:
             stack.commit(count)
+        self._count += count
 
-    def result(self) -> list[Any]:
-        """The stretches in order, each a Table or a list."""
-        return [
-            part
-            if isinstance(part, list)
-            else stacked_table(part[0], [s.result()[None] for s in part[1]])
-            for part in self._parts
-            if isinstance(part, list) or part[1][0].count
-        ]
-
-
-def stacked_table(spec: Spec, arrays: list[Any]) -> Table:
-    leaves = leaves_of(spec)
-
-    def packet(t: int) -> Any:
-        return unflatten(
-            spec, [restored(leaf, a[0, t]) for leaf, a in zip(leaves, arrays, strict=True)]
-        )
-
-    return Table(spec, arrays, arrays[0].shape[1], packet)
+    def result(self) -> list[Table | list[Record]]:
+        """The stretches in order."""
+        self._flush()
+        stretches: list[Table | list[Record]] = []
+        ends = [*[start for start, _, _ in self._parts], self._count][1:]
+        for (start, spec, held), end in zip(self._parts, ends, strict=True):
+            if (count := min(end, self._count) - start) <= 0:
+                continue
+            if spec is None:
+                stretches.append(held[:count])
+            else:
+                stretches.append(table_of(spec, [s.result(count)[None] for s in held], count))
+        return stretches

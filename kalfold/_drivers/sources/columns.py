@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import AsyncIterable, Iterable, Iterator, Sized
 from itertools import repeat
 from operator import length_hint
 from typing import Any
 
-from ..._arrays.desktop.frames import require_aligned
+from ..._arrays.desktop.frames import Frame, labels, require_aligned
 from ..._arrays.errors import KalmanError
-from ..packets import rows
+from ..._stored.format import Reduced, stored
+from ..packets import hold, rows
 
 _END = object()
 
 
-def columns(*fields: Any) -> Columns:
+def columns(*fields: object) -> Columns:
     """Like `zip`, but a driver can still see the arrays, and so run its compiled loop over them.
 
     Time is axis 0 of each field. A field may also be another `columns`, any iterable, None, or
@@ -27,26 +28,26 @@ def columns(*fields: Any) -> Columns:
     return Columns(fields)
 
 
-def is_constant(field: Any) -> bool:
+def is_constant(field: object) -> bool:
     if isinstance(field, Columns):
         return all(map(is_constant, field.fields))
     return field is None or (isinstance(field, repeat) and length_hint(field, -1) < 0)
 
 
-def constant_value(field: Any) -> Any:
+def constant_value(field: Any) -> object:
     if isinstance(field, Columns):
         return tuple(map(constant_value, field.fields))
     return None if field is None else next(field)
 
 
-def _indexes(packets: Any) -> list[Any]:
+def _indexes(packets: object) -> list[Frame]:
     if isinstance(packets, Columns):
         return [index for field in packets.fields for index in _indexes(field)]
-    return [packets.index] if hasattr(packets, "iloc") and not _is_deferred(packets) else []
+    return [] if (index := labels(packets)) is None else [index]
 
 
-def index_of(packets: Any) -> Any:
-    """The labels of a pandas object's rows, if the packets come from one."""
+def index_of(packets: object) -> Frame:
+    """The labels of the rows, if the packets come from pandas or xarray; else None."""
     return next(reversed(_indexes(packets)), None)
 
 
@@ -60,6 +61,8 @@ def _length(field: Any, place: int) -> int | None:
         return field.length
     if field is None or _is_deferred(field):
         return None
+    if isinstance(field, AsyncIterable) and not isinstance(field, Iterable):
+        raise KalmanError(f"column {place} is asynchronous: pair the fields in an async generator")
     if getattr(field, "ndim", 1) == 0 or not isinstance(field, (Sized, Iterable)):
         raise KalmanError(
             f"column {place} is {field!r}, which has no time axis; for a value that "
@@ -83,17 +86,30 @@ class Columns:
     def __length_hint__(self) -> int:
         return self.length or 0
 
+    def __reduce__(self) -> Reduced:
+        return stored("columns", {"*": self.fields})
+
     def __iter__(self) -> Iterator[tuple[Any, ...]]:
         endless = [is_constant(field) for field in self.fields]
         sources = [repeat(None) if field is None else iter(rows(field)) for field in self.fields]
         while sources:
-            packet = tuple([next(source, _END) for source in sources])
-            ended = [field is _END for field in packet]
-            if any(ended):
-                if not all(a or b for a, b in zip(ended, endless, strict=True)):
-                    short = ended.index(True)
-                    raise KalmanError(
-                        f"columns must be of one length, but column {short} ended first"
-                    )
-                return
-            yield packet
+            packet: list[object] = []
+            try:
+                for source in sources:
+                    packet.append(next(source, _END))  # noqa: PERF401 - one may raise half-way
+                for field in packet:
+                    if field is _END:
+                        return _require_ended(packet, endless)
+            except BaseException as error:
+                read = tuple(None if field is _END else field for field in packet)
+                hold(error, [read] if any(field is not _END for field in packet) else ())
+                raise
+            yield tuple(packet)
+        return None
+
+
+def _require_ended(packet: list[object], endless: list[bool]) -> None:
+    ended = [field is _END for field in packet]
+    if not all(map(max, ended, endless)):
+        short = ended.index(True)
+        raise KalmanError(f"columns must be of one length, but column {short} ended first")

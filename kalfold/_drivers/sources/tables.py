@@ -2,118 +2,232 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import repeat
+from operator import attrgetter, is_, itemgetter
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..._arrays import Array
 from ..._arrays.desktop.input import numbers
 from ..._arrays.errors import KalmanError
 from ..._engine.graph import UntraceableError
 from ..._engine.running.table import Table, beside, steady
-from ..._engine.tracer.record import MOST_LEAVES
+from ..._engine.tracer.record import MOST_LEAVES, trace
 from ..._engine.tree import (
     NUMBER_TYPES,
     Branch,
     Leaf,
     Spec,
+    Static,
     flatten,
-    is_namedtuple,
     is_numeric,
     leaves_of,
+    restored,
     unflatten,
 )
+from ..._filters.base import Filter
 from ..packets import rows
 from .columns import Columns, constant_value, is_constant
 
-# In a template that mirrors a packet, None marks the reading, where a gap may become NaN.
-NO_GAPS = object()
+Source: TypeAlias = Table | Iterable[Any]
+# It mirrors a packet. None marks the reading, where a gap may become NaN, and NO_GAPS all else.
+Template: TypeAlias = "bool | tuple[Template, ...] | None"
+NO_GAPS = False
+MOST_PACKETS = 10**7  # of a source that is not in memory
+_ONE_AT_A_TIME = "its packets come one at a time"
+_DTYPE = attrgetter("dtype")
 
 
-def tabulate(packets: Any, template: Any, axes: int = 1) -> Table:
+def rehearsed(function: Any, *arguments: object) -> Spec | None:
+    try:
+        traced = trace(function, flatten(arguments)[0])
+    except UntraceableError:
+        return None
+    return None if traced.program is None else traced.result
+
+
+def as_source(step: object, packets: object) -> Source:
+    """A table if the packets are all at hand and alike, else an iterable that is not read ahead."""
+    if is_constant(packets):
+        raise KalmanError("packets must come to an end; for an endless source, use estimates")
+    source = rows(packets)
+    try:
+        return as_table(step, source)
+    except UntraceableError:
+        return source
+
+
+def as_table(step: object, packets: object, axes: int = 1) -> Table:
     """The packets as a table; `axes` is 2 if they have an axis of series before that of steps."""
+    with suppress(UntraceableError):
+        return tabulate(packets, NO_GAPS, axes)
+    return tabulate(packets, reading_in(step, _first(packets, axes)), axes)
+
+
+def reading_in(step: object, packet: object) -> Template:
+    """Where the step's reading lies; NO_GAPS unless it shows itself to be a filter.
+
+    This is a rehearsal, so the user's `build` cannot tell that it took place.
+    """
+
+    def template(blank: Spec) -> Template:
+        if isinstance(blank, Branch) and blank.children:
+            return (*[NO_GAPS] * (len(blank.children) - 1), template(blank.children[-1]))
+        return None
+
+    blank = rehearsed(_blank, step, packet) if isinstance(step, Filter) else None
+    return NO_GAPS if blank is None else template(blank)
+
+
+def _blank(step: Filter, packet: object) -> object:
+    return step._with_reading(packet)
+
+
+def _first(packets: Any, axes: int) -> object:
+    """The first packet, with None for what the compiler cannot look into."""
+    if is_constant(packets):
+        return constant_value(packets)
+    if isinstance(packets, Columns):
+        return tuple(_first(field, axes) for field in packets.fields)
+    if axes:
+        packets = rows(packets)
+        if not isinstance(packets, (list, tuple, range, np.ndarray)) or not len(packets):
+            raise UntraceableError(_ONE_AT_A_TIME)
+        return _first(packets[0], axes - 1)
+    if type(packets) in (tuple, list):
+        return type(packets)(_first(field, 0) for field in packets)
+    try:
+        flatten(packets)
+    except UntraceableError:
+        return None
+    return packets
+
+
+def tabulate(packets: Any, template: Template, axes: int = 1) -> Table:
+    """`as_table`, given where gaps may be."""
     if is_constant(packets):
         value = constant_value(packets)
         spec, leaves = flatten(value)
         return Table(spec, [steady(leaf) for leaf in leaves], 0, lambda _: value)
     if isinstance(packets, Columns):
-        templates = _split(template, len(packets.fields))
-        tables = [tabulate(*pair, axes) for pair in zip(packets.fields, templates, strict=True)]
-        lengths = {
-            t.length for t, f in zip(tables, packets.fields, strict=True) if not is_constant(f)
-        }
-        if len(lengths) > 1:
+        fields = zip(packets.fields, _split(template, len(packets.fields)), strict=True)
+        tables = [(tabulate(field, part, axes), is_constant(field)) for field, part in fields]
+        if len(lengths := {table.length for table, constant in tables if not constant}) > 1:
             raise KalmanError(f"columns must be of one length, but have lengths {sorted(lengths)}")
-        return beside(*tables)
+        return beside(*[table for table, _ in tables])
     given: Any = rows(packets)
-    packets = given
-    if isinstance(packets, np.ndarray) and packets.ndim >= axes:
-        if template is None and (type(packets) is not np.ndarray or packets.dtype == object):
-            packets = _as_numbers(packets)
-        if type(packets) is np.ndarray and is_numeric(packets.dtype):
-            shape = packets.shape[axes:]
-            leaf = Leaf(np.ndarray if shape else np.generic, shape, packets.dtype)
-            return Table(
-                leaf, [packets[(None,) * (2 - axes)]], packets.shape[axes - 1], given.__getitem__
-            )
-    if axes == 1 and isinstance(packets, (list, tuple, range, np.ndarray)) and len(packets):
-        spec, arrays = _stacked(list(packets), template)
-        return Table(spec, arrays, len(packets), given.__getitem__)
-    raise UntraceableError("its packets come one at a time")
+    if isinstance(array := given, np.ndarray) and array.ndim >= axes:
+        if template is None:
+            with suppress(KalmanError):  # the step names the packet at fault
+                array = given if _is_plain(given) else numbers(given, "z")
+        if _is_plain(array):
+            shape = array.shape[axes:]
+            leaf = Leaf(np.ndarray if shape else np.generic, shape, array.dtype)
+            return Table(leaf, [array[(None,) * (2 - axes)]], array.shape[axes - 1], given.__getitem__)
+        if np.ma.isMaskedArray(array):
+            raise UntraceableError("its packets are masked")
+    listed = isinstance(given, (list, tuple, range, np.ndarray)) and axes == 1 and len(given)
+    if not listed or (isinstance(given, range) and listed > MOST_PACKETS):
+        raise UntraceableError(_ONE_AT_A_TIME)
+    return stacked(given, template)
 
 
-def _as_numbers(packets: Any) -> Any:
-    try:
-        return numbers(packets, "z")
-    except KalmanError:  # the step names the packet at fault
-        return packets
+def _is_plain(array: Array) -> bool:
+    return type(array) in (np.ndarray, np.memmap) and is_numeric(array.dtype)
 
 
-def _split(template: Any, count: int) -> Sequence[Any]:
+def _split(template: Template, count: int) -> Sequence[Template]:
     if isinstance(template, tuple) and len(template) == count:
         return template
     return [None if template is None else NO_GAPS] * count
 
 
-def _stacked(items: list[Any], template: Any) -> tuple[Spec, list[Any]]:
-    first = items[0]
-    if all(item is first for item in items) and (len(items) > 1 or first is None):
-        spec, leaves = flatten(first)
+def table_of(spec: Spec, arrays: list[Array], length: int) -> Table:
+    """The table whose packets are made from its arrays."""
+    pairs = list(zip(leaves_of(spec), arrays, strict=True))
+
+    def packet(t: int) -> object:
+        return unflatten(spec, [restored(leaf, array[0, t]) for leaf, array in pairs])
+
+    return Table(spec, arrays, length, packet)
+
+
+def stacked(items: Sequence[object], template: Template = NO_GAPS) -> Table:
+    """Values of one structure as a table. It goes field by field, never value by value."""
+    spec, arrays = _stacked(list(items), template)
+    return Table(spec, arrays, len(items), items.__getitem__)
+
+
+def _stacked(
+    items: Sequence[Any], template: Template, literal: tuple[type, ...] = ()
+) -> tuple[Spec, list[Array]]:
+    if len(items) > 1 and all(map(is_, items, repeat(items[0]))):
+        spec, leaves = flatten(items[0], literal)
         return spec, [steady(leaf) for leaf in leaves]
     kinds = set(map(type, items))
     if template is None and len(kinds) > 1:
-        items = _gaps_filled(items)
-        first, kinds = items[0], set(map(type, items))
-        if kinds <= {float, int, bool}:
-            kinds = {float}
-    kind = kinds.pop()
-    if kinds:
+        items, kinds = _readings(items, kinds)
+    if len(kinds) > 1:
         raise UntraceableError("its packets differ in type")
-    if kind in (tuple, list) or is_namedtuple(kind):
-        if len(set(map(len, items))) > 1 or len(first) > MOST_LEAVES:
+    first, kind = items[0], kinds.pop()
+    if isinstance(first, (tuple, list)) and len(first) > MOST_LEAVES:
+        raise UntraceableError("its packets are long lists")
+    # The children of a tuple are looked into below, where they may turn out to be gaps.
+    spec = Branch(kind, None, ()) if kind in (tuple, list) else flatten(first, literal)[0]
+    if isinstance(spec, Static):
+        if set(map(Static, items)) != {spec}:
+            raise UntraceableError("its packets differ in more than their numbers")
+        return spec, []
+    if isinstance(spec, Leaf):
+        return _leaves(items, spec, template)
+    if spec.names is None:
+        if len(set(map(len, items))) > 1:
             raise UntraceableError("its packets differ in length")
-        fields = zip(map(list, zip(*items, strict=True)), _split(template, len(first)), strict=True)
-        parts = [_stacked(*field) for field in fields]
-        return Branch(kind, None, tuple(p[0] for p in parts)), [a for p in parts for a in p[1]]
-    spec = Leaf(kind, (), NUMBER_TYPES[kind]) if kind in NUMBER_TYPES else flatten(first)[0]
-    if not isinstance(spec, Leaf):
-        raise UntraceableError("its packets differ in more than their numbers")
-    if kind is np.ndarray and len({(item.shape, item.dtype) for item in items}) > 1:
-        raise UntraceableError("its packets differ in shape or type")
+        columns = [list(map(itemgetter(place), items)) for place in range(len(first))]
+    else:
+        literal = literal if kind is dict else (int, float)
+        held = items if kind is dict else list(map(vars, items))
+        if len(set(map(tuple, held))) > 1:
+            raise UntraceableError("its packets differ in their names")
+        columns = [list(map(itemgetter(name), held)) for name in spec.names]
+    fields = zip(columns, _split(template, len(columns)), strict=True)
+    parts = [_stacked(column, part, literal) for column, part in fields]
+    children = tuple(child for child, _ in parts)
+    return Branch(kind, spec.names, children), [array for _, some in parts for array in some]
+
+
+def _leaves(items: Sequence[Any], leaf: Leaf, template: Template) -> tuple[Spec, list[Array]]:
+    if leaf.kind is np.ndarray and len(types := set(map(_DTYPE, items))) > 1:
+        # Whole numbers have no say in a filter's precision.
+        inexact = {dtype for dtype in types if dtype.kind not in "biu"}
+        if template is not None or len(inexact) != 1:
+            raise UntraceableError("its packets differ in type")
+        leaf = leaf._replace(dtype=inexact.pop())
     try:
-        return spec, [np.array(items, spec.dtype)[None]]
-    except OverflowError:
-        raise UntraceableError("its packets hold very large whole numbers") from None
+        return leaf, [np.array(items, leaf.dtype)[None]]
+    except (OverflowError, ValueError, TypeError):
+        raise UntraceableError("its packets differ in shape, or hold very large numbers") from None
 
 
-def _gaps_filled(items: list[Any]) -> list[Any]:
-    """The readings, with NaN in the shape of the others for each that is None."""
-    spec = flatten(next(item for item in items if item is not None))[0]
-    blanks = [
-        np.nan
-        if leaf.kind in NUMBER_TYPES
-        else np.full(leaf.shape, np.nan, np.result_type(leaf.dtype, "f"))[()]
-        for leaf in leaves_of(spec)
-    ]
-    gap = unflatten(spec, blanks)
-    return [gap if item is None else item for item in items]
+def _readings(items: Sequence[object], kinds: set[type]) -> tuple[Sequence[object], set[type]]:
+    """Readings of mixed types, with NaN in the shape of the others for each gap."""
+    gaps = {kind for kind in kinds if kind.__name__ in ("NoneType", "NAType", "MaskedConstant")}
+    if kinds - gaps <= {float, int, bool, np.int64, np.float64}:
+        kind = np.float64 if np.float64 in kinds else float
+        with suppress(OverflowError):
+            return [kind("nan" if type(z) in gaps else z) for z in items], {kind}  # type: ignore[arg-type]
+        return items, kinds
+    gap = _gap(next(z for z in items if type(z) not in gaps))
+    filled = [gap if type(z) in gaps else z for z in items]
+    return filled, set(map(type, filled))
+
+
+def _gap(like: Any) -> object:
+    if type(like) in (tuple, list):
+        return type(like)(map(_gap, like))
+    if isinstance(like, (np.ndarray, np.generic)) and like.dtype.kind in "biufc":
+        return np.full(like.shape, np.nan, like.dtype if like.dtype.kind in "fc" else float)[()]
+    return type(like)("nan") if type(like) in NUMBER_TYPES and type(like) is not int else None

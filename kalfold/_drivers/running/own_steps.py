@@ -1,0 +1,143 @@
+"""Views and a sink for a step that may be the user's own, whose state can be anything."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._arrays.errors import KalmanError
+from ..._engine.running.table import Table
+from ..._engine.tree import Branch, Leaf, Spec, unflatten
+from ..._filters.base import Filter
+from ...core.state import State
+from .. import views
+from ..packets import snapshot
+from .sinks import Fields, Record, Segments, Sink
+
+Accumulator: TypeAlias = Callable[[Any, Any], object]
+Names: TypeAlias = tuple[str, ...]
+
+
+def _resolved(step: Accumulator, packet: object) -> tuple[Accumulator, object]:
+    return step._resolve(packet) if isinstance(step, Filter) else (step, packet)
+
+
+def last(step: Accumulator, _: None, state: Any, packet: object) -> tuple[object, None]:
+    """The view that records nothing."""
+    step, packet = _resolved(step, packet)
+    if isinstance(step, Filter):
+        return step._advance(state, packet).state, None
+    return step(state, packet), None
+
+
+def recorded(
+    step: Accumulator, names: Names | None, state: Any, packet: object
+) -> tuple[object, Record]:
+    """The view for a Track: named fields, or `(state,)` if the state is not one of kalfold's."""
+    step, packet = _resolved(step, packet)
+    if isinstance(step, Filter):
+        return views.fields(step, names, state, packet)
+    state = step(state, packet)
+    known = isinstance(state, State)
+    return state, views.describe(state, names or ("x", "P")) if known else (state,)
+
+
+class Recorder(Sink):
+    """The sink for `recorded`. The first record tells whether it gathers fields or states."""
+
+    def __init__(self, capacity: int, names: Names | None) -> None:
+        self._fields, self._states, self._names = Fields(capacity), Segments(), names
+        self._sink: Fields | Segments | None = None
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self._fields.size + self._states.size
+
+    def _for(self, kind: type) -> Sink:
+        if self._sink is None:
+            self._sink = self._fields if kind is dict else self._states
+        if self._sink is self._fields and kind is not dict:
+            self._sink = self._states
+            fields = self._fields.result()
+            for row in zip(*fields.values(), strict=True):
+                self._states.add(dict(zip(fields, row, strict=True)))
+        return self._sink
+
+    def add(self, record: Record) -> None:
+        # The next step may change the user's state in place.
+        self._for(type(record)).add(record if type(record) is dict else snapshot(record))
+
+    def room(self, spec: Spec, count: int) -> list[Array]:
+        assert isinstance(spec, Branch)
+        return self._for(spec.kind).room(spec, count)
+
+    def commit(self, count: int) -> None:
+        (self._sink or Sink()).commit(count)
+
+    def keep(self, count: int) -> None:
+        (self._sink or Sink()).keep(count)
+
+    def result(self) -> dict[str, Any]:
+        if self._sink is self._states:
+            return _collected(self._states.result(), self._names or ("x", "P"))
+        return self._fields.result()
+
+
+def _outline(spec: Spec) -> object:
+    """The structure and shapes, without the types, which a first step may still change."""
+    if isinstance(spec, Branch):
+        return spec.names, tuple(map(_outline, spec.children))
+    return spec.shape if isinstance(spec, Leaf) else spec
+
+
+def _collected(stretches: Sequence[Table | list[Record]], names: Names) -> dict[str, Any]:
+    """`states`, and `x` and `P` where a state has them."""
+    tables = [s for s in stretches if isinstance(s, Table) and s.arrays]
+    if len(tables) == len(stretches) and len({_outline(table.spec) for table in tables}) == 1:
+        columns = zip(*[table.arrays for table in tables], strict=True)
+        arrays = [np.concatenate(c, axis=1)[0] if len(c) > 1 else c[0][0] for c in columns]
+        (states,) = unflatten(tables[-1].spec, arrays)
+        return _estimates(states) | {"states": states}
+
+    records = [
+        r
+        for s in stretches
+        for r in (map(s.packet, range(s.length)) if isinstance(s, Table) else s)
+    ]
+    states = [record if isinstance(record, dict) else record[0] for record in records]
+    fields: dict[str, Any] = {"states": states}
+    for name in names:
+        with suppress(AttributeError, KeyError, ValueError):  # not every state has it
+            fields[name] = np.stack(
+                [s[name] if isinstance(s, dict) else getattr(s, name) for s in states]
+            )
+    return fields
+
+
+def _estimates(stacked: Any) -> dict[str, Array]:
+    """`x` if the state is one array, and `x` and `P` if it is a pair that is shaped like them."""
+    if isinstance(stacked, np.ndarray):
+        return {"x": stacked if stacked.ndim > 1 else stacked[..., None]}
+    if hasattr(stacked, "x") and hasattr(stacked, "P"):
+        stacked = stacked.x, stacked.P
+    if isinstance(stacked, (tuple, list)) and len(stacked) == 2:
+        with suppress(ValueError):
+            x, P = map(_joined, stacked)
+            n = x[0].size
+            shaped = P.shape[1:] == (n, n) or x.ndim == P.ndim == 1
+            if shaped and x.dtype.kind in "fc":  # a count beside a mean is no estimate
+                return {"x": x.reshape(-1, n), "P": P.reshape(-1, n, n)}
+    return {}
+
+
+def _joined(part: object) -> Array:
+    """One array with time first, from an array or from nested lists of them."""
+    if isinstance(part, (list, tuple)):
+        return np.stack([_joined(entry) for entry in part], axis=1)
+    if not isinstance(part, np.ndarray):
+        raise ValueError("not an array")
+    return part
