@@ -21,9 +21,11 @@ except ImportError:  # a board: a second caller finds the pusher busy, and is to
         __enter__ = __exit__ = lambda *_: None
 
 
-def require_step(step: object) -> None:
+def require_step(step: object) -> object:
+    """The accumulator that does the work, which for `compiled(step)` is the one inside."""
     if not callable(step):
         raise KalmanError("step must be an accumulator, but is %r" % (step,))
+    return unwrapped(step)
 
 
 def may_keep_packets(step: object) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from operator import length_hint
 from typing import Any, Literal, TypeAlias
 
@@ -41,18 +42,26 @@ def engines_for(engine: str | None) -> tuple[str, ...]:
     return _ENGINES[engine]
 
 
-def start(step: object, prior: object) -> Any:
-    """The prior as the step carries it."""
-    return step._start(prior) if isinstance(step, Filter) else prior
+def start(step: object, prior: Any, source: Source | None = None) -> Any:
+    """The prior as the step carries it, so that one loop serves from the first packet.
+
+    Where the packet selects the filter, the source's first is asked, if that can go unnoticed.
+    """
+    if not isinstance(step, Filter):
+        return prior
+    own = step._open and source is not None and not isinstance(prior, State)
+    state = prior if own else step._begin(prior)  # a step of the user's own may take any prior
+    if (step._open or not isinstance(state, State)) and isinstance(source, Table) and source.length:
+        with suppress(KalmanError):  # the run meets it again, and names the packet
+            return selected(step, source.packet(0))._begin(prior)
+    return state
 
 
-def start_any(step: object, prior: object, source: Source) -> object:
-    """The same, where a packet may select a step of the user's own, whose prior must stay as is."""
-    if may_keep_packets(step) and not isinstance(prior, State):
-        listed = isinstance(source, Table) and source.length
-        if not listed or reading_in(step, source.packet(0)) is NO_GAPS:  # type: ignore[union-attr]
-            return prior
-    return start(step, prior)
+def selected(step: Filter, packet: object) -> Filter:
+    """The filter for this packet, if `build` has no effects and is seen to give a filter."""
+    if reading_in(step, packet) is NO_GAPS:
+        raise KalmanError("only the run itself can tell")
+    return step._select(packet)[0]
 
 
 def _settling(model: tuple[View, object, object], state: Any, packet: object) -> tuple[Any, Record]:
@@ -136,12 +145,10 @@ class Run:
                 if shown:
                     shown(1)
         finally:
-            self.engine = runner.engine
-            if runner.engine == PLAIN or holds:
-                self.reason = runner.reason or self.reason
+            self.engine, self.reason = runner.engine, runner.reason or self.reason
 
     def _looping(self, table: Table, sink: Sink) -> None:
-        first, singly = self.count, 1
+        first, singly, looping = self.count, 1, True
         while (done := self.count - first) < table.length:
             waits = isinstance(self.state, State) and self.state._provisional
             # A run that will be repeated can afford a loop for what would else run plainly.
@@ -152,7 +159,7 @@ class Run:
                 except UnsteadyError as error:
                     self.reason = str(error)
                 except UntraceableError as error:
-                    self.reason, singly = str(error), table.length
+                    self.reason, singly, looping = str(error), table.length, False
                 # A step that keeps failing its checks is retried ever more rarely.
                 singly = 1 if self.count - first > done else singly
                 count, singly = singly, singly * 2
@@ -160,8 +167,8 @@ class Run:
                 count = 1
             # The few packets that the loop cannot take are not worth machine code of their own.
             if places := range(self.count - first, table.length)[:count]:
-                engines = self.engines if count == table.length else (PYTHON,)
-                self._singly(engines, map(table.packet, places), sink)
+                few = looping and PYTHON in self.engines
+                self._singly((PYTHON,) if few else self.engines, map(table.packet, places), sink)
 
     def _loop(self, table: Table, sink: Sink) -> None:
         """Run a compiled loop to the end of the table, or to a failed check."""

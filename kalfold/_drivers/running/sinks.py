@@ -62,14 +62,14 @@ class Stack:
         else:
             array = np.empty((max(stop, self._capacity), *shape), dtype)
             if old is not None:
-                _padded(array[:: self._order][: self.count], old[:: self._order][: self.count])
+                pad(array[:: self._order][: self.count], old[:: self._order][: self.count])
         self._array, array = array, array[:: self._order]
         if self.count < start:
             array[self.count : start] = blank(dtype)
         return array[start:stop]
 
     def put(self, start: int, rows: Array) -> None:
-        _padded(self._rows(start, len(rows), rows.shape[1:], rows.dtype), rows)
+        pad(self._rows(start, len(rows), rows.shape[1:], rows.dtype), rows)
         self.count = start + len(rows)
 
     def add(self, row: Array) -> None:
@@ -85,7 +85,7 @@ class Stack:
     def commit(self, count: int) -> None:
         (start, lent), self._lent = self._lent, (0, None)
         if lent is not None and self._array is not None:
-            _padded(self._array[:: self._order][start : start + count], lent[:count])
+            pad(self._array[:: self._order][start : start + count], lent[:count])
         self.count = start + count
 
     def result(self, count: int | None = None) -> Array:
@@ -100,11 +100,12 @@ def blank(dtype: np.dtype[Any]) -> float:
     return np.nan if dtype.kind in "fc" else 0
 
 
-def _padded(space: Array, rows: Array) -> None:
-    if space.shape != rows.shape:
+def pad(space: Array, rows: Array | None) -> None:
+    """Fill the space with rows that may be smaller, or missing."""
+    if rows is None or space.shape != rows.shape:
         space[...] = blank(space.dtype)
-        space = space[tuple(map(slice, rows.shape))]
-    space[...] = rows
+    if rows is not None:
+        space[tuple(map(slice, rows.shape))] = rows
 
 
 class _Packing(Sink):

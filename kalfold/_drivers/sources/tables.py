@@ -14,8 +14,9 @@ from ..._arrays import Array
 from ..._arrays.desktop.input import numbers
 from ..._arrays.errors import KalmanError
 from ..._engine.graph import UntraceableError
+from ..._engine.running.dispatch import rehearsed
 from ..._engine.running.table import Table, beside, steady
-from ..._engine.tracer.record import MOST_LEAVES, trace
+from ..._engine.tracer.record import MOST_LEAVES
 from ..._engine.tree import (
     NUMBER_TYPES,
     Branch,
@@ -39,14 +40,6 @@ NO_GAPS = False
 MOST_PACKETS = 10**7  # of a source that is not in memory
 _ONE_AT_A_TIME = "its packets come one at a time"
 _DTYPE = attrgetter("dtype")
-
-
-def rehearsed(function: Any, *arguments: object) -> Spec | None:
-    try:
-        traced = trace(function, flatten(arguments)[0])
-    except UntraceableError:
-        return None
-    return None if traced.program is None else traced.result
 
 
 def as_source(step: object, packets: object) -> Source:
@@ -78,7 +71,7 @@ def reading_in(step: object, packet: object) -> Template:
             return (*[NO_GAPS] * (len(blank.children) - 1), template(blank.children[-1]))
         return None
 
-    blank = rehearsed(_blank, step, packet) if isinstance(step, Filter) else None
+    blank = rehearsed(_blank, step, _first(packet, 0)) if isinstance(step, Filter) else None
     return NO_GAPS if blank is None else template(blank)
 
 

@@ -1,0 +1,69 @@
+"""Steps, priors or last states, one for each of many series."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+from ..._arrays.errors import KalmanError
+from ..._stored.format import Reduced, stored
+
+Keys = Callable[[], "list[Hashable] | None"]
+
+
+class Each(Sequence[Any]):
+    """One value for each series, made when it is asked for. `keys()` are their ids, if any."""
+
+    def __init__(self, count: int, item: Callable[[int], object], keys: Keys = lambda: None) -> None:
+        self._count, self._item, self._keys = count, item, keys
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, place: int | slice) -> Any:
+        chosen = range(self._count)[place]
+        if isinstance(chosen, int):
+            return self._item(chosen)
+        values, keys = map(self._item, chosen), self._keys()
+        return each(values if keys is None else dict(zip(keys[place], values, strict=True)))  # type: ignore[arg-type]
+
+    def _plain(self) -> list[object] | dict[Hashable, object]:
+        keys = self._keys()
+        return list(self) if keys is None else dict(zip(keys, self, strict=True))
+
+    def _for(self, name: str, count: int, keys: list[Hashable] | None) -> list[Any]:
+        """The values for `count` series, which are found by their `keys` if they have some."""
+        if keys is None:
+            if len(self) != count:
+                raise KalmanError(f"{name} is for {len(self)} series, but there are {count}")
+            return list(self)
+        if (own := self._keys()) is None:
+            raise KalmanError(f"the series have ids, so {name} must be each({{id: {name}, ...}})")
+        places = {key: place for place, key in enumerate(own)}
+        try:
+            return [self._item(places[key]) for key in keys]
+        except KeyError as error:
+            raise KalmanError(f"{name} has no entry for series {error.args[0]!r}") from None
+
+    def __reduce__(self) -> Reduced:
+        return stored("each", {"values": self._plain()})
+
+    def __repr__(self) -> str:
+        return f"each({self._plain()!r})" if self._count < 4 else f"<each of {self._count} series>"
+
+
+def each(values: Iterable[object] | Mapping[Any, object]) -> Each:
+    """Mark S accumulators or priors as one for each series, in `scan_many` and its like.
+
+    They come in a list; or, for a long table, in a dict from each id.
+
+    >>> import kalfold as kf
+    >>> steps = each(kf.kalman_linear(Phi=1, Xi=0, A=1, Z=Z) for Z in (1, 3))
+    >>> kf.scan_many(steps, [[4], [4]], (0, 1)).x[:, 0, 0]
+    array([2., 1.])
+    """
+    if isinstance(values, Each):
+        return values
+    keys = list(values) if isinstance(values, Mapping) else None
+    held = list(values.values() if isinstance(values, Mapping) else values)
+    return Each(len(held), held.__getitem__, lambda: keys)

@@ -1,0 +1,205 @@
+"""Many series, read once: from an array with series first, a list of them, or a long table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Sized
+from contextlib import suppress
+from functools import cached_property
+from itertools import chain, repeat
+from operator import length_hint
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._arrays.desktop.frames import Frame, library
+from ..._arrays.errors import KalmanError
+from ..._engine.graph import UntraceableError
+from ..._engine.running.table import Table, is_steady
+from ..packets import hold, rows, snapshot
+from .columns import Columns, constant_value, index_of, is_constant
+from .panels import NO_LAYOUT, Layout, Panel
+from .tables import as_table
+
+# Series run side by side if the shortest has this share of the longest's packets.
+_ALIKE = 0.7
+
+
+class Group(NamedTuple):
+    """Some series, `places` (s,), as one table. The shorter ones repeat their last packet.
+
+    `present` (s, T) is false in that padding, or None if there is none.
+    """
+
+    places: Array
+    table: Table
+    present: Array | None = None
+
+
+class Series:
+    """`count` series. `one(s)` is the packets of one, and `ids` is None unless they have names."""
+
+    def __init__(self, packets: Any, panel: Panel | None = None) -> None:
+        self._packets, self._panel = packets, panel
+        self.count = length_hint(packets) if panel is None else len(panel.lengths)
+        self.ids: Frame = None if panel is None else panel.ids
+        self._groups: list[Group] | str | None = None
+
+    def one(self, series: int) -> Any:
+        if self._panel is None:
+            return _mapped(lambda field: field[series], self._packets)
+        stop = self._ends[series]
+        return _mapped(lambda field: field[stop - self.lengths[series] : stop], self._packets)
+
+    @cached_property
+    def lengths(self) -> Array:
+        """How many packets each has; 0 for a stream that does not say."""
+        if self._panel is not None:
+            return self._panel.lengths
+        fields = leaves(self._packets)
+        if fields and isinstance(fields[0], np.ndarray) and fields[0].ndim > 1:
+            return np.full(self.count, fields[0].shape[1])
+        return np.array([length_hint(self.one(s)) for s in range(self.count)], int)
+
+    @cached_property
+    def _ends(self) -> Array:
+        return self.lengths.cumsum()
+
+    @property
+    def steps(self) -> int:
+        """The length of the longest; an array tells it even if it has no series."""
+        shapes = [field.shape for field in leaves(self._packets) if isinstance(field, np.ndarray)]
+        empty = not self.count and self._panel is None and shapes and len(shapes[0]) > 1
+        return int(shapes[0][1] if empty else self.lengths.max(initial=0))
+
+    def keys(self) -> list[Hashable] | None:
+        return None if self._panel is None else self._panel.keys
+
+    def index(self, flat: bool) -> Frame:
+        """The labels of all rows, series after series, if `flat`; else those that all share."""
+        if self._panel is not None:
+            return self._panel.times
+        if not self.count or (first := index_of(self.one(0))) is None:
+            return None
+        others = [index_of(self.one(s)) for s in range(1, self.count)]
+        if flat:
+            return None if any(index is None for index in others) else first.append(others)
+        return first if all(map(first.equals, others)) else None
+
+    def groups(self, step: object) -> list[Group]:
+        """All series but the empty ones as tables. It raises if their packets are not alike."""
+        if self._groups is None:
+            try:
+                self._groups = self._tabulated(step)
+            except UntraceableError as error:
+                self._groups = str(error)
+        if isinstance(self._groups, str):
+            raise UntraceableError(self._groups)
+        return self._groups
+
+    def _tabulated(self, step: object) -> list[Group]:
+        if self._panel is not None:
+            return _grouped(as_table(step, self._packets), self.lengths)
+        with suppress(UntraceableError):
+            whole = as_table(step, self._packets, 2)
+            return [Group(np.arange(self.count), whole)] if whole.length else []
+        joined = _joined([self.one(s) for s in range(self.count)], self.lengths)
+        return _grouped(as_table(step, joined), self.lengths)
+
+
+def read_series(packets: object, layout: Layout = NO_LAYOUT, keep_streams: bool = False) -> Series:
+    """With `keep_streams`, a series that is a stream is copied, so that it can be run again."""
+    if layout.by is not None:
+        panel = Panel(packets, layout)
+        return Series(panel.packets, panel)
+    if any(given is not None and given is not False for given in layout):
+        raise KalmanError("time, columns and intervals describe a long table, which needs by too")
+    series = Series(_mapped(_listed, packets))
+    if keep_streams and not isinstance(packets, np.ndarray):
+        ones = [series.one(s) for s in range(series.count)]
+        if not all(map(_is_at_hand, ones)):
+            return Series([one if _is_at_hand(one) else [*map(snapshot, one)] for one in ones])
+    return series
+
+
+def leaves(packets: object) -> list[Any]:
+    """The fields that vary, from columns within columns."""
+    if isinstance(packets, Columns):
+        return [leaf for field in packets.fields for leaf in leaves(field)]
+    return [] if is_constant(packets) else [packets]
+
+
+def _mapped(function: Callable[[Any], object], packets: object) -> Any:
+    """The packets with each field that varies changed."""
+    if isinstance(packets, Columns):
+        return Columns(tuple(_mapped(function, field) for field in packets.fields))
+    return packets if is_constant(packets) else function(packets)
+
+
+def _is_at_hand(packets: object) -> bool:
+    return all(isinstance(field, Sized) for field in leaves(packets))
+
+
+def _listed(field: Any) -> object:
+    """A field as something whose items are the series."""
+    if library(field) == "xarray" and not isinstance(field, Mapping):
+        field = rows(field)
+    if not library(field) and not isinstance(field, Mapping):
+        series: Any = field if isinstance(field, np.ndarray) else _drained(rows(field))
+        if getattr(series, "ndim", 0) > 1 or all(map(np.iterable, series)):
+            return series
+    raise KalmanError(
+        "packets must have series on axis 0 and time on axis 1. For a long table, name its column "
+        "of ids with by; if a data frame's columns are the series, pass frame.to_numpy().T"
+    )
+
+
+def _drained(source: Iterable[object]) -> list[object]:
+    if isinstance(source, Sized):
+        return list(source)
+    read: list[object] = []
+    try:
+        read.extend(map(snapshot, source))
+    except BaseException as error:
+        hold(error, read)
+        raise
+    return read
+
+
+def _joined(parts: Sequence[Any], lengths: Array) -> object:
+    """The packets of all the series, one series after another."""
+    if all(isinstance(part, Columns) for part in parts):
+        if len({len(part.fields) for part in parts}) == 1:
+            fields = zip(*[part.fields for part in parts], strict=True)
+            return Columns(tuple(_joined(field, lengths) for field in fields))
+    elif all(map(is_constant, parts)):
+        values = list(map(constant_value, parts))
+        if all(value is values[0] for value in values):
+            return parts[0]
+        return list(chain.from_iterable(map(repeat, values, lengths)))
+    if not all(_is_at_hand(part) and not is_constant(part) for part in parts):
+        raise UntraceableError("its packets come one at a time")
+    parts = [part if type(part) is np.ndarray else rows(part) for part in parts]
+    arrays = [part for part, length in zip(parts, lengths, strict=True) if length]
+    plain = all(type(part) is np.ndarray for part in arrays)
+    if plain and len({(part.dtype, part.shape[1:]) for part in arrays}) == 1:
+        return np.concatenate(arrays)
+    return list(chain.from_iterable(parts))
+
+
+def _grouped(flat: Table, lengths: Array) -> list[Group]:
+    """Series of like length together, so that padding stays a small share of the work."""
+    starts, order = lengths.cumsum() - lengths, np.argsort(-lengths, kind="stable")
+    order, groups = order[: np.count_nonzero(lengths)], []
+    uneven = len(order) and lengths[order[0]] != lengths[order[-1]]
+    while len(order):
+        steps = int(lengths[order[0]])
+        places, order = np.split(order, [np.count_nonzero(lengths[order] >= _ALIKE * steps)])
+        places.sort()
+        own, t = lengths[places, None], np.arange(steps)
+        where = starts[places, None] + np.minimum(t, own - 1)
+        arrays = [a if is_steady(a) else a[0].take(where, axis=0) for a in flat.arrays]
+        first = where[0].tolist()
+        table = Table(flat.spec, arrays, steps, lambda t, first=first: flat.packet(first[t]))  # type: ignore[misc]
+        groups.append(Group(places, table, t < own if uneven else None))
+    return groups

@@ -1,0 +1,79 @@
+"""The lazy driver that gives each packet's innovation and verdict beside its state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple
+
+from .._arrays import Array
+from .._engine.running.dispatch import QUICK_START, Runner
+from .._filters.base import require_filter
+from .._stored.format import Reduced, stored
+from ..core.forms import settle
+from ..core.state import State
+from . import views
+from .packets import rows
+from .running.run import start
+from .streams import Pusher
+
+if TYPE_CHECKING:
+    from .._filters.base import S
+else:
+    from typing import TypeVar
+
+    S = TypeVar("S")
+
+_NEWS = ("innovations", "nis", "log_likelihoods", "rejected")
+
+
+class _Fields(NamedTuple):  # which cannot be generic itself before Python 3.11
+    state: Any
+    innovation: Array
+    nis: float
+    log_likelihood: float
+    rejected: bool
+
+
+class Update(_Fields, Generic[S]):
+    """One packet's news: the new `state`, the `innovation` (b,), and the rest as in a `Track`.
+
+    >>> from kalfold import kalman_static
+    >>> next(updates(kalman_static(1), [(1, 2)], (0, 1))).innovation
+    array([2.])
+    """
+
+    __slots__ = ()
+    state: S
+
+    def __reduce__(self) -> Reduced:
+        return stored("Update", self._asdict())
+
+
+def updates(
+    step: Callable[[Any, Any], S], packets: Iterable[Any], prior: object
+) -> Iterator[Update[S]]:
+    """`estimates` with each packet's innovation and verdict: one `Update` for each, lazily.
+
+    >>> from kalfold import kalman_static
+    >>> [update.nis for update in updates(kalman_static(1), [(1, 2), (1, 1)], (0, 1))]
+    [2.0, 0.0]
+    """
+    inner = require_filter(step, "updates")
+    runner = Runner(views.fields, inner, _NEWS, QUICK_START)
+    news: dict[str, Array] = {}
+
+    def advance(state: State, packet: object) -> State:
+        nonlocal news
+        state, news = runner.step(state, packet)
+        return settle(state)
+
+    return (
+        Update(
+            state,
+            news["innovations"],
+            float(news["nis"]),
+            float(news["log_likelihoods"]),
+            bool(news.get("rejected")),
+        )
+        for state in Pusher(advance, start(inner, prior), False)._over(rows(packets))
+    )
