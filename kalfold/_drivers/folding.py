@@ -25,7 +25,9 @@ def __getattr__(name: str) -> object:
     """Pickles of format 1 look for these here."""
     if name not in ("forecast", "updates", "Update"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(".forecasting" if name == "forecast" else ".updates", __package__), name)
+    return getattr(
+        import_module(".forecasting" if name == "forecast" else ".updates", __package__), name
+    )
 
 
 def fold(
@@ -128,5 +130,7 @@ def log_likelihood(
     """
     step, total = require_filter(step, "log_likelihood"), Total()
     source = as_source(step, packets)
-    Run(views.likelihood, step, None, engine, start(step, prior, source), progress).over(source, total)
+    Run(views.likelihood, step, None, engine, start(step, prior, source), progress).over(
+        source, total
+    )
     return float(total.result())

@@ -3,38 +3,43 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable, Iterator
-from copy import deepcopy
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar, cast
 
+from .._arrays import checks
 from .._arrays.errors import KalmanError
 from .._engine.running.dispatch import QUICK_RUN, QUICK_START, Runner
 from .._filters.base import Filter
-from .._filters.replay import Replay
+from .._filters.replay import Link, Replay
 from ..core.backwards import FragileError
 from ..core.factored import Factored
 from ..core.forms import convert, settle
+from ..core.state import State
 from . import views
-from .folding import Accumulator
+from .packets import rows
 from .smoothing import require_smoothable
-from .streams import Pusher, rows
+from .streams import Pusher
+
+S = TypeVar("S")
 
 
-def fixed_lag(step: Accumulator, packets: Iterable[Any], prior: Any, *, lag: int) -> Iterator[Any]:
+def fixed_lag(
+    step: Callable[[Any, Any], S], packets: Iterable[Any], prior: object, *, lag: int
+) -> Iterator[S]:
     """The state at each packet given the `lag` packets after it too, lazily and in order.
 
-    A state comes out once those packets are in, and the last `lag` when the source ends. Memory,
-    and time for each packet, grow with the lag alone.
+    A state comes out once those packets are in, and the last `lag` when the source ends, or
+    before an exception does. Memory, and time for each packet, grow with the lag alone.
 
     >>> from kalfold import kalman_linear
     >>> level = kalman_linear(Phi=1, Xi=0, A=1, Z=1)
     >>> [round(float(x), 9) for x, P in fixed_lag(level, [2, 4, 6], (0, 1), lag=1)]
     [2.0, 3.0, 3.0]
     """
-    step = require_smoothable(step, "fixed_lag")
-    if not hasattr(lag, "__index__") or lag < 0:
+    inner = require_smoothable(step, "fixed_lag")
+    if not checks.is_whole(lag) or lag < 0:
         raise KalmanError(f"lag must be a whole number from 0 up, but is {lag!r}")
-    return _lagging(_Window(step, prior), rows(packets), lag)
+    return cast(Iterator[S], _Window(inner, prior).over(rows(packets), lag))
 
 
 class _Forwards:
@@ -44,7 +49,7 @@ class _Forwards:
         self.step, self._runner = step, Runner(views.linked, step, None, QUICK_START)
         self.rewind = Runner(views.rewound, step, (), QUICK_RUN)
 
-    def __call__(self, state: Any, packet: Any) -> Any:
+    def __call__(self, state: State, packet: object) -> State:
         state, self.link = self._runner.step(state, packet)
         return settle(state)
 
@@ -52,56 +57,60 @@ class _Forwards:
 class _Window:
     """A filter's newest state, and the links back from it to each state that is still owed."""
 
-    def __init__(self, step: Filter, prior: Any) -> None:
+    def __init__(self, step: Filter, prior: object) -> None:
         self._filter = self._smoother = _Forwards(step)
-        self._push = Pusher(self._filter, step._start(prior))
-        self.links: deque[Any] = deque()
+        self._push = Pusher(self._filter, step._begin(prior), False)
+        self._newest, self._owed = self._push.state, 0
+        self._links: deque[Link] = deque()
 
-    def take(self, packet: Any, owed: bool) -> None:
-        state = self._push(packet)
-        replays = self._smoother is not self._filter
-        self._newest = self._smoother(self._newest, self._filter.link) if replays else state
-        if owed:
-            self.links.append(self._smoother.link)
-
-    def smoothed(self) -> list[Any]:
-        states = [deepcopy(self._newest)]  # the filter goes on from it
+    def over(self, packets: Iterable[object], lag: int) -> Iterator[State]:
         try:
-            for link in reversed(self.links):
+            for packet in packets:
+                self._take(packet)
+                if self._owed > lag:
+                    oldest = self._outward(self._smoothed()[0])
+                    self._owed -= 1
+                    yield oldest
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            self._push._blame(error)
+            yield from map(self._outward, self._smoothed())  # so that none is lost
+            raise
+        yield from map(self._outward, self._smoothed())
+
+    def _take(self, packet: object) -> None:
+        state = self._push._take(packet)
+        if self._smoother is not self._filter:
+            state = self._smoother(self._newest, self._filter.link)
+        # In this order, Ctrl-C cannot part a state from its link.
+        self._newest, self._owed = state, self._owed + 1
+        self._links.append(self._smoother.link)
+
+    def _smoothed(self) -> list[State]:
+        """The states that are owed, oldest first."""
+        while self._links and len(self._links) >= self._owed:
+            self._links.popleft()
+        states = [self._newest._copy()][: self._owed]  # the filter goes on from it
+        try:
+            for link in reversed(self._links):
                 states.append(self._smoother.rewind.step(states[-1], link)[0])
         except FragileError:
             self._refactor()
-            return self.smoothed()
+            return self._smoothed()
         return states[::-1]
 
     def _refactor(self) -> None:
         """Filter the window again in the sqrt form, and keep that up beside the user's form."""
-        step = self._filter.step
-        self._smoother, self._newest = _Forwards(Replay(step)), step._relinked(self.links[0])[0]
-        for place, link in enumerate(list(self.links)):
-            self._newest = self._smoother(self._newest, link)
-            self.links[place] = self._smoother.link
+        step, links = self._filter.step, deque[Link]()
+        smoother, state = _Forwards(Replay(step)), step._relinked(self._links[0])[0]
+        for link in self._links:
+            state = smoother(state, link)
+            links.append(smoother.link)
+        self._smoother, self._newest, self._links = smoother, state, links
 
-    def outward(self, state: Any) -> Any:
+    def _outward(self, state: State) -> State:
         """The state in the form that the user chose."""
         state = settle(state)
         changed = self._smoother is not self._filter and isinstance(state, Factored)
         return convert(state, "joseph") if changed else state
-
-
-def _lagging(window: _Window, packets: Iterable[Any], lag: int) -> Iterator[Any]:
-    owed = 0
-    try:
-        for packet in packets:
-            window.take(packet, bool(owed))
-            owed += 1
-            if owed > lag:
-                yield window.outward(window.smoothed()[0])
-                owed -= 1
-                if window.links:
-                    window.links.popleft()
-    except KalmanError:
-        yield from map(window.outward, window.smoothed() if owed else ())  # so none is lost
-        raise
-    if owed:
-        yield from map(window.outward, window.smoothed())

@@ -58,14 +58,11 @@ def scan_many(
     array([[1., 2.],
            [0., 3.]])
 
-    With `by`, `packets` is a long table of pandas, polars or Arrow, and `to_frame()` gives one back.
-
-    | keyword | names | by default |
-    |---|---|---|
-    | `by` | the column of ids, or a list of such | |
-    | `time` | the column that puts a series' rows in order | they are in order |
-    | `columns` | z's column, or a list; for tuple packets a tuple, as `("u", ["a", "b"])` | all others |
-    | `intervals` | `True` or a unit, such as "D", to make each packet `(dt, packet)` | no dt |
+    With `by`, `packets` is a long table of pandas, polars or Arrow; `to_frame()` gives one back.
+    `by` names its column of ids, or a list of such. `time` names the one that puts a series' rows
+    in order, unless they are in order. `columns` names z's column or a list of them, by default
+    all the others; for packets that are tuples it is a tuple, such as `("u", ["a", "b"])`.
+    `intervals`, which is True or a unit such as "D", makes each packet `(dt, packet)`.
 
     >>> import pandas as pd
     >>> table = pd.DataFrame({"site": ["b", "a", "a"], "day": [1, 5, 2], "z": [6, 4, 2]})

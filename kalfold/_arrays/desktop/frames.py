@@ -57,10 +57,9 @@ def frame_rows(frame: Frame, name: str) -> Frame:
     Times and text stay what they are, with their zone and type.
     """
     require_computed(frame, name)
-    if hasattr(type(frame), "units") or hasattr(type(frame), "unit"):
-        if library(frame) != "pandas":  # where `unit` is the resolution of an index of times
-            return frame  # numpy would strip the unit, which a filter refuses and a step may use
     home = library(frame)
+    if home is None and (hasattr(type(frame), "units") or hasattr(type(frame), "unit")):
+        return frame  # numpy would strip the unit; a filter refuses it, and a user's step keeps it
     if not is_table(frame):
         return _COLUMNS.get(home, _other_column)(frame)
     if home != "pandas":
@@ -87,7 +86,8 @@ def _objects(items: Sequence[object]) -> Array:
 
 
 def _pandas_column(column: Frame) -> Frame:
-    kind = column.dtype
+    if (kind := getattr(column, "dtype", None)) is None:  # one time, or one duration
+        return column.to_numpy()
     if kind.kind in "Mm":
         return _objects(column.tolist())
     if kind.kind in "biuf" and hasattr(kind, "numpy_dtype"):  # nullable, or held by Arrow
@@ -103,7 +103,9 @@ def _pandas_column(column: Frame) -> Frame:
 def _polars_column(column: Frame) -> Frame:
     if column.dtype.is_temporal():
         return _objects(column.to_list())
-    return (column.cast(float) if column.dtype == bool and column.null_count() else column).to_numpy()
+    return (
+        column.cast(float) if column.dtype == bool and column.null_count() else column
+    ).to_numpy()
 
 
 def _arrow_column(column: Frame) -> Frame:
@@ -136,8 +138,8 @@ def instants(times: Frame) -> Frame:
     if home == "pandas":
         if hasattr(times.dtype, "pyarrow_dtype"):
             return instants(sys.modules["pyarrow"].array(times))
-        if hasattr(times.array, "to_timestamp"):
-            return times.array.to_timestamp().to_numpy()
+        if times.dtype.name.startswith("period"):
+            return sys.modules["pandas"].PeriodIndex(times).to_timestamp().to_numpy()
         if times.dtype.kind in "Mm":
             return times.to_numpy(times.dtype.base)
     if home == "polars" and times.dtype.is_temporal():

@@ -25,17 +25,23 @@ _FLAG = Leaf(np.generic, (), np.dtype(bool))
 _MOST_CHANGES = 4  # of the state's structure in one pass, each of which is compiled
 
 
-def _padded(step: object, inner: tuple[View, object], state: Any, packet: Any) -> tuple[Any, Record]:
+def _padded(
+    step: object, inner: tuple[View, object], state: Any, packet: Any
+) -> tuple[Any, Record]:
     """The view that leaves a state as it is where its series has no packet."""
     (view, options), (present, packet) = inner, packet
     moved, record = view(step, options, state, packet)
     (spec, new), (before, old) = (flatten(s, other=lambda traced: traced) for s in (moved, state))
     if spec != before:
         return moved, record
-    return unflatten(spec, [np.where(present, *pair) for pair in zip(new, old, strict=True)]), record
+    return unflatten(
+        spec, [np.where(present, *pair) for pair in zip(new, old, strict=True)]
+    ), record
 
 
-def _uncarried(step: object, inner: tuple[View, object], _: object, both: Any) -> tuple[Any, Record]:
+def _uncarried(
+    step: object, inner: tuple[View, object], _: object, both: Any
+) -> tuple[Any, Record]:
     """The view whose state comes in the packet, and goes out in the record, in any structure."""
     (view, options), (state, packet) = inner, both
     return (), view(step, options, state, packet)
@@ -67,7 +73,9 @@ class Batches:
         records: list[Table] = []
         for table in parts[::order]:
             while table.length:
-                found = self._advance(view, options, table, times[: table.length][::order], backwards)
+                found = self._advance(
+                    view, options, table, times[: table.length][::order], backwards
+                )
                 records.append(found)
                 if len(records) > len(parts) + _MOST_CHANGES:
                     raise UnsteadyError("its state changes in structure from step to step")
@@ -103,7 +111,9 @@ class Batches:
 
     def _run(self, view: View, options: object, states: States, table: Table, back: bool) -> Batch:
         models = [(view, step, options) for step in self._steps]
-        batch = run_batch(models, states, table, len(self.places), self._threads, back, self._engines)
+        batch = run_batch(
+            models, states, table, len(self.places), self._threads, back, self._engines
+        )
         self.failed |= batch.failed
         if self.engine is None or table.length > 1:
             self.engine, self.reason = batch.engine, batch.reason

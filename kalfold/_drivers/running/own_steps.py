@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._arrays import Array
-from ..._arrays.errors import KalmanError
 from ..._engine.running.table import Table
 from ..._engine.tree import Branch, Leaf, Spec, unflatten
 from ..._filters.base import Filter

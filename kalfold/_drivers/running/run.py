@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from contextlib import suppress
 from operator import length_hint
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 from ..._arrays import Array
 from ..._arrays.errors import KalmanError
@@ -21,6 +21,7 @@ from ...core.forms import settle
 from ...core.state import State
 from .. import views
 from ..packets import hold, locate, snapshot
+from ..results.track import Engine
 from ..sources.tables import NO_GAPS, Source, as_source, reading_in
 from ..streams import may_keep_packets
 from .progress import progress_bar
@@ -28,7 +29,6 @@ from .sinks import Record, Sink
 
 __all__ = ["Engine", "Run", "as_source", "engines_for", "start"]
 
-Engine: TypeAlias = Literal["native", "python", "plain"]
 _ENGINES = {None: QUICK_RUN, NATIVE: (NATIVE,), PYTHON: (PYTHON,), PLAIN: ()}
 # Most diffuse starts end within a few packets, so a loop is compiled only for one that lasts.
 _DIFFUSE_PATIENCE = 64
@@ -191,7 +191,9 @@ class Run:
                 done = reached[0]
                 room = sink.room(loop.record_spec, table.length - done)
                 stop = done + len(room[0]) if room else table.length
-                outputs = {place: array[None] for place, array in enumerate(room, len(loop.carried))}
+                outputs = {
+                    place: array[None] for place, array in enumerate(room, len(loop.carried))
+                }
                 try:
                     kernel.run(outputs, done, stop, advanced)
                 finally:

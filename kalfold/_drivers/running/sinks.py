@@ -129,7 +129,10 @@ class _Packing(Sink):
             size = 64
             with suppress(UntraceableError):
                 size += sum(getattr(leaf, "nbytes", 8) for leaf in flatten(records[-1])[1])
-            self.size, self._block = self.size + size * len(records), min(_BLOCK, _BLOCK_BYTES // size)
+            self.size, self._block = (
+                self.size + size * len(records),
+                min(_BLOCK, _BLOCK_BYTES // size),
+            )
             self._pack(records)
             self._waiting, self._count = [], self._count + len(records)
 

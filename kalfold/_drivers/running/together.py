@@ -48,7 +48,9 @@ class Together:
         engine: Engine | None = None,
     ) -> None:
         self.series, self.engine, self._engines = series, engine, engines_for(engine)
-        self._threads = processors() if threads is None else checks.positive_count(threads, "threads")
+        self._threads = (
+            processors() if threads is None else checks.positive_count(threads, "threads")
+        )
         self.steps = [require_step(one) for one in self._spread("step", step)]
         self._priors = self._spread("prior", prior)
 
@@ -67,9 +69,15 @@ class Together:
             return np.asarray(total.result())
 
         sums = []
-        for batches, parts in self.batches(lambda batches, table: batches.fold(view, options, [table])):
+        for batches, parts in self.batches(
+            lambda batches, table: batches.fold(view, options, [table])
+        ):
             (terms,), present = _in_one(parts), batches.present
-            counted = True if present is None else present.reshape(present.shape + (1,) * (terms.ndim - 2))
+            counted = (
+                True
+                if present is None
+                else present.reshape(present.shape + (1,) * (terms.ndim - 2))
+            )
             with np.errstate(all="ignore"):
                 sums.append((batches, terms.sum(axis=1, dtype=float, where=counted)))
         redone = self._rest([batches for batches, _ in sums], alone)
@@ -89,7 +97,9 @@ class Together:
         lengths[list(redone)] = [len(track) for track in redone.values()]
         flat = series.ids is not None or bool((lengths != lengths[:1]).any())
         shape = series.count, int(lengths.max()) if series.count else series.steps
-        found = [(b, dict(zip(_require_fields(parts), _in_one(parts), strict=True))) for b, parts in done]
+        found = [
+            (b, dict(zip(_require_fields(parts), _in_one(parts), strict=True))) for b, parts in done
+        ]
         if not series.count:
             prior, step = (next(iter(given), None) for given in (self._priors, self.steps))
             fields: dict[str, Any] = views.empty(prior, names, step)
@@ -105,7 +115,9 @@ class Together:
         slowest = next((run for run in runs if run.engine != NATIVE), runs[0] if runs else None)
         how = (slowest.engine, slowest.reason) if slowest else (PLAIN, "there were no packets")
         last = _last_states([batches for batches, _ in done], redone, series)
-        return Track(fields, shape, last, *how, series.index(flat), series.ids, lengths if flat else None)
+        return Track(
+            fields, shape, last, *how, series.index(flat), series.ids, lengths if flat else None
+        )
 
     def batches(
         self, passes: Passes, check: Callable[[list[Table]], object] = len
@@ -125,7 +137,13 @@ class Together:
                     done.append((batches, parts))
         except BaseException as error:  # Ctrl-C; the packets are all at hand, so none is lost
             priors = self._priors
-            attach(error, index=0, state=Each(len(priors), priors.__getitem__, self.series.keys) if priors[1:] else priors[0])
+            attach(
+                error,
+                index=0,
+                state=Each(len(priors), priors.__getitem__, self.series.keys)
+                if priors[1:]
+                else priors[0],
+            )
             hold(error, ())
             raise
         return done
@@ -157,7 +175,9 @@ class Together:
             except BaseException as error:
                 names = self.series.keys() or range(self.series.count)
                 name_place(error, f"series {names[place]!r}, ")
-                attach(error, series=names[place], finished={names[s]: r for s, r in results.items()})
+                attach(
+                    error, series=names[place], finished={names[s]: r for s, r in results.items()}
+                )
                 raise
         return results
 
@@ -196,14 +216,18 @@ def _gathered(
         if not any(name in fields for fields in sources):
             continue
         total = int(lengths.sum())
-        samples = [f[name][0, :0] for _, f in found] + [f[name][:0] for f in sources[len(found) :] if name in f]
+        samples = [f[name][0, :0] for _, f in found] + [
+            f[name][:0] for f in sources[len(found) :] if name in f
+        ]
         shape = tuple(map(max, zip(*[sample.shape[1:] for sample in samples], strict=True)))
         dtype = np.result_type(*{sample.dtype for sample in samples})
         rows = whole[name] = np.empty((total, *shape), dtype)
         for batches, fields in found:
             array, present = fields[name], batches.present
             where = starts[batches.places, None] + np.arange(array.shape[1])
-            rows[where if present is None else where[present]] = array if present is None else array[present]
+            rows[where if present is None else where[present]] = (
+                array if present is None else array[present]
+            )
         for place, fields in alone.items():
             pad(rows[starts[place] : starts[place] + lengths[place]], fields.get(name))
     return whole

@@ -96,7 +96,7 @@ class Columns:
             packet: list[object] = []
             try:
                 for source in sources:
-                    packet.append(next(source, _END))  # noqa: PERF401 - one may raise half-way
+                    packet.append(next(source, _END))  # one may raise half-way
                 for field in packet:
                     if field is _END:
                         return _require_ended(packet, endless)

@@ -14,7 +14,9 @@ Keys = Callable[[], "list[Hashable] | None"]
 class Each(Sequence[Any]):
     """One value for each series, made when it is asked for. `keys()` are their ids, if any."""
 
-    def __init__(self, count: int, item: Callable[[int], object], keys: Keys = lambda: None) -> None:
+    def __init__(
+        self, count: int, item: Callable[[int], object], keys: Keys = lambda: None
+    ) -> None:
         self._count, self._item, self._keys = count, item, keys
 
     def __len__(self) -> int:

@@ -88,7 +88,9 @@ class Panel:
         self._home = _HOMES[library(table)]
         table = self._table = self._home.opened(table, [*layout.id_names, layout.time])
         fields, codes = layout.fields(column_names(table)), self._codes(layout.id_names)
-        line = None if layout.time is None else Timeline(table[layout.time], f"column {layout.time!r}")
+        line = (
+            None if layout.time is None else Timeline(table[layout.time], f"column {layout.time!r}")
+        )
         self._order = order = _sorted(codes, None if line is None else line.ticks)
         self.lengths = np.bincount(codes)
         starts = self.lengths.cumsum() - self.lengths
@@ -174,7 +176,9 @@ class _Polars:
 class _Pandas(_Polars):
     def opened(self, table: Frame, keys: list[Hashable]) -> Frame:
         named = [name for name in table.index.names if name is not None and name not in table]
-        levels = [name for name in named if any(isinstance(k, Hashable) and k == name for k in keys)]
+        levels = [
+            name for name in named if any(isinstance(k, Hashable) and k == name for k in keys)
+        ]
         return table.reset_index(levels) if levels else table
 
     def codes(self, column: Frame) -> Array:

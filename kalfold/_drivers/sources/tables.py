@@ -119,7 +119,9 @@ def tabulate(packets: Any, template: Template, axes: int = 1) -> Table:
         if _is_plain(array):
             shape = array.shape[axes:]
             leaf = Leaf(np.ndarray if shape else np.generic, shape, array.dtype)
-            return Table(leaf, [array[(None,) * (2 - axes)]], array.shape[axes - 1], given.__getitem__)
+            return Table(
+                leaf, [array[(None,) * (2 - axes)]], array.shape[axes - 1], given.__getitem__
+            )
         if np.ma.isMaskedArray(array):
             raise UntraceableError("its packets are masked")
     listed = isinstance(given, (list, tuple, range, np.ndarray)) and axes == 1 and len(given)

@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays.desktop.extras import needed
 from ..._arrays.errors import KalmanError
 from ..._drivers.many import each
-from ..._drivers.track import Track
+from ..._drivers.results import Track
 from .partitions import lazily
 
 # For each field, the shape and type that it has for one series.

@@ -1,1 +1,0 @@
-from .running.progress import progress_bar  # noqa: F401

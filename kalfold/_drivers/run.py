@@ -1,1 +1,0 @@
-from .running.run import Run, accumulator, as_source, start  # noqa: F401

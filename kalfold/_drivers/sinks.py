@@ -1,1 +1,0 @@
-from .running.sinks import Fields, Segments, Sink, Stack, Total  # noqa: F401

@@ -1,1 +1,0 @@
-from .sources.tables import NO_GAPS, tabulate  # noqa: F401
