@@ -23,7 +23,7 @@ from .. import views
 from ..packets import hold, locate, snapshot
 from ..results.track import Engine
 from ..sources.tables import NO_GAPS, Source, as_source, reading_in
-from ..streams import may_keep_packets
+from ..streams import may_keep_packets, require_step
 from .progress import progress_bar
 from .sinks import Record, Sink
 
@@ -202,3 +202,9 @@ class Run:
             if reached[0]:
                 self.state, self.count = loop.state(reached[1]), self.count + reached[0]
                 self._looped = kernel.engine, kernel.reason
+
+
+def accumulator(step: Any, prior: object, packets: list[object]) -> Any:
+    inner: Any = require_step(step)
+    own = isinstance(inner, Filter) and inner._open and reading_in(inner, packets[0]) is NO_GAPS
+    return (lambda state, packet: inner(state, packet)) if own else inner

@@ -17,10 +17,10 @@ from ..._arrays.errors import KalmanError
 from ..._drivers import views
 from ..._drivers.folding import fold
 from ..._drivers.many import Each, scan_many
+from ..._drivers.results import Track
 from ..._drivers.running.run import engines_for
 from ..._drivers.sources import Columns
 from ..._drivers.streams import require_step
-from ..._drivers.results import Track
 from ..._filters.base import Filter, unwrapped
 from ..._filters.linear.diffuse import diffuse
 from ..._filters.linear.packets import Static

@@ -1,1 +1,0 @@
-from .packets import locate, snapshot  # noqa: F401
