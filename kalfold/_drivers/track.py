@@ -1,0 +1,3 @@
+"""Track has moved."""
+
+from .results import Track as Track
