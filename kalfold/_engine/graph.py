@@ -209,7 +209,7 @@ class Graph:
         places = np.arange(table.size).reshape(table.shape)
         if table.op == "gather" and len(table.args) == 1:  # a column or slice is read in place too
             steps = np.diff(table.attribute, axis=0)
-            if (steps == steps.ravel()[:1]).all():
+            if not steps.size or steps.min() == steps.max():
                 table, places = table.args[0], table.attribute
         stride = places[-1].flat[0] - places[-2].flat[0] if len(places) > 1 else 0
         index = self.cast(index, DOUBLE if index.dtype == BOOL else index.dtype)

@@ -13,13 +13,16 @@ import numpy as np
 
 from .._arrays import Array
 from .cache import Cache
+from .choice import NATIVE
 from .graph import Node, Shape
+from .native import llvm
 from .program import Program
 from .tree import Branch, Leaf, Spec, leaves_of, with_tips
 
 Tracer = Callable[[Branch], tuple[Program | None, Spec]]
 # The second serves code that changes its ways beyond 32, as with what `scan` keeps.
 _STAND_INS, _SMALL = ((128, 127, 126), (32, 31, 30)), (7, 6, 5)
+_TINY, _TINY_IN_PYTHON = 4, 6
 
 
 class Sizes(NamedTuple):
@@ -64,9 +67,14 @@ def _respecified(spec: Spec, sizes: Mapping[int, int]) -> Spec:
     )
 
 
-def for_any_size(trace: Tracer, model: Spec, arguments: Branch, tiny: int) -> Sized | None:
+def for_any_size(
+    trace: Tracer, model: Spec, arguments: Branch, engines: Sequence[str]
+) -> Sized | None:
     """A program for these arguments and their like, if there is one. The model keeps its sizes."""
     own = frozenset(axes(model))
+    if max(set(axes(arguments)) - own, default=0) <= _TINY:
+        return None
+    tiny = _TINY if NATIVE in engines and not llvm.why_unavailable() else _TINY_IN_PYTHON
     for stand_ins in _STAND_INS:
         for literal in dict.fromkeys((own, own | {1})):  # a 1 may be the width of a column
             given = list(dict.fromkeys(size for size in axes(arguments) if size not in literal))
@@ -143,7 +151,7 @@ def _is_plain(gather: Node) -> bool:
             np.array_equal(places, np.diag(np.arange(len(places)) + 1)) and gather.args[0].size == 1
         )
     steps = [np.diff(places, axis=axis) for axis in range(places.ndim)]
-    return not any(np.count_nonzero(step - step.ravel()[:1]) for step in steps)
+    return all(step.min() == step.max() for step in steps if step.size)
 
 
 def _is_corner(small: Program, large: Program, sizes: Mapping[int, int]) -> bool:
