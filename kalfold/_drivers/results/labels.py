@@ -119,8 +119,10 @@ def following(labels: Labels, count: int) -> Labels:
         ordinals = stride and index.asi8[-1] + stride * steps
         return stride and pd.PeriodIndex.from_ordinals(ordinals, freq=index.freq, name=index.name)
     if isinstance(index, pd.DatetimeIndex):
-        rule = index.freq or _rule(index)
-        return rule and pd.date_range(index[-1], periods=count + 1, freq=rule, name=index.name)[1:]
+        if (rule := index.freq or _rule(index)) is None:
+            return None
+        clock = {"ambiguous": True, "nonexistent": "shift_forward"}  # where summer time turns
+        return pd.date_range(index[-1], None, count + 1, rule, name=index.name, **clock)[1:]
     if isinstance(index[0], date):  # held as objects
         later = following(pd.DatetimeIndex(index.to_list(), name=index.name), count)
         whole_days = later is not None and type(index[0]) is date
