@@ -64,9 +64,9 @@ def _ljung_box(series: Array, lags: int) -> Array:
 
 
 def _season(cosines: Array, significant: Array) -> int:
-    """The lag of the first peak that comes near the highest, once the correlation has fallen."""
-    fallen = np.logical_or.accumulate(cosines < cosines.max() / 2)
-    peaks = np.where(fallen & significant, cosines, 0)
+    """The lag of the first peak that stands out from the lags before and comes near the highest."""
+    before = np.append(np.inf, cosines[:-1].cumsum() / np.arange(1, len(cosines)))
+    peaks = np.where(significant & (before < cosines / 4), cosines, 0)
     if peaks.max() <= 0:
         return 0
     first = int(np.argmax(peaks >= 0.7 * peaks.max())) + 1

@@ -107,7 +107,7 @@ def settled(mean: Array, reach: Array, z: Array | None) -> int:
     """The first step at which a band no longer dwarfs the data, as a diffuse start's does."""
     narrow = reach <= _WIDE * np.fmin.reduce(reach, initial=np.inf)
     data = mean[narrow] if z is None else np.concatenate([mean[narrow], z[np.isfinite(z)]])
-    return int(np.argmax(narrow | (reach <= np.ptp(data)))) if narrow.any() else 0
+    return int(np.argmax(narrow | (2 * reach <= np.ptp(data)))) if narrow.any() else 0
 
 
 def readings(given: object, steps: int | None, width: int, column: int | None = None) -> Array:
