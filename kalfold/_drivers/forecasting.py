@@ -15,13 +15,14 @@ from .._filters.base import Filter, Step, Wrapper, require_filter
 from ..core.state import State
 from .folding import scan
 from .many import each, scan_many
-from .packets import rows, snapshot
+from .packets import snapshot
 from .results import Track
 from .results.labels import Labels, following, is_from
-from .results.limits import limited, require_count
 from .results.track import Engine
+from .running.limits import limited, require_count
 from .running.run import as_source
 from .sources import index_of
+from .views import AHEAD
 
 
 class _Blind(Wrapper):
@@ -87,20 +88,18 @@ def forecast(
     index = ahead if dated else index_of(ahead)
     packets = planned(step, length_hint(ahead) if dated else ahead, "ahead", limit)
     steps = length_hint(packets)
-    first = step._select(next(iter(rows(packets))))[0] if steps else step
-    keep: Any = (*(first._keeps or ("x", "P", "weights", "D")), "expected")
     if isinstance(state, Track):
         if state.last is None:
             raise KalmanError("state is a slice that ends before its run did: scan that part alone")
         if len(state._shape) == 2:
             require_count(len(state) * steps, limit, "ahead times S", "take fewer series")
             many = scan_many(
-                _Blind(step), [packets] * len(state), each(state.last), keep=keep, engine=engine
+                _Blind(step), [packets] * len(state), each(state.last), keep=AHEAD, engine=engine
             )
             return _labelled(many, state, index)
         index = following(state.index, steps) if index is None else index
         state = state.last
-    track = scan(_Blind(step), packets, state, keep=keep, engine=engine)
+    track = scan(_Blind(step), packets, state, keep=AHEAD, engine=engine)
     track.index = index
     return track
 

@@ -11,8 +11,8 @@ import numpy as np
 from .._arrays import Array, checks
 from .._arrays.errors import KalmanError
 from .._filters.replay import finite_root
-from .results.limits import require_count
 from .results.track import Engine
+from .running.limits import require_count
 from .smoothing import both_ways, require_smoothable
 
 Seed: TypeAlias = "int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None"

@@ -18,8 +18,8 @@ from . import views
 from .packets import attach
 from .results import Track
 from .results.fields import Record
-from .results.limits import limited
 from .results.track import Engine
+from .running.limits import limited
 from .running.run import Run, as_source, start
 from .running.sinks import Fields, Segments
 from .sources import index_of
@@ -73,7 +73,8 @@ def both_ways(
     limit: int | None,
 ) -> tuple[Track, State]:
     """The smoothed Track, and its last state with all the digits that the way back began from."""
-    first, links, index = start(step, prior), Segments(), index_of(packets)
+    source, links, index = as_source(step, packets), Segments(), index_of(packets)
+    first = start(step, prior, source)
     forwards = Run(views.linked, step, None, engine, first, progress)
 
     def back() -> tuple[Track, State]:
@@ -82,13 +83,13 @@ def both_ways(
             fields = _backwards(run, stretches, names) if count else views.empty(first, names, step)
         except FragileError:  # a root of P, carried from the first packet, holds what P has lost
             run, rooted = Run(views.linked, Replay(step), None, engine, first, progress), Segments()
-            for source in _sources(stretches):
-                run.over(source, rooted)
+            for stretch in _sources(stretches):
+                run.over(stretch, rooted)
             fields = _backwards(run, rooted.result(), names)
         how = forwards.engine, forwards.reason, None if index is None else index[:count]
         return Track(fields, (count,), forwards.state, *how), run.state
 
-    source = limited(as_source(step, packets), limit, links)
+    source = limited(source, limit, links)
     try:
         forwards.over(source, links)
     except BaseException as error:

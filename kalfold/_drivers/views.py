@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -42,6 +42,7 @@ FIELDS: Names = tuple(AXES)
 SMOOTHED: Names = get_args(_Smoothed)
 OF_STATE = ("x", "P", "variance", "weights")
 USUAL = ("x", "P", "weights", "innovations", "D", "nis", "log_likelihoods", "rejected")
+AHEAD: tuple[Field, ...] = ("x", "P", "weights", "expected", "D")  # what a forecast keeps
 # D has the square of the sensors' count in entries, so it is not kept unasked beyond this.
 MOST_SENSORS = 32
 
@@ -87,6 +88,8 @@ def report(step: Step, names: Names | None) -> Record:
     if names is None:
         names = tuple(name for name in USUAL if name != "D" or news.size <= MOST_SENSORS)
         names = names if _is_array(step.state.P) else ("x", "variance", "rejected")
+    elif names == AHEAD and not _is_array(step.state.P):
+        names = "x", "variance", "expected"
     record = describe(step.state, names) | describe(step.predicted, names, "predicted_")
     of_news = {"expected": news.expected, "innovations": news.v, "D": news.D}
     record |= {name: compute() for name, compute in of_news.items() if name in names}
@@ -128,12 +131,6 @@ def empty(state: object, names: Names | None, step: object = None) -> Record:
     }
 
 
-def last(step: Callable[[Any, Any], Any], _: None, state: Any, packet: object) -> tuple[Any, None]:
-    if isinstance(step, Filter):
-        return step._advance(state, packet).state, None
-    return step(state, packet), None
-
-
 def fields(step: Filter, names: Names | None, state: State, packet: object) -> tuple[State, Record]:
     taken = step._advance(state, packet)
     return taken.state, report(taken, names)
@@ -142,14 +139,6 @@ def fields(step: Filter, names: Names | None, state: State, packet: object) -> t
 def likelihood(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
     state, record = fields(step, ("log_likelihoods",), state, packet)
     return state, record["log_likelihoods"]
-
-
-def own_states(
-    step: Callable[[object, object], object], names: Names, state: object, packet: object
-) -> tuple[object, Record | tuple[object]]:
-    """For a user's step: the state itself, or its named parts if it is one of kalfold's."""
-    state = step(state, packet)
-    return state, describe(state, names) if isinstance(state, State) else (state,)
 
 
 def linked(step: Filter, _: None, state: State, packet: object) -> tuple[State, Link]:
@@ -173,7 +162,3 @@ def rewound(step: Filter, names: Names, later: State, link: Link) -> tuple[State
     if "gain" in names:  # for sample
         record["gain"], record["spread"] = replay.retraced(step, link, later)
     return replay.rewound(step, link, later), record
-
-
-def started(step: Filter, _: None, prior: object, packet: object) -> State:
-    return step._begin(prior)

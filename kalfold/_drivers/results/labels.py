@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from contextlib import suppress
 from datetime import date, timedelta, tzinfo
 from importlib.util import find_spec
@@ -153,4 +154,6 @@ def _rule(dates: Labels) -> Labels:
     monthly = months and dates.day[0] <= 28 and len({*dates.day}) == len({*dates.time}) == 1
     if monthly and not dates.is_month_start[0]:  # which pandas does not infer
         return needed("pandas", "forecast").DateOffset(months=int(months))
-    return dates.inferred_freq
+    with warnings.catch_warnings():  # of a change in its type, and either type serves
+        warnings.filterwarnings("ignore", ".*inferred_freq")
+        return dates.inferred_freq

@@ -1,3 +1,0 @@
-"""Track has moved."""
-
-from .results import Track as Track
