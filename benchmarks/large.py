@@ -5,13 +5,16 @@ import multiprocessing
 import resource
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
 import kalfold as kf
 
-from .large_models import dense, heat, lorenz96, lorenz96_run, ring_taper, rms
+from . import large_models as models
+from .large_models import exact, heat, lorenz96, lorenz96_run, ring_taper, rms
+from .timing import best, require_agreement
 
 FIELDS = {0: "white", 2: "correlated over 2 cells", 4: "correlated over 4 cells"}
 RANKS = (4, 16, 64)
@@ -31,16 +34,14 @@ def _no_data(problem):
 
 def _accuracy(length):
     problem = heat(32, length)
-    step = kf.kalman_linear(**{name: dense(part) for name, part in problem.model.items()})
-    prior = problem.prior[0], dense(problem.prior[1])
-    exact = kf.scan(step, problem.readings, prior, keep=("x", "variance"))
-    least = rms(exact.x - problem.truth)
+    means, variances = exact(problem)
+    least = rms(means - problem.truth)
     errors = []
     for rank in RANKS:
         step = kf.kalman_variational(**problem.model, rank=rank)
         track = kf.scan(step, problem.readings, problem.prior)
         errors.append(rms(track.x - problem.truth))
-    ratios = track.sigma[-1] / exact.sigma[-1]
+    ratios = track.sigma[-1] / np.sqrt(variances[-1])
     shown = [f"{error / least:.3f}x" for error in (*errors, _no_data(problem))]
     return FIELDS[length], f"{least:.4f}", *shown, f"{ratios.min():.2f} to {ratios.max():.2f}"
 
@@ -52,30 +53,33 @@ def accuracy():
     table(headings, map(_accuracy, FIELDS))
 
 
-def _awkward(name, Phi, A, Xi, Z):
-    random, model = np.random.default_rng(1), {"Phi": Phi, "A": A, "Xi": Xi, "Z": Z}
-    x, truth = random.standard_normal(len(Phi)), np.empty((50, len(Phi)))
-    for t in range(len(truth)):
-        x = truth[t] = Phi @ x + Xi**0.5 * random.standard_normal(len(x))
-    readings = truth @ A.T + Z**0.5 * random.standard_normal((len(truth), len(A)))
-    exact, ours = (
-        kf.scan(step, readings, (np.zeros(len(x)), 1), engine="plain")
-        for step in (kf.kalman_linear(**model), kf.kalman_variational(**model, rank=8))
-    )
-    ratios, loss = ours.sigma[-1] / exact.sigma[-1], rms(ours.x - truth) / rms(exact.x - truth)
-    return name, f"{loss:.2f}x", f"{ratios.min():.2f} to {ratios.max():.2f}"
+def _transport(name, Phi, Xi, cells):
+    problem = models.sensed(Phi, Xi, cells, steps=300)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        track = kf.scan(
+            kf.kalman_variational(**problem.model, rank=32), problem.readings, problem.prior
+        )
+    claimed, least = track.variance.mean(1), exact(problem)[1].mean(1)
+    honesty = np.sqrt((np.square(track.x - problem.truth).mean(1) / claimed).mean())
+    ratios = np.sqrt(claimed / least)
+    shown = f"{honesty:.2f}", f"{ratios.min():.2f} to {ratios.max():.2f}"
+    return name, Phi.shape[0], Xi, *shown, "yes" if caught else "no"
 
 
-def awkward():
-    print("Models that suit a diagonal plus a few directions badly: n = 100, rank 8, 50 steps.\n")
-    eye, draw = np.eye(100), np.random.default_rng(0).standard_normal
-    drift, mixing = (eye + np.roll(eye, 1, 0)) / 2, np.linalg.qr(draw((100, 100))).Q * 0.99
+def transport():
+    print("Models that carry errors along, at rank 32, over 300 steps.\n")
     cases = [
-        ("drift round a ring, 5 point sensors", drift, eye[::20], 0.001, 0.1),
-        ("random rotation, 12 dense sensors", mixing, draw((12, 100)), 0.01, 1),
-        ("constant state, 130 dense sensors", eye, draw((130, 100)), 0, 1),
+        ("diffusion along a rod", models.diffusion(400), 0, np.s_[8::16]),
+        ("advection round a ring", models.advection(400), 0, np.s_[::40]),
+        ("advection round a ring", models.advection(400), 1e-3, np.s_[::40]),
+        ("damped waves on a drum", models.waves(14, 14), 1e-3, np.s_[5:196:9]),
+        ("damped waves on a string", models.waves(200), 1e-2, np.s_[:200:10]),
+        ("damped waves on a string", models.waves(200), 1e-4, np.s_[:200:10]),
+        ("undamped waves on a string", models.waves(200, damping=1), 0, np.s_[:200:10]),
     ]
-    table(["model", "error / exact error", "σ / exact σ"], (_awkward(*case) for case in cases))
+    headings = ["model", "n", "Xi", "error / σ", "σ / exact σ", "warns"]
+    table(headings, (_transport(*case) for case in cases))
 
 
 def _scale(side, rank):
@@ -107,6 +111,7 @@ def scale():
 def _lorenz(members, inflation, radius):
     taper = ring_taper(40, radius) if radius else None
     tuning = {"members": members, "inflation": inflation, "localization": taper}
+    tuning |= {"vectorized": True}
     errors, spreads = [], []
     for seed in range(5):
         prior, truth, readings = lorenz96_run(1200, seed)
@@ -125,8 +130,45 @@ def lorenz():
     table(headings, (_lorenz(*case) for case in cases))
 
 
+def _by_hand(members, readings, inflation):
+    """The same ensemble transform filter in vectorised numpy, for Z = I and no checks."""
+    N, means, variances = len(members), [], []
+    for z in readings:
+        members = lorenz96(members)
+        x = members.mean(0)
+        X = members - x
+        values, vectors = np.linalg.eigh(X @ X.T + (N - 1) * np.eye(N))
+        weights = vectors @ (vectors.T @ (X @ (z - x)) / values)
+        transform = (vectors * np.sqrt((N - 1) / values)) @ vectors.T
+        members = x + (weights + inflation * transform) @ X
+        means.append(members.mean(0))
+        variances.append(members.var(0, ddof=1))
+    return np.array(means), np.array(variances)
+
+
+def ensemble_speed():
+    (x, _), _, readings = lorenz96_run(200)
+    prior = kf.Ensemble(x + np.random.default_rng(1).standard_normal((40, 40)))
+    step = kf.kalman_ensemble(f=lorenz96, h=lambda X: X, Xi=0, Z=1, inflation=1.02, vectorized=True)
+
+    def ours():
+        track = kf.scan(step, readings, prior)
+        return track.x, track.variance
+
+    def theirs():
+        return _by_hand(prior.members, readings, 1.02)
+
+    require_agreement(ours(), theirs(), 1e-8, "the filter in numpy")
+    mine, other = best(ours, theirs, rounds=9)
+    return other / mine
+
+
+ROWS = {
+    "22 `kalman_ensemble`, Lorenz-96, 40 members, beside vectorised numpy": (ensemble_speed, 0.8)
+}
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, awkward, scale, lorenz)}
+    parts = {part.__name__: part for part in (accuracy, transport, scale, lorenz)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     chosen = parser.parse_args().parts

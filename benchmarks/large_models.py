@@ -1,5 +1,6 @@
-"""The two large test problems: the heat equation on a square grid, and Lorenz-96."""
+"""The large test problems: heat, drift and waves, with their exact filter, and Lorenz-96."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import fft, sparse
 from scipy.sparse.linalg import LinearOperator
 
 
-class Heat(NamedTuple):
+class Problem(NamedTuple):
     model: dict
     prior: tuple
     truth: Any
@@ -39,8 +40,7 @@ def heat(side, length, steps=50, seed=0):
     The first field (variance 1) and each step's random heating (0.01) are correlated over `length`
     cells. Each sensor's noise has variance 0.01.
     """
-    line = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(side, side))
-    Phi = (sparse.eye_array(side * side) + 0.2 * sparse.kronsum(line, line)).tocsr()
+    Phi = diffusion(side, side)
     every_fourth = sparse.eye_array(side).tocsr()[2::4]
     A = sparse.kron(every_fourth, every_fourth).tocsr()
     (P, first), (Xi, heating) = _field(side, 1.0, length), _field(side, 0.01, length)
@@ -51,20 +51,71 @@ def heat(side, length, steps=50, seed=0):
         x = truth[t] = Phi @ x + heating(random)
     readings = (A @ truth.T).T + 0.1 * random.standard_normal((steps, A.shape[0]))
     model = {"Phi": Phi, "Xi": Xi, "A": A, "Z": 0.01}
-    return Heat(model, (np.zeros(side * side), P), truth, readings)
+    return Problem(model, (np.zeros(side * side), P), truth, readings)
 
 
-def dense(matrix):
-    """A sparse matrix or an operator as an array; a number as it is."""
-    return matrix if np.isscalar(matrix) else matrix @ np.eye(matrix.shape[1])
+def _second_differences(*sides):
+    lines = [sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(m, m)) for m in sides]
+    return reduce(sparse.kronsum, lines)
+
+
+def diffusion(*sides):
+    """Phi for explicit steps at diffusion number 0.2, with cold edges."""
+    second = _second_differences(*sides)
+    return (sparse.eye_array(second.shape[0]) + 0.2 * second).tocsr()
+
+
+def advection(n):
+    """Phi for Lax-Wendroff steps round a ring, at Courant number 0.5."""
+    shift = sparse.eye_array(n, k=-1) + sparse.eye_array(n, k=n - 1)
+    return (0.75 * sparse.eye_array(n) + 0.375 * shift - 0.125 * shift.T).tocsr()
+
+
+def waves(*sides, damping=0.99):
+    """Phi for all the heights and then all the speeds of a string or a drum."""
+    second = _second_differences(*sides)
+    eye = sparse.eye_array(second.shape[0])
+    return damping * sparse.block_array([[eye + second / 4, eye / 2], [second / 2, eye]]).tocsr()
+
+
+def sensed(Phi, Xi, cells, steps, seed=0):
+    """A white first field of variance 1, read at these cells with noise of variance 0.01."""
+    n, random = Phi.shape[0], np.random.default_rng(seed)
+    A, x, truth = (
+        sparse.eye_array(n).tocsr()[cells],
+        random.standard_normal(n),
+        np.empty((steps, n)),
+    )
+    for t in range(steps):
+        x = truth[t] = Phi @ x + Xi**0.5 * random.standard_normal(n)
+    readings = (A @ truth.T).T + 0.1 * random.standard_normal((steps, A.shape[0]))
+    return Problem({"Phi": Phi, "Xi": Xi, "A": A, "Z": 0.01}, (np.zeros(n), 1.0), truth, readings)
+
+
+def exact(problem):
+    """The means and the variances, each (steps, n), of the textbook filter."""
+    (x, P), Phi, A = problem.prior, problem.model["Phi"], problem.model["A"]
+    P, Xi = (
+        M @ np.eye(len(x)) if hasattr(M, "shape") else M * np.eye(len(x))
+        for M in (P, problem.model["Xi"])
+    )
+    Z, means, variances = problem.model["Z"] * np.eye(A.shape[0]), [], []
+    for z in problem.readings:
+        x, P = Phi @ x, Phi @ (Phi @ P).T + Xi
+        K = np.linalg.solve(A @ (A @ P).T + Z, A @ P).T
+        x, P = x + K @ (z - A @ x), P - K @ (A @ P)
+        P = (P + P.T) / 2
+        means.append(x)
+        variances.append(P.diagonal().copy())
+    return np.array(means), np.array(variances)
 
 
 def lorenz96(x):
-    """One classical Runge-Kutta step of 0.05, with forcing 8."""
+    """One classical Runge-Kutta step of 0.05, with forcing 8, for one state or a row of each."""
 
     def rate(x):
-        ring = np.concatenate([x[-2:], x, x[:1]])
-        return (ring[3:] - ring[:-3]) * ring[1:-2] - x + 8
+        ring = np.concatenate([x[..., -2:], x, x[..., :1]], -1)
+        return (ring[..., 3:] - ring[..., :-3]) * ring[..., 1:-2] - x + 8
 
     a = rate(x)
     b = rate(x + 0.025 * a)

@@ -1,4 +1,4 @@
-"""The mathematics of the filters for large states, which never form an n by n array.
+"""The two filters for large states, a folder each, and what they share.
 
 Everything here is numpy in double precision, on blocks whose columns are vectors.
 """

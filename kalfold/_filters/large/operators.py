@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from ..._arrays import Array, adjoint, checks, xp
 from ..._arrays.errors import KalmanError
+
+if TYPE_CHECKING:
+    from ..._arrays.basics import Numbers
+
+    Linear: TypeAlias = Numbers | Sequence[Callable[[Array], Numbers]]
 
 Product = Callable[[Array], Array]
 # Primes that keep the neighbours of a cell apart on grids of the usual widths.
@@ -17,38 +23,150 @@ _COLOURINGS = (23, 29)
 _ADJOINT_SLACK = 1e-3
 
 
+class Operator:
+    """The products `times` and `back` of a block with a user's map and with its adjoint.
+
+    This is the one place that asks what kind of thing the user gave. `given` is what a pickle
+    keeps, and `entries` a copy of the matrix, dense or sparse, if there is one. Its rows that are
+    not finite are an error, unless they may be `unread`: then they are zero, and `undefined`.
+    """
+
+    def __init__(self, given: Any, name: str, unread: bool = False) -> None:
+        self.given, self.name, self.undefined = given, name, np.empty(0, int)
+        self.entries: Array | None = None
+        self.shape: tuple[int, ...] | None = None
+        self.kind = self.kind_of(given)
+        self.diagonal: Callable[[], object] | None = getattr(given, "diagonal", None)
+        parts = given if isinstance(given, tuple | list) else [given]
+        if self.is_hidden(given):
+            self.shape = given.shape
+            self._hide(given.__matmul__, getattr(given, "rmatvec", _no_adjoint))
+        elif len(parts) == 2 and all(map(callable, parts)):
+            self.given = tuple(parts)
+            self._hide(*parts)
+        elif any(map(callable, parts)):
+            raise KalmanError(
+                f"{name} must be a matrix, a LinearOperator or a pair of functions "
+                f"(product, adjoint product), but is {given!r}"
+            )
+        else:
+            self._copy(given, unread)
+
+    @staticmethod
+    def kind_of(given: object) -> int:
+        """`xp.kind`, which here also reads the number type of sparse matrices and operators."""
+        dtype = getattr(given, "dtype", None)
+        return xp.kind(np.zeros(1, dtype) if isinstance(dtype, np.dtype) else given)
+
+    @staticmethod
+    def is_sparse(given: object) -> bool:
+        return hasattr(given, "tocsr")
+
+    @staticmethod
+    def is_hidden(given: object) -> bool:
+        """Whether it has products and a shape, but no entries to read."""
+        dense = hasattr(given, "__array__") and not hasattr(given, "matvec")
+        multiplies = hasattr(given, "shape") and hasattr(given, "__matmul__")
+        return multiplies and not (dense or Operator.is_sparse(given))
+
+    def _hide(self, times: Callable[[Array], object], back: Callable[[Array], object]) -> None:
+        self.times: Product = partial(_columnwise, times, self.name)
+        self.back: Product = partial(_columnwise, back, "the adjoint of " + self.name)
+
+    def _copy(self, given: Any, unread: bool) -> None:
+        if not self.is_sparse(given):
+            empty = checks.has_no_rows(given)
+            given = np.empty((0, 0)) if empty else checks.matrix(given, self.name)
+        elif len(given.shape) == 2:
+            given = given.tocsr(copy=True).astype(np.result_type(given.dtype, np.float32))
+            given.sum_duplicates()
+        else:
+            raise KalmanError(f"{self.name} has shape {given.shape}, but must be a matrix")
+        self.given = matrix = given
+        if not unread:
+            checks.finite(stored_entries(matrix), self.name)
+        elif not xp.finite(stored_entries(matrix)):
+            self.undefined = np.flatnonzero(~np.isfinite(matrix @ np.zeros(matrix.shape[1])))
+            matrix = matrix.copy()
+            np.nan_to_num(stored_entries(matrix), copy=False, posinf=0, neginf=0)
+        self.entries, self.shape, self.diagonal = matrix, matrix.shape, matrix.diagonal
+        transposed = adjoint(matrix)
+        self.times, self.back = lambda V: matrix @ V, lambda W: transposed @ W
+
+    def check(self, x: Array, rows: int) -> Operator:
+        """Itself, if it takes vectors like x to that many entries, and has the right adjoint."""
+        name, n = self.name, len(x)
+        if self.shape not in (None, (rows, n)):
+            raise KalmanError(f"{name} has shape {self.shape}, but must be {(rows, n)}")
+        if self.entries is not None:
+            require_real(self.entries, name, x)
+            return self
+        # A wrong adjoint gives a plausible wrong answer, so test `wᴴ (M u) = (Mᴴ w)ᴴ u`.
+        draws = np.random.default_rng(0).standard_normal((2, n + rows, 2))
+        u, w = np.split(draws[0] + 1j * draws[1] if xp.is_complex(x) else draws[0], [n])
+        there = xp.conj(w) * _sized(self.times(u), name, rows)
+        back = xp.conj(_sized(self.back(w), "the adjoint of " + name, n)) * u
+        require_real(there, name, x)
+        gap = np.linalg.norm(there.sum(0) - back.sum(0))
+        if gap > _ADJOINT_SLACK * (np.linalg.norm(there) + np.linalg.norm(back)):
+            raise KalmanError(
+                f"{name} and its adjoint do not match: for a linear map and its conjugate "
+                f"transpose, vdot(w, {name} u) equals vdot(adjoint(w), u), but on random vectors "
+                f"they are {there.sum(0)[0]:.6g} and {back.sum(0)[0]:.6g}"
+            )
+        return self
+
+    def spread(self, variances: Array) -> Array:
+        """The diagonal of `M diag(variances) Mᴴ`; an estimate, if the entries are hidden."""
+        if self.entries is None:
+            return row_squares(self.times(probes(np.sqrt(variances))))
+        squares = self.entries.copy()
+        stored_entries(squares)[...] = xp.squared(stored_entries(squares))
+        return xp.real(squares @ variances)
+
+
+def stored_entries(matrix: Array) -> Array:
+    """A dense matrix, or the entries that a sparse one holds."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.data
+
+
+def require_real(values: Array, name: str, x: Array) -> None:
+    if xp.is_complex(values) and not xp.is_complex(x):
+        raise KalmanError(f"{name} is complex, but the state is real: give a complex x")
+
+
+def _no_adjoint(vector: Array) -> Array:
+    raise NotImplementedError
+
+
+def _columnwise(function: Callable[[Array], object], name: str, block: Array) -> Array:
+    """A user's function of one flat vector, as a checked product with a block."""
+    if not block.shape[1]:  # one column, to learn how many rows there are
+        return _columnwise(function, name, np.zeros((len(block), 1), block.dtype))[:, :0]
+    try:
+        images = [checks.flat(function(v.copy()), "the result of " + name) for v in block.T]
+    except NotImplementedError:
+        raise KalmanError(
+            f"{name.split()[-1]} has no adjoint: give it an rmatvec, or use kalman_ensemble"
+        ) from None
+    return checks.finite(doubled(np.stack(images, 1)), "the result of " + name)
+
+
+def _sized(block: Array, name: str, rows: int) -> Array:
+    if len(block) != rows:
+        raise KalmanError(
+            f"the result of {name} has {checks.entries(len(block))}, but must have {rows}"
+        )
+    return block
+
+
 def doubled(array: Array) -> Array:
-    return array.astype(np.result_type(array.dtype, float), copy=False)
+    return array.astype(np.promote_types(array.dtype, float), copy=False)
 
 
 def row_squares(block: Array) -> Array:
     """The diagonal of `block blockᴴ`."""
-    return np.einsum("ij,ij->i", xp.conj(block), block).real
-
-
-def is_sparse(given: object) -> bool:
-    return hasattr(given, "tocsr")
-
-
-def is_operator(given: object) -> bool:
-    """Whether it has products and a shape, but no entries to read."""
-    has_entries = is_sparse(given) or (hasattr(given, "__array__") and not hasattr(given, "matvec"))
-    return hasattr(given, "shape") and hasattr(given, "__matmul__") and not has_entries
-
-
-def kind(*values: Any) -> int:
-    """`xp.kind`, which here also reads the number type of sparse matrices and operators."""
-    typed = [v.dtype for v in values if (is_sparse(v) or is_operator(v)) and hasattr(v, "dtype")]
-    return int(xp.kind(*values, *[np.empty(0, dtype) for dtype in typed]))
-
-
-def sparse_copy(given: Any, name: str) -> Any:
-    if len(given.shape) != 2:
-        raise KalmanError(f"{name} has shape {given.shape}, but must be a matrix")
-    matrix = doubled(given.tocsr(copy=True))
-    matrix.sum_duplicates()
-    checks.finite(matrix.data, name)
-    return matrix
+    return xp.real(np.einsum("ij,ij->i", xp.conj(block), block))
 
 
 def probes(deviations: Array) -> Array:
@@ -69,104 +187,6 @@ def probes(deviations: Array) -> Array:
     return block
 
 
-def columnwise(function: Product, name: str, size: int | None) -> Product:
-    """A user's function of one flat vector, as a checked product with a block."""
-    name = "the result of " + name
-
-    def one(vector: Array) -> Array:
-        result = checks.finite(checks.flat(function(vector.copy()), name), name)
-        if size is not None and len(result) != size:
-            raise KalmanError(f"{name} has {checks.entries(len(result))}, but must have {size}")
-        return result
-
-    def product(block: Array) -> Array:
-        if not block.shape[1]:
-            return np.empty((size or 0, 0))
-        return np.ascontiguousarray(doubled(np.array([one(vector) for vector in block.T])).T)
-
-    return product
-
-
-class Operator:
-    """Products of a block with a map and its adjoint. `entries` is its matrix, if it has one."""
-
-    def __init__(self, times: Product, back: Product, rows: int, entries: Any = None) -> None:
-        self.times, self.back, self.rows, self.entries = times, back, rows, entries
-
-    def spread(self, variances: Array) -> Array:
-        """The diagonal of `M diag(variances) Mᴴ`; an estimate, if the entries are hidden."""
-        if not variances.any():
-            return np.zeros(self.rows)
-        if self.entries is None:
-            return row_squares(self.times(probes(np.sqrt(variances))))
-        sizes = abs(self.entries)
-        return (sizes.power(2) if is_sparse(sizes) else sizes**2) @ variances
-
-
-def held(given: Any, name: str) -> Any:
-    """The map as a filter keeps it: a checked copy of a matrix, and anything else as it is."""
-    if is_sparse(given):
-        return sparse_copy(given, name)
-    if is_operator(given):
-        return given
-    if isinstance(given, (tuple, list)) and len(given) == 2 and all(map(callable, given)):
-        return tuple(given)
-    if callable(given) or (isinstance(given, (tuple, list)) and any(map(callable, given))):
-        raise KalmanError(
-            f"{name} must be a matrix, a LinearOperator or a pair of functions "
-            f"(product, adjoint product), but is {given!r}"
-        )
-    return checks.finite(checks.matrix(given, name), name)
-
-
-def operator(given: Any, name: str, rows: int | None, x: Array) -> Operator:
-    """What `held` returned, as a map from vectors like x to `rows` entries (None is any number)."""
-    n = len(x)
-    if isinstance(given, tuple):
-        forward, backward = given
-        rows = rows or len(columnwise(forward, name, None)(np.zeros_like(x)[:, None]))
-    else:
-        rows = rows or given.shape[0]
-        checks.shaped(given, name, (rows, n), f"it must map {checks.entries(n)} to {rows}")
-        if not is_operator(given):
-            _require_real(given, name, x)
-            transposed = adjoint(given)
-            return Operator(lambda V: given @ V, lambda V: transposed @ V, rows, given)
-        forward, backward = given.__matmul__, _adjoint_of(given, name)
-    made = Operator(
-        columnwise(forward, name, rows), columnwise(backward, "the adjoint of " + name, n), rows
-    )
-    _require_adjoint(made, name, x)
-    return made
-
-
-def _require_real(values: Array, name: str, x: Array) -> None:
-    if xp.is_complex(values) and not xp.is_complex(x):
-        raise KalmanError(f"{name} is complex, but the state is real: give a complex x")
-
-
-def _adjoint_of(given: Any, name: str) -> Product:
-    def product(vector: Array) -> Array:
-        try:
-            if hasattr(given, "rmatvec"):
-                return given.rmatvec(vector)
-        except NotImplementedError:
-            pass
-        raise KalmanError(f"{name} has no adjoint: give it an rmatvec, or use kalman_ensemble")
-
-    return product
-
-
-def _require_adjoint(made: Operator, name: str, x: Array) -> None:
-    """A wrong adjoint gives a plausible wrong answer, so test `wᴴ (M u) = (Mᴴ w)ᴴ u`."""
-    draws = np.random.default_rng(0).standard_normal((2, len(x) + made.rows, 2))
-    u, w = np.split(draws[0] + 1j * draws[1] if xp.is_complex(x) else draws[0], [len(x)])
-    there, back = xp.conj(w) * made.times(u), xp.conj(made.back(w)) * u
-    _require_real(there, name, x)
-    gap = np.linalg.norm(there.sum(0) - back.sum(0))
-    if gap > _ADJOINT_SLACK * (np.linalg.norm(there) + np.linalg.norm(back)):
-        raise KalmanError(
-            f"{name} and its adjoint do not match: for a linear map and its conjugate transpose, "
-            f"vdot(w, {name} u) equals vdot(adjoint(w), u), but on random vectors they are "
-            f"{there.sum(0)[0]:.6g} and {back.sum(0)[0]:.6g}"
-        )
+def matrix_of(times: Product, size: int) -> Array:
+    """The matrix of a square map, a few columns at a time."""
+    return np.hstack([times(np.eye(size, min(64, size - i), -i)) for i in range(0, size, 64)])

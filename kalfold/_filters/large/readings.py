@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from ..._arrays import Array, adjoint, checks, roundoff, xp
-from ..._arrays.errors import BreakdownError, KalmanError
+from ..._arrays import Array, Shape, adjoint, checks, roundoff, xp
+from ..._arrays.errors import KalmanError
 from ...core.noise import Innovation
-from . import covariance
-from .operators import doubled
+from .covariance import Given, inverse_deviations, pivots
+from .functions import Function
 
 # The most sensors for which a b by b matrix is formed that the user did not supply.
 MOST_SENSORS = 4096
-# Round-off leaves a variance about four digits when a reading shrinks it by this much.
-_MOST_SHRINKAGE = 1e24
 
 
 def require_few_sensors(count: int, purpose: str) -> None:
@@ -27,27 +25,14 @@ def require_few_sensors(count: int, purpose: str) -> None:
         )
 
 
-def require_resolvable(signal_to_noise: Array) -> None:
-    """Refuse a ratio of variances so large that the update would leave only round-off."""
-    if not np.all(signal_to_noise <= _MOST_SHRINKAGE):
-        raise BreakdownError(
-            f"numerical breakdown: a reading's predicted variance is over {_MOST_SHRINKAGE:g} "
-            'times its noise. Give a smaller P, or use a dense filter with form="sqrt"'
-        )
-
-
-def sensor_noise(Z: Any) -> Array:
-    """A checked, positive definite Z: a number, a vector of variances or a matrix."""
-    cov = covariance.checked(Z, "Z")
-    if isinstance(cov, covariance.Covariance):
-        if cov.has_diagonal_rest and not cov.factor.size:
-            cov = cov.variances
-        elif isinstance(cov.rest, np.ndarray) and not cov.factor.size:
-            cov = cov.rest
-        else:
-            require_few_sensors(cov.shape[0], "a correlated Z")
-            cov = doubled(cov.toarray())
-    if not _is_definite(cov):
+def sensor_noise(Z: Given) -> Array:
+    """A positive definite Z as a number, a vector of variances or a matrix."""
+    if isinstance(Z.argument, float | np.ndarray):
+        cov = np.asarray(Z.argument)
+    else:
+        require_few_sensors(Z.size or 0, "a correlated Z")
+        cov = Z.at(Z.size or 0).toarray()
+    if not np.all(cov > 0 if cov.ndim < 2 else pivots(cov) > xp.diagonal(cov) * roundoff(cov)):
         raise KalmanError(
             "Z must be positive definite, since this filter weighs each reading by the inverse "
             "of its noise, but it leaves a reading exact. Give that reading a small variance"
@@ -55,93 +40,111 @@ def sensor_noise(Z: Any) -> Array:
     return cov
 
 
-def _is_definite(cov: Array) -> bool:
-    if cov.ndim < 2:
-        return bool(np.all(cov > 0))
-    try:
-        pivots = xp.diagonal(np.linalg.cholesky(cov)) ** 2
-    except np.linalg.LinAlgError:
-        return False
-    return bool(np.all(pivots > xp.diagonal(cov) * roundoff(cov)))
+def mean_of(rows: Array) -> Array:
+    """Summed as differences, so that a large mean costs no digits and equal rows have no spread."""
+    mean: Array = rows[0] + xp.sum(rows - rows[0], 0) / len(rows)
+    return mean
+
+
+def unwrapped(rows: Array, residual: Callable[[Array, Array], Array] | None) -> Array:
+    """The rows, with their angles brought near the first one's so that a plain mean is right."""
+    if residual is None or len(rows) == 1:
+        return rows
+    return np.array([rows[0] + residual(row, rows[0]) for row in rows])
 
 
 class Reading:
-    """A packet for b sensors: `z` (b,), and which entries were `seen`, with their noise `Z`."""
+    """A packet `z` (b,), with its noise `Z`, against what h makes of states (N, n).
 
-    def __init__(self, packet: Any, Z: Array, b: int, source: str, dtype: Any) -> None:
-        z = checks.reading(packet, b, dtype)
-        self.z = checks.shaped(z, "z", (b,), f"{source} gives {checks.entries(b)}")
-        if Z.ndim and len(Z) != b:
-            raise KalmanError(f"Z is for {checks.entries(len(Z))}, but {source} gives {b}")
-        self.Z = Z if Z.ndim else np.full(b, Z)
-        self.seen = np.flatnonzero(~np.isnan(z))
-        self._whitener: Array = None
+    `images` are those values and `expected` their mean. The innovation `v` is NaN but for the
+    entries that were `seen`, and only for those need h be defined.
+    """
 
-    def innovation(self, expected: Array, residual: Callable[[Array, Array], Array]) -> Array:
-        """`residual(z, expected)`, with NaN at the gaps, which `residual` never meets."""
-        gaps = np.isnan(self.z)
-        return np.where(gaps, np.nan, residual(np.where(gaps, expected, self.z), expected))
+    def __init__(self, packet: object, Z: Array, h: Function, states: Array, shape: Shape) -> None:
+        z = checks.reading(None if checks.has_no_rows(packet) else packet, 1, states.dtype)
+        gaps, size = np.isnan(z), len(Z) if Z.ndim else None
+        try:
+            images, shape = h(states, shape, size)
+        except (ValueError, ArithmeticError) as error:
+            if not xp.all(gaps) or isinstance(error, KalmanError):
+                raise
+            images, shape = np.full((len(states), size or len(z)), np.nan), ()
+        b = images.shape[1]
+        if len(z) == 1 and gaps[0]:
+            z, gaps = np.full(b, np.nan), np.full(b, True)
+        self.z = checks.shaped(z, "z", (b,), f"{h.name} gives {checks.entries(b)}")
+        self.Z, self.residual = Z if Z.ndim else xp.full((b,), float(Z), None), h.difference(shape)
+        self.seen = (~gaps).nonzero()[0]
+        self._rows = self.seen if len(self.seen) < b else slice(None)
+        undefined = None if xp.finite(images) else ~np.isfinite(images).all(0)
+        if undefined is not None:
+            checks.finite(images[:, self.seen], "the result of h" if h.name == "h" else h.name)
+            images = np.where(undefined, 0, images)
+        self.images = unwrapped(images, self.residual if b else None)
+        self.expected = mean_of(self.images)
+        self.v = (self.residual or np.subtract)(z, self.expected) if len(self.seen) else z
+        if undefined is not None:
+            self.expected[undefined] = np.nan
 
+    @cached_property
     def _inverse_root(self) -> Array:
-        if self._whitener is None:
-            if self.Z.ndim == 1:
-                self._whitener = 1 / np.sqrt(self.Z[self.seen])
-            else:
-                noise = self.Z[np.ix_(self.seen, self.seen)]
-                unit = covariance.inverse_deviations(xp.diagonal(noise))
-                self._whitener = np.linalg.inv(np.linalg.cholesky(noise * unit * unit.T)) * unit.T
-        return self._whitener
+        if self.Z.ndim == 1:
+            return 1 / xp.sqrt(self.Z[self._rows])
+        noise = self.Z[np.ix_(self.seen, self.seen)]
+        unit = inverse_deviations(xp.diagonal(noise))
+        return np.linalg.inv(np.linalg.cholesky(noise * unit * unit.T)) * unit.T
 
     def whiten(self, block: Array) -> Array:
         """The seen rows of a (b, k) block, in units of their noise."""
-        root = self._inverse_root()
-        return root[:, None] * block[self.seen] if root.ndim == 1 else root @ block[self.seen]
+        root, rows = self._inverse_root, block[self._rows]
+        return root[:, None] * rows if root.ndim == 1 else root @ rows
+
+    def whitened(self) -> Array:
+        """The seen entries of v as a column, in units of their noise."""
+        return self.whiten(self.v[:, None])
 
     def whiten_back(self, block: Array) -> Array:
         """The adjoint of `whiten`."""
-        root = self._inverse_root()
+        root = self._inverse_root
         rows = root[:, None] * block if root.ndim == 1 else adjoint(root) @ block
         full = np.zeros((len(self.z), block.shape[1]), rows.dtype)
-        full[self.seen] = rows
+        full[self._rows] = rows
         return full
 
-    def log_det(self) -> Array:
-        """Of the noise of the seen entries."""
-        root = self._inverse_root()
-        return -2 * np.log(root if root.ndim == 1 else xp.diagonal(root)).sum()
+    def innovation(
+        self, signal: Callable[[], Array], nis: Callable[[], float], log_det: Callable[[], float]
+    ) -> Innovation:
+        """The by-products, given D less Z, the nis, and `log det D` for the whitened reading."""
+        return _Innovation(self, signal, *((nis, log_det) if len(self.seen) else (float, float)))
 
 
-class LazyInnovation(Innovation):
-    """An innovation whose size is cheap to judge, though D and its determinant may not be.
-
-    `signal()` is D less Z, and `log_det()` is that of D for the whitened reading.
-    """
+class _Innovation(Innovation):
+    """An innovation whose size is cheap to judge, though D and its determinant may not be."""
 
     def __init__(
         self,
         reading: Reading,
-        expected: Array,
-        v: Array,
         signal: Callable[[], Array],
-        nis: Callable[[], Array],
-        log_det: Callable[[], Array],
+        nis: Callable[[], float],
+        log_det: Callable[[], float],
     ) -> None:
         def D() -> Array:
-            require_few_sensors(len(v), "D")
-            return xp.hermitian(
-                signal() + (np.diag(reading.Z) if reading.Z.ndim == 1 else reading.Z)
-            )
+            require_few_sensors(len(reading.z), "D")
+            noise, defined = reading.Z, ~np.isnan(reading.expected)
+            D = (np.diag(noise) if noise.ndim == 1 else noise) + (signal() if defined.any() else 0)
+            return xp.hermitian(np.where(np.outer(defined, defined), D, np.nan))
 
         # No closure refers to self: a cycle would keep a whole step's arrays alive after it.
         def distance() -> tuple[Array, Array]:
-            return np.float64(nis()), np.float64(len(reading.seen))
+            return xp.full((), nis(), None), xp.full((), len(reading.seen), None)
 
         def weigh() -> tuple[Array, Array, Array]:
-            return *distance(), log_det() + reading.log_det()
+            root = reading._inverse_root
+            noise = -2 * xp.sum(np.log(root if root.ndim == 1 else xp.diagonal(root)))
+            return *distance(), noise + log_det()
 
-        super().__init__(reading.z, lambda: expected, D, weigh)
-        self.v, self._distance = lambda: v, distance
+        super().__init__(reading.z, lambda: reading.expected, D, weigh)
+        self.v, self._distance, self.residual = lambda: reading.v, distance, reading.residual
 
     def distance(self) -> tuple[Array, Array]:
-        """`vᴴ D⁻¹ v` and the number of readings in it."""
         return self._distance()

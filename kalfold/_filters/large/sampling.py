@@ -1,4 +1,4 @@
-"""Draw an ensemble's errors from a covariance."""
+"""Draw errors from a covariance."""
 
 from __future__ import annotations
 
@@ -7,88 +7,71 @@ import numpy as np
 from ..._arrays import Array, adjoint, roundoff, xp
 from ..._arrays.errors import KalmanError
 from .covariance import Covariance, inverse_deviations
-from .operators import Product
 
-# A draw through an operator need be no better than this: sampling error is far larger.
-_TOLERANCE = 1e-3
-_MOST_STEPS, _CHECK_EVERY = 400, 8
+_MOST_STEPS, _CHECK_EVERY = 400, 4
 
 
 class Sampler:
-    """Draws columns with covariance `cov` and a mean of exactly zero."""
+    """Makes columns with covariance `cov` from `inputs` white numbers each.
 
-    def __init__(self, cov: Covariance, name: str) -> None:
-        self.cov, self.name, self._root = cov, name, None
+    A draw through an operator is right to `tolerance`.
+    """
+
+    def __init__(self, cov: Covariance, name: str, tolerance: float) -> None:
+        self.cov, self.name, self.tolerance, self._root = cov, name, tolerance, None
         # Without its dependent columns, an ensemble's own P can be drawn again exactly.
         scaled = cov.factor * inverse_deviations(cov.diagonal())
         _, sizes, directions = np.linalg.svd(scaled, full_matrices=False)
         self._factor = cov.factor @ adjoint(directions[sizes > sizes.sum() * roundoff(sizes)])
-        if isinstance(cov.rest, np.ndarray) and not cov.has_diagonal_rest:
-            unit = inverse_deviations(cov.variances)
-            values, vectors = np.linalg.eigh(cov.rest * unit * unit.T)
-            self._root = _root_times(values, vectors, adjoint(vectors))
+        self.inputs = self._factor.shape[1] + (cov.shape[0] if cov.variances.any() else 0)
+        self._unit = inverse_deviations(cov.variances)
+        if cov.correlated and isinstance(cov.rest, np.ndarray):
+            values, vectors = np.linalg.eigh(cov.rest * self._unit * self._unit.T)
+            self._root = (vectors * roots(values)) @ adjoint(vectors)
 
-    def __call__(self, random: np.random.Generator, count: int, like: Array) -> Array:
-        cov, columns = self.cov, self._factor.shape[1]
-        rows = cov.shape[0] if cov.variances.any() else 0
-        white = _white(random, columns + rows, count, like)
-        errors = self._factor @ white[:columns]
-        if rows:
-            errors = errors + np.sqrt(cov.variances)[:, None] * self._correlated(white[columns:])
-        return errors - errors.mean(1, keepdims=True)
+    def __call__(self, white: Array) -> Array:
+        weights, white = np.split(white, [self._factor.shape[1]])
+        errors: Array = self._factor @ weights
+        if len(white):
+            errors = errors + xp.sqrt(self.cov.variances)[:, None] * self._correlated(white)
+        return errors
 
     def _correlated(self, white: Array) -> Array:
-        if self.cov.has_diagonal_rest:
-            return white
         if self._root is not None:
-            return self._root @ white
-        unit = inverse_deviations(self.cov.variances)
+            white = self._root @ white
+        elif self.cov.correlated:
+            white = np.column_stack([self._lanczos(column) for column in white.T])
+        return white
 
-        def correlation(vector: Array) -> Array:
-            return (unit * self.cov.rest_times(unit * vector[:, None]))[:, 0]
+    def _lanczos(self, start: Array) -> Array:
+        """The square root of the rest's correlation matrix, times `start`."""
+        length, unit = np.linalg.norm(start), self._unit
+        basis, along, across, last = [start / length], [], [0.0], np.zeros(0)
+        for steps in range(1, _MOST_STEPS + 1):
+            image = (unit * self.cov.rest_times(unit * basis[-1][:, None]))[:, 0]
+            along.append(np.vdot(basis[-1], image).real)
+            image = image - along[-1] * basis[-1] - across[-1] * basis[max(steps - 2, 0)]
+            across.append(float(np.linalg.norm(image)))
+            exhausted = across[-1] <= max(along) * 1e-9
+            if exhausted or not steps % _CHECK_EVERY:
+                values, vectors = np.linalg.eigh(np.diag(along) + np.diag(across[1:-1], -1))
+                if values[0] < -1e-3 * values[-1]:
+                    raise KalmanError(
+                        f"{self.name} must be positive semi-definite, but has a negative eigenvalue"
+                    )
+                weights = vectors @ (roots(values) * vectors[0])
+                change = np.linalg.norm(weights - np.pad(last, (0, steps - len(last))))
+                if exhausted or change <= self.tolerance * np.linalg.norm(weights):
+                    return np.asarray(length * sum(map(np.multiply, weights, basis)))
+                last = weights
+            basis.append(image / across[-1])
+        raise KalmanError(
+            f"drawing from {self.name} did not converge in {_MOST_STEPS} products: it is too "
+            "ill-conditioned to use as an operator. Give it as a matrix"
+        )
 
-        return np.column_stack([_lanczos(correlation, column, self.name) for column in white.T])
 
-
-def _white(random: np.random.Generator, rows: int, count: int, like: Array) -> Array:
-    """Standard normal columns. If they outnumber the rows, their covariance is exactly I."""
-    white = random.standard_normal((rows, count))
-    if xp.is_complex(like):
-        white = (white + 1j * random.standard_normal((rows, count))) / 2**0.5
-    if 0 < rows < count:
-        left, _, right = np.linalg.svd(white - white.mean(1, keepdims=True), full_matrices=False)
-        return left @ right * (count - 1) ** 0.5
-    return white
-
-
-def _root_times(values: Array, vectors: Array, coordinates: Array) -> Array:
-    noise = values[-1] * len(values) * xp.epsilon(values)
-    return (vectors * np.sqrt(np.where(values > noise, values, 0))) @ coordinates
-
-
-def _lanczos(times: Product, start: Array, name: str) -> Array:
-    """The square root of a positive semi-definite operator, times `start`."""
-    length = np.linalg.norm(start)
-    basis, along, across, last = [start / length], [], [0.0], np.zeros(0)
-    for steps in range(1, _MOST_STEPS + 1):
-        image = times(basis[-1])
-        along.append(np.vdot(basis[-1], image).real)
-        image = image - along[-1] * basis[-1] - across[-1] * basis[max(steps - 2, 0)]
-        across.append(float(np.linalg.norm(image)))
-        exhausted = across[-1] <= max(along) * _TOLERANCE**3
-        if exhausted or not steps % _CHECK_EVERY:
-            values, vectors = np.linalg.eigh(np.diag(along) + np.diag(across[1:-1], -1))
-            if values[0] < -_TOLERANCE * values[-1]:
-                raise KalmanError(
-                    f"{name} must be positive semi-definite, but has a negative eigenvalue"
-                )
-            weights = _root_times(values, vectors, vectors[0])
-            change = np.linalg.norm(weights - np.pad(last, (0, steps - len(last))))
-            if exhausted or change <= _TOLERANCE * np.linalg.norm(weights):
-                return length * sum(weight * vector for weight, vector in zip(weights, basis))
-            last = weights
-        basis.append(image / across[-1])
-    raise KalmanError(
-        f"drawing from {name} did not converge in {_MOST_STEPS} products: it is too "
-        "ill-conditioned to use as an operator. Give it as a matrix"
-    )
+def roots(values: Array) -> Array:
+    """The square roots of eigenvalues, with zero for those that are round-off."""
+    noise = values.max(initial=0) * len(values) * xp.epsilon(values)
+    return xp.sqrt(np.where(values > noise, values, 0))

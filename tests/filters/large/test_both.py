@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import math
 import pickle
 import pickletools
 import tracemalloc
@@ -31,7 +32,7 @@ def ensemble(*, Phi, A, **rest):
 @pytest.fixture(params=["variational", "ensemble"])
 def build(request):
     """With Xi = 0 and more members than states, an ensemble is exact too."""
-    return ensemble if request.param == "ensemble" else kf.kalman_variational
+    return ensemble if request.param == "ensemble" else partial(kf.kalman_variational, rank=8)
 
 
 def still(build, n=1, **changes):
@@ -68,6 +69,80 @@ def test_forecast_likelihood_and_updates_equal_the_linear_filters(build):
         assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-12)
     assert_allclose(*(kf.log_likelihood(s, READINGS, PRIOR) for s in (step, linear)))
     assert_allclose(*([u.nis for u in kf.updates(s, READINGS, PRIOR)] for s in (step, linear)))
+
+
+WRAPPERS = {
+    "bare": lambda step: (step, lambda z: z),
+    "gated": lambda step: (kf.gated(step, probability=0.999), lambda z: z),
+    "compiled": lambda step: (kf.compiled(step), lambda z: z),
+    "varying": lambda step: (kf.varying(lambda _: step), lambda z: (None, z)),
+}
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_a_step_is_a_predict_and_an_update_whatever_happens_in_between(build, wrapper):
+    step, zs, prior = wide(build)
+    (step, packet), state = WRAPPERS[wrapper](step), step(prior, zs[0])
+    for z in zs[1], None, zs[2] + 50:
+        whole, predicted = step(state, packet(z)), step.predict(state, packet(z))
+        stored = pickle.dumps(predicted)
+        assert not [word for _, word, _ in pickletools.genops(stored) if "kalfold." in str(word)]
+        for given in predicted, predicted, pickle.loads(stored):
+            halves = step.update(given, packet(z))
+            assert_allclose([halves.x, halves.variance], [whole.x, whole.variance], atol=1e-12)
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_what_is_expected_equals_the_linear_filters(build, wrapper):
+    (step, packet), linear = WRAPPERS[wrapper](build(**CALM)), kf.kalman_linear(**CALM)
+    ours = step.expect(step.predict(PRIOR, packet(None)), packet(None))
+    theirs = linear.expect(linear.predict(PRIOR))
+    assert_allclose(ours.nis(READINGS), theirs.nis(READINGS))
+    assert_allclose(ours.z, theirs.z)
+    assert_allclose(ours.D, theirs.D)
+
+
+def test_the_nis_of_very_many_sensors_needs_no_D(build):
+    eye = sparse.eye_array(5000)
+    expected = build(Phi=eye, A=eye, Xi=0, Z=4).expect((np.zeros(5000), 0))
+    assert_allclose(expected.nis(np.full((1, 5000), 4.0)), [20_000])
+    with pytest.raises(kf.KalmanError, match="up to 4096 sensors"):
+        _ = expected.D
+
+
+def test_a_prior_at_the_first_reading_is_not_moved(build):
+    prior = kf.at_first_reading(PRIOR)
+    ours, linear = (kf.scan(make(**CALM), READINGS, prior) for make in (build, kf.kalman_linear))
+    assert_allclose(ours.x, linear.x)
+    assert_allclose(build(**CALM)(prior, READINGS[0]).x, linear.x[0])
+
+
+@pytest.mark.parametrize("rows", [0, 2])
+def test_a_packet_with_no_rows_only_predicts(build, rows):
+    step = build(Phi=2 * np.eye(2), Xi=0, A=np.eye(rows, 2), Z=np.ones(rows))
+    for packet in [], np.empty(0):
+        state = step(([1, 2], 1), packet)
+        assert_allclose([state.x, state.variance], [[2, 4], [4, 4]])
+    assert kf.log_likelihood(step, [[]], ([1, 2], 1)) == 0
+
+
+@pytest.mark.parametrize("h", [lambda x: 1 / float(x), math.log, lambda x: 1 / x])
+@pytest.mark.parametrize("slopes", [{}, {"Phi": 0, "A": lambda x: -1 / float(x) ** 2}])
+def test_h_may_be_undefined_at_a_gap(h, slopes):
+    make = kf.kalman_variational if slopes else kf.kalman_ensemble
+    step = make(f=lambda x: 0 * x, h=h, Xi=0, Z=1, **slopes)
+    track = kf.scan(step, [None], (1, 1), keep=("x", "expected", "D", "nis"))
+    assert_array_equal([track.x[0, 0], track.nis[0]], 0)
+    assert np.isnan([track.expected[0, 0], track.D[0, 0, 0]]).all()
+    with pytest.raises((ValueError, ZeroDivisionError)):
+        step((1, 1), 1)
+
+
+def test_a_row_of_A_may_be_undefined_where_z_has_a_gap(build):
+    step = still(build, 2, A=np.array([[1, 0], [np.nan, np.nan]]))
+    assert_allclose(step(([0, 0], 1), [2, np.nan]).x, [1, 0], atol=1e-12)
+    with pytest.raises(kf.KalmanError, match="must be finite"):
+        step(([0, 0], 1), [2, 2])
 
 
 def test_a_gate_takes_an_outlier_for_a_gap(build):

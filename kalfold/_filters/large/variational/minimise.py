@@ -10,14 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, adjoint, xp
-from ..._arrays.errors import KalmanError
-from .covariance import Covariance, diagonal, inverse_deviations
-from .operators import Operator, Product, probes, row_squares
-from .readings import require_few_sensors, require_resolvable
-from .subspace import Subspace
+from ...._arrays import Array, adjoint, xp
+from ...._arrays.errors import KalmanError
+from ..covariance import Covariance
+from ..operators import Product, matrix_of, probes, row_squares
+from ..readings import require_few_sensors
+from ..subspace import Subspace, require_resolvable
 
-_BLOCK = 64
+
+class Slope(NamedTuple):
+    """The products with a whitened A and with its adjoint."""
+
+    times: Product
+    back: Product
+    rows: int
 
 
 class Effort(NamedTuple):
@@ -58,59 +64,58 @@ def _unconverged(left: Array, sizes: Array, steps: int, effort: Effort) -> Kalma
     )
 
 
-def _balanced(P: Covariance, A: Operator) -> tuple[Array, Operator, Product]:
+def _balanced(P: Covariance, A: Slope) -> tuple[Array, Slope, Product]:
     """Scale each sensor by its own spread, leaving out P's factor: Jacobi's preconditioner.
 
     The results are the scales, the scaled A, and products with the scaled `I + A rest Aᴴ`.
     """
-    spread = 1 + A.spread(P.variances)
+    spread = np.ones(A.rows)
+    if P.variances.any():
+        spread += row_squares(A.times(probes(np.sqrt(P.variances))))
     require_resolvable(spread)
     scale = 1 / np.sqrt(spread)[:, None]
-    scaled = Operator(lambda V: scale * A.times(V), lambda W: A.back(scale * W), A.rows)
+    scaled = Slope(lambda V: scale * A.times(V), lambda W: A.back(scale * W), A.rows)
     return scale, scaled, lambda W: scale**2 * W + scaled.times(P.rest_times(scaled.back(W)))
 
 
 class Minimum:
-    """The `correction` (n,) that minimises the cost, and `nis`, the cost there.
+    """The cost for one P and A, ready to minimise for any innovation.
 
     P's factor is dealt with in closed form, which leaves the search only P's rest to resolve.
     """
 
-    def __init__(self, P: Covariance, A: Operator, v: Array, effort: Effort) -> None:
-        self._scale, A, self._noise = _balanced(P, A)
-        self._subspace = subspace = Subspace(A.times(P.factor))
-        v = self._scale * v
-        target = subspace.whitened(v)
+    def __init__(self, P: Covariance, A: Slope) -> None:
+        self.P, self.A, (self.scale, self._A, self._noise) = P, A, _balanced(P, A)
+        self._subspace = Subspace(self._A.times(P.factor))
+
+    def __call__(self, V: Array, effort: Effort) -> tuple[Array, Array]:
+        """The corrections (n, k) for the innovations V (b, k), and `Vᴴ D⁻¹ V`."""
+        V, subspace = self.scale * V, self._subspace
+        target = subspace.whitened(V)
         solution = conjugate_gradients(self._system, target, effort)
-        w = subspace.whitened(solution)
-        weights = subspace.weights(v - (self._noise(w) - w))
-        self.correction = (P.factor @ weights + P.rest_times(A.back(w)))[:, 0]
-        self.nis = np.vdot(target, solution).real
+        W = subspace.whitened(solution)
+        corrections = self.P.rest_times(self._A.back(W))
+        weights = subspace.weights(V - (self.scale**2 * W + self._A.times(corrections) - W))
+        return corrections + self.P.factor @ weights, adjoint(target) @ solution
 
     def _system(self, block: Array) -> Array:
         w = self._subspace.whitened(block)
         return block + self._subspace.whitened(self._noise(w) - w)
 
-    def log_det(self) -> Array:
+    def log_det(self) -> float:
         """Of `I + A P Aᴴ`, at the price of one product for each sensor."""
-        require_few_sensors(len(self._scale), "the likelihood")
-        system = np.linalg.slogdet(matrix_of(self._system, len(self._scale))).logabsdet
-        return system + self._subspace.log_det() - 2 * np.log(self._scale).sum()
+        require_few_sensors(len(self.scale), "the likelihood")
+        system = np.linalg.slogdet(matrix_of(self._system, len(self.scale))).logabsdet
+        return float(system + self._subspace.log_det() - 2 * np.log(self.scale).sum())
 
 
-def matrix_of(times: Product, size: int) -> Array:
-    """The matrix of a square map, a few columns at a time."""
-    starts = range(0, size, _BLOCK)
-    return np.hstack([times(np.eye(size, min(_BLOCK, size - i), -i)) for i in starts])
-
-
-def inverse_hessian(P: Covariance, A: Operator, effort: Effort) -> Covariance:
+def inverse_hessian(P: Covariance, A: Slope, effort: Effort) -> Covariance:
     """`(P⁻¹ + Aᴴ A)⁻¹` for a P whose rest is diagonal, and in the same form.
 
     The factor's part is exact. What the reading leaves of the rest is held as a diagonal.
     """
     if not P.variances.any():
-        return diagonal(P.variances, Subspace(A.times(P.factor)).shrunk(P.factor))
+        return P.with_factor(Subspace(A.times(P.factor)).shrunk(P.factor))
     scale, A, noise = _balanced(P, A)
     # An error in the gain leaves its square times the old variance, which must stay negligible.
     effort = effort._replace(tolerance=min(effort.tolerance, max(scale.min() / 1000, 1e-14)))
@@ -118,31 +123,14 @@ def inverse_hessian(P: Covariance, A: Operator, effort: Effort) -> Covariance:
     def gain(block: Array) -> Array:
         return P.rest_times(A.back(conjugate_gradients(noise, block, effort)))
 
-    def survivors(errors: Array) -> Array:
-        return errors - gain(A.times(errors))
-
     # Joseph's form, a sum of squares, so that no variance can come out negative.
-    rest = row_squares(survivors(probes(np.sqrt(P.variances))))
-    rest += row_squares(gain(probes(scale[:, 0])))
-    rest *= 1 + _entanglement(lambda V: survivors(P.rest_times(V)), P.variances, rest, effort)
-    rest = np.minimum(rest, P.variances)
+    errors = probes(np.sqrt(P.variances))
+    rest = row_squares(errors - gain(A.times(errors))) + row_squares(gain(probes(scale[:, 0])))
+    del errors
 
     basis, strengths, right = np.linalg.svd(A.times(P.factor), full_matrices=False)
     solved, Y = conjugate_gradients(noise, basis, effort), strengths[:, None] * right
     values, vectors = np.linalg.eigh(adjoint(basis) @ solved)
     subspace = Subspace(adjoint(vectors * np.sqrt(np.maximum(values, 0))) @ Y)
-    return diagonal(rest, subspace.shrunk(P.factor - P.rest_times(A.back(solved @ Y))))
-
-
-def _entanglement(times: Product, before: Array, after: Array, effort: Effort) -> Array:
-    """By what share each variance must grow to stand in for the correlations that are dropped.
-
-    A sensor that reads a sum leaves its terms correlated. A diagonal that forgot this would learn
-    the same thing again from each reading, until every variance had vanished.
-    """
-    unit, signs = inverse_deviations(after), probes(np.sign(after))
-    size = np.sqrt(row_squares(unit * times(unit * signs) - signs))
-    size = np.maximum(
-        size - effort.tolerance * before * unit[:, 0] ** 2, 0
-    )  # the search's own error
-    return size + size**2
+    factor = subspace.shrunk(P.factor - P.rest_times(A.back(solved @ Y)))
+    return Covariance(np.minimum(rest, P.variances), factor)

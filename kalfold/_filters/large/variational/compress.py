@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._arrays import Array, adjoint, xp
-from ...core.roots import square_root
-from ...core.soundness import require_finite
-from .covariance import Covariance, diagonal, inverse_deviations
-from .operators import row_squares
+from ...._arrays import Array, adjoint, xp
+from ....core.soundness import require_finite
+from ..covariance import Covariance, inverse_deviations
+from ..operators import row_squares
+from ..sampling import roots
 
 # Random directions beyond the rank, through which a correlation that is not yet held comes in.
 _FRESH = 8
@@ -22,22 +22,32 @@ _NEGLIGIBLE = 1e-10
 def compressed(P: Covariance, rank: int) -> Covariance:
     """P with a diagonal rest and at most `rank` columns in its factor; exact if `rank >= n`."""
     require_finite(P.diagonal())
-    n = P.shape[0]
+    factor, rest, n = P.factor, P.variances, P.shape[0]
     if rank >= n:
-        root = square_root(xp.hermitian(P.rest_times(np.eye(n))))
-        triangle = np.linalg.qr(np.vstack([adjoint(P.factor), root]), mode="r")
-        return diagonal(np.zeros(n), adjoint(triangle))
-    factor, rest = P.factor, P.variances
-    if not P.has_diagonal_rest and rest.any():
+        factor = np.hstack([factor, _root(P)]) if rest.any() else factor
+        if factor.shape[1] > n:
+            factor = adjoint(np.asarray(np.linalg.qr(adjoint(factor), mode="r")))
+        return Covariance(0 * rest, factor)
+    if P.correlated and rest.any():
         found = _correlations(P, rank)
         factor, rest = np.hstack([factor, found]), np.maximum(rest - row_squares(found), 0)
     if factor.shape[1] <= rank:
-        return diagonal(rest, factor)
+        return Covariance(rest, factor)
     scaled = factor * inverse_deviations(P.diagonal())
     directions = np.linalg.eigh(adjoint(scaled) @ scaled).eigenvectors
     del scaled
     dropped = row_squares(factor @ directions[:, :-rank])
-    return diagonal(rest + dropped, factor @ directions[:, -rank:])
+    return Covariance(rest + dropped, factor @ directions[:, -rank:])
+
+
+def _root(P: Covariance) -> Array:
+    """A factor of P's rest."""
+    deviations, unit = np.diag(xp.sqrt(P.variances)), inverse_deviations(P.variances)
+    if not P.correlated:
+        return deviations
+    values, vectors = np.linalg.eigh(unit * P.correlated(np.diag(unit[:, 0])))
+    root: Array = deviations @ (vectors * roots(values))[:, roots(values) > 0]
+    return root
 
 
 def _correlations(P: Covariance, rank: int) -> Array:
@@ -67,4 +77,5 @@ def _correlations(P: Covariance, rank: int) -> Array:
     level = max(count - strongest.sum(), 0) / (count - len(strongest))
     kept = values > level * (1 + _NEGLIGIBLE**0.5)
     shares = np.sqrt(1 - level / values[kept])
-    return np.sqrt(P.variances)[:, None] * (image @ (vectors[:, kept] * shares))
+    found: Array = np.sqrt(P.variances)[:, None] * (image @ (vectors[:, kept] * shares))
+    return found

@@ -62,7 +62,7 @@ def test_at_any_rank_a_step_finds_the_exact_minimum_from_the_state_it_is_given(k
     keep = ("x", "D", "nis", "log_likelihoods")
     for z in zs[:2]:
         ours = kf.scan(step, [z], state, keep=keep)
-        exact = kf.scan(linear, [z], (state[0], problems.dense(state[1])), keep=keep)
+        exact = kf.scan(linear, [z], (state[0], state[1] @ np.eye(60)), keep=keep)
         for name in keep:
             assert_allclose(getattr(ours, name), getattr(exact, name), atol=1e-6, err_msg=name)
         state = ours.last
@@ -101,15 +101,6 @@ def test_a_diagonal_and_a_factor_are_updated_together_exactly(imaginary):
     assert_allclose(ours.P.toarray(), exact.P, atol=1e-9)
 
 
-@pytest.mark.parametrize(("b", "Z"), [(12, 1), (12, 300), (70, 1)])
-def test_reading_the_same_sums_again_and_again_does_not_make_the_filter_sure(b, Z):
-    model = {"Phi": np.eye(100), "Xi": 0, "A": np.random.default_rng(0).normal(size=(b, 100))}
-    ours = kf.fold(kf.kalman_variational(**model, Z=Z, rank=4), np.ones((20, b)), ([0] * 100, 1))
-    exact = np.linalg.inv(np.eye(100) + 20 * model["A"].T @ model["A"] / Z).diagonal()
-    assert np.all(ours.variance > 0.8 * exact)
-    assert np.all(ours.variance <= 1 + 1e-12)
-
-
 def test_a_state_shares_no_memory_with_the_filter():
     step, prior = kf.kalman_variational(**tracker() | {"Xi": [1] * 4}, rank=1), (np.zeros(4), 0)
     step(prior, None).rest[:] = 7
@@ -125,13 +116,11 @@ def test_a_huge_prior_beyond_the_rank():
 @pytest.mark.parametrize("length", [0, 4])
 def test_heat_equation_is_close_to_the_exact_filter(length):
     heat = problems.heat(12, length, steps=25)
-    linear = kf.kalman_linear(**{name: problems.dense(M) for name, M in heat.model.items()})
-    prior = heat.prior[0], problems.dense(heat.prior[1])
-    exact = kf.scan(linear, heat.readings, prior, engine="plain")
+    means, variances = problems.exact(heat)
     ours = kf.scan(kf.kalman_variational(**heat.model, rank=16), heat.readings, heat.prior)
-    assert problems.rms(ours.x - heat.truth) < 1.25 * problems.rms(exact.x - heat.truth)
-    assert problems.rms(ours.x - exact.x) < 0.25 * problems.rms(exact.x)
-    assert_allclose(ours.sigma[-1], exact.sigma[-1], rtol=0.25)
+    assert problems.rms(ours.x - heat.truth) < 1.25 * problems.rms(means - heat.truth)
+    assert problems.rms(ours.x - means) < 0.25 * problems.rms(means)
+    assert_allclose(ours.sigma[-1], np.sqrt(variances[-1]), rtol=0.25)
 
 
 def test_a_stencil_gives_the_same_as_functions_and_as_a_matrix():
@@ -238,6 +227,7 @@ PHI, EYE = tracker()["Phi"], np.eye(4)
         ({"A": (EYE[:2].dot, np.negative)}, "the adjoint of A has 2 entries, but must have 4"),
         ({"A": np.eye(2, 3)}, r"A has shape \(2, 3\)"),
         ({"rank": 0}, "rank must be a whole number"),
+        ({"rank": 10**9}, "rank must be .* at most 1,000,000"),
         ({"tolerance": np.nan}, "tolerance must be"),
     ],
 )
@@ -263,3 +253,18 @@ def test_the_covariance_operator():
         P @ np.ones(3)
     with pytest.raises(kf.KalmanError, match="P is an operator"):
         np.diag(P)
+
+
+def test_a_rank_that_does_not_fit_is_refused_before_it_is_filled():
+    eye = sparse.eye_array(10**5)
+    with pytest.raises(kf.KalmanError, match=r"limit is 1,000,000,000\. Lower rank"):
+        kf.kalman_variational(Phi=eye, Xi=1, A=eye, Z=1, rank=10**5)((np.zeros(10**5), 1), None)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
+def test_a_jacobian_need_be_finite_only_for_the_sensors_that_are_read(kind):
+    A = kind(np.array([[1, 0], [np.nan, np.inf]]))
+    step = kf.kalman_variational(Phi=np.eye(2), Xi=0, h=np.array, A=lambda x: A, Z=1, rank=1)
+    assert_allclose(step(([0, 0], 1), [2, np.nan]).x, [1, 0])
+    with pytest.raises(kf.KalmanError, match="the result of A must be finite"):
+        step(([0, 0], 1), [2, 2])

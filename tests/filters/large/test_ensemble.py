@@ -20,7 +20,7 @@ def test_it_approaches_the_linear_filter_as_members_are_added():
     model, prior = tracker(0.5), (np.zeros(4), 1)
     zs = np.random.default_rng(0).normal(size=(15, 2))
     exact = kf.scan(kf.kalman_linear(**model), zs, prior)
-    functions = {"f": model.pop("Phi").dot, "h": model.pop("A").dot}
+    functions = {"f": model.pop("Phi"), "h": model.pop("A")}
     few, many = (
         kf.scan(kf.kalman_ensemble(**functions, **model, members=N), zs, prior) for N in (16, 1600)
     )
@@ -39,7 +39,7 @@ def test_it_approaches_the_linear_filter_as_members_are_added():
 )
 def test_lorenz96_settles_below_a_quarter(tuning):
     prior, truth, zs = problems.lorenz96_run(500)
-    track = kf.scan(still(f=problems.lorenz96, **tuning), zs, prior)
+    track = kf.scan(still(f=problems.lorenz96, vectorized=True, **tuning), zs, prior)
     assert problems.rms((track.x - truth)[100:]) < 0.25
 
 
@@ -91,7 +91,7 @@ def test_draws_through_an_operator_are_those_through_its_matrix(length):
     operator = problems.heat(16, length, steps=1).prior[1]
     drawn, exact = (
         still(members=6)((np.zeros(256), P), None).members
-        for P in (operator, problems.dense(operator))
+        for P in (operator, operator @ np.eye(256))
     )
     assert problems.rms(drawn - exact) < 0.01 * problems.rms(exact)
 
@@ -117,6 +117,54 @@ def test_a_mean_that_is_large_beside_the_spread():
     assert_allclose([state.x - 1e9, *state.variance], [1, 0.5], rtol=1e-6)
 
 
+@pytest.mark.parametrize("members", [5, 40])  # 40 is also the number of components
+def test_a_model_of_all_members_at_once_equals_the_model_of_one(members):
+    prior, _, zs = problems.lorenz96_run(3)
+    calls = []
+
+    def rate(x):
+        calls.append(x.shape)
+        return (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + 8
+
+    model = {"f": kf.integrated(rate, 0.05), "h": lambda x: x[..., 3], "members": members}
+    together = kf.fold(still(**model, Xi=0.1, vectorized=True), zs[:, 3], prior)
+    assert calls == [(members, 40)] * 12
+    assert_allclose(together.members, kf.fold(still(**model, Xi=0.1), zs[:, 3], prior).members)
+
+
+@pytest.mark.parametrize("Z", [1e3, 1, 1e-3, 1e-8])
+def test_the_transform_is_the_symmetric_root_however_sharp_the_reading(Z):
+    members = np.random.default_rng(0).normal(size=(12, 6))
+    X = members - members.mean(0)
+    left, sizes, right = np.linalg.svd(X, full_matrices=False)
+    state = still(Z=Z)(kf.Ensemble(members), np.ones(6))
+    expected = left * (sizes / np.sqrt(1 + sizes**2 / (11 * Z))) @ right
+    assert_allclose(state.members - state.x, expected, atol=1e-10 * abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    "source",
+    [np.random.default_rng, np.random.RandomState, np.random.SeedSequence, np.random.PCG64],
+)
+def test_any_source_of_randomness_is_drawn_from_once(source):
+    step, same, other = (still(Xi=1, seed=source(seed)) for seed in (1, 1, 2))
+    first = step((0, 1), 1).members
+    for again in step, same, pickle.loads(pickle.dumps(step)):
+        assert_array_equal(again((0, 1), 1).members, first)
+    assert not np.allclose(other((0, 1), 1).members, first)
+
+
+@pytest.mark.parametrize("kind", [np.array, sparse.csr_array])
+def test_a_taper_may_stray_by_round_off(kind):
+    taper = kind([[1 + 2e-16, -3e-16], [-1e-7, 1]])
+    assert_allclose(still(localization=taper)(([0, 0], 1), [2, 4]).x, [1, 2])
+
+
+def test_more_members_than_fit_are_refused_before_they_are_drawn():
+    with pytest.raises(kf.KalmanError, match=r"limit is 1,000,000,000\. Lower members"):
+        still(members=10**6)((np.zeros(10**4), 1), None)
+
+
 def test_a_function_may_reuse_its_result():
     buffer = np.empty(1)
     assert_allclose(still(f=lambda x: np.multiply(x, 2, out=buffer))(([1], 1), 7).x, [6])
@@ -131,10 +179,14 @@ def test_a_function_may_reuse_its_result():
         ({"h": lambda x: x[:1], "Z": [1, 1]}, r"the result of h has shape \(1,\)"),
         ({"h": lambda x: x * np.nan}, "the result of h must be finite"),
         ({"h": lambda x: x * 1j}, "the result of h is complex"),
-        ({"f": np.eye(2)}, "f must be a function"),
+        ({"f": np.eye(3)}, r"f has shape \(3, 3\), but must be \(2, 2\)"),
+        ({"f": "sin"}, "f must hold numbers"),
+        ({"vectorized": True, "h": np.sum}, "a row for each of the 40 members"),
+        ({"vectorized": "yes"}, "vectorized must be True or False"),
+        ({"members": 10**9}, "members must be .* at most 1,000,000"),
         ({"members": 1}, "members must be a whole number from 2 up"),
         ({"inflation": 0.02}, "inflation must be"),
-        ({"seed": None}, "seed must be a whole number"),
+        ({"seed": 0.5}, "seed must be a whole number"),
         ({"localization": np.ones((2, 3))}, r"localization has shape \(2, 3\)"),
         ({"localization": -np.eye(2)}, "localization must hold weights from 0 to 1"),
     ],

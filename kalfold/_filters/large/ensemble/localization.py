@@ -3,32 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, checks, xp
-from ..._arrays.errors import KalmanError
-from .operators import is_sparse, sparse_copy
-from .readings import Reading
-from .subspace import Subspace
+from ...._arrays import Array, checks, xp
+from ...._arrays.errors import KalmanError
+from ..operators import Operator, stored_entries
+from ..readings import Reading
+from .transform import transformed
 
 _BATCH_ENTRIES = 1 << 20
+# A taper's polynomial may stray this far at its ends, in single precision.
+_ROUNDOFF = 1e-5
 
 
 class Taper:
     """The weight that each of n components gives each of b sensors, held as its nonzero entries."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: object) -> None:
         name = "localization"
-        if is_sparse(given):
-            self.matrix = sparse_copy(given, name)
-        else:
-            self.matrix = checks.finite(checks.matrix(given, name, upright=True), name)
-        if xp.is_complex(self.matrix) or self.matrix.min() < 0 or self.matrix.max() > 1:
+        dense = not Operator.is_sparse(given)
+        matrix = Operator(
+            checks.matrix(given, name, upright=True) if dense else given, name
+        ).entries
+        assert matrix is not None
+        weights = stored_entries(matrix)
+        if xp.is_complex(weights) or np.any(abs(weights - 0.5) > 0.5 + _ROUNDOFF):
             raise KalmanError("localization must hold weights from 0 to 1, but has others")
-        self._rows, self._sensors = self.matrix.nonzero()
-        weights = self.matrix.data if is_sparse(given) else self.matrix
+        np.clip(weights, 0, 1, out=weights)
+        self.matrix, (self._rows, self._sensors) = matrix, matrix.nonzero()
         self._roots = np.sqrt(weights[weights != 0], dtype=float)
 
     def _batches(self, reading: Reading, members: int) -> Iterator[tuple[Array, Array, Array]]:
@@ -45,12 +48,12 @@ class Taper:
                 yield rows, sensors[places], roots[places]
 
     def updates(
-        self, factor: Array, Y: Array, v: Array, reading: Reading
+        self, factor: Array, Y: Array, reading: Reading
     ) -> Iterator[tuple[Array, Array, Array]]:
         """For each batch of components that a reading reaches: rows, correction and new factor."""
-        n, b = len(factor), len(v)
+        n, b = len(factor), len(Y)
         checks.shaped(self.matrix, "localization", (n, b), f"x has {checks.entries(n)} and z {b}")
-        both, Z = np.column_stack([Y, v]), reading.Z
+        both, Z = np.column_stack([Y, reading.v]), reading.Z
         deviations = np.sqrt(Z if Z.ndim == 1 else xp.diagonal(Z))
         both = both / deviations[:, None]
         correlation = None if Z.ndim == 1 else Z / np.outer(deviations, deviations)
@@ -59,6 +62,5 @@ class Taper:
             if correlation is not None:
                 noise = correlation[sensors[:, :, None], sensors[:, None, :]]
                 local = np.linalg.solve(np.linalg.cholesky(noise), local)
-            subspace, own = Subspace(local[..., :-1]), factor[rows, None]
-            correction = own @ subspace.weights(local[..., -1:])
-            yield rows, correction[:, 0, 0], subspace.shrunk(own)[:, 0]
+            correction, shrunk = transformed(factor[rows, None], local[..., :-1], local[..., -1:])
+            yield rows, correction[:, 0], shrunk[:, 0]
