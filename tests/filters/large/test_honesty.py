@@ -17,7 +17,7 @@ WITHIN_REACH = {
     "advection": lambda k: (problems.advection(100 * k), 1e-3, np.s_[::25]),
     "advection, no noise": lambda k: (problems.advection(100 * k), 0, np.s_[::25]),
     "string": lambda k: (problems.waves(50 * k), 1e-2, np.s_[3 : 50 * k : 10]),
-    "drum": lambda k: (problems.waves(7, 7 * k), 3e-3, np.s_[2 : 49 * k : 5]),
+    "drum": lambda k: (problems.waves(7, 7 * k), 1e-2, np.s_[2 : 49 * k : 5]),
 }
 BEYOND_REACH = {
     "undamped string": lambda k: (problems.waves(50 * k, damping=1), 0, np.s_[3 : 50 * k : 10]),
@@ -56,7 +56,8 @@ def test_a_rank_that_is_too_low_is_named_and_sigma_stays_honest(name, size, rank
         track = filtered(problem, rank=rank)
     assert_honest(track, problem.truth)
     assert max(track.variance.mean(1) / problems.exact(problem)[1].mean(1)) > 4
-    assert track.variance[-1].mean() < 0.2  # from 1 at the start
+    unread = problem._replace(model=problem.model | {"A": 0 * problem.model["A"]})
+    assert track.variance[-1].mean() < problems.exact(unread)[1][-1].mean() / 2
 
 
 @pytest.mark.parametrize("name", BEYOND_REACH)
