@@ -5,9 +5,10 @@ Every task is a pure function of its partition, so Dask may run it again when a 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
+from operator import length_hint
 from typing import Any
 
 from toolz import partition_all
@@ -15,11 +16,14 @@ from toolz import partition_all
 from ..._arrays.desktop.extras import needed
 from ..._arrays.errors import KalmanError
 from ..._drivers import views
-from ..._drivers.folding import fold
-from ..._drivers.many import Each, scan_many
+from ..._drivers.folding import fold, kept
+from ..._drivers.many import Steps, scan_many
+from ..._drivers.packets import attach, name_place
 from ..._drivers.results import Track
-from ..._drivers.running.run import engines_for
-from ..._drivers.sources import Columns
+from ..._drivers.running.run import Engine, engines_for
+from ..._drivers.sources.each import Each
+from ..._drivers.sources.panels import By, Fields, Intervals, Layout
+from ..._drivers.sources.series import leaves
 from ..._drivers.streams import require_step
 from ..._filters.base import Filter, unwrapped
 from ..._filters.linear.diffuse import diffuse
@@ -27,7 +31,7 @@ from ..._filters.linear.packets import Static
 from ..._filters.linear.regression import merge
 from ...core.information import Information
 from .lazy_track import LazyTrack
-from .partitions import lazily, leaves, split
+from .partitions import Delayed, first_row, is_frame, lazily, needed_columns, split, whole_series
 
 _MERGED_AT_ONCE = 8
 
@@ -36,24 +40,24 @@ _MERGED_AT_ONCE = 8
 def _blamed(partition: int) -> Iterator[None]:
     try:
         yield
-    except KalmanError as error:
-        error.args = (f"partition {partition}, {error.args[0]}",)
-        error.partition = partition  # type: ignore[attr-defined]
+    except Exception as error:
+        name_place(error, f"partition {partition}, ")
+        attach(error, partition=partition)
         raise
 
 
-def _fold(packets: Any, *, partition: int, step: Any, nothing: Any, engine: str | None) -> Any:
+def _fold(packets: Any, *, partition: int, step: Filter, nothing: object, engine: Engine | None) -> object:
     with _blamed(partition):
         if type(packets) is tuple and any(hasattr(field, "shape") for field in packets):
             raise KalmanError("packets is a tuple of arrays: for A and z, use columns(A, z)")
         return fold(step, packets, nothing, engine=engine)
 
 
-def _merge(*states: Any, nothing: Any, known: tuple[Any, ...] = ()) -> Information:
+def _merge(*states: Information, nothing: Information, known: tuple[Information, ...] = ()) -> Information:
     return merge(*known, *states, prior=nothing)
 
 
-def fold_partitions(step: Any, partitions: Any, prior: Any, *, engine: str | None = None) -> Any:
+def fold_partitions(step: Callable[[Any, Any], object], partitions: object, prior: object, *, engine: Engine | None = None) -> Delayed:
     """`fold` of one static regression over partitioned rows, as a Delayed `Information` state.
 
     `step` is `kalman_static(Z, form="information")`. `partitions` is `columns(A, z)` of Dask
@@ -69,20 +73,20 @@ def fold_partitions(step: Any, partitions: Any, prior: Any, *, engine: str | Non
 
     See also: `merge`.
     """
-    step = unwrapped(step)
-    if type(step) is not Static or step.form != "information":
+    static = unwrapped(step)
+    if type(static) is not Static or static.form != "information":
         raise KalmanError(
             'step must be kalman_static(Z, form="information"), the one filter whose result does '
             f"not depend on the order of its packets, but is {step!r}"
         )
     engines_for(engine)
-    known = step._start(prior)
+    known = static._start(prior)
     if not isinstance(known, Information):
         raise KalmanError("prior must be (x, P), diffuse(n) or an information state")
     # Each partition starts from nothing and the prior joins last, so it is never subtracted.
-    nothing = step._start(diffuse(len(known.R), dtype=known.R.dtype))
+    nothing = static._start(diffuse(len(known.R), dtype=known.R.dtype))
     states = [
-        lazily(_fold, part, partition=place, step=step, nothing=nothing, engine=engine)
+        lazily(_fold, part, partition=place, step=static, nothing=nothing, engine=engine)
         for place, part in enumerate(split(partitions)[0])
     ]
     while len(states) > _MERGED_AT_ONCE:
@@ -91,39 +95,39 @@ def fold_partitions(step: Any, partitions: Any, prior: Any, *, engine: str | Non
     return lazily(_merge, *states, nothing=nothing, known=(known,))
 
 
-def _count(packets: Any) -> int:
-    return (packets.length or 0) if isinstance(packets, Columns) else len(packets)
-
-
-def _scan(packets: Any, *, partition: int, step: Any, prior: Any, **options: Any) -> Track | None:
-    if not _count(packets):
-        return None
+def _scan(packets: Any, *, partition: int, step: Steps, prior: object, **options: Any) -> Track:
     with _blamed(partition):
         return scan_many(step, packets, prior, threads=1, **options)
 
 
-def _shares(given: Any, name: str, sizes: Any, count: int) -> list[Any]:
+def _shares(given: object, name: str, sizes: Sequence[int], count: int) -> list[object]:
     """A step or prior for each partition."""
     if not isinstance(given, Each):
         return [given] * count
-    if len(given) != sum(sizes):
-        raise KalmanError(f"{name} is for {len(given)} series, but there are {sum(sizes)}")
+    given._for(name, sum(sizes), None)
     return [given[a:b] for a, b in pairwise(accumulate(sizes, initial=0))]
 
 
 def scan_partitions(
-    step: Any,
-    partitions: Any,
-    prior: Any,
+    step: Steps,
+    partitions: object,
+    prior: object,
     *,
-    keep: str | Sequence[str] = ("x", "P"),
-    engine: str | None = None,
+    by: By = None,
+    time: Hashable = None,
+    columns: Fields = None,
+    intervals: Intervals = False,
+    keep: views.Keep = ("x", "P"),
+    engine: Engine | None = None,
 ) -> LazyTrack:
     """`scan_many` over S series that are spread over partitions, lazily.
 
     `partitions` is a Dask array (S, T, ...), `columns` of such arrays, or a list of delayed values
     or futures that each hold what `scan_many` takes. The result has the attributes named in
     `keep` as Dask arrays, such as `x` (S, T, n), and its `compute()` gives the whole `Track`.
+
+    With `by` and the other keywords of `scan_many` it is a long Dask data frame, in which a series
+    may span partitions. The result's `to_frame()` is then a Dask data frame too.
 
     >>> import dask.array as da
     >>> import kalfold as kf
@@ -132,24 +136,31 @@ def scan_partitions(
     >>> tracks.x[:, -1, 0].compute()
     array([2., 4.])
     """
+    names: views.Names = ()
     for one in step if isinstance(step, Each) else [step]:
-        require_step(one)
-        known = views.FIELDS if isinstance(unwrapped(one), Filter) else views.OF_STATE
-        keep = views.chosen(keep, known)
+        names = kept(require_step(one), keep) or ()
     engines_for(engine)
-    if any(hasattr(type(field), "loc") for field in leaves(partitions)):
+    layout = Layout(by, time, columns, intervals)
+    options: dict[str, Any] = {"keep": keep, "engine": engine, **layout._asdict()}
+    if by is not None:
+        table = needed_columns(partitions, layout)
+        options |= {"step": step, "prior": prior}
+        parts = whole_series(table, layout)
+        tracks = [lazily(_scan, part, partition=k, **options) for k, part in enumerate(parts)]
+        return LazyTrack(tracks, None, names, lambda: _scan(first_row(table), partition=0, **options))
+    if any(map(is_frame, leaves(partitions))):
         raise KalmanError(
-            "partitions must have series on axis 0 and time on axis 1: if a data frame's rows are "
-            "the series, pass frame.to_dask_array(lengths=True); if its columns are, add .T"
+            "partitions is a data frame. For a long table, name its column of ids with by. If its "
+            "rows are the series, pass frame.to_dask_array(lengths=True); if its columns are, add .T"
         )
     parts, sizes = split(partitions)
     if sizes is None and (isinstance(step, Each) or isinstance(prior, Each)):
-        sizes = needed("dask", "scan_partitions").compute(*[lazily(_count, p) for p in parts])
+        sizes = needed("dask", "scan_partitions").compute(*[lazily(length_hint, p) for p in parts])
     steps, priors = (
-        _shares(*named, sizes, len(parts)) for named in ((step, "step"), (prior, "prior"))
+        _shares(*named, sizes or (), len(parts)) for named in ((step, "step"), (prior, "prior"))
     )
     tracks = [
-        lazily(_scan, part, partition=k, step=steps[k], prior=priors[k], keep=keep, engine=engine)
+        lazily(_scan, part, partition=k, step=steps[k], prior=priors[k], **options)
         for k, part in enumerate(parts)
     ]
-    return LazyTrack(tracks, sizes, tuple(keep))
+    return LazyTrack(tracks, sizes, names)

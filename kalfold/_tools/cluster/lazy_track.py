@@ -2,98 +2,149 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array
 from ..._arrays.desktop.extras import needed
+from ..._arrays.desktop.frames import Frame
 from ..._arrays.errors import KalmanError
-from ..._drivers.many import each
 from ..._drivers.results import Track
-from .partitions import lazily
+from ..._drivers.sources.each import each
+from .partitions import Delayed, lazily
 
 # For each field, the shape and type that it has for one series.
-Layout = dict[str, tuple[tuple[int, ...], Any]]
-_NO_SERIES = "partitions must hold at least one series"
-
-
-def _layout(track: Track | None) -> Layout | None:
-    if track is None:
-        return None
-    arrays = {name: array for name, array in track._fields().items() if name != "states"}
-    return {name: (array.shape[1:], array.dtype) for name, array in arrays.items()}
-
-
-def _field(track: Track | None, *, name: str, layout: Layout, partition: int) -> Any:
-    shape, dtype = layout[name]
-    if track is None:
-        return np.empty((0, *shape), dtype)
-    array = getattr(track, name)
-    if (array.shape[1:], array.dtype) != (shape, dtype):
-        raise KalmanError(
-            f"the series must be of one length and type, but {name} is {array.dtype} "
-            f"{array.shape[1:]} in partition {partition} and {dtype} {shape} in the first"
-        )
-    return array
+Shapes = dict[str, tuple[tuple[int, ...], "np.dtype[Any]"]]
 
 
 class LazyTrack:
-    """What `scan_partitions` returns: each kept attribute of the Track, as a Dask array."""
+    """What `scan_partitions` returns: the kept attributes as Dask arrays, or a Dask data frame.
 
-    def __init__(self, parts: list[Any], sizes: Any, kept: tuple[str, ...]) -> None:
+    `sample()` is None, unless the series came as a long table. Then it is the Track of one row.
+    """
+
+    def __init__(
+        self,
+        parts: list[Delayed],
+        sizes: Sequence[int] | None,
+        kept: tuple[str, ...],
+        sample: Callable[[], Track] | None = None,
+    ) -> None:
         self._parts, self._sizes, self._kept = parts, sizes or [np.nan] * len(parts), kept
+        self._sample = sample
 
     @cached_property
-    def _layout(self) -> Layout:
+    def _shapes(self) -> Shapes:
         """Dask wants shapes in advance, and only running a partition tells them."""
         for part in self._parts:
-            layout: Layout | None = lazily(_layout, part).compute()
-            if layout is not None:
-                return layout
-        raise KalmanError(_NO_SERIES)
+            count, shapes = lazily(_shapes, part).compute()
+            if count:
+                break
+        return dict(shapes)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
+        if self._sample is not None:
+            raise AttributeError(f"a long table gives no {name}, but to_frame() and compute()")
         if name == "variance" and "P" in self._kept:
             return np.diagonal(self.P, axis1=-2, axis2=-1).real
         if name == "sigma":
             return np.sqrt(self.variance)
         if name == "log_likelihood":
-            return self.log_likelihoods.sum(axis=-1, dtype=float)
-        if name not in self._kept or name not in self._layout:
+            return np.nansum(self.log_likelihoods, axis=-1, dtype=float)
+        if name not in self._kept or name not in self._shapes:
             raise AttributeError(
                 f"these Tracks hold {', '.join(self._kept)}, but not {name}; "
                 "see the driver's keep, or compute() them"
             )
-        da, (shape, dtype) = needed("dask.array", "scan_partitions"), self._layout[name]
+        da, (shape, dtype) = needed("dask.array", "scan_partitions"), self._shapes[name]
         blocks = [
-            lazily(_field, part, name=name, layout=self._layout, partition=place)
+            lazily(_field, part, name=name, shapes=self._shapes, partition=place)
             for place, part in enumerate(self._parts)
         ]
         pairs = zip(blocks, self._sizes, strict=True)
         return da.concatenate([da.from_delayed(b, (size, *shape), dtype) for b, size in pairs])
 
-    def compute(self, **options: Any) -> Track:
+    def to_frame(
+        self,
+        names: Sequence[str] | None = None,
+        *,
+        sensors: Sequence[str] | None = None,
+        coverage: float | None = None,
+    ) -> Frame:
+        """`Track.to_frame` of a long table, as a Dask data frame with ids and times for columns."""
+        if self._sample is None:
+            raise KalmanError("to_frame is for a long table; use the arrays, or compute() first")
+        options = {"names": names, "sensors": sensors, "coverage": coverage}
+        empty = _frame(self._sample(), empty=None, **options).iloc[:0]
+        frames = [lazily(_frame, part, empty=empty, **options) for part in self._parts]
+        dd = needed("dask.dataframe", "to_frame")
+        return dd.from_delayed(frames, meta=empty, verify_meta=False)
+
+    def compute(self, **options: object) -> Track:
         """The `Track` of all S series, in this process. `options` go to `dask.compute`."""
         parts = needed("dask", "scan_partitions").compute(*self._parts, **options)
-        tracks = [track for track in parts if track is not None]
-        if not tracks:
-            raise KalmanError(_NO_SERIES)
-        first, layout = tracks[0], _layout(tracks[0]) or {}
-        fields: dict[str, Any] = {
-            name: np.concatenate(
-                [_field(t, name=name, layout=layout, partition=k) for k, t in enumerate(parts)]
-            )
-            for name in layout
-        }
-        if "states" in first._fields():
-            fields["states"] = [states for track in tracks for states in track.states]
-        last = each(state for track in tracks for state in track.last)
-        slowest = next((track for track in tracks if track.reason), first)
-        shape = (len(last), first._shape[1])
-        return Track(fields, shape, last, slowest.engine, slowest.reason, first.index)
+        return _joined([track for track in parts if len(track)]) or parts[0]
 
     def __repr__(self) -> str:
         return f"<lazy Track in {len(self._parts)} partitions; holds {', '.join(self._kept)}>"
+
+
+def _shapes(track: Track) -> tuple[int, Shapes]:
+    arrays = {name: getattr(track, name) for name in track._arrays}
+    return len(track), {name: (array.shape[1:], array.dtype) for name, array in arrays.items()}
+
+
+def _field(track: Track, *, name: str, shapes: Shapes, partition: int) -> Array:
+    shape, dtype = shapes[name]
+    array: Array = getattr(track, name) if len(track) else np.empty((0, *shape), dtype)
+    if (array.shape[1:], array.dtype) != (shape, dtype):
+        raise KalmanError(
+            f"a Dask array needs series of one length and type, but {name} is {array.dtype} "
+            f"{array.shape[1:]} in partition {partition} and {dtype} {shape} in the first"
+        )
+    return array
+
+
+def _frame(track: Track, *, empty: Frame, **options: Any) -> Frame:
+    """Dask has no index of several levels."""
+    return track.to_frame(**options).reset_index() if len(track) or empty is None else empty
+
+
+def _joined(tracks: list[Track]) -> Track | None:
+    """What `scan_many` would give of all their series."""
+    if not tracks:
+        return None
+    first, slowest = tracks[0], next((track for track in tracks if track.reason), tracks[0])
+    lengths = np.concatenate(
+        [np.full(len(t), t._shape[1]) if t.lengths is None else t.lengths for t in tracks]
+    )
+    shape, flat = (len(lengths), int(lengths.max())), first.ids is not None or np.ptp(lengths)
+    fields: dict[str, Any] = {
+        name: np.concatenate([_rows(track, name) if flat else track._arrays[name] for track in tracks])
+        for name in first._arrays
+    }
+    if "states" in first._fields():
+        fields["states"] = [states for track in tracks for states in track.states]
+    last, how = [state for track in tracks for state in track.last], (slowest.engine, slowest.reason)
+    if first.ids is None:
+        index = None if flat else first.index
+        return Track(fields, shape, each(last), *how, index, None, lengths if flat else None)
+    ids = first.ids.append([track.ids for track in tracks[1:]])
+    index = None if first.index is None else first.index.append([t.index for t in tracks[1:]])
+    order = ids.argsort()
+    rows = np.argsort(order.argsort().repeat(lengths), kind="stable")
+    for name, field in fields.items():
+        fields[name] = [field[s] for s in order] if name == "states" else field[rows]
+    by_id = each(dict(zip(ids[order], [last[s] for s in order], strict=True)))
+    index = None if index is None else index[rows]
+    return Track(fields, shape, by_id, *how, index, ids[order], lengths[order])
+
+
+def _rows(track: Track, name: str) -> Array:
+    array = track._arrays[name]
+    return array.reshape(-1, *array.shape[2:]) if track.lengths is None else array

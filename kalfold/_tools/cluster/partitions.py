@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from itertools import accumulate, pairwise, repeat
-from typing import Any
+from typing import Any, TypeAlias
 from uuid import uuid4
 
 import numpy as np
 
 from ..._arrays.desktop.extras import needed
+from ..._arrays.desktop.frames import Frame
 from ..._arrays.errors import KalmanError
 from ..._drivers.sources import Columns, constant_value, is_constant
+from ..._drivers.sources.panels import Layout, names_in
+from ..._drivers.sources.series import leaves
+
+Delayed: TypeAlias = Any  # Dask is an extra
+_PLACE = "kalfold's place of the row"
 
 
-def lazily(function: Any, *arguments: Any, **fixed: Any) -> Any:
+def lazily(function: Callable[..., object], *arguments: object, **fixed: object) -> Delayed:
     """A task. Dask looks into its `arguments`, and leaves the `fixed` ones as they are."""
     delayed = needed("dask", "work on partitions").delayed
     label = "kalfold-" + function.__name__.strip("_")
@@ -23,33 +30,26 @@ def lazily(function: Any, *arguments: Any, **fixed: Any) -> Any:
     )
 
 
-def _is_partitioned(value: Any) -> bool:
+def _is_partitioned(value: object) -> bool:
     # A Delayed has every attribute, so the question goes to the type.
     return hasattr(type(value), "to_delayed")
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: object) -> bool:
     return _is_partitioned(value) and hasattr(value, "rechunk")
 
 
-def leaves(packets: Any) -> list[Any]:
-    """The fields that vary, from columns within columns."""
-    if isinstance(packets, Columns):
-        return [leaf for field in packets.fields for leaf in leaves(field)]
-    return [] if is_constant(packets) else [packets]
-
-
-def _outline(packets: Any) -> Any:
+def _outline(packets: object) -> object:
     """What `_rebuilt` needs: a list for columns, a 1-tuple for a constant, None for a leaf."""
     if isinstance(packets, Columns):
         return [_outline(field) for field in packets.fields]
     return (constant_value(packets),) if is_constant(packets) else None
 
 
-def _rebuilt(*pieces: Any, outline: Any) -> Any:
+def _rebuilt(*pieces: object, outline: object) -> object:
     supply = iter(pieces)
 
-    def build(part: Any) -> Any:
+    def build(part: Any) -> object:
         if isinstance(part, list):
             return Columns(tuple(map(build, part)))
         if part is None:
@@ -59,15 +59,15 @@ def _rebuilt(*pieces: Any, outline: Any) -> Any:
     return build(outline)
 
 
-def _known_sizes(field: Any) -> tuple[int, ...] | None:
+def _known_sizes(field: Frame) -> tuple[int, ...] | None:
     return field.chunks[0] if _is_array(field) and not np.isnan(field.shape[0]) else None
 
 
-def _held(value: Any) -> Any:
+def _held(value: object) -> Delayed:
     return needed("dask", "work on partitions").delayed(value, traverse=False)
 
 
-def _pieces(field: Any, sizes: tuple[int, ...] | None, alone: bool) -> list[Any]:
+def _pieces(field: Frame, sizes: tuple[int, ...] | None, alone: bool) -> list[Delayed]:
     """A field cut along axis 0 only, and into `sizes` if its rows can be counted."""
     if not _is_partitioned(field):
         if sizes is None or not hasattr(field, "__getitem__"):
@@ -79,7 +79,7 @@ def _pieces(field: Any, sizes: tuple[int, ...] | None, alone: bool) -> list[Any]
         rows = getattr(field, "iloc", field)
         return [_held(rows[a:b]) for a, b in pairwise(accumulate(sizes, initial=0))]
     if _is_array(field):
-        chunks: dict[int, Any] = dict.fromkeys(range(1, field.ndim), -1)
+        chunks: dict[int, object] = dict.fromkeys(range(1, field.ndim), -1)
         if sizes and _known_sizes(field):
             _require_rows(field.shape[0], sizes)
             chunks[0] = sizes
@@ -94,7 +94,7 @@ def _require_rows(count: int, sizes: tuple[int, ...]) -> None:
         raise KalmanError(f"columns must be of one length, but have lengths {[sum(sizes), count]}")
 
 
-def split(packets: Any) -> tuple[list[Any], tuple[int, ...] | None]:
+def split(packets: object) -> tuple[list[Delayed], tuple[int, ...] | None]:
     """The partitions, each a Delayed, and their lengths if those are known without running them."""
     if isinstance(packets, list | tuple) and packets:
         if any(_is_partitioned(leaf) for part in packets for leaf in leaves(part)):
@@ -116,3 +116,42 @@ def split(packets: Any) -> tuple[list[Any], tuple[int, ...] | None]:
         raise KalmanError(f"columns must be partitioned alike, but have {counts} partitions")
     outline = _outline(packets)
     return [lazily(_rebuilt, *row, outline=outline) for row in zip(*pieces, strict=True)], sizes
+
+
+def is_frame(value: object) -> bool:
+    return _is_partitioned(value) and hasattr(type(value), "loc")
+
+
+def needed_columns(table: Frame, layout: Layout) -> Frame:
+    """A long table with its keys among its columns, and only those that will be read."""
+    if not is_frame(table) or table.ndim != 2:
+        raise KalmanError(f"with by, partitions must be a Dask data frame, not a {type(table).__name__}")
+    keys = [*layout.id_names, *[layout.time] * (layout.time is not None)]
+    if table.index.name is not None and table.index.name in keys and table.index.name not in table.columns:
+        table = table.reset_index()
+    return table[list(dict.fromkeys(keys + names_in(layout.fields(table.columns))))]
+
+
+def whole_series(table: Frame, layout: Layout) -> list[Delayed]:
+    """Partitions of a long table that each hold all rows of their series, in the table's order."""
+    meta = table._meta.assign(**{_PLACE: 0})
+    numbered = table.map_partitions(_numbered, meta=meta)
+    return [lazily(_restored, part) for part in numbered.shuffle(layout.id_names).to_delayed()]
+
+
+def first_row(table: Frame) -> Frame:
+    """Of the first partition that has one."""
+    for part in table.partitions:
+        if len(row := part.map_partitions(lambda rows: rows.iloc[:1]).compute()):
+            break
+    return row
+
+
+def _numbered(rows: Frame, partition_info: dict[str, int] | None = None) -> Frame:
+    """A shuffle does not keep the order, which matters where times are equal."""
+    first = partition_info["number"] << 40 if partition_info else 0
+    return rows.assign(**{_PLACE: first + np.arange(len(rows), dtype=np.int64)})
+
+
+def _restored(rows: Frame) -> Frame:
+    return rows.sort_values(_PLACE).drop(columns=_PLACE)
