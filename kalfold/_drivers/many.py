@@ -78,11 +78,12 @@ def scan_many(
     many = Together(step, series, prior, threads, engine)
     first = next(iter(many.steps), None)
     usual = first._keeps if isinstance(first, Filter) and first._keeps else views.OF_STATE
-    spread = "P" if "P" in usual else "variance"
-    names = kept(first, ("x", spread, "weights") if keep is None else keep)
+    spread: views.Field = "P" if "P" in usual else "variance"
+    keep = ("x", spread, "weights") if keep is None else keep
+    names = kept(first, keep)
     return many.track(
         lambda batches, table: batches.fold(own_steps.recorded, names, [table]),
-        partial(scan, keep=names, engine=engine),
+        partial(scan, keep=keep, engine=engine),
         names,
     )
 

@@ -46,9 +46,8 @@ def intervals(
     if library(times) or isinstance(times, np.ndarray):
         line = Timeline(times, "times")
         if len(line.ticks) and (line.ticks[1:] >= line.ticks[:-1]).all():
-            steps = line.steps(unit)
-            first = [] if start is None else intervals([next(iter(times))], start=start, unit=unit)
-            return np.concatenate([first if len(first) else [0.0], steps])
+            opening = intervals([next(iter(times))], start=start, unit=unit)
+            return np.concatenate([opening, line.steps(unit)])
     read: list[object] = []
 
     def pairs() -> Iterator[Pair]:

@@ -8,8 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalfold as kf
+from kalfold._drivers.sources.tables import as_source
+from kalfold._engine.running.table import Table
 
-pd, pl = pytest.importorskip("pandas"), pytest.importorskip("polars")
+pd, pl, pa = map(pytest.importorskip, ("pandas", "polars", "pyarrow"))
 
 GAPPY, DAYS = [2, None, 4], pd.date_range("2024", periods=3)
 ONE_SENSOR = {
@@ -20,10 +22,19 @@ ONE_SENSOR = {
     "labels from 10": pd.DataFrame({7: GAPPY}, [12, 11, 10]),
     "polars series": pl.Series(GAPPY),
     "polars frame": pl.DataFrame({"z": GAPPY}),
+    "Arrow array": pa.array(GAPPY),
+    "Arrow chunks": pa.chunked_array([[2.0, None], [4.0]]),
+    "masked": np.ma.masked_equal([2, 0, 4], 0),
+    "list with NA": [2, pd.NA, np.float64(4)],
 }
 TWO_SENSORS = {
     "mixed": pd.DataFrame({"a": pd.array(GAPPY), "b": [2.0, np.nan, 4.0]}, DAYS),
     "polars": pl.DataFrame({"a": GAPPY, "b": [2.0, None, 4.0]}),
+    "pandas on Arrow": pd.DataFrame({"a": GAPPY, "b": GAPPY}, dtype="int32[pyarrow]"),
+    "Arrow table": pa.table({"a": GAPPY, "b": [2.0, None, 4.0]}),
+    "Arrow lists": pa.array([[2, 2], [None, None], [4, 4]], pa.list_(pa.int8(), 2)),
+    "lists": [[2, 2.0], None, [4, 4]],
+    "arrays": [np.array([2, 2]), None, np.array([4.0, 4.0])],
     "polars arrays": pl.Series([[2, 2], None, [4, 4]], dtype=pl.Array(pl.Int64, 2)),
 }
 CASES = [pytest.param(z, 1, id=name) for name, z in ONE_SENSOR.items()]
@@ -35,17 +46,19 @@ def model(n):
 
 
 @pytest.mark.parametrize(("z", "n"), CASES)
-def test_whole_run_drivers(z, n, engine):
+def test_whole_run_drivers(z, n):
     step, prior = model(n)
     filtered = np.outer([1, 1, 2], np.ones(n))
     likelihood = n * -0.5 * (np.log(2 * np.pi * 2) + 2 + np.log(2 * np.pi * 1.5) + 6)
-    assert_allclose(kf.fold(step, z, prior, engine=engine).x, filtered[-1])
-    assert_allclose(kf.scan(step, z, prior, engine=engine).x, filtered)
-    assert_allclose(kf.smooth(step, z, prior, engine=engine).x, 2)
-    assert_allclose(kf.log_likelihood(step, z, prior, engine=engine), likelihood)
-    assert_allclose(kf.scan_many(step, [z, z], prior, engine=engine).x, [filtered] * 2)
-    assert_allclose(kf.smooth_many(step, [z, z], prior, engine=engine).x, 2)
-    assert_allclose(kf.log_likelihood_many(step, [z, z], prior, engine=engine), likelihood)
+    assert_allclose(kf.fold(step, z, prior).x, filtered[-1])
+    assert_allclose(kf.scan(step, z, prior, engine="plain").x, filtered)
+    assert_allclose(kf.scan(step, z, prior).x, filtered)
+    assert isinstance(as_source(step, z), Table)  # so that it runs as one compiled loop
+    assert_allclose(kf.smooth(step, z, prior).x, 2)
+    assert_allclose(kf.log_likelihood(step, z, prior), likelihood)
+    assert_allclose(kf.scan_many(step, [z, z], prior).x, [filtered] * 2)
+    assert_allclose(kf.smooth_many(step, [z, z], prior).x, 2)
+    assert_allclose(kf.log_likelihood_many(step, [z, z], prior), likelihood)
 
 
 @pytest.mark.parametrize(("z", "n"), CASES)

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -34,6 +35,11 @@ KINDS = {
     "nullable": pd.Series(SECONDS, dtype="Int64"),
     "polars": pl.Series(TIMES),
     "zoned polars": pl.Series(TIMES).dt.replace_time_zone("Asia/Tokyo"),
+    "periods": pd.PeriodIndex(TIMES, freq="s"),
+    "series of periods": pd.Series(pd.PeriodIndex(TIMES, freq="s")),
+    "Arrow": pa.array(TIMES),
+    "zoned Arrow": pa.chunked_array([TIMES], pa.timestamp("ms", "Asia/Tokyo")),
+    "pandas on Arrow": pd.Series(TIMES, dtype=pd.ArrowDtype(pa.timestamp("s", "Asia/Tokyo"))),
     "mixed": [TIMES[0], pd.Timestamp(TIMES[1]), np.datetime64(TIMES[2]), TIMES[3]],
 }
 
@@ -65,6 +71,41 @@ def test_nanoseconds_survive_a_distant_epoch(convert):
     unit = "ns" if convert is pd.to_datetime else None
     assert_array_equal(kf.intervals(times, unit=unit), [0, 1, 3])
     assert_array_equal(kf.intervals(iter(times), unit=unit), [0, 1, 3])
+
+
+@pytest.mark.parametrize("convert", [pd.Series, pl.Series, pa.array])
+@pytest.mark.parametrize(
+    "time", [NOON, NOON.replace(tzinfo=ZoneInfo("Europe/Oslo")), NOON.date(), timedelta(1)], ids=str
+)
+def test_a_time_comes_out_with_its_zone_and_type(convert, time):
+    ((found, _),) = kf.merge_by_time(gps=kf.columns(convert([time]), [1.0]))
+    assert isinstance(found, type(time))
+    assert (found, str(getattr(found, "tzinfo", None))) == (
+        time,
+        str(getattr(time, "tzinfo", None)),
+    )
+
+
+@pytest.mark.parametrize(
+    "index",
+    [pd.period_range("2023-01", periods=3, freq="M"), [date(2023, m, 1) for m in (1, 2, 3)]],
+)
+def test_an_index_of_periods_or_dates_makes_a_stream(index):
+    series = pd.Series([1, 2, 3], index)
+    assert list(kf.with_intervals(series, unit="D")) == [(0, 1), (31, 2), (28, 3)]
+    assert [time for time, _ in kf.in_order(series, buffer=1)] == list(index)
+
+
+def test_xarray():
+    xr = pytest.importorskip("xarray")
+    z = xr.DataArray([2, np.nan, 4, 6], {"time": KINDS["zoned index"]})
+    level = kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1)
+    for times in z.time, iter(z.time):
+        assert_array_equal(kf.intervals(times), [0, 90, 0, 3600])
+    assert [dt for dt, _ in kf.with_intervals(z)] == [0, 90, 0, 3600]
+    assert str(next(iter(kf.columns(z.time, z)))[0].tzinfo) == "Asia/Tokyo"
+    assert kf.scan(level, z, (0, 1)).index.equals(KINDS["zoned index"])
+    assert_allclose(kf.scan_many(level, z.expand_dims(site=2), (0, 1)).x[1, :, 0], [1, 1, 2, 3])
 
 
 def test_small_whole_numbers_do_not_wrap():

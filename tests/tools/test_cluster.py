@@ -133,11 +133,57 @@ def test_each_series_gets_its_own_model_and_prior(parts):
         kf.scan_partitions(steps[:2], parts, (0, 1))
 
 
-def test_series_of_unequal_length_are_refused():
-    lazy = kf.scan_partitions(LEVEL, [[[1, 2]], [[1]]], (0, 1))
-    for compute in lazy.compute, lazy.x.compute:
-        with pytest.raises(kf.KalmanError, match=r"one length.*partition 1"):
-            compute()
+def test_series_of_unequal_length_make_a_track_but_no_dask_array():
+    lazy = kf.scan_partitions(LEVEL, [[[2, 4]], [[6], [2, 4, 6]], []], (0, 1))
+    assert_allclose(lazy.compute().x[..., 0], [[1, 2, np.nan], [3, np.nan, np.nan], [1, 2, 3]])
+    with pytest.raises(kf.KalmanError, match=r"one length.*partition 1"):
+        lazy.x.compute()
+
+
+@pytest.fixture(scope="module")
+def parquet(tmp_path_factory):
+    """A long table in three files, whose series span them, with some times that are equal."""
+    pytest.importorskip("pyarrow")
+    pd, dd = pytest.importorskip("pandas"), pytest.importorskip("dask.dataframe")
+    rng, folder = np.random.default_rng(1), tmp_path_factory.mktemp("panel")
+    days = pd.to_timedelta(rng.integers(0, 9, 40), unit="D")
+    table = pd.DataFrame(
+        {
+            "site": rng.choice(["oslo", "bergen", "bodø"], 40, p=[0.6, 0.3, 0.1]),
+            "t": pd.Timestamp("2024-01-01", tz="Europe/Oslo") + days,
+            "z": rng.normal(size=40),
+            "note": "unread",
+        }
+    )
+    dd.from_pandas(table, npartitions=3).to_parquet(folder)
+    return table, dd.read_parquet(folder)
+
+
+def test_a_long_table_from_parquet(parquet):
+    (table, stored), layout = parquet, {"by": "site", "time": "t", "columns": "z"}
+    lazy = kf.scan_partitions(LEVEL, stored, kf.diffuse(1), **layout)
+    expected = table.sort_values(["site", "t"], kind="stable")
+    means = expected.groupby("site").z.expanding().mean().to_numpy()
+    frame = lazy.to_frame(["mean"])
+    assert list(frame.columns) == ["site", "t", "mean", "mean_sigma"]
+    for found in frame.compute(), lazy.compute().to_frame(["mean"]).reset_index():
+        ordered = found.sort_values("site", kind="stable")
+        assert_allclose(ordered["mean"], means)
+        assert list(zip(ordered.site, ordered.t)) == list(zip(expected.site, expected.t))
+        assert str(ordered.t.dt.tz) == "Europe/Oslo"
+
+
+def test_a_long_table_goes_on_by_id(parquet):
+    (table, stored), layout = parquet, {"by": "site", "time": "t", "columns": "z"}
+    step = kf.varying(lambda dt: kf.kalman_linear(Phi=1, Xi=dt, A=1, Z=1))
+    priors = kf.scan_many(LEVEL, table, (0, 1), **layout).last
+    track = kf.scan_partitions(step, stored, priors, intervals="D", **layout).compute()
+    whole = kf.scan_many(step, table, priors, intervals="D", **layout)
+    assert list(track.ids) == ["bergen", "bodø", "oslo"]
+    assert_allclose(track.x, whole.x)
+    assert_allclose([state.x for state in track.last], [state.x for state in whole.last])
+    with pytest.raises(kf.KalmanError, match="no column called 'when'"):
+        kf.scan_partitions(LEVEL, stored, (0, 1), by="site", time="when")
 
 
 def test_a_frame_is_not_taken_for_many_series():
@@ -161,6 +207,7 @@ def client():
         yield client
 
 
+@pytest.mark.sweep
 def test_the_cluster_is_three_processes_on_loopback(client):
     psutil, pids = pytest.importorskip("psutil"), {os.getpid(), *client.run(os.getpid).values()}
     sockets = [socket for pid in pids for socket in psutil.Process(pid).net_connections()]
@@ -168,6 +215,7 @@ def test_the_cluster_is_three_processes_on_loopback(client):
     assert {socket.laddr.ip for socket in sockets if socket.status == "LISTEN"} == {"127.0.0.1"}
 
 
+@pytest.mark.sweep
 def test_worker_processes_agree_with_one_machine(client):
     packets = kf.columns(da.from_array(A, 50), da.from_array(Z, 50))
     lazy = kf.fold_partitions(REGRESSION, packets, kf.diffuse(3))
@@ -179,6 +227,7 @@ def test_worker_processes_agree_with_one_machine(client):
         assert_single_machine(kf.scan_partitions(step, partitions, PRIOR).compute(scheduler=client))
 
 
+@pytest.mark.sweep
 def test_an_error_comes_home_with_its_place(client):
     lazy = kf.scan_partitions(LEVEL, [[[2, 2]], [[2, 2], [2, np.inf]]], (0, 1))
     with pytest.raises(kf.KalmanError, match="partition 1, series 1, packet 1") as caught:
@@ -205,6 +254,7 @@ def loaded_by_a_worker_that_dies(parts, folder):
     return [dask.delayed(load)(dask.delayed(part, traverse=False)) for part in parts]
 
 
+@pytest.mark.sweep
 def test_a_regression_survives_a_lost_worker(client, tmp_path):
     parts = [kf.columns(A[k::12], Z[k::12]) for k in range(12)]
     partitions = loaded_by_a_worker_that_dies(parts, tmp_path)
@@ -213,6 +263,7 @@ def test_a_regression_survives_a_lost_worker(client, tmp_path):
     assert (tmp_path / "lost").exists()
 
 
+@pytest.mark.sweep
 def test_series_survive_a_lost_worker(client, tmp_path):
     partitions = loaded_by_a_worker_that_dies(np.split(SERIES, 12), tmp_path)
     assert_single_machine(kf.scan_partitions(TRACKER, partitions, PRIOR).compute(scheduler=client))

@@ -60,7 +60,9 @@ def _unboxed(time: Frame) -> object:
     return time.to_timestamp() if home == "pandas" and hasattr(time, "ordinal") else None
 
 
-def counted(times: Array | np.generic, name: str) -> tuple[Array | np.int64, Ticks]:
+def counted(
+    times: Array | np.datetime64 | np.timedelta64, name: str
+) -> tuple[Array | np.int64, Ticks]:
     """numpy's times as whole numbers, and the nanoseconds in one of those."""
     unit, count = np.datetime_data(times.dtype)
     if unit in "YM" and times.dtype.kind == "M":

@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import KalmanError
 
 if TYPE_CHECKING:
-    from collections.abc import Hashable, Sequence
+    from collections.abc import Callable, Hashable, Sequence
 
     from ..basics import Array
 
@@ -127,7 +127,11 @@ def _other_column(column: Frame) -> Frame:
     return column.to_numpy() if hasattr(column, "to_numpy") else np.asarray(column)
 
 
-_COLUMNS = {"pandas": _pandas_column, "polars": _polars_column, "pyarrow": _arrow_column}
+_COLUMNS: dict[str | None, Callable[[Frame], Frame]] = {
+    "pandas": _pandas_column,
+    "polars": _polars_column,
+    "pyarrow": _arrow_column,
+}
 
 
 def instants(times: Frame) -> Frame:

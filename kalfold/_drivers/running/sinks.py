@@ -190,7 +190,7 @@ def ragged(rows: Sequence[Array | None]) -> Array:
     dtype = np.result_type(*blocks)
     whole = np.full((len(rows), *map(max, zip(*places, strict=True))), blank(dtype), dtype)
     for (shape, some), block in zip(places.items(), blocks, strict=True):
-        whole[(some, *map(slice, shape))] = block
+        whole[(slice(None), *map(slice, shape))][some] = block
     return whole
 
 

@@ -8,14 +8,12 @@ from typing import Any
 from ..._arrays.errors import KalmanError
 from ..._stored.format import Reduced, stored
 
-Keys = Callable[[], "list[Hashable] | None"]
-
 
 class Each(Sequence[Any]):
-    """One value for each series, made when it is asked for. `keys()` are their ids, if any."""
+    """One value for each series, made when it is asked for. `keys` are their ids, if any."""
 
     def __init__(
-        self, count: int, item: Callable[[int], object], keys: Keys = lambda: None
+        self, count: int, item: Callable[[int], object], keys: list[Hashable] | None = None
     ) -> None:
         self._count, self._item, self._keys = count, item, keys
 
@@ -26,12 +24,11 @@ class Each(Sequence[Any]):
         chosen = range(self._count)[place]
         if isinstance(chosen, int):
             return self._item(chosen)
-        values, keys = map(self._item, chosen), self._keys()
-        return each(values if keys is None else dict(zip(keys[place], values, strict=True)))  # type: ignore[arg-type]
+        keys = self._keys and [self._keys[k] for k in chosen]
+        return Each(len(chosen), [self._item(k) for k in chosen].__getitem__, keys)
 
     def _plain(self) -> list[object] | dict[Hashable, object]:
-        keys = self._keys()
-        return list(self) if keys is None else dict(zip(keys, self, strict=True))
+        return list(self) if self._keys is None else dict(zip(self._keys, self, strict=True))
 
     def _for(self, name: str, count: int, keys: list[Hashable] | None) -> list[Any]:
         """The values for `count` series, which are found by their `keys` if they have some."""
@@ -39,9 +36,9 @@ class Each(Sequence[Any]):
             if len(self) != count:
                 raise KalmanError(f"{name} is for {len(self)} series, but there are {count}")
             return list(self)
-        if (own := self._keys()) is None:
+        if self._keys is None:
             raise KalmanError(f"the series have ids, so {name} must be each({{id: {name}, ...}})")
-        places = {key: place for place, key in enumerate(own)}
+        places = {key: place for place, key in enumerate(self._keys)}
         try:
             return [self._item(places[key]) for key in keys]
         except KeyError as error:
@@ -68,4 +65,4 @@ def each(values: Iterable[object] | Mapping[Any, object]) -> Each:
         return values
     keys = list(values) if isinstance(values, Mapping) else None
     held = list(values.values() if isinstance(values, Mapping) else values)
-    return Each(len(held), held.__getitem__, lambda: keys)
+    return Each(len(held), held.__getitem__, keys)

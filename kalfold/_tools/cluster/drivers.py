@@ -46,18 +46,28 @@ def _blamed(partition: int) -> Iterator[None]:
         raise
 
 
-def _fold(packets: Any, *, partition: int, step: Filter, nothing: object, engine: Engine | None) -> object:
+def _fold(
+    packets: Any, *, partition: int, step: Filter, nothing: object, engine: Engine | None
+) -> object:
     with _blamed(partition):
         if type(packets) is tuple and any(hasattr(field, "shape") for field in packets):
             raise KalmanError("packets is a tuple of arrays: for A and z, use columns(A, z)")
         return fold(step, packets, nothing, engine=engine)
 
 
-def _merge(*states: Information, nothing: Information, known: tuple[Information, ...] = ()) -> Information:
+def _merge(
+    *states: Information, nothing: Information, known: tuple[Information, ...] = ()
+) -> Information:
     return merge(*known, *states, prior=nothing)
 
 
-def fold_partitions(step: Callable[[Any, Any], object], partitions: object, prior: object, *, engine: Engine | None = None) -> Delayed:
+def fold_partitions(
+    step: Callable[[Any, Any], object],
+    partitions: object,
+    prior: object,
+    *,
+    engine: Engine | None = None,
+) -> Delayed:
     """`fold` of one static regression over partitioned rows, as a Delayed `Information` state.
 
     `step` is `kalman_static(Z, form="information")`. `partitions` is `columns(A, z)` of Dask
@@ -147,11 +157,14 @@ def scan_partitions(
         options |= {"step": step, "prior": prior}
         parts = whole_series(table, layout)
         tracks = [lazily(_scan, part, partition=k, **options) for k, part in enumerate(parts)]
-        return LazyTrack(tracks, None, names, lambda: _scan(first_row(table), partition=0, **options))
+        return LazyTrack(
+            tracks, None, names, lambda: _scan(first_row(table), partition=0, **options)
+        )
     if any(map(is_frame, leaves(partitions))):
         raise KalmanError(
             "partitions is a data frame. For a long table, name its column of ids with by. If its "
-            "rows are the series, pass frame.to_dask_array(lengths=True); if its columns are, add .T"
+            "rows are the series, pass frame.to_dask_array(lengths=True); if its columns are, "
+            "add .T"
         )
     parts, sizes = split(partitions)
     if sizes is None and (isinstance(step, Each) or isinstance(prior, Each)):

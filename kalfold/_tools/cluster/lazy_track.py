@@ -29,7 +29,7 @@ class LazyTrack:
     def __init__(
         self,
         parts: list[Delayed],
-        sizes: Sequence[int] | None,
+        sizes: Sequence[float] | None,
         kept: tuple[str, ...],
         sample: Callable[[], Track] | None = None,
     ) -> None:
@@ -125,12 +125,17 @@ def _joined(tracks: list[Track]) -> Track | None:
     )
     shape, flat = (len(lengths), int(lengths.max())), first.ids is not None or np.ptp(lengths)
     fields: dict[str, Any] = {
-        name: np.concatenate([_rows(track, name) if flat else track._arrays[name] for track in tracks])
+        name: np.concatenate(
+            [_rows(track, name) if flat else track._arrays[name] for track in tracks]
+        )
         for name in first._arrays
     }
     if "states" in first._fields():
         fields["states"] = [states for track in tracks for states in track.states]
-    last, how = [state for track in tracks for state in track.last], (slowest.engine, slowest.reason)
+    last, how = (
+        [state for track in tracks for state in track.last],
+        (slowest.engine, slowest.reason),
+    )
     if first.ids is None:
         index = None if flat else first.index
         return Track(fields, shape, each(last), *how, index, None, lengths if flat else None)

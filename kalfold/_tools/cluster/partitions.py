@@ -76,7 +76,7 @@ def _pieces(field: Frame, sizes: tuple[int, ...] | None, alone: bool) -> list[De
                 "make every column a Dask collection"
             )
         _require_rows(len(field), sizes)
-        rows = getattr(field, "iloc", field)
+        rows: Frame = getattr(field, "iloc", field)
         return [_held(rows[a:b]) for a, b in pairwise(accumulate(sizes, initial=0))]
     if _is_array(field):
         chunks: dict[int, object] = dict.fromkeys(range(1, field.ndim), -1)
@@ -125,9 +125,15 @@ def is_frame(value: object) -> bool:
 def needed_columns(table: Frame, layout: Layout) -> Frame:
     """A long table with its keys among its columns, and only those that will be read."""
     if not is_frame(table) or table.ndim != 2:
-        raise KalmanError(f"with by, partitions must be a Dask data frame, not a {type(table).__name__}")
+        raise KalmanError(
+            f"with by, partitions must be a Dask data frame, not a {type(table).__name__}"
+        )
     keys = [*layout.id_names, *[layout.time] * (layout.time is not None)]
-    if table.index.name is not None and table.index.name in keys and table.index.name not in table.columns:
+    if (
+        table.index.name is not None
+        and table.index.name in keys
+        and table.index.name not in table.columns
+    ):
         table = table.reset_index()
     return table[list(dict.fromkeys(keys + names_in(layout.fields(table.columns))))]
 
