@@ -163,17 +163,20 @@ def ctrl_c():
 @pytest.mark.parametrize("source", [np.asarray, iter])
 def test_ctrl_c_leaves_the_index_state_and_track_in_step(driver, source, ctrl_c):
     """After k readings of 1 the variance is 1 / (k + 1), so the state tells how far it got."""
-    ones, keep = np.broadcast_to(1.0, 10**7), {} if driver is kf.fold else {"keep": "variance"}
-    driver(LEVEL, source(np.ones(300)), (0, 1), engine="native", **keep)
+    ones, keep = (
+        np.broadcast_to(1.0, 10**8),
+        {} if driver is kf.fold else {"keep": "variance", "limit": 10**8},
+    )
+    driver(LEVEL, source(ones[:300]), (0, 1), engine="native", **keep)
     with pytest.raises(KeyboardInterrupt) as caught:
-        ctrl_c(0.03)
+        ctrl_c(0.02)
         driver(LEVEL, source(ones), (0, 1), engine="native", **keep)
     stop = caught.value
     assert 0 < stop.index < len(ones)
-    assert 1 / stop.state.P == pytest.approx(stop.index + 1, abs=0.1)
+    assert round(1 / stop.state.P) == stop.index + 1
     if keep:
         assert len(stop.track) == stop.index
-        assert stop.track.variance[-1, 0] == pytest.approx(stop.state.P, rel=1e-12)
+        assert_allclose(stop.track.variance[-1], stop.state.P, 1e-12)
 
 
 def test_a_pusher_refuses_a_call_from_inside_its_step():

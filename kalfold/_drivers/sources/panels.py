@@ -42,15 +42,16 @@ class Layout(NamedTuple):
     def id_names(self) -> list[Hashable]:
         return self.by if isinstance(self.by, list) else [self.by]
 
+    @property
+    def key_names(self) -> list[Hashable]:
+        return self.id_names if self.time is None else [*self.id_names, self.time]
+
     def fields(self, present: Sequence[Hashable]) -> Fields:
         """`columns`, or else all that say neither whose a row is nor when; checked."""
-        keys = [*self.id_names, *[self.time] * (self.time is not None)]
+        keys = self.key_names
         if self.time is None and self.intervals is not False:
             raise KalmanError("intervals needs time, the name of the column of times")
-        fields = [n for n in present if n not in keys] if self.columns is None else self.columns
-        if not self.id_names or not (used := names_in(fields)):
-            raise KalmanError("a long table needs a column of ids and at least one of readings")
-        for name in keys + used:
+        for name in keys + names_in(self.columns):
             if not isinstance(name, Hashable) or library(name):
                 raise KalmanError(
                     f"by, time and columns take names of columns, not a {type(name).__name__}"
@@ -60,6 +61,11 @@ class Layout(NamedTuple):
                     f"the table has {count or 'no'} column{'s' * (count > 1)} called {name!r}; "
                     f"its columns are {', '.join(map(repr, present))}"
                 )
+        fields = [n for n in present if n not in keys] if self.columns is None else self.columns
+        if not self.id_names or not names_in(fields):
+            raise KalmanError("a long table needs a column of ids and at least one of readings")
+        if len(set(present)) < len(present) and self.columns is None:
+            raise KalmanError("the table's columns must have distinct names")
         return fields
 
 
@@ -86,7 +92,7 @@ class Panel:
                 f"{type(table).__name__}"
             )
         self._home = _HOMES[library(table)]
-        table = self._table = self._home.opened(table, [*layout.id_names, layout.time])
+        table = self._table = self._home.opened(table, layout.key_names)
         fields, codes = layout.fields(column_names(table)), self._codes(layout.id_names)
         line = (
             None if layout.time is None else Timeline(table[layout.time], f"column {layout.time!r}")
@@ -182,7 +188,10 @@ class _Pandas(_Polars):
         return table.reset_index(levels) if levels else table
 
     def codes(self, column: Frame) -> Array:
-        return np.asarray(column.factorize(sort=True)[0])
+        codes: Array = column.factorize(sort=True)[0]
+        if column.dtype.kind == "f":  # to Arrow, NaN is no null
+            codes[np.isnan(frame_rows(column, "by"))] = -1
+        return codes
 
     def labels(self, table: Frame, names: list[Hashable], rows: Array) -> Frame:
         pd = sys.modules["pandas"]
@@ -190,7 +199,7 @@ class _Pandas(_Polars):
         return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
     def values(self, labels: Frame) -> list[Hashable]:
-        return list(labels)
+        return list(labels.astype(object))
 
     def beside(self, labels: Frame, name: str, values: Array) -> Frame:
         return sys.modules["pandas"].DataFrame({name: values}, labels)

@@ -128,7 +128,7 @@ def needed_columns(table: Frame, layout: Layout) -> Frame:
         raise KalmanError(
             f"with by, partitions must be a Dask data frame, not a {type(table).__name__}"
         )
-    keys = [*layout.id_names, *[layout.time] * (layout.time is not None)]
+    keys = layout.key_names
     if (
         table.index.name is not None
         and table.index.name in keys
