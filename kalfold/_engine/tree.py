@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from enum import Enum
+from functools import lru_cache
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
@@ -103,9 +104,15 @@ def opened(item: Any) -> tuple[tuple[Any, ...] | None, Sequence[Any]] | None:
     if kind is dict:
         return tuple(item), list(item.values())
     if getattr(kind, "_holds_arrays", False):
-        fields = {name: field for name, field in vars(item).items() if name[0] != "_"}
-        return tuple(fields), list(fields.values())
+        fields = item.__dict__
+        names = _public(tuple(fields))
+        return names, [*map(fields.__getitem__, names)]
     return None
+
+
+@lru_cache(maxsize=1024)
+def _public(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name for name in names if name[0] != "_")
 
 
 def is_root(value: object) -> bool:
@@ -148,6 +155,9 @@ class Outline:
             kind = type(item)
             if kind in _STRUCTURE:
                 key.append(item)
+            elif kind is tuple:
+                key += kind, len(item)
+                self._add(item, literal)
             elif literal and (kind is int or kind is float):
                 key += kind, item
             elif kind is np.ndarray and item.dtype in _NUMERIC:

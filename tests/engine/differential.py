@@ -10,6 +10,7 @@ from importlib.util import find_spec
 import numpy as np
 
 ENGINES = ["python", *["native"] * bool(find_spec("llvmlite"))]
+BEST = ENGINES[-1]
 
 
 def seeds(quick):
