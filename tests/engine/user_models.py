@@ -40,7 +40,10 @@ def bicycle(u):
         heading, dist = x[2], speed * dt
         if abs(steering) > 0.001:
             beta, r = dist / wheelbase * tan(steering), wheelbase / tan(steering)
-            dx = [r * (sin(heading + beta) - sin(heading)), r * (cos(heading) - cos(heading + beta))]
+            dx = [
+                r * (sin(heading + beta) - sin(heading)),
+                r * (cos(heading) - cos(heading + beta)),
+            ]
             return x + np.array([*dx, beta])
         return x + np.array([dist * cos(heading), dist * sin(heading), 0])
 

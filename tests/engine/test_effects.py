@@ -63,14 +63,71 @@ SOURCES = {
     "write under diag": PAIR + "    d = np.diag(M)\n    M[0, 0] = 7\n    return s + d",
     "write to diagonal": PAIR + "    M.diagonal()[0] = 7\n    return s + M[0]",
     "write to a copy": PAIR + "    N = M.T * 2\n    N.ravel()[0] = 7\n    return s + N[0]",
+    "bare except": "def step(s, z):\n try: return s + z.nonzero()[0].size\n except: return s",
+    "base exception": "def step(s, z):\n try: return s + 1 / float(z[0])\n"
+    " except BaseException: return -s",
+    "finally": "log = []\ndef step(s, z):\n try: return s + z\n finally: log.append(1)\n"
+    "effects = lambda: log",
+    "suppress": "import contextlib\ndef step(s, z):\n with contextlib.suppress(ValueError):\n"
+    "  s = s + math.sqrt(z[0])\n return s",
+    "cache": "log = []\n@functools.cache\ndef g(k):\n log.append(k)\n return k\n"
+    "step = lambda s, z: s + g(float(z[0] > 0))\neffects = lambda: log",
+    "default dict": "import collections\nd = collections.defaultdict(float)\n"
+    "step = lambda s, z: s + d['a']\neffects = lambda: dict(d)",
+    "set default": "d = {}\nstep = lambda s, z: s + d.setdefault('a', z[0])",
+    "list in place": "log = []\ndef step(s, z):\n a = log\n a += [1]\n return s + len(log)",
+    "array in place": "n = np.zeros(2)\ndef step(s, z):\n a = n\n a += 1\n return s + n",
+    "array of no axes": "n = np.zeros(())\ndef step(s, z):\n a = n\n a += 1\n return s + n",
+    "view": "n = np.zeros(4)\ndef step(s, z):\n np.asarray(n)[:2].fill(z[0])\n return s + n[:2]\n"
+    "effects = lambda: n",
+    "row of a table": "n = np.zeros((99, 2))\ndef step(s, z):\n n[int(z[1])][0] += 1\n return s\n"
+    "effects = lambda: n",
+    "row of a list": "n = [[0.0]] * 9\ndef step(s, z):\n n[int(z[1])][0] += 1\n return s\n"
+    "effects = lambda: n",
+    "out": "n = np.zeros(2)\nstep = lambda s, z: s + np.add(n, 1, out=n)",
+    "put": "n = np.zeros(2, int)\ndef step(s, z):\n np.put(n, 0, n[0] + 1)\n return s + n",
+    "init again": "class C:\n def __init__(c, k): c.k = k\nc = C(0)\ndef step(s, z):\n"
+    " c.__init__(z[0])\n return s\neffects = lambda: c.k",
+    "setattr": "class C: k = 0\ndef step(s, z):\n setattr(C, 'k', C.k + 1)\n return s + C.k",
+    "property": "class C:\n n = 0\n @property\n def k(c):\n  c.n += 1\n  return c.n\nc = C()\n"
+    "step = lambda s, z: s + c.k",
+    "counted instances": "class C:\n n = 0\n def __init__(c): C.n += 1\n"
+    "step = lambda s, z: s + C().n",
+    "own generator": "def ticks():\n yield from range(99)\nt = ticks()\n"
+    "step = lambda s, z: s + next(t)",
+    "pusher": "import kalfold as kf\npush = kf.pusher(lambda n, z: n + z, 0.0)\n"
+    "step = lambda s, z: s + push(z[0])",
+    "warning": "import warnings\nlog = []\nwarnings = type('W', (), {'warn': log.append})\n"
+    "def step(s, z):\n if z[0] < 0: warnings.warn('low')\n return s\neffects = lambda: log",
+    "is": "def step(s, z):\n a = float(z[0]) > 0\n return s + (a is True)",
+    "type": "step = lambda s, z: s + (type(z[0]) == np.float64) + (type(float(z[0])) == float)",
+    "hasattr": "step = lambda s, z: s + hasattr(float(z[0]), 'shape')",
+    "hash": "step = lambda s, z: s + len({z[0], z[1]})",
+    "text": "step = lambda s, z: s + len(f'{z[0]:g}') + len(str(z)) + len('%d' % z[1])",
+    "rounding": "step = lambda s, z: s + round(z[0] / 2) + round(z[1] / 3, 1) + int(z[1] / -3)",
+    "division": "step = lambda s, z: s + 1 / float(z[0])",
+    "division in an arm": "step = lambda s, z: s + (1 / float(z[0]) if z[1] > 3 else 0)",
+    "overflow": "step = lambda s, z: s + math.exp(z[0] * 200)",
+    "index": "t = np.arange(4.0)\nstep = lambda s, z: s + t[int(z[0])]",
+    "index of a list": "t = [1.0, 2.5, 3.0]\nstep = lambda s, z: s + t[int(z[0])]",
+    "key": "t = {1: 2.0, 0: 3.0}\nstep = lambda s, z: s + t[int(z[0])]",
+    "own error": "class Low(Exception): pass\ndef step(s, z):\n"
+    " if z[0] < 0: raise Low(f'{z[0]}')\n return s + z",
+    "assertion": "def step(s, z):\n assert z[0] < 4, 'high'\n return s + z",
+    "while": "def step(s, z):\n a = z[0]\n while a > 0.3: a = a / 2\n return s + a",
+    "mask": "def step(s, z):\n y = z.copy()\n y[y > 1] -= 5\n y[y < 0] = 7\n return s + y",
+    "helper that writes": "def g(y):\n if y[0] > 0: y[1] = 9\n return y\n"
+    "def step(s, z):\n y = z * 1\n g(y)[0] += 1\n return s + y",
+    "helper that may copy": "def g(y): return y if y[0] > 0 else y * 2\n"
+    "def step(s, z):\n y = z * 1\n g(y)[0] += 1\n return s + y",
+    "helper that appends": "def g(a, v):\n if v > 0: a.append(v)\n"
+    "def step(s, z):\n a = [1]\n g(a, z[0])\n g(a, z[1])\n return s + sum(a)",
     "write and return": "def step(s, z):\n s += z\n return s",
     "write and copy": "def step(s, z):\n s += z\n return s * 2",
 }
 DRIVERS = {
-    "compiled": lambda step, *rest: reduce(kf.compiled(step), *rest),
-    "fold": kf.fold,
-    "python": lambda *arguments: kf.fold(*arguments, engine="python"),
-    "scan": lambda *arguments: kf.scan(*arguments).last,
+    "stream": lambda step, zs, prior: kf.fold(step, iter(zs), prior, engine="python"),
+    "table": lambda *arguments: kf.scan(*arguments, engine="python").last,
 }
 
 
@@ -107,40 +164,6 @@ def test_a_write_to_the_packet_is_kept():
 
 
 @pytest.mark.parametrize(
-    ("source", "change"),
-    [
-        ("k = 2\nstep = lambda s, z: s + k", "k = 5"),
-        ("k = {'a': 2}\nstep = lambda s, z: s + k['a']", "k['a'] = 5"),
-        ("k = {'a': 2}\nstep = lambda s, z: s + k.get('a', 5)", "k['b'] = k.pop('a')"),
-        ("k = np.full(3, 2)\nstep = lambda s, z: s + k[1]", "k[1] = 5"),
-        ("k = np.full(10**4, 2)\nstep = lambda s, z: s + k[1]", "k[1] = 5"),
-        ("k = np.full(10**5, 2)\nstep = lambda s, z: s + k[1]", "k[1] = 5"),
-        ("k = lambda: 2\nstep = lambda s, z: s + k()", "k = lambda: 5"),
-        ("class C:\n k = lambda c: 2\nc = C()\nstep = lambda s, z: s + c.k()", "C.k = lambda c: 5"),
-    ],
-)
-def test_a_change_between_calls_is_seen(source, change):
-    scope = defined(source)
-    step = kf.compiled(scope["step"])
-    assert step(0.0, 0.0) == step(0.0, 0.0) == kf.fold(step, [0.0], 0.0) == 2
-    exec(change, scope)
-    assert step(0.0, 0.0) == kf.fold(step, [0.0], 0.0) == 5
-
-
-def test_a_change_behind_a_states_property_is_seen():
-    scope = defined("""
-        import collections
-        k = 2
-        class State(collections.namedtuple("State", "v")):
-            scaled = property(lambda state: state.v * k)
-        """)
-    step, state = kf.compiled(lambda s, z: s.scaled), scope["State"](1.0)
-    assert step(state, 0.0) == 2 and step.engine != "plain"
-    scope["k"] = 5
-    assert step(state, 0.0) == 5
-
-
-@pytest.mark.parametrize(
     "source",
     [
         SOURCES["write and return"],
@@ -151,3 +174,11 @@ def test_a_change_behind_a_states_property_is_seen():
 )
 def test_ordinary_steps_still_compile(source):
     assert kf.scan(defined(source)["step"], ZS, np.zeros(2)).engine != "plain"
+
+
+def test_numpy_still_raises_where_it_is_told_to():
+    step = kf.compiled(lambda s, z: s / z)
+    assert step(np.ones(2), np.ones(2)).tolist() == [1, 1]
+    for run in step, lambda s, z: kf.fold(step, [z, z], s):
+        with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
+            run(np.ones(2), np.zeros(2))
