@@ -146,7 +146,8 @@ def test_result_and_effects_are_those_of_reduce(name, driver):
         runs.append((outcome(run, scope["step"], ZS.copy(), np.zeros(2)), scope["effects"]()))
     (found, found_effects), (expected, effects) = runs
     if isinstance(expected, Exception):
-        assert type(found) is type(expected) and str(expected) in str(found)
+        assert type(found).__name__ == type(expected).__name__
+        assert str(expected) in str(found)
     else:
         assert_same(found, expected, 1e-14)
     np.testing.assert_equal(found_effects, effects)

@@ -216,9 +216,9 @@ def test_a_new_closure_for_each_packet_is_not_traced_for_each(kind, traces):
 def test_surroundings_that_never_settle_are_not_traced_for_ever(traces):
     robot, state = types.SimpleNamespace(), (0.0, 1.0)
     step = drifting(lambda x: x + len(robot.name))
-    for robot.name in ("a" * k for k in range(100)):
+    for robot.name in ("a" * k for k in range(200)):
         state = step(state, None)
-    assert state.x == sum(range(100)) and len(traces) < 50
+    assert state.x == sum(range(200)) and len(traces) < 80
 
 
 def test_a_trace_keeps_nothing_of_the_users_alive():

@@ -9,7 +9,7 @@ from types import CodeType
 from typing import NamedTuple
 
 # Every other special name, and these, lead from any object to real classes, frames or files.
-_SPECIAL = {"__init__", "__post_init__", "__setattr__", "__call__", "__name__"}
+_SPECIAL = {f"__{name}__" for name in "init post_init setattr call name getitem len".split()}
 _LEADS_OUT = ("__", "gi_", "cr_", "ag_", "_kalfold", "tofile", "dump", "ctypes")
 _WRITES = {"STORE_GLOBAL", "DELETE_GLOBAL", "DELETE_ATTR", "STORE_ATTR"}
 _ATTRIBUTES = {"LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"}

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from enum import Enum
 from functools import partial
 from types import CellType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -74,7 +74,7 @@ class Scene:
             (kind is np.ndarray or kind in np.ScalarType) and is_numeric(np.asarray(thing).dtype)
         ):
             return self._numbers(read)
-        if kind is set and all(map(_is_constant, thing)):
+        if kind is set and _is_constant(frozenset(thing)):
             reads.typed(read)
             reads.unless("{} != {}", read, copy := reads.fixed(frozenset(thing)))
             return copy.value
@@ -113,13 +113,7 @@ class Scene:
             self.reads.unless("{}.tobytes() != {}", read, self.reads.fixed(thing.tobytes()))
         if is_steady:
             self.whole_numbers[read.route] = repr(thing).encode()
-        return (
-            Borrowed(lift(thing).parts, leaf.dtype, None)
-            if leaf.shape
-            else np.asarray(thing)[()]
-            if leaf.kind is np.ndarray
-            else thing
-        )
+        return _borrowed(lift(thing).parts, leaf) if leaf.kind is np.ndarray else thing
 
     def _parameter(self, read: Read, leaf: Leaf) -> Traced:
         parts = []
@@ -128,15 +122,14 @@ class Scene:
             node.shape = leaf.shape  # a table that is only looked up in may be of any size
             self.graph.reads[node] = read.route
         self.parameters.append((read, Port(leaf, tuple(parts))))
-        if not leaf.shape:
+        if leaf.kind is not np.ndarray:
             return make(parts, leaf.dtype, leaf.kind in NUMBER_TYPES)
 
-        def part(key: object) -> Any:
-            return self.value(
-                self.reads.read(read.value[key], "{}[{}]", read, self.reads.fixed(key))
-            )
+        def part(key: int) -> Any:
+            found = self.reads.read(read.value[key], "{}[{}]", read, self.reads.fixed(key))
+            return self.value(found)
 
-        return Borrowed(parts, leaf.dtype, part if read.value.size > _SMALL else None)
+        return _borrowed(parts, leaf, part if read.value.size > _SMALL else None)
 
     def _own_object(self, read: Read) -> object:
         """One of kalfold's objects, rebuilt round stand-ins. Its methods then run as they are."""
@@ -338,6 +331,20 @@ def _is_constant(thing: object) -> bool:
     if type(thing) is frozenset:
         return all(type(member) is int or _is_constant(member) for member in thing)
     return type(thing) in _CONSTANTS or issubclass(type(thing), np.dtype)
+
+
+def _borrowed(parts: Sequence[Node], leaf: Leaf, part: Callable[[int], Any] | None = None) -> Traced:
+    dtype = make(parts, leaf.dtype).dtype  # which may be narrower, for export
+    return Borrowed(parts, dtype, part) if leaf.shape else _BorrowedNumber(parts, dtype)
+
+
+class _BorrowedNumber(Traced):
+    """An array with no axes, which unlike a number would change in place."""
+
+    def __iadd__(self, _: object) -> NoReturn:
+        refuse("it changes an array outside itself")
+
+    __isub__ = __imul__ = __itruediv__ = __ifloordiv__ = __imod__ = __ipow__ = __iadd__
 
 
 class Borrowed(TracedArray):
