@@ -103,7 +103,7 @@ def opened(item: Any) -> tuple[tuple[Any, ...] | None, Sequence[Any]] | None:
         return None, item
     if kind is dict:
         return tuple(item), list(item.values())
-    if getattr(kind, "_holds_arrays", False):
+    if getattr(kind, "_holds_arrays", False) and kind.__module__.startswith("kalfold"):
         fields = item.__dict__
         names = _public(tuple(fields))
         return names, [*map(fields.__getitem__, names)]

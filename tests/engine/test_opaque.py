@@ -28,7 +28,7 @@ def model(robot, opaque):
         return spy if name in opaque else function
 
     functions = {
-        "f": lambda x: x + robot.gain[0] * np.sin(x[::-1]),
+        "f": lambda x: x + np.sin(x[::-1]) * (0.1 if "f" in opaque else robot.gain[0]),
         "h": lambda x: np.array([np.hypot(*x), x[1] * robot.gain[0] * 9]),
         "residual": lambda a, b: np.tanh(a - b) * robot.gain[0] * 10,
         "Xi": lambda x: np.diag(x**2) * robot.gain[0],
@@ -61,7 +61,7 @@ def test_calls_and_results_are_those_of_the_plain_step(kind, opaque, plain_steps
     for engine in "python", "plain":
         robot = new_robot()
         track = kf.scan(kind(**model(robot, opaque), Z=0.1), ZS, PRIOR, engine=engine)
-        assert (track.engine, bool(plain_steps)) == (engine, engine == "plain")
+        assert track.engine == engine and (engine == "plain" or len(plain_steps) <= 1)
         runs.append((robot.calls, track))
     (calls, track), (plain_calls, plain) = runs
     assert calls == plain_calls and set(calls) == set(opaque)

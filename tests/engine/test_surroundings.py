@@ -122,6 +122,12 @@ NUMBERS = {
         "m(1)['Phi'][0, 0]",
         "k = v",
     ),
+    "subclass of a model": (
+        "k = 2.0\nclass M(kf.Model):\n def __call__(m, dt): return super().__call__(dt * k)\n"
+        "m = M(['a'], lambda dt: {'Phi': dt, 'Xi': dt, 'A': 1})",
+        "m(1)['Phi'][0, 0]",
+        "k = v",
+    ),
     "function in an integrator": ("k = 2.0\nf = kf.integrated(lambda x: k, 1)", "f(0.0)", "k = v"),
 }
 STRUCTURE = {

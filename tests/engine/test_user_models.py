@@ -84,7 +84,7 @@ def drive_smoothly(x, dt):
 
 
 def car(dt, move=drive):
-    Xi = np.diag([0.5, 0.5, 0.01, 1, 0.002]) * dt
+    Xi = np.diag([10, 10, 0.02, 1, 1e-5]) * dt
     return {"f": lambda x: move(x, dt), "h": lambda x: x[:2], "Xi": Xi, "Z": 9}
 
 

@@ -91,8 +91,8 @@ class Plan:
     ) -> None:
         model_spec, leaves = flatten(model, (int, float))
         arguments = Branch(tuple, None, (model_spec, *specs))
-        self._family = family(function, arguments, results=results)
-        self._trace = traced = self._family.trace(arguments, thrifty=True)[0]
+        self._family = family(function, arguments)
+        self._trace = traced = self._family.trace(arguments, results, thrifty=True)[0]
         self._specs, self._engines, self._results = specs, engines, results
         self._roots = roots_of(Branch(tuple, None, specs))
         self.result, self.reason, self.engine = traced.result, traced.reason or None, PLAIN
@@ -108,10 +108,11 @@ class Plan:
             self.engine, self.reason = PLAIN, str(error)
 
     def applies(self, outline: Outline) -> bool:
-        self._family.credit += 1
         if self._family.has_stopped(self._trace):
             return False
-        return self._trace.read(outline.roots + self._roots) is not None
+        holds = self._trace.read(outline.roots + self._roots) is not None
+        self._family.credit += holds
+        return holds
 
     def _compiled(
         self,
@@ -164,52 +165,52 @@ class Plan:
         return step
 
     def _staged(self, caller: Caller, functions: list[Any], roots: list[object]) -> Step:
-        read, tally, pairs = (
-            self._trace.read,
-            self._family,
-            list(zip(self._stages, functions, strict=True)),
-        )
-        places = {call.place for call in self._trace.calls}
-        owners = {place: object_at((caller.model,), place) for place in places if place[:1] <= (0,)}
+        traced, tally = self._trace, self._family
+        stages = list(zip(self._stages, functions, strict=True))
+        places = {call.place for call in traced.calls if call.place[:1] <= (0,)}
+        owners = {place: object_at((caller.model,), place) for place in places}
 
         def step(state: Any, packet: Any) -> Any:
+            if tally.has_stopped(traced):
+                return caller.dispatch(state, packet)
             log: list[Made] = []
-            known: tuple[Any, ...] = ()
-            earlier = made.get()
-            for stage, function in pairs:
-                values = read(roots)  # again, since a call may have changed them
-                ends = _MISSED if values is None else function(state, packet, values, known)
-                if not log and (ends is _MISSED or tally.has_stopped(self._trace)):
+            known: list[tuple[Any, ...]] = []
+            earlier = made.get() or []  # the calls that an unfinished trace has made
+            for stage, function in stages:
+                values = traced.read(roots)  # again, since a call may have changed them
+                ends = _MISSED if values is None else function(state, packet, values, (*known,))
+                if ends is _MISSED and not log:
                     return caller.dispatch(state, packet)
                 if ends is _MISSED or ends is _FAILED:
-                    return self._otherwise(caller, log, earlier, state, packet)
+                    break
                 if not stage.opaque:
                     tally.credit += 1
                     return ends
-                for call, arrays in zip((*stage.traced, *stage.opaque), ends, strict=True):
-                    place = call.place
+                for call, arrays in zip(stage.traced + stage.opaque, ends, strict=True):
+                    place, outcome = call.place, None
                     owner = (
                         owners[place] if place in owners else object_at((0, state, packet), place)
                     )
                     try:
-                        if (
-                            earlier
-                            and (results := recalled(earlier, call.method, owner)) is not None
-                        ):
-                            arrays = results
-                        elif call.arguments is not None:
-                            arrays = call.method(owner, call.settings, *arrays)
+                        outcome = recalled(earlier, call.method, owner) if earlier else None
+                        if call.arguments is not None:
+                            outcome = outcome or call.method(owner, call.settings, *arrays)
                     except Exception as error:  # which the plain step may have a way round
                         log.append((call.method, owner, error))
-                        return _replayed([*log, *(earlier or ())], caller.plain, state, packet)
-                    log.append((call.method, owner, arrays))
-                    known += (arrays,)
+                        break
+                    known.append(arrays if outcome is None else outcome)
+                    log.append((call.method, owner, known[-1]))
+                    if call.arguments is None and outcome and not _same(outcome, arrays):
+                        break  # so the arguments that came with it are wrong too
+                else:
+                    continue
+                return _replayed(log + earlier, caller.plain, state, packet)
             return self._otherwise(caller, log, earlier, state, packet)
 
         return np.errstate(all="ignore")(step)
 
     def _otherwise(
-        self, caller: Caller, log: list[Made], earlier: list[Made] | None, state: Any, packet: Any
+        self, caller: Caller, log: list[Made], earlier: list[Made], state: Any, packet: Any
     ) -> Any:
         """Go on with a trace for the shapes that the calls gave, if they are new; else plainly."""
         calls = [call for stage in self._stages for call in (*stage.traced, *stage.opaque)]
@@ -217,10 +218,14 @@ class Plan:
         for call, (_, _, arrays) in zip(calls, log, strict=False):
             if call.arguments is not None:
                 seen.setdefault(call.key, flatten(arrays)[0])
-        results, log = frozenset((dict(self._results) | seen).items()), [*log, *(earlier or ())]
+        results, log = frozenset((dict(self._results) | seen).items()), log + earlier
         if results == self._results:
             return _replayed(log, caller.plain, state, packet)
         return _replayed(log, lambda *given: caller.learn(results, *given), state, packet)
+
+
+def _same(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    return all(np.array_equal(a, b, equal_nan=True) for a, b in zip(first, second, strict=True))
 
 
 def _replayed(log: list[Made], step: Step, state: Any, packet: Any) -> Any:

@@ -93,10 +93,14 @@ class Known(Veiled):
 
 def is_own(thing: object) -> bool:
     """Whether a function or class is one of kalfold's pure ones."""
-    if isinstance(thing, FunctionType):  # its `__module__` may be the public one
+    # A public name's `__module__` does not say where it lives, but a function's globals do.
+    if issubclass(type(thing), type) and thing.__module__ == "kalfold":
+        methods = [member for member in vars(thing).values() if type(member) is FunctionType]
+        module = methods[0].__globals__["__name__"] if methods else ""
+    elif type(thing) is FunctionType:
         module = "" if thing.__closure__ else thing.__globals__.get("__name__", "")
     else:
-        module = getattr(thing, "__module__", "") if isinstance(thing, type) else ""
+        module = thing.__module__ if issubclass(type(thing), type) else ""
     return module.startswith(_OWN) and not module.startswith(_NOT_OWN)
 
 

@@ -175,9 +175,9 @@ class Scene:
                 if what is staticmethod
                 else partial(function, self.value(self.reads.fixed(kind)))
             )
+        if what is FunctionType and instance is not None:  # even kalfold's, in a user's subclass
+            return partial(Function(self, member).stand_in, instance)
         found = self.value(member)
-        if what is FunctionType:
-            return found if instance is None else partial(found, instance)
         if (descriptor := subject_of(found)) and self.member(what, "__get__"):
             return descriptor.special("__get__", instance, self.value(self.reads.fixed(kind)))
         return found
@@ -333,7 +333,9 @@ def _is_constant(thing: object) -> bool:
     return type(thing) in _CONSTANTS or issubclass(type(thing), np.dtype)
 
 
-def _borrowed(parts: Sequence[Node], leaf: Leaf, part: Callable[[int], Any] | None = None) -> Traced:
+def _borrowed(
+    parts: Sequence[Node], leaf: Leaf, part: Callable[[int], Any] | None = None
+) -> Traced:
     dtype = make(parts, leaf.dtype).dtype  # which may be narrower, for export
     return Borrowed(parts, dtype, part) if leaf.shape else _BorrowedNumber(parts, dtype)
 

@@ -41,6 +41,8 @@ _MOST_ATTEMPTS = 32
 _MOST_VARIANTS = 32
 # Surroundings that keep changing in more than their numbers may have a new trace only this often.
 _CALLS_PER_TRACE = 2000
+_MOST_CREDIT = _MOST_VARIANTS * _CALLS_PER_TRACE
+_RESTLESS = "what it reads keeps changing in more than its numbers"
 Results = frozenset[tuple[Hashable, Spec]]
 
 
@@ -59,6 +61,7 @@ class Trace:
     reason: str = ""
     reads: Spec = field(default_factory=lambda: Branch(tuple, None, ()))
     calls: Sequence[Call] = ()
+    results: Results | None = None  # what it takes those to give
     ports: tuple[list[Port], list[Port]] = field(default_factory=lambda: ([], []))
     checks: Sequence[Check] = ()
     whole_numbers: dict[Hashable, bytes] = field(default_factory=dict)
@@ -67,61 +70,58 @@ class Trace:
 class Family:
     """The traces of a function for one spec of arguments, which differ in the surroundings."""
 
-    def __init__(self, attempt: Callable[[Spec, Hints], Trace], results: Results) -> None:
-        self._attempt, self._results = attempt, dict(results)
+    def __init__(self, attempt: Callable[[Spec, Hints], Trace]) -> None:
+        self._attempt = attempt
         self._traces: list[Trace] = []
-        self._closed: Trace | None = None
+        self._closed: dict[Results, Trace] = {}
         self._loose: set[Hashable] = set()
-        self.credit = _MOST_VARIANTS * _CALLS_PER_TRACE  # each call adds 1
+        self.credit = _MOST_CREDIT  # each call adds 1
 
-    def trace(self, arguments: Spec, thrifty: bool = False) -> tuple[Trace, tuple[Any, ...]]:
-        """The trace that holds now, and the values that it reads."""
-        roots = roots_of(arguments)
+    def trace(
+        self, arguments: Spec, results: Results = frozenset(), thrifty: bool = False
+    ) -> tuple[Trace, tuple[Any, ...]]:
+        """The trace that holds now, and the values that it reads.
+
+        `results` has the specs of what the calls that are left to Python give. A caller that may
+        ask at every packet is `thrifty`.
+        """
+        roots, hints = roots_of(arguments), partial(Hints, results=dict(results))
         for traced in self._traces:
-            if (values := traced.read(roots)) is not None:
+            if traced.results in (None, results) and (values := traced.read(roots)) is not None:
                 return traced, values
-        if thrifty and self.credit < _CALLS_PER_TRACE:
-            return self._restless(arguments), ()
-        self.credit = (
-            min(self.credit, _MOST_VARIANTS * _CALLS_PER_TRACE) - _CALLS_PER_TRACE * thrifty
-        )
-        traced = self._loosened(arguments)
-        if (values := traced.read(roots)) is None:  # another thread has been quicker
+        if not thrifty or self.credit >= _CALLS_PER_TRACE:
+            self.credit = min(self.credit, _MOST_CREDIT) - _CALLS_PER_TRACE * thrifty
+            traced = self._loosened(arguments, hints)
+            if (values := traced.read(roots)) is not None:  # or else another thread was quicker
+                traced.results = results if traced.calls else None
+                self._traces = [traced, *self._traces[:_MOST_VARIANTS]]
+                return traced, values
             self.credit = min(self.credit, _CALLS_PER_TRACE)
-            return self._restless(arguments), ()
-        self._traces = [traced, *self._traces[:_MOST_VARIANTS]]
-        return traced, values
+        if results not in self._closed:
+            self._closed[results] = self._attempt(arguments, hints(closed=True))
+        return self._closed[results], ()
 
     def has_stopped(self, traced: Trace) -> bool:
         """Whether this trace stood in for proper ones, of which another can now be afforded."""
-        return traced is self._closed and self.credit >= 2 * _CALLS_PER_TRACE
+        return self.credit >= 2 * _CALLS_PER_TRACE and traced.reason == _RESTLESS
 
-    def _loosened(self, arguments: Spec) -> Trace:
+    def _loosened(self, arguments: Spec, hints: Callable[..., Hints]) -> Trace:
         """A whole number is a constant until it has been seen with a third value."""
-        traced = self._attempt(arguments, Hints(loose=self._loose, results=self._results))
+        traced = self._attempt(arguments, hints(loose=self._loose))
         changing = {
             route
             for route in traced.whole_numbers.keys() - self._loose
             if len({t.whole_numbers.get(route) for t in (traced, *self._traces)} - {None}) > 2
         }
         if changing:
-            general = self._attempt(
-                arguments, Hints(loose=self._loose | changing, results=self._results)
-            )
+            general = self._attempt(arguments, hints(loose=self._loose | changing))
             if general.reason == traced.reason:
                 self._loose |= changing
                 return general
         return traced
 
-    def _restless(self, arguments: Spec) -> Trace:
-        """The trace that enters none of the user's functions."""
-        if self._closed is None:
-            reason = "what it reads keeps changing in more than its numbers"
-            self._closed = self._attempt(arguments, Hints(closed=reason, results=self._results))
-        return self._closed
 
-
-_families: Cache[Family] = Cache(512)
+_families: Cache[Family] = Cache(1024)
 
 
 def family(
@@ -130,17 +130,14 @@ def family(
     gapless: bool = False,
     single: bool = False,
     live: bool = True,
-    results: Results = frozenset(),
 ) -> Family:
     """Where to find traces of `function(*arguments)`. The function itself is kalfold's, and pure.
 
     With `gapless`, the caller promises that no argument holds NaN. With `single`, every number is
     a float32, whatever numpy would make it. Unless `live`, all that is read is a constant.
-    `results` has the specs of what the calls that are left to Python give.
     """
-    key = function, with_tips(arguments, _anonymous), gapless, single, live, results
-    attempt = partial(_attempt, function, gapless, single, live)
-    return _families.get(key, lambda: Family(attempt, results))
+    key = function, with_tips(arguments, _anonymous), gapless, single, live
+    return _families.get(key, lambda: Family(partial(_attempt, function, gapless, single, live)))
 
 
 def trace(
@@ -243,7 +240,7 @@ def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless
 
 
 def _closed(*_: object, **__: object) -> None:
-    current().refuse(current().hints.closed)
+    current().refuse(_RESTLESS)
 
 
 def _require_sound() -> None:

@@ -38,7 +38,7 @@ class Hints:
     loose: set[Hashable] = field(default_factory=set)  # whole numbers that have been seen to change
     opaque: dict[Hashable, str] = field(default_factory=dict)  # calls left to Python, and why
     results: dict[Hashable, Spec] = field(default_factory=dict)  # what those have been seen to give
-    closed: str = ""  # why no function of the user's is to be entered, if none is
+    closed: bool = False  # whether to enter none of the user's functions
 
 
 @dataclass
