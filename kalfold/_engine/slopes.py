@@ -29,7 +29,8 @@ class _Exact(Runner):
 
 
 def _slope(function: Callable[[Array], Any], _: None, x: Array, sigma: Array | None) -> Array:
-    return jacobian(function, lift(x), sigma)  # type: ignore[return-value]
+    with current().calls.inside():  # a call that is left to Python would have no slope
+        return jacobian(function, lift(x), sigma)  # type: ignore[return-value]
 
 
 def differentiate(

@@ -57,6 +57,8 @@ def assert_same(found, expected, tolerance, types=True):
         for pair in zip(found, expected):
             assert_same(*pair, tolerance, types)
     else:
+        if types == "branched" and type(found) is np.float64 and type(expected) in (int, float):
+            expected = np.float64(expected)  # another arm gives a float64
         if types:  # numpy's scalars and its arrays of no dimensions count as one
             # A float64 is a float, so `1j * float64` is Python's complex, but compiles to numpy's.
             same_family = hasattr(found, "dtype") == hasattr(expected, "dtype")

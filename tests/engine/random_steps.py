@@ -18,7 +18,6 @@ _BINARY = (
     "add subtract multiply hypot fmod minimum maximum logical_and logical_or dot vdot outer kron "
     "cross append linalg.solve"
 ).split()
-# `{u}` stands for a value whose zeros have lost their sign, which compiled code does not keep.
 EXPRESSIONS = [
     *[f"np.{name}({{a}})" for name in _UNARY],
     *[f"np.{name}({{a}}, {{b}})" for name in _BINARY],
@@ -32,7 +31,7 @@ EXPRESSIONS = [
     *"-{a};+{a};~{a};abs({a});{a}.T;{a}.real;{a}.imag;{a}.conj();{a}.copy();{a}.flatten()".split(
         ";"
     ),
-    *"{a} / {u};{a} // {u};{u} ** {b};np.arctan2({u}, {v});np.copysign({a}, {u})".split(";"),
+    *"{a} / {b};{a} // {b};{a} ** {b};np.arctan2({a}, {b});np.copysign({a}, {b})".split(";"),
     "{a}.reshape(-1)",
     "{a}.reshape(-1, 1)",
     "{a}.sum({i}, keepdims=True)",
@@ -52,10 +51,94 @@ EXPRESSIONS = [
     "np.block([[{a}, {b}], [{b}, {a}]])",
     "np.array([[1, {a}], [0, {b}]]) @ {c}",
 ]
+_MATH = "sin cos tan atan tanh exp log sqrt acos floor ceil trunc fabs degrees isnan".split()
+# As people write without a thought for compiling. `{s}` and `{t}` are numbers; `{j}` is whole.
+EVERYDAY = [
+    *[f"math.{name}({{s}})" for name in _MATH],
+    *[f"math.{name}({{s}}, {{t}})" for name in "atan2 hypot copysign fmod pow isclose".split()],
+    *[f"{name}({{s}})" for name in "float int bool complex abs round np.float32".split()],
+    *[f"{name}({{s}}, {{t}})" for name in ("min", "max")],
+    *[f"float({{s}}) {sign} float({{t}})" for sign in "+ * / % // ** <".split()],
+    *"min(np.ravel({a}));max({s}, 0);sum(np.ravel({a}));sorted([{s}, {t}, 0.5])[1]".split(";"),
+    *"{a} if {s} > {k} else {b};{a} if {s} else -{a};{s} and {t};{s} or {k};not {s}".split(";"),
+    "1 / float({s}) if abs({s}) > 0.1 else 0.0",
+    "math.sqrt({s}) if 0 < {s} < 2 else {t}",
+    "clamped({s}, {t})",
+    "written({a}, {s})",
+    "robot.moved({a}, {s})",
+    "Pose({s}, {a}).turned({t}).heading",
+    *[f"{{a}} * {read}" for read in ("robot.dt", "robot.count", "SETTINGS['gain']", "K")],
+    "{a} if robot.mode == 'on' else {b}",
+    "sum({a} * k for k in range(robot.count))",
+    *[f"{table}[{{j}}]" for table in ("TABLE", "TABLE[:, 1]", "TABLE.T[0, ::2]", "ROWS", "{a}")],
+    *"TABLE[{j}, {j}];ROWS[{j}][1];NAMED[{j}];TABLE[2 + {j} : 4 + {j}];TABLE[[{j}, 0]]".split(";"),
+    "np.interp({a}, KNOTS, TABLE[:, 0])",
+    "np.searchsorted(KNOTS, {a})",
+    "np.polyval(TABLE[1], {a})",
+    "np.array({a}, dtype=float)",
+    "np.array([{s}, {t}], float)",
+    "np.asarray({a})",
+    "np.full(2, {s})",
+    *[f"np.{name}({{a}})" for name in "nan_to_num argmax round trunc sinc linalg.cholesky".split()],
+    *[f"np.{name}({{a}}, {{b}})" for name in "isclose fmax heaviside logical_xor".split()],
+    "np.zeros(np.shape({a}))",
+    "np.eye(3)",
+    "np.sum(np.array({a}).tolist())",
+]
+_HELPERS = """
+import math
+from dataclasses import dataclass
+
+def clamped(value, limit):
+    if value > abs(limit):
+        return abs(limit)
+    elif value < -1:
+        return -1
+    return value
+
+def written(values, by):
+    out = np.zeros(np.size(values))
+    for i, value in enumerate(np.ravel(values)[:3]):
+        if value > by:
+            out[i:] += value - by
+    return out
+
+@dataclass
+class Pose:
+    heading: float
+    place: object
+
+    def turned(self, by):
+        return Pose((self.heading + by) % 3, self.place)
+
+class Robot:
+    dt = 0.5
+
+    def moved(self, x, v):
+        return x + self.dt * v if self.mode == "on" else x
+
+robot, SETTINGS, NAMED = Robot(), {}, {0: 1.5, 1: -2.0, -1: 0.25, 2: 3.0}
+KNOTS, TABLE, ROWS = np.arange(-3.0, 3), np.zeros((6, 4)), [(1.0, 2.5)] * 5
+
+def surround(t):
+    "The surroundings at step t."
+    global K
+    K, SETTINGS["gain"], robot.count, robot.mode = 1.25 - t, t / 4, t % 4, ("on", "off")[t == 2]
+    TABLE[:], ROWS[1] = np.arange(24).reshape(6, 4) * 7 % 11 / 4 - t, (t / 2, 1.0)
+    vars(robot).update(dt=t / 8) if t else vars(robot).pop("dt", None)
+
+surround(0)
+"""
+_helpers = {"np": np}
+exec(_HELPERS, _helpers)
 WRITES = [
     *[f"{{a}} {sign}= {{{other}}}" for sign in "+-*" for other in "bk"],
     *[f"{{a}}[{key}] = {{{other}}}" for key in ("{i}", "...", "::-1", ":1") for other in "bk"],
     "{a}[{i}] += {b}",
+    "{a}[{j}] = {s}",
+    "{a}[{a} > {k}] = {k}",
+    "if {s} > {t}: {a}[{i}] = {k}",
+    "for i in range(2): {a}[-i] *= {s}",
     "np.multiply({b}, {k}, out={a})",
 ]
 _CONSTANTS = "0 1 2 3 -1 0.5 -1.5 0.0 2.0 True 1j np.float32(1.5) np.float64(0.25)".split()
@@ -93,12 +176,14 @@ def _kind(rng, n):
 
 def _line(rng, names, scope):
     a, b, c = (names[-1 - min(int(rng.exponential(3)), len(names) - 1)] for _ in range(3))
-    u, v = (f"np.where({name} == 0, np.zeros_like({name}), {name})" for name in (b, a))
-    parts = dict(a=a, b=b, c=c, u=u, v=v, k=f"({pick(rng, *_CONSTANTS)})", i=pick(rng, 0, 1, -1))  # noqa: C408
+    s, t = (f"np.ravel({n})[-1]" if np.ndim(scope[n]) else n for n in (b, c))
+    k, i, j = f"({pick(rng, *_CONSTANTS)})", pick(rng, 0, 1, -1), f"int({pick(rng, s, t)})"
+    parts = dict(a=a, b=b, c=c, s=s, t=t, k=k, i=i, j=j)  # noqa: C408
     if rng.random() < 0.2 and a.startswith("v"):
         return pick(rng, *WRITES).format(**parts), None
     is_large = max(np.size(scope[name]) for name in (a, b, c)) > 100
-    choices = [e for e in EXPRESSIONS if not (is_large and re.search("kron|outer", e))]
+    kind = pick(rng, EXPRESSIONS, EVERYDAY)
+    choices = [e for e in kind if not (is_large and re.search("kron|outer", e))]
     name = f"v{len(scope)}"
     return f"{name} = {pick(rng, *choices).format(**parts)}", name
 
@@ -119,11 +204,11 @@ def sample(seed, steps=5):
 
     def run(body):
         """Every value that the lines make, on copies of the first arguments."""
-        scope = {"np": np}
+        scope = dict(_helpers)
         for name, value in zip("Cxpqr", (C, first, *packets[0])):
             scope[name] = value.copy() if isinstance(value, np.ndarray) else value
         exec("\n".join(body), scope)
-        return {name: scope[name] for name in scope if name[0] in "Cxpqrv"}
+        return {name: scope[name] for name in scope if re.fullmatch(r"[Cxpqr]|v\d+", name)}
 
     scope, wanted = run([]), rng.integers(3, 12)
     while len(lines) < wanted:
@@ -141,7 +226,7 @@ def sample(seed, steps=5):
     body = ["x, (p, q, r) = state[0], packet", *lines, f"return copied({results})"]
     source = "def step(state, packet):\n" + "".join(f"    {line}\n" for line in body)
     namespace = {"np": np, "C": C, "copied": _copied}
-    exec(source, namespace)
+    exec(_HELPERS + source, namespace)
     single = any(np.asarray(value).dtype.char in "fF" for value in scope.values())
     prior = (first, *[scope[name] for name in made])
     return Sample(source, namespace["step"], prior, packets, 1e-4 if single else 1e-11)

@@ -30,7 +30,7 @@ def model(robot, opaque):
     functions = {
         "f": lambda x: x + np.sin(x[::-1]) * (0.1 if "f" in opaque else robot.gain[0]),
         "h": lambda x: np.array([np.hypot(*x), x[1] * robot.gain[0] * 9]),
-        "residual": lambda a, b: np.tanh(a - b) * robot.gain[0] * 10,
+        "residual": lambda a, b: (a - b) * (0.999 + robot.gain[0] / 100),
         "Xi": lambda x: np.diag(x**2) * robot.gain[0],
     }
     if "A" in opaque:
@@ -61,7 +61,8 @@ def test_calls_and_results_are_those_of_the_plain_step(kind, opaque, plain_steps
     for engine in "python", "plain":
         robot = new_robot()
         track = kf.scan(kind(**model(robot, opaque), Z=0.1), ZS, PRIOR, engine=engine)
-        assert track.engine == engine and (engine == "plain" or len(plain_steps) <= 1)
+        # While it learns their shapes, a call that changes what has been read leaves one packet.
+        assert track.engine == engine and (engine == "plain" or len(plain_steps) <= len(opaque))
         runs.append((robot.calls, track))
     (calls, track), (plain_calls, plain) = runs
     assert calls == plain_calls and set(calls) == set(opaque)

@@ -1,5 +1,6 @@
 """Random steps of a user's own give what plain numpy gives, on every engine and driver."""
 
+import re
 from copy import deepcopy
 from functools import reduce
 
@@ -12,9 +13,19 @@ from tests.engine.differential import ENGINES, assert_same, outcome, relaid, see
 from tests.engine.random_steps import sample
 
 
+def changing(case):
+    for t, packet in enumerate(deepcopy(case.packets)):
+        case.step.__globals__["surround"](t)
+        yield packet
+
+
+def supplied(case, packets):
+    return packets(case) if callable(packets) else deepcopy(packets)
+
+
 def plainly(case, packets, prior):
     """`reduce`, on copies and with the step's constant put back, since it may write to them."""
-    return isolated(case, reduce, case.step, deepcopy(packets), deepcopy(prior))
+    return isolated(case, reduce, case.step, supplied(case, packets), deepcopy(prior))
 
 
 def isolated(case, function, *arguments, **options):
@@ -23,6 +34,7 @@ def isolated(case, function, *arguments, **options):
     result = outcome(function, *arguments, **options)
     if isinstance(saved, np.ndarray):
         scope["C"][...] = saved
+    scope["surround"](0)
     return result
 
 
@@ -44,10 +56,13 @@ def is_delicate(case, packets, expected):
         else line
         for line in case.source.splitlines()
     ]
-    scope = deepcopy({"C": case.step.__globals__["C"]})
-    exec("\n".join(lines), scope := case.step.__globals__ | scope | {"nudged": nudged})
+    scope = case.step.__globals__
+    scope["nudged"] = nudged
+    exec("\n".join(lines).replace("def step", "def moved"), scope)
     for _ in range(8):
-        found = outcome(reduce, scope["step"], deepcopy(packets), deepcopy(case.prior))
+        found = isolated(
+            case, reduce, scope["moved"], supplied(case, packets), deepcopy(case.prior)
+        )
         try:
             assert_same(found, expected, case.tolerance / 4, types=False)
         except AssertionError:
@@ -55,10 +70,11 @@ def is_delicate(case, packets, expected):
     return False
 
 
-def check(case, packets, found, types=True):
+def check(case, packets, found):
     expected = plainly(case, packets, case.prior)
+    branches = re.search(r"\b(if|and|or|m(in|ax)|sorted|clamped|ROWS|NAMED)\b", case.source)
     try:
-        assert_same(found, expected, case.tolerance, types)
+        assert_same(found, expected, case.tolerance, "branched" if branches else True)
     except AssertionError as error:
         if is_delicate(case, packets, expected):
             pytest.skip("round-off decides this step's result")
@@ -80,6 +96,12 @@ def test_step_agrees_with_numpy(seed, monkeypatch):
     check(case, case.packets, isolated(case, reduce, kf.compiled(case.step), *fresh()))
     for engine in ENGINES:
         check(case, case.packets, isolated(case, kf.fold, case.step, *fresh(), engine=engine))
+
+    # The surroundings change between packets, as a stream can see to.
+    found = isolated(
+        case, kf.fold, case.step, changing(case), deepcopy(case.prior), engine="python"
+    )
+    check(case, changing, found)
 
     found = isolated(case, kf.scan, case.step, *fresh())
     check(case, case.packets, found if isinstance(found, Exception) else found.last)

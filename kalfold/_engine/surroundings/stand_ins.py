@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from ..tracer.paths import is_plain_real
 from ..tracer.recording import current
 from ..tracer.value import Traced, Veiled, lift, unveiled
 from ..tree import NUMBER_TYPES, is_namedtuple
@@ -247,7 +248,7 @@ class Subject:
         kinds = {s.kind if s else type(o) for s, o in zip(subjects, options, strict=True)}
         if all(issubclass(kind, (Traced, np.number, *NUMBER_TYPES)) for kind in kinds):
             specs = {lift(option).spec for option in options}
-            if len(specs) == 1 or all(not s.shape and s.dtype.char in "lqd" for s in specs):
+            if len(specs) == 1 or all(is_plain_real(lift(option)) for option in options):
                 entry = lift(options)[place]  # type: ignore[index]
                 entry.unsure = len(specs) > 1
                 return entry.item() if len(specs) == 1 and lift(options[0]).weak else entry

@@ -138,8 +138,13 @@ def _merged(condition: Node, a: Any, b: Any, older: int | None, in_object: bool 
     return assemble(Branch(kind, left[0], ()), children)
 
 
+def is_plain_real(value: Traced) -> bool:
+    """Whether it is a double, or a Python int. One double can stand for either, as in max(x, 0)."""
+    return not value.shape and (value.dtype == float or (value.weak and value.dtype.kind == "i"))
+
+
 def _merged_numbers(condition: Node, a: Traced, b: Traced, older: int | None) -> Traced:
-    mixed = not a.shape and {a.dtype.char, b.dtype.char} <= set("lqd")
+    mixed = is_plain_real(a) and is_plain_real(b)
     if a.shape != b.shape or not (mixed or a.spec == b.spec or a.dtype == b.dtype == bool):
         raise _UnlikeError
     chosen = a if a.parts == b.parts else where(make([condition], np.dtype(bool)), a, b)
