@@ -129,7 +129,7 @@ def surround(t):
 
 surround(0)
 """
-_helpers = {"np": np}
+_helpers = {"np": np, "__name__": __name__}
 exec(_HELPERS, _helpers)
 WRITES = [
     *[f"{{a}} {sign}= {{{other}}}" for sign in "+-*" for other in "bk"],
@@ -182,7 +182,8 @@ def _line(rng, names, scope):
     if rng.random() < 0.2 and a.startswith("v"):
         return pick(rng, *WRITES).format(**parts), None
     is_large = max(np.size(scope[name]) for name in (a, b, c)) > 100
-    kind = pick(rng, EXPRESSIONS, EVERYDAY)
+    is_real = all(np.asarray(scope[name]).dtype.kind in "fi" for name in (a, b, c))
+    kind = EVERYDAY if is_real and rng.random() < 0.7 else EXPRESSIONS
     choices = [e for e in kind if not (is_large and re.search("kron|outer", e))]
     name = f"v{len(scope)}"
     return f"{name} = {pick(rng, *choices).format(**parts)}", name
@@ -225,7 +226,7 @@ def sample(seed, steps=5):
     results = ", ".join([successor, *made])
     body = ["x, (p, q, r) = state[0], packet", *lines, f"return copied({results})"]
     source = "def step(state, packet):\n" + "".join(f"    {line}\n" for line in body)
-    namespace = {"np": np, "C": C, "copied": _copied}
+    namespace = {"np": np, "__name__": __name__, "C": C, "copied": _copied}
     exec(_HELPERS + source, namespace)
     single = any(np.asarray(value).dtype.char in "fF" for value in scope.values())
     prior = (first, *[scope[name] for name in made])

@@ -172,7 +172,7 @@ def _numpy_number(kind: type, value: Any) -> Any:
 def _python_number(kind: type, /, *args: Any) -> Any:
     if not holds_traced(args) or all(isinstance(a, Traced) and a.is_constant for a in args):
         return _now(kind, *args)
-    kind(*[np.ones(lift(a).shape, lift(a).dtype)[()] for a in args])  # raises where Python would
+    kind(*[np.ones(lift(a).shape)[()] for a in args])  # raises where Python would
     if kind is complex and len(args) == 2 and all(lift(a).dtype.kind != "c" for a in args):
         parts = [_python_number(float, a) for a in args]
         return make([lift(part).parts[0] for part in parts], np.dtype(complex), weak=True)

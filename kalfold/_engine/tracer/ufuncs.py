@@ -209,7 +209,8 @@ def _isfinite(a: Traced) -> Traced:
 
 UFUNCS.update(
     {op: _numeric(partial(_real, op), True) for op in (*LIBM, "sqrt", "floor", "rint")},
-    **{op: _numeric(partial(_real, op)) for op in ("minimum", "maximum", "less", "less_equal")},
+    **{op: _numeric(partial(_real, op)) for op in ("minimum", "maximum")},
+    **{op: _numeric(partial(_real, op), compares=True) for op in ("less", "less_equal")},
     **{op: _numeric(partial(_add, op), takes_complex=True) for op in ("add", "subtract")},
     **{"logical_" + op: partial(_logical, "logical_" + op) for op in ("and", "or", "not")},
     bitwise_and=partial(_bitwise, "logical_and"),

@@ -323,6 +323,8 @@ def _scalar_operator(name: str) -> Callable[..., Any]:
     def operator(self: Traced, *others: Any) -> Any:
         if self.weak and any(isinstance(other, (list, tuple)) for other in unveiled(others)):
             return NotImplemented
+        if self.weak and self.dtype == bool and not name.endswith(("and__", "or__")):
+            self = self.astype(int).item()  # as Python's flags are whole numbers
         result = getattr(NDArrayOperatorsMixin, name)(self, *unveiled(others))
         if (self.weak or self.unsure) and type(result) is Traced:
             operands = [self, *map(lift, others)]
