@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .call import PYTHON
+from .choice import PYTHON
 from .graph import tracing
 from .running.dispatch import Runner
 from .tracer.calls import Call, made, recalled

@@ -191,7 +191,7 @@ def assemble(spec: Branch, children: Iterable[Any]) -> Any:
     if spec.kind is dict:
         return fields
     built: object = object.__new__(spec.kind)
-    vars(built).update(fields)
+    built.__dict__.update(fields)
     return built
 
 

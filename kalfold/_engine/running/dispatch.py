@@ -16,12 +16,13 @@ import numpy as np
 from ..._arrays.desktop.input import numbers
 from ..._arrays.errors import KalmanError
 from ..cache import Cache
-from ..call import NATIVE, PLAIN, PYTHON, Step
+from ..call import Step
+from ..choice import NATIVE, PLAIN, PYTHON
 from ..graph import UntraceableError, tracing
 from ..tracer.record import Results, family
 from ..tracer.recording import trust
 from ..tree import Outline, Spec, flatten
-from .plans import Plan
+from .plans import AnySize, Plan, plan_for
 
 # `view(step, options, state, packet)` is what a caller wants of one step.
 View = Callable[[Any, Any, Any, Any], Any]
@@ -31,14 +32,15 @@ RAISING = "numpy is set to raise floating-point errors"
 # A stream whose packets keep changing shape would otherwise compile for ever. So a new shape is
 # traced only while there have been this many calls for each, beyond the first few.
 _CALLS_PER_SHAPE, _FREE_SHAPES = 100, 64
+_FEW_SHAPES = 8
 
 
 class _Plans:
     """Those for models of one outline, which any runner of such a model may use."""
 
     def __init__(self) -> None:
-        self.for_arguments: Cache[list[Plan]] = Cache(1024)
-        self.recent: Plan | None = None
+        self.for_arguments: Cache[list[Plan | AnySize]] = Cache(1024)
+        self.recent: Plan | AnySize | None = None
         self.results: Results = frozenset()
 
 
@@ -80,7 +82,8 @@ class Runner:
         self.model, self.engines = (view, step, options), engines
         self.engine, self.reason = PLAIN, getattr(step, "_untraceable", None)
         self.step: Step = self.plain if self.reason or not engines else self._first
-        self._steps: dict[Plan, Step] = {}
+        self._steps: dict[Plan | AnySize, Step] = {}
+        self._untried: list[Plan] | None = None
         self._credit = _FREE_SHAPES * _CALLS_PER_SHAPE
 
     def plain(self, state: Any, packet: Any) -> Any:
@@ -102,6 +105,15 @@ class Runner:
     def dispatch(self, state: Any, packet: Any) -> Any:
         if tracing.get() is not None:
             return self.plain(state, packet)
+        if self._untried:
+            return self._run(self._untried.pop(), state, packet)
+        if self._untried is None and 1 < len(self._steps) <= _FEW_SHAPES:
+            # Each tests the arguments itself, far sooner than they can be taken apart.
+            self._untried = [plan for plan, step in self._steps.items() if step is not self.step]
+            try:
+                return Runner.dispatch(self, state, packet)
+            finally:
+                self._untried = None
         try:
             plan, tidy = self._plan(state, packet)
         except UntraceableError as error:
@@ -114,10 +126,10 @@ class Runner:
         return self._run(plan, state, tidy)
 
     def learn(self, results: Results, state: Any, packet: Any) -> Any:
-        self._plans.results = results
+        self._plans.results, self._steps, self._untried = results, {}, None
         return self.dispatch(state, packet)
 
-    def _run(self, plan: Plan, state: Any, packet: Any) -> Any:
+    def _run(self, plan: Plan | AnySize, state: Any, packet: Any) -> Any:
         if (step := self._steps.get(plan)) is None:
             try:
                 step = plan.bind(self, self._outline)
@@ -136,10 +148,10 @@ class Runner:
     def _unless_raising(self, step: Step) -> Step:
         return lambda *given: (self.plain if is_raising(None) else step)(*given)
 
-    def _chosen(self, plan: Plan, step: Step) -> None:
+    def _chosen(self, plan: Plan | AnySize, step: Step) -> None:
         self.step = step
 
-    def _plan(self, state: Any, packet: Any) -> tuple[Plan, Any]:
+    def _plan(self, state: Any, packet: Any) -> tuple[Plan | AnySize, Any]:
         try:
             given = Outline((state, packet), literal=False)
         except UntraceableError:
@@ -158,7 +170,7 @@ class Runner:
                 raise UntraceableError("its packets keep changing in shape or type")
             self._credit -= _CALLS_PER_SHAPE
         specs = flatten(state)[0], flatten(packet)[0]
-        plan = Plan(viewed, self.model, specs, self.engines, results)
+        plan = plan_for(viewed, self.model, specs, self.engines, results)
         plans[:] = plan, *plans[:32]
         return plan, packet
 
@@ -220,6 +232,6 @@ class Accumulating(Runner):
     def dispatch(self, state: Any, packet: Any) -> Any:
         return self._settle(super().dispatch(state, packet))
 
-    def _chosen(self, plan: Plan, step: Step) -> None:
+    def _chosen(self, plan: Plan | AnySize, step: Step) -> None:
         provisional = getattr(getattr(plan.result, "kind", None), "_provisional", False)
         self.step, self._slots[self._slot] = step, self if provisional else step

@@ -10,6 +10,7 @@ import numpy as np
 from ..call import PLAIN, PYTHON, Step, step_function
 from ..graph import UntraceableError
 from ..program import Port, Program
+from ..sizes import Sized, for_any_size
 from ..tracer.calls import Call, Made, made, object_at, recalled
 from ..tracer.record import Results, Trace, family
 from ..tracer.recording import ancestors
@@ -78,6 +79,53 @@ def _stages(traced: Trace) -> list[_Stage]:
         checked = stop
 
 
+class AnySize:
+    """How `function(model, state, packet)` runs at all the sizes that one program serves."""
+
+    reason = None
+
+    def __init__(self, sized: Sized, leaves: list[Any], engines: Sequence[str]) -> None:
+        self._sized, self._engines, self.result = sized, engines, sized.result
+        self.engine = self._compiled(leaves, _missed, _missed)[1]
+
+    def applies(self, outline: Outline) -> bool:
+        return True
+
+    def _compiled(self, leaves: list[Any], miss: Step, plain: Step) -> tuple[Step, str]:
+        program, arguments, result, sizes = self._sized
+        specs = arguments.children
+        return step_function(program, leaves, specs, result, self._engines, miss, plain, sizes)
+
+    def bind(self, caller: Caller, outline: Outline) -> Step:
+        return self._compiled(outline.leaves, caller.dispatch, caller.plain)[0]
+
+
+def _missed(*_: object) -> object:
+    return _MISSED
+
+
+def plan_for(
+    function: Callable[..., Any],
+    model: object,
+    specs: tuple[Spec, ...],
+    engines: Sequence[str],
+    results: Results,
+) -> Plan | AnySize:
+    """Sizes that the model does not fix can change, so one program serves them all if it can."""
+    model_spec, leaves = flatten(model, (int, float))
+
+    def trace(given: Branch) -> tuple[Program | None, Spec]:
+        arguments = Branch(tuple, None, (model_spec, *given.children))
+        traced = family(function, arguments).trace(arguments)[0]
+        return traced.program, traced.result
+
+    if not roots_of(Branch(tuple, None, (model_spec, *specs))):
+        given = Branch(tuple, None, specs)
+        if sized := for_any_size(trace, model_spec, given, engines):
+            return AnySize(sized, leaves, engines)
+    return Plan(function, model, specs, engines, results)
+
+
 class Plan:
     """How `function(model, state, packet)` runs, for arguments of one spec and while `applies`."""
 
@@ -120,7 +168,7 @@ class Plan:
         leaves: list[Any],
         more: tuple[Spec, ...],
         result: Spec,
-        miss: Step = lambda *_: _MISSED,
+        miss: Step = _missed,
         plain: Step = lambda *_: _FAILED,
     ) -> tuple[Callable[..., Any], str]:
         specs = (*self._specs, *more)

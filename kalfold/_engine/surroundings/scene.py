@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..graph import LARGEST_ARRAY
+from ..graph import LARGEST_ARRAY, Node
 from ..program import Port
 from ..tracer.paths import explore
 from ..tracer.recording import Recording, trust
