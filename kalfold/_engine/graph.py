@@ -30,30 +30,16 @@ DOUBLE, SINGLE, BOOL = "d", "f", "?"
 LARGEST_ARRAY = 1_100_000
 MOST_NODES = 20_000
 
-LIBM = {  # numpy's name for each function of the C library
-    **{
-        name: name
-        for name in [
-            "sin",
-            "cos",
-            "tan",
-            "sinh",
-            "cosh",
-            "tanh",
-            "exp",
-            "expm1",
-            "log",
-            "log2",
-            "log10",
-            "log1p",
-        ]
-    },
-    **{"arc" + name: "a" + name for name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]},
-    "hypot": "hypot",
-    "power": "pow",
-    "fmod": "fmod",
-    "copysign": "copysign",
-}
+# Sweeps that emitters know by the name of their body. Each carries one matrix, if it is real.
+ELIMINATE = "eliminate_pivot"  # as in `linalg.eliminate`; rows and columns before k are done with
+SUBSTITUTE = "substitute_row"  # as in `linalg.forward` and `backward`
+ORTHOGONALIZE = "orthogonalize_column"  # modified Gram-Schmidt; columns up to k stay as they are
+REGRESS = "regress_column"  # any other that leaves those columns as they are
+
+_SAME_NAMES = "sin cos tan sinh cosh tanh exp expm1 log log2 log10 log1p hypot fmod copysign"
+LIBM = {name: name for name in _SAME_NAMES.split()}  # from numpy's name to the C library's
+LIBM |= {"arc" + name: "a" + name for name in "sin cos tan tan2 sinh cosh tanh".split()}
+LIBM["power"] = "pow"
 ARITHMETIC = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
 COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "==", "not_equal": "!="}
 PREDICATES = {*COMPARISONS, "logical_and", "logical_or", "logical_not", "isfinite"}

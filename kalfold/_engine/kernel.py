@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -79,11 +79,18 @@ def _structure(states: Array) -> Structure:
     if states.dtype.kind == "c":
         return tuple(range(2 * states[0].size))
     bits = states.view(f"u{states.itemsize}")  # since -0.0 is not 0.0
-    places, used = np.arange(bits[0].size).reshape(bits.shape[1:]), bits.any(axis=0)
-    if places.ndim == 2 and np.array_equal(bits, bits.swapaxes(1, 2)):
-        places = np.minimum(places, places.T)
+    mirrors = bits.ndim == 3 and bits.shape[1] == bits.shape[2]
+    mirrors = mirrors and bits.tobytes() == bits.swapaxes(1, 2).tobytes()
+    used = bits.any(axis=0) if len(bits) > 1 else bits.astype(bool)
+    return _places(bits.shape[1:], used.tobytes(), mirrors)
+
+
+@lru_cache(maxsize=256)
+def _places(shape: tuple[int, ...], used: bytes, symmetric: bool) -> Structure:
+    places = np.arange(len(used)).reshape(shape)
+    places = np.ravel(np.minimum(places, places.T) if symmetric else places)
     # A zero keeps its place in the symmetry, for when it stops being zero.
-    return tuple(np.where(used, places, ~places).ravel().tolist())
+    return tuple(np.where(np.frombuffer(used, bool), places, ~places).tolist())
 
 
 def is_shared(array: Array) -> bool:
@@ -122,7 +129,7 @@ class Kernel:
             if array.shape[2:] != port.leaf.shape or len(array) not in (1, series):
                 raise ValueError(f"an array of shape {array.shape} does not fit {port.leaf}")
         rows = 1 if all(is_shared(inputs[i]) for i in fixed) else series
-        self._parameters = program.parameters([inputs[i][:rows] for i in fixed], rows)[:, None]
+        self._parameters = program.parameters([inputs[i][:rows, :1] for i in fixed], rows)[:, None]
         self.state: dict[int, Array] = {}
         for index, output in carried:
             leaf = program.inputs[index].leaf

@@ -16,9 +16,6 @@ def available() -> bool:
     return llvm.why_unavailable() is None
 
 
-MISSING = "llvmlite is not installed; pip install 'kalfold[fast]' brings it"
-
-
 @functools.cache
 def _features() -> str:
     try:
@@ -39,6 +36,7 @@ class MachineCode:
 
     def __init__(self, text: str, symbols: Mapping[str, int | None]) -> None:
         with llvm.lock:
+            llvm.require_executable_memory()
             binding = llvm.binding()
             for name, address in symbols.items():
                 binding.add_symbol(name, address)

@@ -9,6 +9,7 @@ import struct
 import threading
 from types import ModuleType
 
+from ..graph import UntraceableError
 from .arrays import layout_is_known
 
 _OLDEST = (0, 45)
@@ -51,17 +52,26 @@ def is_loaded() -> bool:
     return bool(_loaded.cache_info().currsize)
 
 
+@functools.cache
 def why_unavailable() -> str | None:
-    """Asked anew for each run, since a process can give up its right to execute as it goes."""
     with lock:
         found = _loaded()
-        if isinstance(found, str):
-            return found
-        try:
-            found.check_jit_execution()
-        except OSError:
-            return "this system denies executable memory, as MemoryDenyWriteExecute and SELinux can"
+    return found if isinstance(found, str) else _why_denied(found)
+
+
+def _why_denied(binding: ModuleType) -> str | None:
+    try:
+        binding.check_jit_execution()
+    except OSError:
+        return "this system denies executable memory, as MemoryDenyWriteExecute and SELinux can"
     return None
+
+
+def require_executable_memory() -> None:
+    """Before each compilation, since a process can give up the right to it as it runs."""
+    if reason := _why_denied(binding()):
+        why_unavailable.cache_clear()
+        raise UntraceableError(reason)
 
 
 def binding() -> ModuleType:

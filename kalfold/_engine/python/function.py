@@ -66,9 +66,12 @@ def arrays_text(program: Program, roles: Roles) -> Text:
         Part([index])
         for index in lowered.inputs
         if counts[1 << index] >= _WORTH_REMEMBERING and index not in dict(roles.carried)
+        if len(program.inputs[index].leaf.shape) > 1  # a reading seldom repeats, but a model does
         if program.tables.isdisjoint(program.inputs[index].parts)
     ]
-    return Text(source(lowered, Arrays, parts + _settling(program, roles, lowered)), data)
+    settling = _settling(program, roles, lowered)
+    parts += [Part([], part.flags) for part in settling if part.flags]
+    return Text(source(lowered, Arrays, parts + settling), data)
 
 
 @_quietly

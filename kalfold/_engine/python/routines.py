@@ -93,6 +93,17 @@ def eliminated(
     return None if 0 in (d > floor).tobytes() else (None, strict / root.diagonal()[:, None], d)
 
 
+def orthogonalized(M: Array, above: Array, floor: Array) -> tuple[None, Array, Array] | None:
+    """What modified Gram-Schmidt emits, unless it would drop a pivot.
+
+    Householder's method rounds just as that does when it is given zeros on top (Björck and Paige).
+    """
+    stacked = np.concatenate((np.zeros(above.shape, M.dtype), M))
+    R = np.linalg.qr(stacked, "raw")[0].T[: len(above)]
+    d = R.diagonal() ** 2
+    return None if 0 in (d > floor).tobytes() else (None, R * above / R.diagonal()[:, None], d)
+
+
 def inverse(triangle: Array) -> Array:
     """Of an upper triangle, in which LU neither pivots nor fills; but it does a square's work."""
     half = len(triangle) // 2
@@ -126,17 +137,15 @@ CAREFUL |= {
     name: _never_raising(NUMBERS[name], getattr(np, op))
     for op, name in (LIBM | {"sqrt": "sqrt"}).items()
 }
-ARRAYS = NUMBERS | {"np": np}
-ARRAYS |= {
-    function.__name__: function
-    for function in (
-        spread,
-        assembled,
-        diagonal,
-        mirrored,
-        joined,
-        swept,
-        eliminated,
-        inverse,
-    )
-}
+_ROUTINES = (
+    spread,
+    assembled,
+    diagonal,
+    mirrored,
+    joined,
+    swept,
+    eliminated,
+    orthogonalized,
+    inverse,
+)
+ARRAYS = NUMBERS | {"np": np} | {routine.__name__: routine for routine in _ROUTINES}

@@ -11,7 +11,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 
 from ..._arrays import Array
-from ..graph import BOOL, DOUBLE, Loop, Node, Shape
+from ..graph import BOOL, DOUBLE, ELIMINATE, ORTHOGONALIZE, SUBSTITUTE, Loop, Node, Shape
 from ..program import Port, Program
 from ..straight.terms import Lowered, Term, Terms
 from ..tree import storage
@@ -144,9 +144,10 @@ class _Whole(Terms):
         return self.widened(term, [size == 1 for size in port.leaf.shape])
 
     def lower(self, nodes: Sequence[Node]) -> None:
+        keeping = {node.args[0] for node in nodes if node.op == "result" and node.attribute == 0}
         for node in nodes:
             if node.op == "sweep":
-                self._swept[node] = self._sweep(node.attribute, node.args)
+                self._swept[node] = self._sweep(node.attribute, node.args, node in keeping)
             elif node.op not in ("carried", "counter"):
                 self.values[node] = self._lowered(node)
 
@@ -283,10 +284,10 @@ class _Whole(Terms):
         template = f"assembled({_arguments(0, len(pieces) + 2)})"
         return self.call(template, shape, self.size(shape), filling, *pieces, dtype=filling.dtype)
 
-    def _sweep(self, loop: Loop, first: Sequence[Node]) -> list[Term]:
+    def _sweep(self, loop: Loop, first: Sequence[Node], keeps_carried: bool) -> list[Term]:
         """The last carried values, then the emitted ones."""
         real = len(first) == 1
-        if loop.name == "substitute_row" and real:
+        if loop.name == SUBSTITUTE and real:
             return [self._substituted(loop, first[0])]
         if loop.count == 1:
             self.values |= {node: self.size(0) for node in loop.body if node.op == "counter"}
@@ -302,11 +303,14 @@ class _Whole(Terms):
         ]
         carried, outside = _arguments(2, len(first)), _arguments(2 + len(first), len(loop.outside))
         template = f"swept({{0}}, {{1}}, {loop.reverse}, ({carried}), {outside})"
-        if loop.name == "eliminate_pivot" and real:
+        if loop.name == ELIMINATE and real:
             dtype, (above, *floor) = first[0].dtype, map(self.full, loop.tables)
             template = f"eliminated({{2}}, {_arguments(len(args), 3)}) or {template}"
             args += [self.make("cast", above, dtype=dtype), self.made("ones", loop.count, dtype)]
             args += floor or [self.made("zeros", (), dtype)]
+        elif loop.name == ORTHOGONALIZE and real and not keeps_carried:
+            template = f"orthogonalized({{2}}, {_arguments(len(args), 2)}) or {template}"
+            args += map(self.full, loop.tables)
         results = self.call(template, (), *args)
         kinds = [(node.shape, node.dtype) for node in first]
         kinds += [((loop.count, *node.shape), node.dtype) for node in loop.emitted]

@@ -6,7 +6,7 @@ junk that no sum reads, so loops need no ragged ends.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Concatenate, NamedTuple, ParamSpec
 
 import numpy as np
@@ -52,6 +52,16 @@ class Block(NamedTuple):
         """Each entry's distance from the pointer."""
         rows, columns = np.indices((self.rows, self.columns))
         return (rows * self.down + columns * self.across).ravel()
+
+
+class _Tile(NamedTuple):
+    """A part of a product, whose sums stay in registers."""
+
+    i: Index
+    j: Index
+    rows: int
+    vectors: int
+    lanes: int
 
 
 def _shared(
@@ -129,6 +139,17 @@ class Blocks:
             )
 
     @_shared
+    def fill_onward(self, target: Block, entry: Entry, turn: str, rows_too: bool) -> None:
+        """As `fill`, but only from the column, and perhaps the row, that `turn` points to."""
+        f, lanes = self.f, 1 if target.columns == 1 else self.width
+        k = f.let(f"load i64, ptr {turn}")
+        with f.loop(self.count(target.rows), start=k if rows_too else 0) as i:
+            first = f.let(f"udiv i64 {k}, {lanes}")
+            with f.loop(self.count(target.columns, lanes), start=first) as index:
+                j = self._scaled(index, lanes)
+                self.write(target, i, j, entry(i, j, lanes), lanes)
+
+    @_shared
     def reduce(self, target: Block, op: str, rows: int, entry: Entry) -> None:
         """Set a padded row from `rows` rows of entries, folded with `op`."""
         f, dtype = self.f, target.dtype
@@ -198,9 +219,11 @@ class Blocks:
             ]
         return rows
 
+    def _from(self, block: Block, i: Index, j: Index) -> Block:
+        return block._replace(pointer=self.address(block, i, j))
+
     def _square(self, block: Block, i: Index, j: Index) -> Block:
-        corner = self.address(block, self._scaled(i, self.width), self._scaled(j, self.width))
-        return block._replace(pointer=corner)
+        return self._from(block, self._scaled(i, self.width), self._scaled(j, self.width))
 
     def _read_square(self, block: Block, i: Index, j: Index) -> list[str]:
         square = self._square(block, i, j)
@@ -269,63 +292,82 @@ class Blocks:
                     end = self._scaled(j, 1, vectors * lanes + tall - 1)
                     tiles = f.least(f.let(f"sdiv i64 {end}, {tall}"), tiles)
                 with f.loop(tiles) as i:
-                    self._tile(target, a, b, (self._scaled(i, tall), j), tall, vectors, lanes)
+                    self._multiply_tile(
+                        target, a, b, _Tile(self._scaled(i, tall), j, tall, vectors, lanes)
+                    )
                 if rest:
-                    self._tile(target, a, b, (target.rows - rest, j), rest, vectors, lanes)
+                    self._multiply_tile(
+                        target, a, b, _Tile(target.rows - rest, j, rest, vectors, lanes)
+                    )
 
-    def _tile(
+    def _multiply_tile(
         self,
         target: Block,
         a: Block,
         b: Block,
-        corner: tuple[Index, Index],
-        rows: int,
-        vectors: int,
-        lanes: int,
-        terms: tuple[Index, Index, Callable[[Index], Index]] | None = None,
+        tile: _Tile,
+        terms: tuple[Index, Index] | None = None,
+        column: Callable[[Index], Index] = lambda term: term,
+        subtracts: bool = False,
     ) -> None:
-        """The sums run over all of a's columns, or a range of `terms` and the column of each."""
-        first, stop, column = terms or (0, self.count(a.columns), lambda k: k)
-        f, dtype, (i, j) = self.f, target.dtype, corner
-        kind = type_of(dtype, lanes)
-        a, b = a._replace(pointer=self.address(a, i, 0)), b._replace(pointer=self.address(b, 0, j))
-        sums = [(kind, constant(0, dtype, lanes))] * (rows * vectors)
+        """The sums run over all of a's columns, or over the `column` of each in a range of `terms`.
+
+        They replace the target's entries, or are subtracted from them.
+        """
+        f, dtype, (i, j, rows, vectors, lanes) = self.f, target.dtype, tile
+        first, stop = terms or (0, self.count(a.columns))
+        target, a, b = self._from(target, i, j), self._from(a, i, 0), self._from(b, 0, j)
+        places = [(row, v * lanes) for row in range(rows) for v in range(vectors)]
+        kind, zero = type_of(dtype, lanes), constant(0, dtype, lanes)
+        sums = [(kind, self.read(target, *place, lanes) if subtracts else zero) for place in places]
         with f.loop(stop, sums, first) as term:
             k = column(term)
-            left, right = (
-                a._replace(pointer=self.address(a, 0, k)),
-                b._replace(pointer=self.address(b, k, 0)),
-            )
+            left, right = self._from(a, 0, k), self._from(b, k, 0)
             operands = [self.read(right, 0, v * lanes, lanes) for v in range(vectors)]
             for row in range(rows):
                 factor = f.splat(self.read(left, row, 0), dtype, lanes)
+                factor = f.let(f"fneg {kind} {factor}") if subtracts else factor
                 for place, operand in enumerate(operands, row * vectors):
-                    terms = [factor, operand, sums[place][1]]
-                    sums[place] = (kind, f.apply("multiply_add", terms, dtype, dtype, lanes))
-        target = target._replace(pointer=self.address(target, i, j))
-        for place, (_, value) in enumerate(sums):
-            self.write(target, place // vectors, place % vectors * lanes, value, lanes)
+                    three = [factor, operand, sums[place][1]]
+                    sums[place] = kind, f.apply("multiply_add", three, dtype, dtype, lanes)
+        for place_in_tile, (_, value) in zip(places, sums, strict=True):
+            self.write(target, *place_in_tile, value, lanes)
 
     @_shared
     def multiply_sparse(self, target: Block, a: Block, b: Block, used: Array) -> None:
         """Set a padded block to `a @ b`, where `a` is zero outside the mask `used`."""
-        f, lanes = self.f, 1 if target.columns == 1 else self.width
-        used = used | np.outer(
-            ~used.any(axis=1), np.arange(a.columns) == 0
-        )  # a loop runs at least once
-        start = f.table([0, *used.sum(axis=1).cumsum().tolist()])
-        column = f.table(np.nonzero(used)[1].tolist())
-        strips, rest = divmod(-(-target.columns // lanes), _ROW_VECTORS)
-        with f.loop(target.rows) as i:
-            terms = start(i), start(self._scaled(i, 1, 1)), column
-            for first, count, vectors in (
-                (0, strips, _ROW_VECTORS),
-                (strips * _ROW_VECTORS, 1, rest),
-            ):
-                if count and vectors:
-                    with f.loop(count) as index:
-                        j = self._scaled(index, _ROW_VECTORS * lanes, first * lanes)
-                        self._tile(target, a, b, (i, j), 1, vectors, lanes, terms)
+        used = used.copy()
+        used[~used.any(axis=1), 0] = True  # a loop runs at least once
+        start = self.f.table([0, *used.sum(axis=1).cumsum().tolist()])
+        column = self.f.table(np.nonzero(used)[1].tolist())
+        for j, vectors, lanes in self._strips(target.columns):
+            with self.f.loop(target.rows) as i:
+                terms = start(i), start(self._scaled(i, 1, 1))
+                self._multiply_tile(target, a, b, _Tile(i, j, 1, vectors, lanes), terms, column)
+
+    @_shared
+    def substitute(self, target: Block, columns: Block, reverse: bool) -> None:
+        """Replace a padded block B by the X with `(I + columnsᵀ) X = B`, for a strict triangle."""
+        f = self.f
+        for j, vectors, lanes in self._strips(target.columns):
+            with f.loop(count := self.count(target.rows)) as turn:
+                i = f.let(f"sub i64 {self._scaled(count, 1, -1)}, {turn}") if reverse else turn
+                terms = (i, count) if reverse else (0, self._scaled(i, 1, 1))
+                tile = _Tile(i, j, 1, vectors, lanes)
+                self._multiply_tile(target, columns.turned(), target, tile, terms, subtracts=True)
+
+    def _strips(self, columns: int) -> Iterator[tuple[Index, int, int]]:
+        """Inside a loop over them, each strip's first column, its vectors and their lanes."""
+        lanes = 1 if columns == 1 else self.width
+        total = self.count(columns, lanes)
+        strips: list[tuple[int, Index, int]] = [(0, total, 1)]
+        if isinstance(total, int):
+            count, rest = divmod(total, _ROW_VECTORS)
+            strips = [(0, count, _ROW_VECTORS), (total - rest, 1, rest)]
+        for first, turns, vectors in strips:
+            if turns and vectors:
+                with self.f.loop(turns) as index:
+                    yield self._scaled(index, vectors * lanes, first * lanes), vectors, lanes
 
     def scatter(self, target: Block, source: Block, to: Array, start: Array) -> None:
         """Copy the entries at distances `start` in one block to distances `to` in another."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...graph import Node
+from ...graph import ELIMINATE, ORTHOGONALIZE, REGRESS, SUBSTITUTE, Node
 from ..ir import Index
 from .blocks import Block, Blocks, Entry
 from .plan import Plan
@@ -173,6 +173,10 @@ class Operations:
         for inside, first in zip(loop.carried, node.args, strict=True):
             self.held[inside] = self.scratch.take(inside.shape, inside.dtype)
             self._copy(self.held[inside], self.held[first])
+        if loop.name == SUBSTITUTE and len(node.args) == 1 and len(node.args[0].shape) == 2:
+            solution = self.held[loop.carried[0]]
+            self.blocks.substitute(solution, self.held[loop.tables[0]], loop.reverse)
+            return [solution]
         stacks = [self.scratch.take((loop.count, *each.shape), each.dtype) for each in loop.emitted]
         body = [member for member in loop.body if member.op not in ("carried", "counter")]
         in_place = self.plan.in_place(node)
@@ -191,11 +195,11 @@ class Operations:
                 pointer = self.blocks.address(stack, *((k, 0) if each.shape else (0, k)))
                 self._copy(stack._replace(pointer=pointer, rows=1, columns=source.columns), source)
             for old, new in in_place.items():
-                self._overwrite(old, new)
+                self._overwrite(old, new, loop.name)
             self.assign(list(zip(loop.carried, loop.updated, strict=True)))
         return [self.held[inside] for inside in loop.carried] + stacks
 
-    def _overwrite(self, old: Node, new: Node) -> None:
+    def _overwrite(self, old: Node, new: Node, sweep: str) -> None:
         for arg in dict.fromkeys(self.plan.reads(new)):
             view = self.held[arg]
             if arg is not old and self.scratch.overlap(view, self.held[old]):
@@ -207,5 +211,11 @@ class Operations:
                 self.held[arg] = self.scratch.share(
                     view._replace(pointer=saved.pointer, down=strides[0], across=strides[1]), saved
                 )
-        self.blocks.fill(self.held[old], self._entry(new))
+        if sweep in (ELIMINATE, ORTHOGONALIZE, REGRESS):
+            self.f.do(f"store i64 {self._turn}, ptr {self.scratch.counter}")
+            self.blocks.fill_onward(
+                self.held[old], self._entry(new), self.scratch.counter, sweep == ELIMINATE
+            )
+        else:
+            self.blocks.fill(self.held[old], self._entry(new))
         self.held[new] = self.held[old]

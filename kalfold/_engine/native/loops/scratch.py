@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ...graph import DOUBLE
 from ..ir import Function
 from .blocks import SIZES, TALLEST, Block
 
@@ -43,6 +44,7 @@ class Scratch:
         beyond = f.let(f"add i64 {f.let(f'ptrtoint ptr {memory} to i64')}, {2 * _ALIGNMENT}")
         self._base = f.let(f"inttoptr i64 {f.let(f'and i64 {beyond}, -{_ALIGNMENT}')} to ptr")
         self._line = len(f.lines) - 1
+        self.counter = self.take((), DOUBLE).pointer  # from which shared loops read a sweep's turn
 
     @property
     def needed(self) -> int:
