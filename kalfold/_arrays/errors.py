@@ -29,6 +29,7 @@ class KalmanError(ValueError):
     held: "list[Any]"
     late: "tuple[Any, Any]"
     series: object
+    finished: "dict[Any, Any]"
     partition: int
 
     def __reduce__(self) -> "tuple[object, ...]":

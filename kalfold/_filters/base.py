@@ -38,6 +38,7 @@ class Step:
 
     before: State
     motion: "Motion"
+    revision: "Callable[[], Array] | None" = None  # of the earlier packets' log-likelihood
 
     def __init__(
         self,
@@ -135,6 +136,8 @@ class Filter(_Halves[S]):
     _keeps: "tuple[str, ...] | None" = None
     # Why the smoothers cannot take it, if they cannot.
     _unsmoothable: "str | None" = None
+    # Why `varying` cannot select it, if it cannot.
+    _outermost: "str | None" = None
 
     _open = False  # whether a packet may select a step of the user's own, with any state
 

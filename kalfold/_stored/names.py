@@ -1,14 +1,16 @@
 """The names by which a pickle finds things: public ones today, and internal ones in format 1."""
 
 import sys
+from copy import deepcopy
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-# The modules that format 1 names and that are gone. All that they held is public.
+# The modules that format 1 names and that are gone. All that they held is public, but for
+# the function with which a pusher copied packets, of which only the presence is still read.
 _GONE = {
     "_accumulators": "angles compiled ensemble gate integrators jacobian_check linear nonlinear "
     "packets priors regression statistics variational varying",
-    "_drivers": "track",
+    "_drivers": "stream_extras track",
     "_tools": "discretize fit simulate steady",
     "core": "errors",
 }
@@ -34,4 +36,6 @@ class Moved:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = lambda name: getattr(sys.modules["kalfold"], name)
+        vars(module)["__getattr__"] = lambda name: (
+            deepcopy if name == "snapshot" else getattr(sys.modules["kalfold"], name)
+        )

@@ -34,7 +34,8 @@ def gated(step: "Halves[S]", *, probability: float = 0.999) -> "Filter[S]":
     probability = float(checks.real_number(probability, "probability"))
     if not 0 < probability < 1:
         raise KalmanError("probability must be above 0 and below 1, but is %r" % probability)
-    return Gated(require_filter(step, "gated"), probability)  # type: ignore[return-value]
+    inner = require_filter(step, "gated")
+    return inner._within(Gated(inner, probability))  # type: ignore[return-value]
 
 
 class Gated(Wrapper):

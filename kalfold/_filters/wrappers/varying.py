@@ -57,6 +57,8 @@ class Varying(Filter):
             for_one_packet.reset(before)
         if not callable(step):
             raise KalmanError("build must return an accumulator, but returned %r" % (step,))
+        if isinstance(step, Filter) and step._outermost:
+            raise KalmanError(step._outermost)
         return step, inner
 
     def _resolve(self, packet: object) -> "tuple[Callable[[Any, Any], Any], object]":
