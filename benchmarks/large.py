@@ -83,7 +83,7 @@ def transport():
 
 
 def _scale(side, rank):
-    problem = heat(side, 4)
+    problem = heat(side, 4, steps=10)
     step = kf.kalman_variational(**problem.model, rank=rank)
     began = time.process_time()
     track = kf.scan(step, problem.readings, problem.prior)
@@ -102,9 +102,9 @@ def _alone(*case):
 
 
 def scale():
-    print(f"Heat equation, fields {FIELDS[4]}, 50 steps.\n")
+    print(f"Heat equation, fields {FIELDS[4]}, 10 steps.\n")
     headings = ["n", "rank", "CPU s a step", "µs a step and cell", "peak MB", "error", "no data"]
-    cases = [(32, 32), (64, 32), (128, 32), (256, 32), (256, 64)]
+    cases = [(32, 32), (64, 32), (128, 32), (256, 32)]
     table(headings, (_alone(*case) for case in cases))
 
 

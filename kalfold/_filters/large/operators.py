@@ -144,12 +144,12 @@ def _columnwise(function: Callable[[Array], object], name: str, block: Array) ->
     if not block.shape[1]:  # one column, to learn how many rows there are
         return _columnwise(function, name, np.zeros((len(block), 1), block.dtype))[:, :0]
     try:
-        images = [checks.flat(function(v.copy()), "the result of " + name) for v in block.T]
+        images = [checks.flat(function(v), "the result of " + name) for v in block.T.copy()]
     except NotImplementedError:
         raise KalmanError(
             f"{name.split()[-1]} has no adjoint: give it an rmatvec, or use kalman_ensemble"
         ) from None
-    return checks.finite(doubled(np.stack(images, 1)), "the result of " + name)
+    return checks.finite(doubled(np.array(images).T.copy()), "the result of " + name)
 
 
 def _sized(block: Array, name: str, rows: int) -> Array:

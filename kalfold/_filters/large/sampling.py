@@ -8,7 +8,7 @@ from ..._arrays import Array, adjoint, roundoff, xp
 from ..._arrays.errors import KalmanError
 from .covariance import Covariance, inverse_deviations
 
-_MOST_STEPS, _CHECK_EVERY = 400, 4
+_MOST_STEPS, _CHECK_EVERY = 400, 3
 
 
 class Sampler:

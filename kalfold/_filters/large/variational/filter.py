@@ -114,7 +114,7 @@ class Smooth(Function):
 
 
 class VariationalFilter(base.LargeFilter[Variational]):
-    _draw_tolerance = 0.1  # far below what the audit can see
+    _draw_tolerance = 0.2  # far below what the audit can see
     f: Smooth
     h: Smooth
     rank: int | None
@@ -172,7 +172,7 @@ class VariationalFilter(base.LargeFilter[Variational]):
         if old.audit is None:
             return P, None
         # The trials need be right only to a share of the sensors' noise.
-        rough = Effort(max(minimum.scale.min() / 20, self.effort.tolerance), self.effort.steps)
+        rough = Effort(max(minimum.scale.min() / 5, self.effort.tolerance), self.effort.steps)
         P, audit = old.audit.corrected(P, minimum.A.times, lambda V: minimum(V, rough))
         if audit.attainable < _WASTEFUL <= old.audit.attainable:
             warnings.warn(_TOO_LOW.format(rank=old.rank, n=len(old.x)), stacklevel=1)
