@@ -53,7 +53,7 @@ class LargeFilter(Filter[S]):
     _untraceable = "a filter for large states works on whole arrays, through numpy"
     _keeps = ("x", "variance")
     _unsmoothable = property(lambda self: f"P as a matrix, which {self._recipe[0]} never forms")
-    _draw_tolerance: float
+    _draw_tolerance = 1e-3  # of a draw from Xi
     kind: int
 
     def __init__(self, f: Function, h: Function, Xi: object, Z: object) -> None:

@@ -17,7 +17,7 @@ class Sampler:
     A draw through an operator is right to `tolerance`.
     """
 
-    def __init__(self, cov: Covariance, name: str, tolerance: float) -> None:
+    def __init__(self, cov: Covariance, name: str, tolerance: float = 1e-3) -> None:
         self.cov, self.name, self.tolerance, self._root = cov, name, tolerance, None
         # Without its dependent columns, an ensemble's own P can be drawn again exactly.
         scaled = cov.factor * inverse_deviations(cov.diagonal())

@@ -154,7 +154,6 @@ def _state(members: Array, seed: int, shape: Shape, dtype: DType) -> Ensemble:
 
 
 class EnsembleFilter(base.LargeFilter[Ensemble]):
-    _draw_tolerance = 1e-3  # sampling error is far larger
     members: int
     inflation: float
     taper: Taper | None
@@ -167,7 +166,7 @@ class EnsembleFilter(base.LargeFilter[Ensemble]):
         base.require_room(self.members, "members", x.size)
         double, dtype = self._types(x, None)
         copies = np.tile(np.ravel(x).astype(double), (self.members, 1))
-        drawn = _disturbed(copies, Sampler(P, "P", self._draw_tolerance), self.seed)
+        drawn = _disturbed(copies, Sampler(P, "P"), self.seed)
         return _state(*drawn, x.shape, dtype)
 
     def _inward(self, state: State, packet: object) -> tuple[Ensemble, Array, Shape, DType]:

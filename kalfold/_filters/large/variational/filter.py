@@ -114,12 +114,13 @@ class Smooth(Function):
 
 
 class VariationalFilter(base.LargeFilter[Variational]):
-    _draw_tolerance = 0.2  # far below what the audit can see
+    _draw_tolerance = 0.2  # which keeps the sum of its variances, and misplaces about 2%
     f: Smooth
     h: Smooth
     rank: int | None
     iterations: int
     effort: Effort
+    _root: Covariance | None = None
 
     def _start(self, prior: object) -> Variational:
         return Variational(*base.fields_of(prior))
@@ -129,13 +130,20 @@ class VariationalFilter(base.LargeFilter[Variational]):
         n = own.x.size
         rank = min(self.rank or (n if n <= _MOST_EXACT else _USUAL_RANK), n)
         base.require_room(rank, "rank", n)
-        return _Estimate(own, rank, *self._types(own.x, packet), self._draw_tolerance)
+        return _Estimate(own, rank, *self._types(own.x, packet))
+
+    def _factored(self, n: int) -> Covariance:
+        """Xi as a factor alone, for full rank."""
+        if self._root is None or self._root.shape[0] != n:
+            self._root = compressed(self.Xi.at(n), n)
+        return self._root
 
     def _predict(self, state: State, packet: object) -> tuple[State, Motion]:
         old = self._inward(state, packet)
         n = len(old.x)
         x, Phi = self.f(old.x[None], old.shape, n)[0][0], self.f.slope(old.x, old.shape, n)
-        forecast = Forecast(Phi, old.limited, Xi := self.Xi.at(n))
+        Xi = self.Xi.at(n) if old.audit else self._factored(n)
+        forecast = Forecast(Phi, old.limited, Xi)
         P = compressed(forecast, old.rank)
         if old.audit is None:
             return old.outward(x, P, None), lambda: None
@@ -214,14 +222,12 @@ class VariationalFilter(base.LargeFilter[Variational]):
 class _Estimate:
     """A state to work on: a flat x in double precision, and P whole and `limited` to the rank."""
 
-    def __init__(
-        self, state: Variational, rank: int, double: DType, dtype: DType, tolerance: float
-    ) -> None:
+    def __init__(self, state: Variational, rank: int, double: DType, dtype: DType) -> None:
         self.x, self.shape, self.dtype = np.ravel(state.x).astype(double), state.x.shape, dtype
         self.P, self.forecast, self.rank = state.P.doubled(), state.P.forecast, rank
         self.limited, self.audit = compressed(self.P, rank), None
         if rank < len(self.x):
-            self.audit = state.P.audit or Audit.of(Sampler(self.P, "P", tolerance))
+            self.audit = state.P.audit or Audit.of(Sampler(self.P, "P"))
 
     def outward(
         self, x: Array, P: Covariance, audit: Audit | None, forecast: Forecast | None = None
