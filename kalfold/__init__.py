@@ -49,7 +49,9 @@ def _restore(version: int, name: str, arguments: "dict[str, object]", kind: "int
     return restore(version, name, arguments, kind)
 
 
-if hasattr(sys, "meta_path"):  # which a board has not, nor any pickles
+try:
     from ._stored.names import Moved
-
+except ImportError:  # a board has no pickles
+    pass
+else:
     sys.meta_path.append(Moved())

@@ -1,6 +1,7 @@
 """`python -m kalfold`: filter the Nile's flows, and say which engine did it."""
 
 from ._drivers.folding import scan
+from ._engine.native.llvm import why_unavailable
 from ._filters.linear.diffuse import diffuse
 from ._filters.linear.fixed import kalman_linear
 from ._tools.nile import FLOWS, YEARS
@@ -9,14 +10,16 @@ from ._tools.nile import FLOWS, YEARS
 def main() -> None:
     # Durbin and Koopman's maximum-likelihood variances for this series.
     level = kalman_linear(Phi=1, Xi=1469.1, A=1, Z=15099)
-    track = scan(level, FLOWS, diffuse(1))
+    # So short a run would not wait for machine code, but this one is to show that there is some.
+    reason = why_unavailable()
+    track = scan(level, FLOWS, diffuse(1), engine="python" if reason else "native")
 
     print("The Nile at Aswan, in 1e8 m^3 a year (Cobb 1978, public domain), as a local level\n")
     print(f"{'year':>6}{'flow':>8}{'level':>10}{'sigma':>9}")
     for t in (0, *range(9, len(FLOWS), 10)):
         print(f"{YEARS[t]:>6}{FLOWS[t]:>8}{track.x[t, 0]:>10.2f}{track.sigma[t, 0]:>9.2f}")
     print(f"\nlog-likelihood: {track.log_likelihood:.4f}")
-    print(f"engine: {track.engine}" + (f" ({track.reason})" if track.reason else ""))
+    print(f"engine: {track.engine}" + (f" ({reason})" if reason else ""))
 
 
 if __name__ == "__main__":

@@ -96,7 +96,7 @@ class Halves(Built, Generic[S]):
         """
         from .expectation import expect
 
-        return expect(self, state, packet)
+        return expect(self, require_filter(self, "expect"), state, packet)
 
     def _call(self, state: object, packet: object) -> "Any":
         return self._first("_call", whole_step, state, packet)

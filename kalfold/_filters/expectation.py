@@ -4,14 +4,14 @@ from .._arrays import DESKTOP, NAN, Array, checks, xp
 from .._arrays.errors import KalmanError
 from ..core.innovation import distances
 from ..core.noise import observed
-from ..core.state import State
-from .base import Filter, Halves, require_filter
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
     from ..core.noise import Residual
+    from ..core.state import State
+    from .base import Filter, Halves
 
     Expected = tuple[Array, Array | Callable[[], Array], Residual | None]
 
@@ -59,12 +59,12 @@ class Expectation:
         return "Expectation(z=%r)" % (self.z,)
 
 
-def _selected(step: object, state: object, packet: object) -> tuple[Filter, State, object]:
-    step, packet = require_filter(step, "expect")._select(packet)
+def _selected(step: "Filter", state: object, packet: object) -> "tuple[Filter, State, object]":
+    step, packet = step._select(packet)
     return step, step._started(state), packet
 
 
-def _expected(step: Filter, _: None, state: object, packet: object) -> "Expected | Expectation":
+def _expected(step: "Filter", _: None, state: object, packet: object) -> "Expected | Expectation":
     step, state, packet = _selected(step, state, packet)
     own = step._expect(state, packet)
     if own is not None:
@@ -73,11 +73,11 @@ def _expected(step: Filter, _: None, state: object, packet: object) -> "Expected
     return news.expected(), news.D(), news.residual
 
 
-def expect(owner: "Halves[object]", prior: object, given: object) -> Expectation:
-    """`owner.expect`."""
+def expect(owner: "Halves[object]", inner: "Filter", prior: object, given: object) -> Expectation:
+    """`owner.expect`, where `inner` is the filter that does the owner's work."""
 
     def exactly(z: Array) -> Array:
-        step, state, packet = _selected(owner, prior, given)
+        step, state, packet = _selected(inner, prior, given)
         return step._update(state, step._with_reading(packet, z)).innovation.distance()[0]
 
     call = vars(owner).get("_call_expect") if DESKTOP else None
