@@ -51,7 +51,7 @@ def interacting(
         raise KalmanError("steps must be a list of filters, but is %r" % (steps,))
     models, K = tuple([require_filter(step, "interacting") for step in steps]), len(steps)
     for model in models:
-        if model._untraceable or isinstance(_core(model), Interacting):
+        if model._untraceable or isinstance(innermost(model), Interacting):
             raise KalmanError("interacting mixes one x and P from each model, so not %r" % (model,))
     for name in "Xi", "Z":
         sizes = [_size(model, name) for model in models]
@@ -69,13 +69,14 @@ def interacting(
     return Interacting(models, chances, first)  # type: ignore[return-value]
 
 
-def _core(step: Filter) -> Filter:
-    return _core(step.step) if isinstance(step, Wrapper) else step
+def innermost(step: Filter) -> Filter:
+    """The filter inside any gates."""
+    return innermost(step.step) if isinstance(step, Wrapper) else step
 
 
 def _size(step: Filter, noise: str) -> "int | None":
     """How many entries the filter's Xi or Z is for, if it is known before the first packet."""
-    source = getattr(_core(step), noise, None)
+    source = getattr(innermost(step), noise, None)
     return source.size() if isinstance(source, Source) else None
 
 
