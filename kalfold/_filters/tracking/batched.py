@@ -106,7 +106,11 @@ class Batched(Filter[Batch]):
         if tracing.get() is not None:
             raise UntraceableError(self._untraceable)
         if not isinstance(prior, Batch):
-            prior = Batch(*checks.fields(tuple(prior) if isinstance(prior, State) else prior, "(x, P)", "the prior"))
+            prior = Batch(
+                *checks.fields(
+                    tuple(prior) if isinstance(prior, State) else prior, "(x, P)", "the prior"
+                )
+            )
         x, P = _floats(prior.x, "x"), _floats(prior._P, "P")
         if x.ndim != 2:
             raise KalmanError(f"x has shape {x.shape}, but must be (S, n), a row for each track")
@@ -145,7 +149,9 @@ class Batched(Filter[Batch]):
             )
         return z
 
-    def _run(self, view: object, state: State, packet: object, reads: bool = False) -> Results | None:
+    def _run(
+        self, view: object, state: State, packet: object, reads: bool = False
+    ) -> Results | None:
         mapped = self._views.get(view) or self._views.setdefault(view, Mapped(view, self.step))
         x, P = state if isinstance(state, Batch) else self._start(state)
         return mapped(len(x), (x, P if P.ndim else P[()]), self._packet(packet, len(x), reads))
@@ -266,7 +272,9 @@ def _expected(step: Filter, _: None, prior: object, packet: object) -> Results:
     return (z, D, whitening), news.residual
 
 
-def _distance(residual: Residual | None, _: None, expected: tuple[Array, Array], z: Array) -> Results:
+def _distance(
+    residual: Residual | None, _: None, expected: tuple[Array, Array], z: Array
+) -> Results:
     v = z - expected[0] if residual is None else residual(z, expected[0])
     return (distances(expected[1], xp.reshape(v, (1, len(v))), observed(v))[0],), None
 
@@ -290,7 +298,9 @@ class Expectations(Expectation):
             track = np.flatnonzero(~np.isfinite(self._whitening).all(axis=(1, 2)))[0]
             raise KalmanError(f"track {track}: h or its Jacobian is not finite at the prediction")
         plain = self._residual is None and xp.finite(rows) and not xp.is_complex(self.z)
-        score = self._by_products(rows) if plain and not xp.is_complex(rows) else self._by_pairs(rows)
+        score = (
+            self._by_products(rows) if plain and not xp.is_complex(rows) else self._by_pairs(rows)
+        )
         size = max(1, _CHUNK // len(rows))
         for first in range(0, S, size):
             score(slice(first, first + size), scores[first : first + size])
