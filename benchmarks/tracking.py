@@ -66,7 +66,9 @@ def manoeuvres():
     from filterpy.kalman import IMMEstimator, KalmanFilter
 
     Phi, Xi = (np.kron(np.eye(2), M) for M in ([[1, 1], [0, 1]], [[1 / 3, 1 / 2], [1 / 2, 1]]))
-    models = [dict(Phi=Phi, Xi=Xi * q, A=np.eye(4)[::2], Z=np.eye(2)) for q in (0.01, 1, 100)]
+    models = [
+        {"Phi": Phi, "Xi": Xi * q, "A": np.eye(4)[::2], "Z": np.eye(2)} for q in (0.01, 1, 100)
+    ]
     transition, prior = np.eye(3) * 0.85 + 0.05, (np.zeros(4), np.eye(4))
     zs = np.random.default_rng(0).normal(size=(500, 2)).cumsum(0)
     step = kf.interacting([kf.kalman_linear(**model) for model in models], transition)

@@ -1,0 +1,259 @@
+"""Take packets in the order of their times, whatever order they come in."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from copy import deepcopy
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array, checks, xp
+from ..._arrays.desktop.clock import Clock, Ticks, unit_size
+from ..._arrays.errors import KalmanError
+from ..._engine.graph import UntraceableError, tracing
+from ..._engine.running.dispatch import QUICK_START, Runner
+from ..._stored.format import Reduced, stored
+from ...core.forms import settle
+from ...core.innovation import log_density
+from ...core.noise import Innovation
+from ...core.state import Implicit, State
+from ..base import Filter, Halves, Step, Wrapper, require_filter
+from ..expectation import Expectation
+from ..noises import for_one_packet
+from ..wrappers.gate import Gated
+from .news import News, Retold, news_of
+
+if TYPE_CHECKING:
+    from ..base import Motion
+
+_OUTERMOST = (
+    "rewinding takes old packets again, each by its own model, so put varying inside it: "
+    "rewinding(varying(build)), with u in the packet"
+)
+
+
+def rewinding(step: Halves[State], *, history: int, start: object = None) -> Filter[History]:
+    """The filter `step` for packets `(time, packet)` in any order. `step` takes `(dt, packet)`.
+
+    The state is always what the fold over `with_intervals` would give, had the packets so far come
+    in time order. A packet may come after at most `history` later ones, which are then taken
+    again. A later one still is an error whose `late` is that packet. The prior holds at `start`, by
+    default the earliest time. Times are those of `intervals`, and dates give dt in seconds.
+
+    >>> import kalfold as kf
+    >>> drifting = kf.varying(lambda dt: kf.kalman_linear(Phi=1, Xi=dt, A=1, Z=1))
+    >>> print(*kf.fold(rewinding(drifting, history=5), [(0.5, 4), (0, 2)], (0, 1)))
+    2.5 0.5
+    >>> print(*kf.fold(drifting, kf.with_intervals([(0, 2), (0.5, 4)]), (0, 1)))
+    2.5 0.5
+
+    See also: `History`; `in_order`, which waits instead.
+    """
+    inner = require_filter(step, "rewinding")
+    if for_one_packet.get():
+        raise KalmanError(_OUTERMOST)
+    if isinstance(inner, Rewinding):
+        raise KalmanError("step must take (dt, packet), but is rewinding already")
+    if start is not None:
+        Clock().read(start, "start")
+    return Rewinding(inner, checks.positive_count(history, "history"), start)
+
+
+class _Entry(NamedTuple):
+    """What happened at one time: a prediction, an update or both, each with its packet."""
+
+    time: object
+    ticks: Ticks
+    unit: Ticks  # of dt
+    state: Any  # after it
+    moves: tuple[object, ...] = ()  # one packet, or none
+    reads: tuple[object, ...] = ()
+    is_whole: bool = False  # whether both came as one step
+
+
+class History(Implicit):
+    """The state of `rewinding`: the `state` of its step at the latest `time`, and recent packets.
+
+    It unpacks as that state's `x, P`.
+
+    >>> import kalfold as kf
+    >>> drifting = kf.varying(lambda dt: kf.kalman_linear(Phi=1, Xi=dt, A=1, Z=1))
+    >>> kf.fold(kf.rewinding(drifting, history=5), [(7, 4), (3, 2)], (0, 1)).time
+    7
+    """
+
+    _holds_arrays = False
+
+    def __init__(self, entries: Sequence[tuple[Any, ...]]) -> None:
+        # In time order. The first is the prior, or the last whose packet was forgotten.
+        self._entries = [e if type(e) is _Entry else _Entry(*e) for e in entries]
+        self.time = self._entries[-1].time
+        self.state: State = self._entries[-1].state
+
+    x = property(lambda self: self.state.x)
+    P = property(lambda self: self.state.P)
+    variance = property(lambda self: self.state.variance)
+    weights = property(lambda self: self.state.weights, doc="Those of an `interacting` step.")
+    _shown = property(lambda self: self.state._shown)
+
+    def _vector(self) -> Array:
+        return self.state._vector()
+
+    def _dense(self) -> Sequence[Array]:
+        return self.state._dense()
+
+    def __repr__(self) -> str:
+        return f"History(time={self.time!r}, state={self.state!r})"
+
+    def __reduce_ex__(self, protocol: object) -> Reduced:
+        return stored("History", {"entries": [tuple(entry) for entry in self._entries]})
+
+
+class Rewinding(Filter[History]):
+    _untraceable = "rewinding keeps its packets in Python, and compiles each step that it takes"
+    _unsmoothable = "packets in time order: sort them, and smooth the step inside rewinding"
+    _outermost = _OUTERMOST
+
+    def __init__(self, step: Filter, history: int, start: object) -> None:
+        self.step, self.history, self.start = step, history, start
+        self._recipe = "rewinding", {"step": step, "history": history, "start": start}
+
+    _keeps = property(lambda self: self.step._keeps)
+
+    @cached_property
+    def _runner(self) -> Runner:
+        return Runner(_told, self.step, None, QUICK_START)
+
+    def _within(self, wrapper: Wrapper) -> Filter:
+        if isinstance(wrapper, Gated):  # a late packet may change the verdicts after it
+            return Rewinding(wrapper._around(self.step), self.history, self.start)
+        return super()._within(wrapper)
+
+    def _start(self, prior: object) -> State:
+        if tracing.get() is not None:
+            raise UntraceableError(self._untraceable)
+        return prior if isinstance(prior, History) else self.step._begin(prior)
+
+    _begin = _started = _start
+
+    def _reading(self, packet: object) -> object:
+        return checks.fields(packet, "(time, packet)")[1]
+
+    def _with_reading(self, packet: object, z: object = None) -> object:
+        time, inner = checks.fields(packet, "(time, packet)")
+        return time, checks.fields(self.step._with_reading((1.0, inner), z), "(dt, packet)")[1]
+
+    def _advance(self, state: State, packet: object) -> Step:
+        entries, place, new = self._placed(state, packet)
+        taken = self._retaken(entries, place, place, new._replace(moves=new.reads, is_whole=True))
+        taken.before, taken.motion = state, lambda: None
+        return taken
+
+    def _moved(self, state: State, packet: object) -> tuple[State, State, Motion]:
+        return state, *self._predict(state, packet)
+
+    def _predict(self, state: State, packet: object) -> tuple[State, Motion]:
+        entries, place, new = self._placed(state, packet)
+        entries.insert(place, new._replace(moves=new.reads, reads=()))
+        self._replay(entries, place)
+        return self._kept(entries), lambda: None
+
+    def _update(self, state: State, packet: object) -> Step:
+        entries, place, new = self._placed(state, packet, is_predicted=True)
+        before = entries[place - 1]
+        if before.moves and not before.reads:  # one packet, in two halves
+            return self._retaken(entries, place - 1, place, before._replace(reads=new.reads))
+        return self._retaken(entries, place, place, new)
+
+    def _expect(self, state: State, packet: object) -> Expectation:
+        entries, place, new = self._placed(state, packet, is_predicted=True)
+        dt = _dt(entries[place - 2], new) if entries[place - 1].moves else 0.0
+        return self.step.expect(entries[place - 1].state, (dt, *new.reads))
+
+    def _placed(
+        self, state: State, packet: object, is_predicted: bool = False
+    ) -> tuple[list[_Entry], int, _Entry]:
+        """The entries, where the packet goes among them, and an entry that reads it."""
+        (time, inner), clock = checks.fields(packet, "(time, packet)"), Clock()
+        start = None if self.start is None else clock.read(self.start, "start")
+        if isinstance(state, History):
+            entries = list(state._entries)
+            clock.read(state.time, "the state's time")
+        else:
+            entries = [_Entry(self.start, start, 1, deepcopy(self._start(state)))]
+        ticks = clock.read(time, "time")
+        place = bisect_right(entries, ticks, 1, key=lambda entry: entry.ticks)
+        before = ticks if entries[place - 1].time is None else entries[place - 1].ticks
+        if len(entries) - place > self.history or ticks < before:
+            problem = f"came after more than {self.history} later ones: give rewinding more history"
+            if start is not None and ticks < start:
+                problem = f"is before the start, {self.start}"
+            error = KalmanError(f"the packet of time {time} {problem}")
+            vars(error)["late"] = packet
+            raise error
+        if is_predicted and ticks != before:
+            raise KalmanError(f"the state has not been moved to time {time}: predict first")
+        unit = unit_size(None, clock.kind)
+        return entries, place, _Entry(time, ticks, unit, None, reads=(deepcopy(inner),))
+
+    def _take(self, before: _Entry, entry: _Entry) -> tuple[State, Step | None]:
+        """The state after the entry, and its update if it has one."""
+        dt, state = _dt(before, entry), before.state
+        if entry.moves and not entry.is_whole:
+            state = self.step.predict(state, (dt, *entry.moves))
+        if not entry.reads:
+            return state, None
+        told = self._runner.step(state, ((dt, *entry.reads), entry.is_whole))
+        state, predicted, news, rejected = told
+        innovation = Retold(lambda: news) if isinstance(news, News) else news
+        return settle(state), Step(state, predicted, innovation, None, rejected)
+
+    def _replay(self, entries: list[_Entry], place: int) -> list[Step]:
+        """Bring the entries' states up to date from `place` on, and give their updates."""
+        updates = []
+        for k in range(place, len(entries)):
+            state, taken = self._take(entries[k - 1], entries[k])
+            entries[k] = entries[k]._replace(state=state)
+            updates += [taken] if taken else []
+        return updates
+
+    def _retaken(self, old: list[_Entry], place: int, rest: int, new: _Entry) -> Step:
+        """The step for an entry that reads, put in the place of `old[place:rest]`."""
+        entries = [*old[:place], new, *old[rest:]]
+        taken, *later = self._replay(entries, place)
+        taken.state = self._kept(entries)
+        if later:  # their likelihoods have changed, and were counted as they stood before
+            taken.revision = lambda: _score(later) - _score(self._replay(list(old), rest))
+        return taken
+
+    def _kept(self, entries: list[_Entry]) -> History:
+        """One more than `history`, so that the latest packet allowed can be taken in halves."""
+        first, *rest = entries[-self.history - 2 :]
+        return History([first._replace(moves=(), reads=()), *rest])
+
+
+def _dt(before: _Entry, entry: _Entry) -> float:
+    return 0.0 if before.time is None else float((entry.ticks - before.ticks) / entry.unit)
+
+
+def _score(steps: list[Step]) -> Array:
+    """The log-likelihood of the readings that were used."""
+    is_complex = xp.is_complex(steps[0].state._vector())
+    densities = [log_density(*step.innovation.weigh(), is_complex) for step in steps]
+    return np.sum([np.where(s.rejected, 0, d) for s, d in zip(steps, densities, strict=True)], 0)
+
+
+def _told(
+    step: Filter, _: None, prior: object, given: tuple[object, bool]
+) -> tuple[State, State, News | Innovation, Array | None]:
+    """A whole step, or just its update. Only compiled code needs the innovation worked out."""
+    step, packet = step._select(given[0])
+    if given[1]:
+        taken = step._advance(step._begin(prior), packet)
+    else:
+        taken = step._update(step._started(prior), packet)
+    news = taken.innovation if tracing.get() is None else news_of(taken.innovation)
+    return taken.state, taken.predicted, news, taken.rejected
