@@ -1,7 +1,8 @@
 """What a predicted state expects to read, for gating and data association."""
 
-from .._arrays import DESKTOP, NAN, Array, checks, xp
+from .._arrays import DESKTOP, NAN, Array, checks, column, roundoff, xp
 from .._arrays.errors import KalmanError
+from .._arrays.linalg import eliminate, forward
 from ..core.innovation import distances
 from ..core.noise import observed
 
@@ -15,15 +16,20 @@ if TYPE_CHECKING:
 
     Expected = tuple[Array, Array | Callable[[], Array], Residual | None]
 
+_MOST_WHITENED = 32  # readings; beyond this, `expect` would spend its time on what `nis` may need
+
 
 class Expectation:
     """The expected reading `z` (b,), and the covariance `D` (b, b) of its innovation."""
 
     def __init__(
-        self, expected: "Expected", exactly: "Callable[[Array], Array] | None" = None
+        self,
+        expected: "Expected",
+        exactly: "Callable[[Array], Array] | None" = None,
+        whitening: "Array | None" = None,
     ) -> None:
         (self.z, self._D, self._residual), self._exactly = expected, exactly
-        self._is_large = callable(self._D)
+        self._is_large, self._whitening = callable(self._D), whitening
 
     @property
     def D(self) -> Array:
@@ -39,7 +45,13 @@ class Expectation:
             raise KalmanError("readings has shape %r, but must be (M, %d)" % (shape, b))
         if not shape[0]:
             return xp.full((0,), 0.0, self.z)
-        rows = xp.reshape(checks.reading(xp.reshape(rows, (-1,)), 1, None), (shape[0], b))
+        rows = xp.reshape(rows, (shape[0], b))
+        if self._whitening is not None:
+            with xp.quietly():
+                scores = xp.sum(xp.squared(self._whitening @ (rows - self.z).T), 0)
+            if xp.finite(scores):  # so there was no gap, and nothing is diffuse
+                return scores
+        checks.reading(xp.reshape(rows, (-1,)), 1, None)
         if self._exactly is not None and (self._is_large or not xp.finite(self.D)):  # or diffuse
             return xp.stack([self._exactly(row) for row in rows])
         V = rows - self.z if self._residual is None else xp.stack([self._v(row) for row in rows])
@@ -64,13 +76,22 @@ def _selected(step: "Filter", state: object, packet: object) -> "tuple[Filter, S
     return step, step._started(state), packet
 
 
-def _expected(step: "Filter", _: None, state: object, packet: object) -> "Expected | Expectation":
+def whitening(D: Array) -> Array:
+    """W with `|W v|² = vᴴ D⁻¹ v`. It holds NaN if D is not finite."""
+    U, d = eliminate(D, xp.diagonal(D) * roundoff(D))
+    return forward(U, xp.eye(len(D), D) + D * 0) / column(xp.sqrt(d))
+
+
+def _expected(
+    step: "Filter", _: None, state: object, packet: object
+) -> "tuple[Expected, Array | None] | Expectation":
     step, state, packet = _selected(step, state, packet)
     own = step._expect(state, packet)
     if own is not None:
         return own
     news = step._update(state, step._with_reading(packet)).innovation
-    return news.expected(), news.D(), news.residual
+    D, is_quick = news.D(), news.residual is None and 0 < news.size <= _MOST_WHITENED
+    return (news.expected(), D, news.residual), whitening(D) if is_quick else None
 
 
 def expect(owner: "Halves[object]", inner: "Filter", prior: object, given: object) -> Expectation:
@@ -82,4 +103,4 @@ def expect(owner: "Halves[object]", inner: "Filter", prior: object, given: objec
 
     call = vars(owner).get("_call_expect") if DESKTOP else None
     found = call(prior, given) if call else owner._first("_call_expect", _expected, prior, given)
-    return found if isinstance(found, Expectation) else Expectation(found, exactly)
+    return found if isinstance(found, Expectation) else Expectation(found[0], exactly, found[1])
