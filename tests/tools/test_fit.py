@@ -89,7 +89,8 @@ def test_a_mean_and_a_variance_have_their_textbook_errors(mean, sigma):
 
 
 @pytest.mark.parametrize("bounds", [(-1, 1), (0, None), (None, 1), (None, None)])
-def test_an_autoregression_from_a_diffuse_start_is_least_squares(bounds):
+def test_an_autoregression_from_a_diffuse_start_has_the_marginal_maximum(bounds):
+    """It is least squares but for the term of the design, which is (1, Phi, Phi², ...)."""
     z = kf.simulate(kf.kalman_linear(Phi=0.4, Xi=2, A=1, Z=0), 40, (0, 2), seed=3)[1][:, 0]
     found = kf.fit(
         lambda Phi, q: kf.kalman_linear(Phi=Phi, Xi=q, A=1, Z=0),
@@ -98,10 +99,16 @@ def test_an_autoregression_from_a_diffuse_start_is_least_squares(bounds):
         start={"Phi": 0.01, "q": 1},
         bounds={"Phi": bounds},
     )
-    Phi = z[1:] @ z[:-1] / (z[:-1] @ z[:-1])
-    q = np.mean((z[1:] - Phi * z[:-1]) ** 2)
-    assert_found(found, {"Phi": Phi, "q": q})
-    assert found.standard_errors["Phi"] == pytest.approx((q / (z[:-1] @ z[:-1])) ** 0.5, rel=0.01)
+    Phi = np.linspace(0.1, 0.5, 4001)[:, None]
+    q = np.mean((z[1:] - Phi * z[:-1]) ** 2, axis=1)
+    design = (Phi ** (2 * np.arange(40))).sum(1)
+    profile = (np.log(design) - 39 * np.log(2 * np.pi * np.e * q)) / 2
+    best = profile.argmax()
+    assert_found(found, {"Phi": Phi[best, 0], "q": q[best]})
+    bend = np.diff(profile, 2)[best - 1] / 1e-8
+    assert found.standard_errors["Phi"] == pytest.approx((-bend) ** -0.5, rel=0.01)
+    assert found.aic == pytest.approx(4 - 2 * profile[best])
+    assert found.bic == pytest.approx(2 * np.log(39) - 2 * profile[best])
 
 
 def test_three_variances_agree_with_statsmodels():
@@ -276,11 +283,9 @@ def test_it_compiles_once(timed, monkeypatch):
     z = wandering(60)[:, None] * np.ravel(A) + np.random.default_rng(1).normal(size=(60, 6))
     packets = kf.columns(np.ones(60), z) if timed else z
     found = kf.fit(build, packets, (0, 9), start=ONES)
-    assert found.evaluations > 20
-    assert (
-        1 <= events.count("__init__") <= 1 + timed
-    )  # the step that is returned is its own program
-    assert events.count("_attempt") <= 4
+    assert found.evaluations > 10
+    assert 1 <= events.count("__init__") <= 3  # forward, back, and the filter itself
+    assert events.count("_attempt") <= 6
     events.clear()
     kf.fit(build, packets, (0, 9), start={"q": 0, "Z": 1e9})
     assert "__init__" not in events
@@ -296,17 +301,18 @@ def test_progress(capsys):
     assert f"{found.evaluations} likelihoods" in capsys.readouterr().err
 
 
-def test_without_scipy(monkeypatch):
+def test_only_a_rough_likelihood_needs_scipy(monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy.optimize", None)
+    assert_found(kf.fit(level, FLOWS, UNKNOWN, start=ONES), NILE)
     with pytest.raises(ImportError, match=r"kalfold\[fit\]"):
-        kf.fit(level, FLOWS, UNKNOWN, start=ONES)
+        kf.fit(lambda Z: level(1, Z if Z < 5000 else -1), FLOWS, UNKNOWN, start={"Z": 4000})
 
 
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
         ({"start": [1, 1]}, "start must be a dict"),
-        ({"start": {"q": 1, "Z": [1, 2]}}, r"start\['Z'\] must be one finite real number"),
+        ({"start": {"q": 1, "Z": [1, np.nan]}}, r"start\['Z'\] must hold finite real numbers"),
         ({"start": {"q": -1, "Z": 1}}, "positive unless bounds names it"),
         ({"bounds": {"R": (0, 1)}}, "some of q, Z"),
         ({"bounds": {"Z": (2, 1)}}, "low < high"),
@@ -316,7 +322,7 @@ def test_without_scipy(monkeypatch):
         ({"packets": [1, 2, math.inf]}, "packet 2: z holds infinity"),
         ({"packets": kf.each([[1], [1, "two"]])}, "series 1, packet 1: z must hold numbers"),
         ({"packets": kf.each([])}, "at least one series"),
-        ({"prior": kf.each([UNKNOWN] * 2)}, "prior is for 2 series, but packets has 1"),
+        ({"prior": kf.each([UNKNOWN] * 2)}, "prior is for 2 series, but there are 1"),
         ({"prior": kf.diffuse(2)}, "x has 2"),
     ],
 )

@@ -3,43 +3,61 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from ..._arrays import Array
 from ..._arrays.errors import KalmanError
 from ..._drivers.running.progress import progress_bar
+from ..._drivers.sources.each import Each
+from ..._drivers.sources.panels import By, Fields, Intervals, Layout
+from ..._drivers.sources.series import read_series
+from ..._engine.graph import UntraceableError
 from ..._filters.base import Filter
+from . import gates, likelihood
+from .line import negligible
+from .parameters import Parameters
+from .precision import Precision
 from .problem import Problem
 from .result import Fit
-from .scales import Scale, scales_of
-from .search import Search, minimum
+from .search import Cost, Search, Slope
+
+if TYPE_CHECKING:
+    from ..._arrays.basics import Numbers
+    from .parameters import Bound
 
 __all__ = ["Fit", "fit"]
 
-_GATE_ROUNDS = 20
-# A reading with this many times the median NIS is some three standard deviations out, or more.
-_SUSPECT = 20
+Made = TypeVar("Made")
 
 
 def fit(
-    build: Callable[..., Any],
-    packets: Iterable[Any],
-    prior: Any,
+    build: Callable[..., Made],
+    packets: object,
+    prior: object,
     *,
-    start: Mapping[str, float],
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    start: Mapping[str, Numbers],
+    bounds: Mapping[str, Bound] | None = None,
     progress: bool = False,
-) -> Fit:
+    by: By = None,
+    time: Hashable = None,
+    columns: Fields = None,
+    intervals: Intervals = False,
+) -> Fit[Made]:
     """The `Fit` of the parameters for which the filter `build(**params)` best explains the packets.
 
-    `start` names the parameters, with a guess at each that may be many decades out. They are
-    positive, unless `bounds` gives one `(low, high)`, with None for no bound. The search steps
-    round values at which the model raises a ValueError or an ArithmeticError.
+    `start` names the parameters, with a guess at each: a number or an array, which may be many
+    decades out. They are positive, unless `bounds` gives one `(low, high)` with None for no bound,
+    "covariance", "stationary" (AR coefficients) or "invertible" (MA). `prior` may be a function of
+    the same parameters. The search steps round values at which the model raises a ValueError or an
+    ArithmeticError.
 
-    For several series that share the parameters, `packets` is `each([...])`; so may `prior` be,
-    and what `build` returns. A `gated` filter is fitted to the readings that its gate accepts.
+    For several series that share the parameters, `packets` is `each([...])`, or a long table with
+    `by` and the other keywords of `scan_many`. `prior`, and what `build` returns, may be `each`
+    too. A `gated` filter is fitted to the readings that its gate accepts.
 
     >>> import kalfold as kf
     >>> from kalfold._tools.nile import FLOWS
@@ -52,67 +70,72 @@ def fit(
     """
     if not callable(build) or isinstance(build, Filter):
         raise KalmanError(f"build must be a function that makes a filter, but is {build!r}")
-    scales, first = scales_of(start, bounds)
-    positive = np.array([scale[:2] == (0, math.inf) for scale in scales.values()], float)
+    parameters, is_lone = Parameters(start, bounds), by is None and not isinstance(packets, Each)
+    layout = Layout(by, time, columns, intervals)
+    series = read_series([packets] if is_lone else packets, layout, keep_streams=True)
+    if not series.count:
+        raise KalmanError("packets must hold at least one series")
+    gate, at = gates.Gates(series), parameters.first
     with progress_bar(progress, None, "likelihoods") as advanced, np.errstate(all="ignore"):
-        problem = Problem(build, packets, prior, scales, advanced)
-        for attempt in range(_GATE_ROUNDS):
-            search = minimum(problem.cost, first, positive)
-            if math.isinf(search.cost):
-                raise problem.error or KalmanError("the likelihood is zero wherever fit looked")
-            first, params = list(search.at), problem.params(search.at)
-            step = build(**params)
-            total, doubt, again = _review(problem, step, attempt == 0)
-            if not again:
+        problem = Problem(build, prior, parameters, advanced, is_lone)
+        for _ in range(gates.ROUNDS):
+            problem.use(series)
+            search, (total, readings, gated) = _maximum(problem, at)
+            at, (step, prior) = search.at, problem.made(search.at)
+            if not gated or (kept := gate.review(step, prior)) is None:
                 break
-    errors, at_bound = _precision(search, scales)
-    doubt = doubt or _doubt(search, errors)
-    message = f"not converged: {doubt}" if doubt else "converged"
-    message += "".join(f"; {name} went to its bound of {end:g}" for name, end in at_bound.items())
-    return Fit(params, step, total, not doubt, message, errors, at_bound, problem.evaluations)
+            series = kept
+        found = Precision(parameters, search)
+    doubt, count = gate.doubt or found.doubt, len(at)
+    return Fit(
+        params=found.params,
+        step=step,
+        log_likelihood=gate.total if gated else total,
+        converged=not doubt,
+        message="; ".join([f"not converged: {doubt}" if doubt else "converged", *found.remarks]),
+        standard_errors=found.errors,
+        at_bound=found.at_bound,
+        evaluations=problem.evaluations,
+        aic=2 * search.cost + 2 * count,
+        bic=2 * search.cost + math.log(max(readings, 1)) * count,
+        covariance=found.covariance,
+    )
 
 
-def _review(problem: Problem, step: Any, is_first: bool) -> tuple[float, str, bool]:
-    """The step's log-likelihood, any doubt about its gate, and whether to fit again.
+def _maximum(problem: Problem, first: Array) -> tuple[Search, list[float]]:
+    """The search, and `likelihood.summary` where it ended.
 
-    A rejected reading costs nothing, so a search with the gate at work would reject them all.
-    The gate therefore acts only between searches, until it rejects just what was left out.
+    It goes by the exact gradient if there is one, and the filter's own steps confirm what it finds.
     """
-    total, again, rejected, readings = 0.0, False, 0, 0
-    for series, one in problem.paired(step):
-        fields = series.scan(one, "log_likelihoods", "rejected")
-        total += float(np.sum(fields.get("log_likelihoods", 0)))
-        if "rejected" in fields:
-            marked, nis = fields["rejected"], series.scan(one, "nis")["nis"]
-            rejected, readings = rejected + marked.sum(), readings + (nis > 0).sum()
-            if is_first and (nis > 0).any():  # many outliers inflate Z until they pass the gate
-                marked = marked | (nis > _SUSPECT * np.median(nis[nis > 0]))
-            if (marked != series.left_out).any():
-                series.leave_out(one, marked)
-                again = True
-    if 2 * rejected > readings:
-        return total, f"the gate rejects {rejected} of {readings} readings", False
-    return total, "the gate rejects other readings after each refit" * again, again
+
+    def summary(search: Search) -> list[float]:
+        totals = problem.total(likelihood.summary, *problem.made(search.at))
+        return list(map(float, np.broadcast_to(totals, 3)))  # a lone 0 if there are no packets
+
+    with suppress(UntraceableError):
+        search = _search(problem.exact_cost, problem.exact_slope, first, problem.parameters)
+        if math.isfinite(problem.exact_cost(search.at)):
+            first, diffuse = search.at, sum(group.diffuse for group in problem.found)
+            if search.settled or not problem.declined:
+                own = summary(search)
+                if abs(own[0] - diffuse) < 10 * negligible(diffuse):
+                    return search, own
+    search = _search(problem.cost, None, first, problem.parameters)
+    if math.isinf(search.cost):
+        raise problem.error or KalmanError("the likelihood is zero wherever fit looked")
+    return search, summary(search)
 
 
-def _precision(
-    search: Search, scales: dict[str, Scale]
-) -> tuple[dict[str, float], dict[str, float]]:
-    """The standard errors, and the bounds that were reached."""
-    errors, at_bound = {}, {}
-    for i, (name, scale) in enumerate(scales.items()):
-        sides = search.level.get(i, ())
-        errors[name] = math.sqrt(search.variances[i]) * scale.slope(float(search.at[i]))
-        if len(sides) == 1:
-            at_bound[name] = scale.low if sides[0] < 0 else scale.high
-    return errors, at_bound
+def _search(cost: Cost, slope: Slope | None, first: Array, parameters: Parameters) -> Search:
+    """A search from `first`. If that strands, a second has all the positive parameters alike."""
 
+    def is_determined(search: Search) -> bool:
+        return search.settled and not Precision(parameters, search).doubt
 
-def _doubt(search: Search, errors: dict[str, float]) -> str:
-    if not search.settled:
-        return (
-            "no maximum was found: the likelihood is rough, or has no limit, or still rises "
-            "where the model stops working"
-        )
-    loose = [name for name, error in errors.items() if math.isinf(error)]
-    return f"the data do not determine {', '.join(loose)}" if loose else ""
+    search = Search(cost, slope, first).run(parameters.together)
+    neutral = np.where(parameters.together, parameters.nudges, first)
+    if is_determined(search) or np.allclose(neutral, first):
+        return search
+    second = Search(cost, slope, neutral).run(parameters.together)
+    allowance = negligible(search.cost) if is_determined(second) else 0
+    return second if second.cost < search.cost + allowance else search

@@ -1,32 +1,33 @@
-"""The likelihood of one series, over packets that are read and converted only once."""
+"""The likelihood that a search maximises, as any filter gives it. No gate acts in it.
+
+After a diffuse start it is the marginal one of Francke, Koopman and de Vos (2010), which does not
+change with the scale of the unknown states: the diffuse one, plus half the log-determinant of `XᴴX`
+for the design X of the regression on those states.
+"""
 
 from __future__ import annotations
 
-from contextlib import suppress
-from itertools import repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._arrays import Array, xp
 from ..._arrays.desktop.input import DOUBLE, SINGLE, kind
 from ..._drivers import views
-from ..._drivers.packets import snapshot
-from ..._drivers.running.run import Run, as_source, start
-from ..._drivers.running.sinks import Fields, Total
-from ..._drivers.sources.tables import NO_GAPS, tabulate
-from ..._engine.call import PLAIN
-from ..._engine.running.dispatch import QUICK_START, Runner
-from ..._engine.running.table import Table, beside
-from ..._filters.base import Filter
-from ..._filters.kalman import Layout
+from ..._drivers.sources.each import Each, each
+from ..._drivers.sources.series import Series
+from ..._filters.base import Filter, Step
+from ..._filters.kalman import Kalman, Layout
+from ..._filters.linear.fixed import Linear
+from ..._filters.linear.packets import Static
+from ..._filters.priors import checked_state
 from ..._filters.wrappers.gate import Gated
+from ...core.diffuse import Diffuse
+from ...core.noise import Measurement, Noise, Transition
 from ...core.state import State
 
-# Beyond this many packets, tracing takes less time than a loop that builds the model at each step.
-_LONG = 20_000
 
-
-def ungated(step: Filter, packet: Any) -> tuple[Any, Any]:
+def ungated(step: Filter, packet: object) -> tuple[Filter, object]:
     """The filter that the packet selects, out of any gates, and the packet as it takes it."""
     step, packet = step._select(packet)
     while isinstance(step, Gated):
@@ -34,78 +35,113 @@ def ungated(step: Filter, packet: Any) -> tuple[Any, Any]:
     return step, packet
 
 
-def _conditional(step: Filter, _: object, state: Any, packet: Any) -> tuple[Any, Any]:
-    """The view for the density of a reading, given those that were spent on a diffuse start.
-
-    What a spent reading adds depends on Phi and A but not on the data. It has no maximum as
-    they shrink, so a search must not see it.
-    """
+def density(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
     step, packet = ungated(step, packet)
-    result = step._advance(state, packet)
-    density = views.report(result, ("log_likelihoods",))["log_likelihoods"]
-    spent = result.innovation.spent_log_det
-    if spent is not None:
-        density = density + spent() * (1 if np.iscomplexobj(result.state.x) else 0.5)
-    return result.state, density
+    return views.likelihood(step, None, state, packet)
 
 
-class Series:
-    """Packets and their prior. `left_out` marks the readings that `likelihood` takes for gaps."""
+def summary(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
+    """The view of the log-density, the count of readings in it, and whether a gate was left out."""
+    step, packet = step._select(packet)
+    taken = ungated(step, packet)[0]._advance(state, packet)
+    own = views.report(taken, ("log_likelihoods",))["log_likelihoods"]
+    found = [own, taken.innovation.weigh()[1], isinstance(step, Gated)]
+    return taken.state, xp.numbers(found, "the summary")
 
-    def __init__(self, step: Filter, packets: Any, prior: Any) -> None:
-        source: Any = as_source(step, packets)
-        if not isinstance(source, Table):
-            source = as_source(step, [snapshot(packet) for packet in source])
-        self._all = self._used = source
-        self._prior = prior
-        self._first: Any = None
-        self._compiles: bool | None = None
-        self.left_out = np.zeros(source.length if isinstance(source, Table) else len(source), bool)
 
-    def _start(self, step: Filter) -> Any:
-        """The prior in double precision, since differences of likelihoods need every digit."""
-        if self._first is None:
-            state = start(step, self._prior)
-            single = isinstance(state, State) and state._parts and kind(state._vector()) & SINGLE
-            self._first = Layout(state, DOUBLE).outward(state) if single else state
-        return self._first
+class Noiseless(Kalman):
+    """A linear filter with no Xi and with Z = 1, whose D therefore multiply up to `det XᴴX`."""
 
-    def likelihood(self, step: Filter, general: Filter | None, params: dict[str, float]) -> float:
-        """What a search maximises. No gate acts in it.
+    form = "joseph"
 
-        `general` is the same filter with `params` in its packet. It is traced only once, where a
-        step that holds new functions is traced each time, so it runs instead if it compiles.
-        """
-        state, source, total = self._start(step), self._used, Total()
-        if general is not None and self._suits(general, params, state):
-            step = general
-            if isinstance(source, Table):
-                source = beside(tabulate(repeat(params), NO_GAPS), source)
-            else:
-                source = zip(repeat(params), source)
-        run = Run(_conditional, step, None, None, state)
-        run.repeated = True
-        run.over(source, total)
-        return total.result()
+    def __init__(self, step: Kalman) -> None:
+        self.step, self.kind = step, step.kind
 
-    def _suits(self, general: Filter, params: dict[str, float], state: Any) -> bool:
-        if self._compiles is None and 0 < len(self.left_out) < _LONG:
-            runner = Runner(_conditional, general, None, QUICK_START)
-            with suppress(ValueError, ArithmeticError):  # the run itself says what is wrong
-                runner.step(state, (params, self._packet(0)))
-                self._compiles = runner.engine != PLAIN
-        return bool(self._compiles)
+    def _motion(self, state: State, packet: object, layout: Layout) -> Transition | None:
+        motion = self.step._motion(state, packet, layout)
+        return motion and Transition(motion.x, motion.Phi, Noise(np.zeros(layout.n)))
 
-    def _packet(self, t: int) -> Any:
-        return self._all.packet(t) if isinstance(self._all, Table) else self._all[t]
+    def _measurement(self, state: State, packet: object, layout: Layout) -> Measurement | None:
+        line = self.step._measurement(state, packet, layout)
+        return line and Measurement(line.A, line.z, Noise(np.ones(len(line.z)), True))
 
-    def scan(self, step: Filter, *names: str) -> dict[str, Any]:
-        """Fields of the step's own Track over all the packets, with its gates at work."""
-        fields = Fields(len(self.left_out))
-        Run(views.fields, step, names, None, self._start(step)).over(self._all, fields)
-        return fields.result()
 
-    def leave_out(self, step: Filter, marked: Any) -> None:
-        pairs = zip(map(self._packet, range(len(marked))), marked, strict=True)
-        packets = [step._with_reading(packet) if out else packet for packet, out in pairs]
-        self._used, self.left_out = as_source(step, packets), marked
+def design(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
+    """The view of the term for X. Its prior must be `only_unknown`."""
+    step, packet = ungated(step, packet)
+    if not isinstance(step, (Linear, Static)):
+        return state, np.zeros(())
+    taken: Step = Noiseless(step)._advance(state, packet)
+    return taken.state, taken.innovation.weigh()[2] * (1 if xp.is_complex(taken.state.x) else 0.5)
+
+
+class Split(NamedTuple):
+    """A prior as `x + U β + noise(P)`, with nothing known of β. U has a column at least."""
+
+    x: Array
+    P: Array
+    U: Array
+    is_prediction: bool
+
+
+def _opened(prior: Any) -> tuple[Any, bool]:
+    """The prior inside `at_first_reading`, and whether it was."""
+    is_prediction = getattr(prior, "_is_prediction", False)
+    return prior.prior if is_prediction else prior, is_prediction
+
+
+def _parts(state: Diffuse) -> tuple[Array, Array, Array]:
+    return state.x, state.root.T @ state.root, (state.metric @ state.unknown).T
+
+
+def split(prior: object) -> Split:
+    inner, is_prediction = _opened(prior)
+    state = checked_state(inner)._recast(None, float)
+    x, P, U = _parts(state) if isinstance(state, Diffuse) else (*state, np.zeros((len(state.x), 1)))
+    if isinstance(U, np.ndarray):
+        U = U[:, U.any(0)] if U.any() else U[:, :1]
+    return Split(x, P, U, is_prediction)
+
+
+def unknowns(prior: object) -> int:
+    """How many directions the prior, or all the priors, know nothing of."""
+    if isinstance(prior, Each):
+        return sum(map(unknowns, prior))
+    inner = _opened(prior)[0]
+    return int(_parts(inner)[2].any(0).sum()) if isinstance(inner, Diffuse) else 0
+
+
+def for_each(given: object, name: str, series: Series) -> list[object]:
+    """A step or a prior for each series."""
+    if isinstance(given, Each):
+        return given._for(name, series.count, series.keys())
+    return [given] * series.count
+
+
+def _changed(prior: object, change: Any) -> object:
+    if isinstance(prior, Each):
+        plain = prior._plain()
+        if isinstance(plain, dict):
+            return each({key: _changed(one, change) for key, one in plain.items()})
+        return each(_changed(one, change) for one in plain)
+    inner, is_prediction = _opened(prior)
+    return type(prior)(change(inner)) if is_prediction else change(inner)
+
+
+def only_unknown(prior: object) -> object:
+    """The prior with no finite variance."""
+    return _changed(prior, lambda one: checked_state(one)._widen(np.zeros(())))
+
+
+def doubled(prior: object) -> object:
+    """The prior in double precision, since differences of likelihoods need every digit."""
+
+    def wider(one: Any) -> object:
+        if isinstance(one, State):
+            single = one._parts and kind(one._vector()) & SINGLE
+            return Layout(one, DOUBLE).outward(one) if single else one
+        if isinstance(one, (tuple, list)) and kind(one) & SINGLE:
+            return tuple(xp.numbers(part, "the prior", float) for part in one)
+        return one
+
+    return _changed(prior, wider)

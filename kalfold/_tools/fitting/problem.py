@@ -1,19 +1,27 @@
-"""`fit`'s arguments as one function of a point on the parameters' scales."""
+"""`fit`'s arguments as a cost: a function of a point on the parameters' scales."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
+from ..._arrays import Array
 from ..._arrays.errors import KalmanError
-from ..._drivers.many import Each
-from ..._engine.graph import UntraceableError
-from ..._engine.tree import flatten, functions_of
-from ..._filters.base import require_filter
-from ..._filters.wrappers.varying import varying
-from .likelihood import Series
-from .scales import Scale
+from ..._drivers.running.run import Run, as_source, start
+from ..._drivers.running.sinks import Total
+from ..._drivers.running.together import Together
+from ..._drivers.sources.each import Each
+from ..._drivers.sources.series import Series
+from ..._engine.running.dispatch import View
+from ..._filters.base import Filter, require_filter
+from ..._filters.linear.fixed import Linear
+from . import likelihood
+from .gradient import Gradient
+from .parameters import Parameters, named
 
 # Beyond this, exp overflows.
 _FARTHEST = 700
@@ -26,72 +34,103 @@ class Problem:
 
     def __init__(
         self,
-        build: Callable[..., Any],
-        packets: Any,
-        prior: Any,
-        scales: dict[str, Scale],
+        build: Callable[..., object],
+        prior: object,
+        parameters: Parameters,
         advanced: Callable[[int], object],
+        is_lone: bool,
     ) -> None:
-        self._build, self._scales, self._advanced = build, scales, advanced
-        self._packets = packets if isinstance(packets, Each) else [packets]
-        if not self._packets:
-            raise KalmanError("packets must hold at least one series")
-        self._priors = self._for_each(prior, "prior")
-        self._general: Any = None
-        self.series: list[Series] = []
+        self._build, self.parameters, self._advanced = build, parameters, advanced
+        self._prior = prior if callable(prior) else likelihood.doubled(prior)
+        self._is_lone, self._unknowns = is_lone, -1
         self.evaluations = 0
         self.error: Exception | None = None
 
-    def _for_each(self, given: Any, name: str) -> list[Any]:
-        count = len(self._packets)
-        if isinstance(given, Each) and len(given) != count:
-            raise KalmanError(
-                f"{name} is for {len(given)} series, but packets has {count}; "
-                "mark several series as each([...])"
-            )
-        return list(given) if isinstance(given, Each) else [given] * count
+    def use(self, series: Series) -> None:
+        """Fit these packets from now on."""
+        self.series, self._source = series, None
+        self._gradient: Gradient | None = None
+        self.declined = False  # whether it has left out a point that the filter might take
+        self._last: tuple[bytes, float] = b"", math.inf
+        self._design: tuple[object, float] = None, 0.0
 
-    def params(self, at: Iterable[float]) -> dict[str, float]:
-        pairs = zip(self._scales.items(), at, strict=True)
-        return {name: scale.value(float(t)) for (name, scale), t in pairs}
+    def made(self, at: Array) -> tuple[Any, Any]:
+        """The filter and the prior."""
+        values, shapes = self.parameters.values(at), self.parameters.shapes
+        step, prior = self._build(**named(shapes, values)), self._prior
+        if callable(prior):
+            prior = likelihood.doubled(prior(**named(shapes, values)))
+        if self._unknowns < 0 or prior is not self._prior:
+            unknowns = likelihood.unknowns(prior)
+            if 0 <= self._unknowns != unknowns:  # which would make it the density of other data
+                raise KalmanError("the prior must be diffuse in as many states for all parameters")
+            self._unknowns = unknowns
+        for one in step if isinstance(step, Each) else [step]:
+            require_filter(one, "fit")
+        return step, prior
 
-    def paired(self, built: Any) -> list[tuple[Series, Any]]:
-        """Each series with its filter, out of what `build` returned."""
-        given = self._for_each(built, "what build returned")
-        steps = [require_filter(step, "fit") for step in given]
-        if not self.series:
-            self.series = list(map(Series, steps, self._packets, self._priors))
-            if not isinstance(built, Each) and _holds_functions(steps[0]):
-                build = self._build
-                self._general = varying(lambda params: build(**params))
-        return list(zip(self.series, steps, strict=True))
-
-    def cost(self, at: Any) -> float:
-        """The negative log-likelihood, or infinity where the model cannot run."""
+    def _cost(self, at: Array, total: Callable[[Any, Any], float]) -> float:
+        """Minus the total, or infinity where the model cannot run."""
         if not abs(at).max() < _FARTHEST:
             return math.inf
         self.evaluations += 1
         self._advanced(1)
-        params = self.params(at)
         try:
-            built = self._build(**params)
+            found = total(*self.made(at))
         except _REFUSALS as error:
             self.error = self.error or error
             return math.inf
-        total = 0.0
-        for place, (series, step) in enumerate(self.paired(built)):
-            try:
-                total -= series.likelihood(step, self._general, params)
-            except _REFUSALS as error:
-                if isinstance(error, KalmanError) and isinstance(self._packets, Each):
-                    error.args, error.series = (f"series {place}, {error.args[0]}",), place  # type: ignore[attr-defined]
-                self.error = self.error or error
-                return math.inf
-        return total if math.isfinite(total) else math.inf
+        return -found if math.isfinite(found) else math.inf
 
+    def cost(self, at: Array) -> float:
+        """By the filter's own steps."""
+        return self._cost(at, self._marginal)
 
-def _holds_functions(step: Any) -> bool:
-    try:
-        return not step._untraceable and bool(functions_of(flatten(step)[0]))
-    except UntraceableError:
-        return False
+    def exact_cost(self, at: Array) -> float:
+        """The same by `Gradient`, which leaves out more points. It may raise UntraceableError."""
+
+        def marginal(step: object, prior: object) -> float:
+            if self._gradient is None:
+                sample = self.parameters.values(at), step, prior
+                given = self._build, self._prior, self.parameters, self.series
+                self._gradient = Gradient(*given, sample)
+            self.found = self._gradient.likelihood(step, prior) or []
+            self.declined |= not self.found
+            return sum(group.marginal for group in self.found) if self.found else math.nan
+
+        if self._last[0] != at.tobytes():
+            self._last = at.tobytes(), self._cost(at, marginal)
+        return self._last[1]
+
+    def exact_slope(self, at: Array) -> Array:
+        if math.isfinite(self.exact_cost(at)) and self._gradient:
+            with suppress(*_REFUSALS):
+                return -self._gradient.at(at)
+        return at * np.nan
+
+    def _marginal(self, step: Any, prior: object) -> float:
+        return float(self.total(likelihood.density, step, prior)) + self.design_term(step, prior)
+
+    def design_term(self, step: object, prior: object) -> float:
+        """It is kept while Phi, A and the unknown states stay as they are, as they mostly do."""
+        if not self._unknowns:
+            return 0.0
+        key: object = object()
+        if isinstance(step, Linear) and not isinstance(prior, Each):
+            U = None if prior is self._prior else likelihood.split(prior).U.tobytes()
+            key = step.Phi.tobytes(), step.A.tobytes(), U
+        if key != self._design[0]:
+            total = self.total(likelihood.design, step, likelihood.only_unknown(prior))
+            self._design = key, float(total)
+        return self._design[1]
+
+    def total(self, view: View, step: Filter | Each, prior: object) -> Array:
+        """A view's records, summed over time and the series."""
+        if not self._is_lone or isinstance(step, Each) or isinstance(prior, Each):
+            return Together(step, self.series, prior).totals(view).sum(0)
+        step, total = require_filter(step, "fit"), Total()
+        if self._source is None:
+            self._source = as_source(step, self.series.one(0))
+        run = Run(view, step, None, None, start(step, prior, self._source))
+        run.over(self._source, total)
+        return np.asarray(total.result())

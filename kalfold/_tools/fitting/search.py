@@ -1,88 +1,81 @@
 """Find the least cost in few evaluations, from however far away, and know whether it was found.
 
-Line searches find the right decades and leave plateaus, Newton's method finishes, and scipy's
-simplex takes over wherever the cost is too rough for derivatives.
+Line searches find the right decades and leave plateaus, BFGS goes most of the way, and Newton's
+method finishes. scipy's simplex takes over wherever the cost is too rough for derivatives.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array
 from ..._arrays.desktop.extras import needed
+from .descent import descend
 from .line import negligible, search_line
-from .quadratic import WIDEST, Quadratic, Vector
-from .scales import NUDGE
+from .quadratic import WIDEST, Quadratic
 
-_ROUNDS, _NEWTON_STEPS = 40, 8
+Cost, Slope = Callable[[Array], float], Callable[[Array], Array]
+_ROUNDS, _SMOOTH_ROUNDS, _NEWTON_STEPS = 12, 3, 8
 # Gains in log-likelihood: one not worth another step, and one that round-off may put out of reach.
 _SETTLED, _NEARLY = 1e-6, 1e-3
 # A step that changes the curvature, and so the standard errors, by well under 1%.
 _SHORT = 0.003
-
-
-def minimum(cost: Callable[[Vector], float], start: Iterable[float], together: Vector) -> Search:
-    """A search from `start`. If that strands, a second has the `together` coordinates alike."""
-    given = np.array(start, float)
-    search = Search(cost, given).run(together)
-    neutral = np.where(together, NUDGE * np.arange(1, len(given) + 1), given)
-    if search.is_determined() or np.allclose(neutral, given):
-        return search
-    second = Search(cost, neutral).run(together)
-    allowance = negligible(search.cost) if second.is_determined() else 0
-    return second if second.cost < search.cost + allowance else search
+# With up to this many coordinates, a Hessian takes hardly more costs than a gradient does.
+_FEW = 3
+_MOST_FOR_SIMPLEX = 10
 
 
 class Search:
     """The best point so far is `at`, with its `cost`, which is infinite where there is none.
 
-    `level` maps each coordinate on a plateau to the sides that stay level. `variances` is the
-    diagonal of the inverse Hessian: NaN if one side is level, infinite if both are, and NaN
-    throughout unless `settled`.
+    `slope` is the exact gradient, if there is one. `level` maps each coordinate on a plateau to
+    the sides that stay level. Once it has `settled`, `covariance` is the inverse Hessian of the
+    others, and `loose` marks those that the cost does not determine.
     """
 
-    def __init__(self, cost: Callable[[Vector], float], start: Iterable[float]) -> None:
-        self._minimize = needed("scipy.optimize", "fit").minimize
-        self._cost, self.at = cost, np.array(start, float)
-        self.cost, self.settled = cost(self.at), False
+    def __init__(self, cost: Cost, slope: Slope | None, start: Array) -> None:
+        self._cost, self._slope, self.at = cost, slope, start
+        self.cost, self.settled = cost(start), False
         self.level: dict[int, tuple[int, ...]] = {}
-        self.variances = np.full(len(self.at), np.nan)
-        self._widths, self._axes = np.full(len(self.at), WIDEST), np.eye(len(self.at))
+        self._widths, self._axes = np.full(len(start), WIDEST), np.eye(len(start))
+        self.covariance, self.loose = self._axes * 0, np.zeros(len(start), bool)
 
-    def run(self, together: Vector) -> Search:
+    def run(self, together: Array) -> Search:
         """`together` marks the coordinates that a change in the data's unit would move alike."""
         if together.any():
             self._along(together)
         for axis in self._axes:
             if math.isinf(self.cost):
                 self._along(axis)
-        for _ in range(_ROUNDS if math.isfinite(self.cost) else 0):
+        for turn in range(_ROUNDS if math.isfinite(self.cost) else 0):
             first, free = self.cost, [i for i in range(len(self.at)) if i not in self.level]
+            if free and (self._slope or len(free) > _FEW):
+                self._try(self.at + descend(*self._nearby(free), len(free)) @ self._axes[free])
             shape, plateaus, before = self._newton(free), set(self.level), self.cost
-            firm: Any = [] if shape is None else np.compress(shape.hessian.diagonal() > 1, free)
+            firm = [] if shape is None else np.compress(shape.hessian.diagonal() > 1, free)
             self._across(i for i in range(len(self.at)) if i not in firm)
-            if self._gained(before) or set(self.level) != plateaus:
-                continue
+            if shape is not None and (way := shape.off_saddle()) is not None:
+                any(self._try(self.at + side * way @ self._axes[free]) for side in (1, -1))
             if shape is not None:
-                self.settled, self.variances[free] = True, shape.variances()
-                self.variances[[i for i, sides in self.level.items() if len(sides) > 1]] = np.inf
+                if self._gained(before) or set(self.level) != plateaus:
+                    continue
+                self.covariance[np.ix_(free, free)], self.loose[free] = shape.inverse()
+                self.loose[[i for i, sides in self.level.items() if len(sides) > 1]] = True
+                self.settled = True
                 break
-            if not self._gained(first):
+            if turn >= _SMOOTH_ROUNDS or not self._gained(first):
                 self._simplex(free)
-                if not self._gained(first):
+                if not self._gained(first) and set(self.level) == plateaus:
                     break
         return self
-
-    def is_determined(self) -> bool:
-        return self.settled and not np.isinf(self.variances).any()
 
     def _gained(self, before: float) -> bool:
         return self.cost < before - negligible(before)
 
-    def _try(self, place: Vector) -> bool:
+    def _try(self, place: Array) -> bool:
         """Move there if it is better."""
         cost = self._cost(place)
         if cost >= self.cost:
@@ -90,7 +83,7 @@ class Search:
         self.at, self.cost = place, cost
         return True
 
-    def _along(self, direction: Vector) -> tuple[int, ...]:
+    def _along(self, direction: Array) -> tuple[int, ...]:
         line = search_line(lambda distance: self._cost(self.at + distance * direction), self.cost)
         self.at, self.cost = self.at + line.distance * direction, line.cost
         return line.level_sides
@@ -98,13 +91,31 @@ class Search:
     def _across(self, coordinates: Iterable[int]) -> None:
         self.level = {i: sides for i in coordinates if (sides := self._along(self._axes[i]))}
 
-    def _nearby(self, free: list[int]) -> Callable[[Vector], float]:
-        return lambda offset: self._cost(self.at + offset @ self._axes[free])
+    def _nearby(self, free: list[int]) -> tuple[Cost, Slope]:
+        """The cost and its gradient, as functions of an offset in the free coordinates."""
+
+        def cost(offset: Array) -> float:
+            return self._cost(self.at + offset @ self._axes[free])
+
+        def slope(offset: Array) -> Array:
+            if self._slope:
+                return self._slope(self.at + offset @ self._axes[free])[free]
+            steps = np.eye(len(free)) * 1e-5
+            return np.array([cost(offset + h) - cost(offset - h) for h in steps]) / 2e-5
+
+        return cost, slope
 
     def _newton(self, free: list[int]) -> Quadratic | None:
         """The cost's shape at the minimum over the free coordinates, if a few steps reach it."""
+        cost, slope = self._nearby(free)
         for _ in range(_NEWTON_STEPS):
-            shape = Quadratic(self._nearby(free), self.cost, self._widths[free])
+            # A narrower difference would be lost in the coordinate's own round-off.
+            least = np.spacing(abs(self.at)) * (3e5 if self._slope else 100)
+            widths = np.maximum(self._widths, least)[free]
+            if self._slope:
+                shape = Quadratic.of_slopes(slope, self.cost, widths)
+            else:
+                shape = Quadratic.of_costs(cost, self.cost, widths)
             self._widths[free] = shape.next_widths
             if not shape.finite:
                 continue
@@ -114,7 +125,7 @@ class Search:
                 self._try(self.at + step)
                 return shape
             before = self.cost
-            if not self._descend(step, promise) and shape.sharp:
+            if not self._step(step, promise) and shape.sharp:
                 return shape if promise < _NEARLY else None
             # A short step that gains just what it promised has reached the bottom of a bowl.
             kept = abs(before - self.cost - promise) < min(promise / 20, _NEARLY)
@@ -122,7 +133,7 @@ class Search:
                 return shape
         return None
 
-    def _descend(self, step: Vector, promise: float) -> bool:
+    def _step(self, step: Array, promise: float) -> bool:
         origin, before = self.at, self.cost
         if not self._try(origin + step):
             return any(self._try(origin + step / 4**k) for k in range(1, 7))
@@ -131,9 +142,11 @@ class Search:
         return True
 
     def _simplex(self, free: list[int]) -> None:
+        if not 0 < len(free) <= _MOST_FOR_SIMPLEX:
+            return
         corners = np.eye(len(free) + 1, len(free), -1) / 2
         options = {"initial_simplex": corners, "xatol": 1e-4, "fatol": _SETTLED}
-        found = self._minimize(
-            self._nearby(free), corners[0], method="Nelder-Mead", options=options
+        found = needed("scipy.optimize", "fit, on so rough a likelihood,").minimize(
+            self._nearby(free)[0], corners[0], method="Nelder-Mead", options=options
         )
         self._try(self.at + found.x @ self._axes[free])

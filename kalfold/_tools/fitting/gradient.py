@@ -1,0 +1,241 @@
+"""The likelihood of a linear model, and its exact gradient at one cost for all its parameters.
+
+`score` gives the derivative by the matrices, and a trace of `build` gives theirs by the parameters.
+A model that never changes needs that once, and may have it by differences if it cannot be traced.
+A model that varies is built, with its slopes, inside the loop that goes back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._drivers.sources.each import Each
+from ..._drivers.sources.series import Group, Series
+from ..._engine.call import PYTHON
+from ..._engine.graph import UntraceableError, tracing
+from ..._engine.running.batch import processors, run_batch
+from ..._engine.running.dispatch import QUICK_RUN, Runner, View, rehearsed
+from ..._engine.running.loops import gather_states
+from ..._engine.running.table import Table, beside, steady
+from ..._engine.tracer.derivative import seeded, slopes_of
+from ..._engine.tracer.jacobian import jacobian
+from ..._engine.tracer.recording import ancestors, trust
+from ..._engine.tracer.value import Traced, lift
+from ..._engine.tree import flatten, unflatten
+from ..._filters.base import Filter, require_filter
+from ..._filters.linear.fixed import Linear
+from .likelihood import Split, for_each, split, ungated
+from .parameters import Parameters, Shapes, named
+from .score import MATRICES, Arrays, Names, Packet, Regression, ahead, back, matrices
+
+# Beyond this many numbers kept for the way back, differences are used, which keep none.
+_MOST_KEPT = 100_000_000
+
+
+@dataclass
+class Maker:
+    """The user's functions, each None if it is not wanted, and the shapes of what they take."""
+
+    build: Callable[..., object] | None
+    prior: Callable[..., object] | None
+    shapes: Shapes
+    n: int
+    _holds_arrays = True
+
+    def arrays(self, values: Array, packet: object) -> Arrays:
+        """The packet's matrices, and the prior's x and P."""
+        found = {}
+        if self.build is not None:
+            step = require_filter(self.build(**named(self.shapes, values)), "fit")
+            found |= matrices(step, packet, self.n)
+        if self.prior is not None:
+            start = split(self.prior(**named(self.shapes, values)))
+            found |= {"x": start.x, "P": start.P}
+        return found
+
+
+def _moving(maker: Maker, values: Array, packet: object) -> Names:
+    """The matrices that depend on the parameters. It must be traced."""
+    seed = seeded(lift(values))
+    found = maker.arrays(seed, packet).items()
+    return tuple(
+        name for name, M in found if isinstance(M, Traced) and seed.parts[0] in ancestors(M.parts)
+    )
+
+
+def _weighed(maker: Maker, values: Array, packet: object, weights: Arrays) -> Array:
+    """A function of the parameters whose gradient, where the weights hold, is the likelihood's."""
+    found = maker.arrays(values, packet)
+    return np.sum([np.sum(found[name] * weight) for name, weight in weights.items()])
+
+
+def _chained(maker: Maker, _: None, given: tuple[Array, object], weights: Arrays) -> Array | None:
+    if tracing.get() is None:
+        return None
+    return jacobian(lambda values: _weighed(maker, values, given[1], weights), lift(given[0]))[0]
+
+
+def _back_fixed(step: Filter, _: None, state: Any, both: tuple[Packet, Arrays]) -> Any:
+    """The view that sums the derivatives by the matrices."""
+    (later, sums), (packet, kept) = state, both
+    earlier, by = back(matrices(step, packet.given, len(later["N"])), later, kept, packet)
+    return (earlier, {name: total + by[name] for name, total in sums.items()}), ()
+
+
+def _back_varying(maker: Maker, moving: Names, state: Any, both: tuple[Packet, Arrays]) -> Any:
+    """The view that sums the derivatives by the parameters."""
+    (later, sums), (packet, kept) = state, both
+    seed, total = seeded(lift(kept["values"])), sums["values"]
+    with trust():
+        model = maker.arrays(seed, packet.given)
+        earlier, by = back(model, later, kept, packet)
+        nodes = [lift(model[name]).parts[0] for name in moving]
+        slopes = slopes_of(nodes, {seed.parts[0]: lift(np.eye(seed.size))})
+        for name, slope in zip(moving, slopes, strict=True):
+            # The slope of what is undefined at a gap is undefined too, and has no weight.
+            weights = lift(by[name]).reshape(-1)
+            total = total + weights @ np.where(np.isnan(slope), 0, slope)
+    return (earlier, {"values": total}), ()
+
+
+class Gradient:
+    """For one `build` and its series. It raises UntraceableError for a model it cannot take."""
+
+    def __init__(
+        self,
+        build: Callable[..., object],
+        prior: object,
+        parameters: Parameters,
+        series: Series,
+        sample: tuple[Array, object, object],
+    ) -> None:
+        values, step, start = sample
+        if isinstance(step, Each) or (callable(prior) and isinstance(start, Each)):
+            raise UntraceableError("each series has a model of its own")
+        self._parameters, self._series = parameters, series
+        self._groups = series.groups(step)
+        if not self._groups:
+            raise UntraceableError("there are no packets")
+        self._starts = self._split(start)
+        self._unknown, n = self._starts[0].U, len(self._starts[0].x)
+        self._tables = [_flagged(group, self._starts) for group in self._groups]
+        step, packet = require_filter(step, "fit"), self._groups[0].table.packet(0)
+        fixed = ungated(step, packet)[1] is packet and ungated(step, packet)[0]
+        self._shapes = {name: M.shape for name, M in matrices(step, packet, n).items()}
+        self._packet = step._with_reading(packet, np.zeros(self._shapes["z"]))
+
+        self._maker = maker = Maker(build, None, parameters.shapes, n)
+        moving = rehearsed(_moving, maker, values, packet)
+        if moving is not None:
+            self._moving: Names = unflatten(moving, [])
+        elif isinstance(fixed, Linear) and fixed.Gamma is None:
+            self._moving = MATRICES[1:]
+        else:
+            raise UntraceableError("build cannot be traced")
+        self._is_fixed = isinstance(fixed, Linear) and "push" not in self._moving
+        self._makers = [maker] * (self._is_fixed and bool(self._moving))
+        self._makers += [Maker(None, prior, parameters.shapes, n)] if callable(prior) else []
+        self._chains = [Runner(_chained, maker, None, (PYTHON,)) for maker in self._makers]
+
+        (b,), k = self._shapes["z"], self._unknown.shape[1]
+        width = b * (n + b + 4 * k) + n * (n + 4 * k) * bool({"Phi", "A"} & {*self._moving})
+        if width * series.lengths.sum() > _MOST_KEPT:
+            raise UntraceableError("it would keep too much")
+
+    def _split(self, prior: object) -> list[Split]:
+        priors = for_each(prior, "prior", self._series) if isinstance(prior, Each) else [prior]
+        return list(map(split, priors))
+
+    def likelihood(self, step: object, prior: object) -> list[Regression] | None:
+        """The way forward for each group of series; None where it cannot be trusted."""
+        self._step, self._found = require_filter(step, "fit"), []
+        if self._makers and self._makers[-1].prior:
+            self._starts = self._split(prior)
+            if not np.array_equal(self._starts[0].U, self._unknown):
+                return None
+        for group, table in zip(self._groups, self._tables, strict=True):
+            starts = (self._starts[1:] and [self._starts[s] for s in group.places]) or self._starts
+            first = [{"x": s.x, "P": s.P, "X": s.U, "W": s.U} for s in starts]
+            done = _fold(ahead, self._step, self._moving, first, table, len(group.places))
+            if done is None or not np.isfinite(done[1]["E"].sum() + done[1]["design"].sum()):
+                return None
+            self._found.append(Regression(done[1]))
+        return self._found if np.isfinite([found.marginal for found in self._found]).all() else None
+
+    def at(self, place: Array) -> Array:
+        """The gradient by the coordinates, where `likelihood` was last found; NaN if none."""
+        values, n, k = self._parameters.values(place), *self._unknown.shape
+        names = self._moving if self._is_fixed else ()
+        zeros = {name: np.zeros(self._shapes[name]) for name in names}
+        zeros = zeros if self._is_fixed else {"values": np.zeros(len(values))}
+        last = {"R": np.zeros((n, 1 + k)), "N": np.zeros((n, n)), "S": np.zeros((n, k))}
+        how: tuple[View, object, object] = _back_varying, self._maker, self._moving
+        how = (_back_fixed, self._step, None) if self._is_fixed else how
+        weights: Arrays = {}
+        for found, table in zip(self._found, self._tables, strict=True):
+            kept = found.kept() | ({} if self._is_fixed else {"values": steady(values)})
+            both = beside(table, _table(kept, table.length))
+            done = _fold(*how, [(last, zeros)], both, len(kept["F"]), backwards=True)
+            if done is None:
+                return place * np.nan
+            first, sums = done[0]
+            R = first["R"]
+            sums |= {"x": R[..., 0], "P": (R @ R.mT - first["N"]) / 2}
+            weights = {name: weights.get(name, 0) + M.sum((0, 1)) for name, M in sums.items()}
+
+        slopes = self._parameters.slopes(place)
+        total = weights.get("values", values * 0) @ slopes
+        for maker, chain in zip(self._makers, self._chains, strict=True):
+            own = {name: weights[name] for name in (names if maker.build else "xP")}
+            exact = chain.step((values, self._packet), own)
+            if exact is not None and np.isfinite(exact).all():
+                total = total + exact @ slopes
+            else:
+                total = total + self._differenced(maker, place, own)
+        return total
+
+    def _differenced(self, maker: Maker, place: Array, weights: Arrays) -> Array:
+        def change(step: Array) -> Array:
+            ends = map(self._parameters.values, (place + step, place - step))
+            up, down = (maker.arrays(values, self._packet) for values in ends)
+            return np.sum([np.sum((up[name] - down[name]) * w) for name, w in weights.items()])
+
+        return np.array([change(step) for step in np.eye(len(place)) * 1e-5]) / 2e-5
+
+
+def _table(packet: Any, length: int) -> Table:
+    """The table of a packet whose arrays have axes for series and steps."""
+    spec, arrays = flatten(packet)
+    return Table(flatten(unflatten(spec, [a[0, 0] for a in arrays]))[0], arrays, length, int)
+
+
+def _flagged(group: Group, starts: list[Split]) -> Table:
+    if len({(start.is_prediction, start.U.shape) for start in starts}) > 1:
+        raise UntraceableError("the priors differ in kind")
+    table, steps = group.table, group.table.length
+    moves = np.arange(steps)[None] > 0 if starts[0].is_prediction else None
+    whole = beside(table, _table(group.present, steps), _table(moves, steps))
+    return Table(whole.spec._replace(kind=Packet), whole.arrays, steps, int)
+
+
+def _fold(
+    view: View,
+    step: object,
+    options: object,
+    states: list[Any],
+    table: Table,
+    count: int,
+    backwards: bool = False,
+) -> tuple[Any, Arrays] | None:
+    """The last state (s, 1, ...) and the records (s, T, ...); None if a check failed."""
+    models, first = [(view, step, options)], gather_states(states)
+    batch = run_batch(models, first, table, count, processors(), backwards, QUICK_RUN)
+    if batch.failed.any():
+        return None
+    last = [np.broadcast_to(a, (count, *a.shape[1:])) for a in batch.states]
+    return unflatten(batch.loop.state_spec, last), unflatten(batch.loop.record_spec, batch.records)
