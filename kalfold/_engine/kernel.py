@@ -14,6 +14,8 @@ from .._arrays import Array
 from .cache import Cache
 from .choice import Emitter, choose
 from .program import Program, Roles, pattern
+from .python.lanes import LanesLoop
+from .python.loop import ArraysLoop, NumbersLoop
 from .straight.unroll import Structure
 from .threads import run_jobs
 from .tree import Leaf, storage
@@ -63,11 +65,7 @@ def loop_for(
         build = partial(NativeLoop, program, roles, special, structures, shared)
         return _loops.get((*key, special, shared, *structures.values()), build)
     if emitter is Emitter.LANES:
-        from .python.lanes import LanesLoop
-
         return _loops.get(key, partial(LanesLoop, program, roles))
-    from .python.loop import ArraysLoop, NumbersLoop
-
     if emitter is Emitter.ARRAYS:
         return _loops.get(key, partial(ArraysLoop, program, roles))
     key += special, *structures.values()

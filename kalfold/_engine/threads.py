@@ -4,34 +4,41 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from threading import Event
+from threading import Event, Thread
 
 
 def run_jobs(jobs: Sequence[Iterator[object]], threads: int) -> None:
     """Exhaust each job, on this thread and `threads - 1` others. A job yields where it may stop."""
-    waiting, stopped = deque(jobs), Event()
+    waiting, stopped, errors = deque(jobs), Event(), list[BaseException]()
 
     def work() -> None:
-        while True:
-            try:
-                job = waiting.popleft()
-            except IndexError:
-                return
-            for _ in job:
-                if stopped.is_set():
-                    return
-
-    others = min(threads, len(jobs)) - 1
-    if others < 1:
-        return work()
-    from concurrent.futures import ThreadPoolExecutor
-
-    # A pool of its own each time, since one that outlived a fork would have no threads.
-    with ThreadPoolExecutor(others) as pool:
         try:
-            futures = [pool.submit(work) for _ in range(others)]
-            work()
-            for future in futures:
-                future.result()
-        finally:
+            while not stopped.is_set() and (job := _next(waiting)):
+                for _ in job:
+                    if stopped.is_set():
+                        return
+        except BaseException as error:
+            errors.append(error)
             stopped.set()
+
+    # New ones each time, since a pool that outlived a fork would have none.
+    others = [Thread(target=work) for _ in range(min(threads, len(jobs)) - 1)]
+    try:
+        for thread in others:
+            thread.start()
+        work()
+        for thread in others:
+            thread.join()
+    finally:
+        stopped.set()
+        for thread in filter(Thread.is_alive, others):
+            thread.join()
+    if errors:
+        raise errors[0]
+
+
+def _next(waiting: deque[Iterator[object]]) -> Iterator[object] | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None

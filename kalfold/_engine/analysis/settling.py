@@ -44,9 +44,11 @@ def slow_inputs(
         return sum(work_of(n) for n in program.nodes if reach[n] and not reach[n] & ~part)
 
     whole = _union(1 << i for i in moving)
-    parts = sorted((work(part), part) for part in {closed(1 << i) for i in feeds} - {whole})
     least = _LEAST_SHARE * work(whole)
-    part = next((part for saved, part in parts if saved > least), 0)
+    worthy = [part for part in {closed(1 << i) for i in feeds} - {whole} if work(part) > least]
+    # Of two parts that settle apart, as a smoother's mean and covariance do, the dearer one.
+    smallest = [a for a in sorted(worthy) if not any(b != a and b & a == b for b in worthy)]
+    part = max(smallest, key=work, default=0)
     slow = [i for i in moving if part >> i & 1]
     tables = any(not program.tables.isdisjoint(program.inputs[i].parts) for i in slow)
     return [] if tables else slow  # comparing a table would cost more than looking in it

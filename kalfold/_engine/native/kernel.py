@@ -79,10 +79,3 @@ class NativeLoop:
             rows += address(array), strides[0] if len(array) > 1 else 0, strides[1]
         table = np.array(rows, np.int64)
         return int(self._kernel(address(table), len(failed), steps, address(failed)))
-
-
-def __getattr__(name: str) -> object:
-    """Until its users import `Kernel` from the layer above."""
-    if name not in ("Kernel", "is_shared"):
-        raise AttributeError(name)
-    return getattr(__import__("kalfold._engine.kernel", fromlist=[name]), name)
