@@ -98,7 +98,7 @@ def report(step: Step, names: Names | None) -> Record:
         density = log_density(nis, rank, log_det, xp.is_complex(step.state._vector()))
         if step.rejected is not None:
             density = xp.reshape(np.where(step.rejected, 0, density), xp.shape(density))
-        record["log_likelihoods"] = density
+        record["log_likelihoods"] = density + step.revision() if step.revision else density
     if "nis" in names:
         record["nis"] = nis if "log_likelihoods" in names else news.distance()[0]
     if "rejected" in names and step.rejected is not None:

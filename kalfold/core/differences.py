@@ -41,13 +41,6 @@ def differenced(
     return xp.stack([_shortened(rise, x, value, first, j) for j in range(len(x))]).T
 
 
-def jacobian(
-    function: "Function", residual: "Residual", x: Array, value: Array, sigma: Array
-) -> tuple[Array, Array]:
-    slope = differenced(function, residual, x, value, sigma)
-    return slope, abs(slope) * 1e-6
-
-
 class _Parabolas:
     """A row of slopes for each of `moves`, which lie along the axes."""
 

@@ -88,7 +88,7 @@ class Local:
         # At an error of exactly 0, the usual rotation formulas have a slope of 0 / 0.
         aside = at + xp.minimum(sigma * 0.01, xp.full((), epsilon**0.7, at))
         y = self(at) if y is None else y
-        return tangent(self, residual or subtract, at, y, lambda: sigma, name, aside)
+        return tangent(self, residual or subtract, at, y, sigma, name, aside)
 
 
 class Charted(Transition):

@@ -98,9 +98,7 @@ class Nonlinear(Kalman):
         if jacobian is not None:
             return y, given_slope(jacobian, x, (len(y), len(x)), name), None
         if self.tuning is None:
-            slope = tangent(
-                function, residual or subtract, x, y, lambda: xp.sqrt(state.variance), name
-            )
+            slope = tangent(function, residual or subtract, x, y, xp.sqrt(state.variance), name)
             return y, slope, None
         from ...core.linearize import SigmaPoints
 

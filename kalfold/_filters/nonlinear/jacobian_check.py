@@ -53,7 +53,7 @@ def check_jacobian(
     length = xp.where(abs(x) > 1, abs(x), 1)
 
     def slope_within(share: float) -> Array:
-        return tangent(curve, less, x, y, lambda: length * share, "function")
+        return tangent(curve, less, x, y, length * share, "function")
 
     slope = slope_within(0.1)
     doubt = abs(slope - slope_within(0.37)) + abs(slope - slope_within(0.043))

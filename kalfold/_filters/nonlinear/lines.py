@@ -1,9 +1,9 @@
 """A user's functions as the equations take them: on flat vectors, checked, and with slopes."""
 
-from ..._arrays import INF, NAN, Array, Shape, checks, require, xp
+from ..._arrays import DESKTOP, INF, NAN, Array, Shape, checks, require, xp
 from ..._arrays.errors import KalmanError
 from ...core.noise import observed
-from .functions import Checked, exact_slope
+from .functions import Checked
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
     from ...core.linearize import Function, Residual
 
+if DESKTOP:
+    from ..._engine.slopes import differentiate
 
 _NOT_HOLOMORPHIC = (
     "%s has no complex derivative, as abs and conj have none: use kalman_unscented, or hold the "
@@ -91,7 +93,7 @@ def tangent(
     residual: "Residual",
     x: Array,
     y: Array,
-    sigma: "Callable[[], Array]",
+    sigma: Array,
     name: str,
     aside: "Array | None" = None,
 ) -> Array:
@@ -99,11 +101,11 @@ def tangent(
 
     The trace is asked at the point `aside`, if one is given. A row that is undefined is not finite.
     """
-    slope = exact_slope(function, x if aside is None else aside, sigma)
+    slope = differentiate(function, x if aside is None else aside, sigma) if DESKTOP else None
     if slope is None:
         from ...core.differences import differenced
 
-        slope = differenced(function, residual, x, y, sigma())
+        slope = differenced(function, residual, x, y, sigma)
     if xp.is_complex(x) and not isinstance(function, _Turned):
         # A complex slope means something only if it is the same along the imaginary axis.
         across = tangent(_Turned(function), residual, x * complex(0, -1), y, sigma, name)

@@ -100,7 +100,7 @@ class Batched(Filter[Batch]):
         self._views: dict[object, Mapped] = {}
 
     def _within(self, wrapper: Wrapper) -> Filter:
-        return _wrapped_inside(wrapper, self)
+        return Batched(wrapper._around(self.step))
 
     def _start(self, prior: object) -> State:
         if tracing.get() is not None:
@@ -190,15 +190,6 @@ class Batched(Filter[Batch]):
         if results is None:
             return Expectations(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0, 1)), None)
         return Expectations(*results[0], results[1])
-
-
-def _wrapped_inside(wrapper: Wrapper, batch: Batched) -> Filter:
-    """`gated(batched(step))` as `batched(gated(step))`, which is kept for the next packet."""
-    if batch is not wrapper.step:
-        return Batched(wrapper._around(batch.step))
-    if "_inside" not in vars(wrapper):
-        vars(wrapper)["_inside"] = Batched(wrapper._around(batch.step))
-    return vars(wrapper)["_inside"]
 
 
 def _floats(value: object, name: str) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from ..._arrays import Array, checks, xp
 from ..._arrays.desktop.clock import Clock, Ticks, unit_size
 from ..._arrays.errors import KalmanError
+from ..._arrays.snapshot import snapshot
 from ..._engine.graph import UntraceableError, tracing
 from ..._engine.running.dispatch import QUICK_START, Runner
 from ..._stored.format import Reduced, stored
@@ -197,7 +198,7 @@ class Rewinding(Filter[History]):
         if is_predicted and ticks != before:
             raise KalmanError(f"the state has not been moved to time {time}: predict first")
         unit = unit_size(None, clock.kind)
-        return entries, place, _Entry(time, ticks, unit, None, reads=(deepcopy(inner),))
+        return entries, place, _Entry(time, ticks, unit, None, reads=(snapshot(inner),))
 
     def _take(self, before: _Entry, entry: _Entry) -> tuple[State, Step | None]:
         """The state after the entry, and its update if it has one."""
