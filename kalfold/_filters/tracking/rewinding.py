@@ -125,7 +125,7 @@ class Rewinding(Filter[History]):
     _keeps = property(lambda self: self.step._keeps)
 
     @cached_property
-    def _runner(self) -> Runner:
+    def _teller(self) -> Runner:
         return Runner(_told, self.step, None, QUICK_START)
 
     def _within(self, wrapper: Wrapper) -> Filter:
@@ -207,7 +207,7 @@ class Rewinding(Filter[History]):
             state = self.step.predict(state, (dt, *entry.moves))
         if not entry.reads:
             return state, None
-        told = self._runner.step(state, ((dt, *entry.reads), entry.is_whole))
+        told = self._teller.step(state, ((dt, *entry.reads), entry.is_whole))
         state, predicted, news, rejected = told
         innovation = Retold(lambda: news) if isinstance(news, News) else news
         return settle(state), Step(state, predicted, innovation, None, rejected)
