@@ -10,6 +10,7 @@ from tests.support import tracker
 sparse = pytest.importorskip("scipy.sparse")
 linalg = pytest.importorskip("scipy.sparse.linalg")
 problems = pytest.importorskip("benchmarks.large_models")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def still(**changes):
@@ -200,3 +201,44 @@ def test_a_bad_model_is_named(changes, message):
 def test_bad_members_are_refused(members):
     with pytest.raises(kf.KalmanError, match="members"):
         kf.Ensemble(members)
+
+
+def lost_lorenz():
+    prior, truth, zs = problems.lorenz96_run(60)
+    return still(f=problems.lorenz96, vectorized=True, members=10), zs, prior, truth
+
+
+def lost_linear(Phi, Xi, cells, **tuning):
+    model, prior, truth, zs = problems.sensed(Phi, Xi, cells, 60)
+    return still(f=Phi, h=model["A"], Xi=Xi, Z=model["Z"], **tuning), zs, prior, truth
+
+
+LOST = {
+    "chaos": lost_lorenz,
+    "advection": lambda: lost_linear(problems.advection(200), 0, np.s_[::10]),
+    "more sensors than members": lambda: lost_linear(problems.diffusion(100), 0.1, np.s_[:]),
+    "localised": lambda: lost_linear(
+        problems.waves(20), 0, np.s_[:20:4], members=4, localization=np.ones((40, 5))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LOST)
+def test_an_ensemble_that_loses_the_track_says_so(name):
+    step, zs, prior, truth = LOST[name]()
+    with pytest.warns(UserWarning, match="lost the track.*members="):
+        track = kf.scan(step, zs, prior)
+    assert problems.rms((track.x - truth)[-1] / track.sigma[-1]) > 2
+
+
+def test_the_doubt_outlasts_a_pickle_a_gap_and_a_new_fold():
+    step, zs, state, _ = lost_lorenz()
+    with pytest.warns(UserWarning, match="lost the track"):
+        for z in zs:
+            state = pickle.loads(pickle.dumps(kf.fold(step, [z, None], state)))
+
+
+@pytest.mark.parametrize(("members", "wild"), [(5, 10), (40, 60)])
+def test_neither_a_burst_of_outliers_nor_a_wrong_model_is_blamed_on_the_members(members, wild):
+    zs = np.r_[np.tile([1e6, -1e6], wild // 2), np.zeros(30)]
+    assert abs(kf.fold(still(members=members), zs, (0, 1)).x) < 1e-6

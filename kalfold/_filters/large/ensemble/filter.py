@@ -19,6 +19,7 @@ from ..functions import Function
 from ..readings import Reading, mean_of, unwrapped
 from ..sampling import Sampler
 from ..subspace import Subspace
+from .divergence import doubted
 from .localization import Taper
 from .transform import transformed
 
@@ -52,7 +53,8 @@ def kalman_ensemble(
 
     `inflation` multiplies the members' distances from their mean after each update.
     `localization` (n, b), dense or sparse, is the weight from 0 to 1 that each component gives
-    each sensor. Both make up for having far fewer members than components.
+    each sensor. Both make up for having far fewer members than components. The filter warns
+    if its readings show that it has lost the track.
 
     >>> step = kalman_ensemble(f=lambda X: X, h=lambda X: X[:, 0], Xi=0, Z=1, vectorized=True)
     >>> x, P = step(([0, 5], 1), 2)
@@ -87,9 +89,11 @@ class Ensemble(base.LargeState):
     (array([1., 3.]), array([2., 8.]))
     """
 
-    def __init__(self, members: Numbers, seed: int | np.random.Generator | None = 0) -> None:
+    def __init__(
+        self, members: Numbers, seed: int | np.random.Generator | None = 0, *, _doubt: float = 0.0
+    ) -> None:
         self.members = checks.finite(xp.numbers(members, "members"), "members")
-        self.seed, shape = _seed(seed), self.members.shape
+        self.seed, self._doubt, shape = _seed(seed), _doubt, self.members.shape
         if not shape or shape[0] < 2 or shape[2:] not in ((), (1,)) or 0 in shape:
             raise KalmanError(f"members has shape {shape}, but must be (N, n) with N at least 2")
 
@@ -108,7 +112,7 @@ class Ensemble(base.LargeState):
         return xp.reshape(self.members[0], self.members.shape[1:])
 
     def _arguments(self) -> dict[str, object]:
-        return {"members": self.members, "seed": self.seed}
+        return {"members": self.members, "seed": self.seed, "_doubt": self._doubt}
 
 
 def _factor(rows: Array, mean: Array) -> Array:
@@ -141,13 +145,10 @@ def _disturbed(members: Array, sampler: Sampler, seed: int) -> tuple[Array, int]
     return members + (errors - errors.mean(0)), _seed(random)
 
 
-def _global_updates(factor: Array, Y: Array, reading: Reading) -> list[tuple[slice, Array, Array]]:
-    return [(slice(None), *transformed(factor, reading.whiten(Y), reading.whitened()))]
-
-
-def _state(members: Array, seed: int, shape: Shape, dtype: DType) -> Ensemble:
+def _state(members: Array, seed: int, doubt: float, shape: Shape, dtype: DType) -> Ensemble:
     state = object.__new__(Ensemble)
-    state.members, state.seed = np.ascontiguousarray(members, dtype).reshape(-1, *shape), seed
+    state.members = np.ascontiguousarray(members, dtype).reshape(-1, *shape)
+    state.seed, state._doubt = seed, doubt
     if not np.isfinite(np.vdot(state.members, state.members)):  # else no variance can overflow
         require_finite(state.variance)
     return state
@@ -161,13 +162,13 @@ class EnsembleFilter(base.LargeFilter[Ensemble]):
 
     def _start(self, prior: object) -> Ensemble:
         if isinstance(prior, Ensemble):
-            return Ensemble(prior.members, prior.seed)
+            return Ensemble(prior.members, prior.seed, _doubt=prior._doubt)
         x, P = base.mean_and_covariance(*base.fields_of(prior))
         base.require_room(self.members, "members", x.size)
         double, dtype = self._types(x, None)
         copies = np.tile(np.ravel(x).astype(double), (self.members, 1))
         drawn = _disturbed(copies, Sampler(P, "P"), self.seed)
-        return _state(*drawn, x.shape, dtype)
+        return _state(*drawn, 0.0, x.shape, dtype)
 
     def _inward(self, state: State, packet: object) -> tuple[Ensemble, Array, Shape, DType]:
         """The state, its members as flat rows to work on, and the shape and type of x."""
@@ -179,7 +180,8 @@ class EnsembleFilter(base.LargeFilter[Ensemble]):
         state, members, shape, dtype = self._inward(state, packet)
         n = members.shape[1]
         members = unwrapped(self.f(members, shape, n)[0], self.f.difference(shape))
-        return _state(*_disturbed(members, self._noise(n), state.seed), shape, dtype), lambda: None
+        drawn = _disturbed(members, self._noise(n), state.seed)
+        return _state(*drawn, state._doubt, shape, dtype), lambda: None
 
     def _compare(self, state: State, packet: object) -> tuple[Innovation, Callable[[], Step]]:
         state, members, shape, dtype = self._inward(state, packet)
@@ -195,8 +197,8 @@ class EnsembleFilter(base.LargeFilter[Ensemble]):
             return Subspace(reading.whiten(Y))
 
         def update() -> Step:
-            moved = self._transformed(members, Y, reading) if len(reading.seen) else members.copy()
-            return Step(_state(moved, state.seed, shape, dtype), state, news)
+            moved, doubt = self._transformed(members, state._doubt, Y, reading)
+            return Step(_state(moved, state.seed, doubt, shape, dtype), state, news)
 
         news = reading.innovation(
             lambda: Y @ adjoint(Y),
@@ -205,10 +207,18 @@ class EnsembleFilter(base.LargeFilter[Ensemble]):
         )
         return news, update
 
-    def _transformed(self, members: Array, Y: Array, reading: Reading) -> Array:
+    def _transformed(
+        self, members: Array, doubt: float, Y: Array, reading: Reading
+    ) -> tuple[Array, float]:
+        if not len(reading.seen):
+            return members.copy(), doubt
         x, reach = mean_of(members), self.inflation * (len(members) - 1) ** 0.5
-        factor, moved = _factor(members, x), members.copy()
-        updates = self.taper.updates if self.taper else _global_updates
-        for rows, correction, shrunk in updates(factor, Y, reading):
-            moved[:, rows] = x[rows] + correction.T + reach * shrunk.T
-        return moved
+        factor, white, v = _factor(members, x), reading.whiten(Y), reading.whitened()
+        if self.taper is None:
+            weights, shrunk = transformed(factor, white, v)
+            moved, left = x + (factor @ weights).T + reach * shrunk.T, v - white @ weights
+        else:
+            moved, left = members.copy(), None
+            for rows, correction, shrunk in self.taper.updates(factor, Y, reading):
+                moved[:, rows] = x[rows] + correction + reach * shrunk.T
+        return moved, doubted(doubt, white, v, left, len(x))

@@ -62,5 +62,5 @@ class Taper:
             if correlation is not None:
                 noise = correlation[sensors[:, :, None], sensors[:, None, :]]
                 local = np.linalg.solve(np.linalg.cholesky(noise), local)
-            correction, shrunk = transformed(factor[rows, None], local[..., :-1], local[..., -1:])
-            yield rows, correction[:, 0], shrunk[:, 0]
+            weights, shrunk = transformed(factor[rows, None], local[..., :-1], local[..., -1:])
+            yield rows, (factor[rows, None] @ weights)[:, 0, 0], shrunk[:, 0]

@@ -12,7 +12,7 @@ _MILD = 1e4
 
 
 def transformed(factor: Array, Y: Array, v: Array) -> tuple[Array, Array]:
-    """The correction (n, 1) and the new factor (n, N), for a whitened Y (b, N) and v (b, 1).
+    """The correction's weights (N, 1) and the new factor (n, N), for whitened Y (b, N), v (b, 1).
 
     All three may be stacks, of as many separate problems.
     """
@@ -21,10 +21,9 @@ def transformed(factor: Array, Y: Array, v: Array) -> tuple[Array, Array]:
         gram = transposed(Y) @ Y
         if (size := float(xp.sum(abs(gram), -1).max())) <= _MILD:
             root = _inverse_root(gram, size)
-            shrunk = factor @ root
-            return shrunk @ (root @ (transposed(Y) @ v)), shrunk
+            return root @ (root @ (transposed(Y) @ v)), factor @ root
     subspace = Subspace(Y)
-    return factor @ subspace.weights(v), subspace.shrunk(factor)
+    return subspace.weights(v), subspace.shrunk(factor)
 
 
 def _inverse_root(gram: Array, size: float) -> Array:
