@@ -47,8 +47,8 @@ def planned(step: Filter, given: object, name: str, limit: int | None) -> Iterab
         raise KalmanError(f"{name} must not be negative, but is {count}")
     require_count(count, limit, name, "go on from the last state, in parts")
     if isinstance(given, Iterable):
-        at_hand = isinstance(source := as_source(step, given), Table)
-        return given if at_hand else list(map(snapshot, limited(source, limit, None)))
+        source = limited(as_source(step, given), limit)
+        return given if isinstance(source, Table) else list(map(snapshot, source))
     try:
         step._reading(None)
         return [step._with_reading(None)] * count

@@ -71,7 +71,9 @@ def signal(step: Filter, link: Link, state: State) -> tuple[Array, Array]:
     if isinstance(motion, Charted):
         state = motion.chart.local(state, motion.x)
     mean, D = state._expected(line.A), state._spread(line.A)
-    D = D - xp.diag(xp.minimum(xp.diagonal(D), 0))  # round-off, where a sensor is exact
+    D = xp.where(
+        np.eye(len(D), dtype=bool) & (xp.real(D) < 0), 0, D
+    )  # round-off, where a sensor is exact
     if line.offset is None:
         return mean, D
     undefined = xp.isnan(line.offset)

@@ -44,7 +44,7 @@ def _leading(keys: list[Key], columns: list[Column]) -> list[tuple[str, Labels, 
         for k, (name, level) in enumerate(parts):
             default = f"level_{k}" if len(parts) > 1 else "index" if key == "step" else key
             leading.append((str(name or default), level, places))
-    _require_distinct([column[0] for column in (*leading, *columns)])
+    _require_distinct([name for name, _, _ in leading] + [name for name, _ in columns])
     return leading
 
 

@@ -58,9 +58,8 @@ def _ljung_box(series: Array, lags: int) -> Array:
     readings = series[np.isfinite(series)]
     count = len(readings)
     lags = min(lags, count // _READINGS_PER_LAG)
-    return (
-        count * (count + 2) * autocorrelations(readings, lags) ** 2 / (count - 1 - np.arange(lags))
-    )
+    weights: Array = count * (count + 2) / (count - 1 - np.arange(lags))
+    return np.asarray(weights * autocorrelations(readings, lags) ** 2)
 
 
 def _season(cosines: Array, significant: Array) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from operator import length_hint
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from ...core.covariance import Estimate
 from ...core.noise import Innovation, Noise, Transition
 from ...core.roots import square_root
 from ...core.state import FORMS, State
+
+if TYPE_CHECKING:
+    from ...core.state import Form
 
 # The true x, and whether it is already that of the next reading.
 Truth = tuple[Array, bool]
@@ -68,13 +71,15 @@ def simulate(
         try:  # only a step tells the number of sensors, and whether the model is complex
             first, packet = step._select(next(iter(rows(packets))))
             trial = packet, np.zeros(len(P), x.dtype)
-            like = _drawn(_Disturbed(first), len(P), (x, arrived), trial)[1]["z"]
+            like = _drawn(_Disturbed(first, len(P)), None, (x, arrived), trial)[1]["z"]
         except KalmanError as error:
             locate(error, 0, x)
             raise
         x = _scattered(first, x.astype(like.dtype), P, normal(random, (len(P),), like))
     source = as_source(None, columns(packets, normal(random, (count, len(P) + len(like)), like)))
-    Run(_drawn, _Disturbed(step), len(P), engine, (x, arrived)).over(source, sink := Fields(count))
+    Run(_drawn, _Disturbed(step, len(P)), None, engine, (x, arrived)).over(
+        source, sink := Fields(count)
+    )
     x, z, *wider = sink.result().values()
     for factors in wider:
         z += (np.nan_to_num(factors) @ normal(random, (count, factors.shape[2], 1), z))[..., 0]
@@ -85,12 +90,12 @@ class _Known(Estimate):
     """An x with no doubt, which every form can carry and no reading moves."""
 
     __slots__ = ()
-    _forms, _steadies = FORMS, False
+    _forms: tuple[Form, ...] = FORMS  # type: ignore[assignment]
 
     def _predict(self, motion: Transition) -> State:
         return _Known(motion.x, self.P)
 
-    def _update(self, A: Array, z: Array, Z: Noise, form: object) -> tuple[State, Innovation]:
+    def _update(self, A: Array, z: Array, Z: Noise, form: Form) -> tuple[State, Innovation]:
         nothing = xp.full((), 0.0, z)
         return self, Innovation(z, lambda: A @ self.x, Z.matrix, lambda: (nothing,) * 3)
 
@@ -99,14 +104,14 @@ class _Known(Estimate):
 
 
 class _Disturbed(Filter):
-    """A filter whose packet comes with standard normals: first those for Xi, then those for Z."""
+    """A filter whose packet comes with standard normals: m for Xi, then those for Z."""
 
-    def __init__(self, step: Filter) -> None:
-        self.step = step
+    def __init__(self, step: Filter, m: int) -> None:
+        self.step, self.m = step, m
 
     def _select(self, given: Any) -> tuple[Filter, object]:
         step, packet = self.step._select(given[0])
-        return self if step is self.step else _Disturbed(step), (packet, given[1])
+        return self if step is self.step else _Disturbed(step, self.m), (packet, given[1])
 
 
 def _scattered(step: Filter, x: Array, covariance: Array, normals: Array) -> Array:
@@ -115,13 +120,13 @@ def _scattered(step: Filter, x: Array, covariance: Array, normals: Array) -> Arr
     return checks.finite(moved, "the simulated x").reshape(x.shape)
 
 
-def _drawn(disturbed: Any, m: int, truth: Truth, given: object) -> tuple[Truth, Record]:
-    """A view for the next x and z. P has m rows.
+def _drawn(disturbed: Any, _: None, truth: Truth, given: object) -> tuple[Truth, Record]:
+    """A view for the next x and z.
 
     For a reading with more entries than there are normals, it records the rest of Z's factor.
     """
     (x, arrived), (selected, (packet, normals)) = truth, disturbed._select(given)
-    step: Filter = selected.step
+    step, m = selected.step, selected.m
     if step._unsmoothable:
         raise KalmanError(f"simulate needs a linear, extended or unscented filter, not {step!r}")
     packet, certain = step._with_reading(packet), xp.full((m, m), 0.0, x)

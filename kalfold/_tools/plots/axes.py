@@ -55,7 +55,9 @@ class Canvas:
         low, high = mean - reach, mean + reach
         self.ax.fill_between(x, low, high, color=color, **SHADE)
         if lone.any():
-            self.ax.vlines(x[lone], low[lone], high[lone], color=color, **SHADE | {"linewidth": 5})
+            self.ax.vlines(
+                x[lone], low[lone], high[lone], color=color, alpha=SHADE["alpha"], linewidth=5
+            )
 
     def dots(self, x: Array, y: Array, label: str | None, color: str | None = None) -> None:
         size = 4 if len(y) < 500 else 2
@@ -108,4 +110,4 @@ class Canvas:
 
 def _lone(y: Array) -> Array:
     present = np.pad(np.isfinite(y), 1)
-    return present[1:-1] & ~present[:-2] & ~present[2:]
+    return np.asarray(present[1:-1] & ~present[:-2] & ~present[2:])
