@@ -13,8 +13,9 @@ from ..core.backwards import FragileError
 from ..core.conversions import as_root, rewind
 from ..core.diffuse import Diffuse, _Regression
 from ..core.factored import Regression
-from ..core.noise import Measurement, Transition
+from ..core.noise import Measurement, Noise, Transition
 from ..core.roots import triangular
+from ..core.soundness import magnitude
 from ..core.state import State
 from .base import Filter
 from .kalman import Kalman, Layout
@@ -32,7 +33,15 @@ def rewound(step: Filter, link: Link, later: State) -> State:
     before, later = layout.inward(before), layout.inward(later)
     if isinstance(motion, Charted):
         return layout.outward(motion.rewound(before, later, rewind))
-    return layout.outward(rewind(before, motion, later))
+    return layout.outward(_steadied(rewind(before, motion, later), before, motion, later))
+
+
+def _steadied(state: State, before: State, motion: Transition, later: State) -> State:
+    """The smoothed state, with the later one's P if that has settled, as on the way forward."""
+    if not (state._steadies and type(state) is type(later)):
+        return state
+    moved = magnitude(motion.Phi - xp.eye(len(motion.Phi), motion.Phi), later.variance)
+    return state._steadied(later, state, Noise(moved + motion.Xi.variances()))
 
 
 def retraced(step: Filter, link: Link, later: State) -> tuple[Array, Array]:
@@ -71,9 +80,8 @@ def signal(step: Filter, link: Link, state: State) -> tuple[Array, Array]:
     if isinstance(motion, Charted):
         state = motion.chart.local(state, motion.x)
     mean, D = state._expected(line.A), state._spread(line.A)
-    D = xp.where(
-        np.eye(len(D), dtype=bool) & (xp.real(D) < 0), 0, D
-    )  # round-off, where a sensor is exact
+    rounded = np.eye(len(D), dtype=bool) & (xp.real(D) < 0)  # where a sensor is exact
+    D = xp.where(rounded, 0, D)
     if line.offset is None:
         return mean, D
     undefined = xp.isnan(line.offset)
