@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from numbers import Integral
 from operator import length_hint
-from typing import Any
 
 import numpy as np
 
 from .._arrays.errors import KalmanError
-from .._engine.running.table import Table
 from .._filters.base import Filter, Step, Wrapper, require_filter
 from ..core.state import State
 from .folding import scan
-from .many import each, scan_many
-from .packets import snapshot
+from .many import Each, Steps, each, scan_many
 from .results import Track
-from .results.labels import Labels, following, is_from
+from .results.future import following
+from .results.labels import Labels, are_labels, joined
 from .results.track import Engine
-from .running.limits import limited, require_count
-from .running.run import as_source
+from .running.limits import require_count
 from .sources import index_of
 from .views import AHEAD
 
@@ -39,7 +36,7 @@ class _Blind(Wrapper):
 
 
 def planned(step: Filter, given: object, name: str, limit: int | None) -> Iterable[object]:
-    """Packets whose z will be ignored, all at hand, from their count or from any source."""
+    """Packets whose z will be ignored, from their count or from any source, which stays unread."""
     if not isinstance(given, Iterable | Integral) or isinstance(given, bool):
         raise KalmanError(f"{name} must be a count or the packets, but is {given!r}")
     count = int(given) if isinstance(given, Integral) else length_hint(given)
@@ -47,8 +44,7 @@ def planned(step: Filter, given: object, name: str, limit: int | None) -> Iterab
         raise KalmanError(f"{name} must not be negative, but is {count}")
     require_count(count, limit, name, "go on from the last state, in parts")
     if isinstance(given, Iterable):
-        source = limited(as_source(step, given), limit)
-        return given if isinstance(source, Table) else list(map(snapshot, source))
+        return given
     try:
         step._reading(None)
         return [step._with_reading(None)] * count
@@ -60,7 +56,7 @@ def planned(step: Filter, given: object, name: str, limit: int | None) -> Iterab
 
 
 def forecast(
-    step: Callable[[Any, Any], object],
+    step: Steps,
     ahead: int | Iterable[object],
     state: object,
     *,
@@ -74,8 +70,9 @@ def forecast(
     (10**7); or, if packets carry more than z, the future packets, whose z is ignored and may be
     None.
 
-    `state` may be the Track of the past, of one series or many. Evenly spaced dates or numbers in
-    its index are then carried on, one for each step, unless `ahead` has a pandas index or is one.
+    `state` may be the Track of the past. Evenly spaced dates or numbers in its index are then
+    carried on, unless `ahead` has a pandas index, or is one or a column of dates. From the Track of
+    many series, `step` and `ahead` may be `each(...)`.
 
     >>> from kalfold import kalman_linear
     >>> track = forecast(kalman_linear(Phi=2, Xi=0, A=1, Z=1), 2, (1, 1))
@@ -84,35 +81,53 @@ def forecast(
 
     See also: `plot_forecast`.
     """
-    step, dated = require_filter(step, "forecast"), is_from("pandas", ahead, "Index")
-    index = ahead if dated else index_of(ahead)
-    packets = planned(step, length_hint(ahead) if dated else ahead, "ahead", limit)
-    steps = length_hint(packets)
-    if isinstance(state, Track):
-        if state.last is None:
-            raise KalmanError("state is a slice that ends before its run did: scan that part alone")
-        if len(state._shape) == 2:
-            require_count(len(state) * steps, limit, "ahead times S", "take fewer series")
-            many = scan_many(
-                _Blind(step), [packets] * len(state), each(state.last), keep=AHEAD, engine=engine
-            )
-            return _labelled(many, state, index)
-        index = following(state.index, steps) if index is None else index
-        state = state.last
-    track = scan(_Blind(step), packets, state, keep=AHEAD, engine=engine)
-    track.index = index
+    last, past = (state.last, state) if isinstance(state, Track) else (state, None)
+    if past is not None and last is None:
+        raise KalmanError("state is a slice that ends before its run did: scan that part alone")
+    if past is not None and len(past._shape) == 2:
+        return _of_many(step, ahead, past, engine, limit)
+    blind = _Blind(require_filter(step, "forecast"))
+    packets, index = _future(blind, ahead, limit)
+    track = scan(blind, packets, last, keep=AHEAD, engine=engine, limit=limit)
+    track.index = following(past.index, len(track)) if past and index is None else index
     return track
 
 
-def _labelled(future: Track, past: Track, index: Labels) -> Track:
-    """The forecasts of many series under their ids, each with its own dates if all have some."""
-    (count, steps), fields, lengths = future._shape, future._fields(), None
-    if index is None and past.lengths is None:
-        index = following(past.index, steps)
-    elif index is None and past.index is not None and count:
-        dates = [following(series.index, steps) for series in past]
-        if all(one is not None for one in dates):
-            index, lengths = dates[0].append(dates[1:]), np.full(count, steps)
-            fields = {name: array.reshape(-1, *array.shape[2:]) for name, array in fields.items()}
-    run = future.last, future.engine, future.reason
-    return Track(fields, future._shape, *run, index, past.ids, lengths)
+def _future(step: Filter, ahead: object, limit: int | None) -> tuple[Iterable[object], Labels]:
+    """The packets, and their labels if they bring some."""
+    if isinstance(ahead, Each):
+        raise KalmanError("ahead is for many series, so state must be the Track of many")
+    if are_labels(ahead):
+        return planned(step, length_hint(ahead), "ahead", limit), ahead
+    return planned(step, ahead, "ahead", limit), index_of(ahead)
+
+
+def _of_many(
+    step: Steps, ahead: object, past: Track, engine: Engine | None, limit: int | None
+) -> Track:
+    """The forecasts under the series' ids, each with its own labels if all have some."""
+    last, count = each(past.last), len(past)
+    steps = step._for("step", count, last._keys) if isinstance(step, Each) else [step]
+    blind = [_Blind(require_filter(one, "forecast")) for one in steps]
+    given = ahead._for("ahead", count, last._keys) if isinstance(ahead, Each) else [ahead]
+    if any(isinstance(one, Iterator) for one in given):
+        raise KalmanError("ahead is a stream, but the future of many series must be all at hand")
+    futures = [_future(blind[0], one, limit) for one in given] * (count // max(len(given), 1))
+    total = sum(length_hint(packets) for packets, _ in futures)
+    require_count(total, limit, "ahead times S", "take fewer series")
+    model = each(blind) if isinstance(step, Each) else blind[0]
+    future = scan_many(model, [packets for packets, _ in futures], last, keep=AHEAD, engine=engine)
+
+    lengths, fields = [length_hint(packets) for packets, _ in futures], future._arrays
+    run = Each(count, future.last.__getitem__, last._keys), future.engine, future.reason
+    index = futures[0][1] if futures else None
+    if len(given) == 1 and (index is not None or past.lengths is None or past.index is None):
+        index = following(past.index, future._shape[1]) if index is None else index
+        return Track(fields, future._shape, *run, index, past.ids)
+    labels = [
+        following(past[s].index, lengths[s]) if own is None else own
+        for s, (_, own) in enumerate(futures)
+    ]
+    if future.lengths is None:
+        fields = {name: array.reshape(-1, *array.shape[2:]) for name, array in fields.items()}
+    return Track(fields, future._shape, *run, joined(labels), past.ids, np.array(lengths))

@@ -1,12 +1,10 @@
-"""The labels of rows, as pandas and polars each hold them, and carried on into the future."""
+"""The labels of rows, as pandas, polars and Arrow each hold them."""
 
 from __future__ import annotations
 
 import sys
-import warnings
 from contextlib import suppress
-from datetime import date, timedelta, tzinfo
-from importlib.util import find_spec
+from datetime import timedelta, tzinfo
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -32,6 +30,24 @@ def library_of(labels: Labels) -> Library:
     if is_from("polars", labels, "Series", "DataFrame"):
         return "polars"
     return "pyarrow" if is_from("pyarrow", labels, "Table") else "pandas"
+
+
+def are_labels(given: Labels) -> bool:
+    """Whether it is a pandas Index or a column of dates, which are never packets."""
+    if is_from("polars", given, "Series"):
+        return bool(given.dtype.is_temporal())
+    if isinstance(given, np.ndarray) or is_from("pandas", given, "Series"):
+        return given.dtype.kind == "M" or given.dtype.name.startswith("period")
+    return is_from("pandas", given, "Index")
+
+
+def joined(parts: list[Labels]) -> Labels:
+    """The labels end to end, if no part lacks them."""
+    if not parts or any(part is None for part in parts):
+        return None
+    if all(is_from("polars", part, "Series") for part in parts):
+        return sys.modules["polars"].concat(parts)
+    return as_pandas(parts[0]).append([as_pandas(part) for part in parts[1:]])
 
 
 def taken(labels: Labels, places: Array) -> Labels:
@@ -105,55 +121,3 @@ def _zoned(instants: polars.Series, zone: tzinfo) -> polars.Series:
         with suppress(pl.exceptions.PolarsError):
             return instants.dt.convert_time_zone(name)
     return instants
-
-
-def following(labels: Labels, count: int) -> Labels:
-    """The next `count` labels in pandas, if these rise evenly or by the calendar; else None."""
-    if labels is None or not len(labels) or not find_spec("pandas"):
-        return None
-    pd, index = needed("pandas", "forecast"), as_pandas(labels)
-    if not (index.is_monotonic_increasing and index.is_unique):
-        return None
-    steps = np.arange(1, count + 1)
-    if isinstance(index, pd.PeriodIndex):
-        stride = _stride(index.asi8) if len(index) > 1 else index.freq.n
-        ordinals = stride and index.asi8[-1] + stride * steps
-        return stride and pd.PeriodIndex.from_ordinals(ordinals, freq=index.freq, name=index.name)
-    if isinstance(index, pd.DatetimeIndex):
-        if (rule := index.freq or _rule(index)) is None:
-            return None
-        clock = {"ambiguous": True, "nonexistent": "shift_forward"}  # where summer time turns
-        return pd.date_range(index[-1], None, count + 1, rule, name=index.name, **clock)[1:]
-    if isinstance(index[0], date):  # held as objects
-        later = following(pd.DatetimeIndex(index.to_list(), name=index.name), count)
-        whole_days = later is not None and type(index[0]) is date
-        return pd.Index(later.date, name=index.name) if whole_days else later
-    if index.dtype.kind not in "iufm":
-        return None
-    values = index.to_numpy()
-    stride = index.step if isinstance(index, pd.RangeIndex) else _stride(values)
-    return None if stride is None else pd.Index(values[-1] + stride * steps, name=index.name)
-
-
-def _stride(values: Labels) -> Labels:
-    """The one step between the values, if there is one."""
-    steps = np.diff(values).astype(np.int64) if values.dtype.kind in "iu" else np.diff(values)
-    if not len(steps):
-        return None
-    if values.dtype.kind != "f":
-        return steps[0] if (steps == steps[0]).all() else None
-    slack = max(4 * np.spacing(abs(values).max()), 1e-6 * steps[0])
-    return steps.mean(dtype=float) if np.ptp(steps) <= slack else None
-
-
-def _rule(dates: Labels) -> Labels:
-    """The frequency of dates that state none. Two dates do not tell a month from 31 days."""
-    if len(dates) < 3:
-        return None
-    months = _stride((dates.year * 12 + dates.month).to_numpy())
-    monthly = months and dates.day[0] <= 28 and len({*dates.day}) == len({*dates.time}) == 1
-    if monthly and not dates.is_month_start[0]:  # which pandas does not infer
-        return needed("pandas", "forecast").DateOffset(months=int(months))
-    with warnings.catch_warnings():  # of a change in its type, and either type serves
-        warnings.filterwarnings("ignore", ".*inferred_freq")
-        return dates.inferred_freq

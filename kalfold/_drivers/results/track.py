@@ -150,7 +150,7 @@ class Track:
         `names` are those of the n components, by default x0, x1, ...; each comes with its standard
         deviation. `sensors` are those of the b readings, by default z0, z1, .... `coverage` adds
         the limits of an interval to both. `index` labels the steps, by default as the input did.
-        `library` is that of a long table given as input, or else pandas. In polars and pyarrow
+        `library` is that of the labels given as input, or else pandas. In polars and pyarrow
         the labels are the first columns.
 
         >>> import kalfold as kf
@@ -170,7 +170,9 @@ class Track:
                 raise KalmanError(f"index must have a label for each of {steps} steps, but {came}")
             rows = rows._replace(index=index)
         columns = named_columns(self._arrays, names, sensors, coverage)
-        return frames.frame(columns, rows, library or library_of(self.ids))
+        return frames.frame(
+            columns, rows, library or library_of(self.index if self.ids is None else self.ids)
+        )
 
     def _fields(self) -> dict[str, Any]:
         return self._arrays | ({"states": self.states} if "states" in vars(self) else {})

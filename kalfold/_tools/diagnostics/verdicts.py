@@ -80,7 +80,9 @@ def diagnose(track: Track, *, lags: int | None = None, probability: float = 0.99
         raise KalmanError(f"probability must be above 0 and below 1, but is {probability}")
     if lags is not None:
         lags = checks.positive_count(lags, "lags")
-    if holding(track, "diagnose", "innovations", "D").innovations.ndim != 2:
+    if holding(track, "diagnose", "innovations", "D")._rows().inner:
+        raise KalmanError("diagnose takes one filter, but track holds several: scan each alone")
+    if len(track._shape) != 1:
         raise KalmanError("diagnose takes one series at a time: pass track[s]")
     if lags is not None and lags >= max(len(track), 1):
         raise KalmanError(f"lags is {lags}, but must be below the track's {len(track)} steps")

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from operator import length_hint
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,13 +12,15 @@ from ..._arrays import Array, DType, Shape, adjoint, checks, xp
 from ..._arrays.errors import KalmanError
 from ..._drivers import views
 from ..._drivers.forecasting import planned
-from ..._drivers.packets import locate, rows
+from ..._drivers.packets import locate
 from ..._drivers.results.fields import Record
 from ..._drivers.results.track import Engine
+from ..._drivers.running.limits import limited
 from ..._drivers.running.run import Run, as_source
 from ..._drivers.running.sinks import Fields
 from ..._drivers.sampling import Seed, generator, normal
 from ..._drivers.sources import columns
+from ..._engine.running.table import Table
 from ..._filters.base import Filter, require_filter
 from ..._filters.priors import checked_state
 from ...core.covariance import Estimate
@@ -58,32 +60,54 @@ def simulate(
     step, arrived = require_filter(step, "simulate"), False
     if isinstance(prior, State) and prior._is_prediction:
         prior, arrived = vars(prior)["prior"], True
-    state = checked_state(prior)
-    if not state._determined():
-        raise KalmanError("simulate draws from the prior, so it must be (x, P), not diffuse")
-    packets, random = planned(step, packets, "packets", limit), generator(seed)
-    if not (count := length_hint(packets)):
-        nothing = views.empty(state, ("x", "expected"), step)
+    packets, random, sink = planned(step, packets, "packets", limit), generator(seed), Fields()
+    source = limited(as_source(step, packets), limit, sink)
+    stream = map(source.packet, range(source.length)) if isinstance(source, Table) else iter(source)
+    if not (head := list(islice(stream, 1))):
+        nothing = views.empty(checked_state(prior), ("x", "expected"), step)
         return nothing["x"], nothing["expected"]
-
-    x, P = np.asarray(state.x), np.atleast_2d(state.P)
     with xp.quietly():
-        try:  # only a step tells the number of sensors, and whether the model is complex
-            first, packet = step._select(next(iter(rows(packets))))
-            trial = packet, np.zeros(len(P), x.dtype)
-            like = _drawn(_Disturbed(first, len(P)), None, (x, arrived), trial)[1]["z"]
-        except KalmanError as error:
-            locate(error, 0, x)
-            raise
-        x = _scattered(first, x.astype(like.dtype), P, normal(random, (len(P),), like))
-    source = as_source(None, columns(packets, normal(random, (count, len(P) + len(like)), like)))
-    Run(_drawn, _Disturbed(step, len(P)), None, engine, (x, arrived)).over(
-        source, sink := Fields(count)
-    )
+        x, m, like = _start(step, head[0], prior, arrived, random)
+
+    def normals() -> Iterator[Array]:
+        while True:
+            yield normal(random, (m + len(like),), like)
+
+    if isinstance(source, Table):
+        source = as_source(
+            None, columns(packets, normal(random, (source.length, m + len(like)), like))
+        )
+    else:  # never read ahead, since its source may change the model between packets
+        source = zip(chain(head, stream), normals())
+    Run(_drawn, _Disturbed(step, m), None, engine, (x, arrived)).over(source, sink)
     x, z, *wider = sink.result().values()
     for factors in wider:
-        z += (np.nan_to_num(factors) @ normal(random, (count, factors.shape[2], 1), z))[..., 0]
+        z += (np.nan_to_num(factors) @ normal(random, (len(z), factors.shape[2], 1), z))[..., 0]
     return x, z
+
+
+def _start(
+    step: Filter, packet: object, prior: object, arrived: bool, random: np.random.Generator
+) -> tuple[Array, int, Array]:
+    """A draw of the prior, the size of its P, and a reading: only a step tells its shape."""
+    try:
+        step, packet = step._select(packet)
+        state = _drawable(step)._start(prior)
+        if not state._determined():
+            raise KalmanError("simulate draws from the prior, so it must be (x, P), not diffuse")
+        x, P = np.asarray(state.x), np.atleast_2d(state.P)
+        trial = packet, np.zeros(len(P), x.dtype)
+        like = _drawn(_Disturbed(step, len(P)), None, (x, arrived), trial)[1]["z"]
+    except KalmanError as error:
+        locate(error, 0, prior)
+        raise
+    return _scattered(step, x.astype(like.dtype), P, normal(random, (len(P),), like)), len(P), like
+
+
+def _drawable(step: Filter) -> Filter:
+    if step._unsmoothable:
+        raise KalmanError("simulate needs one linear, extended or unscented filter")
+    return step
 
 
 class _Known(Estimate):
@@ -126,9 +150,7 @@ def _drawn(disturbed: Any, _: None, truth: Truth, given: object) -> tuple[Truth,
     For a reading with more entries than there are normals, it records the rest of Z's factor.
     """
     (x, arrived), (selected, (packet, normals)) = truth, disturbed._select(given)
-    step, m = selected.step, selected.m
-    if step._unsmoothable:
-        raise KalmanError(f"simulate needs a linear, extended or unscented filter, not {step!r}")
+    step, m = _drawable(selected.step), selected.m
     packet, certain = step._with_reading(packet), xp.full((m, m), 0.0, x)
     if not arrived:
         moved, motion = step._predict(_Known(x, certain), packet)

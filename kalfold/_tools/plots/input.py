@@ -13,7 +13,8 @@ from ..._arrays.desktop.input import numbers
 from ..._arrays.errors import KalmanError
 from ..._drivers.results import Track
 from ..._drivers.results.fields import diagonal
-from ..._drivers.results.labels import Labels, as_pandas, following, is_from, levels
+from ..._drivers.results.future import following
+from ..._drivers.results.labels import Labels, as_pandas, is_from, joined, levels
 from ..._drivers.results.track import holding
 from ..._drivers.sources import index_of
 
@@ -171,8 +172,6 @@ def past_and_future(track: Track, past: object) -> Labels:
         return track.index
     before = index_of(past)
     after = following(before, len(track)) if track.index is None else track.index
-    return (
-        None
-        if before is None or after is None
-        else before.append(after).rename(before.names if before.nlevels > 1 else before.name)
-    )
+    if before is None or after is None:
+        return None
+    return joined([before, after]).set_names(before.names)

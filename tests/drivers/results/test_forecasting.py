@@ -1,5 +1,7 @@
+import sys
 from datetime import date
 from itertools import count
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -134,3 +136,62 @@ def test_no_steps_ahead():
 def test_bad_arguments(call, cause):
     with pytest.raises(kf.KalmanError, match=cause):
         call()
+
+
+@pytest.mark.parametrize(
+    "whole",
+    [
+        pd.date_range("2024-01-01", periods=6, freq="QS").date,
+        pd.date_range("2023-11-30", periods=6, freq="ME").date,
+        pd.date_range("2024-01-04", periods=9, freq="B").date,
+        pd.date_range("2024-01-30", periods=5, freq="W"),
+        pd.date_range("2024-03-27", periods=6, tz="Europe/Oslo"),
+        pd.date_range("2024-03-30 22:00", periods=6, freq="h", tz="Europe/Oslo"),
+        pd.to_timedelta([1, 2, 3, 4], "min"),
+        [1990, 1995, 2000, 2005],
+    ],
+    ids=lambda labels: str(labels[-1]),
+)
+def test_a_polars_panel_goes_on_without_pandas(whole, monkeypatch):
+    pl = pytest.importorskip("polars")
+    table = pl.DataFrame({"t": list(whole)}).with_columns(id=pl.lit("a"), z=10.0)
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    track = kf.scan_many(LEVEL, table[:-2], PRIOR, by="id", time="t", keep="x")
+    assert kf.forecast(LEVEL, 2, track).to_frame()["id", "t"].equals(table[-2:]["id", "t"])
+    assert kf.forecast(LEVEL, 2, track[0]).to_frame()["t"].equals(table[-2:]["t"])
+
+
+def test_a_column_of_dates_is_labels_and_not_readings():
+    pl, days = pytest.importorskip("polars"), np.array(["2030-01-01", "2030-05-01"], "M8[us]")
+    for column in days, pd.Series(days), pl.Series("t", days):
+        frame = kf.forecast(LEVEL, column, past([1, 2])).to_frame(library="pandas")
+        assert list(frame.index) == list(days)
+
+
+def test_each_series_may_have_its_own_model_and_future():
+    table = pd.DataFrame({"firm": [*"aabb"], "year": [1, 2, 5, 7], "z": 0.0})
+    track = kf.scan_many(LEVEL, table, (3, 0), by="firm", time="year", keep="x")
+    x = track.x[:, -1, 0]
+    steps = {k: kf.kalman_linear(Phi=1, Gamma=g, Xi=0, A=1, Z=1) for k, g in zip("ba", (10, 1))}
+    inputs = {"b": [(2, None)], "a": [(1, None), (3, None)]}
+    ahead = kf.forecast(kf.each(steps), kf.each(inputs), track)
+    expected = {("a", 3): x[0] + 1, ("a", 4): x[0] + 4, ("b", 9): x[1] + 20}
+    assert ahead.to_frame().z0_expected.to_dict() == pytest.approx(expected)
+    again = kf.forecast(kf.each(steps), [(0, None)], ahead)
+    assert_allclose(again.x[:, 0, 0], x + [4, 20])
+    with pytest.raises(kf.KalmanError, match="all at hand"):
+        kf.forecast(LEVEL, iter([None]), track)
+
+
+@pytest.mark.parametrize(
+    "driver", [lambda *a: kf.forecast(*a).x, lambda *a: kf.simulate(*a, seed=0)[0]]
+)
+def test_a_stream_may_change_the_model_between_packets(driver):
+    robot = SimpleNamespace(dt=0)
+
+    def future():
+        for robot.dt in 1.0, 2.0, 4.0:
+            yield None
+
+    step = kf.kalman_extended(f=lambda x: x + robot.dt, h=lambda x: x, Xi=0, Z=1)
+    assert_allclose(driver(step, future(), (0, 0))[:, 0], [1, 3, 7])
