@@ -10,6 +10,7 @@ import numpy as np
 
 import kalfold as kf
 from kalfold._engine.tree import flatten
+from kalfold.core.state import State
 from scripts.runtimes import MissingError, micropython
 
 C_FLAGS = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
@@ -54,10 +55,10 @@ int main(void)
 """
 
 
-def c_compiler():
-    found = shutil.which("gcc")
+def c_compiler(name="gcc"):
+    found = shutil.which(name)
     if not found:
-        raise MissingError("gcc", "install it")
+        raise MissingError(name, "install it")
     return found
 
 
@@ -72,6 +73,7 @@ def run_c(folder, host, *flags):
     gcc, header = c_compiler(), folder / "kalman.h"
     strict = ["-Wdouble-promotion", "-Wconversion"] if "float " in header.read_text() else []
     output(gcc, *C_FLAGS, *strict, "-Wshadow", "-fsyntax-only", "-xc", header)
+    output(c_compiler("g++"), "-std=c++11", *C_FLAGS[1:], "-fsyntax-only", "-xc++", header)
     (folder / "host.c").write_text(host)
     output(gcc, *C_FLAGS, *flags, folder / "host.c", "-o", folder / "host", "-lm")
     return output(folder / "host")
@@ -86,7 +88,7 @@ def module(*arguments, **options):
 
 def numbers(value):
     """The real numbers in a state or packet; x and P, if it is a Kalman state."""
-    if hasattr(value, "_equations"):
+    if isinstance(value, State):
         value = value.x, value.P
     parts = [np.ravel(leaf) for leaf in flatten(value)[1]]
     return np.concatenate([a.view(a.real.dtype) if a.dtype.kind == "c" else a for a in parts]) * 1.0

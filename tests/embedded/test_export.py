@@ -1,5 +1,7 @@
 """Exported files agree with the plain fold, in C, on CPython and on MicroPython."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -86,6 +88,57 @@ def test_range_and_bearing(agrees, kind):
     agrees(step, [z / 10 + [5, 0.9] for z in readings()], ([3, 4], 1))
 
 
+def test_noise_that_depends_on_the_state(agrees):
+    noises = {"Xi": lambda x: 0.1 + x**2, "Z": lambda x: 1 + x[0] ** 2}
+    agrees(kf.kalman_linear(**tracker() | noises), readings(), PRIOR)
+
+
+def test_interacting_models(agrees):
+    models = [kf.kalman_linear(Phi=1, Xi=Xi, A=[[1], [2]], Z=1) for Xi in (0.1, 9)]
+    agrees(kf.interacting(models, [[0.9, 0.1], [0.2, 0.8]]), readings(), ([0], 1))
+
+
+def test_error_state_on_a_circle(agrees):
+    def turned(x, by):
+        c, s = math.cos(by[0]), math.sin(by[0])
+        return np.array([x[0] * c - x[1] * s, x[0] * s + x[1] * c])
+
+    def between(a, b):
+        return np.array([math.atan2(a[1] * b[0] - a[0] * b[1], a[0] * b[0] + a[1] * b[1])])
+
+    chart = {"state_add": turned, "state_residual": between}
+    step = kf.kalman_extended(f=lambda x: turned(x, [0.1]), h=lambda x: x, Xi=0.01, Z=1, **chart)
+    agrees(step, readings(), ([1, 0], 0.1))
+
+
+LANDMARKS = np.random.default_rng(0).normal(size=(6, 2)) * 9
+
+
+def test_own_code_with_math_a_branch_and_a_table(agrees, exported):
+    def move(x):
+        moved = np.array(x, dtype=float)
+        moved[0] += math.sin(x[1]) if abs(x[1]) < 0.5 else 1 / x[1]
+        return moved
+
+    def seeing(j):
+        def distance(x):
+            return math.hypot(LANDMARKS[j, 0] - x[0], LANDMARKS[j, 1] - x[1])
+
+        return kf.kalman_extended(f=move, h=distance, Xi=0.1, Z=1)
+
+    agrees(kf.varying(seeing), [(j, 5.0 + j) for j in (0, 3, -1, 1)], ([1, 0], 1))
+    messages, totals = exported(lambda total, j: total + LANDMARKS[j, 1], [2, 0.5, NAN, 6], 0.0)
+    assert ["whole numbers" in str(text) for text in messages] == [False, True, True, False]
+    assert "range" in messages[3]
+    assert totals.tolist() == [[LANDMARKS[2, 1]]] * 4
+
+
+@pytest.mark.parametrize(("precision", "P", "atol"), [("double", 1e12, 1e-6), ("float", 1e5, 1e-2)])
+def test_prior_too_wide_for_the_covariance_forms(agrees, precision, P, atol):
+    step = kf.kalman_linear(Phi=[[1, 0.1], [0, 1]], Xi=[0, 0.01], A=[1, 0], Z=0.01)
+    agrees(step, readings(size=1), ([0, 0], P), atol, precision)
+
+
 def test_gate_drops_the_outlier(exported):
     step = kf.gated(kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1))
     _, states = exported(step, [2, 99, 4], (0, 1))
@@ -129,8 +182,10 @@ def test_every_function_at_the_edges_of_its_domain(agrees):
     unary = [getattr(np, name) for name in (*LIBM, "sqrt", "floor", "rint", "ceil", "sign", "fabs")]
     binary = [f for f in unary if f.nin == 2] + [np.divide, np.minimum, np.maximum, np.remainder]
 
+    unary = [f for f in unary if f.nin == 1]
+
     def step(_, z):
-        return np.array([f(z[0]) for f in unary if f.nin == 1] + [f(*z) for f in binary])
+        return np.array([f(z[0]) for f in unary] + [f(*z) for f in binary])
 
     edges = [0.0, 1, -1, 0.3, -2.5, 3, 1e-20, 800, -800, INF, -INF, NAN]
     packets = [np.array([a, b], float) for a in edges for b in edges]

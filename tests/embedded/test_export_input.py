@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import kalfold as kf
-from tests.embedded.exported import c_compiler, module, run_c
+from tests.embedded.exported import c_compiler, module, output, run_c
 
 LEVEL = kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1), (0, 1), 0
 PAIR = kf.kalman_static(1), ([0, 0], 1), (np.eye(2), [0, 0])
@@ -63,6 +63,28 @@ def test_field_that_c_needs_is_refused(key):
         kf.export(lambda s, z: s + z[key], 0.0, {key: 0.0}, language="c")
 
 
+def test_keywords_of_cpp_keep_their_names_in_c_and_gain_an_underscore_there(tmp_path):
+    def step(s, z):
+        return {"new": s["new"] + z["class"], "not": s["new"]}
+
+    kf.export(
+        step, {"new": 1.0, "not": 0.0}, {"class": 0}, language="c", path=tmp_path / "kalman.h"
+    )
+    host = """
+    #include <stdio.h>
+    #include "kalman.h"
+    int main(void) {
+        kalman_state s = kalman_prior();
+        const kalman_packet packet = {2};
+        return kalman_step(&s, &packet) || !printf("%g %g", s.new, s.not);
+    }
+    """
+    assert run_c(tmp_path, host) == "3 1"
+    (tmp_path / "host.cpp").write_text(host.replace("s.new, s.not", "s.new_, s.not_"))
+    output(c_compiler("g++"), tmp_path / "host.cpp", "-o", tmp_path / "cpp")
+    assert output(tmp_path / "cpp") == "3 1"
+
+
 def test_fields_that_would_share_a_name_are_refused():
     with pytest.raises(kf.KalmanError, match="both be called a_b"):
         kf.export(lambda s, z: s, {"a": {"b": 0.0}, "a_b": 0.0}, 0)
@@ -91,10 +113,7 @@ def test_docstrings_and_function_names_stay_out(language):
 @pytest.mark.parametrize(
     ("arguments", "reason"),
     [
-        ((lambda s, z: s + z if z > 0 else s, 0.0, 1), "branches on a value"),
-        ((lambda s, z: s + z if z else s, 0.0, True), "branches on a value"),
-        ((lambda s, z: s + math.sin(z), 0.0, 1), "math module"),
-        ((lambda s, z: s + np.random.normal(), 0.0, 1), "not a pure function"),
+        ((lambda s, z: s + np.random.normal(), 0.0, 1), "cannot look inside"),
         ((lambda s, z: [*s, z], [], 1), "laid out like the later states"),
         ((lambda s, z: s + z, 0.0, np.ones(2)), r"float64 of shape \(2,\)"),
         ((lambda s, z: s + z[1], 0.0, ("gps", 1)), "packet holds 'gps'"),

@@ -61,9 +61,9 @@ class NativeLoop:
             vectors = Vectors(
                 lanes, tuple(row for row, same in zip(rows, shared, strict=True) if same)
             )
-        functions, self._scratch = lower(program, roles, vectors, pattern, structures)
+        functions, self.scratch = lower(program, roles, vectors, pattern, structures)
         self.lanes, self._code = vectors.lanes, machine_code(*functions)
-        self._kernel = _SIGNATURE(self._code.address("kernel"))
+        self.kernel = _SIGNATURE(self._code.address("kernel"))
 
     def __call__(
         self,
@@ -73,9 +73,9 @@ class NativeLoop:
         steps: int,
         failed: Array,
     ) -> int:
-        scratch, rows = np.zeros((1, self._scratch), np.uint8), []
+        scratch, rows = np.zeros((1, self.scratch), np.uint8), []
         for array in parameters, scratch, *inputs, *outputs:
             strides = array.strides
             rows += address(array), strides[0] if len(array) > 1 else 0, strides[1]
         table = np.array(rows, np.int64)
-        return int(self._kernel(address(table), len(failed), steps, address(failed)))
+        return int(self.kernel(address(table), len(failed), steps, address(failed)))

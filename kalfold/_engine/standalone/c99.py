@@ -1,4 +1,4 @@
-"""An accumulator as a C99 header: static functions, no heap, and nothing but <math.h>."""
+"""An accumulator as a header for C99 and C++: static functions, no heap, and only <math.h>."""
 
 from __future__ import annotations
 
@@ -37,6 +37,13 @@ _RESERVED = re.compile(
     "typeof_unqual|union|unsigned|void|volatile|while|"
     r"i386|linux|unix|errno|NULL|NAN|INFINITY|MAXFLOAT|math_errhandling|(HUGE|FP|MATH)_\w+|"
     r"M_(E|PI|PI_[24]|[12]_PI|2_SQRTPI|LN2|LN10|LOG2E|LOG10E|SQRT2|SQRT1_2)"
+)
+_CPP_KEYWORDS = frozenset(
+    "and and_eq bitand bitor catch char8_t char16_t char32_t class co_await co_return co_yield "
+    "compl concept const_cast consteval constinit contract_assert decltype delete dynamic_cast "
+    "explicit export friend mutable namespace new noexcept not not_eq operator or or_eq private "
+    "protected public reinterpret_cast requires static_cast template this throw try typeid "
+    "typename using virtual wchar_t xor xor_eq".split()
 )
 _FUNCTIONS = LIBM | {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor", "rint": "rint"}
 _FORMS = SHARED_FORMS | {
@@ -101,7 +108,25 @@ class _C(Statements):
 
 def _entries(field: Field) -> list[str]:
     places = np.ndindex(field.real_shape)
-    return [field.name + "".join(f"[{i}]" for i in place) for place in places]
+    return [_member(field) + "".join(f"[{i}]" for i in place) for place in places]
+
+
+def _member(field: Field) -> str:
+    """The field's name; or, if C++ keeps that for itself, a macro that spells it for each."""
+    return "KALFOLD_" * (field.name in _CPP_KEYWORDS) + _allowed(field.name, "a field")
+
+
+def _spellings(step: Routine) -> list[str]:
+    """The definitions of those macros, and their end; or nothing."""
+    names = {field.name for layout in step.arguments.values() for field in fields(layout)}
+    clashing = sorted(names & _CPP_KEYWORDS)
+    for name in clashing:
+        if name + "_" in names:
+            raise UntraceableError(f"in C++ two fields would both be called {name}_")
+    cpp, c = ([f"#define KALFOLD_{name} {name}{end}" for name in clashing] for end in ("_", ""))
+    ends = [f"#undef KALFOLD_{name}" for name in clashing]
+    blocks = ["#ifdef __cplusplus", *cpp, "#else", *c, "#endif"], ends
+    return ["\n".join(block) for block in blocks if clashing]
 
 
 def _allowed(name: str, role: str) -> str:
@@ -122,7 +147,7 @@ def _function(signature: str, body: list[str]) -> str:
 def _struct(name: str, layout: Layout, real: str) -> str:
     remarks = {"c": " /* real part, then imaginary */", "i": " /* whole */"}
     lines = [
-        f"    {'int' if field.kind == 'b' else real} {_allowed(field.name, 'a field')}"
+        f"    {'int' if field.kind == 'b' else real} {_member(field)}"
         + "".join(f"[{size}]" for size in field.real_shape)
         + f";{remarks.get(field.kind, '')}"
         for field in fields(layout)
@@ -160,7 +185,7 @@ def _prior(accumulator: Accumulator, writer: _C) -> str:
     for field in fields(accumulator.step.result):
         values = islice(numbers, len(field.terms))
         entries = [str(int(v)) if field.kind == "b" else writer.number(v) for v in values]
-        body.append(f"    .{field.name} = {nested(entries, field.real_shape, _braced)},")
+        body.append(f"    /* {field.name} */ {nested(entries, field.real_shape, _braced)},")
     return _function(f"{name}_state {name}_prior(void)", [*body, "};", "return prior;"])
 
 
@@ -198,7 +223,9 @@ def source(accumulator: Accumulator) -> str:
     guard, writer = f"KALFOLD_{_allowed(name, 'name')}_H", _C(step, accumulator.single)
     reads = any(fields(step.arguments["packet"]))
     parts = [_introduction(accumulator, reads), f"#ifndef {guard}\n#define {guard}"]
-    parts += ["#include <math.h>", _FAST_MATH, _struct(f"{name}_state", step.result, writer.real)]
+    spellings = _spellings(step)
+    parts += ["#include <math.h>", _FAST_MATH, *spellings[:1]]
+    parts.append(_struct(f"{name}_state", step.result, writer.real))
     if reads:  # C has no empty struct
         parts.append(_struct(f"{name}_packet", step.arguments["packet"], writer.real))
     if estimate:
@@ -206,4 +233,4 @@ def source(accumulator: Accumulator) -> str:
     parts += [_prior(accumulator, writer), _message(accumulator), _step(accumulator, writer, reads)]
     if estimate:
         parts.append(_read(name, estimate, accumulator.single))
-    return re.sub(" +\n", "\n", "\n\n".join([*parts, "#endif\n"]))
+    return re.sub(" +\n", "\n", "\n\n".join([*parts, *spellings[1:], "#endif\n"]))

@@ -27,10 +27,13 @@ from .routine import Accumulator, Routine
 _MATH = sorted({*LIBM.values(), "sqrt", "isfinite", "isinf"})
 _RESERVED = {*keyword.kwlist, *vars(builtins), *_MATH, "inf", "nan", "const"}
 _RESERVED |= {"PRIOR", "ERRORS", "estimate", "state", "packet", "error", "row"}
+_WHOLE_LITERALS = dict.fromkeys((*COMPARISONS, "where"), "0.0") | {"subtract": "1.0"}
 _TEMPORARY = re.compile(r'(?<!")\bt\d+\b')  # in quotes it would be a key
 
 
 class _Python(Statements):
+    longest = 100
+
     def __init__(self, routine: Routine, single: bool) -> None:
         self._taken, self._inputs = set(_RESERVED), dict[Term, str]()
         self.constants: dict[str, str] = {}
@@ -61,8 +64,8 @@ class _Python(Statements):
             and term.dtype != BOOL
             and math.isfinite(value := term.value)
         ):
-            if user.op in COMPARISONS and value == 0:
-                return "0"
+            if _WHOLE_LITERALS.get(user.op) == repr(value):
+                return str(int(value))
             if self.uses[term] > 2 and value not in (0, 1):
                 return self.constants.setdefault(self.text(term), f"c{len(self.constants)}")
         return self.text(term, tightness)
@@ -80,7 +83,7 @@ class _Python(Statements):
         elif isinstance(layout, Group):
             names = [self._local(_whole(member)) for member in layout.members]
             members = value if layout.keys is None else f"_values({value}, {layout.keys!r})"
-            lines.append(f"{tupled(names)} = {members}")
+            lines.append(f"{_bare(tupled(names))} = {members}")
             for member, name in zip(layout.members, names, strict=True):
                 self._unpack(member, name, has_gaps, lines)
         else:
@@ -91,17 +94,23 @@ class _Python(Statements):
         names = [self._local(field.name + place) for place in places]
         self._inputs.update(zip(field.terms, names, strict=True))
         if not has_gaps and field.kind != "c":
-            lines.append(f"{nested(names, field.shape, tupled)} = {value}")
+            lines.append(f"{_bare(nested(names, field.shape, tupled))} = {value}")
             return
         if field.kind == "c":
             names = [f"({a}, {b})" for a, b in zip(names[::2], names[1::2], strict=True)]
         read = {"b": "_flag", "c": "_parts"}.get(field.kind, "_real")
-        lines.append(f"{nested(names, field.shape, tupled)} = {_reading(value, field.shape, read)}")
+        targets = _bare(nested(names, field.shape, tupled))
+        lines.append(f"{targets} = {_reading(value, field.shape, read)}")
 
     def returned(self, result: Layout) -> list[str]:
         lines = self.compute(term for field in fields(result) for term in field.terms)
         value = _literal(result, lambda field: [self.text(term) for term in field.terms])
         return [*lines, f"return {value}"]
+
+
+def _bare(targets: str) -> str:
+    """Without the outer brackets, which take heap to parse."""
+    return targets[1:-1] if targets[0] == "(" and len(targets) > 2 else targets
 
 
 def _whole(layout: Layout) -> str:
@@ -164,7 +173,8 @@ def _function(name: str, routine: Routine, messages: list[str], single: bool) ->
             f"    raise ValueError(ERRORS[{messages.index(message)}])",
         ]
     body += writer.returned(routine.result)
-    constants = [f"{name} = {literal}" for literal, name in writer.constants.items()]
+    named = writer.constants
+    constants = [f"{', '.join(named.values())} = {', '.join(named)}"] * bool(named)
     text = "\n".join([*writer.unpacking, *constants, *_recycled(body)])
     return f"def {name}({', '.join(routine.arguments)}):\n{textwrap.indent(text, '    ')}"
 
@@ -200,7 +210,7 @@ def _estimate(accumulator: Accumulator) -> list[str]:
     if estimate is None:
         return []
     if estimate.result == estimate.arguments["state"]:
-        return ["def estimate(state):\n    return state"]
+        return ["estimate = tuple  # the state is (x, P) already"]
     return [_function("estimate", estimate, [], accumulator.single)]
 
 

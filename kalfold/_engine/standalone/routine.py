@@ -79,7 +79,8 @@ def unrolled_routine(
         for role, (spec, names) in arguments.items()
     }
     outputs = [[baked[term] for term in port] for port in unrolled.outputs]
-    checks = baked.checks(unrolled.checks)
+    wholes = [t for f in fields(layouts.get("packet")) if f.kind == "i" for t in f.terms]
+    checks = baked.whole(wholes) + baked.checks(unrolled.checks)
     return Routine(layouts, lay_out(result, outputs, None, "state"), checks, baked.tables)
 
 
@@ -121,6 +122,13 @@ class _Baked(dict[Term, Term]):
         if np.isfinite(value) and not np.isfinite(rounded):
             raise UntraceableError(f"its constant {float(value):g} is too large for a float")
         return self._terms.leaf("parameter", rounded, dtype)
+
+    def whole(self, inputs: Sequence[Term]) -> list[tuple[Term, str]]:
+        """The check that these are whole numbers, which a file is given as floats."""
+        make = self._terms.make
+        tests = [make("equal", term, make("floor", term)) for term in inputs]
+        message = "the packet must hold whole numbers where the example does"
+        return [(self._terms.fold("logical_and", tests), message)] if tests else []
 
     def checks(self, checks: Iterable[tuple[Term, str]]) -> list[tuple[Term, str]]:
         """The checks that can fail, with neighbours that say the same thing joined."""

@@ -12,15 +12,17 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import checks
 from ..._arrays.desktop.input import numbers
 from ..._engine.graph import UntraceableError
 from ..._engine.standalone.layout import Names
 from ..._engine.tree import Branch, Leaf, Spec, Static, assemble, flatten, unflatten
 from ..._filters import statistics
 from ..._filters.base import Filter
-from ..._filters.priors import checked_state
+from ..._filters.tracking.interacting import Interacting
 from ..._filters.wrappers.gate import Gated
 from ..._filters.wrappers.varying import Varying
+from ...core.state import State
 
 # A step may widen one field of the state, and only the next step another that depends on it.
 MOST_CONVERSIONS = 16
@@ -50,8 +52,15 @@ def _widened(value: Any, whole: type) -> Any:
 def first_state(step: Any, prior: Any, packet: Any) -> Any:
     """The prior, in the form that the filter carries."""
     if isinstance(step, Filter):
+        if not isinstance(prior, State):
+            prior = tuple(map(numbers, checks.fields(prior, "(x, P)", "the prior"), "xP"))
+        elif prior._is_prediction:
+            raise UntraceableError(
+                "a file predicts before every reading, so give it the state after the first, "
+                "`step(prior, packet)`, in place of at_first_reading"
+            )
         # Widened first, so that a float32 prior is factored in double.
-        return step._select(packet)[0]._start(_widened(checked_state(prior), float))
+        return step._select(packet)[0]._start(_widened(prior, float))
     if _is_statistic(step) and not np.any(prior if step is statistics.running_count else prior[0]):
         prior = step(prior, np.full(np.shape(packet), np.nan))  # a gap gives its zeros their shapes
     return _widened(prior, np.int64)
@@ -62,19 +71,21 @@ def _is_statistic(step: Any) -> bool:
     return isinstance(step, statistics.Window) or any(step is known for known in running)
 
 
-def named_packet(step: Any, packet: Any, taken: str = "") -> tuple[Any, Names]:
-    """The packet, and what a built-in filter calls its fields."""
+def named_packet(step: Any, packet: Any, whole: type, taken: str = "") -> tuple[Any, Names]:
+    """The packet, with `whole` for the user's own whole numbers, and a filter's names for it."""
     if reason := getattr(step, "_untraceable", None):
         raise UntraceableError(reason)
     if not isinstance(step, Filter) and not _is_statistic(step):
-        return _widened(packet, float), None
+        return _widened(packet, whole), None
     if isinstance(step, Varying):
         inner, rest = step._built(packet)
         name = _unique(_parameter(step.build), taken)
-        rest, names = named_packet(inner, rest, f"{taken} {name}")
-        return (_widened(packet[0], float), rest), (name, names)
+        rest, names = named_packet(inner, rest, whole, f"{taken} {name}")
+        return (_widened(packet[0], whole), rest), (name, names)
     if isinstance(step, Gated):
-        return named_packet(step.step, packet, taken)
+        return named_packet(step.step, packet, whole, taken)
+    if isinstance(step, Interacting):
+        return named_packet(step.steps[0], packet, whole, taken)
 
     blank = step._with_reading(packet) if isinstance(step, Filter) else None
     fields = tuple(packet) if isinstance(blank, tuple) else (packet,)

@@ -4,32 +4,39 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..._arrays.errors import KalmanError
-from ..._drivers.running.run import accumulator
+from ..._drivers.streams import require_step
 from ..._engine.graph import UntraceableError
 from ..._engine.program import Program
 from ..._engine.running.dispatch import viewed
 from ..._engine.standalone import c99, python
-from ..._engine.standalone.layout import checked_name
+from ..._engine.standalone.layout import Names, checked_name
 from ..._engine.standalone.routine import Accumulator, Routine, unrolled_routine
 from ..._engine.tracer.control import trust
 from ..._engine.tracer.record import trace
 from ..._engine.tree import Branch, Spec, flatten
-from ..._filters.base import Filter, whole_step
+from ..._filters.base import Filter
 from ...core.covariance import Estimate
+from ...core.soundness import WIDE
 from ...core.state import State
 from . import examples
 
 _LANGUAGES = {"python": python.source, "c": c99.source}
 _GAPS = "NaN in z is a gap: the rest of the reading is still used."
+_TOO_WIDE = 'numerical breakdown: P is too wide beside the noise: export with form="sqrt"'
 _STATES = {
     "Estimate": "The state holds the mean x and its covariance P.",
     "Factored": "The state holds the mean x and an upper triangular root of P = root' root.",
     "Information": "The state holds an upper triangular R and d, with R x = d and P = inv(R' R), "
     "and rss, the weighted residual sum of squares.",
+    "Mixture": "The state holds the mean x and covariance of the whole, the logarithms of the "
+    "models' weights, and a row for each model of its mean and of its P, or that P's root.",
     "Diffuse": "The state holds the mean x, a root of the finite part of P, and rows that span "
     "what is still unknown. A variance reads as infinite until the data determine it.",
 }
@@ -47,7 +54,7 @@ def export(
 ) -> str:
     """The accumulator as the text of a Python module or a C99 header, which need only `math`.
 
-    `step` is a built-in accumulator, or a pure function of your own written with numpy. `prior`
+    `step` is a built-in accumulator, or a pure function of your own that compiles. `prior`
     becomes the file's first state, and `packet` is an example that fixes the shapes. `language`
     is "python" or "c", `precision` is "double" or "float", and `name` is that of the Python
     function, or the prefix of all that C declares. With `path`, the text is also written there.
@@ -64,7 +71,7 @@ def export(
         raise KalmanError(f'language is {language!r}, but must be "python" or "c"')
     if precision not in ("double", "float"):
         raise KalmanError(f'precision is {precision!r}, but must be "double" or "float"')
-    step = accumulator(step, prior, [packet])
+    step = _accumulator(require_step(step), packet)
     try:
         described = _described(step, prior, packet, checked_name(name, "name"), precision)
         text = _LANGUAGES[language](described)
@@ -75,10 +82,48 @@ def export(
     return text
 
 
+def _accumulator(step: Any, packet: object) -> Any:
+    """The step, as no filter if the packet selects one of the user's own."""
+    if isinstance(step, Filter) and not isinstance(step._resolve(packet)[0], Filter):
+        return lambda state, packet: step(state, packet)
+    return step
+
+
 def _described(step: Any, prior: Any, packet: Any, name: str, precision: str) -> Accumulator:
     single = precision == "float"
-    packet, names = examples.named_packet(step, packet)
-    state, packet_spec = examples.first_state(step, prior, packet), flatten(packet)[0]
+    try:
+        return _for_example(step, prior, *examples.named_packet(step, packet, float), name, single)
+    except (UntraceableError, IndexError, TypeError):  # a whole number may be an index
+        return _for_example(step, prior, *examples.named_packet(step, packet, int), name, single)
+
+
+def _for_example(
+    step: Any, prior: Any, packet: Any, names: Names, name: str, single: bool
+) -> Accumulator:
+    state = examples.first_state(step, prior, packet)
+    described = _for_state(step, state, packet, names, name, single)
+    if isinstance(state, Estimate) and _is_too_wide(described, packet, np.size(state.x)):
+        # The fold would carry a root for a while, and a file's state has one layout.
+        rooted = state._recast()._rooted()._recast(np.shape(state.x))
+        return _for_state(step, rooted, packet, names, name, single)
+    return described
+
+
+def _is_too_wide(described: Accumulator, packet: object, steps: int) -> bool:
+    """Whether the file would refuse its own prior, within so many steps on the example."""
+    module: dict[str, Any] = {}
+    exec(python.source(described._replace(name="step")), module)
+    try:
+        reduce(module["step"], [packet] * (steps + 1), module["PRIOR"])
+    except ValueError as error:
+        return str(error) == _TOO_WIDE
+    return False
+
+
+def _for_state(
+    step: Any, state: Any, packet: Any, names: Names, name: str, single: bool
+) -> Accumulator:
+    packet_spec = flatten(packet)[0]
     model_spec, model = flatten((_next_state, step, None), (int, float))
     for _ in range(examples.MOST_CONVERSIONS):
         spec, leaves = flatten(state)
@@ -93,6 +138,8 @@ def _described(step: Any, prior: Any, packet: Any, name: str, precision: str) ->
 
     arguments = {"state": (spec, None), "packet": (packet_spec, names)}
     routine = unrolled_routine(program, model, arguments, result)
+    checks = [(test, _TOO_WIDE if text == WIDE else text) for test, text in routine.checks]
+    routine = routine._replace(checks=checks)
     equations = type(state).__name__ if isinstance(state, State) else None
     notes = [_STATES[equations]] if equations else []
     notes += [_GAPS] if isinstance(step, Filter) else []
@@ -105,7 +152,11 @@ def _described(step: Any, prior: Any, packet: Any, name: str, precision: str) ->
 
 
 def _next_state(step: Any, options: None, state: Any, packet: Any) -> Any:
-    return examples.with_flags(whole_step(step, options, state, packet))
+    if not isinstance(step, Filter):
+        return examples.with_flags(step(state, packet))
+    # By halves: a whole step would also test whether P has settled, which saves a file nothing.
+    step, packet = step._select(packet)
+    return step._update(step._moved(step._begin(state), packet)[1], packet).state
 
 
 def _mean_and_covariance(state: Any) -> Estimate:
