@@ -11,7 +11,7 @@ from .._arrays import xp
 from .._arrays.errors import KalmanError
 from .._engine.running.table import Table
 from .._filters.base import Filter, require_filter
-from .._filters.replay import Link, Replay
+from .._filters.replay import Link, Replay, turned
 from ..core.backwards import FragileError
 from ..core.state import State
 from . import views
@@ -106,7 +106,9 @@ def both_ways(
 def _backwards(forwards: Run, stretches: list[Stretch], names: views.Names) -> Record:
     """The smoothed fields, from a forward run and the links that it recorded."""
     total, step = forwards.count, forwards.model[1]
-    backwards = Run(views.rewound, step, names, forwards.asked, forwards.state, forwards.progress)
+    with xp.quietly():
+        last = turned(step, next(_links(stretches[-1][-1:])), forwards.state)
+    backwards = Run(views.rewound, step, names, forwards.asked, last, forwards.progress)
     smoothed = Fields(total, backwards=True)
     # The first link leads back to the prior, which is not wanted.
     opening, rest = next(_links(stretches[0])), [stretches[0][1:], *stretches[1:]]

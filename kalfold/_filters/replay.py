@@ -9,10 +9,11 @@ import numpy as np
 from .._arrays import NAN, Array, adjoint, column, xp
 from .._arrays.errors import KalmanError
 from .._arrays.linalg import backward
+from ..core.adjoint import Pulled
 from ..core.backwards import FragileError
 from ..core.conversions import as_root, rewind
 from ..core.diffuse import Diffuse, _Regression
-from ..core.factored import Regression
+from ..core.factored import Factored, Regression
 from ..core.noise import Measurement, Noise, Transition
 from ..core.roots import triangular
 from ..core.soundness import magnitude
@@ -24,21 +25,34 @@ from .nonlinear.charts import Charted
 Link = tuple[Any, ...]  # only the filter that made one can read it
 
 
+def turned(step: Filter, link: Link, last: State) -> State:
+    """The last filtered state as the way back starts from it, given the link that led to it."""
+    _, motion, line = step._relinked(link)
+    fragile = isinstance(step, Replay) or line.noise.definite is not True
+    is_plain = motion is None or (type(motion) is Transition and motion.residual is None)
+    if fragile and is_plain and type(last) is Factored:
+        return Pulled(last.x, last.root, last.x * 0, last.x * 0)
+    return last
+
+
 def rewound(step: Filter, link: Link, later: State) -> State:
     """The state that a step met, smoothed, given the state that it left, smoothed."""
-    before, motion, _ = step._relinked(link)
-    if motion is None:
-        return later
-    layout = Layout(later, xp.kind(motion.x))
+    before, motion, line = step._relinked(link)
+    layout = Layout(later, 0 if motion is None else xp.kind(motion.x))
     before, later = layout.inward(before), layout.inward(later)
     if isinstance(motion, Charted):
         return layout.outward(motion.rewound(before, later, rewind))
-    return layout.outward(_steadied(rewind(before, motion, later), before, motion, later))
+    state = later
+    if motion is not None:
+        state = _steadied(rewind(before, motion, later), motion, later)
+    if isinstance(later, Pulled) and isinstance(state, Factored) and type(before) is Factored:
+        state = later.earlier(state, before, motion, line)
+    return layout.outward(state)
 
 
-def _steadied(state: State, before: State, motion: Transition, later: State) -> State:
+def _steadied(state: State, motion: Transition, later: State) -> State:
     """The smoothed state, with the later one's P if that has settled, as on the way forward."""
-    if not (state._steadies and type(state) is type(later)):
+    if not (state._steadies and isinstance(later, type(state))):
         return state
     moved = magnitude(motion.Phi - xp.eye(len(motion.Phi), motion.Phi), later.variance)
     return state._steadied(later, state, Noise(moved + motion.Xi.variances()))

@@ -37,7 +37,7 @@ def are_labels(given: Labels) -> bool:
     if is_from("polars", given, "Series"):
         return bool(given.dtype.is_temporal())
     if isinstance(given, np.ndarray) or is_from("pandas", given, "Series"):
-        return given.dtype.kind == "M" or given.dtype.name.startswith("period")
+        return str(given.dtype).startswith(("datetime", "timestamp", "date32", "period"))
     return is_from("pandas", given, "Index")
 
 

@@ -22,7 +22,7 @@ CASES = {
 }
 
 
-def assert_exact(monkeypatch, p, arguments, engine, tolerance=1e-9):
+def assert_exact(monkeypatch, p, arguments, engine):
     """A path is linear in its normals. With unit vectors for those, the paths are a root."""
     size, truth = len(p.zs) * len(p.x), joint(p)
     units = np.eye(size + 1, size).reshape(size + 1, len(p.zs), -1).swapaxes(0, 1)
@@ -30,16 +30,16 @@ def assert_exact(monkeypatch, p, arguments, engine, tolerance=1e-9):
     paths = kf.sample(*arguments, draws=size + 1, seed=0, engine=engine)
     known = truth.determined
     assert_array_equal(np.isnan(paths).any(0), ~known)
-    assert_allclose(paths[-1][known], truth.mean[known], atol=tolerance)
+    assert_allclose(paths[-1][known], truth.mean[known], atol=1e-9)
     root, right = (paths[:-1] - paths[-1])[:, known].T, truth.root[known]
-    assert_allclose(root @ adjoint(root), right @ adjoint(right), atol=tolerance)
+    assert_allclose(root @ adjoint(root), right @ adjoint(right), atol=1e-9)
 
 
 @pytest.mark.parametrize("form", ["joseph", "sqrt"])
 @pytest.mark.parametrize("case", CASES)
 def test_paths_have_the_joint_covariance_of_a_batch_solution(case, form, monkeypatch):
     p = problem(1, **{"gaps": 0.3} | CASES[case])
-    assert_exact(monkeypatch, p, p.linear(form), "plain", 1e-6 if "nearly" in case else 1e-9)
+    assert_exact(monkeypatch, p, p.linear(form), "plain")
 
 
 def test_so_they_have_on_every_engine(engine, monkeypatch):

@@ -210,3 +210,35 @@ def test_a_run_that_is_cut_short_smooths_what_it_had(failure):
         kf.smooth(LEVEL, packets(), (0, 1), engine="plain")
     assert_allclose(caught.value.track.x, [[2], [2]])
     assert_allclose(kf.fold(LEVEL, [6], caught.value.state, engine="plain").x, 3)
+
+
+@pytest.mark.parametrize("form", ["joseph", "sqrt"])
+@pytest.mark.parametrize(("ar", "ma"), [([], [0.3]), ([0.5], [-0.4]), ([0.2, 0.3], [0.6, 0.1])])
+def test_a_moving_average(ar, ma, form):
+    """Its filtered P shrinks to nothing, which the way back must undo, and again after a gap."""
+    model = kf.arima(1, ar=ar, ma=ma)(1)
+    shock = model["Xi"][:, :1]
+    p = problem(
+        0, n=len(shock), b=1, steps=70, Phi=model["Phi"], Xi_root=shock, A=model["A"], Z_root=0
+    )
+    p.zs[[1, 35]] = np.nan
+    track, truth = kf.smooth(*p.linear(form), engine="plain"), joint(p)
+    assert_allclose(track.x, truth.mean, atol=1e-10, rtol=0)
+    assert_allclose(track.P, truth.P, atol=1e-9, rtol=0)
+
+
+def test_a_wide_prior_does_not_spoil_a_moving_average():
+    model, z = kf.arima(1, ma=[0.4], d=1), np.cumsum(np.random.default_rng(0).normal(size=50))
+    step, z[[2, 3]] = kf.kalman_linear(**model(1), Z=0, form="sqrt"), np.nan
+    wide = np.zeros(len(model)), np.minimum(model.prior().P, 1e14)
+    found, exact = (kf.smooth(step, z, prior, engine="plain") for prior in (wide, model.prior()))
+    assert_allclose(found.x, exact.x, atol=1e-8)
+
+
+@pytest.mark.parametrize("form", ["joseph", "sqrt"])
+def test_a_settled_covariance_repeats_and_is_right(form):
+    p = problem(6, n=3, steps=110, Phi=np.eye(3, k=1) + 0.3 * np.eye(3))
+    p.zs[70] = np.nan
+    track = kf.smooth(*p.linear(form), engine="plain")
+    assert_array_equal(track.P[34], track.P[35])
+    assert_allclose(track.P, joint(p).P, atol=1e-12)
