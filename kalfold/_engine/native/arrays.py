@@ -26,8 +26,11 @@ class Layout(ctypes.Structure):
     )
 
 
+_DATA, _word_at = Layout.data.offset, ctypes.c_size_t.from_address
+
+
 def address(array: Array) -> int:
-    return int(Layout.from_address(id(array)).data)
+    return _word_at(id(array) + _DATA).value
 
 
 @functools.cache

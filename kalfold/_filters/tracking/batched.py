@@ -2,38 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache, cached_property
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
-from ..._arrays import Array, checks, column, roundoff, xp
+from ..._arrays import Array, checks, column, xp
 from ..._arrays.errors import BreakdownError, KalmanError
-from ..._arrays.linalg import eliminate, forward
 from ..._engine.graph import UntraceableError, tracing
 from ..._engine.tree import is_numeric
 from ..._stored.format import Reduced, stored
 from ...core.conversions import as_root
 from ...core.forms import settle
-from ...core.innovation import distances
 from ...core.mixture import Mixture
-from ...core.noise import observed
 from ...core.roots import column_squares
 from ...core.state import Implicit, State
 from ..base import Filter, Halves, Step, Wrapper, require_filter
-from ..expectation import Expectation
+from ..expectation import Expectation, whitening
 from .interacting import Interacting, innermost
-from .mapped import Mapped
+from .mapped import Mapped, Results, floats
 from .news import News, Retold, news_of
+from .scores import Expectations
 
 if TYPE_CHECKING:
-    from ...core.noise import Residual
-    from ..base import Motion
+    from ..base import Motion, View
 
-    Results = tuple[tuple[Array, ...], object]
-
-_CHUNK = 1 << 14  # pairs of a track and a reading that are scored at a time, to stay in cache
 _MORE_THAN_A_PAIR = "batched carries just x and P for each track, but %s needs more"
 
 
@@ -97,29 +90,15 @@ class Batched(Filter[Batch]):
     def __init__(self, step: Filter) -> None:
         self.step = step
         self._recipe = "batched", {"step": step}
-        self._views: dict[object, Mapped] = {}
+        self._views: dict[View, Mapped] = {}
 
     def _within(self, wrapper: Wrapper) -> Filter:
         return Batched(wrapper._around(self.step))
 
-    def _start(self, prior: object) -> State:
+    def _start(self, prior: object) -> Batch:
         if tracing.get() is not None:
             raise UntraceableError(self._untraceable)
-        if not isinstance(prior, Batch):
-            prior = Batch(
-                *checks.fields(
-                    tuple(prior) if isinstance(prior, State) else prior, "(x, P)", "the prior"
-                )
-            )
-        x, P = _floats(prior.x, "x"), _floats(prior._P, "P")
-        if x.ndim != 2:
-            raise KalmanError(f"x has shape {x.shape}, but must be (S, n), a row for each track")
-        if P.ndim and (P.ndim != 3 or len(P) != len(x)):
-            raise KalmanError(
-                f"P has shape {P.shape}, but x has {x.shape}, so P must be a number or "
-                f"({len(x)}, n, n), a matrix for each track"
-            )
-        return Batch(x, P)
+        return _checked(prior)
 
     @cached_property
     def _is_bare(self) -> bool:
@@ -139,7 +118,7 @@ class Batched(Filter[Batch]):
         if isinstance(packet, list) and any(row is None for row in packet):
             gap = np.full(next((np.shape(row) for row in packet if row is not None), ()), np.nan)
             packet = [gap if row is None else row for row in packet]
-        z = _floats(packet, "z")
+        z = floats(packet, "z")
         if (z.shape == (0,) and not count) or (not z.ndim and np.isnan(z)):
             return None
         if z.shape[:1] != (count,):
@@ -149,52 +128,75 @@ class Batched(Filter[Batch]):
             )
         return z
 
-    def _run(
-        self, view: object, state: State, packet: object, reads: bool = False
-    ) -> Results | None:
+    def _run(self, view: View, state: Batch, packet: object, reads: bool) -> Results | None:
         mapped = self._views.get(view) or self._views.setdefault(view, Mapped(view, self.step))
-        x, P = state if isinstance(state, Batch) else self._start(state)
+        x, P = state.x, state._P
         return mapped(len(x), (x, P if P.ndim else P[()]), self._packet(packet, len(x), reads))
 
     def _reading(self, packet: object) -> object:
-        is_fields = isinstance(packet, tuple) and not self._is_bare
-        return self._reading(packet[-1]) if is_fields else packet
+        if isinstance(packet, tuple) and not self._is_bare:
+            return self._reading(packet[-1])
+        return packet
 
     def _with_reading(self, packet: object, z: object = None) -> object:
-        is_fields = isinstance(packet, tuple) and not self._is_bare
-        return (*packet[:-1], self._with_reading(packet[-1], z)) if is_fields else z
+        if isinstance(packet, tuple) and not self._is_bare:
+            return *packet[:-1], self._with_reading(packet[-1], z)
+        return z
+
+    def _first(self, slot: str, view: View, state: object, packet: object) -> object:
+        """An engine could add nothing to `Mapped`, and costs more than a few tracks do."""
+        return view(self, None, state, packet)
+
+    def _call(self, state: object, packet: object) -> Batch:
+        return self._call_update(self._call_predict(state, packet), packet)
+
+    def _call_predict(self, state: object, packet: object) -> State:
+        if _is_plain(state):
+            return self._predict(state, packet)[0]
+        return self._moved(self._begin(state), packet)[1]
+
+    def _call_update(self, state: object, packet: object) -> Batch:
+        """The update without the innovation, which only a driver wants."""
+        batch = self._start(state) if _is_plain(state) else _checked(self._started(state))
+        return _state(self._run(_updated, batch, packet, True), batch)
 
     def _predict(self, state: State, packet: object) -> tuple[State, Motion]:
-        results = self._run(_predicted, state, packet)
-        return Batch(*results[0]) if results else _none(state), lambda: None
+        batch = _checked(state)
+        return _state(self._run(_predicted, batch, packet, False), batch), lambda: None
 
     def _update(self, state: State, packet: object) -> Step:
-        # What is pure can be worked out later, if it is wanted at all.
-        known = self._views.get(_updated)
-        view = _updated if known is None or known.is_pure else _reported
-        results = self._run(view, state, packet, True)
-        if results is None:
-            nothing = News(*[np.empty((0,) * axes) for axes in (2, 2, 3, 1, 1, 1)])
-            return Step(_none(state), state, Retold(lambda: nothing))
-
-        @cache
-        def news() -> News:
-            told = results if view is _reported else self._run(_reported, state, packet, True)
-            return News(*told[0][3:])
-
-        (x, P, rejected, *_), is_gated = results
-        return Step(Batch(x, P), state, Retold(news), None, rejected if is_gated else None)
+        results = self._run(_reported, batch := _checked(state), packet, True)
+        nothing = [np.empty((0,) * axes) for axes in (2, 3, 1, 2, 2, 3, 1, 1, 1)], False
+        (_, _, rejected, *news), is_gated = results or nothing
+        innovation = Retold(News(*news))
+        return Step(_state(results, batch), batch, innovation, None, rejected if is_gated else None)
 
     def _expect(self, state: State, packet: object) -> Expectation:
-        results = self._run(_expected, state, packet)
-        if results is None:
-            return Expectations(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0, 1)), None)
-        return Expectations(*results[0], results[1])
+        nothing = [np.empty((0,) * axes) for axes in (2, 3, 3)], None
+        (z, D, W), residual = self._run(_expected, _checked(state), packet, False) or nothing
+        return Expectations(z, D, W, residual)
 
 
-def _floats(value: object, name: str) -> Array:
-    is_ready = type(value) is np.ndarray and value.dtype.char in "fdFD" and value.dtype.isnative
-    return value if is_ready else np.asarray(xp.numbers(value, name))
+def _is_plain(state: object) -> TypeGuard[State]:
+    return type(state) in (Batch, tuple) and tracing.get() is None
+
+
+def _checked(prior: object) -> Batch:
+    """The shapes are checked here, and each track's numbers by its own step."""
+    if type(prior) is Batch:
+        prior = prior.x, prior._P
+    elif type(prior) is not tuple or len(prior) != 2:
+        given = tuple(prior) if isinstance(prior, State) else prior
+        prior = checks.fields(given, "(x, P)", "the prior")
+    x, P = floats(prior[0], "x"), floats(prior[1], "P")
+    if x.ndim != 2:
+        raise KalmanError(f"x has shape {x.shape}, but must be (S, n), a row for each track")
+    if P.ndim and (P.ndim != 3 or len(P) != len(x)):
+        raise KalmanError(
+            f"P has shape {P.shape}, but x has {x.shape}, so P must be a number or "
+            f"({len(x)}, n, n), a matrix for each track"
+        )
+    return Batch(x, P)
 
 
 def _field(field: object, count: int) -> object:
@@ -204,7 +206,7 @@ def _field(field: object, count: int) -> object:
     if field is None or isinstance(field, str | int | float | complex):
         return field
     array = np.asarray(field)
-    array = array if is_numeric(array.dtype) else _floats(field, "the packet")
+    array = array if is_numeric(array.dtype) else floats(field, "the packet")
     if array.ndim and len(array) != count:
         raise KalmanError(
             f"the packet holds an array of shape {array.shape}, but there are {count} tracks, and "
@@ -213,9 +215,10 @@ def _field(field: object, count: int) -> object:
     return array if array.ndim else array[()]
 
 
-def _none(state: State) -> Batch:
-    """The state of no tracks."""
-    x, P = state
+def _state(results: Results | None, before: Batch) -> Batch:
+    if results:
+        return Batch(*results[0][:2])
+    x, P = before
     return Batch(x.copy(), P.copy() if P.ndim else np.empty((0, *x.shape[1:] * 2), x.dtype))
 
 
@@ -241,16 +244,16 @@ def _predicted(step: Filter, _: None, prior: object, packet: object) -> Results:
     return _pair(step._predict(state, packet)[0]), None
 
 
-def _updated(step: Filter, _: None, prior: object, packet: object, news: bool = False) -> Results:
+def _updated(step: Filter, _: None, prior: object, packet: object) -> Results:
     step, state, packet = _selected(step, prior, packet)
-    taken = step._update(state, packet)
-    rejected = np.False_ if taken.rejected is None else taken.rejected
-    told = news_of(taken.innovation) if news else ()
-    return (*_pair(taken.state), rejected, *told), taken.rejected is not None
+    return _pair(step._update(state, packet).state), None
 
 
 def _reported(step: Filter, _: None, prior: object, packet: object) -> Results:
-    return _updated(step, None, prior, packet, True)
+    step, state, packet = _selected(step, prior, packet)
+    taken = step._update(state, packet)
+    rejected = np.array(False) if taken.rejected is None else taken.rejected
+    return (*_pair(taken.state), rejected, *news_of(taken.innovation)), taken.rejected is not None
 
 
 def _expected(step: Filter, _: None, prior: object, packet: object) -> Results:
@@ -258,62 +261,5 @@ def _expected(step: Filter, _: None, prior: object, packet: object) -> Results:
     step, state, packet = _selected(step, prior, packet)
     news = step._update(state, packet).innovation
     z, D = news.expected(), news.D()
-    U, d = eliminate(D, xp.diagonal(D) * roundoff(D))
-    whitening = forward(U, xp.concatenate([xp.eye(len(z), D), column(-z)], 1)) / column(xp.sqrt(d))
-    return (z, D, whitening), news.residual
-
-
-def _distance(
-    residual: Residual | None, _: None, expected: tuple[Array, Array], z: Array
-) -> Results:
-    v = z - expected[0] if residual is None else residual(z, expected[0])
-    return (distances(expected[1], xp.reshape(v, (1, len(v))), observed(v))[0],), None
-
-
-class Expectations(Expectation):
-    """What S predicted tracks expect to read: `z` (S, b) and `D` (S, b, b)."""
-
-    def __init__(self, z: Array, D: Array, whitening: Array, residual: Residual | None) -> None:
-        self.z, self._D, self._whitening, self._residual = z, D, whitening, residual
-
-    def nis(self, readings: object) -> Array:
-        """The normalised innovation squared (S, M) of each track for each of `readings` (M, b)."""
-        (S, b), rows = self.z.shape, _floats(readings, "readings")
-        rows = rows[:, None] if rows.ndim == 1 and b == 1 else rows
-        if rows.shape != (0,) and (rows.ndim != 2 or (b and rows.shape[1] != b)):
-            raise KalmanError(f"readings has shape {rows.shape}, but must be (M, {b})")
-        scores = np.empty((S, len(rows)), self.z.real.dtype)
-        if not scores.size:
-            return scores
-        if not xp.finite(self._whitening):
-            track = np.flatnonzero(~np.isfinite(self._whitening).all(axis=(1, 2)))[0]
-            raise KalmanError(f"track {track}: h or its Jacobian is not finite at the prediction")
-        plain = self._residual is None and xp.finite(rows) and not xp.is_complex(self.z)
-        score = (
-            self._by_products(rows) if plain and not xp.is_complex(rows) else self._by_pairs(rows)
-        )
-        size = max(1, _CHUNK // len(rows))
-        for first in range(0, S, size):
-            score(slice(first, first + size), scores[first : first + size])
-        return scores
-
-    def _by_products(self, rows: Array) -> Callable[[slice, Array], object]:
-        lifted = np.ones((rows.shape[1] + 1, len(rows)), self.z.dtype)
-        lifted[:-1] = rows.T
-
-        def score(some: slice, out: Array) -> None:
-            white = self._whitening[some].reshape(-1, len(lifted)) @ lifted
-            white = white.reshape(len(out), -1, len(rows))
-            np.einsum("sbm,sbm->sm", white, white, out=out)
-
-        return score
-
-    def _by_pairs(self, rows: Array) -> Callable[[slice, Array], object]:
-        checks.reading(rows.ravel(), 1, None)
-        mapped, rows = Mapped(_distance, self._residual), xp.cast(rows, self.z.dtype)
-
-        def score(some: slice, out: Array) -> None:
-            expected = tuple(np.repeat(part[some], len(rows), 0) for part in (self.z, self.D))
-            out.flat = mapped(out.size, expected, np.tile(rows, (len(out), 1)))[0][0]
-
-        return score
+    W = whitening(D)
+    return (z, D, xp.concatenate([W, column(-(W @ z))], 1)), news.residual

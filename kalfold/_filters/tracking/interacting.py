@@ -122,7 +122,7 @@ class Interacting(Filter):
         if not isinstance(state, Mixture):
             xp.require(state._determined(), KalmanError, _DIFFUSE)
             logs = mixture.logarithm(xp.cast(self.weights, xp.type_of(state.x)))
-            states = self._each(lambda step, _: step._start(state), self.steps)
+            states = self._each(lambda step, own: step._start(own), [state] * len(self.steps))
             return self._joined(states, mixture.normalised(logs)[0])
         if len(state.log_weights) != len(self.steps):
             counts = len(state.log_weights), len(self.steps)
@@ -164,13 +164,14 @@ class Interacting(Filter):
     def _update(self, state: State, packet: object) -> Step:
         state = self._mixture(state)
         steps = self._each(lambda step, own: step._update(_kept(step, own), packet), state.states)
-        is_complex, verdicts = xp.is_complex(steps[0].state.x), [s.rejected for s in steps]
+        is_complex = xp.is_complex(steps[0].state.x)
+        verdicts = [s.rejected for s in steps if s.rejected is not None]
         scores = xp.stack(
             [log_density(*s.innovation.weigh(), is_complex=is_complex) for s in steps]
         )
         log_weights, score = mixture.reweighed(state.log_weights, scores)
         rejected = None
-        if all(verdict is not None for verdict in verdicts):
+        if len(verdicts) == len(steps):
             rejected = xp.all(xp.stack(verdicts))  # then the reading says nothing of the models
             log_weights = xp.where(rejected, state.log_weights, log_weights)
         news = steps[0].innovation

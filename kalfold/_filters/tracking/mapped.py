@@ -2,61 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, xp
 from ..._arrays.errors import KalmanError
+from ..._engine.cache import Cache
 from ..._engine.graph import UntraceableError
 from ..._engine.rows import Rows
 from ..._engine.running.dispatch import QUICK_START, Runner, View, viewed
 from ..._engine.tracer.record import Trace, family
-from ..._engine.tree import Branch, Leaf, Spec, flatten, leaves_of, roots_of, unflatten
+from ..._engine.tree import Branch, Leaf, Outline, Spec, flatten, leaves_of, unflatten
+
+# What a view returns: arrays for one track, and a last thing that is the same for every track.
+Results = tuple[Sequence[Array], Any]
+
+# The trace that last served a model and arguments of each outline, for a filter that is built anew.
+_recent: Cache[list[Trace]] = Cache(256)
 
 
 class _Compiled(NamedTuple):
     trace: Trace
-    roots: list[object]
     rows: Rows | None
+    last: object
 
 
 class Mapped:
     """`view(step, None, state, packet)` for each track. State and packet are nested tuples.
 
-    An array in them has a row for each track, and all else is shared. The view returns a tuple of
-    arrays, which come back stacked, and one more thing that is the same for every track.
+    An array in them has a row for each track, and all else is shared.
     """
 
     def __init__(self, view: View, step: object) -> None:
         self._model, self._singly = (view, step, None), Runner(view, step, None, QUICK_START)
         self._compiled: dict[Hashable, _Compiled] = {}
-        self.is_pure = False  # whether the last call was compiled whole, and so may be repeated
+        self._outline: Outline | None = None
+        with suppress(UntraceableError):
+            self._outline = Outline(self._model, literal=True)
 
-    def __call__(self, count: int, state: object, packet: object) -> tuple[list[Array], Any] | None:
+    def __call__(self, count: int, state: object, packet: object) -> Results | None:
         """The stacked results. None if there are no tracks, and no trace tells their shapes."""
-        key: list[Hashable] = []
+        key: list[object] = []
         leaves: list[object] = []
         _gather((state, packet), key, leaves)
-        compiled = self._compiled.get(tuple(key))
-        values = None if compiled is None else compiled.trace.read(compiled.roots)
-        if compiled is None or values is None:
-            compiled, values = self._compile(state, packet, leaves)
-            if compiled is not None:
-                self._compiled[tuple(key)] = compiled
-        self.is_pure = compiled is not None and compiled.rows is not None
-        if compiled is None or compiled.rows is None:
+        rows, last = self._program(tuple(key), state, packet, leaves)
+        if rows is None:
             results = [self._one(track, state, packet) for track in range(count)]
             columns = zip(*[arrays for arrays, _ in results], strict=True)
             return ([np.stack(column) for column in columns], results[0][1]) if count else None
-        outputs, failed = compiled.rows(count, [*leaves, *values])
-        for track in () if failed is None else np.flatnonzero(failed):
+        outputs, failed = rows(count, leaves)
+        for track in () if failed is None else np.flatnonzero(failed).tolist():
             for output, array in zip(outputs, self._one(track, state, packet)[0], strict=True):
                 output[track] = array
-        return outputs, unflatten(compiled.trace.result.children[1], ())
+        return outputs, last
 
-    def _one(self, track: int, state: object, packet: object) -> tuple[tuple[Array, ...], Any]:
+    def _one(self, track: int, state: object, packet: object) -> Results:
         try:
             return self._singly.step(_row(state, track), _row(packet, track))  # type: ignore[no-any-return]
         except KalmanError as error:
@@ -67,22 +70,32 @@ class Mapped:
                 error.add_note(f"in track {track}")
             raise
 
-    def _compile(
-        self, state: object, packet: object, leaves: list[object]
-    ) -> tuple[_Compiled | None, tuple[object, ...]]:
-        try:
-            model, fixed = flatten(self._model, (int, float))
-            arguments = Branch(tuple, None, (model, _row_spec(state), _row_spec(packet)))
-        except UntraceableError:
-            return None, ()
-        trace, values = family(viewed, arguments).trace(arguments, thrifty=True)
-        shared = [type(leaf) is not np.ndarray for leaf in leaves] + [True] * len(values)
-        whole = trace.program is not None and not leaves_of(trace.result.children[1])
-        rows = Rows(trace.program, fixed, shared) if trace.program and whole else None
-        return _Compiled(trace, roots_of(arguments), rows), values
+    def _program(
+        self, key: tuple[object, ...], state: object, packet: object, leaves: list[object]
+    ) -> tuple[Rows | None, object]:
+        """The compiled view, if it compiles whole. What it reads is added to the `leaves`."""
+        if (outline := self._outline) is None:
+            return None, None
+        known = self._compiled.get(key)
+        if known is None or (values := known.trace.read(outline.roots)) is None:
+            recent = _recent.get((*outline.key, *key), list)
+            trace = recent[0] if recent else None
+            if trace is None or (values := trace.read(outline.roots)) is None:
+                model = flatten(self._model, (int, float))[0]
+                arguments = Branch(tuple, None, (model, _row_spec(state), _row_spec(packet)))
+                trace, values = family(viewed, arguments).trace(arguments, thrifty=True)
+                recent[:] = [trace]
+            known = _Compiled(trace, None, None)
+            if trace.program is not None and not leaves_of(last := trace.result.children[1]):
+                shared = [type(leaf) is not np.ndarray for leaf in leaves] + [True] * len(values)
+                rows = Rows(trace.program, outline.leaves, shared)
+                known = _Compiled(trace, rows, unflatten(last, ()))
+            self._compiled[key] = known
+        leaves += values
+        return known.rows, known.last
 
 
-def _gather(fields: tuple[object, ...], key: list[Hashable], leaves: list[object]) -> None:
+def _gather(fields: tuple[object, ...], key: list[object], leaves: list[object]) -> None:
     """List the numbers, and make a key of all else except the count of tracks."""
     key.append(len(fields))
     for field in fields:
@@ -110,3 +123,9 @@ def _row(field: object, track: int) -> object:
     if type(field) is tuple:
         return tuple(_row(part, track) for part in field)
     return field[track].copy() if type(field) is np.ndarray else field
+
+
+def floats(value: object, name: str) -> Array:
+    if type(value) is np.ndarray and value.dtype.char in "fdFD" and value.dtype.isnative:
+        return value
+    return np.asarray(xp.numbers(value, name))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from ..._arrays import Array
@@ -23,12 +22,8 @@ def news_of(innovation: Innovation) -> News:
 
 
 class Retold(Innovation):
-    """The innovation that `news()` tells of."""
+    """The innovation that the news tell of."""
 
-    def __init__(self, news: Callable[[], News]) -> None:
-        self.expected, self.v, self.D = lambda: news().expected, lambda: news().v, lambda: news().D
-        self.weigh = lambda: news()[3:]
-
-    @property
-    def size(self) -> int:  # type: ignore[override]
-        return int(self.expected().shape[-1])
+    def __init__(self, news: News) -> None:
+        self.expected, self.v, self.D = lambda: news.expected, lambda: news.v, lambda: news.D
+        self.size, self.weigh = news.expected.shape[-1], lambda: news[3:]

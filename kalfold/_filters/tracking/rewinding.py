@@ -125,8 +125,8 @@ class Rewinding(Filter[History]):
     _keeps = property(lambda self: self.step._keeps)
 
     @cached_property
-    def _teller(self) -> Runner:
-        return Runner(_told, self.step, None, QUICK_START)
+    def _tellers(self) -> list[Runner]:
+        return [Runner(_told, self.step, is_whole, QUICK_START) for is_whole in (False, True)]
 
     def _within(self, wrapper: Wrapper) -> Filter:
         if isinstance(wrapper, Gated):  # a late packet may change the verdicts after it
@@ -207,9 +207,9 @@ class Rewinding(Filter[History]):
             state = self.step.predict(state, (dt, *entry.moves))
         if not entry.reads:
             return state, None
-        told = self._teller.step(state, ((dt, *entry.reads), entry.is_whole))
+        told = self._tellers[entry.is_whole].step(state, (dt, *entry.reads))
         state, predicted, news, rejected = told
-        innovation = Retold(lambda: news) if isinstance(news, News) else news
+        innovation = Retold(news) if isinstance(news, News) else news
         return settle(state), Step(state, predicted, innovation, None, rejected)
 
     def _replay(self, entries: list[_Entry], place: int) -> list[Step]:
@@ -244,15 +244,18 @@ def _score(steps: list[Step]) -> Array:
     """The log-likelihood of the readings that were used."""
     is_complex = xp.is_complex(steps[0].state._vector())
     densities = [log_density(*step.innovation.weigh(), is_complex) for step in steps]
-    return np.sum([np.where(s.rejected, 0, d) for s, d in zip(steps, densities, strict=True)], 0)
+    used = [
+        d if s.rejected is None else np.where(s.rejected, 0, d) for s, d in zip(steps, densities)
+    ]
+    return np.asarray(sum(used))
 
 
 def _told(
-    step: Filter, _: None, prior: object, given: tuple[object, bool]
+    step: Filter, is_whole: bool, prior: object, packet: object
 ) -> tuple[State, State, News | Innovation, Array | None]:
     """A whole step, or just its update. Only compiled code needs the innovation worked out."""
-    step, packet = step._select(given[0])
-    if given[1]:
+    step, packet = step._select(packet)
+    if is_whole:
         taken = step._advance(step._begin(prior), packet)
     else:
         taken = step._update(step._started(prior), packet)

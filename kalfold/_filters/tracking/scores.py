@@ -1,0 +1,80 @@
+"""Score every reading against every track."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import isfinite
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._arrays import Array, checks, xp
+from ..._arrays.errors import KalmanError
+from ...core.innovation import distances
+from ...core.noise import observed
+from ..expectation import Expectation
+from .mapped import Mapped, Results, floats
+
+if TYPE_CHECKING:
+    from ...core.noise import Residual
+
+_CHUNK = 1 << 14  # pairs of a track and a reading that are scored at a time, to stay in cache
+
+
+def _distance(
+    residual: Residual | None, _: None, expected: tuple[Array, Array], z: Array
+) -> Results:
+    v = z - expected[0] if residual is None else residual(z, expected[0])
+    return (distances(expected[1], xp.reshape(v, (1, len(v))), observed(v))[0],), None
+
+
+class Expectations(Expectation):
+    """What S predicted tracks expect to read: `z` (S, b) and `D` (S, b, b)."""
+
+    def __init__(self, z: Array, D: Array, whitening: Array, residual: Residual | None) -> None:
+        self.z, self._D, self._W, self._residual = z, D, whitening, residual
+
+    def nis(self, readings: object) -> Array:
+        """The normalised innovation squared (S, M) of each track for each of `readings` (M, b)."""
+        (S, b), rows = self.z.shape, floats(readings, "readings")
+        rows = rows[:, None] if rows.ndim == 1 and b == 1 else rows
+        if rows.shape != (0,) and (rows.ndim != 2 or (b and rows.shape[1] != b)):
+            raise KalmanError(f"readings has shape {rows.shape}, but must be (M, {b})")
+        scores = np.empty((S, len(rows)), self.z.real.dtype)
+        if not scores.size:
+            return scores
+        is_real = self.z.dtype.kind == rows.dtype.kind == "f"
+        is_finite = isfinite(abs(np.vdot(rows, rows)) + abs(np.vdot(self._W, self._W)))
+        for track in () if is_finite else np.nonzero(~np.isfinite(self._W))[0][:1]:
+            raise KalmanError(f"track {track}: h or its Jacobian is not finite at the prediction")
+        is_plain = self._residual is None and is_real and is_finite
+        score = self._by_products(rows) if is_plain else self._by_pairs(rows)
+        size = max(1, _CHUNK // len(rows))
+        for first in range(0, S, size):
+            score(slice(first, first + size), scores[first : first + size])
+        return scores
+
+    def _by_products(self, rows: Array) -> Callable[[slice, Array], object]:
+        lifted = np.empty((rows.shape[1] + 1, len(rows)), self.z.dtype)
+        lifted[:-1], lifted[-1] = rows.T, 1
+
+        def score(some: slice, out: Array) -> None:
+            white = np.dot(self._W[some].reshape(-1, len(lifted)), lifted)
+            white = white.reshape(len(out), -1, len(rows))
+            np.einsum("sbm,sbm->sm", white, white, out=out)
+
+        return score
+
+    def _by_pairs(self, rows: Array) -> Callable[[slice, Array], object]:
+        checks.reading(rows.ravel(), 1, None)
+        if xp.is_complex(rows) and not xp.is_complex(self.z):
+            raise KalmanError("readings is complex, but the tracks expect real ones")
+        mapped, rows = Mapped(_distance, self._residual), xp.cast(rows, self.z.dtype)
+
+        def score(some: slice, out: Array) -> None:
+            expected = tuple(np.repeat(part[some], len(rows), 0) for part in (self.z, self.D))
+            results = mapped(out.size, expected, np.tile(rows, (len(out), 1)))
+            assert results is not None
+            out[:] = results[0][0].reshape(out.shape)
+
+        return score
