@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -81,8 +82,13 @@ class LargeFilter(Filter[S]):
 
     def _types(self, like: Array, packet: object) -> tuple[DType, DType]:
         """The type that a step works in, which has double precision, and that of its result."""
-        result = xp.working_type((like,), self.kind | xp.kind(packet))
-        return np.promote_types(result, float), result
+        return _types(like.dtype, self.kind | xp.kind(packet))
+
+
+@cache
+def _types(state: DType, model: int) -> tuple[DType, DType]:
+    result = xp.working_type((np.zeros(1, state),), model)
+    return np.promote_types(result, float), result
 
 
 def fields_of(prior: object) -> tuple[Any, Any]:

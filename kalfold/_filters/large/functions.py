@@ -68,7 +68,7 @@ class Function:
         require_real(values, name, states)
         if not self.reads:
             checks.finite(values, name)
-        return xp.promote(values, states.dtype), came
+        return values.astype(states.dtype, copy=False), came
 
     def _mapped(self, linear: Operator, states: Array) -> Array:
         if linear.shape and not linear.shape[0]:

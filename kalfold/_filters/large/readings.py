@@ -42,7 +42,7 @@ def sensor_noise(Z: Given) -> Array:
 
 def mean_of(rows: Array) -> Array:
     """Summed as differences, so that a large mean costs no digits and equal rows have no spread."""
-    mean: Array = rows[0] + xp.sum(rows - rows[0], 0) / len(rows)
+    mean: Array = (first := rows[0]) + np.add.reduce(rows - first) / len(rows)
     return mean
 
 
@@ -73,7 +73,7 @@ class Reading:
         if len(z) == 1 and gaps[0]:
             z, gaps = np.full(b, np.nan), np.full(b, True)
         self.z = checks.shaped(z, "z", (b,), f"{h.name} gives {checks.entries(b)}")
-        self.Z, self.residual = Z if Z.ndim else xp.full((b,), float(Z), None), h.difference(shape)
+        self.Z, self.residual = Z if Z.ndim else Z.repeat(b), h.difference(shape)
         self.seen = (~gaps).nonzero()[0]
         self._rows = self.seen if len(self.seen) < b else slice(None)
         undefined = None if xp.finite(images) else ~np.isfinite(images).all(0)
@@ -89,7 +89,7 @@ class Reading:
     @cached_property
     def _inverse_root(self) -> Array:
         if self.Z.ndim == 1:
-            return 1 / xp.sqrt(self.Z[self._rows])
+            return self.Z[self._rows, None] ** -0.5
         noise = self.Z[np.ix_(self.seen, self.seen)]
         unit = inverse_deviations(xp.diagonal(noise))
         return np.linalg.inv(np.linalg.cholesky(noise * unit * unit.T)) * unit.T
@@ -97,7 +97,7 @@ class Reading:
     def whiten(self, block: Array) -> Array:
         """The seen rows of a (b, k) block, in units of their noise."""
         root, rows = self._inverse_root, block[self._rows]
-        return root[:, None] * rows if root.ndim == 1 else root @ rows
+        return root * rows if self.Z.ndim == 1 else root @ rows
 
     def whitened(self) -> Array:
         """The seen entries of v as a column, in units of their noise."""
@@ -106,7 +106,7 @@ class Reading:
     def whiten_back(self, block: Array) -> Array:
         """The adjoint of `whiten`."""
         root = self._inverse_root
-        rows = root[:, None] * block if root.ndim == 1 else adjoint(root) @ block
+        rows = root * block if self.Z.ndim == 1 else adjoint(root) @ block
         full = np.zeros((len(self.z), block.shape[1]), rows.dtype)
         full[self._rows] = rows
         return full
@@ -140,7 +140,7 @@ class _Innovation(Innovation):
 
         def weigh() -> tuple[Array, Array, Array]:
             root = reading._inverse_root
-            noise = -2 * xp.sum(np.log(root if root.ndim == 1 else xp.diagonal(root)))
+            noise = -2 * xp.sum(np.log(root if reading.Z.ndim == 1 else xp.diagonal(root)))
             return *distance(), noise + log_det()
 
         super().__init__(reading.z, lambda: reading.expected, D, weigh)

@@ -69,7 +69,7 @@ def test_the_default_rank_is_exact_for_a_model_of_modest_size(name):
 
 
 def test_the_default_rank_of_a_large_model_is_small():
-    problem = problems.sensed(problems.diffusion(1025), 1e-2, np.s_[::100], 1)
+    problem = problems.sensed(problems.diffusion(513), 1e-2, np.s_[::100], 1)
     assert 0 < filtered(problem).last.factor.shape[1] <= 32
 
 

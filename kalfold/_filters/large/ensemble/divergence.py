@@ -26,10 +26,15 @@ def doubted(doubt: float, Y: Array, v: Array, left: Array | None, n: int) -> flo
     What a global update has `left` of v lies beyond the members' reach, so it should be noise.
     """
     b, members = Y.shape
-    misfit = np.vdot(v, v).real / (2 * b + 4 * np.vdot(Y, Y).real)
+    misfit = _squared(v) / (2 * b + 4 * _squared(Y))
     if left is not None:
-        misfit = max(misfit, np.vdot(left, left).real / (2 * b))
-    now = doubt + _WEIGHT * (min(float(misfit), _MOST) - doubt)
+        misfit = max(misfit, _squared(left) / (2 * b))
+    now = doubt + _WEIGHT * (min(misfit, _MOST) - doubt)
     if doubt <= 1 < now and members < _AMPLE * n:
         warnings.warn(_DIVERGED.format(members, n), stacklevel=1)
     return now
+
+
+def _squared(block: Array) -> float:
+    flat = block.ravel("K")
+    return float(np.vdot(flat, flat).real)

@@ -16,6 +16,7 @@ from ...base import Filter, Step
 from .. import base
 from ..covariance import Covariance
 from ..functions import Function
+from ..operators import row_squares
 from ..readings import Reading, mean_of, unwrapped
 from ..sampling import Sampler
 from ..subspace import Subspace
@@ -108,6 +109,12 @@ class Ensemble(base.LargeState):
         rows = self.members.reshape(len(self.members), -1)
         return Covariance(xp.full(rows.shape[1:], 0, rows), _factor(rows, mean_of(rows)))
 
+    @property
+    def variance(self) -> Array:
+        """The diagonal of P, (n,)."""
+        rows = self.members.reshape(len(self.members), -1)
+        return row_squares(_factor(rows, mean_of(rows)))
+
     def _vector(self) -> Array:
         return xp.reshape(self.members[0], self.members.shape[1:])
 
@@ -117,7 +124,8 @@ class Ensemble(base.LargeState):
 
 def _factor(rows: Array, mean: Array) -> Array:
     """A factor (n, N) of the sample covariance of rows (N, n)."""
-    factor: Array = (rows - mean).T / float((len(rows) - 1) ** 0.5)
+    factor: Array = (rows - mean).T
+    factor *= (len(rows) - 1) ** -0.5
     return factor
 
 
@@ -149,7 +157,7 @@ def _state(members: Array, seed: int, doubt: float, shape: Shape, dtype: DType) 
     state = object.__new__(Ensemble)
     state.members = np.ascontiguousarray(members, dtype).reshape(-1, *shape)
     state.seed, state._doubt = seed, doubt
-    if not np.isfinite(np.vdot(state.members, state.members)):  # else no variance can overflow
+    if not np.vdot(state.members, state.members).real < INF:  # else no variance can overflow
         require_finite(state.variance)
     return state
 
@@ -174,7 +182,8 @@ class EnsembleFilter(base.LargeFilter[Ensemble]):
         """The state, its members as flat rows to work on, and the shape and type of x."""
         own = state if isinstance(state, Ensemble) else self._start(state)
         members, (double, dtype) = own.members, self._types(own.members, packet)
-        return own, xp.promote(members.reshape(len(members), -1), double), members.shape[1:], dtype
+        rows = members.reshape(len(members), -1).astype(double, copy=False)
+        return own, rows, members.shape[1:], dtype
 
     def _predict(self, state: State, packet: object) -> tuple[State, Motion]:
         state, members, shape, dtype = self._inward(state, packet)

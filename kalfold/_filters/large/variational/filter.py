@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from ..operators import Linear
 
 # Unless a rank is given, up to this many components are filtered exactly, and more at this rank.
-_MOST_EXACT, _USUAL_RANK = 1024, 32
+_MOST_EXACT, _USUAL_RANK = 512, 32
 _WASTEFUL = 0.3
 _TOO_LOW = (
     "rank={rank} is too low for this model: it drops so much of how errors are correlated that "
@@ -57,7 +57,7 @@ def kalman_variational(
     """The filter of `kalman_linear` or `kalman_extended`, in memory n * rank. Its packet is z (b,).
 
     Conjugate gradients find the most probable x, and P is held as a diagonal plus `rank`
-    directions, which is exact if `rank >= n`. By default `rank` is n up to 1,024, and 32 beyond.
+    directions, which is exact if `rank >= n`. By default `rank` is n up to 512, and 32 beyond.
     Below n, simulated errors keep sigma true to the filter's own error, and it warns if that is
     far above the exact filter's. A search that has not cut its residual by `tolerance` within
     `cg_steps` raises a `KalmanError`.
