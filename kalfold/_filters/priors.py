@@ -8,11 +8,55 @@ from .noises import known_form
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Iterator
+
     from .._arrays.basics import DType
+    from .base import Prior
+
+
+class AtFirstReading(State):
+    """A prior that the first step does not move."""
+
+    _is_prediction = _holds_arrays = True
+
+    def __init__(self, prior: "Prior") -> None:
+        self.prior = prior
+
+    x = property(lambda self: self.prior[0])
+    P = property(lambda self: self.prior[1])
+
+    def __iter__(self) -> "Iterator[Array]":
+        return iter((self.x, self.P))
+
+    def __repr__(self) -> str:
+        return "at_first_reading(%r)" % (self.prior,)
+
+    def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
+        from .._stored.format import stored
+
+        return stored("at_first_reading", {"prior": self.prior})
+
+
+def at_first_reading(prior: "Prior") -> State:
+    """The prior `(x, P)` for the time of the first reading, as in statsmodels and pykalman.
+
+    The first step then makes no prediction. A plain prior is for the moment before that.
+
+    >>> import kalfold as kf
+    >>> print(*kf.kalman_linear(Phi=2, Xi=7, A=1, Z=1)(at_first_reading((1, 1)), 3))
+    2.0 0.5
+    """
+    if isinstance(prior, AtFirstReading):
+        return prior
+    if not isinstance(prior, State):
+        checks.fields(prior, "(x, P)", "the prior")
+    return AtFirstReading(prior)
 
 
 def checked_state(prior: object) -> State:
     """A prior as a state. What a filter returned gets the cheap checks, all else the full ones."""
+    if isinstance(prior, AtFirstReading):
+        prior = prior.prior
     if isinstance(prior, Estimate):
         if _looks_sound(prior):
             return prior
@@ -51,8 +95,12 @@ def _checked_parts(state: State) -> State:
 def _checked_part(part: Array, name: str, role: str, n: int, dtype: "DType") -> object:
     if role == "form":
         return known_form(part)  # type: ignore[arg-type]
-    if role in ("number", "vector"):
+    if part is None and role in ("flat", "table", "tally"):
+        return None
+    if role not in ("square", "triangle"):
         part = checks.finite(xp.numbers(part, name, dtype), name)
+        shape = {"flat": (n,), "table": (n, n + 1), "tally": (3,)}.get(role, xp.shape(part))
+        checks.shaped(part, name, shape, "x has " + checks.entries(n))
         return part if role == "number" else xp.promote(part, dtype)
     M = checks.shaped(checks.matrix(part, name, dtype), name, (n, n), "x has " + checks.entries(n))
     M = xp.promote(checks.finite(M, name), dtype)

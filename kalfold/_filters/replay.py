@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import NAN, Array, adjoint, column, xp
+from .._arrays import NAN, Array, column, xp
 from .._arrays.errors import KalmanError
-from .._arrays.linalg import backward
 from ..core.adjoint import Pulled
 from ..core.backwards import FragileError
-from ..core.conversions import as_root, rewind
-from ..core.diffuse import Diffuse, _Regression
-from ..core.factored import Factored, Regression
+from ..core.conversions import backward_law, finite_part, rewind
+from ..core.factored import Factored
 from ..core.noise import Measurement, Noise, Transition
-from ..core.roots import triangular
 from ..core.soundness import magnitude
 from ..core.state import State
 from .base import Filter
@@ -70,19 +67,10 @@ def retraced(step: Filter, link: Link, later: State) -> tuple[Array, Array]:
     return backward_law(layout.inward(before), motion, layout.inward(later))
 
 
-def backward_law(state: State, motion: Transition, later: State) -> tuple[Array, Array]:
-    state, ahead = as_root(state), as_root(later).root
-    if isinstance(state, Diffuse):
-        fit: Regression = _Regression(state, motion.Phi, motion.Xi, ahead=ahead)
-    else:
-        fit = Regression(state.root, motion.Phi, motion.Xi, ahead=ahead)
-    return adjoint(backward(fit.U, fit.slopes)), triangular(fit.rest[: -len(ahead)])
-
-
 def finite_root(state: State) -> Array:
     """A root of P, less what is unknown."""
     with xp.quietly():
-        return as_root(state._recast()).root
+        return finite_part(state._recast()).root
 
 
 def signal(step: Filter, link: Link, state: State) -> tuple[Array, Array]:

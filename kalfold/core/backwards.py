@@ -19,16 +19,14 @@ class FragileError(BreakdownError):
     """P has kept under half of its digits in some direction, which only a root of it would hold."""
 
 
-def news(U: Array, motion: Transition, later: Array, spread: Array, idle: Array) -> Array:
-    """The surprise in each component of `later`, given the components before it.
+def news(U: Array, surprise: Array, size: Array, idle: Array) -> Array:
+    """The surprise in each component of the next state, given the components before it.
 
-    `U` factors the predicted P, `spread` is its sigmas, and `idle` marks the components whose
-    variance the later readings have left as it was.
+    `U` factors the predicted P, `size` scales the surprise's round-off, and `idle` marks the
+    components whose variance the later readings have left as it was.
     """
-    surprise = forward(U, motion.surprise(later))
-    size = abs(later) + abs(motion.x)
-    terms = forward(-abs(U), spread + (size if motion.add is None else 0))
-    return xp.where(idle & (abs(surprise) <= terms * (4 * roundoff(later))), 0, surprise)
+    surprise, terms = forward(U, surprise), forward(-abs(U), size)
+    return xp.where(idle & (abs(surprise) <= terms * (4 * roundoff(size))), 0, surprise)
 
 
 def rewind(state: Estimate, motion: Transition, later: Estimate) -> Estimate:
@@ -44,7 +42,7 @@ def rewind(state: Estimate, motion: Transition, later: Estimate) -> Estimate:
     G = adjoint(backward(U, slopes))
     learned = d - xp.diagonal(forward(U, adjoint(forward(U, later.P))))
     idle = learned <= xp.squared(forward(-abs(U), xp.sqrt(floor)))
-    surprise = news(U, motion, later.x, xp.sqrt(floor / tiny), idle)
+    surprise = news(U, motion.surprise(later.x), xp.sqrt(floor / tiny) + motion.level(later.x), idle)
     mean = motion.shifted(x, adjoint(slopes) @ surprise)
     after = joseph(P - G @ PhiP, G, Phi, Noise(Xi.matrix() + later.P))
     require_finite(mean, xp.diagonal(after))

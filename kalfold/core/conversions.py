@@ -1,18 +1,20 @@
 """Changes from one kind of state to another, and the smoothing step between any two."""
 
-from .._arrays import xp
+from .._arrays import Array, xp
 from . import backwards, information
 from .covariance import Estimate
 from .diffuse import Diffuse
-from .factored import Factored
+from .factored import Factored, Wide
 from .information import Information
 from .noise import Transition
-from .roots import gram, square_root, triangular
-from .state import State
+from .roots import gram, is_fragile, root_of, triangular
+from .state import COVARIANCE_FORMS, State
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from .state import Form
+
+_FRAGILE = 0.4  # the share of its digits that P may lose
 
 
 def rewind(state: State, motion: Transition, later: State) -> State:
@@ -25,13 +27,27 @@ def rewind(state: State, motion: Transition, later: State) -> State:
     return _as_diffuse(state)._rewind(motion, _as_diffuse(later))
 
 
+def backward_law(state: State, motion: Transition, later: State) -> tuple[Array, Array]:
+    """How a filtered state's error follows from the next one's: a gain, and a root of the rest."""
+    state, later = as_root(state), as_root(later)
+    if isinstance(state, Factored):
+        return state._law(motion, finite_part(later))
+    return state._law(motion, _as_diffuse(later))
+
+
 def as_root(state: State) -> "Factored | Diffuse":
     """The same knowledge as a root of P."""
     if isinstance(state, (Factored, Diffuse)):
         return state
     if isinstance(state, Information):
         return information.as_root(state)
-    return Factored(state.x, triangular(square_root(state._recast().P)))
+    return Factored(state.x, root_of(state._recast().P))
+
+
+def finite_part(state: State) -> Factored:
+    """The same, less what is unknown."""
+    state = as_root(state)
+    return state if isinstance(state, Factored) else state._finite_part()
 
 
 def _as_diffuse(state: "Factored | Diffuse") -> Diffuse:
@@ -44,16 +60,24 @@ def converted(state: State, form: "Form") -> State:
     """`forms.convert`, for a state that is in another form."""
     state = as_root(state)
     if isinstance(state, Diffuse):
-        return Diffuse(state.x, state.root, state.unknown, form, state.metric)
-    if form == "sqrt":
-        return state
+        return state._carried_as(form)
     if form == "information":
         return information.from_root(state)
-    return Estimate(state.x, gram(state.root))._recast(xp.shape(state.x))
+    if form == "sqrt":
+        return Factored(state.x, state.root)
+    if xp.usually(xp.logical_not(is_fragile(state.root, _FRAGILE)), "P would lose its digits"):
+        return Estimate(state.x, gram(state.root))._recast(xp.shape(state.x))
+    return Wide(state.x, state.root)
 
 
 def settled(state: State) -> State:
     """`forms.settle`, for a provisional state."""
-    if not isinstance(state, Diffuse) or state._waits():
+    if isinstance(state, Wide):
+        waits = xp.usually(is_fragile(state.root, _FRAGILE), "P can be carried again")
+        return state if waits else converted(state, COVARIANCE_FORMS[0])
+    if not isinstance(state, Diffuse):
         return state
-    return converted(Factored(state.x, state.root), state.form)
+    root, unknown, sound = state._resolved()
+    if xp.usually(xp.any(abs(unknown) > 0) | xp.logical_not(sound), "the state is now determined"):
+        return state
+    return converted(Factored(state.x, triangular(root)), state.form)

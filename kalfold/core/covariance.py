@@ -86,9 +86,10 @@ class Estimate(_Pair, State):
 
     def _rooted(self) -> State:
         """The same knowledge as a root of P, until P can hold it again."""
-        from .diffuse import waiting
+        from .factored import Wide
+        from .roots import root_of
 
-        return waiting(self.x, self.P)
+        return Wide(self.x, root_of(self.P))
 
     @property
     def variance(self) -> Array:

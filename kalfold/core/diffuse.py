@@ -1,33 +1,38 @@
-"""The exact diffuse start: the limit of `P = gram(root) + κ gram(metric @ unknown)` as κ grows.
+"""The exact diffuse start, by de Jong's augmented filter. Every form starts this way.
 
-Every form runs this way until the data have determined the state. A reading that sees an unknown
-direction spends itself on that direction, and eliminates one row of `unknown`. Rows are never
-rotated into each other, so whether an entry has cancelled does not depend on any unit.
+The state is `anchor + unknownᴴ β + noise(gram(root))`, with a flat prior on β. The square-root
+filter runs as if β were known, on the anchor and on each row of `unknown`, and its innovations
+make a regression on β: see `evidence`.
 """
 
-from .._arrays import INF, NAN, Array, adjoint, column, outer, xp
-from .factored import Regression, moved, rewound
-from .innovation import log_product, weigh
+from .._arrays import INF, Array, adjoint, column, xp
+from .._arrays.linalg import forward
+from .evidence import Evidence, substituted
+from .exact import require_consistent
+from .factored import Factored, Regression, moved
+from .innovation import count, log_product
 from .noise import Innovation, Noise, Transition
-from .roots import first_largest, gram, is_fragile, noise_root, root_of
+from .roots import column_squares, gram, noise_root, triangular
 from .soundness import require_finite
-from .state import COVARIANCE_FORMS, Implicit
+from .state import Implicit, State
+from .unknown import cleaned, drift, limit, predictable, project, reach, tidied
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any
-
     from .state import Form
 
 
 class Diffuse(Implicit):
-    """A state that the data have not yet determined. `kalfold.diffuse(n)` makes the first one.
+    """A state that the data have not yet determined well. `kalfold.diffuse(n)` makes the first one.
 
-    The rows of `unknown` (n, n) span the directions of which nothing is known, and `root` (n, n)
-    is a root of the finite part of P. A component with a share in `unknown` has infinite
+    The rows of `unknown` (n, n) span the directions of which little or nothing is known, and
+    `root` (n, n) is a root of the rest of P. A component that the data leave open has infinite
     variance, and its entry in `x` (n,) means nothing. `metric` (n, n) weighs the rows of
-    `unknown`, which matters only to the likelihood. `form` is what the state turns into once it
-    is determined and, for a covariance form, once P is conditioned well enough to be carried.
+    `unknown`, which matters only to the likelihood. `form` is what the state turns into.
+
+    The other arguments are a filter's own. `held` (n, n + 1) is the little that is known, as a
+    regression about `anchor` (n,). `sizes` (n,) scales its round-off, and `counted` (3,) is what
+    it has added to the likelihood.
 
     >>> import kalfold as kf
     >>> state = kf.kalman_static(1)(kf.diffuse(2), ([1, 0], 3))
@@ -42,184 +47,198 @@ class Diffuse(Implicit):
         ("unknown", "square"),
         ("form", "form"),
         ("metric", "square"),
+        ("anchor", "flat"),
+        ("held", "table"),
+        ("sizes", "flat"),
+        ("counted", "tally"),
     )
 
     def __init__(
-        self, x: Array, root: Array, unknown: Array, form: str = "joseph", metric: Array = None
+        self,
+        x: Array,
+        root: Array,
+        unknown: Array,
+        form: "Form" = "joseph",
+        metric: "Array | None" = None,
+        anchor: "Array | None" = None,
+        held: "Array | None" = None,
+        sizes: "Array | None" = None,
+        counted: "Array | None" = None,
     ) -> None:
         self.x, self.root, self.unknown, self.form = x, root, unknown, form
         self.metric = xp.eye(len(root), root) + root * 0 if metric is None else metric
+        self.anchor, self.held, self.sizes, self.counted = anchor, held, sizes, counted
 
-    def _matrix(self) -> Array:
-        return limit(self.root, self.unknown)
+    def _with(self, **changed: object) -> "Diffuse":
+        return Diffuse(*[changed.get(name, getattr(self, name)) for name, _ in self._parts])  # type: ignore[arg-type]
+
+    def _regression(self) -> tuple[Array, Array, Array, Array]:
+        """`anchor`, `held`, `sizes` and `counted`, for a state that was built without them too."""
+        x = xp.reshape(self.x, (-1,))
+        if self.anchor is None or self.held is None or self.sizes is None or self.counted is None:
+            n, like = len(x), xp.type_of(x)
+            held, sizes, counted = [xp.full(size, 0.0, x) for size in ((n, n + 1), (n,), (3,))]
+            return x, xp.promote(held, like), sizes, counted
+        sizes = xp.real(self.sizes)
+        return xp.where(xp.any(sizes > 0), self.anchor, x), self.held, sizes, xp.real(self.counted)
+
+    def _carried_as(self, form: "Form") -> "Diffuse":
+        """The state with all its parts, so that its structure is the same at every step."""
+        parts = self._regression() if self.held is None else None
+        if parts is None:
+            return self if form == self.form else self._with(form=form)
+        state = Diffuse(self.x, self.root, self.unknown, form, self.metric, *parts)
+        return state._recast(xp.shape(self.x), xp.type_of(parts[0]))
 
     def _predict(self, motion: Transition) -> "Diffuse":
-        """Move the estimate one step on."""
-        root = moved(self.root, motion.Phi, noise_root(motion.Xi))
-        unknown = _in_range(project(self.unknown, motion.Phi))
-        return Diffuse(motion.x, root, unknown, self.form, self.metric)
+        anchor, held, sizes, counted = self._regression()
+        Phi, x = motion.Phi, motion.x
+        anchor = xp.where(xp.any(sizes > 0), self._ahead(motion), x)
+        root = moved(self.root, Phi, noise_root(motion.Xi))
+        unknown, metric = _in_range(project(self.unknown, tidied(Phi)), self.metric, sizes == 0)
+        return Diffuse(x, root, unknown, self.form, metric, anchor, held, sizes, counted)
 
-    def _expected(self, A: Array) -> Array:
-        return predictable(A @ self.x, project(self.unknown, A))
-
-    def _spread(self, A: Array) -> Array:
-        return limit(self.root @ adjoint(A), project(self.unknown, A))
+    def _ahead(self, motion: Transition) -> Array:
+        """Where the anchor moves to. x may be far off, so it is left out if it can be."""
+        push = motion.x - motion.Phi @ self.x if motion.push is None else motion.push
+        return motion.Phi @ self._origin() + push
 
     def _correct(
-        self, A: Array, z: Array, seen: Array, noise: Noise, form: "Form"
-    ) -> tuple["Diffuse", Innovation]:
-        """Take in the reading z of `A x`."""
-        fit = _Regression(self, A, noise, seen)
-        x, root, v = fit.posterior(self.x, A, z, seen, seen & xp.logical_not(fit.spent))
-        require_finite(fit.unknown)
+        self, A: Array, z: Array, seen: Array, Z: Noise, form: "Form"
+    ) -> tuple[State, Innovation]:
+        anchor, held, sizes, counted = self._regression()
+        n, fit = len(anchor), Regression(self.root, A, Z, seen)
+        E, v = adjoint(project(self.unknown, A)), z - A @ anchor
+        news = xp.where(column(seen), xp.concatenate([E, column(v)], 1), 0)
+        terms = xp.where(column(seen), reach(A) @ abs(self.unknown).T, 0)
+        doubt = abs(fit.K) @ (abs(A) @ abs(self.unknown).T) * xp.epsilon(A) ** 0.8
+        table = substituted(_table(self.unknown, anchor), fit.K @ news, doubt)
 
-        def spent_log_det() -> Array:
-            return log_product(fit.sizes) * 2
+        # The sensors made independent of each other, and of variance 1 unless they are exact.
+        exact, sigma = seen & (fit.d == INF), xp.sqrt(xp.where(fit.d < INF, fit.d, 1))
+        news = cleaned(forward(fit.U, news), forward(-abs(fit.U), abs(news)))
+        news, terms = [
+            xp.where(column(seen), M / column(sigma), 0)
+            for M in (news, forward(-abs(fit.U), terms))
+        ]
+        found = Evidence(
+            xp.concatenate([held, news], 0),
+            xp.concatenate([sizes < 0, exact], 0),
+            xp.concatenate([xp.full((n, n), 0.0, terms), terms * terms], 0),
+            sizes,
+            table,
+            self.metric,
+        )
+        misfit, x = found.misfit, -found.whole.T[n]
+        if Z.definite is not True:
+            scale = xp.where(seen, abs(z) + abs(A) @ (abs(anchor) + abs(x)), 0)
+            require_consistent(xp.where(exact, misfit[n:], 0), scale, fit.floor, fit.U)
+        table, metric = found.firm
+        firm = xp.where(column(found.is_firm), found.sources, 0)
+        root = triangular(xp.concatenate([fit.left(A, seen), firm], 0))
+        require_finite(x, table, column_squares(root), found.sizes)
+        pending = found.tally(xp.logical_not(found.is_firm))
 
         def weights() -> tuple[Array, Array, Array]:
-            nis, rank, log_det = weigh(fit.U, xp.where(fit.spent, INF, fit.d), v)
-            return nis, rank, log_det + spent_log_det()
+            squares, spent, log_det = found.tally(found.is_firm) + pending - counted
+            nis = xp.sum(xp.squared(misfit[:n])) + squares
+            nis = nis + xp.sum(xp.where(exact, 0, xp.squared(misfit[n:])))
+            # A direction that rises out of round-off takes back a misfit of earlier steps.
+            refund = xp.where(nis < 0, nis, 0)
+            rank = count(fit.d < INF, nis) + count(found.by_exact, nis)
+            return nis - refund, rank - spent, log_product(fit.d) + log_det + refund
 
-        innovation = Innovation(
-            z,
-            lambda: predictable(A @ self.x, fit.visible),
-            lambda: limit(fit.reading, fit.visible),
-            weights,
+        def D() -> Array:
+            root, unknown, _ = self._resolved()
+            reading = xp.concatenate([root @ adjoint(A), noise_root(Z)], 0)
+            return limit(reading, visible(unknown, A))
+
+        unknown, anchor = adjoint(table[:, :n]), -table.T[n]
+        state = Diffuse(x, root, unknown, form, metric, anchor, found.held, found.sizes, pending)
+        return state, Innovation(z, lambda: self._expected(A), D, weights)
+
+    def _origin(self) -> Array:
+        return self._regression()[0]
+
+    def _resolved(self) -> "tuple[Array, Array, Array | bool]":
+        """A root (of any height) and the unknown directions, once all that is held is put in.
+
+        The last result says whether that root keeps enough digits to be carried on.
+        """
+        if self.held is None or xp.decided(xp.any(self._regression()[2] > 0)) is False:
+            return self.root, self.unknown, True
+        anchor, held, sizes, _ = self._regression()
+        n, table = len(anchor), _table(self.unknown, anchor)
+        found = Evidence(held, sizes < 0, xp.full((n, n), 0.0, sizes), sizes, table, self.metric)
+        faint = (found.quality > drift(held)) & (found.quality < xp.epsilon(held) ** (1 / 3))
+        slight = xp.all(column_squares(found.sources) <= column_squares(self.root))
+        sound = slight | xp.logical_not(xp.any(faint))
+        return xp.concatenate([self.root, found.sources], 0), adjoint(found.whole[:, :n]), sound
+
+    def _matrix(self) -> Array:
+        return limit(*self._resolved()[:2])
+
+    def _expected(self, A: Array) -> Array:
+        return predictable(A @ self.x, visible(self._resolved()[1], A))
+
+    def _spread(self, A: Array) -> Array:
+        root, unknown, _ = self._resolved()
+        return limit(root @ adjoint(A), visible(unknown, A))
+
+    def _determined(self) -> Array:
+        return xp.all(self._resolved()[1] == 0)
+
+    def _finite_part(self) -> Factored:
+        """The state less what is unknown."""
+        root = self._resolved()[0]
+        return Factored(self.x, root if root is self.root else triangular(root))
+
+    def _widen(self, ratio: Array) -> "Diffuse":
+        anchor, held, sizes, counted = self._regression()
+        factor = xp.sqrt(ratio)
+        if self.held is None or xp.decided(ratio == 0) is True:
+            return Diffuse(self.x, self.root * factor, self.unknown, self.form, self.metric)
+        squares, rank, log_det = counted
+        counted = xp.stack([squares / ratio, rank, log_det - rank * xp.log(ratio)])
+        return self._with(
+            root=self.root * factor, held=held / factor, sizes=sizes / ratio, counted=counted
         )
-        innovation.spent_log_det = spent_log_det
-        return Diffuse(x, root, fit.unknown, form, fit.metric), innovation
 
     def _rewind(self, motion: Transition, later: "Diffuse") -> "Diffuse":
         """A smoothing step. What stays unknown later, or is never passed on, is unknown."""
-        fit = _Regression(self, motion.Phi, motion.Xi, ahead=later.root)
-        x, root = rewound(fit, self.x, motion, later)
-        unknown = _basis(xp.concatenate([fit.origins(later.unknown), fit.unknown], 0))
-        return Diffuse(x, root, unknown, self.form)
+        from .retracing import Retraced
 
-    def _widen(self, ratio: Array) -> "Diffuse":
-        """The same mean, with the covariance multiplied by `ratio`."""
-        return Diffuse(self.x, self.root * xp.sqrt(ratio), self.unknown, self.form, self.metric)
+        back = Retraced(self, motion, later)
+        return Diffuse(back.x, back.root(), back.unknown, self.form)
 
-    def _waits(self) -> bool:
-        """Whether it cannot yet be carried in the form that it is waiting for."""
-        waits = xp.any(abs(self.unknown) > 0)
-        if self.form in COVARIANCE_FORMS:
-            waits = waits | is_fragile(self.root, 0.4)
-        return xp.usually(waits, "the state is now determined")
+    def _law(self, motion: Transition, later: "Diffuse") -> tuple[Array, Array]:
+        from .retracing import Retraced
 
-    def _determined(self) -> Array:
-        return xp.all(self.unknown == 0)
+        return Retraced(self, motion, later).law()
+
+    def _split(self) -> tuple[Array, Array, Array]:
+        """`x, P, U` for the state as `x + U β + noise(P)`, where β's prior is κ I."""
+        root, unknown, _ = self._resolved()
+        return self.x, gram(root), adjoint(self.metric @ unknown)
 
 
-def _cleaned(M: Array, terms: Array) -> Array:
-    """M, with an exact zero wherever `terms` of that size cancelled."""
-    return xp.where(abs(M) < terms * xp.epsilon(M) ** 0.75, 0, M)
+def visible(unknown: Array, A: Array) -> Array:
+    """The unknown directions as `A` sees them, by more than round-off."""
+    seen = unknown @ adjoint(A)
+    return xp.where(abs(seen) <= abs(unknown) @ reach(A).T * drift(A), 0, seen)
 
 
-def project(unknown: Array, A: Array) -> Array:
-    """The unknown directions as `A` sees them."""
-    return _cleaned(unknown @ adjoint(A), abs(unknown) @ abs(A).T)
+def _table(unknown: Array, anchor: Array) -> Array:
+    return xp.concatenate([adjoint(unknown), column(-anchor)], 1)
 
 
-def _scaled(M: Array) -> tuple[Array, Array]:
-    """M over its columns' sizes, and those sizes, so that squares cannot underflow."""
-    size = xp.sum(abs(M), 0)
-    return M / xp.where(size > 0, size, 1), size
-
-
-def limit(root: Array, unknown: Array) -> Array:
-    """The covariance, infinite wherever the unknown directions reach."""
-    unit = _scaled(unknown)[0]
-    reach = _cleaned(gram(unit), abs(unit).T @ abs(unit))
-    finite = xp.where(abs(reach) > 0, INF, gram(root))
-    return xp.where(xp.real(reach) < 0, -INF, finite)
-
-
-def predictable(expected: Array, unknown: Array) -> Array:
-    """The expected reading, NaN for a sensor that sees an unknown direction."""
-    return xp.where(xp.sum(abs(unknown), 0) > 0, NAN, expected)
-
-
-def _less(M: Array, shares: Array, row: Array) -> Array:
-    """M, with its share of `row` taken from each of its rows."""
-    return _cleaned(M - outer(shares, row), abs(M))
-
-
-def _pivot_row(M: Array, shares: Array) -> Array:
-    """The row of M with the largest share, divided by that share; zero if none has any."""
-    chosen = first_largest(abs(shares))
-    lead = chosen @ shares
-    return xp.where(abs(lead) > 0, (chosen @ M) / xp.where(abs(lead) > 0, lead, 1), 0)
-
-
-def _basis(M: Array) -> Array:
-    """A square matrix whose rows span what M's do."""
-
-    def pivot(k: Array, rest: Array, _: Array) -> "Any":
-        row = _pivot_row(rest, rest.T[k])
-        return (_less(rest, rest.T[k], row),), (row,)
-
-    return xp.sweep(pivot, (M,), (M.T,))[1][0]
-
-
-def _unit(v: Array) -> tuple[Array, Array]:
-    """The direction and length of v. A zero vector counts as infinitely long."""
-    v, size = _scaled(v)
-    length = xp.where(size > 0, xp.sqrt(xp.sum(xp.squared(v))), 1)
-    return v / length, xp.where(size > 0, size * length, INF)
-
-
-class _Regression(Regression):
-    """A regression in which the infinite part decides the slopes wherever there is one."""
-
-    def __init__(
-        self, state: Diffuse, A: Array, noise: Noise, seen: Array = None, ahead: Array = None
-    ) -> None:
-        self.visible = project(state.unknown, A)
-        self.unknown, self.metric = state.unknown, state.metric
-        Regression.__init__(self, state.root, A, noise, seen, ahead)
-
-    def sweep(self, joint: Array, floor: Array) -> tuple[Array, Array, Array]:
-        def pivot(
-            k: Array, rest: Array, unknown: Array, metric: Array, later: Array, least: Array
-        ) -> "Any":
-            u, d, idle = self.regress(k, rest, later, least)
-            shares = xp.where(least < INF, unknown.T[k], 0)
-            slopes, spent = _pivot_row(unknown, shares), xp.any(abs(shares) > 0)
-            u = xp.where(spent, xp.where(later, slopes, 0), u)
-            direction, size = _unit(metric @ shares)
-            metric = metric - outer(direction, xp.conj(direction) @ metric)
-            carried = rest - outer(rest.T[k], u), _less(unknown, shares, slopes), metric
-            # A spent reading keeps a finite pivot, so that it is not taken for a redundant one.
-            return carried, (u, xp.where(spent, 1, d), idle, slopes, spent, size)
-
-        b = len(floor)
-        carried = joint, xp.concatenate([self.visible, self.unknown], 1), self.metric
-        (rest, unknown, self.metric), emitted = xp.sweep(
-            pivot, carried, (xp.above(b, joint.shape[1]), floor)
-        )
-        U, d, self.idle, self.pivot_rows, self.spent, self.sizes = emitted
-        self.unknown = unknown[:, b:]
-        return U, d, rest
-
-    def origins(self, directions: Array) -> Array:
-        """The unknown directions of the state that the reading sees as the given ones."""
-
-        def pivot(k: Array, rest: Array, slopes: Array) -> "Any":
-            return (_less(rest, rest.T[k], slopes),), ()
-
-        joint = xp.concatenate([directions, self.unknown * 0], 1)
-        return xp.sweep(pivot, (joint,), (self.pivot_rows,))[0][0][:, len(self.U) :]
-
-
-def _in_range(unknown: Array) -> Array:
-    """The same directions, rescaled without round-off if Phi is driving them to 0 or infinity."""
-    size, step = column(xp.sum(abs(unknown).T, 0)), xp.epsilon(unknown)
-    unknown = xp.where(size > step**-4, unknown * step, unknown)
-    return xp.where(size < step**4, unknown / step, unknown)
-
-
-def waiting(x: Array, P: Array) -> Diffuse:
-    """A determined state, by its root."""
-    root = root_of(P)
-    return Diffuse(x, root, root * 0)
+def _in_range(unknown: Array, metric: Array, free: Array) -> tuple[Array, Array]:
+    """The `free` directions rescaled without round-off, if Phi is driving them to 0 or infinity."""
+    size, step = xp.sum(abs(unknown).T, 0), xp.full((), xp.epsilon(unknown), unknown)
+    small = (size > 0) & (size < xp.epsilon(unknown) ** 2)
+    factor = xp.where(size > xp.epsilon(unknown) ** -2, step, xp.where(small, 1 / step, 1))
+    factor = xp.where(free, factor, 1)
+    # Beyond this range the weight of such a direction in the likelihood is left as it is.
+    weight = xp.sum(abs(metric), 0) / factor
+    fits = (weight < xp.epsilon(unknown) ** -4) & (weight > xp.epsilon(unknown) ** 4)
+    return unknown * column(factor), metric / xp.where(fits, factor, 1)

@@ -18,8 +18,13 @@ def require_agreement(
     require_finite(floor)  # or a pivot that overflowed would pass for a dropped one
     news = forward(U, xp.where(seen, z - A @ before, 0))  # given the earlier sensors too
     terms = xp.where(seen, abs(z) + abs(A) @ (abs(before) + abs(after)), 0)
-    slack = xp.squared(forward(-abs(U), terms)) * (16 * roundoff(z)) + floor * 100
-    clash = seen & (d == INF) & (xp.squared(news) > slack)
+    require_consistent(xp.where(seen & (d == INF), news, 0), terms, floor, U)
+
+
+def require_consistent(misfit: Array, terms: Array, floor: Array, U: Array) -> None:
+    """The misfit of exact readings must be no more than the round-off of their `terms`."""
+    slack = xp.squared(forward(-abs(U), terms)) * (16 * roundoff(misfit)) + floor * 100
+    clash = xp.squared(misfit) > slack
     xp.require(
         xp.logical_not(xp.any(clash)),
         KalmanError,

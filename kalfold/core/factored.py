@@ -5,19 +5,21 @@ regresses the state's columns on the reading's.
 """
 
 from .._arrays import INF, Array, adjoint, outer, roundoff, xp
+from .._arrays.errors import BreakdownError
 from .._arrays.linalg import backward
 from .backwards import news
 from .exact import require_agreement, surviving
 from .innovation import weigh
 from .noise import Innovation, Noise, Transition
-from .roots import column_squares, gram, noise_root, regress, triangular
-from .soundness import magnitude, require_finite, require_pivots, require_resolved, unchanged
-from .state import Implicit, State
+from .roots import column_squares, gram, noise_root, orthogonalize, regress, triangular
+from .soundness import LOST, magnitude, require_finite, require_pivots, require_resolved, unchanged
+from .state import COVARIANCE_FORMS, Implicit, State
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any
+    from typing import SupportsIndex
 
+    from .._arrays.desktop.symbolic import Swept
     from .state import Form
 
 
@@ -46,7 +48,7 @@ class Factored(Implicit):
         """Move the estimate one step on."""
         root = moved(self.root, motion.Phi, noise_root(motion.Xi))
         require_resolved(motion, column_squares(self.root), column_squares(root))
-        return Factored(motion.x, root)
+        return type(self)(motion.x, root)
 
     def _spread(self, A: Array) -> Array:
         return gram(self.root @ adjoint(A))
@@ -61,23 +63,47 @@ class Factored(Implicit):
         return self if xp.decided(same) is False else Factored(self.x, xp.where(same, old, new))
 
     def _correct(
-        self, A: Array, z: Array, seen: Array, noise: Noise, form: "Form"
-    ) -> tuple["Factored", Innovation]:
-        """Take in the reading z of `A x`. A gap is a column that is not regressed on."""
-        fit = Regression(self.root, A, noise, seen)
-        x, root, v = fit.posterior(self.x, A, z, seen, seen)
-        return Factored(x, root), Innovation(
+        self, A: Array, z: Array, seen: Array, Z: Noise, form: "Form"
+    ) -> tuple[State, Innovation]:
+        fit = Regression(self.root, A, Z, seen)
+        v = xp.where(seen, z - A @ self.x, 0)
+        x, root = self.x + fit.K @ v, triangular(fit.left(A, seen))
+
+        if Z.definite is not True:
+            require_agreement(A, z, seen, self.x, x, fit.d, fit.floor, fit.U)
+        require_finite(x)
+        return type(self)(x, root), Innovation(
             z, lambda: A @ self.x, lambda: gram(fit.reading), lambda: weigh(fit.U, fit.d, v)
         )
 
+    def _rewinding(self, motion: Transition, later: "Factored") -> "Rewinding":
+        root, Phi = self.root, motion.Phi
+        size = magnitude(Phi, column_squares(root)) + motion.Xi.variances()
+        ahead = xp.concatenate([later.root, later.root * 0], 1)
+        joint, surprise = _joint(root, Phi, motion.Xi), motion.surprise(later.x)
+        return Rewinding(joint, ahead, size, surprise, motion.level(later.x))
+
+    def _law(self, motion: Transition, later: "Factored") -> tuple[Array, Array]:
+        """How this state's error follows from the next one's: a gain, and a root of the rest."""
+        return self._rewinding(motion, later).law()
+
     def _rewind(self, motion: Transition, later: "Factored") -> "Factored":
         """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
-        fit = Regression(self.root, motion.Phi, motion.Xi, ahead=later.root)
-        return Factored(*rewound(fit, self.x, motion, later))
+        back = self._rewinding(motion, later)
+        return Factored(motion.shifted(self.x, back.shift), back.root())
 
     def _widen(self, ratio: Array) -> "Factored":
         """The same mean, with the covariance multiplied by `ratio`."""
-        return Factored(self.x, self.root * xp.sqrt(ratio))
+        return type(self)(self.x, self.root * xp.sqrt(ratio))
+
+
+class Wide(Factored):
+    """The state of a covariance form while P would lose its digits. It is stored as a `Factored`."""
+
+    _forms, _provisional, _steadies = COVARIANCE_FORMS, True, False
+
+    def __reduce_ex__(self, protocol: "SupportsIndex") -> "str | tuple[object, ...]":
+        return Factored(self.x, self.root).__reduce_ex__(protocol)
 
 
 def moved(root: Array, Phi: Array, noise: Array) -> Array:
@@ -97,82 +123,80 @@ def _floor(size: Array, noise: Noise) -> Array:
     return xp.where((variances > 0) & (variances <= wide * 16), floor, wide)
 
 
-class Regression:
-    """The state regressed on a reading of it: the `slopes`, and `rest`, a root of what is left.
+def _joint(root: Array, A: Array, noise: Noise) -> Array:
+    """A root of the covariance of a reading and the state together."""
+    sensors = noise_root(noise)
+    none = xp.full((len(sensors), root.shape[1]), 0.0, root)
+    reading, error = xp.concatenate([root @ adjoint(A), sensors], 0), xp.concatenate([root, none], 0)
+    return xp.concatenate([reading, error], 1)
 
-    An update gives `seen`. The smoother gives `ahead`, a root of the reading's own smoothed
-    covariance, which is carried through the gain and joins `rest`.
+
+class Regression:
+    """The state regressed on a reading of it. `U, d` factor D, and K is the gain.
+
+    A gap is a column that is not regressed on.
+    """
+
+    def __init__(self, root: Array, A: Array, Z: Noise, seen: Array) -> None:
+        b, joint = len(A), _joint(root, A, Z)
+        self.before, self.Z, self.reading = column_squares(root), Z, joint[:, :b]
+        size = magnitude(A, self.before) + Z.variances()
+        require_finite(size)
+        self.floor = _floor(size, Z)
+        U, self.d, rest = orthogonalize(joint, xp.where(seen, self.floor, INF))
+        self.U, self.rest = U[:, :b], rest[:, b:]
+        self.K = adjoint(backward(self.U, U[:, b:]))
+
+    def left(self, A: Array, seen: Array) -> Array:
+        """A root of the updated P, unless it is lost."""
+        rest, before, K, Z, n = self.rest, self.before, self.K, self.Z, len(self.K)
+        after, share = column_squares(rest), roundoff(rest) ** 2
+        require_pivots(self.d, self.floor, seen, Z)
+        require_finite(after)
+        carried = column_squares(rest[:n]) * 16
+        if Z.definite is True:
+            sound = (after > xp.minimum(before * share, carried)) | (before == 0)
+            xp.require(xp.all(sound), BreakdownError, LOST)
+            return rest
+        blur = magnitude(K, Z.variances()) * share  # correlated noises can cancel
+        least, most = xp.minimum(before * share, carried + blur), before * xp.epsilon(rest) ** 1.5
+        # A component that is read directly does not cancel.
+        most = xp.minimum(most, magnitude(xp.eye(n, rest) - K @ A, most))
+        kept = surviving(after, before, least, most, Z, lambda: column_squares(rest[n:]) - blur)
+        return xp.where(kept, rest, 0)
+
+
+class Rewinding:
+    """The state regressed on the next one, whose smoothed value is a `surprise` of size `level`.
+
+    `joint` is a root of both together, the next one first, and `size` is its variances if nothing
+    cancelled. `ahead` is a root of its smoothed covariance, which goes through the gain.
     """
 
     def __init__(
-        self, root: Array, A: Array, noise: Noise, seen: Array = None, ahead: Array = None
+        self, joint: Array, ahead: Array, size: Array, surprise: Array, level: Array
     ) -> None:
-        b, sensors = len(A), noise_root(noise)
-        self.before, self.noise = column_squares(root), noise
-        self.size = magnitude(A, self.before) + noise.variances()
-        require_finite(self.size)
-        self.floor = self.size * roundoff(root) ** 2 if seen is None else _floor(self.size, noise)
-        self.reading = xp.concatenate([root @ adjoint(A), sensors], 0)
-        rows = self.reading if ahead is None else xp.concatenate([self.reading, ahead], 0)
-        error = xp.concatenate([root, xp.full((len(rows) - len(root), len(root)), 0.0, root)], 0)
-        U, self.d, rest = self.sweep(
-            xp.concatenate([rows, error], 1),
-            self.floor if seen is None else xp.where(seen, self.floor, INF),
-        )
-        self.U, self.slopes, self.rest = U[:, :b], U[:, b:], rest[:, b:]
+        m, self.sources, epsilon = len(size), len(joint), xp.epsilon(joint)
 
-    def regress(self, k: Array, rest: Array, later: Array, least: Array) -> "Any":
-        """The slopes on column k, its pivot, and whether `ahead` leaves its variance as it was."""
-        sources = len(self.reading)
-        if len(rest) == sources:
-            return regress(k, rest, later, least) + (least < 0,)
-        squares, epsilon = xp.squared(rest.T[k]), xp.epsilon(rest)
-        d, size = xp.sum(squares[:sources]), least / roundoff(rest) ** 2
-        idle = xp.sqrt(d) - xp.sqrt(xp.sum(squares[sources:])) <= xp.sqrt(size) * epsilon**0.85
-        # Nothing is to be gained from so small a pivot, and it would magnify round-off.
-        least = xp.where(idle, size * epsilon, least)
-        return regress(k, rest[:sources], later, least) + (idle,)
+        def pivot(k: int, rest: Array, later: Array, size: Array) -> "Swept":
+            squares = xp.squared(rest.T[k])
+            before, after = xp.sum(squares[: len(joint)]), xp.sum(squares[len(joint) :])
+            idle = xp.sqrt(before) - xp.sqrt(after) <= xp.sqrt(size) * epsilon**0.85
+            # If later readings left it as it was, a small pivot would only magnify round-off.
+            least = xp.where(idle, size * epsilon, size * roundoff(joint) ** 2)
+            u, _ = regress(k, rest[: len(joint)], later, least)
+            return (rest - outer(rest.T[k], u),), (u, idle)
 
-    def sweep(self, joint: Array, floor: Array) -> tuple[Array, Array, Array]:
-        """Regress the later columns of `joint` on each sensor's in turn."""
+        rows = xp.concatenate([joint, ahead], 0)
+        (rest,), (U, idle) = xp.sweep(pivot, (rows,), (xp.above(m, joint.shape[1]), size))
+        self.U, self.slopes, self.rest = U[:, :m], U[:, m:], rest[:, m:]
+        self.shift = adjoint(self.slopes) @ news(self.U, surprise, xp.sqrt(size) + level, idle)
+        require_finite(self.shift, column_squares(self.rest))
 
-        def pivot(k: Array, rest: Array, later: Array, least: Array) -> "Any":
-            u, d, idle = self.regress(k, rest, later, least)
-            return (rest - outer(rest.T[k], u),), (u, d, idle)
+    def root(self) -> Array:
+        """A root of the smoothed P."""
+        return triangular(self.rest)
 
-        later = xp.above(len(floor), joint.shape[1])
-        (rest,), (U, d, self.idle) = xp.sweep(pivot, (joint,), (later, floor))
-        return U, d, rest
-
-    def posterior(
-        self, x: Array, A: Array, z: Array, seen: Array, used: Array
-    ) -> tuple[Array, Array, Array]:
-        """The new mean and root, and the innovation. `used` marks the pivots that must stand."""
-        v = xp.where(seen, z - A @ x, 0)
-        K = adjoint(backward(self.U, self.slopes))
-        mean, rest, n = x + K @ v, self.rest, len(K)
-
-        require_pivots(self.d, self.floor, used, self.noise)
-        if self.noise.definite is not True:
-            require_agreement(A, z, seen, x, mean, self.d, self.floor, self.U)
-        share = roundoff(x) ** 2
-        after, carried, blur = column_squares(rest), column_squares(rest[:n]) * 16, 0 * self.before
-        if self.noise.definite is not True:  # correlated noises can cancel
-            blur = magnitude(K, self.noise.variances()) * share
-        least = xp.minimum(self.before * share, carried + blur)
-        most = self.before * xp.epsilon(x) ** 1.5
-        if self.noise.definite is not True:  # a component that is read directly does not cancel
-            most = xp.minimum(most, magnitude(xp.eye(n, x) - K @ A, most))
-        kept = surviving(
-            after, self.before, least, most, self.noise, lambda: column_squares(rest[n:]) - blur
-        )
-        require_finite(mean, after)
-        return mean, triangular(rest if self.noise.definite is True else xp.where(kept, rest, 0)), v
-
-
-def rewound(fit: Regression, x: Array, motion: Transition, later: Array) -> tuple[Array, Array]:
-    """The smoothed mean and root, from the state's regression on the next one."""
-    surprise = news(fit.U, motion, later.x, xp.sqrt(fit.size), fit.idle)
-    mean = motion.shifted(x, adjoint(fit.slopes) @ surprise)
-    require_finite(mean, column_squares(fit.rest))
-    return mean, triangular(fit.rest)
+    def law(self) -> tuple[Array, Array]:
+        """The gain, and a root of what the next state leaves open."""
+        return adjoint(backward(self.U, self.slopes)), triangular(self.rest[: self.sources])

@@ -20,7 +20,7 @@ def convert(state: State, form: "Form") -> State:
 
 
 def settle(state: State) -> State:
-    """A Diffuse state that the data have determined, in the form that it was waiting for."""
+    """A state that was waiting for its form, in that form if it can now be carried so."""
     if not (isinstance(state, State) and state._provisional):
         return state
     from .conversions import settled

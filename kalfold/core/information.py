@@ -7,7 +7,7 @@ never formed. An empty row of R is a direction that nothing is known of.
 from .._arrays import INF, Array, adjoint, column, outer, roundoff, xp
 from .._arrays.errors import KalmanError
 from .._arrays.linalg import backward, eliminate, forward
-from .diffuse import Diffuse, limit, predictable, project
+from .diffuse import Diffuse
 from .factored import Factored
 from .innovation import count, log_product
 from .noise import Innovation, Noise, Transition, observed
@@ -23,6 +23,7 @@ from .roots import (
 )
 from .soundness import require_finite
 from .state import Implicit
+from .unknown import drift, limit, predictable, project
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -114,12 +115,12 @@ class Information(Implicit):
         factor, n = xp.sqrt(ratio), len(self.R)
         R, d, rss = self.R / factor, self.d / factor, self.rss / ratio
         margin, pivots = xp.epsilon(R) ** 2, xp.diagonal(R)
-        least = column_squares(R) * (_drift(R) ** 2 * margin)
+        least = column_squares(R) * (drift(R) ** 2 * margin)
         faded = (pivots > 0) & (xp.squared(pivots) * margin <= least)
         if xp.usually(xp.logical_not(xp.any(faded)), "a direction has been forgotten"):
             return Information(R, d, rss)
         rows = _beside(xp.where(faded & (xp.squared(R) * margin <= least), 0, R), d)
-        table, misfit = _absorb(rows * 0, rows, _drift(R))
+        table, misfit = _absorb(rows * 0, rows, drift(R))
         return Information(table[:, :n], table.T[n], rss + xp.sum(xp.squared(misfit)))
 
     def _determined(self) -> Array:
@@ -132,7 +133,7 @@ def _unknown(R: Array) -> Array:
     null = adjoint(backward(U, xp.where(d == INF, xp.eye(len(R), R), 0)))
     lengths = xp.sqrt(column_squares(R))
     pull = abs(null) * lengths  # each entry's part in a sum that cancels, in one unit
-    noise = (pull <= column(xp.sum(pull.T, 0)) * _drift(R)) & (d < INF)
+    noise = (pull <= column(xp.sum(pull.T, 0)) * drift(R)) & (d < INF)
     return xp.where(noise, 0, null)
 
 
@@ -195,12 +196,6 @@ def _whitened(rows: Array, noise: Noise, seen: Array) -> tuple[Array, Array]:
     return rows / column(xp.sqrt(d)), d
 
 
-def _drift(R: Array) -> float:
-    """The share of a column of R that can be round-off after a long fold."""
-    share: float = xp.epsilon(R) ** 0.75
-    return share
-
-
 def _absorb(table: Array, rows: Array, share: float) -> tuple[Array, Array]:
     """Rotate `rows` into the triangular `table`; return it, and what is left of the rows.
 
@@ -244,7 +239,7 @@ def _beside(A: Array, z: Array) -> Array:
 def merge(first: Information, second: Information, prior: Information) -> Information:
     """What two static folds from one prior know together, with that prior counted once."""
     n = len(first.R)
-    table, misfit = _absorb(_beside(first.R, first.d), _beside(second.R, second.d), _drift(first.R))
+    table, misfit = _absorb(_beside(first.R, first.d), _beside(second.R, second.d), drift(first.R))
     R, d = table[:, :n], table.T[n]
     # In the coordinates R x the prior holds at most half of the information, so taking it away
     # once is as well conditioned as can be.

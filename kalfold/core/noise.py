@@ -46,6 +46,7 @@ class Transition:
     """
 
     _holds_arrays = True
+    push: "Array | None" = None  # what a linear motion adds to `Phi x`, if it is known apart
 
     def __init__(
         self,
@@ -60,6 +61,10 @@ class Transition:
     def surprise(self, later: Array) -> Array:
         """How far the next state lies from its prediction."""
         return later - self.x if self.residual is None else self.residual(later, self.x)
+
+    def level(self, later: Array) -> "Array | float":
+        """The size of the terms of that difference."""
+        return abs(later) + abs(self.x) if self.add is None else 0.0
 
     def shifted(self, x: Array, dx: Array) -> Array:
         return x + dx if self.add is None else self.add(x, dx)

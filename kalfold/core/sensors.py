@@ -26,11 +26,12 @@ def collapsed_update(
         return state._correct(A, z, seen, Z, form)
     R, Q = triangle(U, d), adjoint(forward(U, adjoint(rows)) / column(xp.sqrt(d)))
 
-    v = xp.where(seen, z - A @ state.x, 0) * weights
+    origin = state._origin()
+    v = xp.where(seen, z - A @ origin, 0) * weights
     along = adjoint(Q) @ v
     along = along + adjoint(Q) @ (v - Q @ along)  # Q is orthogonal to fewer digits than it has
     unit = Noise(xp.full(d.shape, 1.0, d), True)
-    result, few = state._correct(R, R @ state.x + along, d < INF, unit, form)
+    result, few = state._correct(R, R @ origin + along, d < INF, unit, form)
 
     def weigh() -> tuple[Array, Array, Array]:
         nis, rank, log_det = few.weigh()

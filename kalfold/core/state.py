@@ -25,7 +25,7 @@ class State(_Unpacks):
 
     __slots__ = ()
     _forms: "tuple[Form, ...]" = ()  # those that carry this kind of state
-    # Its constructor's arguments, each a "vector", "triangle", "square", "number" or "form".
+    # Its constructor's arguments, each with a role that `priors` knows how to check.
     _parts: "tuple[tuple[str, str], ...]" = ()
     _shown: "tuple[str, ...]" = ()  # attributes that a Track records as they are
     _is_prediction = False  # whether it is a prior for the first reading's own time
@@ -76,6 +76,10 @@ class State(_Unpacks):
         """
         return self
 
+    def _origin(self) -> Array:
+        """A point near the truth, to take differences from."""
+        return self.x
+
     def _vector(self) -> Array:
         """An array of the state with the shape and type of x, that costs nothing to read."""
         return self.x
@@ -90,14 +94,14 @@ class State(_Unpacks):
 
     def _copy(self) -> "State":
         parts = [(getattr(self, name), role) for name, role in self._parts]
-        return type(self)(*[part if role == "form" else xp.copy(part) for part, role in parts])
+        return type(self)(*[xp.copy(p) if p is not None and role != "form" else p for p, role in parts])
 
     def _recast(self, shape: "Shape | None" = None, dtype: "DType | None" = None) -> "State":
         """The state with x in the given shape (None is flat) and type (None keeps it)."""
         parts = []
         for name, role in self._parts:
             part = getattr(self, name)
-            if role != "form":
+            if role != "form" and part is not None:
                 part = xp.cast(part, dtype) if role == "number" else xp.promote(part, dtype)
             if role == "vector":
                 part = xp.reshape(part, (-1,) if shape is None else shape)

@@ -3,7 +3,7 @@
 from ..._arrays import INF, checks, xp
 from ..._arrays.errors import KalmanError
 from ...core import information
-from ...core.conversions import as_root
+from ...core.conversions import finite_part
 from ...core.covariance import Estimate
 from ...core.forms import settle
 from ...core.information import Information
@@ -166,7 +166,7 @@ class Forgetting(Static):
         if isinstance(state, Estimate):
             Xi = Noise(state.P * share)
         else:
-            drift = as_root(state).root * xp.sqrt(share)
+            drift = finite_part(state).root * xp.sqrt(share)
             Xi = noise_plus(Noise(xp.full((layout.n,), 0.0, drift)), drift)
         return Transition(state.x, xp.eye(layout.n, share), Xi)
 
