@@ -42,7 +42,9 @@ def rewind(state: Estimate, motion: Transition, later: Estimate) -> Estimate:
     G = adjoint(backward(U, slopes))
     learned = d - xp.diagonal(forward(U, adjoint(forward(U, later.P))))
     idle = learned <= xp.squared(forward(-abs(U), xp.sqrt(floor)))
-    surprise = news(U, motion.surprise(later.x), xp.sqrt(floor / tiny) + motion.level(later.x), idle)
+    surprise = news(
+        U, motion.surprise(later.x), xp.sqrt(floor / tiny) + motion.level(later.x), idle
+    )
     mean = motion.shifted(x, adjoint(slopes) @ surprise)
     after = joseph(P - G @ PhiP, G, Phi, Noise(Xi.matrix() + later.P))
     require_finite(mean, xp.diagonal(after))

@@ -127,7 +127,10 @@ def _joint(root: Array, A: Array, noise: Noise) -> Array:
     """A root of the covariance of a reading and the state together."""
     sensors = noise_root(noise)
     none = xp.full((len(sensors), root.shape[1]), 0.0, root)
-    reading, error = xp.concatenate([root @ adjoint(A), sensors], 0), xp.concatenate([root, none], 0)
+    reading, error = (
+        xp.concatenate([root @ adjoint(A), sensors], 0),
+        xp.concatenate([root, none], 0),
+    )
     return xp.concatenate([reading, error], 1)
 
 
@@ -178,17 +181,22 @@ class Rewinding:
     ) -> None:
         m, self.sources, epsilon = len(size), len(joint), xp.epsilon(joint)
 
-        def pivot(k: int, rest: Array, later: Array, size: Array) -> "Swept":
+        # An update takes a variance this small for 0, which is no news from a later reading.
+        slack = xp.where(
+            column_squares(ahead)[:m] == 0, 4 * epsilon**0.75, size * 0 + epsilon**0.85
+        )
+
+        def pivot(k: int, rest: Array, later: Array, size: Array, slack: Array) -> "Swept":
             squares = xp.squared(rest.T[k])
             before, after = xp.sum(squares[: len(joint)]), xp.sum(squares[len(joint) :])
-            idle = xp.sqrt(before) - xp.sqrt(after) <= xp.sqrt(size) * epsilon**0.85
+            idle = xp.sqrt(before) - xp.sqrt(after) <= xp.sqrt(size) * slack
             # If later readings left it as it was, a small pivot would only magnify round-off.
             least = xp.where(idle, size * epsilon, size * roundoff(joint) ** 2)
             u, _ = regress(k, rest[: len(joint)], later, least)
             return (rest - outer(rest.T[k], u),), (u, idle)
 
         rows = xp.concatenate([joint, ahead], 0)
-        (rest,), (U, idle) = xp.sweep(pivot, (rows,), (xp.above(m, joint.shape[1]), size))
+        (rest,), (U, idle) = xp.sweep(pivot, (rows,), (xp.above(m, joint.shape[1]), size, slack))
         self.U, self.slopes, self.rest = U[:, :m], U[:, m:], rest[:, m:]
         self.shift = adjoint(self.slopes) @ news(self.U, surprise, xp.sqrt(size) + level, idle)
         require_finite(self.shift, column_squares(self.rest))

@@ -84,12 +84,9 @@ class Innovation:
 
     `expected()` is the predicted reading, `v()` the innovation (NaN at gaps), `D()` its
     covariance, and `weigh()` gives `vᴴ D⁻¹ v`, the number of readings in it and `log det D`.
-    While the state is diffuse, `spent_log_det()` is the part of that logarithm which comes from
-    the readings spent on it.
     """
 
     residual: "Residual | None" = None  # what took the place of `z - expected`
-    spent_log_det: "Callable[[], Array] | None" = None
 
     def __init__(
         self,

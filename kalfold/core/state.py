@@ -94,7 +94,9 @@ class State(_Unpacks):
 
     def _copy(self) -> "State":
         parts = [(getattr(self, name), role) for name, role in self._parts]
-        return type(self)(*[xp.copy(p) if p is not None and role != "form" else p for p, role in parts])
+        return type(self)(
+            *[xp.copy(p) if p is not None and role != "form" else p for p, role in parts]
+        )
 
     def _recast(self, shape: "Shape | None" = None, dtype: "DType | None" = None) -> "State":
         """The state with x in the given shape (None is flat) and type (None keeps it)."""
