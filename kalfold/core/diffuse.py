@@ -194,7 +194,7 @@ class Diffuse(Implicit):
         return Factored(self.x, root if root is self.root else triangular(root))
 
     def _widen(self, ratio: Array) -> "Diffuse":
-        anchor, held, sizes, counted = self._regression()
+        _, held, sizes, counted = self._regression()
         factor = xp.sqrt(ratio)
         if self.held is None or xp.decided(ratio == 0) is True:
             return Diffuse(self.x, self.root * factor, self.unknown, self.form, self.metric)

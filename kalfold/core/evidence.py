@@ -73,7 +73,7 @@ class Evidence:
         self.misfit = rest.T[n]
 
     def tally(self, among: Array) -> Array:
-        """These directions' parts of the residual sum of squares, the rank and the log-determinant."""
+        """Their parts of the residual sum of squares, the rank and the log-determinant."""
         volumes = xp.where(among, self.volumes, INF)
         squares = xp.where(among & (volumes == INF), xp.squared(self.held.T[len(among)]), 0)
         return xp.stack([xp.sum(squares), count(volumes < INF, squares), log_product(volumes) * 2])

@@ -98,7 +98,7 @@ class Factored(Implicit):
 
 
 class Wide(Factored):
-    """The state of a covariance form while P would lose its digits. It is stored as a `Factored`."""
+    """The state of a covariance form while P would lose its digits. It pickles as `Factored`."""
 
     _forms, _provisional, _steadies = COVARIANCE_FORMS, True, False
 
