@@ -77,12 +77,12 @@ def _emit(
     emitter: Emitter, program: Program, fixed: tuple[int, ...], special: bytes, wrapper: Wrapper
 ) -> tuple[Function, _Binder]:
     if emitter is Emitter.MACHINE:
-        from .native.bridge import bridge
+        from .native.bridge import Bridge
 
-        native, size = bridge(program, len(fixed), special, wrapper.stand_ins)
+        bridge = Bridge(program, len(fixed), special, wrapper.stand_ins)
 
         def with_scratch(row: Array) -> Callable[[object], Sequence[object]]:
-            computing = native, row, np.zeros(size, np.uint8)
+            computing = bridge.function, row, np.zeros(bridge.scratch, np.uint8)
             return lambda _: computing
 
         # The interpreter's lock is all that keeps two threads out of one scratch memory.

@@ -31,7 +31,7 @@ LARGEST_ARRAY = 1_100_000
 MOST_NODES = 20_000
 
 # Sweeps that emitters know by the name of their body. Each carries one matrix, if it is real.
-ELIMINATE = "eliminate_pivot"  # as in `linalg.eliminate`; rows and columns before k are done with
+ELIMINATE = "eliminate_pivot"  # as in `linalg.eliminate`; it reads only the upper triangle from k
 SUBSTITUTE = "substitute_row"  # as in `linalg.forward` and `backward`
 ORTHOGONALIZE = "orthogonalize_column"  # modified Gram-Schmidt; columns up to k stay as they are
 REGRESS = "regress_column"  # any other that leaves those columns as they are

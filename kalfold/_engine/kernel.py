@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -58,18 +58,19 @@ def loop_for(
     shared: tuple[bool, ...],
 ) -> Loop:
     """With many series, `shared` tells whether all have the same parameters, and each input."""
-    key = program.key, roles, emitter
-    if emitter is Emitter.MACHINE:
+    if emitter in (Emitter.LANES, Emitter.ARRAYS):
+        kind = LanesLoop if emitter is Emitter.LANES else ArraysLoop
+        return _loops.get((program.key, roles, kind), lambda: kind(program, roles))
+
+    def build() -> Loop:
+        if emitter is Emitter.NUMBERS:
+            return NumbersLoop(program, roles, special, structures)
         from .native.kernel import NativeLoop
 
-        build = partial(NativeLoop, program, roles, special, structures, shared)
-        return _loops.get((*key, special, shared, *structures.values()), build)
-    if emitter is Emitter.LANES:
-        return _loops.get(key, partial(LanesLoop, program, roles))
-    if emitter is Emitter.ARRAYS:
-        return _loops.get(key, partial(ArraysLoop, program, roles))
-    key += special, *structures.values()
-    return _loops.get(key, partial(NumbersLoop, program, roles, special, structures))
+        return NativeLoop(program, roles, special, structures, shared)
+
+    key = program.key, roles, special, emitter is Emitter.MACHINE and shared
+    return _loops.get((*key, *structures.values()), build)
 
 
 def _structure(states: Array) -> Structure:
@@ -126,17 +127,17 @@ class Kernel:
         for port, array in zip(program.inputs, inputs, strict=True):
             if array.shape[2:] != port.leaf.shape or len(array) not in (1, series):
                 raise ValueError(f"an array of shape {array.shape} does not fit {port.leaf}")
-        rows = 1 if all(is_shared(inputs[i]) for i in fixed) else series
-        self._parameters = program.parameters([inputs[i][:rows, :1] for i in fixed], rows)[:, None]
+        rows = 1 if series == 1 or all(is_shared(inputs[i]) for i in fixed) else series
+        parameters = program.parameters([inputs[i][:rows, :1] for i in fixed], rows)
+        self._parameters, self._failed = parameters[:, None], np.zeros(series, bool)
         self.state: dict[int, Array] = {}
         for index, output in carried:
             leaf = program.inputs[index].leaf
-            self.state[output] = self.inputs[index] = np.empty(
-                (series, 1, *leaf.shape), storage(leaf)
-            )
-            self.state[output][...] = inputs[index]
+            first = np.empty((series, 1, *leaf.shape), storage(leaf))
+            first[...] = inputs[index]
+            self.state[output] = self.inputs[index] = first
 
-        roles, special = Roles(tuple(fixed), tuple(carried)), pattern(self._parameters[:, 0])
+        roles, special = Roles(tuple(fixed), tuple(carried)), pattern(parameters)
         choice = choose(program, roles.fixed, special, engines, series, steps)
         self.engine, self.reason, emitter = choice.engine, choice.reason, choice.emitter
         structures = {}
@@ -144,12 +145,10 @@ class Kernel:
             structures = {i: _structure(self.inputs[i][: len(inputs[i]), 0]) for i, _ in carried}
         shared = tuple(map(is_shared, [self._parameters, *self.inputs])) if series > 1 else ()
         self._loop = loop_for(emitter, program, roles, special, structures, shared)
-        self._streamed = sorted(set(range(len(inputs))) - {*fixed, *dict(carried)})
-        self._most = max(
-            1, _MOST_COPIED // max([program.inputs[i].width for i in self._streamed], default=1)
-        )
+        self._streamed = roles.streamed(program)
+        widest = max([inputs[i][0, :1].size for i in self._streamed], default=1)
+        self._most = max(1, _MOST_COPIED // max(1, widest))
         self._pace = _WORK_PER_CALL // ((program.work + 200) * self._loop.cost)
-        self._failed = np.zeros(series, bool)
 
     def _calls(
         self, outputs: Mapping[int, Array], some: slice, start: int, stop: int

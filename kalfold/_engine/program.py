@@ -16,6 +16,7 @@ from .tree import Leaf, restored, storage
 # What a parameter can be that changes the code. All else is a number that the code reads.
 SPECIAL = (0.0, -0.0, 1.0, np.inf)
 ZEROS = (1, 2)  # their codes in a `pattern`
+_CODES = np.arange(1, len(SPECIAL) + 1, dtype=np.uint8)
 _SPECIAL_BITS = np.array(SPECIAL).view(np.int64)[:, None, None]
 # Unrolled code grows with the cube of the state's size, and stops paying near this much work.
 UNROLL_LIMIT = 9000
@@ -41,6 +42,14 @@ class Roles(NamedTuple):
 
     fixed: tuple[int, ...] = ()  # inputs that are parameters
     carried: tuple[tuple[int, int], ...] = ()  # an input, and the output that is its next value
+
+    def streamed(self, program: Program) -> list[int]:
+        """The inputs that come anew at every step."""
+        return sorted({*range(len(program.inputs))}.difference(self.fixed, dict(self.carried)))
+
+    def recorded(self, program: Program) -> list[int]:
+        """The outputs that are kept from every step."""
+        return sorted({*range(len(program.outputs))}.difference(dict(self.carried).values()))
 
 
 class Program:
@@ -202,5 +211,5 @@ def work_of(node: Node) -> int:
 
 def pattern(parameters: Array) -> bytes:
     """For each parameter, 1 + its place in `SPECIAL` if all rows agree on that, or else 0."""
-    hits = (parameters.view(np.int64) == _SPECIAL_BITS).all(axis=1)
-    return np.dot(np.arange(1, len(SPECIAL) + 1, dtype=np.uint8), hits).tobytes()
+    hits = parameters.view(np.int64) == _SPECIAL_BITS
+    return bytes(_CODES.dot(hits[:, 0] if len(parameters) == 1 else hits.all(axis=1)))

@@ -10,10 +10,13 @@ The caller vouches for all other arrays, and for the first axis that has each st
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from time import perf_counter
 
 import numpy as np
 
+from ..graph import UntraceableError
 from ..program import Program, Roles
 from ..python.wrapper import is_float, is_inspected
 from ..tree import Leaf
@@ -23,6 +26,7 @@ from .ir import Function, Index, Junction
 from .jit import machine_code
 from .kernel import lower
 
+_HASTY_SECONDS = 0.6  # by when hasty code has lost about what good code takes to make
 _METH_FASTCALL = 0x80
 _API = ("PyFloat_AsDouble", "PyBool_FromLong", "Py_IncRef")
 
@@ -36,19 +40,45 @@ class _MethodDef(ctypes.Structure):
     )
 
 
-def bridge(
-    program: Program, fixed: int, pattern: bytes, stand_ins: tuple[int, ...]
-) -> tuple[Callable[..., bool | None], int]:
-    """The function for one step, which keeps its machine code alive, and its bytes of scratch."""
-    kernel, scratch = lower(program, Roles(tuple(range(fixed))), Vectors(), pattern, {}, stand_ins)
+class Bridge:
+    """The `function` for one step, which keeps its machine code alive, and its bytes of `scratch`.
+
+    Code for every size is long, so it is first made in haste, and again once it has been used.
+    """
+
+    def __init__(
+        self, program: Program, fixed: int, pattern: bytes, stand_ins: tuple[int, ...]
+    ) -> None:
+        roles = Roles(tuple(range(fixed)))
+        kernel, self.scratch = lower(program, roles, Vectors(), pattern, {}, stand_ins)
+        self._texts = *kernel, _entry(program, fixed, stand_ins)
+        self._patience = _HASTY_SECONDS
+        self._built_in = _built_in(self._texts, hasty=bool(stand_ins))
+        self.function = self._hasty if stand_ins else self._built_in
+
+    def _hasty(self, *arguments: object) -> bool | None:
+        if self._patience <= 0:
+            return self._built_in(*arguments)
+        began = perf_counter()
+        sound = self._built_in(*arguments)
+        self._patience -= perf_counter() - began
+        if self._patience <= 0:
+            with suppress(UntraceableError):  # executable memory may since have been denied
+                self._built_in = _built_in(self._texts, hasty=False)
+        return sound
+
+
+def _built_in(texts: Sequence[Function], hasty: bool) -> Callable[..., bool | None]:
     pointer, anything = ctypes.c_void_p, ctypes.py_object
     symbols = {name: ctypes.cast(getattr(ctypes.pythonapi, name), pointer).value for name in _API}
-    code = machine_code(*kernel, _entry(program, fixed, stand_ins), symbols=symbols)
+    code = machine_code(*texts, symbols=symbols, hasty=hasty)
     definition = _MethodDef(b"step", code.address("bridge"), _METH_FASTCALL, None)
     create = ctypes.PYFUNCTYPE(anything, pointer, anything, pointer)(
         ("PyCFunction_NewEx", ctypes.pythonapi)
     )
-    return create(ctypes.addressof(definition), (definition, code), None), scratch
+    function: Callable[..., bool | None]
+    function = create(ctypes.addressof(definition), (definition, code), None)
+    return function
 
 
 def _field(f: Function, array: str, kind: str, offset: int) -> str:

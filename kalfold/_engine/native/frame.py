@@ -56,8 +56,7 @@ class Frame:
 
     def __init__(self, program: Program, roles: Roles, vectors: Vectors) -> None:
         self.program, self.carried, self.lanes = program, dict(roles.carried), vectors.lanes
-        self.streamed = sorted(set(range(len(program.inputs))) - {*self.carried, *roles.fixed})
-        self.recorded = sorted(set(range(len(program.outputs))) - {*self.carried.values()})
+        self.streamed, self.recorded = roles.streamed(program), roles.recorded(program)
         self.f = f = Function(
             "define internal i64 @some(ptr %table, i64 %first, i64 %series, i64 %steps)"
         )

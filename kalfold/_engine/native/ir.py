@@ -18,7 +18,7 @@ _BINARY |= {"less": "fcmp olt", "less_equal": "fcmp ole", "equal": "fcmp oeq"}
 _BINARY |= {"not_equal": "fcmp une", "logical_and": "and", "logical_or": "or"}
 _INTRINSICS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor", "rint": "rint"}
 _INTRINSICS |= {"copysign": "copysign", "multiply_add": "fmuladd"}
-_LOCAL = re.compile(r"(?<=%)v\d+|\b(?:loop|done)\d+")
+_LOCAL = re.compile(r"(v_\d+)")
 _DEFINITION = re.compile(r"^%?(n\d+)(?: =|:)", re.MULTILINE)
 _WORTH_A_CALL = 16
 
@@ -46,15 +46,17 @@ class Function:
         self.lines = [header + " {", "entry:"]
         self.block = "entry"
         self.declarations: dict[str, None] = {}
-        self._outlined: dict[str, str] = {}
+        self.hot: dict[str, str] = {}  # parts that a step spends long in, by their declarations
+        self._outlined: dict[tuple[bool, str], str] = {}
         self._count = 0
 
     def text(self) -> str:
         return "\n".join([*self.lines, "}", ""])
 
-    def name(self, prefix: str = "%v") -> str:
+    def name(self, prefix: str = "%") -> str:
+        """A new name: by default of a value, with no prefix of a block, and with `@` a global."""
         self._count += 1
-        return f"{prefix}{self._count}"
+        return f"@g{self._count}" if prefix == "@" else f"{prefix}v_{self._count}"
 
     def do(self, instruction: str) -> None:
         self.lines.append(instruction)
@@ -75,7 +77,7 @@ class Function:
     @contextmanager
     def unless(self, condition: str) -> Iterator[None]:
         """Run the body only if the condition fails, which is rare."""
-        rare, after = self.name("rare"), self.name("done")
+        rare, after = self.name(""), self.name("")
         self.branch(condition, after, rare)
         self.start(rare)
         yield
@@ -87,7 +89,7 @@ class Function:
 
     def table(self, numbers: Sequence[int]) -> Callable[[Index], str]:
         """A function that reads the number at an index."""
-        name, text = self.name("@table"), ", ".join(f"i64 {number}" for number in numbers)
+        name, text = self.name("@"), ", ".join(f"i64 {number}" for number in numbers)
         self.declarations[f"{name} = private constant [{len(numbers)} x i64] [{text}]"] = None
         return lambda index: self.let(f"load i64, ptr {self.offset(name, 'i64', (index, 1))}")
 
@@ -124,7 +126,7 @@ class Function:
             yield 0
             return
         state = [] if carried is None else carried
-        before, head, after = self.block, self.name("loop"), self.name("done")
+        before, head, after = self.block, self.name(""), self.name("")
         self.do(f"br label %{head}")
         self.start(head)
         first, place = [("i64", str(start)), *state], len(self.lines)
@@ -141,7 +143,7 @@ class Function:
         self.start(after)
 
     @contextmanager
-    def outlined(self) -> Iterator[None]:
+    def outlined(self, hot: bool) -> Iterator[None]:
         """Move what is written inside to a function of its own, which its like will share.
 
         It may refer to pointers from outside, and nothing outside may refer to its values.
@@ -150,17 +152,22 @@ class Function:
         self.lines, self.block = [], "entry"
         yield
         body, self.lines, self.block = "\n".join(self.lines), outer, block
-        if body.count("\n") < _WORTH_A_CALL and "br " not in body:
+        if body.count("\n") < _WORTH_A_CALL and "br " not in body and not hot:
             self.lines.append(body)
             return
-        names: dict[str, str] = {}
-        body = _LOCAL.sub(lambda found: names.setdefault(found[0], f"n{len(names)}"), body)
+        pieces = _LOCAL.split(body)
+        names = {name: f"n{i}" for i, name in enumerate(dict.fromkeys(pieces[1::2]))}
+        pieces[1::2] = map(names.__getitem__, pieces[1::2])
+        body = "".join(pieces)
         defined = set(_DEFINITION.findall(body))
         given = {outside: inside for outside, inside in names.items() if inside not in defined}
         head = f"({', '.join(f'ptr %{name}' for name in given.values())}) noinline nounwind"
         text = f"{head} {{\nentry:\n{body}\nret void\n}}"
-        name = self._outlined.setdefault(text, self.name("@part"))
-        self.declarations[f"define internal void {name}{text}"] = None
+        name = self._outlined.setdefault((hot, text), self.name("@"))
+        if hot:
+            self.hot[f"declare void {name}{head}"] = f"define void {name}{text}"
+        else:
+            self.declarations[f"define internal void {name}{text}"] = None
         self.do(f"call void {name}({', '.join(f'ptr %{outside}' for outside in given)})")
 
     def shuffle(self, element: str, lanes: int, a: str, b: str, picks: Sequence[int]) -> str:
@@ -255,7 +262,7 @@ class Junction:
     """A block that others lead to, before or after it is written, each with values of its own."""
 
     def __init__(self, f: Function, kinds: Sequence[str]) -> None:
-        self._f, self._block = f, f.name("junction")
+        self._f, self._block = f, f.name("")
         self._names = [f.name() for _ in kinds]
         self._phis = [f"{name} = phi {kind}" for name, kind in zip(self._names, kinds, strict=True)]
         self._line: int | None = None
@@ -273,7 +280,7 @@ class Junction:
     def unless(self, condition: str, values: Sequence[str], usually: bool = True) -> None:
         """Come here if the condition fails, and otherwise go on."""
         self._arrive(values)
-        onward = self._f.name("onward")
+        onward = self._f.name("")
         self._f.branch(condition, onward, self._block, usually)
         self._f.start(onward)
 

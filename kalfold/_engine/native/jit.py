@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import weakref
 from collections.abc import Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 from ..cache import Cache
 from . import llvm
@@ -31,25 +31,36 @@ def vector_bytes() -> int:
     return 64 if "+avx512f," in features else 32 if "+avx," in features else 16
 
 
-class MachineCode:
-    """Compiled functions. Their memory is freed with this object."""
+def _machine(level: int) -> Any:
+    binding = llvm.binding()
+    target = binding.Target.from_triple(binding.get_process_triple())
+    return target.create_target_machine(
+        cpu=binding.get_host_cpu_name(), features=_features(), opt=level, jit=True
+    )
 
-    def __init__(self, text: str, symbols: Mapping[str, int | None]) -> None:
+
+class MachineCode:
+    """Compiled functions, whose memory is freed with this object.
+
+    If there are `hot` ones, only those are optimised, which takes a third of the time.
+    """
+
+    def __init__(self, text: str, hot: str, symbols: Mapping[str, int | None]) -> None:
         with llvm.lock:
             llvm.require_executable_memory()
             binding = llvm.binding()
             for name, address in symbols.items():
                 binding.add_symbol(name, address)
-            target = binding.Target.from_triple(binding.get_process_triple())
-            machine = target.create_target_machine(
-                cpu=binding.get_host_cpu_name(), features=_features(), opt=2, jit=True
-            )
             # A context of its own, since a shared one keeps every constant it has ever seen.
             context = binding.create_context()
             module = binding.parse_assembly(text, context)
             module.verify()
-            self._engine = binding.create_mcjit_compiler(module, machine)
+            self._engine = binding.create_mcjit_compiler(module, _machine(0 if hot else 2))
             weakref.finalize(self, _free, self._engine, context).atexit = False
+            if hot:
+                with binding.parse_assembly(hot, context) as module, _machine(2) as machine:
+                    compiled = machine.emit_object(module)
+                self._engine.add_object_file(binding.ObjectFileRef.from_data(compiled))
             self._engine.finalize_object()
 
     def address(self, name: str) -> int:
@@ -61,12 +72,20 @@ _code: Cache[MachineCode] = Cache(256)
 
 
 def machine_code(
-    *functions: Function, symbols: Mapping[str, int | None] | None = None
+    *functions: Function, symbols: Mapping[str, int | None] | None = None, hasty: bool = False
 ) -> MachineCode:
-    """Models that differ in their zeros often end at the same text, and then share the code."""
+    """Models that differ in their zeros often end at the same text, and then share the code.
+
+    `hasty` code is made sooner and runs slower, and gives the same bits.
+    """
     declarations = {line: None for function in functions for line in function.declarations}
-    text = "\n".join([*[function.text() for function in functions], *declarations])
-    return _code.get(text, lambda: MachineCode(text, symbols or {}))
+    hot = {head: text for function in functions for head, text in function.hot.items()}
+    lines = [*[function.text() for function in functions], *declarations]
+    apart = ""
+    if hasty and hot:
+        apart = "\n".join([*hot.values(), *[d for d in declarations if not d.startswith("define")]])
+    text = "\n".join([*lines, *(hot if apart else hot.values())])
+    return _code.get(text, lambda: MachineCode(text, apart, symbols or {}))
 
 
 class _Closing(Protocol):

@@ -23,8 +23,7 @@ class LanesLoop:
 
     def __init__(self, program: Program, roles: Roles) -> None:
         self._program, self._fixed, self._carried = program, roles.fixed, dict(roles.carried)
-        self._streamed = set(range(len(program.inputs))) - {*roles.fixed, *self._carried}
-        self._recorded = set(range(len(program.outputs))) - {*self._carried.values()}
+        self._streamed, self._recorded = roles.streamed(program), roles.recorded(program)
         self._offsets = program.offsets(roles.fixed)
         steady = program.steady(roles.fixed)
         self._once = _Nodes([node for node in program.nodes if node in steady])

@@ -31,8 +31,8 @@ class _PythonLoop:
         self._program, self._fixed, carried = program, roles.fixed, dict(roles.carried)
         self._moving = [i for i in range(len(program.inputs)) if i not in roles.fixed]
         self._carried = [(self._moving.index(i), output) for i, output in carried.items()]
-        self._streamed = [k for k, i in enumerate(self._moving) if i not in carried]
-        self._recorded = [o for o in range(len(program.outputs)) if o not in carried.values()]
+        self._streamed = [self._moving.index(i) for i in roles.streamed(program)]
+        self._recorded = roles.recorded(program)
 
     def __call__(
         self,

@@ -2,41 +2,69 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array
+from ..cache import Cache
 from ..graph import UntraceableError
-from ..tracer.record import family
-from ..tree import Branch, Spec, flatten, leaves_of, restored, unflatten
+from ..kernel import Kernel
+from ..python.routines import Function
+from ..tracer.record import Trace, family
+from ..tree import Branch, Outline, Spec, flatten, restored, roots_of, unflatten
 from .dispatch import RAISING, is_raising, viewed
 from .table import Table, is_steady, steady
+
+Model = tuple[object, object, object]  # a view, its step and its options
+Gathered = tuple[Spec, list[Array]]
+
+# The trace, once known, of a model that calls nothing of the user's: a short run feels the search.
+_closed: Cache[list[Trace]] = Cache(512)
 
 
 class UnsteadyError(UntraceableError):
     """The step returns a state of another structure than it was given, as a first step may."""
 
 
-def _gathered(values: Sequence[Any], literal: tuple[type, ...]) -> tuple[Spec, list[Any]]:
+def _gathered(values: Sequence[object], literal: tuple[type, ...]) -> Gathered:
     """One spec, and leaves with axes for series and steps. What all series share is held once."""
     flat = [flatten(value, literal) for value in values]
-    spec, first = flat[0]
+    spec = flat[0][0]
     if any(other != spec for other, _ in flat):
         raise UntraceableError("the series differ in more than their numbers")
+    if len(flat) == 1:
+        return spec, _steady(flat[0][1])
+    columns = zip(*[_steady(leaves) for _, leaves in flat], strict=True)
+    stacks = [np.concatenate(column) for column in columns]
+    return spec, [stack[:1] if (stack == stack[:1]).all() else stack for stack in stacks]
+
+
+def _steady(leaves: Sequence[object]) -> list[Array]:
     try:
-        if len(flat) == 1:
-            return spec, [
-                steady(np.asarray(v, leaf.dtype))
-                for v, leaf in zip(first, leaves_of(spec), strict=True)
-            ]
-        columns = zip(
-            leaves_of(spec), zip(*[leaves for _, leaves in flat], strict=True), strict=True
-        )
-        stacks = [np.array(column, leaf.dtype)[:, None] for leaf, column in columns]
+        return [np.asarray(v, np.int64 if type(v) is int else None)[None, None] for v in leaves]
     except OverflowError:
         raise UntraceableError("its state holds a very large whole number") from None
-    return spec, [stack[:1] if (stack == stack[:1]).all() else stack for stack in stacks]
+
+
+def _traced(
+    function: Function,
+    models: Sequence[Model],
+    outline: Outline,
+    specs: tuple[Spec, Spec],
+    gapless: bool,
+) -> tuple[Trace, list[Array], list[Array]]:
+    """The trace, and the numbers of the models and of what their functions read."""
+    key = function, gapless, specs, *outline.key
+    known = _closed.get(key, list) if len(models) == 1 and not outline.roots else []
+    if known:
+        return known[0], _steady(outline.leaves), []
+    model_spec, parameters = _gathered(models, (int, float))
+    arguments = Branch(tuple, None, (model_spec, *specs))
+    traced, values = family(function, arguments, gapless).trace(arguments)
+    known += [] if roots_of(arguments) else [traced]
+    return traced, parameters, list(map(steady, values))
 
 
 class Loop:
@@ -44,34 +72,39 @@ class Loop:
 
     def __init__(
         self,
-        models: Sequence[Any],
-        state: tuple[Spec, list[Any]],
+        models: Sequence[Model],
+        state: Gathered,
         table: Table,
-        function: Callable[..., Any] = viewed,
+        function: Function = viewed,
         gapless: bool = False,
     ) -> None:
-        (model_spec, parameters), (self.state_spec, first) = _gathered(models, (int, float)), state
-        arguments = Branch(tuple, None, (model_spec, self.state_spec, table.spec))
+        self.state_spec, first = state
         if is_raising(models[0][1]):
             raise UntraceableError(RAISING)
-        traced, values = family(function, arguments, gapless).trace(arguments)
+        outline, specs = Outline(models[0], literal=True), (self.state_spec, table.spec)
+        traced, parameters, values = _traced(function, models, outline, specs, gapless)
+        self._is_closed = not outline.roots
         if traced.program is None:
             raise UntraceableError(traced.reason)
         if traced.result.children[0] != self.state_spec:
             raise UnsteadyError("its state changes in structure from step to step")
         self.program, self.record_spec = traced.program, traced.result.children[1]
-        self.inputs = [*parameters, *first, *table.arrays, *map(steady, values)]
+        self.inputs = [*parameters, *first, *table.arrays, *values]
         self.carried = [(len(parameters) + i, i) for i in range(len(first))]
         streamed = list(enumerate(self.inputs))[len(parameters) + len(first) :]
         self.fixed = [*range(len(parameters)), *[i for i, array in streamed if is_steady(array)]]
 
-    def state(self, arrays: Sequence[Any], series: int = 0) -> Any:
+    def kernel(self, steps: int, engines: Sequence[str]) -> Kernel:
+        """The kernel for one series. Only a closed model starts soon enough to gain by Python."""
+        expected = steps if self._is_closed else None
+        return Kernel(self.program, self.inputs, self.fixed, self.carried, 1, expected, engines)
+
+    def state(self, arrays: Sequence[Array], series: int = 0) -> Any:
         """One series' state, from the carried arrays."""
-        pairs = zip(leaves_of(self.state_spec), arrays, strict=True)
-        return unflatten(
-            self.state_spec, [restored(leaf, a[series % len(a), 0]) for leaf, a in pairs]
-        )
+        pairs = zip(self.program.outputs, arrays, strict=False)
+        leaves = [restored(port.leaf, array[series % len(array), 0]) for port, array in pairs]
+        return unflatten(self.state_spec, leaves)
 
 
-def gather_states(states: Sequence[Any]) -> tuple[Spec, list[Any]]:
+def gather_states(states: Sequence[object]) -> Gathered:
     return _gathered(states, ())

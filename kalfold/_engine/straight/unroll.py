@@ -120,8 +120,15 @@ class _Unroller:
                 summed = [terms.make("multiply", row[k], column[k]) for k in row if k in column]
                 if not (summed and terms.trusted):  # as in numpy, the sum is never -0.0
                     summed.append(zero)
-                product.append(terms.fold("add", summed))
+                product.append(self._sum(summed))
         return product
+
+    def _sum(self, terms: list[Term]) -> Term:
+        """By halves, so that few additions wait on each other."""
+        if len(terms) < 4:
+            return self.terms.fold("add", terms)
+        half = len(terms) // 2
+        return self.terms.make("add", self._sum(terms[:half]), self._sum(terms[half:]))
 
     def _sweep(self, loop: Loop, first: Sequence[Node]) -> list[list[Term]]:
         carried = [self.values[node] for node in first]

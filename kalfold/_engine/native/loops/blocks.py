@@ -22,6 +22,8 @@ _TILE_VECTORS = 3  # twelve sums, three operands and one factor fill 16 register
 TALLEST = 8  # of tiles, and of squares of vectors
 _TILE_ROWS = {1: TALLEST, 2: 5, 3: 4}  # by the count of vectors
 _ROW_VECTORS = 7  # for a single row, whose sums would else wait on each other
+# Always optimised. Among them are all that may fuse a product with a sum, so bits never differ.
+_HOT = ("multiply", "multiply_sparse", "substitute", "fill_onward")
 _NEUTRAL = {"add": -0.0, "multiply": 1.0}  # any other reduction may meet an entry twice
 _STRIP_COLUMNS = 8  # no fewer than the most lanes that `kernel` gives a vector
 
@@ -50,8 +52,8 @@ class Block(NamedTuple):
 
     def places(self) -> Array:
         """Each entry's distance from the pointer."""
-        rows, columns = np.indices((self.rows, self.columns))
-        return (rows * self.down + columns * self.across).ravel()
+        rows, columns = np.arange(self.rows) * self.down, np.arange(self.columns) * self.across
+        return np.add.outer(rows, columns).ravel()
 
 
 class _Tile(NamedTuple):
@@ -70,7 +72,7 @@ def _shared(
     """Compile a loop once for all the places that need it: compile time follows code size."""
 
     def outlined(blocks: Blocks, /, *args: P.args, **options: P.kwargs) -> None:
-        with blocks.f.outlined():
+        with blocks.f.outlined(write.__name__ in _HOT):
             write(blocks, *args, **options)
 
     return outlined
@@ -139,12 +141,12 @@ class Blocks:
             )
 
     @_shared
-    def fill_onward(self, target: Block, entry: Entry, turn: str, rows_too: bool) -> None:
-        """As `fill`, but only from the column, and perhaps the row, that `turn` points to."""
+    def fill_onward(self, target: Block, entry: Entry, turn: str, triangle: bool) -> None:
+        """As `fill`, but only the columns, or the upper `triangle`, from where `turn` points."""
         f, lanes = self.f, 1 if target.columns == 1 else self.width
         k = f.let(f"load i64, ptr {turn}")
-        with f.loop(self.count(target.rows), start=k if rows_too else 0) as i:
-            first = f.let(f"udiv i64 {k}, {lanes}")
+        with f.loop(self.count(target.rows), start=k if triangle else 0) as i:
+            first = f.let(f"udiv i64 {i if triangle else k}, {lanes}")
             with f.loop(self.count(target.columns, lanes), start=first) as index:
                 j = self._scaled(index, lanes)
                 self.write(target, i, j, entry(i, j, lanes), lanes)
