@@ -123,17 +123,16 @@ class Linear(Kalman):
         before, motion, reading = Filter._link(self, taken)
         if self.A is None or not (self.Xi.noise and self.Z.noise):
             return before, motion, reading
-        return before, None if self.Gamma is None else motion.x, reading.z
+        return before, motion and motion.push, reading.z
 
     def _relinked(self, link: "tuple[Any, ...]") -> "tuple[State, Transition | None, Measurement]":
         if self.A is None or not (self.Xi.noise and self.Z.noise):
             return link
-        before, x, z = link
-        layout = Layout(before, self.kind | xp.kind(x, z))
+        before, push, z = link
+        layout = Layout(before, self.kind | xp.kind(push, z))
         state, Phi = layout.inward(before), xp.cast(self.Phi, layout.dtype)
         Xi = self.Xi.at(lambda: state.x, layout.n, layout.dtype)
-        motion = Transition(Phi @ state.x if x is None else x, Phi, Xi)
-        return before, motion, self._line(state, self.A, z, layout)
+        return before, model.pushed(state, Phi, Xi, push), self._line(state, self.A, z, layout)
 
 
 def _offset(given: object, b: int) -> Array:

@@ -10,12 +10,19 @@ from ..kalman import Layout
 def motion(
     state: State, Phi: Array, Xi: Noise, Gamma: "Array | None", u: object, at: Layout
 ) -> Transition:
-    x = checks.shaped(Phi, "Phi", (at.n, at.n), "x has " + checks.entries(at.n)) @ state.x
-    if Gamma is not None:
-        u = checks.finite(checks.flat(u, "u", at.dtype), "u")
-        because = "u has %s and x has %d" % (checks.entries(len(u)), at.n)
-        x = x + checks.shaped(Gamma, "Gamma", (at.n, len(u)), because) @ u
-    return Transition(x, Phi, Xi)
+    checks.shaped(Phi, "Phi", (at.n, at.n), "x has " + checks.entries(at.n))
+    if Gamma is None:
+        return pushed(state, Phi, Xi, None)
+    u = checks.finite(checks.flat(u, "u", at.dtype), "u")
+    because = "u has %s and x has %d" % (checks.entries(len(u)), at.n)
+    return pushed(state, Phi, Xi, checks.shaped(Gamma, "Gamma", (at.n, len(u)), because) @ u)
+
+
+def pushed(state: State, Phi: Array, Xi: Noise, push: "Array | None") -> Transition:
+    x = Phi @ state.x
+    moved = Transition(x if push is None else x + push, Phi, Xi)
+    moved.push = push
+    return moved
 
 
 def is_empty(A: object, z: object) -> bool:
