@@ -12,10 +12,10 @@ from . import views
 from .packets import attach
 from .results import Track
 from .running import own_steps
-from .running.limits import limited
 from .running.run import Engine, Run, as_source, start
 from .running.sinks import Sink, Total
 from .sources import index_of
+from .sources.limits import limited
 from .streams import require_step
 
 S = TypeVar("S")

@@ -77,15 +77,19 @@ def scan_many(
     series = read_series(packets, Layout(by, time, columns, intervals))
     many = Together(step, series, prior, threads, engine)
     first = next(iter(many.steps), None)
-    usual = first._keeps if isinstance(first, Filter) and first._keeps else views.OF_STATE
-    spread: views.Field = "P" if "P" in usual else "variance"
-    keep = ("x", spread, "weights") if keep is None else keep
+    keep = usually_kept(first) if keep is None else keep
     names = kept(first, keep)
     return many.track(
         lambda batches, table: batches.fold(own_steps.recorded, names, [table]),
         partial(scan, keep=keep, engine=engine),
         names,
     )
+
+
+def usually_kept(step: object) -> views.Keep:
+    """x and P; or x and the variance, of a filter that never forms P."""
+    usual = step._keeps if isinstance(step, Filter) and step._keeps else views.OF_STATE
+    return "x", "P" if "P" in usual else "variance", "weights"
 
 
 def smooth_many(

@@ -1,5 +1,7 @@
 """What every driver does with a source and its packets. It runs on a board too."""
 
+from collections import deque
+
 from .._arrays.errors import KalmanError
 from .._arrays.snapshot import snapshot as snapshot
 
@@ -32,18 +34,29 @@ def rows(packets: "Any") -> "Iterable[Any]":
     return source
 
 
+def is_at_hand(source: object) -> bool:
+    """Whether it lies in memory, so that reading it runs no user's code and refills no buffer."""
+    if type(source) in (list, tuple, range, deque) or getattr(source, "_is_at_hand", 0) is True:
+        return True
+    return any(hasattr(source, mark) for mark in _FRAME_MARKS + ("strides", "typecode"))
+
+
 def attach(error: BaseException, **facts: object) -> None:
-    """Give an exception of any kind the attributes from which a run can go on."""
+    """Give an exception the attributes from which a run can go on, but for any of its own."""
+    ours = getattr(error, "_attached", ())
     for name in facts:
-        try:
-            setattr(error, name, facts[name])
-        except AttributeError:  # MicroPython's own exceptions take none
-            continue
+        if name in ours or isinstance(error, KalmanError) or not hasattr(error, name):
+            try:
+                setattr(error, name, facts[name])
+                ours = error._attached = ours + (name,)  # type: ignore[attr-defined]
+            except AttributeError:  # MicroPython's own exceptions take none
+                continue
 
 
 def hold(error: BaseException, packets: "Iterable[object]") -> None:
     """Add to `error.held` the packets that were read, and neither used nor given out."""
-    attach(error, held=list(packets) + list(getattr(error, "held", None) or ()))
+    before = getattr(error, "held", None)
+    attach(error, held=list(packets) + (before if isinstance(before, list) else []))
 
 
 def name_place(error: BaseException, place: str) -> None:

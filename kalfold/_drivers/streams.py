@@ -2,7 +2,7 @@
 
 from .._arrays.errors import KalmanError
 from .._filters.base import Filter, unwrapped
-from .packets import hold, locate, rows, snapshot
+from .packets import hold, is_at_hand, locate, rows, snapshot
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -118,4 +118,6 @@ def estimates(
 
     See also: `aestimates`, `updates`, `fixed_lag`, `scan`.
     """
-    return pusher(step, prior)._over(rows(packets))
+    source = rows(packets)
+    is_theirs = source is packets and is_at_hand(source)  # a frame's rows are read-only
+    return Pusher(step, prior, may_keep_packets(step) and not is_theirs)._over(source)

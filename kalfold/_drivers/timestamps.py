@@ -6,7 +6,8 @@ A timed stream is an iterable of `(time, packet)`, or a pandas or xarray object 
 from __future__ import annotations
 
 import heapq
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Iterator, Sized
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Iterator
+from itertools import repeat
 from typing import Any, TypeAlias, overload
 
 import numpy as np
@@ -17,6 +18,7 @@ from .._arrays.desktop.clock import NUMBER, Clock, Ticks, Timeline, Unit, ticks,
 from .._arrays.desktop.frames import Frame, is_table, labels, library
 from .._arrays.errors import KalmanError
 from .packets import attach, hold, rows, snapshot
+from .sources.limits import drained
 
 Pair: TypeAlias = tuple[Any, Any]  # a time and a packet, of whatever types they came in
 _Waiting: TypeAlias = list[tuple[Ticks, int, Pair]]  # a heap, whose second entries break ties
@@ -48,18 +50,8 @@ def intervals(
         if len(line.ticks) and (line.ticks[1:] >= line.ticks[:-1]).all():
             opening = intervals([next(iter(times))], start=start, unit=unit)
             return np.concatenate([opening, line.steps(unit)])
-    read: list[object] = []
-
-    def pairs() -> Iterator[Pair]:
-        for time in rows(times):
-            read.append(time)
-            yield time, None
-
-    try:
-        return np.array([dt for dt, _ in with_intervals(pairs(), start=start, unit=unit)], float)
-    except BaseException as error:
-        attach(error, held=[] if isinstance(times, Sized) else read)
-        raise
+    timed = with_intervals(zip(drained(rows(times)), repeat(None)), start=start, unit=unit)
+    return np.array([dt for dt, _ in timed], float)
 
 
 @overload

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
+import numpy as np
+
 from .._arrays import Array
 from .._engine.running.dispatch import QUICK_START, Runner
 from .._filters.base import require_filter
@@ -37,6 +39,8 @@ class _Fields(NamedTuple):  # which cannot be generic itself before Python 3.11
 class Update(_Fields, Generic[S]):
     """One packet's news: the new `state`, the `innovation` (b,), and the rest as in a `Track`.
 
+    Under `batched`, each has a first axis for the tracks.
+
     >>> from kalfold import kalman_static
     >>> next(updates(kalman_static(1), [(1, 2)], (0, 1))).innovation
     array([2.])
@@ -67,13 +71,12 @@ def updates(
         state, news = runner.step(state, packet)
         return settle(state)
 
-    return (
-        Update(
-            state,
-            news["innovations"],
-            float(news["nis"]),
-            float(news["log_likelihoods"]),
-            bool(news.get("rejected")),
-        )
-        for state in Pusher(advance, start(inner, prior), False)._over(rows(packets))
-    )
+    def update(state: State) -> Update[S]:
+        nis, density = news["nis"], news["log_likelihoods"]
+        if np.ndim(nis):  # one for each of several tracks
+            verdicts = nis, density, news.get("rejected", np.zeros(nis.shape, bool))
+            return Update(state, news["innovations"], *verdicts)
+        rejected = bool(news.get("rejected"))
+        return Update(state, news["innovations"], float(nis), float(density), rejected)
+
+    return (update(s) for s in Pusher(advance, start(inner, prior), False)._over(rows(packets)))

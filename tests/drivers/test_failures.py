@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalfold as kf
-from kalfold._drivers.running import limits
+from kalfold._drivers.sources import limits
 from tests.drivers.ways import level
 from tests.support import NATIVE, ROOT
 
@@ -112,6 +112,7 @@ def test_merging_and_pairing_hold_what_they_read_ahead(error):
     del error.held
     assert until(error, kf.columns(iter([1, 2]), failing(error, "a"))) == [(1, "a")]
     assert error.held == [(2,)]
+    del error.held
     with pytest.raises(type(error)):
         kf.intervals(failing(error, 1, 2))
     assert error.held == [1, 2]
@@ -230,3 +231,21 @@ except kf.KalmanError as error:
     )
     assert said.startswith("True packet")
     assert "1024 MiB of results" in said
+
+
+def test_an_exception_keeps_attributes_of_its_own():
+    error = OSError()
+    error.state, error.held = "offline", True
+    with pytest.raises(OSError):
+        kf.scan(LEVEL, failing(error, 2), (0, 1))
+    assert (error.state, error.held, error.index, error.track.last.x) == ("offline", True, 1, 1)
+
+
+@pytest.mark.parametrize("read", [kf.intervals, lambda source: kf.scan_many(LEVEL, source, (0, 1))])
+def test_what_must_be_read_whole_stops_at_the_limit(read, monkeypatch):
+    with pytest.raises(kf.KalmanError, match="must come to an end"):
+        read(itertools.count())
+    monkeypatch.setattr(limits, "MOST_BYTES", 1000)
+    with pytest.raises(kf.KalmanError, match="beyond the limit") as caught:
+        read(map(float, itertools.count()))
+    assert caught.value.held == list(range(len(caught.value.held))) != []

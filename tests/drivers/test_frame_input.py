@@ -151,3 +151,33 @@ def test_a_lazy_frame_is_refused():
 def test_many_series_keep_a_shared_index():
     step, prior = model(1)
     assert kf.scan_many(step, [ONE_SENSOR["float"]] * 2, prior)[1].to_frame().index.equals(DAYS)
+
+
+def test_a_step_may_write_to_a_row_of_a_frame():
+    def centred(total, z):
+        z -= 1
+        return total + z
+
+    frame = pd.DataFrame({"z": [2.0, 4.0]})
+    assert kf.fold(centred, frame, 0.0) == list(kf.estimates(centred, frame, 0.0))[-1] == 4
+    assert frame.z.tolist() == [2, 4]
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Oslo"])
+def test_polars_keeps_its_nanoseconds(zone):
+    times = pl.Series([1, 3]).cast(pl.Datetime("ns", zone))
+    assert list(kf.with_intervals(kf.columns(times, [0, 0]), unit="ns")) == [(0, 0), (2, 0)]
+    assert str(getattr(next(iter(kf.columns(times)))[0], "tz", None)) == str(zone)
+
+
+def test_xarray_keeps_its_times_for_a_dataset_and_for_many_series():
+    xr, step = pytest.importorskip("xarray"), kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1)
+    cube = xr.DataArray([[2, np.nan, 4]] * 2, {"site": ["a", "b"], "day": DAYS})
+    for track in (
+        kf.scan(step, cube[0].to_dataset(name="z"), (0, 1)),
+        kf.scan_many(step, cube, (0, 1))[1],
+    ):
+        assert_allclose(track.x[:, 0], [1, 1, 2])
+        assert track.index.equals(DAYS)
+    with pytest.raises(kf.KalmanError, match="not over time alone"):
+        kf.scan(step, cube.to_dataset(name="z"), (0, 1))

@@ -1,5 +1,6 @@
 """A driver calls the user's functions as a plain loop would, and takes any state from them."""
 
+from itertools import repeat
 from types import SimpleNamespace
 
 import numpy as np
@@ -74,3 +75,39 @@ def test_sensors_of_several_sizes_over_many_packets():
     assert_allclose(
         kf.smooth(step, packets, (0, 1)).x, np.full((1600, 1), 1 - 1 / (counts[-1] + 1))
     )
+
+
+class Log:
+    """A source that knows its length, and sets the speed as it goes."""
+
+    speed = 0.0
+
+    def __len__(self):
+        return 3
+
+    def __iter__(self):
+        for Log.speed in 1.0, -2.0, 5.0:
+            yield None
+
+
+class ListedLog(Log, list):
+    pass
+
+
+@pytest.mark.parametrize("way", [way for way in DRIVERS if way != "fold of a stream"])
+@pytest.mark.parametrize("source", [Log(), ListedLog([None] * 3)], ids=["sized", "listed"])
+def test_a_source_with_a_length_is_not_read_ahead(way, source):
+    step = kf.kalman_extended(f=lambda x: x + Log.speed, h=lambda x: x, Xi=1, Z=1)
+    assert_allclose(DRIVERS[way](step, source, (0.0, 1.0)).x, 4)
+
+
+@pytest.mark.parametrize("driver", [kf.fold, kf.scan, lambda *run: list(kf.estimates(*run))])
+def test_a_step_gets_the_very_packets_that_lie_in_memory(driver):
+    def note(count, packet):
+        packet[0].append(packet[1])
+        return count + 1
+
+    log = []
+    driver(note, kf.columns(repeat(log), [2, 4]), 0)
+    driver(note, [(log, 6)], 0)
+    assert log == [2, 4, 6]

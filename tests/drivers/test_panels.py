@@ -157,3 +157,13 @@ def test_one_long_series_among_many_short_ones_is_not_padded():
     table = pl.DataFrame({"id": ids, "z": np.ones(len(ids))})
     frame = kf.scan_many(LEVEL, table, (0, 1), by="id", keep="x").to_frame()
     assert_allclose(frame["x0"], np.r_[1 - 1 / np.arange(2, 100_002), np.full(49_999, 0.5)])
+
+
+def test_a_series_with_ids_and_dates_for_its_index():
+    days = pd.to_datetime(["2024-01-01", "2024-01-01", "2024-01-03"])
+    readings = pd.Series(
+        [6, 2, 4], pd.MultiIndex.from_arrays([list("baa"), days], names=["id", "t"])
+    )
+    for time in "t", None:
+        found = kf.scan_many(LEVEL, readings, (0, 1), by="id", time=time).to_frame(["level"])
+        assert_allclose(found.level.loc[readings.index], [3, 1, 2])

@@ -173,6 +173,18 @@ def test_a_long_table_from_parquet(parquet):
         assert str(ordered.t.dt.tz) == "Europe/Oslo"
 
 
+def test_a_long_table_is_smoothed_and_scored(parquet):
+    """With no motion the smoothed level is the mean, and the likelihood has a closed form."""
+    (table, stored), layout = parquet, {"by": "site", "time": "t", "columns": "z"}
+    run, z = (LEVEL, stored, kf.diffuse(1)), table.groupby("site").z
+    smoothed = kf.scan_partitions(*run, smooth=True, **layout).to_frame(["mean"]).compute()
+    assert_allclose(smoothed["mean"], z.mean()[smoothed.site])
+    totals = kf.scan_partitions(*run, keep="log_likelihoods", **layout).log_likelihood.compute()
+    n = z.count()
+    exact = -((n - 1) * np.log(2 * np.pi) + np.log(n) + n * z.var(ddof=0)) / 2
+    assert_allclose(totals.log_likelihood, exact[totals.site])
+
+
 def test_a_long_table_goes_on_by_id(parquet):
     (table, stored), layout = parquet, {"by": "site", "time": "t", "columns": "z"}
     step = kf.varying(lambda dt: kf.kalman_linear(Phi=1, Xi=dt, A=1, Z=1))

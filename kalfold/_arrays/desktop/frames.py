@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from ..errors import KalmanError
+from .extras import needed
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Hashable, Sequence
@@ -60,6 +61,10 @@ def frame_rows(frame: Frame, name: str) -> Frame:
     home = library(frame)
     if home is None and (hasattr(type(frame), "units") or hasattr(type(frame), "unit")):
         return frame  # numpy would strip the unit; a filter refuses it, and a user's step keeps it
+    if home == "xarray" and hasattr(type(frame), "data_vars"):
+        if len(frame.dims) != 1:
+            raise KalmanError(f"{name} is a Dataset that is not over time alone: pick one variable")
+        return side_by_side([column.to_numpy() for column in frame.values()], *frame.sizes.values())
     if not is_table(frame):
         return _COLUMNS.get(home, _other_column)(frame)
     if home != "pandas":
@@ -101,6 +106,12 @@ def _pandas_column(column: Frame) -> Frame:
 
 
 def _polars_column(column: Frame) -> Frame:
+    if getattr(column.dtype, "time_unit", "") == "ns" and (column.to_physical() % 1000).sum():
+        # Python's times have no nanoseconds, and numpy's have no zone.
+        if (zone := getattr(column.dtype, "time_zone", None)) is None:
+            return _objects(list(column.to_numpy()))
+        pd = needed("pandas", "a time with both a zone and nanoseconds")
+        return _objects(pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).tolist())
     if column.dtype.is_temporal():
         return _objects(column.to_list())
     return (
@@ -153,11 +164,11 @@ def instants(times: Frame) -> Frame:
     return times if home is None else frame_rows(times, "times")
 
 
-def labels(frame: Frame) -> Frame:
-    """The pandas index that labels the rows of a pandas or xarray object; else None."""
+def labels(frame: Frame, axis: int = 0) -> Frame:
+    """The pandas index of a pandas object's rows, or of an xarray object's axis; else None."""
     home = library(frame)
-    if home == "xarray" and hasattr(type(frame), "get_index") and frame.dims:
-        return frame.indexes.get(next(iter(frame.dims)))
+    if home == "xarray" and hasattr(type(frame), "get_index") and len(frame.dims) > axis:
+        return frame.indexes.get(list(frame.dims)[axis])
     return frame.index if home == "pandas" and hasattr(frame, "iloc") else None
 
 

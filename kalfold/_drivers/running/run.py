@@ -20,7 +20,7 @@ from ..._filters.base import Filter
 from ...core.forms import settle
 from ...core.state import State
 from .. import views
-from ..packets import hold, locate, snapshot
+from ..packets import hold, is_at_hand, locate, snapshot
 from ..results.track import Engine
 from ..sources.tables import NO_GAPS, Source, as_source, reading_in
 from ..streams import may_keep_packets, require_step
@@ -100,7 +100,7 @@ class Run:
         try:
             with progress_bar(self.progress, total, "packets") as self._advanced:
                 if not isinstance(source, Table):
-                    self._singly(self.engines, source, sink, holds=True)
+                    self._singly(self.engines, source, sink, is_stream=not is_at_hand(source))
                 elif self.engines and not self.reason:
                     self._looping(source, sink)
                 else:
@@ -122,13 +122,17 @@ class Run:
             self.reason = self.reason or "it ended before a loop was worth compiling"
 
     def _singly(
-        self, engines: tuple[str, ...], packets: Iterable[object], sink: Sink, holds: bool = False
+        self,
+        engines: tuple[str, ...],
+        packets: Iterable[object],
+        sink: Sink,
+        is_stream: bool = False,
     ) -> None:
-        """With `holds`, the source cannot give a packet again, so an error must carry it."""
+        """A stream may refill a packet, and cannot give it again, so an error must carry it."""
         if engines not in self._runners:
             self._runners[engines] = Runner(*self.model, engines)
         runner, add = self._runners[engines], sink.add
-        settles, copies = self._settles, may_keep_packets(self.model[1])
+        settles, copies = self._settles, is_stream and may_keep_packets(self.model[1])
         shown = self._advanced if self.progress else None
         try:
             for packet in packets:
@@ -139,7 +143,7 @@ class Run:
                         state = settle(state)
                     add(record)
                 except BaseException as error:
-                    hold(error, [packet] * holds)
+                    hold(error, [packet] * is_stream)
                     raise
                 self.state, self.count = state, self.count + 1
                 if shown:

@@ -58,7 +58,7 @@ class Stack:
         if old is not None and (shape, dtype) == (old.shape[1:], old.dtype):
             array = old
             if stop > len(old):  # in place and by little, to keep the peak of memory low
-                old.resize((stop + start // 4, *shape), refcheck=False)
+                old.resize((stop + start // 8, *shape), refcheck=False)
         else:
             array = np.empty((max(stop, self._capacity), *shape), dtype)
             if old is not None:

@@ -19,7 +19,7 @@ from ..._engine.running.table import Table
 from ..._engine.tree import Branch
 from ..._filters.base import Filter
 from .. import views
-from ..packets import attach, hold, name_place
+from ..packets import attach, name_place
 from ..results import Track
 from ..sources.each import Each
 from ..sources.series import Group, Series
@@ -108,8 +108,7 @@ class Together:
                     batches = Batches(steps, group, states, self._threads, self._engines)
                     found.append((batches, passes(batches, group.table)))
         except KeyboardInterrupt as error:  # the packets are all at hand, so none is lost
-            attach(error, index=0, state=self._prior)
-            hold(error, ())
+            attach(error, index=0, state=self._prior, held=[], finished={})
             raise
         return found
 

@@ -10,7 +10,7 @@ from typing import Any
 from ..._arrays.desktop.frames import Frame, labels, require_aligned
 from ..._arrays.errors import KalmanError
 from ..._stored.format import Reduced, stored
-from ..packets import hold, rows
+from ..packets import hold, is_at_hand, rows
 
 _END = object()
 
@@ -81,6 +81,7 @@ class Columns:
         if len(set(known)) > 1:
             raise KalmanError(f"columns must be of one length, but have lengths {known}")
         self.length = known[0] if known else None
+        self._is_at_hand = all(is_constant(field) or is_at_hand(field) for field in fields)
         require_aligned("columns", _indexes(self))
 
     def __length_hint__(self) -> int:

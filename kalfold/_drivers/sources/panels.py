@@ -17,6 +17,7 @@ from ..._arrays.desktop.frames import (
     column_names,
     frame_rows,
     is_table,
+    labels,
     library,
     require_computed,
     side_by_side,
@@ -86,6 +87,8 @@ class Panel:
 
     def __init__(self, table: Frame, layout: Layout) -> None:
         require_computed(table, "packets")
+        if library(table) == "pandas" and labels(table) is not None and table.ndim == 1:
+            table = table.to_frame()  # its ids and times are levels of its index
         if not is_table(table):
             raise KalmanError(
                 "with by, packets must be a table of pandas, polars or Arrow, but is a "
@@ -101,7 +104,11 @@ class Panel:
         self.lengths = np.bincount(codes)
         starts = self.lengths.cumsum() - self.lengths
         self.ids = self._home.labels(table, layout.id_names, order[starts])
-        self.times = None if line is None else self._home.labels(table, [layout.time], order)
+        if line is not None:
+            self.times = self._home.labels(table, [layout.time], order)
+        else:  # the index serves, unless it only numbers the rows
+            index = labels(table)
+            self.times = None if index is None or index.dtype.kind in "iu" else index[order]
         self.packets = self._read(fields)
         if line is not None and layout.intervals is not False:
             dt = np.zeros(len(order))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import chain, repeat
@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array
-from ..._arrays.desktop.frames import Frame, library
+from ..._arrays.desktop.frames import Frame, labels, library
 from ..._arrays.errors import KalmanError
 from ..._engine.graph import UntraceableError
 from ..._engine.running.table import Table, is_steady
-from ..packets import hold, rows, snapshot
+from ..packets import is_at_hand, rows
 from .columns import Columns, constant_value, index_of, is_constant
+from .limits import drained
 from .panels import NO_LAYOUT, Layout, Panel
 from .tables import as_table
 
@@ -39,8 +40,8 @@ class Group(NamedTuple):
 class Series:
     """`count` series. `one(s)` is the packets of one, and `ids` is None unless they have names."""
 
-    def __init__(self, packets: Any, panel: Panel | None = None) -> None:
-        self._packets, self._panel = packets, panel
+    def __init__(self, packets: Any, panel: Panel | None = None, times: Frame = None) -> None:
+        self._packets, self._panel, self._times = packets, panel, times
         self.count = length_hint(packets) if panel is None else len(panel.lengths)
         self.ids: Frame = None if panel is None else panel.ids
         self._groups: list[Group] | str | None = None
@@ -77,9 +78,9 @@ class Series:
 
     def index(self, flat: bool) -> Frame:
         """The labels of all rows, series after series, if `flat`; else those that all share."""
-        if self._panel is not None:
-            return self._panel.times
-        if not self.count or (first := index_of(self.one(0))) is None:
+        if self._times is not None:
+            return self._times
+        if self._panel is not None or not self.count or (first := index_of(self.one(0))) is None:
             return None
         others = [index_of(self.one(s)) for s in range(1, self.count)]
         if flat:
@@ -111,14 +112,15 @@ def read_series(packets: object, layout: Layout = NO_LAYOUT, keep_streams: bool 
     """With `keep_streams`, a series that is a stream is copied, so that it can be run again."""
     if layout.by is not None:
         panel = Panel(packets, layout)
-        return Series(panel.packets, panel)
+        return Series(panel.packets, panel, panel.times)
     if any(given is not None and given is not False for given in layout):
         raise KalmanError("time, columns and intervals describe a long table, which needs by too")
-    series = Series(_mapped(_listed, packets))
+    cubes = [field for field in leaves(packets) if library(field) == "xarray"]
+    series = Series(_mapped(_listed, packets), None, labels(cubes[-1], 1) if cubes else None)
     if keep_streams and not isinstance(packets, np.ndarray):
         ones = [series.one(s) for s in range(series.count)]
-        if not all(map(_is_at_hand, ones)):
-            return Series([one if _is_at_hand(one) else [*map(snapshot, one)] for one in ones])
+        if not all(map(is_at_hand, ones)):
+            return Series([one if is_at_hand(one) else drained(one) for one in ones])
     return series
 
 
@@ -136,34 +138,18 @@ def _mapped(function: Callable[[Any], object], packets: object) -> Any:
     return packets if is_constant(packets) else function(packets)
 
 
-def _is_at_hand(packets: object) -> bool:
-    return all(isinstance(field, Sized) for field in leaves(packets))
-
-
 def _listed(field: Any) -> object:
     """A field as something whose items are the series."""
     if library(field) == "xarray" and not isinstance(field, Mapping):
         field = rows(field)
     if not library(field) and not isinstance(field, Mapping):
-        series: Any = field if isinstance(field, np.ndarray) else _drained(rows(field))
+        series: Any = field if isinstance(field, np.ndarray) else drained(rows(field))
         if getattr(series, "ndim", 0) > 1 or all(map(np.iterable, series)):
             return series
     raise KalmanError(
         "packets must have series on axis 0 and time on axis 1. For a long table, name its column "
         "of ids with by; if a data frame's columns are the series, pass frame.to_numpy().T"
     )
-
-
-def _drained(source: Iterable[object]) -> list[object]:
-    if isinstance(source, Sized):
-        return list(source)
-    read: list[object] = []
-    try:
-        read.extend(map(snapshot, source))
-    except BaseException as error:
-        hold(error, read)
-        raise
-    return read
 
 
 def _joined(parts: Sequence[Any], lengths: Array) -> object:
@@ -177,7 +163,7 @@ def _joined(parts: Sequence[Any], lengths: Array) -> object:
         if all(value is values[0] for value in values):
             return parts[0]
         return list(chain.from_iterable(map(repeat, values, lengths)))
-    if not all(_is_at_hand(part) and not is_constant(part) for part in parts):
+    if not all(is_at_hand(part) and not is_constant(part) for part in parts):
         raise UntraceableError("its packets come one at a time")
     parts = [part if type(part) is np.ndarray else rows(part) for part in parts]
     arrays = [part for part, length in zip(parts, lengths, strict=True) if length]

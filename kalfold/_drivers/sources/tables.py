@@ -30,7 +30,7 @@ from ..._engine.tree import (
     unflatten,
 )
 from ..._filters.base import Filter
-from ..packets import rows
+from ..packets import rows, snapshot
 from .columns import Columns, constant_value, is_constant
 
 Source: TypeAlias = Table | Iterable[Any]
@@ -46,11 +46,10 @@ def as_source(step: object, packets: object) -> Source:
     """A table if the packets are all at hand and alike, else an iterable that is not read ahead."""
     if is_constant(packets):
         raise KalmanError("packets must come to an end; for an endless source, use estimates")
-    source = rows(packets)
     try:
-        return as_table(step, source)
+        return as_table(step, packets)
     except UntraceableError:
-        return source
+        return rows(packets)
 
 
 def as_table(step: object, packets: object, axes: int = 1) -> Table:
@@ -87,7 +86,7 @@ def _first(packets: Any, axes: int) -> object:
         return tuple(_first(field, axes) for field in packets.fields)
     if axes:
         packets = rows(packets)
-        if not isinstance(packets, (list, tuple, range, np.ndarray)) or not len(packets):
+        if not _is_listed(packets):
             raise UntraceableError(_ONE_AT_A_TIME)
         return _first(packets[0], axes - 1)
     if type(packets) in (tuple, list):
@@ -119,15 +118,21 @@ def tabulate(packets: Any, template: Template, axes: int = 1) -> Table:
         if _is_plain(array):
             shape = array.shape[axes:]
             leaf = Leaf(np.ndarray if shape else np.generic, shape, array.dtype)
-            return Table(
-                leaf, [array[(None,) * (2 - axes)]], array.shape[axes - 1], given.__getitem__
-            )
+            # A frame's rows are read-only, and a user's step may write to its packet.
+            packet = given.__getitem__ if given is packets else lambda t: snapshot(given[t])
+            return Table(leaf, [array[(None,) * (2 - axes)]], array.shape[axes - 1], packet)
         if np.ma.isMaskedArray(array):
             raise UntraceableError("its packets are masked")
-    listed = isinstance(given, (list, tuple, range, np.ndarray)) and axes == 1 and len(given)
-    if not listed or (isinstance(given, range) and listed > MOST_PACKETS):
+    if axes > 1 or not _is_listed(given):
         raise UntraceableError(_ONE_AT_A_TIME)
     return stacked(given, template)
+
+
+def _is_listed(packets: Any) -> bool:
+    """Whether there are some packets, which can be read ahead unnoticed."""
+    if isinstance(packets, range):
+        return 0 < len(packets[: MOST_PACKETS + 1]) <= MOST_PACKETS
+    return (type(packets) in (list, tuple) or isinstance(packets, np.ndarray)) and len(packets) > 0
 
 
 def _is_plain(array: Array) -> bool:

@@ -17,10 +17,11 @@ from ..._arrays.desktop.extras import needed
 from ..._arrays.errors import KalmanError
 from ..._drivers import views
 from ..._drivers.folding import fold, kept
-from ..._drivers.many import Steps, scan_many
+from ..._drivers.many import Steps, scan_many, smooth_many, usually_kept
 from ..._drivers.packets import attach, name_place
 from ..._drivers.results import Track
 from ..._drivers.running.run import Engine, engines_for
+from ..._drivers.smoothing import require_smoothable
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.panels import By, Fields, Intervals, Layout
 from ..._drivers.sources.series import leaves
@@ -105,9 +106,9 @@ def fold_partitions(
     return lazily(_merge, *states, nothing=nothing, known=(known,))
 
 
-def _scan(packets: Any, *, partition: int, step: Steps, prior: object, **options: Any) -> Track:
+def _scan(packets: Any, *, partition: int, smooth: bool, **options: Any) -> Track:
     with _blamed(partition):
-        return scan_many(step, packets, prior, threads=1, **options)
+        return (smooth_many if smooth else scan_many)(packets=packets, threads=1, **options)
 
 
 def _shares(given: object, name: str, sizes: Sequence[int], count: int) -> list[object]:
@@ -127,10 +128,11 @@ def scan_partitions(
     time: Hashable = None,
     columns: Fields = None,
     intervals: Intervals = False,
-    keep: views.Keep = ("x", "P"),
+    smooth: bool = False,
+    keep: views.Keep | None = None,
     engine: Engine | None = None,
 ) -> LazyTrack:
-    """`scan_many` over S series that are spread over partitions, lazily.
+    """`scan_many`, or with `smooth` `smooth_many`, over S series in partitions, lazily.
 
     `partitions` is a Dask array (S, T, ...), `columns` of such arrays, or a list of delayed values
     or futures that each hold what `scan_many` takes. The result has the attributes named in
@@ -147,11 +149,15 @@ def scan_partitions(
     array([2., 4.])
     """
     names: views.Names = ()
-    for one in step if isinstance(step, Each) else [step]:
-        names = kept(require_step(one), keep) or ()
+    for one in map(require_step, step if isinstance(step, Each) else [step]):
+        if smooth:
+            require_smoothable(one, "smooth=True")
+            names = views.chosen(keep := ("x", "P") if keep is None else keep, views.SMOOTHED)
+        else:
+            names = kept(one, usually_kept(one) if keep is None else keep) or ()
     engines_for(engine)
     layout = Layout(by, time, columns, intervals)
-    options: dict[str, Any] = {"keep": keep, "engine": engine, **layout._asdict()}
+    options: dict[str, Any] = {"smooth": smooth, "keep": keep, "engine": engine, **layout._asdict()}
     if by is not None:
         table = needed_columns(partitions, layout)
         options |= {"step": step, "prior": prior}

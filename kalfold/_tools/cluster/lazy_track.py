@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..._arrays.desktop.frames import Frame
 from ..._arrays.errors import KalmanError
 from ..._drivers.results import Track
 from ..._drivers.sources.each import each
+from ..._drivers.sources.panels import table_by_id
 from .partitions import Delayed, lazily
 
 # For each field, the shape and type that it has for one series.
@@ -49,6 +50,8 @@ class LazyTrack:
         if name.startswith("_"):
             raise AttributeError(name)
         if self._sample is not None:
+            if name == "log_likelihood":
+                return self._table(_likelihoods)
             raise AttributeError(f"a long table gives no {name}, but to_frame() and compute()")
         if name == "variance" and "P" in self._kept:
             return np.diagonal(self.P, axis1=-2, axis2=-1).real
@@ -56,9 +59,9 @@ class LazyTrack:
             return np.sqrt(self.variance)
         if name == "log_likelihood":
             return np.nansum(self.log_likelihoods, axis=-1, dtype=float)
-        if name not in self._kept or name not in self._shapes:
+        if name not in self._shapes:
             raise AttributeError(
-                f"these Tracks hold {', '.join(self._kept)}, but not {name}; "
+                f"these Tracks hold {', '.join(self._shapes)}, but not {name}; "
                 "see the driver's keep, or compute() them"
             )
         da, (shape, dtype) = needed("dask.array", "scan_partitions"), self._shapes[name]
@@ -77,11 +80,13 @@ class LazyTrack:
         coverage: float | None = None,
     ) -> Frame:
         """`Track.to_frame` of a long table, as a Dask data frame with ids and times for columns."""
+        return self._table(partial(Track.to_frame, names=names, sensors=sensors, coverage=coverage))
+
+    def _table(self, of: Callable[[Track], Frame]) -> Frame:
         if self._sample is None:
             raise KalmanError("to_frame is for a long table; use the arrays, or compute() first")
-        options = {"names": names, "sensors": sensors, "coverage": coverage}
-        empty = _frame(self._sample(), empty=None, **options).iloc[:0]
-        frames = [lazily(_frame, part, empty=empty, **options) for part in self._parts]
+        empty = of(self._sample()).reset_index().iloc[:0]  # Dask has no index of several levels
+        frames = [lazily(_frame, part, of=of, empty=empty) for part in self._parts]
         dd = needed("dask.dataframe", "to_frame")
         return dd.from_delayed(frames, meta=empty, verify_meta=False)
 
@@ -110,9 +115,12 @@ def _field(track: Track, *, name: str, shapes: Shapes, partition: int) -> Array:
     return array
 
 
-def _frame(track: Track, *, empty: Frame, **options: Any) -> Frame:
-    """Dask has no index of several levels."""
-    return track.to_frame(**options).reset_index() if len(track) or empty is None else empty
+def _frame(track: Track, *, of: Callable[[Track], Frame], empty: Frame) -> Frame:
+    return of(track).reset_index() if len(track) else empty
+
+
+def _likelihoods(track: Track) -> Frame:
+    return table_by_id(track.ids, "log_likelihood", np.asarray(track.log_likelihood))
 
 
 def _joined(tracks: list[Track]) -> Track | None:

@@ -1,0 +1,98 @@
+"""How much a driver keeps before it takes its source for an endless one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import count, cycle
+from operator import length_hint
+from sys import getsizeof
+from typing import Any, Protocol
+
+from ..._arrays import checks
+from ..._arrays.errors import KalmanError
+from ..._engine.running.table import Table
+from ..packets import hold, is_at_hand, snapshot
+from .tables import MOST_PACKETS, Source
+
+MOST_BYTES = 1 << 30
+_LAZY = "use estimates or fixed_lag, which keep nothing, or fold, for the last state"
+
+
+class Store(Protocol):
+    @property
+    def size(self) -> int:
+        """In bytes, roughly."""
+
+
+def require_count(count: int, limit: int | None, name: str, instead: str) -> None:
+    """Refuse at once a number of packets that is beyond the limit."""
+    if count > (most := _most(limit)):
+        raise KalmanError(
+            f"{name} is {count}, which is beyond the limit of {most} packets: {instead}; or pass "
+            "a higher limit"
+        )
+
+
+def _most(limit: int | None) -> int:
+    return MOST_PACKETS if limit is None else checks.positive_count(limit, "limit")
+
+
+def limited(source: Source, limit: int | None, store: Store | None = None) -> Source:
+    """The source, ending in an error if it goes on beyond `limit` packets.
+
+    By default that is `MOST_PACKETS`, or sooner if the store has `MOST_BYTES` and no end is in
+    sight. What is in memory already has no limit.
+    """
+    most = _most(limit)
+    if isinstance(source, Table) or (is_at_hand(source) and not isinstance(source, range)):
+        return source
+    if isinstance(source, (count, cycle)):
+        raise KalmanError(f"packets must come to an end; for an endless source, {_LAZY}")
+    require_count(hint := length_hint(source), limit, "the length of packets", _LAZY)
+    return _Limited(source, most, None if hint or limit is not None else store)
+
+
+class _Limited:
+    def __init__(self, source: Iterable[object], most: int, store: Store | None) -> None:
+        self._source, self._most, self._store = source, most, store
+
+    def __length_hint__(self) -> int:
+        return length_hint(self._source)
+
+    def __iter__(self) -> Iterator[object]:
+        most, store = self._most, self._store
+        for place, packet in enumerate(self._source):
+            if place == most or (store is not None and store.size > MOST_BYTES):
+                limit = f"{most} packets" if place == most else f"{MOST_BYTES >> 20} MiB of results"
+                error = KalmanError(
+                    f"the source goes on beyond the limit of {limit}. If it is endless, {_LAZY}; "
+                    "if it is only long, give it as a list, or pass scan or smooth a higher limit"
+                )
+                hold(error, [packet])
+                raise error
+            yield packet
+
+
+class _Copies:
+    def __init__(self) -> None:
+        self.size = 0
+        self.packets: list[Any] = []
+
+
+def drained(source: Iterable[object], limit: int | None = None) -> list[Any]:
+    """All of a source, as a list. Whatever stops it, the error holds what had been read."""
+    if is_at_hand(source) and not isinstance(source, range):
+        return list(source)
+    read = _Copies()
+    try:
+        for packet in map(snapshot, limited(source, limit, read)):  # type: ignore[arg-type]
+            read.packets.append(packet)
+            read.size += _size(packet)
+    except BaseException as error:
+        hold(error, read.packets)
+        raise
+    return read.packets
+
+
+def _size(packet: object) -> int:
+    return getsizeof(packet) + (sum(map(_size, packet)) if isinstance(packet, (tuple, list)) else 0)
