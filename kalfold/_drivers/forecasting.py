@@ -19,7 +19,7 @@ from .results.labels import Labels, are_labels, joined
 from .results.track import Engine
 from .running.limits import require_count
 from .sources import index_of
-from .views import AHEAD
+from .views import AHEAD, empty
 
 
 class _Blind(Wrapper):
@@ -112,15 +112,18 @@ def _of_many(
     given = ahead._for("ahead", count, last._keys) if isinstance(ahead, Each) else [ahead]
     if any(isinstance(one, Iterator) for one in given):
         raise KalmanError("ahead is a stream, but the future of many series must be all at hand")
-    futures = [_future(blind[0], one, limit) for one in given] * (count // max(len(given), 1))
-    total = sum(length_hint(packets) for packets, _ in futures)
-    require_count(total, limit, "ahead times S", "take fewer series")
+    if not count:
+        mean = np.zeros(past.x.shape[-1] if "x" in past._arrays else 0)
+        run = last, past.engine, past.reason, past.index
+        return Track(empty((mean,), AHEAD), (0, 0), *run, past.ids, np.zeros(0))
+    futures = [_future(blind[0], one, limit) for one in given] * (count // len(given))
+    lengths = [length_hint(packets) for packets, _ in futures]
+    require_count(total := sum(lengths), limit, "ahead times S", "take fewer series")
     model = each(blind) if isinstance(step, Each) else blind[0]
     future = scan_many(model, [packets for packets, _ in futures], last, keep=AHEAD, engine=engine)
 
-    lengths, fields = [length_hint(packets) for packets, _ in futures], future._arrays
+    fields, index = future._arrays, futures[0][1]
     run = Each(count, future.last.__getitem__, last._keys), future.engine, future.reason
-    index = futures[0][1] if futures else None
     if len(given) == 1 and (index is not None or past.lengths is None or past.index is None):
         index = following(past.index, future._shape[1]) if index is None else index
         return Track(fields, future._shape, *run, index, past.ids)
@@ -129,5 +132,5 @@ def _of_many(
         for s, (_, own) in enumerate(futures)
     ]
     if future.lengths is None:
-        fields = {name: array.reshape(-1, *array.shape[2:]) for name, array in fields.items()}
+        fields = {name: array.reshape(total, *array.shape[2:]) for name, array in fields.items()}
     return Track(fields, future._shape, *run, joined(labels), past.ids, np.array(lengths))

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import Array, checks
 from .._arrays.errors import KalmanError
-from .._filters.replay import finite_root
+from .._filters.replay import NOT_ADDITIVE, finite_root
 from .results.track import Engine
 from .running.limits import require_count
 from .smoothing import both_ways, require_smoothable
@@ -71,6 +71,8 @@ def sample(
     names = ("x", "variance", "gain")
     track, last = both_ways(step, packets, prior, names, engine, False, limit)
     require_room(len(track))
+    if len(track) and track.variance.shape != track.x.shape:
+        raise KalmanError(NOT_ADDITIVE)
     # Time first, so that each step's draws lie together. They are rows, hence the transposes.
     paths = normal(random, (len(track), draws, track.x.shape[1]), track.x)
     if len(track):

@@ -20,6 +20,7 @@ from .kalman import Kalman, Layout
 from .nonlinear.charts import Charted
 
 Link = tuple[Any, ...]  # only the filter that made one can read it
+NOT_ADDITIVE = "sample adds errors to x, so it cannot take a filter with state_add"
 
 
 def turned(step: Filter, link: Link, last: State) -> State:
@@ -59,7 +60,7 @@ def retraced(step: Filter, link: Link, later: State) -> tuple[Array, Array]:
     """How the error of the state that a step met follows from the next: a gain, and a root."""
     before, motion, _ = step._relinked(link)
     if isinstance(motion, Charted):
-        raise KalmanError("sample adds errors to x, so it cannot take a filter with state_add")
+        raise KalmanError(NOT_ADDITIVE)
     layout = Layout(later, 0)
     if motion is None:
         same = np.eye(layout.n, dtype=layout.dtype)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from statistics import NormalDist
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.errors import KalmanError
+from ...core.chi_square import quantile
 
 Record = dict[str, Array]
 Column = tuple[str, Array]
@@ -31,7 +31,7 @@ def share(coverage: float) -> float:
 
 def sigmas(coverage: float) -> float:
     """How far to each side a normal interval with this probability reaches."""
-    return -NormalDist().inv_cdf((1 - share(coverage)) / 2)
+    return float(np.sqrt(quantile(share(coverage), 1)))
 
 
 def interval(mean: Array, variance: Array, coverage: float) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from ..._engine.running.table import Table
 from ..._filters.base import Filter, require_filter
 from ..._filters.priors import checked_state
 from ...core.covariance import Estimate
+from ...core.information import ExactError
 from ...core.noise import Innovation, Noise, Transition
 from ...core.roots import square_root
 from ...core.state import FORMS, State
@@ -92,7 +93,10 @@ def _start(
     """A draw of the prior, the size of its P, and a reading: only a step tells its shape."""
     try:
         step, packet = step._select(packet)
-        state = _drawable(step)._start(prior)
+        try:
+            state = _drawable(step)._start(prior)
+        except ExactError:  # the form cannot carry it, but it can be drawn from
+            state = checked_state(prior)
         if not state._determined():
             raise KalmanError("simulate draws from the prior, so it must be (x, P), not diffuse")
         x, P = np.asarray(state.x), np.atleast_2d(state.P)

@@ -110,6 +110,12 @@ def test_each_series_of_a_panel_goes_on_from_its_own_end():
     assert kf.forecast(LEVEL, 2, panel).to_frame().z0_expected.to_dict() == expected
 
 
+def test_no_series():
+    table = pd.DataFrame({"firm": [], "year": [], "z": []})
+    ahead = kf.forecast(LEVEL, 2, kf.scan_many(LEVEL, table, PRIOR, by="firm", time="year"))
+    assert (len(ahead.expected), ahead.to_frame().index.names) == (0, ["firm", "year"])
+
+
 def test_no_steps_ahead():
     ahead = kf.forecast(LEVEL, 0, past([1, 2]))
     assert (ahead.expected.shape, ahead.interval()[0].shape, len(ahead.to_frame())) == (

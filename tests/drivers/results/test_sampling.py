@@ -60,6 +60,13 @@ def test_the_moments_of_real_draws(is_complex):
     assert_allclose(white.T @ white / 40_000, np.eye(6) * (not is_complex), atol=0.03)
 
 
+def test_a_prior_for_the_first_reading(monkeypatch):
+    p = problem(4, n=2, gaps=0.3)
+    step, packets, _ = p.linear()
+    first = step.predict(p.prior, (p.us[0], None))
+    assert_exact(monkeypatch, p, (step, packets, kf.at_first_reading(first)), "plain")
+
+
 def test_a_constant_state_is_one_draw_for_all_steps():
     paths = kf.sample(kf.kalman_static(1), [(1, 2), (1, 4), (1, 6)], (0, 1), draws=9999, seed=0)
     assert not np.ptp(paths, axis=1).any()

@@ -242,3 +242,43 @@ def test_a_settled_covariance_repeats_and_is_right(form):
     track = kf.smooth(*p.linear(form), engine="plain")
     assert_array_equal(track.P[34], track.P[35])
     assert_allclose(track.P, joint(p).P, atol=1e-12)
+
+
+def test_many_series_and_samples_call_the_model_on_the_way_forward_alone():
+    p, calls = problem(5, n=2, b=1, gaps=0.3), []
+
+    def build(u):
+        calls.append(u)
+        return kf.kalman_linear(Phi=p.Phi, Xi=p.Xi, Gamma=p.Gamma, A=p.A, Z=p.Z)
+
+    packets = [(t, packet) for t, packet in enumerate(zip(p.us, p.zs))]
+    track = kf.smooth_many(kf.varying(build), [packets] * 2, p.prior, keep=("x", *SIGNAL))
+    kf.sample(kf.varying(build), packets, p.prior, draws=2, seed=0)
+    assert_signal(track[1], joint(p).seen(p.A))
+    assert calls == [*range(len(packets))] * 3
+
+
+def test_a_point_on_a_circle_is_smoothed_as_its_angle_is():
+    def angle(x):
+        return np.arctan2(x[1:], x[:1])
+
+    def turned(x, dx):
+        return np.cos(dx) * x + np.sin(dx) * np.array([-x[1], x[0]])
+
+    step = kf.kalman_extended(
+        f=lambda x: x,
+        h=angle,
+        Xi=0.01,
+        Z=0.1,
+        state_add=turned,
+        state_residual=lambda a, b: angle(a) - angle(b),
+    )
+    z, names = [0.3, 0.1, None, 0.9, 0.7], ("x", "P", *SIGNAL)
+    found = kf.smooth(step, z, ([1, 0], [[1]]), keep=names, engine="plain")
+    line = kf.smooth(kf.kalman_linear(Phi=1, Xi=0.01, A=1, Z=0.1), z, (0, 1), engine="plain")
+    assert_allclose(found.x, np.hstack([np.cos(line.x), np.sin(line.x)]), atol=1e-7)
+    assert_allclose(found.expected, line.x, atol=1e-7)
+    assert_allclose([found.P, found.D], [line.P, line.P], atol=1e-7)
+    for steps in 1, 5:
+        with pytest.raises(kf.KalmanError, match="state_add"):
+            kf.sample(step, z[:steps], ([1, 0], [[1]]), draws=1, seed=0, engine="plain")
