@@ -206,6 +206,19 @@ class Function:
             f"icmp eq i{lanes} {self.let(f'bitcast <{lanes} x i1> {flags} to i{lanes}')}, -1"
         )
 
+    def fold_lanes(self, op: str, value: str, dtype: str, lanes: int) -> str:
+        if op == "logical_and":
+            return self.all_lanes(value, lanes)
+        if op == "logical_or":
+            bits = self.let(f"bitcast <{lanes} x i1> {value} to i{lanes}")
+            return self.let(f"icmp ne i{lanes} {bits}, 0")
+        while lanes > 2:
+            parts = range(lanes // 2), range(lanes // 2, lanes)
+            halves = [self.shuffle(TYPES[dtype], lanes, value, "poison", part) for part in parts]
+            lanes //= 2
+            value = self.apply(op, halves, dtype, dtype, lanes)
+        return self.apply(op, self.split(value, dtype, lanes), dtype, dtype)
+
     def same_bits(self, a: str, b: str, dtype: str, lanes: int = 1) -> str:
         kind = vector({DOUBLE: "i64", SINGLE: "i32", BOOL: "i1"}[dtype], lanes)
         a, b = (self.let(f"bitcast {type_of(dtype, lanes)} {v} to {kind}") for v in (a, b))

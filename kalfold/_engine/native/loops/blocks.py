@@ -24,6 +24,7 @@ _TILE_ROWS = {1: TALLEST, 2: 5, 3: 4}  # by the count of vectors
 _ROW_VECTORS = 7  # for a single row, whose sums would else wait on each other
 # Always optimised. Among them are all that may fuse a product with a sum, so bits never differ.
 _HOT = ("multiply", "multiply_sparse", "substitute", "fill_onward")
+_WAYS = 4
 _NEUTRAL = {"add": -0.0, "multiply": 1.0}  # any other reduction may meet an entry twice
 _STRIP_COLUMNS = 8  # no fewer than the most lanes that `kernel` gives a vector
 
@@ -165,6 +166,26 @@ class Blocks:
             self.write(target, 0, j, total[0][1], lanes)
 
         self._across(target.columns, fold)
+
+    @_shared
+    def reduce_row(self, target: Block, op: str, columns: int, entry: Entry) -> None:
+        """Set one number from a padded row of entries, folded with `op`."""
+        f, dtype, lanes = self.f, target.dtype, self.width
+        whole, kind = vector("i32", lanes), type_of(dtype, lanes)
+        if op in _NEUTRAL:
+            total = [(kind, constant(_NEUTRAL[op], dtype, lanes))]
+        else:
+            total = [(kind, f.splat(entry(0, 0, 1), dtype, lanes))]
+        with f.loop(self.count(columns, lanes), total) as index:
+            j, before = self._scaled(index, lanes), total[0][1]
+            left = f.let(f"trunc i64 {f.let(f'sub i64 {self.count(columns)}, {j}')} to i32")
+            left = f.let(f"insertelement {whole} poison, i32 {left}, i32 0")
+            left = f.shuffle("i32", lanes, left, "poison", [0] * lanes)
+            places = ", ".join(f"i32 {lane}" for lane in range(lanes))
+            inside = f.let(f"icmp slt {whole} <{places}>, {left}")
+            folded = f.apply(op, [before, entry(0, j, lanes)], dtype, dtype, lanes)
+            total[0] = kind, f.apply("where", [inside, folded, before], dtype, dtype, lanes)
+        self.write(target, 0, 0, f.fold_lanes(op, total[0][1], dtype, lanes))
 
     @_shared
     def copy(self, target: Block, source: Block) -> None:
@@ -322,16 +343,34 @@ class Blocks:
         places = [(row, v * lanes) for row in range(rows) for v in range(vectors)]
         kind, zero = type_of(dtype, lanes), constant(0, dtype, lanes)
         sums = [(kind, self.read(target, *place, lanes) if subtracts else zero) for place in places]
-        with f.loop(stop, sums, first) as term:
-            k = column(term)
+
+        def add_term(k: Index, start: int) -> None:
             left, right = self._from(a, 0, k), self._from(b, k, 0)
             operands = [self.read(right, 0, v * lanes, lanes) for v in range(vectors)]
             for row in range(rows):
                 factor = f.splat(self.read(left, row, 0), dtype, lanes)
                 factor = f.let(f"fneg {kind} {factor}") if subtracts else factor
-                for place, operand in enumerate(operands, row * vectors):
+                for place, operand in enumerate(operands, start + row * vectors):
                     three = [factor, operand, sums[place][1]]
                     sums[place] = kind, f.apply("multiply_add", three, dtype, dtype, lanes)
+
+        size = len(sums)
+        if terms is None and size <= 2 and isinstance(stop, int) and stop >= 2 * _WAYS:
+            # So few sums would wait on each other, so each is split.
+            sums += [(kind, zero)] * (size * (_WAYS - 1))
+            with f.loop(stop // _WAYS, sums) as turn:
+                for way in range(_WAYS):
+                    add_term(self._scaled(turn, _WAYS, way), way * size)
+            for way, k in enumerate(range(stop - stop % _WAYS, stop)):
+                add_term(k, way * size)
+            while (half := len(sums) // 2) >= size:
+                pairs = zip(sums[:half], sums[half:], strict=True)
+                sums = [
+                    (kind, f.apply("add", [u, v], dtype, dtype, lanes)) for (_, u), (_, v) in pairs
+                ]
+        else:
+            with f.loop(stop, sums, first) as term:
+                add_term(column(term), 0)
         for place_in_tile, (_, value) in zip(places, sums, strict=True):
             self.write(target, *place_in_tile, value, lanes)
 

@@ -94,12 +94,19 @@ class Operations:
             source = self.held[node.args[0]]
             blocks.mirror(target, source) if node.size > 1 else blocks.copy(target, source)
         elif op == "reduce":
-            source, entry = node.args[0], self._entry(node.args[0], anew=False)
-            along = entry if node.shape else lambda i, _, lanes: entry(0, i, lanes)
-            blocks.reduce(target, node.attribute, source.shape[0], along)
+            self._reduce(target, node)
         else:
             blocks.fill(target, self._entry(node))
         return target
+
+    def _reduce(self, target: Block, node: Node) -> None:
+        op, count, entry = node.attribute, node.args[0].shape[0], self._entry(node.args[0], False)
+        if node.shape:
+            self.blocks.reduce(target, op, count, entry)
+        elif count > 1 and all(self.held[arg].vectorizes for arg in self.plan.reads(node)):
+            self.blocks.reduce_row(target, op, count, entry)
+        else:
+            self.blocks.reduce(target, op, count, lambda i, _, lanes: entry(0, i, lanes))
 
     def _multiply_sparse(self, target: Block, node: Node) -> None:
         (side, used), (a, b) = self.plan.sparse[node], (self.held[arg] for arg in node.args)

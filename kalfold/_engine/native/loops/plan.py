@@ -69,7 +69,7 @@ class Plan:
         if self._often.get(user) != self._often.get(node):
             return False
         if user.op == "reduce":
-            return len(node.shape) == 2
+            return True
         return (
             user.op in _POINTWISE and user.shape == node.shape and node.number % _LONGEST_FUSION > 0
         )
