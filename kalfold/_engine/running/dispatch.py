@@ -22,7 +22,7 @@ from ..graph import UntraceableError, tracing
 from ..tracer.record import Results, family
 from ..tracer.recording import trust
 from ..tree import Outline, Spec, flatten
-from .plans import AnySize, Plan, plan_for
+from .plans import MISSED, AnySize, Plan, missed, plan_for
 
 # `view(step, options, state, packet)` is what a caller wants of one step.
 View = Callable[[Any, Any, Any, Any], Any]
@@ -83,7 +83,7 @@ class Runner:
         self.engine, self.reason = PLAIN, getattr(step, "_untraceable", None)
         self.step: Step = self.plain if self.reason or not engines else self._first
         self._steps: dict[Plan | AnySize, Step] = {}
-        self._untried: list[Plan] | None = None
+        self._probes: dict[Plan | AnySize, Step] = {}
         self._credit = _FREE_SHAPES * _CALLS_PER_SHAPE
 
     def plain(self, state: Any, packet: Any) -> Any:
@@ -105,15 +105,11 @@ class Runner:
     def dispatch(self, state: Any, packet: Any) -> Any:
         if tracing.get() is not None:
             return self.plain(state, packet)
-        if self._untried:
-            return self._run(self._untried.pop(), state, packet)
-        if self._untried is None and 1 < len(self._steps) <= _FEW_SHAPES:
-            # Each tests the arguments itself, far sooner than they can be taken apart.
-            self._untried = [plan for plan, step in self._steps.items() if step is not self.step]
-            try:
-                return Runner.dispatch(self, state, packet)
-            finally:
-                self._untried = None
+        # Each step tests the arguments itself, far sooner than they can be taken apart.
+        for plan, step in list(self._steps.items()) if 1 < len(self._steps) <= _FEW_SHAPES else ():
+            if step is not self.step and (result := self._probe(plan)(state, packet)) is not MISSED:
+                self._choose(plan, step)
+                return result
         try:
             plan, tidy = self._plan(state, packet)
         except UntraceableError as error:
@@ -126,30 +122,37 @@ class Runner:
         return self._run(plan, state, tidy)
 
     def learn(self, results: Results, state: Any, packet: Any) -> Any:
-        self._plans.results, self._steps, self._untried = results, {}, None
+        self._plans.results, self._steps, self._probes = results, {}, {}
         return self.dispatch(state, packet)
 
     def _run(self, plan: Plan | AnySize, state: Any, packet: Any) -> Any:
         if (step := self._steps.get(plan)) is None:
             try:
-                step = plan.bind(self, self._outline)
+                step = self._bound(plan, self.dispatch)
             except UntraceableError as error:
                 self.engine, self.reason = PLAIN, str(error)
                 return self.plain(state, packet)
-            if self._outline.roots and not is_filter(self.model[1]):
-                step = self._unless_raising(step)
             if len(self._steps) > 1024:
                 self._steps.clear()
             self._steps[plan] = step
-        self.engine, self.reason = plan.engine, plan.reason
-        self._chosen(plan, step)
+        self._choose(plan, step)
         return step(state, packet)
+
+    def _probe(self, plan: Plan | AnySize) -> Step:
+        if (probe := self._probes.get(plan)) is None:
+            probe = self._probes[plan] = self._bound(plan, missed)
+        return probe
+
+    def _bound(self, plan: Plan | AnySize, miss: Step) -> Step:
+        step = plan.bind(self, self._outline, miss)
+        is_own = self._outline.roots and not is_filter(self.model[1])
+        return self._unless_raising(step) if is_own else step
 
     def _unless_raising(self, step: Step) -> Step:
         return lambda *given: (self.plain if is_raising(None) else step)(*given)
 
-    def _chosen(self, plan: Plan | AnySize, step: Step) -> None:
-        self.step = step
+    def _choose(self, plan: Plan | AnySize, step: Step) -> None:
+        self.step, self.engine, self.reason = step, plan.engine, plan.reason
 
     def _plan(self, state: Any, packet: Any) -> tuple[Plan | AnySize, Any]:
         try:
@@ -232,6 +235,7 @@ class Accumulating(Runner):
     def dispatch(self, state: Any, packet: Any) -> Any:
         return self._settle(super().dispatch(state, packet))
 
-    def _chosen(self, plan: Plan | AnySize, step: Step) -> None:
+    def _choose(self, plan: Plan | AnySize, step: Step) -> None:
+        super()._choose(plan, step)
         provisional = getattr(getattr(plan.result, "kind", None), "_provisional", False)
-        self.step, self._slots[self._slot] = step, self if provisional else step
+        self._slots[self._slot] = self if provisional else step

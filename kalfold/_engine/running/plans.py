@@ -17,7 +17,7 @@ from ..tracer.recording import ancestors
 from ..tree import Branch, Outline, Spec, flatten, roots_of
 
 # What compiled code returns for arguments of another spec, and when a check fails.
-_MISSED, _FAILED = object(), object()
+MISSED, _FAILED = object(), object()
 
 
 class Caller(Protocol):
@@ -26,8 +26,6 @@ class Caller(Protocol):
     model: tuple[Any, ...]
 
     def plain(self, state: Any, packet: Any, /) -> Any: ...
-
-    def dispatch(self, state: Any, packet: Any, /) -> Any: ...
 
     def learn(self, results: Results, state: Any, packet: Any, /) -> Any: ...
 
@@ -86,7 +84,7 @@ class AnySize:
 
     def __init__(self, sized: Sized, leaves: list[Any], engines: Sequence[str]) -> None:
         self._sized, self._engines, self.result = sized, engines, sized.result
-        self.engine = self._compiled(leaves, _missed, _missed)[1]
+        self.engine = self._compiled(leaves, missed, missed)[1]
 
     def applies(self, outline: Outline) -> bool:
         return True
@@ -96,12 +94,12 @@ class AnySize:
         specs = arguments.children
         return step_function(program, leaves, specs, result, self._engines, miss, plain, sizes)
 
-    def bind(self, caller: Caller, outline: Outline) -> Step:
-        return self._compiled(outline.leaves, caller.dispatch, caller.plain)[0]
+    def bind(self, caller: Caller, outline: Outline, miss: Step) -> Step:
+        return self._compiled(outline.leaves, miss, caller.plain)[0]
 
 
-def _missed(*_: object) -> object:
-    return _MISSED
+def missed(*_: object) -> object:
+    return MISSED
 
 
 def plan_for(
@@ -168,7 +166,7 @@ class Plan:
         leaves: list[Any],
         more: tuple[Spec, ...],
         result: Spec,
-        miss: Step = _missed,
+        miss: Step = missed,
         plain: Step = lambda *_: _FAILED,
     ) -> tuple[Callable[..., Any], str]:
         specs = (*self._specs, *more)
@@ -193,26 +191,28 @@ class Plan:
             self._last = numbers, functions
         return functions
 
-    def bind(self, caller: Caller, outline: Outline) -> Step:
+    def bind(self, caller: Caller, outline: Outline, miss: Step) -> Step:
         """The step for the caller's model, whose outline that is."""
         if self._is_direct and self._trace.program is not None:
-            ends = caller.dispatch, caller.plain
+            ends = miss, caller.plain
             return self._compiled(self._trace.program, outline.leaves, (), self.result, *ends)[0]
         functions, roots = self._functions(outline.leaves), outline.roots + self._roots
         if self._stages:
-            return self._staged(caller, functions, roots)
+            return self._staged(caller, miss, functions, roots)
         read, function, tally = self._trace.read, functions[0], self._family
 
         def step(state: Any, packet: Any) -> Any:
             values = read(roots)
-            if values is None or (result := function(state, packet, values)) is _MISSED:
-                return caller.dispatch(state, packet)
+            if values is None or (result := function(state, packet, values)) is MISSED:
+                return miss(state, packet)
             tally.credit += 1
             return caller.plain(state, packet) if result is _FAILED else result
 
         return step
 
-    def _staged(self, caller: Caller, functions: list[Any], roots: list[object]) -> Step:
+    def _staged(
+        self, caller: Caller, miss: Step, functions: list[Any], roots: list[object]
+    ) -> Step:
         traced, tally = self._trace, self._family
         stages = list(zip(self._stages, functions, strict=True))
         places = {call.place for call in traced.calls if call.place[:1] <= (0,)}
@@ -220,16 +220,16 @@ class Plan:
 
         def step(state: Any, packet: Any) -> Any:
             if tally.has_stopped(traced):
-                return caller.dispatch(state, packet)
+                return miss(state, packet)
             log: list[Made] = []
             known: list[tuple[Any, ...]] = []
             earlier = made.get() or []  # the calls that an unfinished trace has made
             for stage, function in stages:
                 values = traced.read(roots)  # again, since a call may have changed them
-                ends = _MISSED if values is None else function(state, packet, values, (*known,))
-                if ends is _MISSED and not log:
-                    return caller.dispatch(state, packet)
-                if ends is _MISSED or ends is _FAILED:
+                ends = MISSED if values is None else function(state, packet, values, (*known,))
+                if ends is MISSED and not log:
+                    return miss(state, packet)
+                if ends is MISSED or ends is _FAILED:
                     break
                 if not stage.opaque:
                     tally.credit += 1

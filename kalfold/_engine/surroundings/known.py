@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+import cmath
 import copy
 import functools
 import itertools
@@ -17,20 +18,12 @@ from typing import Any
 import numpy as np
 
 from ..tracer.functions import JOINING, block_diagonal
+from ..tracer.linalg import exponential
+from ..tracer.nested import Veiled, mapped, unveiled
 from ..tracer.paths import choose
+from ..tracer.protocols import array_function, computed
 from ..tracer.recording import current
-from ..tracer.value import (
-    Traced,
-    TracedArray,
-    Veiled,
-    array_function,
-    computed,
-    holds_traced,
-    lift,
-    make,
-    mapped,
-    unveiled,
-)
+from ..tracer.value import Axisless, Traced, TracedArray, holds_traced, lift, make
 
 Function = Callable[..., Any]
 
@@ -120,8 +113,9 @@ def library_form(thing: Any) -> object | None:
     linalg = vars(sys.modules.get("scipy.linalg", operator))
     if thing is linalg.get("block_diag", _unknown):
         return Known(thing, lambda *blocks: block_diagonal([lift(block) for block in blocks]))
-    if any(thing is linalg.get(name, _unknown) for name in _SCIPY):
-        return Known(thing, partial(_now, thing))
+    for name in _SCIPY:
+        if thing is linalg.get(name, _unknown):
+            return Known(thing, partial(_scipy_function, thing))
     return None
 
 
@@ -152,6 +146,18 @@ def _array_function(function: Function, /, *args: Any, **options: Any) -> Any:
     return array_function(function, args if function in JOINING else _arrays(args), options)
 
 
+def _scipy_function(function: Function, /, *args: Any, **options: Any) -> Any:
+    given, name = _arrays(args), function.__name__
+    parts = [part for array in given if isinstance(array, Traced) for part in array.parts]
+    if options or name not in ("expm", "inv", "solve", "det") or current().is_steady(parts):
+        return _now(function, *args, **options)
+    for array in given:
+        np.isfinite(lift(array))._required("scipy takes finite numbers")
+    if name == "expm":
+        return exponential(*given)
+    return array_function(getattr(np.linalg, name), given, {})
+
+
 def _array(value: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: int = 0) -> Any:
     value = unveiled(value)
     if not holds_traced(value):
@@ -161,12 +167,19 @@ def _array(value: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: in
     return array.reshape((1,) * (ndmin - array.ndim) + array.shape) if array.ndim < ndmin else array
 
 
+def _new_array(value: Any, *args: Any, order: object = None, **options: Any) -> Any:
+    array = _array(value, *args, **options)
+    if order not in (None, "C") or (order and array.ndim > 1 and not options.get("copy", True)):
+        current().refuse("it depends on an array's layout")
+    return array if array.shape else Axisless(array.parts, array.dtype)
+
+
 def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
     return np.broadcast_to(_array(fill_value, dtype), unveiled(shape)).copy()
 
 
 def _numpy_number(kind: type, value: Any) -> Any:
-    return _array(value, kind) if holds_traced(unveiled(value)) else _now(kind, value)
+    return _array(value, kind, copy=None) if holds_traced(unveiled(value)) else _now(kind, value)
 
 
 def _python_number(kind: type, /, *args: Any) -> Any:
@@ -201,6 +214,14 @@ def _math(real: Function, formula: Function | None, /, *args: Any, **options: An
     return result.item()
 
 
+def _cmath(real: Function, formula: Function, /, *args: Any) -> Any:
+    if not holds_traced(args):
+        return _now(real, *args)
+    result = formula(*[_python_number(float if real is cmath.rect else complex, a) for a in args])
+    np.isfinite(result)._required("cmath failed")
+    return result.item()
+
+
 def _is_close(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
     slack = np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
     return (a == b) | (abs(a - b) <= slack) & np.isfinite(a - b)
@@ -223,11 +244,17 @@ def _copied(real: Function, value: Any) -> Any:
     return real(value) if is_shallow else mapped(one, value)
 
 
-class _Row(Veiled):
-    """`np.r_`, for numbers and vectors."""
+class _Joiner(Veiled):
+    """`np.r_` or `np.c_`, for arrays and numbers."""
 
-    def __getitem__(self, parts: Any) -> Any:
-        return np.concatenate([np.atleast_1d(lift(part)) for part in parts])
+    def __init__(self, join: Function) -> None:
+        self._kalfold_join = join
+
+    def __getitem__(self, parts: object) -> object:
+        values = [lift(part) for part in (parts if type(parts) is tuple else (parts,))]
+        if any(v.ndim > 2 or v.dtype.char == "F" or v.dtype.itemsize < 8 for v in values):
+            _unknown()  # numpy's own would keep a narrow type
+        return self._kalfold_join([np.atleast_1d(value) for value in values])
 
 
 _MATH: dict[str, Function] = {
@@ -239,7 +266,8 @@ _MATH: dict[str, Function] = {
     "ceil": lambda a: np.ceil(a).astype(int),
     "trunc": lambda a: a.astype(int),
     "pow": np.power,
-    "log": lambda a, *base: np.log(a) / np.log(*base) if base else np.log(a),
+    "log": lambda a, *base: np.log(a) / _math(math.log, np.log, *base) if base else np.log(a),
+    "exp2": np.exp2,
     "hypot": lambda a, *rest: reduce(np.hypot, rest, a if rest else abs(a)),
     "remainder": lambda a, b: a - np.rint(a / b) * b,
     "isclose": _is_close,
@@ -254,15 +282,20 @@ _FUNCTIONS: dict[Any, Function] = {
     **{maker: partial(_now, maker) for maker in _CONSTANT_MAKERS},
     **{kind: partial(_python_number, kind) for kind in (float, int, complex)},
     **{copier: partial(_copied, copier) for copier in (copy.copy, copy.deepcopy)},
-    **dict.fromkeys((np.asarray, np.asanyarray), partial(_array, copy=None)),
-    np.array: _array,
+    **dict.fromkeys((np.asarray, np.asanyarray), partial(_new_array, copy=None)),
+    np.array: _new_array,
     np.full: _full,
+    cmath.exp: partial(_cmath, cmath.exp, np.exp),
+    cmath.phase: partial(_cmath, cmath.phase, np.angle),
+    cmath.rect: partial(_cmath, cmath.rect, lambda r, phi: r * np.exp(lift(1j * phi))),
     math.dist: _distance,
+    math.prod: lambda items, start=1: reduce(operator.mul, items, start),
     min: partial(_extreme, min, operator.lt),
     max: partial(_extreme, max, operator.gt),
 }
 _FORMS: dict[int, object] = {
     **{id(thing): thing for thing in _AS_THEY_ARE},
     **{id(real): Known(real, function) for real, function in _FUNCTIONS.items()},
-    id(np.r_): _Row(),
+    id(np.r_): _Joiner(np.concatenate),
+    id(np.c_): _Joiner(np.column_stack),
 }

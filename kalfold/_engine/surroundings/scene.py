@@ -6,36 +6,28 @@ import sys
 from collections.abc import Callable, Hashable, Sequence
 from enum import Enum
 from functools import partial
-from types import CellType, FunctionType, MethodType, ModuleType
-from typing import Any, NoReturn
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
 
 import numpy as np
 
 from ..graph import LARGEST_ARRAY, Node
 from ..program import Port
+from ..tracer.nested import mapped, unveiled
 from ..tracer.paths import explore
-from ..tracer.recording import Recording, trust
-from ..tracer.value import Traced, TracedArray, Veiled, lift, make, mapped, node_type, unveiled
+from ..tracer.recording import Recording
+from ..tracer.value import Axisless, Traced, TracedArray, lift, make, node_type
 from ..tree import NUMBER_TYPES, Leaf, flatten, is_namedtuple, is_numeric
 from . import bytecode
+from .functions import Entry, Function, Globals
 from .known import Known, is_own, library_form
+from .questions import QUESTIONS
 from .reads import Read, Reads
-from .stand_ins import (
-    MISSING,
-    PLAIN_CLASSES,
-    Class,
-    Made,
-    Module,
-    Outside,
-    StandIn,
-    Super,
-    refuse,
-    subject_of,
-)
+from .stand_ins import StandIn, refuse, subject_of
+from .subjects import Class, Made, Module, Outside
 
 _CONSTANTS = (type(None), type(Ellipsis), bool, str, bytes, range, np.bool_, np.str_)
 _SMALL = 64  # entries; of a larger array, only the part that is indexed is read
-_LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "pandas", "polars", "numba"}
 _WRITTEN_IN_PYTHON, _IMMUTABLE = 1 << 9, 1 << 8  # flags of a class
 _OF_ANY_NAMEDTUPLE = {"_make", "_replace", "_asdict", "_fields", "_field_defaults"}
 
@@ -46,18 +38,9 @@ class Scene:
     def __init__(self, graph: Recording, live: bool) -> None:
         self.graph, self.live, self.reads = graph, live, Reads()
         self.parameters: list[tuple[Read, Port]] = []
-        self.whole_numbers: dict[Hashable, bytes] = {}  # those that were taken as constants
+        self.constants: dict[Hashable, int] = {}  # a hash of each number that was taken as one
         self._values: dict[str, Any] = {}
         self._namespaces: dict[type, Read] = {}
-        self._built_ins = {
-            id(getattr): self._getattr,
-            id(hasattr): lambda owner, name: (
-                self._getattr(owner, name, MISSING, ...) is not MISSING
-            ),
-            id(isinstance): self._isinstance,
-            id(super): self._super,
-            id(type): self._type,
-        }
 
     def value(self, read: Read, literal: bool = False) -> Any:
         """What stands for something read. With `literal`, a Python number is a constant."""
@@ -78,11 +61,9 @@ class Scene:
             reads.typed(read)
             reads.unless("{} != {}", read, copy := reads.fixed(frozenset(thing)))
             return copy.value
-        form = self._built_ins.get(id(thing)) or library_form(thing)
-        if form is not None or is_own(thing):
+        if (form := self._pure_form(thing)) is not None:
             reads.same(read)
-            own = Known(thing, partial(self._call_own, thing))
-            return Known(thing, form) if id(thing) in self._built_ins else form or own  # type: ignore[arg-type]
+            return form
         if kind is ModuleType or issubclass(kind, (type, Enum)):  # one stand-in, by any route
             if (fixed := reads.same(read)).name != read.name:
                 return self.value(fixed)
@@ -92,6 +73,13 @@ class Scene:
             return self._own_object(read)
         outside = (Function if kind in (FunctionType, MethodType, partial) else Outside)(self, read)
         return tuple.__new__(kind, outside.items()) if self._is_bare(kind) else outside.stand_in
+
+    def _pure_form(self, thing: object) -> object | None:
+        if id(thing) in QUESTIONS:
+            return Known(thing, partial(QUESTIONS[id(thing)], self))
+        return (
+            Known(thing, partial(self._call_own, thing)) if is_own(thing) else library_form(thing)
+        )
 
     def _numbers(self, read: Read) -> Any:
         thing, hints = read.value, self.graph.hints
@@ -111,8 +99,7 @@ class Scene:
         else:
             thing = thing.copy()  # another thread may be writing to it
             self.reads.unless("{}.tobytes() != {}", read, self.reads.fixed(thing.tobytes()))
-        if is_steady:
-            self.whole_numbers[read.route] = repr(thing).encode()
+        self.constants[read.route] = hash(thing.tobytes() if leaf.kind is np.ndarray else thing)
         return _borrowed(lift(thing).parts, leaf) if leaf.kind is np.ndarray else thing
 
     def _parameter(self, read: Read, leaf: Leaf) -> Traced:
@@ -224,6 +211,9 @@ class Scene:
             return value
         return refuse("its result holds a function that it has made")
 
+    def made(self, kind: type, items: Sequence[object]) -> StandIn:
+        return Made(self, kind, items).stand_in
+
     def veiled(self, value: Any) -> Any:
         """What kalfold hands to traced code, with no way from it to a real class of the user's."""
         kind = type(value)
@@ -232,7 +222,7 @@ class Scene:
         places = list(value) if kind is dict else range(len(value))
         items = [self.veiled(value[place]) for place in places]
         if is_namedtuple(kind) and not is_own(kind) and not self._is_bare(kind):
-            return Made(self, kind, items).stand_in
+            return self.made(kind, items)
         if all(item is value[place] for item, place in zip(items, places, strict=True)):
             return value  # itself, so that a write to it is seen
         if kind in (list, dict):
@@ -289,41 +279,6 @@ class Scene:
             refuse(f"it imports {name}")
         return self.value(self.reads.entry(modules, name if names else name.partition(".")[0]))  # type: ignore[arg-type]
 
-    def _getattr(self, owner: object, name: str, *default: object) -> Any:
-        subject = subject_of(owner)
-        if subject is None or name.startswith("__"):
-            refuse(f"it asks whether a value has {name}")
-        found = subject.attribute(name)
-        return found if found is not MISSING else default[0] if default else getattr(owner, name)
-
-    def _kind(self, value: Any) -> type:
-        if subject := subject_of(value):
-            return subject.kind
-        if isinstance(value, Traced) and (value.shape or value.weak):
-            return value.spec.kind
-        if isinstance(value, Traced | Veiled | partial | frozenset):  # it stands for several types
-            refuse("it asks what type a value has")
-        return type(value)
-
-    def _type(self, value: object) -> Any:
-        return self.value(self.reads.fixed(self._kind(value)))
-
-    def _isinstance(self, value: object, kinds: Any) -> bool:
-        def real(kind: Any) -> object:
-            kind = kind if type(kind) in PLAIN_CLASSES else self.real(kind)
-            return kind if type(kind) in PLAIN_CLASSES else refuse("it asks what type a value has")
-
-        return issubclass(self._kind(value), mapped(real, unveiled(kinds)))
-
-    def _super(self, *args: object) -> object:
-        if not args:
-            frame = sys._getframe(2)  # past `Known`
-            args = frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]]
-        instance = subject_of(args[1])
-        if instance is None or isinstance(instance, Class):
-            refuse("it uses super() on a class")
-        return Super(self.real(args[0]), instance).stand_in  # type: ignore[arg-type]
-
 
 def _is_constant(thing: object) -> bool:
     if type(thing) is slice:
@@ -337,16 +292,7 @@ def _borrowed(
     parts: Sequence[Node], leaf: Leaf, part: Callable[[int], Any] | None = None
 ) -> Traced:
     dtype = make(parts, leaf.dtype).dtype  # which may be narrower, for export
-    return Borrowed(parts, dtype, part) if leaf.shape else _BorrowedNumber(parts, dtype)
-
-
-class _BorrowedNumber(Traced):
-    """An array with no axes, which unlike a number would change in place."""
-
-    def __iadd__(self, _: object) -> NoReturn:
-        refuse("it changes an array outside itself")
-
-    __isub__ = __imul__ = __itruediv__ = __ifloordiv__ = __imod__ = __ipow__ = __iadd__
+    return Borrowed(parts, dtype, part) if leaf.shape else Axisless(parts, dtype)
 
 
 class Borrowed(TracedArray):
@@ -360,93 +306,8 @@ class Borrowed(TracedArray):
         first, *rest = key if type(key) is tuple and key else (key,)
         if self._kalfold_part and type(first) is int:
             found: Traced = self._kalfold_part(first)
-            return found[tuple(rest)] if rest else found  # type: ignore[index]
+            return found[tuple(rest)] if rest else found
         return super().__getitem__(key)
 
     def overwrite(self, parts: Any) -> None:
         refuse("it changes an array outside itself")
-
-
-class Entry(Veiled):
-    """A function of the user's, as kalfold's code calls it."""
-
-    def __init__(self, scene: Scene, function: Callable[..., Any]) -> None:
-        self._kalfold_scene, self._kalfold_function = scene, function
-
-    def __call__(self, /, *args: Any, **options: Any) -> Any:
-        scene, function = self._kalfold_scene, self._kalfold_function
-        scene.graph.calls.entered()
-        args, options = scene.veiled((args, options))
-        with trust(False):
-            local = scene.is_settled(function)
-            result = scene.run(function, args, options) if local else function(*args, **options)
-        return scene.for_kalfold(result)
-
-
-class Globals(dict[str, Any]):
-    """A function's globals and built-ins. Python asks a subclass for each name as it is used."""
-
-    def __init__(self, scene: Scene, real: Read, built_ins: Read) -> None:
-        super().__init__(__builtins__={"__import__": scene.imported})
-        self.scene, self.real, self.built_ins = scene, real, built_ins
-
-    def __missing__(self, name: str) -> Any:
-        entry = self.scene.reads.entry
-        if found := entry(self.real, name) or entry(self.built_ins, name):
-            return self.scene.value(found)
-        raise NameError(f"name {name!r} is not defined")
-
-
-class Function(Outside):
-    """A function, bound method or partial."""
-
-    def _field(self, name: str) -> Any:
-        return self.scene.value(self.reads.attribute(self.read, name))
-
-    def special(self, name: str, /, *args: Any, **options: Any) -> Any:
-        if name != "__call__":
-            return super().special(name, *args, **options)
-        if self.kind is MethodType:
-            return self._field("__func__")(self._field("__self__"), *args, **options)
-        if self.kind is partial:
-            options = {**self._field("keywords"), **options}
-            return self._field("func")(*self._field("args"), *args, **options)
-        return self.scene.run(self._twin(), args, options)
-
-    def real(self) -> object:
-        """Made anew for each packet, a function that holds nothing is still the same function."""
-        function = self.read.value
-        if self.kind is MethodType:
-            held = ["__func__", "__self__"]
-        elif self.kind is FunctionType and not function.__closure__:
-            held = ["__code__", "__globals__", "__defaults__", "__kwdefaults__"]
-        else:
-            return super().real()
-        for name in held:
-            self.reads.same(self.reads.attribute(self.read, name))
-        return function
-
-    def _twin(self) -> FunctionType:
-        """The same code, among stand-ins."""
-        function, reads, scene = self.read.value, self.reads, self.scene
-        code, scope = (
-            reads.same(reads.attribute(self.read, n)) for n in ("__code__", "__globals__")
-        )
-        module = str(dict.get(scope.value, "__name__"))
-        if module.partition(".")[0] in _LIBRARIES or type(scope.value) is not dict:
-            refuse(f"it calls {function.__qualname__} of {module}, which is a library's code")
-        names = Globals(scene, scope, reads.fixed(function.__builtins__))
-        for line, reason, name in bytecode.findings(code.value, code.value.co_firstlineno):
-            subject = subject_of(names[name]) if name else None
-            if not (isinstance(subject, Class) and issubclass(subject.read.value, Enum)):
-                scene.graph.refuse(reason, f"{code.value.co_filename}, line {line}")
-        cells = [
-            reads.read(cell.cell_contents, f"{{}}.__closure__[{i}].cell_contents", self.read)
-            for i, cell in enumerate(function.__closure__ or ())
-        ]
-        closure = tuple(CellType(scene.value(cell)) for cell in cells)
-        defaults = self._field("__defaults__")
-        twin = FunctionType(code.value, names, None, tuple(defaults) if defaults else None, closure)
-        if code.value.co_kwonlyargcount:
-            twin.__kwdefaults__ = dict(self._field("__kwdefaults__") or {})
-        return twin

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
+from .nested import mapped
 from .recording import current
 from .ufuncs import where
-from .value import FUNCTIONS, Traced, lift, make, mapped, rearranged
-
-# Elimination is recorded row by row, so a larger one would take minutes to compile.
-_LARGEST_SYSTEM = 10
+from .value import FUNCTIONS, Traced, lift, make, rearranged
 
 
 def _known(settings: Any) -> Any:
@@ -63,6 +62,8 @@ def _diag(a: Traced, k: int = 0) -> Traced:
 
 def _reduce(op: str, a: Any, axis: int | None = None, *, keepdims: bool = False) -> Traced:
     graph, array = current(), lift(a)
+    if isinstance(axis, tuple):
+        raise TypeError("a reduction compiles along one axis, or all")
     if array.dtype.kind == "b":
         op = {"maximum": "logical_or", "minimum": "logical_and"}.get(op, op)
     if op.startswith("logical"):
@@ -96,14 +97,35 @@ def _var(a: Traced, axis: int | None = None, *, ddof: int = 0) -> Any:
 
 
 def _cumsum(a: Traced) -> Traced:
-    totals: list[Any] = []
-    for entry in np.ravel(a):
-        totals.append(totals[-1] + entry if totals else _reduce("add", entry))
-    return lift(totals)
+    return lift(list(accumulate(_reduce("add", entry) for entry in np.ravel(a))))
+
+
+def _kron(a: Traced, b: Traced) -> Any:
+    left = a.view_by(lambda index: np.kron(index, np.ones(b.shape, int)))
+    return left * b.view_by(lambda index: np.kron(np.ones(a.shape, int), index))
+
+
+def _pad(a: Traced, pad_width: object, mode: str = "constant") -> Traced:
+    if mode not in ("constant", "edge", "wrap", "reflect"):
+        raise TypeError("numpy.pad compiles where it only copies entries")
+    return _padding(np.pad, a, pad_width, mode)
+
+
+def _select(conditions: list[Any], choices: list[Any], default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(conditions, choices, strict=True))):
+        default = where(condition, choice, default)
+    return default
+
+
+def _take(a: Any, indices: Any, axis: int | None = None) -> Traced:
+    a = lift(a).flatten() if axis is None else lift(a)
+    return _copy(a[(slice(None),) * range(a.ndim)[axis or 0] + (indices,)])
 
 
 def _dot(a: Any, b: Any) -> Any:
     a, b = lift(a), lift(b)
+    if max(a.ndim, b.ndim) > 2:
+        raise TypeError("numpy.dot compiles for vectors and matrices")
     return a @ b if a.ndim and b.ndim else _copy(a) * _copy(b)
 
 
@@ -130,7 +152,10 @@ def _polyval(p: Any, x: Any) -> Any:
 
 
 def _norm(x: Traced, ord: Any = None, axis: int | None = None, keepdims: bool = False) -> Any:
-    if ord is not None and (ord != 2 or (x.ndim != 1 and axis is None)):
+    is_vector = x.ndim == 1 or axis is not None
+    if is_vector and ord in (1, np.inf):
+        return _reduce("add" if ord == 1 else "maximum", abs(x * 1.0), axis, keepdims=keepdims)
+    if ord not in (None, 2 if is_vector else "fro"):
         raise TypeError("numpy.linalg.norm compiles for the usual length")
     return np.sqrt(_reduce("add", _squares(x * 1.0), axis, keepdims=keepdims))
 
@@ -165,7 +190,7 @@ def _sinc(x: Traced) -> Any:
 
 def _first(beats: np.ufunc, a: Traced) -> Any:
     """The place of the first entry that no other beats, or of the first NaN."""
-    place, (best, *rest) = lift(np.intp(0)), a.flatten()  # type: ignore[misc]
+    place, (best, *rest) = lift(np.intp(0)), a.flatten()
     for k, entry in enumerate(rest, 1):
         better = (beats(entry, best) | np.isnan(entry)) & ~np.isnan(best)
         place, best = where(better, k, place), where(better, entry, best)
@@ -178,72 +203,12 @@ def _fill_diagonal(a: Any, val: Any) -> None:
     a[np.diag_indices(min(a.shape))] = val
 
 
-def _matrix_power(a: Traced, n: int) -> Any:
-    factor, total = np.linalg.inv(a) if n < 0 else a, lift(np.eye(len(a), dtype=a.dtype))  # type: ignore[arg-type]
-    for _ in range(abs(n)):
-        total = total @ factor
-    return total
-
-
-def _cholesky(a: Any) -> Traced:
-    n, rest, columns = _order(a), np.tril(a * 1.0), []
-    for k in range(n):
-        current().require((rest[k, k].real > 0).parts[0], "a matrix is not positive definite")
-        columns.append(where(np.arange(n) >= k, rest[:, k] / np.sqrt(rest[k, k].real), 0))
-        rest = rest - np.outer(columns[-1], np.conj(columns[-1]))
-    return _joining(np.stack, columns, axis=1)
-
-
-def _order(matrix: Any) -> int:
-    shape = lift(matrix).shape
-    if len(shape) != 2 or not shape[0] == shape[1] <= _LARGEST_SYSTEM:
-        raise TypeError(f"numpy.linalg compiles for one matrix of up to {_LARGEST_SYSTEM} rows")
-    return shape[0]
-
-
-def _kron(a: Traced, b: Traced) -> Any:
-    left = a.view_by(lambda index: np.kron(index, np.ones(b.shape, int)))
-    return left * b.view_by(lambda index: np.kron(np.ones(a.shape, int), index))
-
-
-def _eliminated(matrix: Any, right: Any) -> tuple[list[Any], Any]:
-    """The rows of `[matrix, right]`, eliminated with partial pivoting, and the determinant."""
-    n = _order(matrix)
-    sides = [lift(side) for side in (matrix, right)]  # whole numbers are solved in double
-    rows = list(_joining(np.hstack, [side * 1.0 for side in sides]))
-    determinant: Any = 1.0
-    for k in range(n):
-        for i in range(k + 1, n):
-            swap = abs(rows[i][k]) > abs(rows[k][k])
-            rows[k], rows[i] = where(swap, rows[i], rows[k]), where(swap, rows[k], rows[i])
-            determinant = where(swap, -determinant * np.ones((), rows[k].dtype), determinant)
-        current().require((abs(rows[k][k]) > 0).parts[0], "a matrix is singular")
-        determinant = rows[k][k] * determinant
-        for i in range(k + 1, n):
-            rows[i] = rows[i] - rows[i][k] / rows[k][k] * rows[k]
-    return rows, determinant
-
-
-def _solve(matrix: Any, right: Any) -> Traced:
-    right, n = lift(right), _order(matrix)
-    if right.shape[:1] != (n,) or right.ndim > 2:
-        current().refuse("it solves with a right-hand side that does not fit")
-    rows = _eliminated(matrix, right.reshape(n, -1))[0]
-    solution: dict[int, Any] = {}
-    for k in reversed(range(n)):
-        rest = rows[k][n:]
-        for j, known in solution.items():
-            rest = rest - rows[k][j] * known
-        solution[k] = rest / rows[k][k]
-    return _copy(lift([solution[k] for k in range(n)]).reshape(right.shape))
-
-
 for _name in (
     "transpose squeeze expand_dims swapaxes moveaxis diagonal roll flip tile repeat atleast_1d "
-    "atleast_2d broadcast_to delete fliplr flipud"
+    "atleast_2d broadcast_to delete fliplr flipud rot90"
 ).split():
     FUNCTIONS[getattr(np, _name)] = partial(_viewing, getattr(np, _name))
-for _name in ("concatenate", "stack", "vstack", "hstack", "column_stack"):
+for _name in ("concatenate", "stack", "vstack", "hstack", "dstack", "column_stack"):
     FUNCTIONS[getattr(np, _name)] = partial(_joining, getattr(np, _name))
 for _op, _names in {
     "add": "sum",
@@ -256,8 +221,8 @@ for _op, _names in {
     FUNCTIONS.update({getattr(np, name): partial(_reduce, _op) for name in _names.split()})
 FUNCTIONS.update(
     {
-        np.reshape: lambda a, shape: a.reshape(shape),
-        np.ravel: lambda a: a.reshape(-1),
+        np.reshape: lambda a, shape, order="C": a.reshape(shape, order=order),
+        np.ravel: lambda a, order="C": a.reshape(-1, order=order),
         np.diag: _diag,
         np.triu: partial(_padding, np.triu),
         np.tril: partial(_padding, np.tril),
@@ -273,7 +238,7 @@ FUNCTIONS.update(
         np.empty_like: lambda a, dtype=None: _like(a, 0, dtype),
         np.ones_like: lambda a, dtype=None: _like(a, 1, dtype),
         np.full_like: _like,
-        np.take: lambda a, indices: _copy(lift(a).flatten()[indices]),  # type: ignore[index]
+        np.take: _take,
         np.fill_diagonal: _fill_diagonal,
         np.polyval: _polyval,
         np.isclose: _isclose,
@@ -284,28 +249,29 @@ FUNCTIONS.update(
         np.sinc: _sinc,
         np.argmin: partial(_first, np.less),
         np.argmax: partial(_first, np.greater),
-        np.linalg.matrix_power: _matrix_power,
-        np.linalg.cholesky: _cholesky,
         np.where: where,
-        np.clip: _clip,
+        np.clip: lambda a, *bounds, **named: _clip(
+            a, *bounds, **{"a_" + name.removeprefix("a_"): bound for name, bound in named.items()}
+        ),
         np.block: _block,
         np.append: lambda a, b: _joining(np.concatenate, [lift(a).flatten(), lift(b).flatten()]),
         np.diff: lambda a: a[..., 1:] - a[..., :-1],
         np.mean: _mean,
         np.var: _var,
         np.std: lambda *args, **options: np.sqrt(_var(*args, **options)),
-        np.cumsum: _cumsum,
         np.trace: lambda a: np.sum(np.diagonal(a), -1),
         np.dot: _dot,
         np.vdot: lambda a, b: np.conj(lift(a).flatten()) @ lift(b).flatten(),
-        np.outer: lambda a, b: lift(a).reshape(-1, 1) * lift(b).flatten(),
+        np.cumsum: _cumsum,
         np.kron: lambda a, b: _kron(lift(a), lift(b)),
+        np.pad: _pad,
+        np.select: _select,
+        np.count_nonzero: lambda a: _reduce("add", a != 0),
+        np.outer: lambda a, b: lift(a).reshape(-1, 1) * lift(b).flatten(),
         np.cross: _cross,
         np.linalg.norm: _norm,
-        np.linalg.solve: _solve,
-        np.linalg.inv: lambda a: _solve(a, np.eye(len(a), dtype=a.dtype)),
-        np.linalg.det: lambda a: _eliminated(a, a)[1],
     }
 )
 # These take a list of arrays. To all the others, a list is one array.
-JOINING = {np.concatenate, np.stack, np.vstack, np.hstack, np.column_stack, np.block}
+JOINING = {np.concatenate, np.stack, np.vstack, np.hstack, np.column_stack, np.dstack, np.block}
+JOINING |= {np.linalg.multi_dot, np.select}

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..graph import Node, UntraceableError
 from ..tree import NUMBER_TYPES, Branch, assemble, opened
-from .recording import MOST_PATHS, Path, current
+from .recording import MOST_PATHS, LongLoopError, Path, current
 from .ufuncs import where
 from .value import Traced, TracedArray, lift, make
 
@@ -54,7 +54,8 @@ def explore(run: Callable[[], T]) -> T:
             return result  # type: ignore[return-value]
 
         made = tuple(path.choices.values())
-        pending += [(*made[:i], False) for i in range(len(path.forced), len(made))]
+        has_ended = isinstance(error, IndexError) and list(path.choices)[-1] is path.guess
+        pending += [(*made[:i], False) for i in range(len(path.forced), len(made) - has_ended)]
         written = _undone(start, older)
         if error is None:
             conditions = [graph.holds(*choice) for choice in path.choices.items()]
@@ -62,14 +63,14 @@ def explore(run: Callable[[], T]) -> T:
         else:
             errors.append(error)
         if len(arms) + len(errors) + len(pending) > MOST_PATHS:
-            graph.pin(
-                list(path.choices)[-1:], f"it has over {MOST_PATHS} ways through its branches"
-            )
+            graph.too_many(path, list(path.choices)[-1])
     if not arms:
         raise errors[0]
     if errors:
         sound = reduce(partial(graph.apply, "logical_or"), [arm.condition for arm in arms])
-        graph.require(sound, f"it raises {type(errors[0]).__name__}")
+        error = errors[0]
+        is_long = isinstance(error, LongLoopError)
+        graph.require(sound, str(error) if is_long else f"it raises {type(error).__name__}")
     _write_all(arms)
     return _selected([(arm.condition, arm.result) for arm in arms], older)  # type: ignore[no-any-return]
 
@@ -148,8 +149,8 @@ def _merged_numbers(condition: Node, a: Traced, b: Traced, older: int | None) ->
     if a.shape != b.shape or not (mixed or a.spec == b.spec or a.dtype == b.dtype == bool):
         raise _UnlikeError
     chosen = a if a.parts == b.parts else where(make([condition], np.dtype(bool)), a, b)
-    result = make(chosen.parts, np.result_type(a.dtype, b.dtype), a.weak and b.weak)
-    result.unsure = a.unsure or b.unsure or a.spec != b.spec
+    unsure = a.unsure or b.unsure or a.spec != b.spec
+    result = make(chosen.parts, np.result_type(a.dtype, b.dtype), a.weak and b.weak, unsure)
     for side in a, b:
         if isinstance(side, TracedArray) and (older is None or side.owner.is_shared(older)):
             side.maybe_viewed_by(result)

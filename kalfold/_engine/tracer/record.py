@@ -6,6 +6,7 @@ import traceback
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ import numpy as np
 from ..cache import Cache
 from ..graph import Check, tracing
 from ..program import Port, Program
+from ..surroundings.functions import Entry
 from ..surroundings.reads import Reader
-from ..surroundings.scene import Entry, Scene
+from ..surroundings.scene import Scene
 from ..tree import (
     NUMBER_TYPES,
     Branch,
@@ -29,7 +31,7 @@ from ..tree import (
     unflatten,
     with_tips,
 )
-from . import control, functions, tables  # noqa: F401 - they teach traced values numpy's functions
+from . import control, functions, linalg, tables  # noqa: F401 - they teach traced values numpy
 from .calls import Call, Method, Unfinished, made, objects_in, recalled
 from .paths import explore
 from .recording import Again, Hints, Recording, ancestors, current, located
@@ -64,7 +66,7 @@ class Trace:
     results: Results | None = None  # what it takes those to give
     ports: tuple[list[Port], list[Port]] = field(default_factory=lambda: ([], []))
     checks: Sequence[Check] = ()
-    whole_numbers: dict[Hashable, bytes] = field(default_factory=dict)
+    constants: dict[Hashable, int] = field(default_factory=dict)
 
 
 class Family:
@@ -90,8 +92,9 @@ class Family:
             if traced.results in (None, results) and (values := traced.read(roots)) is not None:
                 return traced, values
         if not thrifty or self.credit >= _CALLS_PER_TRACE:
-            self.credit = min(self.credit, _MOST_CREDIT) - _CALLS_PER_TRACE * thrifty
             traced = self._loosened(arguments, hints)
+            cost = 1 if self._loose.isdisjoint(traced.constants) else 8  # it may never serve again
+            self.credit = min(self.credit, _MOST_CREDIT) - _CALLS_PER_TRACE * cost * thrifty
             if (values := traced.read(roots)) is not None:  # or else another thread was quicker
                 traced.results = results if traced.calls else None
                 self._traces = [traced, *self._traces[:_MOST_VARIANTS]]
@@ -103,15 +106,15 @@ class Family:
 
     def has_stopped(self, traced: Trace) -> bool:
         """Whether this trace stood in for proper ones, of which another can now be afforded."""
-        return self.credit >= 2 * _CALLS_PER_TRACE and traced.reason == _RESTLESS
+        return self.credit >= 2 * _CALLS_PER_TRACE and traced.reason.endswith(_RESTLESS)
 
     def _loosened(self, arguments: Spec, hints: Callable[..., Hints]) -> Trace:
-        """A whole number is a constant until it has been seen with a third value."""
+        """A whole number, or what a library needs, is a constant until it has had a third value."""
         traced = self._attempt(arguments, hints(loose=self._loose))
         changing = {
             route
-            for route in traced.whole_numbers.keys() - self._loose
-            if len({t.whole_numbers.get(route) for t in (traced, *self._traces)} - {None}) > 2
+            for route in traced.constants.keys() - self._loose
+            if len({t.constants.get(route) for t in (traced, *self._traces)} - {None}) > 2
         }
         if changing:
             general = self._attempt(arguments, hints(loose=self._loose | changing))
@@ -172,7 +175,7 @@ def _attempt(
             traced = Trace(scene.reads.reader([]), reason=reason or _why(error))
         finally:
             tracing.reset(token)
-        traced.whole_numbers = scene.whole_numbers
+        traced.constants = scene.constants
         return traced
     return Trace(
         scene.reads.reader([]), reason="it needs too many of the values it reads as constants"
@@ -199,7 +202,7 @@ def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless
             return tip
         place = next(count)
         if callable(tip.value) and graph.hints.closed:
-            return Static(Entry(scene, _closed))
+            return Static(Entry(scene, partial(_closed, _home(tip.value))))
         value = scene.value(scene.reads.root(place, tip.value))
         return Static(Entry(scene, value) if callable(tip.value) else value)
 
@@ -239,8 +242,16 @@ def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless
     return traced
 
 
-def _closed(*_: object, **__: object) -> None:
-    current().refuse(_RESTLESS)
+def _closed(where: str, /, *_: object, **__: object) -> None:
+    current().refuse(_RESTLESS, where)
+
+
+def _home(function: object) -> str:
+    if type(function) is MethodType:
+        function = function.__func__
+    if type(function) is not FunctionType:
+        return f"a {type(function).__name__}"
+    return f"{function.__code__.co_filename}, line {function.__code__.co_firstlineno}"
 
 
 def _require_sound() -> None:

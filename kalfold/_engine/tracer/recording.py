@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import dis
+import itertools
 import sys
+from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,6 +17,7 @@ from ..tree import Spec
 from .calls import Calls
 
 MOST_PATHS = 64
+MOST_TURNS = 6  # of a loop that runs for as long as a value says
 # For each operation at which Python can raise, a harmless value for the arguments that cause it.
 _HARMLESS: dict[str, dict[int, float]] = {
     **{op: {0: 0.5} for op in "sqrt log log2 log10 log1p arcsin arccos arctanh".split()},
@@ -30,14 +34,19 @@ class Again(BaseException):
     """Start the trace afresh, because its `Hints` have changed."""
 
 
+class LongLoopError(Exception):
+    """This path goes round more often than is compiled, so the plain step must take it."""
+
+
 @dataclass
 class Hints:
     """How to treat what a function reads from its surroundings, and the functions themselves."""
 
     pinned: set[Hashable] = field(default_factory=set)  # reads that must be constants
-    loose: set[Hashable] = field(default_factory=set)  # whole numbers that have been seen to change
+    loose: set[Hashable] = field(default_factory=set)  # constants that have been seen to change
     opaque: dict[Hashable, str] = field(default_factory=dict)  # calls left to Python, and why
     results: dict[Hashable, Spec] = field(default_factory=dict)  # what those have been seen to give
+    loops: set[Hashable] = field(default_factory=set)  # branches that decide when a loop ends
     closed: bool = False  # whether to enter none of the user's functions
 
 
@@ -49,6 +58,8 @@ class Path:
     outer: Path | None
     active: Node | None  # whether the values lead here; None if they all do
     choices: dict[Node, bool] = field(default_factory=dict)
+    sites: Counter[Hashable] = field(default_factory=Counter)  # how often each branch was met
+    guess: Node | None = None  # its last choice of a place in a list
 
 
 class Recording(Graph):
@@ -68,11 +79,17 @@ class Recording(Graph):
 
     def pin(self, nodes: Iterable[Node], otherwise: str) -> NoReturn:
         """Trace again with these as constants, if they depend on the surroundings alone."""
-        sources = {n for n in ancestors(nodes) if n.op in ("input", "carried", "counter")}
+        sources = _sources(nodes)
         if not sources or not sources <= self.reads.keys():
             self.refuse(otherwise)
         self.hints.pinned.update(self.reads[node] for node in sources)
         raise Again
+
+    def is_steady(self, nodes: Iterable[Node]) -> bool:
+        """Whether they depend only on surroundings that have not been seen to keep changing."""
+        return all(
+            n in self.reads and self.reads[n] not in self.hints.loose for n in _sources(nodes)
+        )
 
     def decide(self, condition: Node) -> bool:
         """Which arm of a branch this path takes."""
@@ -84,11 +101,33 @@ class Recording(Graph):
         if path is None:
             self.pin([condition], "its branches give results of different kinds")
         if condition.in_sweep or len(path.choices) >= MOST_PATHS:
-            self.pin([condition], "it loops for as long as a value says")
+            self.too_many(path, condition)
+        site = next(((f.f_code, line) for f, line in _frames(sys._getframe()) if is_users(f)), None)
+        path.sites[site] += 1
+        if site in self.hints.loops and path.sites[site] > MOST_TURNS + 1:
+            raise LongLoopError(f"it goes round a loop over {MOST_TURNS} times")
         made = len(path.choices)
         choice = path.choices[condition] = made >= len(path.forced) or path.forced[made]
         path.active = self.both(path.active, self.holds(condition, choice))
         return choice
+
+    def too_many(self, path: Path, condition: Node) -> NoReturn:
+        """Trace again, with a limit on the loop that made so many paths, if one did."""
+        for site, count in path.sites.most_common(1):
+            if site and count > MOST_PATHS // 4 and not (site in self.hints.loops or path.guess):
+                self.hints.loops.add(site)
+                raise Again
+        self.pin([condition], f"it has over {MOST_PATHS} ways through its branches")
+
+    def place_in_list(self, place: Node) -> int:
+        """A path for each place in turn, until `explore` sees that the list has ended."""
+        for guess in itertools.count():
+            matches = self.apply("equal", place, self.const(guess, place.dtype))
+            if self.path:
+                self.path.guess = matches
+            if self.decide(matches):
+                break
+        return guess
 
     def holds(self, condition: Node, choice: bool) -> Node:
         return condition if choice else self.apply("logical_not", condition)
@@ -144,15 +183,29 @@ def ancestors(nodes: Iterable[Node]) -> list[Node]:
     return sorted(found, key=lambda node: node.number)
 
 
+def _sources(nodes: Iterable[Node]) -> set[Node]:
+    return {node for node in ancestors(nodes) if node.op in ("input", "carried", "counter")}
+
+
 def _frames(frame: FrameType | None) -> Iterator[tuple[FrameType, int]]:
     while frame is not None:
         yield frame, frame.f_lineno
         frame = frame.f_back
 
 
+def is_users(frame: FrameType) -> bool:
+    """Whether the frame runs among stand-ins."""
+    return type(frame.f_globals) is not dict
+
+
+def is_subscript(frame: FrameType) -> bool:
+    """Whether a user's code is reading `items[place]`."""
+    return is_users(frame) and dis.opname[frame.f_code.co_code[frame.f_lasti]] == "BINARY_SUBSCR"
+
+
 def located(reason: str, frames: Iterable[tuple[FrameType, int]]) -> str:
-    """The reason, after the file and line of the first frame that runs in a stand-in's globals."""
+    """The reason, after the file and line of the first frame that runs among stand-ins."""
     for frame, line in frames:
-        if type(frame.f_globals) is not dict:
+        if is_users(frame):
             return f"{frame.f_code.co_filename}, line {line}: {reason}"
     return reason

@@ -117,7 +117,7 @@ def _logical(op: str, *values: Traced) -> Traced:
 def _bitwise(op: str, *values: Traced) -> Traced:
     if common_type(*values).kind != "b" or (op == "logical_not" and values[0].weak):
         current().refuse("it works on the bits of a whole number")
-    return _logical(op, *values)
+    return UFUNCS[op](*values)  # type: ignore[no-any-return]
 
 
 def _differs(a: Traced, b: Traced) -> Traced:
@@ -159,14 +159,15 @@ def _power(base: Traced, exponent: Traced) -> Traced:
     is_fixed = node.op == "const" and not node.shape and len(exponent.parts) == 1
     power = float(node.attribute) if is_fixed else None
     result: Any
-    if power in (1, 2, 3, 4):
+    if power in (1, 2, 3, 4) or (dtype.kind != "f" and power in range(5, 9)):
         result = factor = base.astype(dtype)
         for _ in range(int(power) - 1):
             result = result * factor
     elif dtype.kind not in "f":
         current().refuse(f"the compiler does not know this power of {dtype}")
     elif power == 0.5:
-        result = np.sqrt(base.astype(dtype))
+        result = base.astype(dtype)  # only an array's is a square root at -0 and at -infinity too
+        result = np.sqrt(result if base.shape else where(result == -np.inf, np.inf, result + 0))
     else:
         result = _numeric(partial(_real, "power"))(base, exponent)
     if base.shape and not exponent.shape:
@@ -183,7 +184,9 @@ def _opposed(a: Traced, b: Traced) -> Any:
 
 def _remainder(a: Traced, b: Traced) -> Traced:
     rest = _numeric(partial(_real, "fmod"))(a, b)
-    return _raising(where(_opposed(rest, b), rest + b, rest), a, b)
+    rest = where(_opposed(rest, b), rest + b, rest)
+    sign = where(b < 0, -1, np.ones((), rest.dtype)) if rest.dtype.kind == "f" else 1
+    return _raising((rest * sign + 0) * sign, a, b)  # even a zero has the sign of b
 
 
 def _floor_divide(a: Traced, b: Traced) -> Traced:
@@ -193,8 +196,13 @@ def _floor_divide(a: Traced, b: Traced) -> Traced:
     else:
         rest = _numeric(partial(_real, "fmod"))(a, b)
         quotient = np.rint((a - rest) / b) - _opposed(rest, b)
-        quotient = where(b == 0, a / b, quotient)
+        quotient = where(b == 0, a / b, where(quotient == 0, np.copysign(0, a / b), quotient))
     return _raising(make(_parts(quotient, dtype), dtype), a, b)
+
+
+def _log_of_sum(a: Traced, b: Traced) -> Any:
+    high, low = where(a > b, a, b), where(a > b, b, a)
+    return high + np.log1p(np.exp(where(np.isinf(high) & (high == low), 0, low - high)))
 
 
 def _isinf(a: Traced) -> Any:
@@ -215,6 +223,7 @@ UFUNCS.update(
     **{"logical_" + op: partial(_logical, "logical_" + op) for op in ("and", "or", "not")},
     bitwise_and=partial(_bitwise, "logical_and"),
     bitwise_or=partial(_bitwise, "logical_or"),
+    bitwise_xor=partial(_bitwise, "logical_xor"),
     invert=partial(_bitwise, "logical_not"),
     multiply=_numeric(_multiply, takes_complex=True),
     matmul=_numeric(_matmul, takes_complex=True),
@@ -241,11 +250,14 @@ UFUNCS.update(
     trunc=lambda a: a if a.dtype.kind in "iu" else np.copysign(np.floor(abs(a)), a),
     fmin=lambda a, b: where((a <= b) | np.isnan(b), a, b),
     fmax=lambda a, b: where((a >= b) | np.isnan(b), a, b),
+    expit=lambda a: np.exp(where(a > 0, 0.0, a)) / (1 + np.exp(where(a > 0, -a, a))),
+    logaddexp=_log_of_sum,
+    signbit=lambda a: np.copysign(1.0, a) < 0,
     exp2=lambda a: 2.0**a,
     cbrt=lambda a: np.copysign(abs(a) ** (1 / 3), a),
     heaviside=lambda a, b: where(a == 0, b, where(a < 0, 0.0, where(a > 0, 1.0, a))),
     logical_xor=lambda a, b: _differs(a.astype(bool).astype(float), b.astype(bool).astype(float)),
-    sign=lambda a: where(a > 0, 1, where(a < 0, -1, a)),
+    sign=lambda a: where(a > 0, 1, where(a < 0, -1, abs(a) * 0)),
     **dict.fromkeys(("deg2rad", "radians"), lambda a: a * (math.pi / 180)),
     **dict.fromkeys(("rad2deg", "degrees"), lambda a: a * (180 / math.pi)),
 )

@@ -1,43 +1,34 @@
-"""The traced scalar and array, which behave as numpy's do or refuse the trace."""
+"""The traced scalar and array: what they hold, and how they share memory.
+
+Their operators, and their answers to numpy's functions, come from `protocols`.
+"""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from operator import index as as_index
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from ..._arrays import Array
 from ..._arrays.desktop.symbolic import Symbolic
 from ..graph import BOOL, DOUBLE, SINGLE, Node, Shape, tracing
 from ..tree import NUMBER_TYPES, Leaf, is_numeric, restored
-from .recording import current
-
-__all__ = ["current"]
+from .nested import Veiled, mapped, unveiled
+from .recording import current, is_subscript, is_users
 
 # Filled by `ufuncs` and `functions`, which need the classes here.
 UFUNCS: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 
+Order = Literal["C", "F"]
+_ONLY_OF_NUMPY = set(dir(np.float64)).difference(dir(float))
 _NARROWED = {"d": np.dtype("f"), "D": np.dtype("F")}
 
-_METHODS = set(
-    "all any argmax argmin argsort clip copy cumsum diagonal dot max mean min nonzero prod ravel "
-    "repeat round searchsorted squeeze std sum swapaxes take trace var".split()
-)
 _UNSURE = "it writes to an array that another may be a view of; a copy() would compile"
-_OPERATORS = "add sub mul truediv floordiv mod pow and or".split()
-
-
-class Veiled:
-    """Something that a traced function holds in place of a real object."""
-
-    __slots__ = ()
-
-    def _kalfold_unveiled(self) -> object:
-        """What to hand to numpy or kalfold: a list, say, or else itself."""
-        return self
 
 
 def node_type(dtype: np.dtype[Any]) -> str:
@@ -59,10 +50,10 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     some arm of a branch it is a Python float or int.
     """
 
-    unsure = False
+    weak = unsure = False
 
-    def __init__(self, parts: Sequence[Node], dtype: np.dtype[Any], weak: bool = False) -> None:
-        self._parts, self.dtype, self.weak = tuple(parts), dtype, weak
+    def __init__(self, parts: Sequence[Node], dtype: np.dtype[Any]) -> None:
+        self._parts, self.dtype = tuple(parts), dtype
         self.shape: Shape = parts[0].shape
         self.ndim, self.size = len(self.shape), parts[0].size
 
@@ -88,28 +79,19 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     def _lifted(self, content: object) -> Any:
         return lift(content)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        (target,) = options.pop("out", (None,))
-        if method != "__call__" or options or ufunc.__name__ not in UFUNCS:
-            result = computed(getattr(ufunc, method), inputs, options, ufunc.__name__)
-        elif not {"ignore", "warn"}.issuperset(np.geterr().values()):
-            current().refuse("it has numpy raise floating-point errors")
-        else:
-            result = _applied(ufunc, [lift(value) for value in inputs])
-        if isinstance(target, TracedArray) and np.can_cast(result.dtype, target.dtype, "same_kind"):
-            target[...] = result
-            return target
-        if target is not None:
-            current().refuse("it writes a traced value into an ordinary array, or a narrower one")
-        return result
+    if TYPE_CHECKING:
 
-    def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
-        return array_function(function, args, options)
+        def __getitem__(self, key: object) -> Traced: ...
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in _METHODS:
-            raise AttributeError(f"the compiler does not know the array attribute {name}")
-        return lambda *args, **options: array_function(getattr(np, name), (self, *args), options)
+        def __iter__(self) -> Iterator[Traced]: ...
+
+        def __len__(self) -> int: ...
+
+        def __array__(self) -> Array: ...
+
+        def __array_ufunc__(self, *given: object, **options: object) -> Any: ...
+
+        def __getattr__(self, name: str) -> Callable[..., Traced]: ...
 
     @property
     def is_constant(self) -> bool:
@@ -159,11 +141,11 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     def transpose(self, *axes: Any) -> Traced:
         return self.view_by(lambda index: index.transpose(*unveiled(axes)))
 
-    def reshape(self, *shape: Any) -> Traced:
-        return self.reshaped_by(lambda index: index.reshape(*unveiled(shape)))
+    def reshape(self, *shape: Any, order: Order = "C") -> Traced:
+        return self.reshaped_by(lambda index: index.reshape(*unveiled(shape), order=_fixed(order)))
 
-    def flatten(self) -> Traced:
-        return self.view_by(lambda index: index.flatten())
+    def flatten(self, order: Order = "C") -> Traced:
+        return self.view_by(lambda index: index.flatten(_fixed(order)))
 
     def view_by(self, function: Callable[[Any], Any]) -> Traced:
         """The entries rearranged as the function rearranges an array: a view, if that makes one."""
@@ -212,6 +194,9 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     def __index__(self) -> int:
         if self.weak and self.dtype.kind == "b":
             return int(bool(self))
+        is_count = self.dtype.kind in "iu" and not self.shape and not self.is_constant
+        if is_count and is_subscript(sys._getframe(1)):
+            return current().place_in_list(self.parts[0])
         return as_index(self.known("it uses a value as a size, a count or an index of a list"))
 
     def __hash__(self) -> int:
@@ -235,6 +220,24 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         return self // other, self % other
 
 
+class PythonNumber(Traced):
+    """A value that is `weak` or `unsure`. The tracer may ask for its shape; a user's code not."""
+
+    def __getattribute__(self, name: str) -> object:
+        if name in _ONLY_OF_NUMPY and is_users(sys._getframe(1)):
+            current().refuse(f"it asks a Python number for {name}")
+        return object.__getattribute__(self, name)
+
+
+class Axisless(Traced):
+    """An array with no axes, which unlike a number would change in place."""
+
+    def __iadd__(self, _: object) -> NoReturn:
+        current().refuse("it changes an array that has no axes; a float would compile")
+
+    __isub__ = __imul__ = __itruediv__ = __ifloordiv__ = __imod__ = __ipow__ = __iadd__
+
+
 def exact(value: Traced, dtype: np.dtype[Any]) -> Traced:
     """Leave to plain Python a whole number that a double cannot hold or that would wrap round."""
     if dtype.kind in "iu" and value.dtype.kind in "iu":
@@ -245,104 +248,6 @@ def exact(value: Traced, dtype: np.dtype[Any]) -> Traced:
         for pair in (low, node), (node, high):
             graph.require(graph.apply("less", *pair), "a whole number is out of range")
     return value
-
-
-def mapped(function: Callable[[Any], Any], value: Any) -> Any:
-    """Nested tuples, lists, dicts and slices, with the function applied to all else in them."""
-    kind = type(value)
-    if kind is dict:
-        return {key: mapped(function, item) for key, item in value.items()}
-    if kind is slice:
-        return slice(*mapped(function, (value.start, value.stop, value.step)))
-    if kind is list:
-        return [mapped(function, item) for item in value]
-    if isinstance(value, tuple):
-        return tuple.__new__(kind, [mapped(function, item) for item in value])
-    return function(value)
-
-
-def unveiled(value: Any) -> Any:
-    return mapped(
-        lambda item: item._kalfold_unveiled() if isinstance(item, Veiled) else item, value
-    )
-
-
-def array_function(function: Callable[..., Any], args: Any, options: Any) -> Any:
-    """One of numpy's functions, recorded if the compiler knows this use of it."""
-    args, options = unveiled((args, options))
-    if function in FUNCTIONS and holds_traced([*args, *options.values()]):
-        try:
-            return FUNCTIONS[function](*args, **options)
-        except TypeError:  # an option that it does not know
-            pass
-    return computed(function, args, options, function.__name__)
-
-
-def computed(function: Callable[..., Any], args: Any, options: Any, name: str) -> Any:
-    """Call a pure function now, on constants. It cannot write to them, but may return a view."""
-    given: list[tuple[Traced, Any]] = []
-
-    def real(item: Any) -> Any:
-        if isinstance(item, Veiled):
-            current().refuse(f"it hands {name} an object that the compiler cannot look inside")
-        if not isinstance(item, Traced):
-            return item
-        value = item.known(f"the compiler does not know this use of {name}")
-        if isinstance(value, np.ndarray):
-            value.flags.writeable = False
-            given.append((item, value))
-        return value
-
-    def traced(item: Any) -> Any:
-        if not isinstance(item, np.ndarray):
-            return item
-        result = lift(item)
-        for source, value in given:
-            if np.may_share_memory(value, item):
-                source.maybe_viewed_by(result)
-        return result
-
-    args, options = mapped(real, unveiled((args, options)))
-    return mapped(traced, function(*args, **options))
-
-
-def _applied(ufunc: np.ufunc, values: list[Traced]) -> Traced:
-    """The ufunc's result, in the type that this version of numpy gives it."""
-    types = [v.spec.kind if v.weak and v.dtype.kind != "b" else v.dtype for v in values]
-    if all(value.weak for value in values):
-        types = [value.dtype for value in values]
-    dtype, result = ufunc.resolve_dtypes((*types, None))[-1], UFUNCS[ufunc.__name__](*values)
-    if not is_numeric(dtype):
-        current().refuse(f"the compiler does not know {dtype}")
-    return make([current().cast(part, node_type(dtype)) for part in result.parts], dtype)
-
-
-def _scalar_operator(name: str) -> Callable[..., Any]:
-    """An operator that gives a Python number from Python numbers, where a ufunc gives numpy's."""
-
-    def operator(self: Traced, *others: Any) -> Any:
-        if self.weak and any(isinstance(other, (list, tuple)) for other in unveiled(others)):
-            return NotImplemented
-        if self.weak and self.dtype == bool and not name.endswith(("and__", "or__")):
-            self = self.astype(int).item()  # as Python's flags are whole numbers
-        result = getattr(NDArrayOperatorsMixin, name)(self, *unveiled(others))
-        if (self.weak or self.unsure) and type(result) is Traced:
-            operands = [self, *map(lift, others)]
-            result.weak = all(each.weak for each in operands)
-            result.unsure = not result.weak and all(each.weak or each.unsure for each in operands)
-        return result
-
-    return operator
-
-
-for _name in [
-    *_OPERATORS,
-    *["r" + op for op in _OPERATORS],
-    *"lt le eq ne gt ge neg pos abs".split(),
-]:
-    setattr(Traced, f"__{_name}__", _scalar_operator(f"__{_name}__"))
-for _name in _OPERATORS:  # `+=` on a scalar only rebinds it
-    setattr(Traced, f"__i{_name}__", _scalar_operator(f"__{_name}__"))
 
 
 class TracedArray(Traced):
@@ -447,8 +352,8 @@ class TracedArray(Traced):
         return objects
 
 
-for _name in _OPERATORS:
-    setattr(TracedArray, f"__i{_name}__", getattr(NDArrayOperatorsMixin, f"__i{_name}__"))
+def _fixed(order: Order) -> Order:
+    return order if order in ("C", "F") else current().refuse("it depends on an array's layout")
 
 
 def _settled(key: Any) -> tuple[Any, ...]:
@@ -466,10 +371,16 @@ def _moves(key: tuple[Any, ...]) -> bool:
     return holds_traced([(k.start, k.stop, k.step) if isinstance(k, slice) else k for k in key])
 
 
-def make(parts: Sequence[Node], dtype: np.dtype[Any], weak: bool = False) -> Traced:
+def make(
+    parts: Sequence[Node], dtype: np.dtype[Any], weak: bool = False, unsure: bool = False
+) -> Traced:
     if current().single:
         dtype = _NARROWED.get(dtype.char, dtype)
-    return TracedArray(parts, dtype) if parts[0].shape else Traced(parts, dtype, weak)
+    if parts[0].shape:
+        return TracedArray(parts, dtype)
+    value = (PythonNumber if weak or unsure else Traced)(parts, dtype)
+    value.weak, value.unsure = weak, unsure
+    return value
 
 
 def holds_traced(value: Any) -> bool:

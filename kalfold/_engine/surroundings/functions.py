@@ -1,0 +1,119 @@
+"""A user's function, made anew from its code so that it runs among stand-ins."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from enum import Enum
+from functools import partial
+from types import (
+    CellType,
+    FunctionType,
+    MethodType,
+)
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..tracer.nested import Veiled
+from ..tracer.protocols import array_function
+from ..tracer.recording import trust
+from . import bytecode
+from .reads import Read
+from .stand_ins import refuse, subject_of
+from .subjects import Class, Outside
+
+if TYPE_CHECKING:
+    from .scene import Scene
+
+_LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "pandas", "polars", "numba"}
+
+
+class Entry(Veiled):
+    """A function of the user's, as kalfold's code calls it."""
+
+    def __init__(self, scene: Scene, function: Callable[..., Any]) -> None:
+        self._kalfold_scene, self._kalfold_function = scene, function
+
+    def __call__(self, /, *args: Any, **options: Any) -> Any:
+        scene, function = self._kalfold_scene, self._kalfold_function
+        scene.graph.calls.entered()
+        args, options = scene.veiled((args, options))
+        with trust(False):
+            local = scene.is_settled(function)
+            result = scene.run(function, args, options) if local else function(*args, **options)
+        return scene.for_kalfold(result)
+
+
+class Globals(dict[str, Any]):
+    """A function's globals and built-ins. Python asks a subclass for each name as it is used."""
+
+    def __init__(self, scene: Scene, real: Read, built_ins: Read) -> None:
+        super().__init__(__builtins__={"__import__": scene.imported})
+        self.scene, self.real, self.built_ins = scene, real, built_ins
+
+    def __missing__(self, name: str) -> Any:
+        entry = self.scene.reads.entry
+        if found := entry(self.real, name) or entry(self.built_ins, name):
+            return self.scene.value(found)
+        raise NameError(f"name {name!r} is not defined")
+
+
+class Function(Outside):
+    """A function, bound method or partial."""
+
+    def _field(self, name: str) -> Any:
+        return self.scene.value(self.reads.attribute(self.read, name))
+
+    def special(self, name: str, /, *args: Any, **options: Any) -> Any:
+        if name != "__call__":
+            return super().special(name, *args, **options)
+        if self.kind is MethodType:
+            return self._field("__func__")(self._field("__self__"), *args, **options)
+        if self.kind is partial:
+            options = {**self._field("keywords"), **options}
+            return self._field("func")(*self._field("args"), *args, **options)
+        if self.read.value is np.poly1d.__call__:
+            self.reads.same(self.read)
+            return array_function(
+                np.polyval, (args[0]._kalfold_subject.own("coeffs", None), *args[1:]), options
+            )
+        return self.scene.run(self._twin(), args, options)
+
+    def real(self) -> object:
+        """Made anew for each packet, a function that holds nothing is still the same function."""
+        function = self.read.value
+        if self.kind is MethodType:
+            held = ["__func__", "__self__"]
+        elif self.kind is FunctionType and not function.__closure__:
+            held = ["__code__", "__globals__", "__defaults__", "__kwdefaults__"]
+        else:
+            return super().real()
+        for name in held:
+            self.reads.same(self.reads.attribute(self.read, name))
+        return function
+
+    def _twin(self) -> FunctionType:
+        """The same code, among stand-ins."""
+        function, reads, scene = self.read.value, self.reads, self.scene
+        code, scope = (
+            reads.same(reads.attribute(self.read, n)) for n in ("__code__", "__globals__")
+        )
+        module = str(dict.get(scope.value, "__name__"))
+        if module.partition(".")[0] in _LIBRARIES or type(scope.value) is not dict:
+            refuse(f"it calls {function.__qualname__} of {module}, which is a library's code")
+        names = Globals(scene, scope, reads.fixed(function.__builtins__))
+        for line, reason, name in bytecode.findings(code.value, code.value.co_firstlineno):
+            subject = subject_of(names[name]) if name else None
+            if not (isinstance(subject, Class) and issubclass(subject.read.value, Enum)):
+                scene.graph.refuse(reason, f"{code.value.co_filename}, line {line}")
+        cells = [
+            reads.read(cell.cell_contents, f"{{}}.__closure__[{i}].cell_contents", self.read)
+            for i, cell in enumerate(function.__closure__ or ())
+        ]
+        closure = tuple(CellType(scene.value(cell)) for cell in cells)
+        defaults = self._field("__defaults__")
+        twin = FunctionType(code.value, names, None, tuple(defaults) if defaults else None, closure)
+        if code.value.co_kwonlyargcount:
+            twin.__kwdefaults__ = dict(self._field("__kwdefaults__") or {})
+        return twin

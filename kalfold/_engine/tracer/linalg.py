@@ -1,0 +1,101 @@
+"""`np.linalg` on small traced matrices."""
+
+from __future__ import annotations
+
+import math
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from .recording import current
+from .ufuncs import where
+from .value import FUNCTIONS, Traced, lift
+
+# Elimination is recorded row by row, so a larger one would take minutes to compile.
+_LARGEST_SYSTEM = 10
+_LARGEST_EXPONENT, _MOST_HALVINGS = 30, 10
+
+
+def _matrix_power(a: Traced, n: int) -> Any:
+    factor, total = np.linalg.inv(a) if n < 0 else a, lift(np.eye(len(a), dtype=a.dtype))
+    for _ in range(abs(n)):
+        total = total @ factor
+    return total
+
+
+def _cholesky(a: Any) -> Traced:
+    n, rest, columns = _order(a), np.tril(a * 1.0), []
+    for k in range(n):
+        current().require((rest[k, k].real > 0).parts[0], "a matrix is not positive definite")
+        columns.append(where(np.arange(n) >= k, rest[:, k] / np.sqrt(rest[k, k].real), 0))
+        rest = rest - np.outer(columns[-1], np.conj(columns[-1]))
+    return lift(np.stack(columns, axis=1))
+
+
+def _order(matrix: Any) -> int:
+    shape = lift(matrix).shape
+    if len(shape) != 2 or not shape[0] == shape[1] <= _LARGEST_SYSTEM:
+        raise TypeError(f"numpy.linalg compiles for one matrix of up to {_LARGEST_SYSTEM} rows")
+    return shape[0]
+
+
+def _eliminated(matrix: Any, right: Any) -> tuple[list[Any], Any]:
+    """The rows of `[matrix, right]`, eliminated with partial pivoting, and the determinant."""
+    n = _order(matrix)
+    sides = [lift(side) for side in (matrix, right)]  # whole numbers are solved in double
+    rows = list(np.hstack([side * 1.0 for side in sides]))
+    determinant: Any = 1.0
+    for k in range(n):
+        for i in range(k + 1, n):
+            swap = abs(rows[i][k]) > abs(rows[k][k])
+            rows[k], rows[i] = where(swap, rows[i], rows[k]), where(swap, rows[k], rows[i])
+            determinant = where(swap, -determinant * np.ones((), rows[k].dtype), determinant)
+        current().require((abs(rows[k][k]) > 0).parts[0], "a matrix is singular")
+        determinant = rows[k][k] * determinant
+        for i in range(k + 1, n):
+            rows[i] = rows[i] - rows[i][k] / rows[k][k] * rows[k]
+    return rows, determinant
+
+
+def _solve(matrix: Any, right: Any) -> Traced:
+    right, n = lift(right), _order(matrix)
+    if right.shape[:1] != (n,) or right.ndim > 2:
+        current().refuse("it solves with a right-hand side that does not fit")
+    rows = _eliminated(matrix, right.reshape(n, -1))[0]
+    solution: dict[int, Any] = {}
+    for k in reversed(range(n)):
+        rest = rows[k][n:]
+        for j, known in solution.items():
+            rest = rest - rows[k][j] * known
+        solution[k] = rest / rows[k][k]
+    return lift(np.copy(lift([solution[k] for k in range(n)]).reshape(right.shape)))
+
+
+def exponential(a: Traced) -> Traced:
+    """`scipy.linalg.expm`: halve the matrix until its Taylor series is short, then square."""
+    if a.ndim != 2 or a.shape != a.shape[::-1] or len(a) > _LARGEST_EXPONENT or a.dtype != float:
+        current().pin(a.parts, "the compiler does not know this use of expm")
+    norm = np.max(np.sum(abs(a), 0))
+    (norm <= 2.0**_MOST_HALVINGS)._required("a matrix is too large for its exponential")
+    halved = [norm > 2.0**k for k in range(_MOST_HALVINGS)]
+    a = a * reduce(lambda scale, again: where(again, scale / 2, scale), halved, lift(1.0))
+    powers = [lift(np.eye(len(a))), a, a @ a, a @ a @ a]
+    blocks = [
+        reduce(np.add, [power / float(math.factorial(k + i)) for i, power in enumerate(powers)])
+        for k in (16, 12, 8, 4, 0)
+    ]
+    total = reduce(lambda total, block: total @ (powers[2] @ powers[2]) + block, blocks)
+    return reduce(lambda total, again: where(again, total @ total, total), halved, lift(total))
+
+
+FUNCTIONS.update(
+    {
+        np.linalg.matrix_power: _matrix_power,
+        np.linalg.multi_dot: lambda arrays: reduce(np.matmul, map(lift, arrays)),
+        np.linalg.cholesky: _cholesky,
+        np.linalg.solve: _solve,
+        np.linalg.inv: lambda a: _solve(a, np.eye(len(a), dtype=a.dtype)),
+        np.linalg.det: lambda a: _eliminated(a, a)[1],
+    }
+)
