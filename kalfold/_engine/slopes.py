@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .call import Step
 from .choice import PYTHON
 from .graph import tracing
 from .running.dispatch import Runner
@@ -15,7 +16,7 @@ from .tracer.calls import Call, made, recalled
 from .tracer.jacobian import jacobian
 from .tracer.record import attempted
 from .tracer.recording import current
-from .tracer.value import lift
+from .tracer.value import Traced, lift
 
 
 class _Exact(Runner):
@@ -24,13 +25,15 @@ class _Exact(Runner):
     def plain(self, state: Any, packet: Any) -> None:
         """Only a trace can give it."""
 
-    def _unless_raising(self, step: Any) -> Any:
+    def _unless_raising(self, step: Step) -> Step:
         return step
 
 
-def _slope(function: Callable[[Array], Any], _: None, x: Array, sigma: Array | None) -> Array:
+def _slope(
+    function: Callable[[Array], Any], _: None, x: Array, sigma: Array | None
+) -> tuple[Traced]:
     with current().calls.inside():  # a call that is left to Python would have no slope
-        return jacobian(function, lift(x), sigma)  # type: ignore[return-value]
+        return (jacobian(function, lift(x), sigma),)
 
 
 def differentiate(
@@ -41,19 +44,19 @@ def differentiate(
     `sigma` (n,) is the uncertainty of x: see `tracer.jacobian`.
     """
     if tracing.get() is not None:
-        found = _in_trace(function, x, sigma)
-        return found[0] if found else None
-    if (found := recalled(made.get(), _slope, None)) is None:
-        found = (_Exact(_slope, function, None, (PYTHON,)).step(x, sigma),)
-    return found[0] if found and found[0] is not None and np.isfinite(found[0]).all() else None
+        return next(iter(_in_trace(function, x, sigma)), None)
+    found = recalled(made.get(), _slope, None)
+    if found is None:
+        found = _Exact(_slope, function, None, (PYTHON,)).step(x, sigma)
+    return found[0] if found and np.isfinite(found[0]).all() else None
 
 
 def _in_trace(function: Callable[[Array], Any], x: Array, sigma: Array | None) -> tuple[Any, ...]:
     graph, calls = current(), current().calls
     if calls.depth or calls.loose:
-        return (_slope(function, None, x, sigma),)
+        return _slope(function, None, x, sigma)
     calls.slopes += 1
     call = Call(_slope, (), calls.slopes, None, [], len(graph.checks))
     if call.key in graph.hints.opaque:
         return attempted(call, tuple)
-    return attempted(call, lambda: (_slope(function, None, x, sigma),))
+    return attempted(call, lambda: _slope(function, None, x, sigma))

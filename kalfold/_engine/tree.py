@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import Enum
 from functools import lru_cache
 from types import FunctionType, MethodType
@@ -122,7 +122,7 @@ def is_root(value: object) -> bool:
     return type(value) not in _STRUCTURE and type(value) not in NUMBER_TYPES
 
 
-def sort_of(root: Any) -> Hashable:
+def sort_of(root: object) -> object:
     """What roots that may share traces have in common."""
     if type(root) is MethodType:
         root = root.__func__
@@ -144,7 +144,7 @@ class Outline:
     __slots__ = ("key", "leaves", "roots")
 
     def __init__(self, values: Iterable[object], literal: bool) -> None:
-        self.key: list[Hashable] = []
+        self.key: list[object] = []
         self.leaves: list[Any] = []
         self.roots: list[object] = []
         self._add(values, literal)

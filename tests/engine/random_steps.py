@@ -84,9 +84,19 @@ EVERYDAY = [
     "np.zeros(np.shape({a}))",
     "np.eye(3)",
     "np.sum(np.array({a}).tolist())",
+    "wrapped({s} * 3)",
+    "[{s}, {t}, 0.5][{j}]",
+    "sum(robot.history[-2:]) * {s}",
+    "CURVE({a})",
+    "cmath.exp(1j * {s})",
+    *[f"np.{name}({{a}}, {{b}})" for name in "inner convolve logaddexp".split()],
+    *[f"np.{name}({{a}})" for name in "cumprod diagflat signbit count_nonzero trapezoid".split()],
+    *"np.einsum('...i,...i', {a}, {b});np.insert({a}, 0, {s});np.pad({a}, 1)".split(";"),
+    *"np.c_[{a}, {b}];np.r_[{a}, {s}];np.linalg.norm({a}, 1);np.cumsum({a}, {i})".split(";"),
+    *"np.select([{a} > 1, {a} < 0], [{b}, {c}]);np.take(TABLE, {j}, {i})".split(";"),
 ]
 _HELPERS = """
-import math
+import cmath, math
 from dataclasses import dataclass
 
 def clamped(value, limit):
@@ -95,6 +105,14 @@ def clamped(value, limit):
     elif value < -1:
         return -1
     return value
+
+def wrapped(angle):
+    angle = angle if abs(angle) < 99 else 0.0
+    while angle > math.pi:
+        angle = angle - 2 * math.pi
+    while angle < -math.pi:
+        angle = angle + 2 * math.pi
+    return angle
 
 def written(values, by):
     out = np.zeros(np.size(values))
@@ -119,12 +137,14 @@ class Robot:
 
 robot, SETTINGS, NAMED = Robot(), {}, {0: 1.5, 1: -2.0, -1: 0.25, 2: 3.0}
 KNOTS, TABLE, ROWS = np.arange(-3.0, 3), np.zeros((6, 4)), [(1.0, 2.5)] * 5
+CURVE = np.poly1d([0.5, -1, 2])
 
 def surround(t):
     "The surroundings at step t."
     global K
     K, SETTINGS["gain"], robot.count, robot.mode = 1.25 - t, t / 4, t % 4, ("on", "off")[t == 2]
     TABLE[:], ROWS[1] = np.arange(24).reshape(6, 4) * 7 % 11 / 4 - t, (t / 2, 1.0)
+    CURVE[1], robot.history = t / 2 - 1, [k / 4 for k in range(t + 1)]
     vars(robot).update(dt=t / 8) if t else vars(robot).pop("dt", None)
 
 surround(0)

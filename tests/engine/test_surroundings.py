@@ -78,6 +78,8 @@ NUMBERS = {
         "t[0] = 2 * v",
     ),
     "growing list": ("t = [2.0]", "t[-1]", "t.append(v)"),
+    "tail of a list": ("t = [2.0, 2.0]", "np.mean(t[-2:])", "t += [v, v]"),
+    "polynomial": ("p = np.poly1d([1.0, 1.0])", "p(1.0)", "p[0] = v - 1"),
     "deque": ("t = collections.deque([2.0], 1)", "np.mean(t)", "t.append(v)"),
     "named tuple": ("N = collections.namedtuple('N', 'k')\nn = N(2.0)", "n.k", "n = N(v)"),
     "named tuple's method": (
@@ -219,12 +221,14 @@ def test_a_new_closure_for_each_packet_is_not_traced_for_each(kind, traces):
     assert state.x == sum(range(40)) and len(traces) < 8
 
 
-def test_surroundings_that_never_settle_are_not_traced_for_ever(traces):
+def test_surroundings_that_never_settle_are_not_traced_for_ever(traces, monkeypatch):
+    monkeypatch.setattr(record, "_MOST_CREDIT", 4 * record._CALLS_PER_TRACE)
     robot, state = types.SimpleNamespace(), (0.0, 1.0)
     step = drifting(lambda x: x + len(robot.name))
     for robot.name in ("a" * k for k in range(200)):
         state = step(state, None)
-    assert state.x == sum(range(200)) and len(traces) < 80
+    assert state.x == sum(range(200)) and len(traces) < 20
+    assert f"{__file__}, line" in step._runner.reason
 
 
 def test_a_trace_keeps_nothing_of_the_users_alive():

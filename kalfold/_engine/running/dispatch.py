@@ -72,7 +72,7 @@ def rehearsed(function: Callable[..., Any], *arguments: object) -> Spec | None:
     except UntraceableError:
         return None
     traced = family(function, spec).trace(spec)[0]
-    return None if traced.program is None else traced.result  # type: ignore[no-any-return]
+    return None if traced.program is None else traced.result
 
 
 class Runner:

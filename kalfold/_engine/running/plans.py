@@ -17,7 +17,8 @@ from ..tracer.recording import ancestors
 from ..tree import Branch, Outline, Spec, flatten, roots_of
 
 # What compiled code returns for arguments of another spec, and when a check fails.
-MISSED, _FAILED = object(), object()
+MISSED: Any = object()
+_FAILED = object()
 
 
 class Caller(Protocol):

@@ -40,7 +40,7 @@ class Entry(Veiled):
         scene.graph.calls.entered()
         args, options = scene.veiled((args, options))
         with trust(False):
-            local = scene.is_settled(function)
+            local = not subject_of(function) and scene.is_settled(function)  # else it sees to that
             result = scene.run(function, args, options) if local else function(*args, **options)
         return scene.for_kalfold(result)
 

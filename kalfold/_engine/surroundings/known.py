@@ -152,7 +152,7 @@ def _scipy_function(function: Function, /, *args: Any, **options: Any) -> Any:
     if options or name not in ("expm", "inv", "solve", "det") or current().is_steady(parts):
         return _now(function, *args, **options)
     for array in given:
-        np.isfinite(lift(array))._required("scipy takes finite numbers")
+        lift(np.isfinite(lift(array)))._required("scipy takes finite numbers")
     if name == "expm":
         return exponential(*given)
     return array_function(getattr(np.linalg, name), given, {})

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 from enum import Enum
 from functools import partial
 from types import FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -74,7 +74,7 @@ class Scene:
         outside = (Function if kind in (FunctionType, MethodType, partial) else Outside)(self, read)
         return tuple.__new__(kind, outside.items()) if self._is_bare(kind) else outside.stand_in
 
-    def _pure_form(self, thing: object) -> object | None:
+    def _pure_form(self, thing: Any) -> object | None:
         if id(thing) in QUESTIONS:
             return Known(thing, partial(QUESTIONS[id(thing)], self))
         return (
@@ -189,7 +189,9 @@ class Scene:
         key = mapped(self.real, unveiled(value))
         parts = key if type(key) is tuple else (key,)
         for part in parts:
-            by_identity = type(part).__hash__ is object.__hash__ or isinstance(part, Enum)
+            by_identity = cast(object, type(part).__hash__) is object.__hash__ or isinstance(
+                part, Enum
+            )
             if not (by_identity or _is_constant(part) or isinstance(part, int | float | np.number)):
                 refuse(f"it uses a {type(part).__name__} as a key")
         return key

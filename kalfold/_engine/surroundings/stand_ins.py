@@ -33,9 +33,9 @@ _PLAIN_LOOKUP = (object, SimpleNamespace, FunctionType, defaultdict, int, str, *
 _OPERATORS = "add sub mul matmul truediv floordiv mod pow and or".split()
 _COMPARISONS = [f"__{name}__" for name in "eq ne lt le gt ge".split()]
 _BINARY = [*_COMPARISONS, *[f"__{side}{name}__" for name in _OPERATORS for side in ("", "r")]]
-_OTHERS = [f"__{n}__" for n in "call getitem len iter reversed contains hash index neg abs".split()]
+_OTHERS = [f"__{n}__" for n in "getitem len iter reversed contains hash index neg abs".split()]
 _READ_ONLY = {*_BINARY, *_OTHERS, "copy", "index", "count", "keys", "values", "items", "get"}
-_IN_C = (WrapperDescriptorType, MethodDescriptorType, type({}.get))
+_IN_C: tuple[type, ...] = (WrapperDescriptorType, MethodDescriptorType, type({}.get))
 
 
 class _Pair(NamedTuple):
@@ -65,13 +65,16 @@ class StandIn(Veiled):
             raise AttributeError(f"{self._kalfold_subject.kind.__name__} has no attribute {name}")
         return found
 
+    def __call__(self, /, *args: object, **options: object) -> Any:
+        return self._kalfold_subject.special("__call__", *args, **options)
+
     def __setattr__(self, name: str, value: object) -> None:
         self._kalfold_subject.special("__setattr__", name, value)
 
     def __setitem__(self, *_: object) -> None:
         refuse("it changes something outside itself")
 
-    __delitem__ = __iadd__ = __isub__ = __imul__ = __itruediv__ = __ior__ = __setitem__  # type: ignore[misc]
+    __delitem__ = __iadd__ = __isub__ = __imul__ = __itruediv__ = __ior__ = __setitem__
 
     def __bool__(self) -> bool:
         return self._kalfold_subject.truth()
@@ -240,7 +243,7 @@ class Subject:
         if not items or not all(isinstance(each, int | np.integer) for each in items):
             return items[key]
         matches = key == np.array(list(items))
-        np.any(matches)._required("a key is missing")
+        lift(np.any(matches))._required("a key is missing")
         return self._one_of(list(items.values()), np.sum(matches * np.arange(len(items))))
 
     def _one_of(self, options: Sequence[Any], place: Any) -> Any:

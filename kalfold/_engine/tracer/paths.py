@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,6 +16,7 @@ from .ufuncs import where
 from .value import Traced, TracedArray, lift, make
 
 T = TypeVar("T")
+_MOST_RUNS = 2000  # in one trace, where the paths of callers and callees can multiply
 # These more likely come of what a traced value cannot do, than of what the function means.
 _OUR_FAULTS = (UntraceableError, TypeError, AttributeError, NameError, RecursionError)
 
@@ -40,7 +42,7 @@ def explore(run: Callable[[], T]) -> T:
     arms: list[_Arm] = []
     errors: list[Exception] = []
     while pending:
-        path = graph.path = Path(pending.pop(), outer, outer and outer.active)
+        path = graph.path = Path(pending.pop(), outer, graph.active)
         had_text, result, error = graph.made_text, None, None
         try:
             result = run()
@@ -62,6 +64,9 @@ def explore(run: Callable[[], T]) -> T:
             arms.append(_Arm(reduce(graph.both, conditions), result, written))
         else:
             errors.append(error)
+        graph.runs += 1
+        if graph.runs > _MOST_RUNS:
+            graph.refuse("its branches, and those of what it calls, are too many")
         if len(arms) + len(errors) + len(pending) > MOST_PATHS:
             graph.too_many(path, list(path.choices)[-1])
     if not arms:
@@ -77,13 +82,14 @@ def explore(run: Callable[[], T]) -> T:
 
 def _undone(start: int, older: int) -> dict[int, tuple[TracedArray, tuple[Node, ...]]]:
     """Put back what an arm wrote to the arrays that it found, and return what it left in them."""
-    writes, written = current().writes, {}  # type: Any, Any
+    writes = current().writes
+    written: dict[int, tuple[TracedArray, tuple[Node, ...]]] = {}
     while len(writes) > start:
         array, before = writes.pop()
         if array.born <= older:
             written.setdefault(id(array), (array, array.parts))
             array._parts = before
-    return written  # type: ignore[no-any-return]
+    return written
 
 
 def _write_all(arms: list[_Arm]) -> None:
@@ -100,18 +106,24 @@ def choose(condition: Any, yes: T, no: T) -> T:
     if not isinstance(condition, Traced) or condition.shape or condition.is_constant:
         return yes if condition else no
     flag = condition.astype(bool).parts[0]
-    return _selected([(flag, yes), (flag, no)], current().arrays)  # type: ignore[no-any-return]
+    return _selected([(flag, yes), (flag, no)], current().arrays)
 
 
-def _selected(arms: list[tuple[Node, Any]], older: int) -> Any:
-    """The result of the first arm whose condition holds, or else of the last."""
-    result = arms[-1][1]
-    try:
-        for condition, other in reversed(arms[:-1]):
-            result = _merged(condition, other, result, older)
-    except _UnlikeError:  # the caller goes on once with each
-        return next((r for c, r in arms[:-1] if current().decide(c)), arms[-1][1])
-    return result
+def _selected(arms: list[tuple[Node, T]], older: int) -> T:
+    """The result of the first arm whose condition holds, or else of the last.
+
+    Results that are alike become one. If several kinds remain, the caller goes on once with each.
+    """
+    kinds: list[tuple[Node, T]] = []
+    for condition, result in reversed(arms):
+        for i, (either, other) in enumerate(kinds):
+            with suppress(_UnlikeError):
+                merged = _merged(condition, result, other, older)
+                kinds[i] = current().apply("logical_or", condition, either), merged
+                break
+        else:
+            kinds.append((condition, result))
+    return next((result for c, result in kinds[:0:-1] if current().decide(c)), kinds[0][1])
 
 
 def _merged(condition: Node, a: Any, b: Any, older: int | None, in_object: bool = False) -> Any:

@@ -79,8 +79,9 @@ def array_function(function: Callable[..., Any], args: Any, options: Any) -> Any
 
 def _by_entry(function: Callable[..., Any], args: Any, options: dict[str, Any]) -> object:
     """numpy's own function on arrays of traced numbers; None unless those are a few doubles."""
-    given: list[Traced] = []
-    mapped(lambda item: isinstance(item, Traced) and given.append(item), (args, options))
+    items: list[object] = []
+    mapped(items.append, (args, options))
+    given = [item for item in items if isinstance(item, Traced)]
     moving = [value for value in given if not value.is_constant]
     if not moving or "out" in options or sum(value.size for value in given) > _MOST_ENTRIES:
         return None

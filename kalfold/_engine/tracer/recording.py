@@ -71,8 +71,13 @@ class Recording(Graph):
         self.reads: dict[Node, Hashable] = {}  # the inputs that come from the surroundings
         self.arrays = 0  # how many have been made
         self.writes: list[tuple[Any, tuple[Node, ...]]] = []  # an array, and what it held before
+        self.runs = 0  # of functions that branch
         self.made_text = False
         self.calls = Calls()
+
+    @property
+    def active(self) -> Node | None:
+        return self.path.active if self.path else None
 
     def refuse(self, reason: str, where: str = "") -> NoReturn:
         super().refuse(f"{where}: {reason}" if where else located(reason, _frames(sys._getframe())))
@@ -137,7 +142,7 @@ class Recording(Graph):
 
     def apply(self, op: str, *args: Node) -> Node:
         """Every arm is computed, so one that is not taken is given operands that cannot fail."""
-        active = self.path and self.path.active
+        active = self.active
         if active is None or op not in _HARMLESS:
             return super().apply(op, *args)
         operands = list(args)
@@ -149,7 +154,7 @@ class Recording(Graph):
 
     def require(self, condition: Node, message: str) -> None:
         """A check counts only in the arm that is taken."""
-        active = self.path and self.path.active
+        active = self.active
         if active is not None and not (condition.op == "const" and condition.attribute.all()):
             condition = self.apply("logical_or", condition, self.holds(active, False))
         super().require(self.cast(condition, BOOL), message)

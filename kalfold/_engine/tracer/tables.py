@@ -58,6 +58,7 @@ def _length(part: slice) -> int:
 def _offset(part: Any, size: int) -> tuple[Any, Any, Traced]:
     """For a part of an index that moves: it at the axis's start, it counting, and its distance."""
     first: Any
+    counting: Any
     if isinstance(part, slice):
         count, offset = _length(part), lift(part.start)
         first = counting = slice(count)
@@ -144,4 +145,5 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
     return where(after, _entry(fp, last) if right is None else right, line)
 
 
-FUNCTIONS.update({np.interp: _interp, np.searchsorted: _searchsorted}, places=places, assign=assign)
+FUNCTIONS.update({np.interp: _interp, np.searchsorted: _searchsorted})
+FUNCTIONS.update(places=places, assign=assign)

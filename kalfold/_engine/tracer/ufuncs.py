@@ -159,7 +159,7 @@ def _power(base: Traced, exponent: Traced) -> Traced:
     is_fixed = node.op == "const" and not node.shape and len(exponent.parts) == 1
     power = float(node.attribute) if is_fixed else None
     result: Any
-    if power in (1, 2, 3, 4) or (dtype.kind != "f" and power in range(5, 9)):
+    if power and power in range(1, 5 if dtype.kind == "f" else 9):
         result = factor = base.astype(dtype)
         for _ in range(int(power) - 1):
             result = result * factor

@@ -232,7 +232,7 @@ class PythonNumber(Traced):
 class Axisless(Traced):
     """An array with no axes, which unlike a number would change in place."""
 
-    def __iadd__(self, _: object) -> NoReturn:
+    def __iadd__(self, _: object) -> NoReturn:  # type: ignore[misc]
         current().refuse("it changes an array that has no axes; a float would compile")
 
     __isub__ = __imul__ = __itruediv__ = __ifloordiv__ = __imod__ = __ipow__ = __iadd__

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ..._arrays.errors import KalmanError
-from ..._engine.call import PLAIN
+from ..._engine.choice import PLAIN
 from ..._engine.running.dispatch import QUICK_RUN, Runner
 from ..base import Halves, S, unwrapped
 
@@ -54,7 +54,7 @@ class Compiled(Halves[S]):
     @property
     def reason(self) -> str | None:
         """Why the last call, or a function in it, was not compiled; None if all of it was."""
-        return self._runner and self._runner.reason
+        return None if self._runner is None else self._runner.reason
 
     def __repr__(self) -> str:
         return f"compiled({self.step!r})"
