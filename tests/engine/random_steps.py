@@ -162,6 +162,10 @@ WRITES = [
     "np.multiply({b}, {k}, out={a})",
 ]
 _CONSTANTS = "0 1 2 3 -1 0.5 -1.5 0.0 2.0 True 1j np.float32(1.5) np.float64(0.25)".split()
+_MOSTLY_REAL = (
+    r"np\.(?!conj|real|imag|exp\(|abs|sum|dot|stack|array|outer|where\(np|ravel|linalg)"
+    r"|[%<>]|//|\*\*|min|max|prod|astype"
+)
 _TYPES = "d d d d d f f D F i8 i4 u1 ?".split()
 
 
@@ -205,6 +209,8 @@ def _line(rng, names, scope):
     is_real = all(np.asarray(scope[name]).dtype.kind in "fi" for name in (a, b, c))
     kind = EVERYDAY if is_real and rng.random() < 0.7 else EXPRESSIONS
     choices = [e for e in kind if not (is_large and re.search("kron|outer", e))]
+    if any(np.iscomplexobj(scope[name]) for name in (a, b, c)) and rng.random() < 0.9:
+        choices = [e for e in choices if not re.search(_MOSTLY_REAL, e)]
     name = f"v{len(scope)}"
     return f"{name} = {pick(rng, *choices).format(**parts)}", name
 

@@ -125,11 +125,11 @@ def test_step_agrees_with_numpy(seed, monkeypatch):
 
 def test_most_random_steps_compile():
     """Otherwise the test above would only compare numpy with itself."""
-    cases = [sample(seed, steps=1) for seed in range(20)]
+    cases = [sample(seed, steps=1) for seed in range(40)]
     tracks = [
         outcome(kf.scan, case.step, case.packets, case.prior, engine="python") for case in cases
     ]
-    assert sum(track.engine != "plain" for track in tracks) >= 12
+    assert sum(track.engine != "plain" for track in tracks) >= 24
 
 
 @pytest.mark.parametrize("dtype", [bool, np.int8, np.float32, np.complex64])

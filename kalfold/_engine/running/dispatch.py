@@ -212,11 +212,20 @@ def _tidied(field: Any) -> Any:
     return field
 
 
+def _is_shorthand(prior: object) -> bool:
+    """Whether it is a vector and a lone number. No step returns its like."""
+    if type(prior) is not tuple or len(prior) != 2:
+        return False
+    return type(prior[0]) in (list, np.ndarray) and type(prior[1]) in (int, float)
+
+
 class Accumulating(Runner):
     """Runs a view, and puts its compiled code in the owner's `slot`, so that calls go straight in.
 
     `settle` has the last word on a result whose class is `_provisional`.
     """
+
+    _spared = 100  # priors to spell out plainly, before they are worth code of their own
 
     def __init__(
         self, owner: Any, slot: str, view: View, step: Any, settle: Callable[[Any], Any]
@@ -233,6 +242,9 @@ class Accumulating(Runner):
         return self._settle(viewed(self.model, state, packet))
 
     def dispatch(self, state: Any, packet: Any) -> Any:
+        step = self.model[1]
+        if self._spared and hasattr(step, "_motion") and _is_shorthand(state) and not tracing.get():
+            state, self._spared = step._begin(state), max(self._spared - 1, 0)
         return self._settle(super().dispatch(state, packet))
 
     def _choose(self, plan: Plan | AnySize, step: Step) -> None:
