@@ -18,6 +18,7 @@ from .native import llvm
 from .program import Program
 
 NATIVE, PYTHON, PLAIN = "native", "python", "plain"
+TOO_SHORT = "it was too short to wait for machine code"
 
 # Each is in the units of `Program.work`, of which Python on floats does about 70 in a microsecond.
 _QUICK = 1100  # a step that is fast enough on floats not to wait for machine code
@@ -85,7 +86,7 @@ def choose(
             if engines[0] == PYTHON and work <= _QUICK and program.unrolls:
                 return Choice(Emitter.NUMBERS, "so small a step is quick enough in Python")
             if steps is not None and _allowance.covers(program, series * steps):
-                return Choice(Emitter.NUMBERS, "it was too short to wait for machine code")
+                return Choice(Emitter.NUMBERS, TOO_SHORT)
             if work > _BLAS:
                 return Choice(Emitter.ARRAYS, "numpy is the faster on matrices so large")
         if not program.unrolls and program.operations > _MOST_OPERATIONS:

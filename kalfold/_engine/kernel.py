@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arrays import Array
 from .cache import Cache
-from .choice import Emitter, choose
+from .choice import NATIVE, Emitter, choose
 from .program import Program, Roles, pattern
 from .python.lanes import LanesLoop
 from .python.loop import ArraysLoop, NumbersLoop
@@ -123,32 +123,54 @@ class Kernel:
         steps: int | None = None,
         engines: Sequence[str] = ("native",),
     ) -> None:
-        self.program, self.inputs, self.series = program, list(inputs), series
+        self.program, self.series, self._carried = program, series, carried
         for port, array in zip(program.inputs, inputs, strict=True):
             if array.shape[2:] != port.leaf.shape or len(array) not in (1, series):
                 raise ValueError(f"an array of shape {array.shape} does not fit {port.leaf}")
         rows = 1 if series == 1 or all(is_shared(inputs[i]) for i in fixed) else series
         parameters = program.parameters([inputs[i][:rows, :1] for i in fixed], rows)
-        self._parameters, self._failed = parameters[:, None], np.zeros(series, bool)
-        self.state: dict[int, Array] = {}
-        for index, output in carried:
-            leaf = program.inputs[index].leaf
-            first = np.empty((series, 1, *leaf.shape), storage(leaf))
-            first[...] = inputs[index]
-            self.state[output] = self.inputs[index] = first
-
         roles, special = Roles(tuple(fixed), tuple(carried)), pattern(parameters)
         choice = choose(program, roles.fixed, special, engines, series, steps)
         self.engine, self.reason, emitter = choice.engine, choice.reason, choice.emitter
-        structures = {}
-        if emitter is Emitter.NUMBERS or (emitter is Emitter.MACHINE and program.unrolls):
-            structures = {i: _structure(self.inputs[i][: len(inputs[i]), 0]) for i, _ in carried}
+        self._unrolls = emitter is Emitter.NUMBERS or (self.engine == NATIVE and program.unrolls)
+        self._parameters, self._streamed = parameters[:, None], roles.streamed(program)
+        self._structures = self._start(list(inputs))
+
         shared = tuple(map(is_shared, [self._parameters, *self.inputs])) if series > 1 else ()
-        self._loop = loop_for(emitter, program, roles, special, structures, shared)
-        self._streamed = roles.streamed(program)
-        widest = max([inputs[i][0, :1].size for i in self._streamed], default=1)
-        self._most = max(1, _MOST_COPIED // max(1, widest))
+        self._loop = loop_for(emitter, program, roles, special, self._structures, shared)
+        widest = max([program.inputs[i].width for i in self._streamed], default=1)
+        self._most = max(1, _MOST_COPIED // widest)
         self._pace = _WORK_PER_CALL // ((program.work + 200) * self._loop.cost)
+
+    def _start(self, inputs: list[Array]) -> dict[int, Structure]:
+        """Take these inputs, with a state of its own, and return what unrolled code may assume."""
+        self.inputs, self._failed = inputs, np.zeros(self.series, bool)
+        self.state: dict[int, Array] = {}
+        structures = {}
+        for index, output in self._carried:
+            leaf, given = self.program.inputs[index].leaf, inputs[index]
+            first = np.empty((self.series, 1, *leaf.shape), storage(leaf))
+            first[...] = given
+            self.state[output] = inputs[index] = first
+            if self._unrolls:
+                structures[index] = _structure(first[: len(given), 0])
+        return structures
+
+    def _copy(self) -> Kernel:
+        twin = Kernel.__new__(Kernel)
+        vars(twin).update(vars(self))
+        return twin
+
+    def emptied(self) -> Kernel:
+        """The same with no state and no steps' arrays, to be `restarted`."""
+        twin, moving = self._copy(), len(self._carried) + len(self._streamed)
+        twin.inputs, twin.state = self.inputs[: len(self.inputs) - moving], {}
+        return twin
+
+    def restarted(self, moving: list[Array]) -> Kernel | None:
+        """An `emptied` one with new last inputs of the old shapes; None if it needs other code."""
+        twin = self._copy()
+        return twin if twin._start(self.inputs + moving) == self._structures else None
 
     def _calls(
         self, outputs: Mapping[int, Array], some: slice, start: int, stop: int
@@ -184,7 +206,10 @@ class Kernel:
 
     def _check(self, outputs: Mapping[int, Array], start: int, stop: int) -> None:
         """Machine code trusts its pointers, so every extent is checked here."""
-        fits = all(self.inputs[i].shape[1] >= stop for i in self._streamed)
+        fits = True
+        for index in self._streamed:
+            _, steps, *shape = self.inputs[index].shape
+            fits &= steps >= stop and tuple(shape) == self.program.inputs[index].leaf.shape
         for index, port in enumerate(self.program.outputs):
             if index not in self.state:
                 array = outputs[index]

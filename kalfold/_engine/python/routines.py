@@ -69,11 +69,17 @@ def joined(real: Array, imaginary: Array) -> Array:
     return array[()] if not array.shape else array
 
 
+def turner(body: Text) -> Function:
+    """The function for one turn of a sweep."""
+    turn: Function = defined(body.source, ARRAYS)(body.data)
+    return turn
+
+
 def swept(
-    body: Text, count: int, reverse: bool, carried: Sequence[Array], *outside: Array
+    turn: Function, count: int, reverse: bool, carried: Sequence[Array], *outside: Array
 ) -> tuple[Array, ...]:
     """The last carried values of a sweep, then what it emitted."""
-    turn, size = defined(body.source, ARRAYS)(body.data), len(carried)
+    size = len(carried)
     emitted = []
     for k in reversed(range(count)) if reverse else range(count):
         results = turn(k, *carried, *outside)
@@ -82,15 +88,14 @@ def swept(
     return (*carried, *map(np.array, zip(*emitted[:: -1 if reverse else 1], strict=True)))
 
 
-def eliminated(
-    M: Array, above: Array, ones: Array, floor: Array
-) -> tuple[None, Array, Array] | None:
-    """The results of `linalg.eliminate`'s sweep, unless it would drop a pivot."""
-    root = _umath_linalg.cholesky_up(M)
-    strict = root * above
-    # Not the root's diagonal squared: a lone pivot must be exact, for a huge prior's gain to be 1.
+def eliminated(M: Array, ones: Array, floor: Array) -> tuple[None, Array, Array] | None:
+    """The results of `linalg.eliminate`'s sweep, unless it would drop a finite pivot."""
+    strict = _umath_linalg.cholesky_up(M)
+    lengths = strict.diagonal().copy()
+    strict.flat[:: len(M) + 1] = 0
+    # Not the lengths squared: a lone pivot must be exact, for a huge prior's gain to be 1.
     d = M.diagonal() - ones.dot(strict * strict)
-    return None if 0 in (d > floor).tobytes() else (None, strict / root.diagonal()[:, None], d)
+    return None if 0 in (d > floor).tobytes() else (None, strict / lengths[:, None], d)
 
 
 def orthogonalized(M: Array, above: Array, floor: Array) -> tuple[None, Array, Array] | None:
@@ -143,6 +148,7 @@ _ROUTINES = (
     diagonal,
     mirrored,
     joined,
+    turner,
     swept,
     eliminated,
     orthogonalized,

@@ -297,16 +297,16 @@ class _Whole(Terms):
             self.lower(loop.body)
             return [self.values[node] for node in loop.updated + loop.emitted]
         args = [
-            self.datum(_turn(loop)),
+            self.call("turner({0})", (), self.datum(_turn(loop))),
             self.size(loop.count),
             *map(self.full, [*first, *loop.outside]),
         ]
         carried, outside = _arguments(2, len(first)), _arguments(2 + len(first), len(loop.outside))
         template = f"swept({{0}}, {{1}}, {loop.reverse}, ({carried}), {outside})"
         if loop.name == ELIMINATE and real:
-            dtype, (above, *floor) = first[0].dtype, map(self.full, loop.tables)
-            template = f"eliminated({{2}}, {_arguments(len(args), 3)}) or {template}"
-            args += [self.make("cast", above, dtype=dtype), self.made("ones", loop.count, dtype)]
+            dtype, (_, *floor) = first[0].dtype, map(self.full, loop.tables)
+            template = f"eliminated({{2}}, {_arguments(len(args), 2)}) or {template}"
+            args += [self.made("ones", loop.count, dtype)]
             args += floor or [self.made("zeros", (), dtype)]
         elif loop.name == ORTHOGONALIZE and real and not keeps_carried:
             template = f"orthogonalized({{2}}, {_arguments(len(args), 2)}) or {template}"

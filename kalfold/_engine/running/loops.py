@@ -9,16 +9,19 @@ import numpy as np
 
 from ..._arrays import Array
 from ..cache import Cache
+from ..choice import TOO_SHORT
 from ..graph import UntraceableError
 from ..kernel import Kernel
 from ..python.routines import Function
 from ..tracer.record import Trace, family
 from ..tree import Branch, Outline, Spec, flatten, restored, roots_of, unflatten
-from .dispatch import RAISING, is_raising, viewed
+from .dispatch import RAISING, is_filter, is_raising, viewed
 from .table import Table, is_steady, steady
 
 Model = tuple[object, object, object]  # a view, its step and its options
 Gathered = tuple[Spec, list[Array]]
+_Kept = dict[object, tuple["Loop", Kernel]]
+_MOST_KEPT = 16
 
 # The trace, once known, of a model that calls nothing of the user's: a short run feels the search.
 _closed: Cache[list[Trace]] = Cache(512)
@@ -83,7 +86,7 @@ class Loop:
             raise UntraceableError(RAISING)
         outline, specs = Outline(models[0], literal=True), (self.state_spec, table.spec)
         traced, parameters, values = _traced(function, models, outline, specs, gapless)
-        self._is_closed = not outline.roots
+        self.is_closed = not outline.roots  # whether it calls nothing of the user's
         if traced.program is None:
             raise UntraceableError(traced.reason)
         if traced.result.children[0] != self.state_spec:
@@ -94,16 +97,36 @@ class Loop:
         streamed = list(enumerate(self.inputs))[len(parameters) + len(first) :]
         self.fixed = [*range(len(parameters)), *[i for i, array in streamed if is_steady(array)]]
 
-    def kernel(self, steps: int, engines: Sequence[str]) -> Kernel:
-        """The kernel for one series. Only a closed model starts soon enough to gain by Python."""
-        expected = steps if self._is_closed else None
-        return Kernel(self.program, self.inputs, self.fixed, self.carried, 1, expected, engines)
-
     def state(self, arrays: Sequence[Array], series: int = 0) -> Any:
         """One series' state, from the carried arrays."""
         pairs = zip(self.program.outputs, arrays, strict=False)
         leaves = [restored(port.leaf, array[series % len(array), 0]) for port, array in pairs]
         return unflatten(self.state_spec, leaves)
+
+
+def bound(
+    model: Model, state: object, table: Table, function: Function, engines: tuple[str, ...]
+) -> tuple[Loop, Kernel]:
+    """The loop and its kernel for one series.
+
+    A filter never changes, so it keeps its kernels, and a short run has little to set up.
+    """
+    (view, step, options), first = model, Outline((state,), literal=False)
+    keeps = is_filter(step) and not first.roots and not any(map(is_steady, table.arrays))
+    kept: _Kept = vars(step).setdefault("_kernels", {}) if keeps else {}
+    key = function, view, options, engines, table.spec, *first.key
+    known = kept.get(key)
+    if known and (kernel := known[1].restarted([*_steady(first.leaves), *table.arrays])):
+        return known[0], kernel
+    loop = Loop([model], gather_states([state]), table, function)
+    # Users' functions take long to trace, so there Python would not start much sooner.
+    steps = table.length if loop.is_closed else None
+    kernel = Kernel(loop.program, loop.inputs, loop.fixed, loop.carried, 1, steps, engines)
+    if loop.is_closed and not roots_of(table.spec) and kernel.reason != TOO_SHORT:
+        if len(kept) >= _MOST_KEPT:
+            kept.clear()
+        loop.inputs, kept[key] = [], (loop, kernel.emptied())
+    return loop, kernel
 
 
 def gather_states(states: Sequence[object]) -> Gathered:
