@@ -11,20 +11,23 @@ from ..._arrays import Array
 from .quadratic import STRIDE
 
 _SETTLED, _TRIALS = 1e-7, 25
+# After this many infinite costs, it is only creeping along a wall.
+_MOST_WALLS = 40
 
 
 def descend(cost: Callable[[Array], float], slope: Callable[[Array], Array], size: int) -> Array:
     """A point near the minimum that lies downhill of 0. No step is longer than `STRIDE`."""
-    at = np.zeros(size)
+    at, walls = np.zeros(size), 0
     here, gradient, inverse = cost(at), slope(at), np.eye(size)
     for turn in range(100 + 30 * size):
         step = -inverse @ gradient
-        if not -gradient @ step > _SETTLED + 1e-13 * abs(here):
+        if walls > _MOST_WALLS or not -gradient @ step > _SETTLED + 1e-13 * abs(here):
             break
         reach = STRIDE / abs(step).max()
         fall, short, long, share, found = gradient @ step, 0.0, math.inf, min(1, reach / 4), None
         for _ in range(_TRIALS):  # until Wolfe's conditions hold
             there = cost(at + share * step)
+            walls += math.isinf(there)
             if there <= here + 1e-4 * share * fall:
                 found, short = (share * step, there, slope(at + share * step)), share
                 if not found[2] @ step < 0.9 * fall or share >= reach:

@@ -17,13 +17,13 @@ from ..._drivers.sources.panels import By, Fields, Intervals, Layout
 from ..._drivers.sources.series import read_series
 from ..._engine.graph import UntraceableError
 from ..._filters.base import Filter
-from . import gates, likelihood
+from . import gates
 from .line import negligible
 from .parameters import Parameters
 from .precision import Precision
-from .problem import Problem
+from .problem import Problem, Summary
 from .result import Fit
-from .search import Cost, Search, Slope
+from .search import MOST_FOR_SIMPLEX, Cost, Search, Slope
 
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers
@@ -102,28 +102,18 @@ def fit(
     )
 
 
-def _maximum(problem: Problem, first: Array) -> tuple[Search, list[float]]:
-    """The search, and `likelihood.summary` where it ended.
-
-    It goes by the exact gradient if there is one, and the filter's own steps confirm what it finds.
-    """
-
-    def summary(search: Search) -> list[float]:
-        totals = problem.total(likelihood.summary, *problem.made(search.at))
-        return list(map(float, np.broadcast_to(totals, 3)))  # a lone 0 if there are no packets
-
+def _maximum(problem: Problem, first: Array) -> tuple[Search, Summary]:
+    """The search goes by the exact gradient, as far as there is one, then by the filter itself."""
     with suppress(UntraceableError):
         search = _search(problem.exact_cost, problem.exact_slope, first, problem.parameters)
-        if math.isfinite(problem.exact_cost(search.at)):
-            first, diffuse = search.at, sum(group.diffuse for group in problem.found)
-            if search.settled or not problem.declined:
-                own = summary(search)
-                if abs(own[0] - diffuse) < 10 * negligible(diffuse):
-                    return search, own
+        first = search.at
+        is_last = search.settled or (len(first) > MOST_FOR_SIMPLEX and not problem.declined)
+        if is_last and (summary := problem.summary(first, by_gradient=True)):
+            return search, summary
     search = _search(problem.cost, None, first, problem.parameters)
-    if math.isinf(search.cost):
+    if math.isinf(search.cost) or not (summary := problem.summary(search.at, by_gradient=False)):
         raise problem.error or KalmanError("the likelihood is zero wherever fit looked")
-    return search, summary(search)
+    return search, summary
 
 
 def _search(cost: Cost, slope: Slope | None, first: Array, parameters: Parameters) -> Search:

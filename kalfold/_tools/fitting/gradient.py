@@ -1,13 +1,14 @@
 """The likelihood of a linear model, and its exact gradient at one cost for all its parameters.
 
 `score` gives the derivative by the matrices, and a trace of `build` gives theirs by the parameters.
-A model that never changes needs that once, and may have it by differences if it cannot be traced.
+A model that never changes needs that once, and has it by differences if it cannot be traced.
 A model that varies is built, with its slopes, inside the loop that goes back.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,25 +17,27 @@ import numpy as np
 from ..._arrays import Array
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Group, Series
-from ..._engine.call import PYTHON
-from ..._engine.graph import UntraceableError, tracing
+from ..._engine.gradient import gradient
+from ..._engine.graph import UntraceableError
 from ..._engine.running.batch import processors, run_batch
-from ..._engine.running.dispatch import QUICK_RUN, Runner, View, rehearsed
+from ..._engine.running.dispatch import QUICK_RUN, View, rehearsed
 from ..._engine.running.loops import gather_states
 from ..._engine.running.table import Table, beside, steady
 from ..._engine.tracer.derivative import seeded, slopes_of
-from ..._engine.tracer.jacobian import jacobian
 from ..._engine.tracer.recording import ancestors, trust
 from ..._engine.tracer.value import Traced, lift
 from ..._engine.tree import flatten, unflatten
 from ..._filters.base import Filter, require_filter
 from ..._filters.linear.fixed import Linear
+from ..._filters.wrappers.gate import Gated
 from .likelihood import Split, for_each, split, ungated
 from .parameters import Parameters, Shapes, named
 from .score import MATRICES, Arrays, Names, Packet, Regression, ahead, back, matrices
 
 # Beyond this many numbers kept for the way back, differences are used, which keep none.
 _MOST_KEPT = 100_000_000
+# For so few parameters, differences of the matrices take less time than a trace of them.
+_FEW = 4
 
 
 @dataclass
@@ -68,16 +71,11 @@ def _moving(maker: Maker, values: Array, packet: object) -> Names:
     )
 
 
-def _weighed(maker: Maker, values: Array, packet: object, weights: Arrays) -> Array:
+def _weighed(values: Array, maker: Maker, packet: object, weights: Arrays) -> object:
     """A function of the parameters whose gradient, where the weights hold, is the likelihood's."""
     found = maker.arrays(values, packet)
-    return np.sum([np.sum(found[name] * weight) for name, weight in weights.items()])
-
-
-def _chained(maker: Maker, _: None, given: tuple[Array, object], weights: Arrays) -> Array | None:
-    if tracing.get() is None:
-        return None
-    return jacobian(lambda values: _weighed(maker, values, given[1], weights), lift(given[0]))[0]
+    with trust():
+        return sum(np.sum(found[name] * weight) for name, weight in weights.items())
 
 
 def _back_fixed(step: Filter, _: None, state: Any, both: tuple[Packet, Arrays]) -> Any:
@@ -127,6 +125,7 @@ class Gradient:
         step, packet = require_filter(step, "fit"), self._groups[0].table.packet(0)
         fixed = ungated(step, packet)[1] is packet and ungated(step, packet)[0]
         self._shapes = {name: M.shape for name, M in matrices(step, packet, n).items()}
+        self.is_gated = isinstance(step._select(packet)[0], Gated)
         self._packet = step._with_reading(packet, np.zeros(self._shapes["z"]))
 
         self._maker = maker = Maker(build, None, parameters.shapes, n)
@@ -140,7 +139,6 @@ class Gradient:
         self._is_fixed = isinstance(fixed, Linear) and "push" not in self._moving
         self._makers = [maker] * (self._is_fixed and bool(self._moving))
         self._makers += [Maker(None, prior, parameters.shapes, n)] if callable(prior) else []
-        self._chains = [Runner(_chained, maker, None, (PYTHON,)) for maker in self._makers]
 
         (b,), k = self._shapes["z"], self._unknown.shape[1]
         width = b * (n + b + 4 * k) + n * (n + 4 * k) * bool({"Phi", "A"} & {*self._moving})
@@ -189,23 +187,24 @@ class Gradient:
             weights = {name: weights.get(name, 0) + M.sum((0, 1)) for name, M in sums.items()}
 
         slopes = self._parameters.slopes(place)
-        total = weights.get("values", values * 0) @ slopes
-        for maker, chain in zip(self._makers, self._chains, strict=True):
+        total: Array = weights.get("values", values * 0) @ slopes
+        for maker in self._makers:
             own = {name: weights[name] for name in (names if maker.build else "xP")}
-            exact = chain.step((values, self._packet), own)
-            if exact is not None and np.isfinite(exact).all():
-                total = total + exact @ slopes
-            else:
-                total = total + self._differenced(maker, place, own)
+            total += self._chained(maker, place, own, slopes)
         return total
 
-    def _differenced(self, maker: Maker, place: Array, weights: Arrays) -> Array:
-        def change(step: Array) -> Array:
-            ends = map(self._parameters.values, (place + step, place - step))
-            up, down = (maker.arrays(values, self._packet) for values in ends)
-            return np.sum([np.sum((up[name] - down[name]) * w) for name, w in weights.items()])
+    def _chained(self, maker: Maker, place: Array, weights: Arrays, slopes: Array) -> Array:
+        """The gradient by the coordinates, from the one by the maker's matrices."""
+        values = self._parameters.values
+        if len(place) > _FEW:
+            with suppress(UntraceableError):
+                return gradient(_weighed, values(place), maker, self._packet, weights) @ slopes
 
-        return np.array([change(step) for step in np.eye(len(place)) * 1e-5]) / 2e-5
+        def change(step: Array) -> float:
+            up, down = (maker.arrays(values(place + h), self._packet) for h in (step, -step))
+            return sum(np.vdot(up[name] - down[name], w) for name, w in weights.items())
+
+        return np.array([change(step) / 2e-5 for step in np.eye(len(place)) * 1e-5])
 
 
 def _table(packet: Any, length: int) -> Table:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,12 +21,21 @@ from ..._filters.base import Filter, require_filter
 from ..._filters.linear.fixed import Linear
 from . import likelihood
 from .gradient import Gradient
+from .line import negligible
 from .parameters import Parameters, named
 
 # Beyond this, exp overflows.
 _FARTHEST = 700
 # What a model raises at values that do not suit it. Anything else is a fault in `build`.
 _REFUSALS = (ValueError, ArithmeticError)
+
+
+class Summary(NamedTuple):
+    """The log-likelihood with no gate at work, the readings in it, and whether there is a gate."""
+
+    log_likelihood: float
+    readings: int
+    is_gated: bool
 
 
 class Problem:
@@ -94,9 +103,9 @@ class Problem:
                 sample = self.parameters.values(at), step, prior
                 given = self._build, self._prior, self.parameters, self.series
                 self._gradient = Gradient(*given, sample)
-            self.found = self._gradient.likelihood(step, prior) or []
-            self.declined |= not self.found
-            return sum(group.marginal for group in self.found) if self.found else math.nan
+            self._found = self._gradient.likelihood(step, prior) or []
+            self.declined |= not self._found
+            return sum(group.marginal for group in self._found) if self._found else math.nan
 
         if self._last[0] != at.tobytes():
             self._last = at.tobytes(), self._cost(at, marginal)
@@ -107,6 +116,19 @@ class Problem:
             with suppress(*_REFUSALS):
                 return -self._gradient.at(at)
         return at * np.nan
+
+    def summary(self, at: Array, by_gradient: bool) -> Summary | None:
+        """With `by_gradient` it is None unless the filter's own steps would find the same."""
+        if by_gradient and math.isinf(self.exact_cost(at)):
+            return None
+        found = self._found if by_gradient else []
+        total = sum(group.diffuse for group in found)
+        if found and all(g.is_clear for g in found) and not self._gradient.is_gated:
+            return Summary(total, sum(group.readings for group in found), False)
+        own = self.total(likelihood.summary, *self.made(at)) + np.zeros(3)
+        if by_gradient and not abs(own[0] - total) < 10 * negligible(total):
+            return None
+        return Summary(float(own[0]), round(own[1]), bool(own[2]))
 
     def _marginal(self, step: Any, prior: object) -> float:
         return float(self.total(likelihood.density, step, prior)) + self.design_term(step, prior)

@@ -132,6 +132,7 @@ class Regression:
     """The regression on β in each of s series, from the records (s, T, ...) of `ahead`.
 
     `marginal` and `diffuse` are the total log-likelihoods. They are NaN if too few digits are left.
+    `is_clear` says that no direction of β is so faint that round-off might have made or hidden it.
     """
 
     def __init__(self, records: Arrays) -> None:
@@ -140,6 +141,8 @@ class Regression:
         design = design[:1] if records["design"].strides[0] == 0 else design
         _, sizes, turn = np.linalg.svd(np.linalg.qr(_padded(design, np.zeros((k, k))), "r"))
         shown = sizes > 1e-11 * sizes[:, :1]
+        unread = (~design.any(1)).sum(1)
+        self.is_clear = bool(((sizes <= 1e-7 * sizes[:, :1]).sum(1) == unread).all())
         self._basis = turn.mT * np.where(shown, 1 / sizes, 0)[:, None]
         self._both = np.concatenate([_rows(records["E"]) @ self._basis, _rows(records["e"])], 2)
         hidden = np.eye(k + 1) * np.append(~shown, np.zeros((len(shown), 1)), 1)[:, None]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from .descent import descend
 from .line import negligible, search_line
 from .quadratic import WIDEST, Quadratic
 
-Cost, Slope = Callable[[Array], float], Callable[[Array], Array]
+Cost: TypeAlias = Callable[[Array], float]
+Slope: TypeAlias = Callable[[Array], Array]
 _ROUNDS, _SMOOTH_ROUNDS, _NEWTON_STEPS = 12, 3, 8
 # Gains in log-likelihood: one not worth another step, and one that round-off may put out of reach.
 _SETTLED, _NEARLY = 1e-6, 1e-3
@@ -25,7 +27,7 @@ _SETTLED, _NEARLY = 1e-6, 1e-3
 _SHORT = 0.003
 # With up to this many coordinates, a Hessian takes hardly more costs than a gradient does.
 _FEW = 3
-_MOST_FOR_SIMPLEX = 10
+MOST_FOR_SIMPLEX = 10
 
 
 class Search:
@@ -67,6 +69,8 @@ class Search:
                 self.settled = True
                 break
             if turn >= _SMOOTH_ROUNDS or not self._gained(first):
+                if self._slope and len(free) <= MOST_FOR_SIMPLEX:
+                    break  # the filter's own likelihood holds in more places, and takes over
                 self._simplex(free)
                 if not self._gained(first) and set(self.level) == plateaus:
                     break
@@ -142,7 +146,7 @@ class Search:
         return True
 
     def _simplex(self, free: list[int]) -> None:
-        if not 0 < len(free) <= _MOST_FOR_SIMPLEX:
+        if not 0 < len(free) <= MOST_FOR_SIMPLEX:
             return
         corners = np.eye(len(free) + 1, len(free), -1) / 2
         options = {"initial_simplex": corners, "xatol": 1e-4, "fatol": _SETTLED}
