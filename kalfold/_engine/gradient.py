@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -64,9 +65,8 @@ class _Tape:
             op, sources = node.op, [cells[arg] for arg in node.args]
             values = [source.value for source in sources]
             if op == "sweep":
-                cells[node] = _Cell(
-                    np.zeros(0), sources=self._swept(node.attribute, sources, cells)
-                )
+                results = self._swept(node.attribute, sources, cells)
+                cells[node] = _Cell(np.zeros(0), sources=results)
             elif op == "result":
                 cells[node] = sources[0].sources[node.attribute]
             elif op == "row":
@@ -105,6 +105,11 @@ class _Tape:
                         source.weight += share if source.weight.ndim else np.sum(share)
 
 
+@cache
+def _upper(n: int) -> Array:
+    return np.tri(n).T - np.eye(n) / 2
+
+
 def _shares(cell: _Cell, weight: Array) -> Iterable[Array]:
     """What the cell's weight adds to that of each source."""
     op, y, values = cell.op, cell.value, [source.value for source in cell.sources]
@@ -116,7 +121,7 @@ def _shares(cell: _Cell, weight: Array) -> Iterable[Array]:
     if op == "matmul":
         return weight @ values[1].T, first.T @ weight
     if op == "mirror":
-        return [np.triu(weight) + np.tril(weight, -1).T]
+        return [(weight + weight.T) * _upper(len(weight))]
     if op == "row":
         return [np.multiply.outer(np.arange(len(first)) == values[1], weight)]
     if op in ("gather", "take"):

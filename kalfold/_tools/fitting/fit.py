@@ -18,12 +18,13 @@ from ..._drivers.sources.series import read_series
 from ..._engine.graph import UntraceableError
 from ..._filters.base import Filter
 from . import gates
+from .descent import Cost, Slope
 from .line import negligible
 from .parameters import Parameters
 from .precision import Precision
 from .problem import Problem, Summary
 from .result import Fit
-from .search import MOST_FOR_SIMPLEX, Cost, Search, Slope
+from .search import MOST_FOR_SIMPLEX, Search
 
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers

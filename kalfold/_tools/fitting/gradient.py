@@ -36,7 +36,7 @@ from .score import MATRICES, Arrays, Names, Packet, Regression, ahead, back, mat
 
 # Beyond this many numbers kept for the way back, differences are used, which keep none.
 _MOST_KEPT = 100_000_000
-# For so few parameters, differences of the matrices take less time than a trace of them.
+# For so few parameters, differences of a prior take less time than its trace, which has loops.
 _FEW = 4
 
 
@@ -196,7 +196,7 @@ class Gradient:
     def _chained(self, maker: Maker, place: Array, weights: Arrays, slopes: Array) -> Array:
         """The gradient by the coordinates, from the one by the maker's matrices."""
         values = self._parameters.values
-        if len(place) > _FEW:
+        if maker.build or len(place) > _FEW:
             with suppress(UntraceableError):
                 return gradient(_weighed, values(place), maker, self._packet, weights) @ slopes
 

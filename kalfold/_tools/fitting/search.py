@@ -7,19 +7,16 @@ method finishes. scipy's simplex takes over wherever the cost is too rough for d
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
-from typing import TypeAlias
+from collections.abc import Iterable
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.extras import needed
-from .descent import descend
+from .descent import Cost, Slope, descend
 from .line import negligible, search_line
 from .quadratic import WIDEST, Quadratic
 
-Cost: TypeAlias = Callable[[Array], float]
-Slope: TypeAlias = Callable[[Array], Array]
 _ROUNDS, _SMOOTH_ROUNDS, _NEWTON_STEPS = 12, 3, 8
 # Gains in log-likelihood: one not worth another step, and one that round-off may put out of reach.
 _SETTLED, _NEARLY = 1e-6, 1e-3
@@ -53,12 +50,10 @@ class Search:
             if math.isinf(self.cost):
                 self._along(axis)
         for turn in range(_ROUNDS if math.isfinite(self.cost) else 0):
-            first, free = self.cost, [i for i in range(len(self.at)) if i not in self.level]
-            if free and (self._slope or len(free) > _FEW):
-                self._try(self.at + descend(*self._nearby(free), len(free)) @ self._axes[free])
+            first, free = self.cost, self._descend()
             shape, plateaus, before = self._newton(free), set(self.level), self.cost
-            firm = [] if shape is None else np.compress(shape.hessian.diagonal() > 1, free)
-            self._across(i for i in range(len(self.at)) if i not in firm)
+            firm = [] if shape is None else np.array(free)[shape.hessian.diagonal() > 1].tolist()
+            self.level = self._across(i for i in range(len(self.at)) if i not in firm)
             if shape is not None and (way := shape.off_saddle()) is not None:
                 any(self._try(self.at + side * way @ self._axes[free]) for side in (1, -1))
             if shape is not None:
@@ -76,6 +71,19 @@ class Search:
                     break
         return self
 
+    def _descend(self) -> list[int]:
+        """Go most of the way, and give the coordinates that are not on a plateau."""
+        for _ in range(_ROUNDS + len(self.at)):
+            free = [i for i in range(len(self.at)) if i not in self.level]
+            if len(free) <= (0 if self._slope else _FEW):
+                break
+            offset, sliding = descend(*self._nearby(free), len(free))
+            self._try(self.at + offset @ self._axes[free])
+            if not sliding.any():
+                break
+            self.level |= self._across(np.array(free)[sliding].tolist())
+        return [i for i in range(len(self.at)) if i not in self.level]
+
     def _gained(self, before: float) -> bool:
         return self.cost < before - negligible(before)
 
@@ -92,8 +100,8 @@ class Search:
         self.at, self.cost = self.at + line.distance * direction, line.cost
         return line.level_sides
 
-    def _across(self, coordinates: Iterable[int]) -> None:
-        self.level = {i: sides for i in coordinates if (sides := self._along(self._axes[i]))}
+    def _across(self, coordinates: Iterable[int]) -> dict[int, tuple[int, ...]]:
+        return {i: sides for i in coordinates if (sides := self._along(self._axes[i]))}
 
     def _nearby(self, free: list[int]) -> tuple[Cost, Slope]:
         """The cost and its gradient, as functions of an offset in the free coordinates."""

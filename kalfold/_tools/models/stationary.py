@@ -11,8 +11,9 @@ from ..._arrays.errors import KalmanError
 Move = tuple[Array, Array]  # Phi and Xi
 # A root nearer than this to the unit circle counts as on it. Others fade within 2**40 steps.
 _MARGIN, _DOUBLINGS = 1e-10, 40
-# Compiled code cannot count the digits of dt. It leaves a longer step to plain code.
-_TRACED_BITS = 6
+# Compiled code cannot count the digits of dt. It leaves a longer step to plain code, and so
+# too a motion that fades more slowly.
+_TRACED_BITS, _TRACED_DOUBLINGS = 6, 16
 
 
 def _then(first: Move, second: Move) -> Move:
@@ -62,7 +63,7 @@ def long_run(Phi: Array, Xi: Array, drifting: int) -> tuple[Array, Array]:
                 if faded(move[0]):
                     break
     else:
-        Phi, Xi = xp.sweep(double, move, (np.zeros(_DOUBLINGS),))[0]
+        Phi, Xi = xp.sweep(double, move, (np.zeros(_TRACED_DOUBLINGS),))[0]
         move = Phi, Xi
     xp.require(faded(move[0]), KalmanError, "the model is too nearly unstable to have a prior")
     return move[1], stationary
