@@ -17,7 +17,7 @@ from .quadratic import STRIDE
 Cost: TypeAlias = Callable[[Array], float]
 Slope: TypeAlias = Callable[[Array], Array]
 _SETTLED, _TRIALS = 1e-7, 25
-# Steps this long that gain so little are sliding onto a plateau, which a line search crosses sooner.
+# Steps this long that gain so little are sliding onto a plateau, which a line search can cross.
 _LONG, _LITTLE, _SLIDES = 0.3, 1e-2, 3
 
 

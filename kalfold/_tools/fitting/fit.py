@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Mapping
-from contextlib import suppress
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -100,17 +99,21 @@ def fit(
         aic=2 * search.cost + 2 * count,
         bic=2 * search.cost + math.log(max(readings, 1)) * count,
         covariance=found.covariance,
+        reason=problem.reason or None,
     )
 
 
 def _maximum(problem: Problem, first: Array) -> tuple[Search, Summary]:
     """The search goes by the exact gradient, as far as there is one, then by the filter itself."""
-    with suppress(UntraceableError):
+    try:
         search = _search(problem.exact_cost, problem.exact_slope, first, problem.parameters)
         first = search.at
         is_last = search.settled or (len(first) > MOST_FOR_SIMPLEX and not problem.declined)
         if is_last and (summary := problem.summary(first, by_gradient=True)):
             return search, summary
+        problem.reason = "the likelihood is too rough, or too ill-conditioned, for its gradient"
+    except UntraceableError as error:
+        problem.reason = str(error)
     search = _search(problem.cost, None, first, problem.parameters)
     if math.isinf(search.cost) or not (summary := problem.summary(search.at, by_gradient=False)):
         raise problem.error or KalmanError("the likelihood is zero wherever fit looked")

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,13 +20,14 @@ from ..._drivers.sources.series import Group, Series
 from ..._engine.gradient import gradient
 from ..._engine.graph import UntraceableError
 from ..._engine.running.batch import processors, run_batch
-from ..._engine.running.dispatch import QUICK_RUN, View, rehearsed
+from ..._engine.running.dispatch import QUICK_RUN, View
 from ..._engine.running.loops import gather_states
 from ..._engine.running.table import Table, beside, steady
 from ..._engine.tracer.derivative import seeded, slopes_of
+from ..._engine.tracer.record import family
 from ..._engine.tracer.recording import ancestors, trust
 from ..._engine.tracer.value import Traced, lift
-from ..._engine.tree import flatten, unflatten
+from ..._engine.tree import Branch, flatten, unflatten
 from ..._filters.base import Filter, require_filter
 from ..._filters.linear.fixed import Linear
 from ..._filters.wrappers.gate import Gated
@@ -50,9 +51,9 @@ class Maker:
     n: int
     _holds_arrays = True
 
-    def arrays(self, values: Array, packet: object) -> Arrays:
+    def arrays(self, values: Any, packet: object) -> Arrays:
         """The packet's matrices, and the prior's x and P."""
-        found = {}
+        found: Arrays = {}
         if self.build is not None:
             step = require_filter(self.build(**named(self.shapes, values)), "fit")
             found |= matrices(step, packet, self.n)
@@ -129,13 +130,15 @@ class Gradient:
         self._packet = step._with_reading(packet, np.zeros(self._shapes["z"]))
 
         self._maker = maker = Maker(build, None, parameters.shapes, n)
-        moving = rehearsed(_moving, maker, values, packet)
-        if moving is not None:
-            self._moving: Names = unflatten(moving, [])
+        spec = flatten((maker, values, packet))[0]
+        traced = family(_moving, spec).trace(spec)[0]
+        self.reason = "" if traced.program else traced.reason  # why build is differenced
+        if traced.program:
+            self._moving: Names = unflatten(traced.result, [])
         elif isinstance(fixed, Linear) and fixed.Gamma is None:
             self._moving = MATRICES[1:]
         else:
-            raise UntraceableError("build cannot be traced")
+            raise UntraceableError(traced.reason)
         self._is_fixed = isinstance(fixed, Linear) and "push" not in self._moving
         self._makers = [maker] * (self._is_fixed and bool(self._moving))
         self._makers += [Maker(None, prior, parameters.shapes, n)] if callable(prior) else []
@@ -143,7 +146,7 @@ class Gradient:
         (b,), k = self._shapes["z"], self._unknown.shape[1]
         width = b * (n + b + 4 * k) + n * (n + 4 * k) * bool({"Phi", "A"} & {*self._moving})
         if width * series.lengths.sum() > _MOST_KEPT:
-            raise UntraceableError("it would keep too much")
+            raise UntraceableError(f"the way back would need over {_MOST_KEPT:,} numbers")
 
     def _split(self, prior: object) -> list[Split]:
         priors = for_each(prior, "prior", self._series) if isinstance(prior, Each) else [prior]
@@ -169,7 +172,7 @@ class Gradient:
         """The gradient by the coordinates, where `likelihood` was last found; NaN if none."""
         values, n, k = self._parameters.values(place), *self._unknown.shape
         names = self._moving if self._is_fixed else ()
-        zeros = {name: np.zeros(self._shapes[name]) for name in names}
+        zeros: Arrays = {name: np.zeros(self._shapes[name]) for name in names}
         zeros = zeros if self._is_fixed else {"values": np.zeros(len(values))}
         last = {"R": np.zeros((n, 1 + k)), "N": np.zeros((n, n)), "S": np.zeros((n, k))}
         how: tuple[View, object, object] = _back_varying, self._maker, self._moving
@@ -219,7 +222,8 @@ def _flagged(group: Group, starts: list[Split]) -> Table:
     table, steps = group.table, group.table.length
     moves = np.arange(steps)[None] > 0 if starts[0].is_prediction else None
     whole = beside(table, _table(group.present, steps), _table(moves, steps))
-    return Table(whole.spec._replace(kind=Packet), whole.arrays, steps, int)
+    spec = cast(Branch, whole.spec)._replace(kind=Packet)
+    return Table(spec, whole.arrays, steps, int)
 
 
 def _fold(

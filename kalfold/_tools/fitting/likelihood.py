@@ -7,24 +7,28 @@ for the design X of the regression on those states.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, xp
+from ..._arrays import Array, adjoint, xp
 from ..._arrays.desktop.input import DOUBLE, SINGLE, kind
 from ..._drivers import views
-from ..._drivers.sources.each import Each, each
+from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
 from ..._filters.base import Filter, Step
 from ..._filters.kalman import Kalman, Layout
 from ..._filters.linear.fixed import Linear
 from ..._filters.linear.packets import Static
-from ..._filters.priors import checked_state
+from ..._filters.priors import AtFirstReading, checked_state
 from ..._filters.wrappers.gate import Gated
 from ...core.diffuse import Diffuse
 from ...core.noise import Measurement, Noise, Transition
 from ...core.state import State
+
+if TYPE_CHECKING:
+    from ..._filters.base import Prior
 
 
 def ungated(step: Filter, packet: object) -> tuple[Filter, object]:
@@ -50,7 +54,7 @@ def summary(step: Filter, _: None, state: State, packet: object) -> tuple[State,
 
 
 class Noiseless(Kalman):
-    """A linear filter with no Xi and with Z = 1, whose D therefore multiply up to `det XᴴX`."""
+    """A linear filter that reads 0 with Z = 1 and has no Xi. Its D multiply up to `det XᴴX`."""
 
     form = "joseph"
 
@@ -59,11 +63,11 @@ class Noiseless(Kalman):
 
     def _motion(self, state: State, packet: object, layout: Layout) -> Transition | None:
         motion = self.step._motion(state, packet, layout)
-        return motion and Transition(motion.x, motion.Phi, Noise(np.zeros(layout.n)))
+        return motion and Transition(motion.x * 0, motion.Phi, Noise(np.zeros(layout.n)))
 
     def _measurement(self, state: State, packet: object, layout: Layout) -> Measurement | None:
         line = self.step._measurement(state, packet, layout)
-        return line and Measurement(line.A, line.z, Noise(np.ones(len(line.z)), True))
+        return line and Measurement(line.A, line.z * 0, Noise(np.ones(len(line.z)), True))
 
 
 def design(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
@@ -84,59 +88,56 @@ class Split(NamedTuple):
     is_prediction: bool
 
 
-def _opened(prior: Any) -> tuple[Any, bool]:
-    """The prior inside `at_first_reading`, and whether it was."""
-    is_prediction = getattr(prior, "_is_prediction", False)
-    return prior.prior if is_prediction else prior, is_prediction
-
-
-def _parts(state: Diffuse) -> tuple[Array, Array, Array]:
-    return state.x, state.root.T @ state.root, (state.metric @ state.unknown).T
-
-
 def split(prior: object) -> Split:
-    inner, is_prediction = _opened(prior)
-    state = checked_state(inner)._recast(None, float)
-    x, P, U = _parts(state) if isinstance(state, Diffuse) else (*state, np.zeros((len(state.x), 1)))
-    if isinstance(U, np.ndarray):
-        U = U[:, U.any(0)] if U.any() else U[:, :1]
-    return Split(x, P, U, is_prediction)
+    state = checked_state(prior)._recast(None, float)
+    none = np.zeros((len(state.x), 1))
+    x, P, U = state._split() if isinstance(state, Diffuse) else (state.x, state.P, none)
+    if isinstance(U, np.ndarray):  # and not traced
+        U = U[:, U.any(0)] if U.any() else none
+    return Split(x, P, U, isinstance(prior, AtFirstReading))
 
 
 def unknowns(prior: object) -> int:
     """How many directions the prior, or all the priors, know nothing of."""
     if isinstance(prior, Each):
         return sum(map(unknowns, prior))
-    inner = _opened(prior)[0]
-    return int(_parts(inner)[2].any(0).sum()) if isinstance(inner, Diffuse) else 0
+    state = prior.prior if isinstance(prior, AtFirstReading) else prior
+    return int(state._split()[2].any(0).sum()) if isinstance(state, Diffuse) else 0
 
 
-def for_each(given: object, name: str, series: Series) -> list[object]:
+def for_each(given: object, name: str, series: Series) -> list[Any]:
     """A step or a prior for each series."""
     if isinstance(given, Each):
         return given._for(name, series.count, series.keys())
     return [given] * series.count
 
 
-def _changed(prior: object, change: Any) -> object:
+def _changed(change: Callable[[Prior], Prior], prior: Any) -> object:
     if isinstance(prior, Each):
-        plain = prior._plain()
-        if isinstance(plain, dict):
-            return each({key: _changed(one, change) for key, one in plain.items()})
-        return each(_changed(one, change) for one in plain)
-    inner, is_prediction = _opened(prior)
-    return type(prior)(change(inner)) if is_prediction else change(inner)
+        changed = [_changed(change, one) for one in prior]
+        return Each(len(changed), changed.__getitem__, prior._keys)
+    if isinstance(prior, AtFirstReading):
+        return AtFirstReading(change(prior.prior))
+    return change(prior)
 
 
 def only_unknown(prior: object) -> object:
-    """The prior with no finite variance."""
-    return _changed(prior, lambda one: checked_state(one)._widen(np.zeros(())))
+    """The prior with no mean and no finite variance."""
+
+    def stripped(one: Prior) -> Prior:
+        state = checked_state(one)._recast()
+        if not isinstance(state, Diffuse):
+            return state.x * 0, 0
+        x, P, U = state._split()
+        return Diffuse(x * 0, P * 0, adjoint(U))
+
+    return _changed(stripped, prior)
 
 
 def doubled(prior: object) -> object:
     """The prior in double precision, since differences of likelihoods need every digit."""
 
-    def wider(one: Any) -> object:
+    def wider(one: Prior) -> Prior:
         if isinstance(one, State):
             single = one._parts and kind(one._vector()) & SINGLE
             return Layout(one, DOUBLE).outward(one) if single else one
@@ -144,4 +145,4 @@ def doubled(prior: object) -> object:
             return tuple(xp.numbers(part, "the prior", float) for part in one)
         return one
 
-    return _changed(prior, wider)
+    return _changed(wider, prior)

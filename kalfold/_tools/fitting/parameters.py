@@ -30,7 +30,8 @@ _MOST = 2000
 
 def named(shapes: Shapes, values: Array) -> Named:
     """A vector, which may be traced, cut up among the parameters."""
-    found, start = {}, 0
+    found: Named = {}
+    start = 0
     for name, shape in shapes:
         stop = start + math.prod(shape)
         if start == stop:  # which a trace cannot hold

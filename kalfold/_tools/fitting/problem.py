@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -17,7 +17,8 @@ from ..._drivers.running.together import Together
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
 from ..._engine.running.dispatch import View
-from ..._filters.base import Filter, require_filter
+from ..._engine.running.table import Table
+from ..._filters.base import require_filter
 from ..._filters.linear.fixed import Linear
 from . import likelihood
 from .gradient import Gradient
@@ -39,7 +40,7 @@ class Summary(NamedTuple):
 
 
 class Problem:
-    """`error` is the first that any parameter values have raised."""
+    """`error` is the first that any parameter values have raised. `reason` is that of a `Fit`."""
 
     def __init__(
         self,
@@ -54,10 +55,12 @@ class Problem:
         self._is_lone, self._unknowns = is_lone, -1
         self.evaluations = 0
         self.error: Exception | None = None
+        self.reason = ""
 
     def use(self, series: Series) -> None:
         """Fit these packets from now on."""
-        self.series, self._source = series, None
+        self.series = series
+        self._source: Table | Iterable[object] | None = None
         self._gradient: Gradient | None = None
         self.declined = False  # whether it has left out a point that the filter might take
         self._last: tuple[bytes, float] = b"", math.inf
@@ -103,6 +106,7 @@ class Problem:
                 sample = self.parameters.values(at), step, prior
                 given = self._build, self._prior, self.parameters, self.series
                 self._gradient = Gradient(*given, sample)
+                self.reason = self._gradient.reason
             self._found = self._gradient.likelihood(step, prior) or []
             self.declined |= not self._found
             return sum(group.marginal for group in self._found) if self._found else math.nan
@@ -123,22 +127,23 @@ class Problem:
             return None
         found = self._found if by_gradient else []
         total = sum(group.diffuse for group in found)
-        if found and all(g.is_clear for g in found) and not self._gradient.is_gated:
+        is_plain = by_gradient and self._gradient and not self._gradient.is_gated
+        if is_plain and all(group.is_clear for group in found):
             return Summary(total, sum(group.readings for group in found), False)
         own = self.total(likelihood.summary, *self.made(at)) + np.zeros(3)
         if by_gradient and not abs(own[0] - total) < 10 * negligible(total):
             return None
         return Summary(float(own[0]), round(own[1]), bool(own[2]))
 
-    def _marginal(self, step: Any, prior: object) -> float:
-        return float(self.total(likelihood.density, step, prior)) + self.design_term(step, prior)
+    def _marginal(self, step: object, prior: object) -> float:
+        return float(self.total(likelihood.density, step, prior)) + self._design_term(step, prior)
 
-    def design_term(self, step: object, prior: object) -> float:
+    def _design_term(self, step: object, prior: object) -> float:
         """It is kept while Phi, A and the unknown states stay as they are, as they mostly do."""
         if not self._unknowns:
             return 0.0
         key: object = object()
-        if isinstance(step, Linear) and not isinstance(prior, Each):
+        if isinstance(step, Linear) and step.A is not None and not isinstance(prior, Each):
             U = None if prior is self._prior else likelihood.split(prior).U.tobytes()
             key = step.Phi.tobytes(), step.A.tobytes(), U
         if key != self._design[0]:
@@ -146,10 +151,10 @@ class Problem:
             self._design = key, float(total)
         return self._design[1]
 
-    def total(self, view: View, step: Filter | Each, prior: object) -> Array:
+    def total(self, view: View, step: object, prior: object) -> Array:
         """A view's records, summed over time and the series."""
         if not self._is_lone or isinstance(step, Each) or isinstance(prior, Each):
-            return Together(step, self.series, prior).totals(view).sum(0)
+            return np.asarray(Together(step, self.series, prior).totals(view).sum(0))
         step, total = require_filter(step, "fit"), Total()
         if self._source is None:
             self._source = as_source(step, self.series.one(0))

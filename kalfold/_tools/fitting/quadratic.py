@@ -78,7 +78,7 @@ class Quadratic:
         # A ridge is level when compared with its sides, and also over a long way.
         level = (values < 1e-3) & (values < (vectors**2).max(0, initial=0) / 4)
         firm = vectors[:, ~level]
-        return firm / values[~level] @ firm.T, (abs(shares[:, level]) > 0.05).any(1)
+        return firm / values[~level] @ firm.T, abs(shares[:, level]).max(1, initial=0) > 0.05
 
 
 def _modes(hessian: Array) -> tuple[Array, Array, Array]:

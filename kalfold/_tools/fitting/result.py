@@ -39,6 +39,7 @@ class Fit(Generic[Made]):
     | `at_bound` | for each parameter that went to a bound, that bound |
     | `aic`, `bic` | Akaike's and Schwarz's criteria, by the marginal likelihood; lower is better |
     | `evaluations` | how many likelihoods the search took |
+    | `reason` | None, or why the gradient was taken by differences, which is slower |
 
     >>> import kalfold as kf
     >>> noise = lambda Z: kf.kalman_linear(Phi=1, Xi=0, A=1, Z=Z)
@@ -59,6 +60,7 @@ class Fit(Generic[Made]):
     aic: float = field(default=math.nan, compare=False)
     bic: float = field(default=math.nan, compare=False)
     covariance: Array = field(default_factory=lambda: np.zeros((0, 0)), compare=False)
+    reason: str | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         lines = [

@@ -35,7 +35,7 @@ class Scale(ABC):
     def slopes(self, t: Array) -> Array:
         """The derivative of `values`."""
         steps = np.eye(len(t)) * 1e-5
-        return np.transpose([self.values(t + h) - self.values(t - h) for h in steps]) / 2e-5
+        return np.array([(self.values(t + h) - self.values(t - h)) / 2e-5 for h in steps]).T
 
 
 class Interval(Scale):
@@ -102,7 +102,7 @@ class Covariance(Scale):
         sines, cosines = np.eye(n), np.ones((n, n))
         sines[self.below], cosines[self.below] = np.sin(t[n:]), np.cos(t[n:])
         root = sines * np.insert(np.cumprod(cosines, 1)[:, :-1], 0, 1, axis=1)
-        return root @ root.T
+        return np.asarray(root @ root.T)
 
     def values(self, t: Array) -> Array:
         sigma = np.exp(t[: len(self.below)] / 2)
@@ -152,7 +152,7 @@ class Stable(Scale):
 
     def values(self, t: Array) -> Array:
         X = np.sinh(t).reshape(self.n, self.n)
-        upper = np.linalg.qr(np.vstack([X.T, np.eye(self.n)]), "r")
+        upper = np.linalg.qr(np.vstack([X.T, np.eye(self.n)])).R
         return np.linalg.solve(upper * np.sign(upper.diagonal())[:, None], X.T).T.ravel() * _NEAREST
 
     def bound(self, t: Array, sides: Array) -> float | None:

@@ -18,7 +18,7 @@ from ..._arrays.errors import KalmanError
 from ..._arrays.linalg import eliminate, forward
 from ..._engine.graph import UntraceableError
 from ..._filters.base import Filter
-from ..._filters.kalman import Layout
+from ..._filters.kalman import Kalman, Layout
 from ..._filters.linear.fixed import Linear
 from ..._filters.linear.packets import Dynamic, Static
 from ..._filters.noises import Source
@@ -45,8 +45,10 @@ def lines(step: Filter, packet: object, x: Array) -> tuple[Transition, Measureme
     """How the packet's filter moves x, and reads it."""
     step, packet = ungated(step, packet)
     noises = [part for part in vars(step).values() if isinstance(part, Source)]
-    if type(step) not in (Linear, Static, Dynamic) or any(noise.function for noise in noises):
-        raise UntraceableError("its matrices depend on the state")
+    if not isinstance(step, Kalman) or type(step) not in (Linear, Static, Dynamic):
+        raise UntraceableError("it is not a linear filter")
+    if any(noise.function for noise in noises):
+        raise UntraceableError("its noise depends on the state")
     state = Estimate(x, np.eye(len(x)))
     layout = Layout(state, step.kind | xp.kind(packet))
     motion, reading = step._motion(state, packet, layout), step._measurement(state, packet, layout)
@@ -139,14 +141,14 @@ class Regression:
         self._records, (s, _, _, k) = records, records["E"].shape
         design = _rows(records["design"])
         design = design[:1] if records["design"].strides[0] == 0 else design
-        _, sizes, turn = np.linalg.svd(np.linalg.qr(_padded(design, np.zeros((k, k))), "r"))
+        _, sizes, turn = np.linalg.svd(_triangle(design, np.zeros((k, k))))
         shown = sizes > 1e-11 * sizes[:, :1]
         unread = (~design.any(1)).sum(1)
         self.is_clear = bool(((sizes <= 1e-7 * sizes[:, :1]).sum(1) == unread).all())
         self._basis = turn.mT * np.where(shown, 1 / sizes, 0)[:, None]
         self._both = np.concatenate([_rows(records["E"]) @ self._basis, _rows(records["e"])], 2)
         hidden = np.eye(k + 1) * np.append(~shown, np.zeros((len(shown), 1)), 1)[:, None]
-        self._R = R = np.linalg.qr(_padded(self._both, hidden), "r")
+        self._R = R = _triangle(self._both, hidden)
 
         pivots, lengths = abs(R.diagonal(0, 1, 2)), np.linalg.norm(R, axis=1)
         self.squares = float((pivots[:, k] ** 2).sum())
@@ -187,5 +189,7 @@ def _times(record: Array, right: Array) -> Array:
     return (_rows(record) @ right).reshape(*record.shape[:3], -1)
 
 
-def _padded(rows: Array, more: Array) -> Array:
-    return np.concatenate([rows, np.broadcast_to(more, (len(rows), *more.shape[-2:]))], 1)
+def _triangle(rows: Array, more: Array) -> Array:
+    """The R of each series' rows, with more rows below them."""
+    below = np.broadcast_to(more, (len(rows), *more.shape[-2:]))
+    return np.asarray(np.linalg.qr(np.concatenate([rows, below], 1), "r"))

@@ -113,7 +113,7 @@ class Search:
             if self._slope:
                 return self._slope(self.at + offset @ self._axes[free])[free]
             steps = np.eye(len(free)) * 1e-5
-            return np.array([cost(offset + h) - cost(offset - h) for h in steps]) / 2e-5
+            return np.array([(cost(offset + h) - cost(offset - h)) / 2e-5 for h in steps])
 
         return cost, slope
 

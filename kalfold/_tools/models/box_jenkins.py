@@ -111,4 +111,5 @@ def _times(polynomial: Array, terms: Array, sign: int, lag: int) -> Array:
         return polynomial
     places = np.arange(len(polynomial)) - lag * np.arange(1, len(terms) + 1)[:, None]
     shifted = np.where(places >= 0, polynomial[np.maximum(places, 0)], 0.0)
-    return polynomial + sign * terms @ shifted
+    product: Array = polynomial + sign * terms @ shifted
+    return product

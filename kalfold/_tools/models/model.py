@@ -5,17 +5,18 @@ from __future__ import annotations
 import copyreg
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Protocol, TypedDict, TypeGuard
 
 import numpy as np
 
-from ..._arrays import Array, checks, xp
+from ..._arrays import Array, adjoint, checks, xp
 from ..._arrays.errors import KalmanError
 from ..._filters.built import Built
 from ...core.covariance import Estimate
 from ...core.diffuse import Diffuse
-from ...core.roots import square_root
+from ...core.roots import root_of
 from .discretize import covariance_matrix, time_step
 from .stationary import long_run
 
@@ -79,8 +80,7 @@ class Model(Built):
         array([inf,  4.])
         """
         P, stationary = self._long_run()
-        unknown = tuple(np.flatnonzero(~stationary).tolist())
-        return partly_diffuse(np.zeros(len(self), P.dtype), P, unknown)
+        return partly_diffuse(np.zeros(len(self), P.dtype), P, ~stationary)
 
     def _at(self, dt: Array, regressors: Array) -> Matrices:
         """The matrices for a checked dt, and a checked row of regressors for each reading."""
@@ -119,8 +119,9 @@ class Model(Built):
         """Format 1 stored every model as its attributes."""
         vars(self).update(state)
         old = self.matrices
-        remade = isinstance(old, partial) and isinstance(old.func, Remade)
-        Model.__init__(self, self.names, old.func.make(*old.args) if remade else old)
+        if isinstance(old, partial) and isinstance(old.func, Remade):
+            old = old.func.make(*old.args)
+        Model.__init__(self, self.names, old)
 
 
 class Remade:
@@ -251,12 +252,12 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
     return np.concatenate(rows)
 
 
-def partly_diffuse(x: Array, P: Array, unknown: tuple[int, ...]) -> State:
-    if not unknown:
+def partly_diffuse(x: Array, P: Array, unknown: Array) -> State:
+    """The state that knows nothing of the components in the mask `unknown`, where P is 0."""
+    if not unknown.any():
         return Estimate(x, P)
-    R = np.linalg.qr(square_root(P), "r")
-    return Diffuse(
-        x,
-        R * np.where(R.diagonal() < 0, -1, 1)[:, None],
-        np.diag(np.isin(np.arange(len(x)), unknown) * 1.0),
-    )
+    if isinstance(P, np.ndarray):  # and not traced
+        with suppress(np.linalg.LinAlgError):
+            root = adjoint(np.linalg.cholesky(P + np.diag(unknown))) * ~unknown
+            return Diffuse(x, root, np.diag(unknown * 1.0))
+    return Diffuse(x, root_of(P), np.diag(unknown * 1.0))
