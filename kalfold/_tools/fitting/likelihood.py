@@ -67,7 +67,10 @@ class Noiseless(Kalman):
 
     def _measurement(self, state: State, packet: object, layout: Layout) -> Measurement | None:
         line = self.step._measurement(state, packet, layout)
-        return line and Measurement(line.A, line.z * 0, Noise(np.ones(len(line.z)), True))
+        if line is None:
+            return None
+        zeros = np.where(np.isnan(line.z), np.nan, 0.0)
+        return Measurement(line.A, xp.cast(zeros, layout.dtype), Noise(np.ones(len(zeros)), True))
 
 
 def design(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:

@@ -45,15 +45,15 @@ def discretize(F: Any, Q: Any, dt: Any, *, G: Any = None) -> dict[str, Any]:
     return {"Phi": Phi, "Xi": Xi} | ({} if G is None else {"Gamma": Gamma})
 
 
-def time_step(dt: Any) -> Array:
+def time_step(dt: object) -> Array:
     if "timedelta" in type(dt).__name__.lower():
         raise KalmanError(f"dt must be a number, but is {dt!r}; intervals makes numbers of times")
-    dt = checks.real_number(dt, "dt", float)
-    xp.require(dt >= 0, KalmanError, "dt is negative, but time must not run backwards")
-    return dt
+    number = checks.real_number(dt, "dt", float)
+    xp.require(number >= 0, KalmanError, "dt is negative, but time must not run backwards")
+    return number
 
 
-def covariance_matrix(value: Any, name: str, size: int, owner: str) -> Array:
+def covariance_matrix(value: object, name: str, size: int, owner: str) -> Array:
     """A covariance that is given as a number, a diagonal or a matrix: checked, and in full."""
     return noises.fitted(noises.noise(value, name), name, size, owner, None).matrix()
 
@@ -61,7 +61,7 @@ def covariance_matrix(value: Any, name: str, size: int, owner: str) -> Array:
 def _rate(F: Array) -> Array:
     """A bound on how fast the state turns or decays. If F is known, no unit of x affects it."""
     if isinstance(F, np.ndarray):
-        return abs(np.linalg.eigvals(abs(F))).max()
+        return np.asarray(abs(np.linalg.eigvals(abs(F))).max())
     return abs(F).sum(1).max()
 
 
