@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 from importlib import import_module
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 from .._engine.running.table import Table
 from .._filters.base import Filter, require_filter
 from . import views
@@ -122,7 +124,8 @@ def log_likelihood(
     """The log-density of the readings under the filter's model, in constant memory.
 
     The 2π terms are included. Gaps and rejected readings add nothing. A reading that is spent on
-    a `diffuse` start adds no 2π term and no residual. The arguments are those of `fold`.
+    a `diffuse` start adds no 2π term and no residual. Under `batched` it is the sum over the
+    tracks. The arguments are those of `fold`.
 
     >>> from kalfold import kalman_linear
     >>> round(log_likelihood(kalman_linear(Phi=1, Xi=0, A=1, Z=1), [2], (0, 1)), 5)
@@ -133,4 +136,4 @@ def log_likelihood(
     Run(views.likelihood, step, None, engine, start(step, prior, source), progress).over(
         source, total
     )
-    return float(total.result())
+    return float(np.sum(total.result()))

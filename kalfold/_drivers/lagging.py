@@ -12,8 +12,9 @@ from .._engine.running.dispatch import QUICK_RUN, QUICK_START, Runner
 from .._filters.base import Filter
 from .._filters.replay import Link, Replay
 from ..core.backwards import FragileError
+from ..core.covariance import Estimate
 from ..core.factored import Factored
-from ..core.forms import convert, settle
+from ..core.forms import settle
 from ..core.state import State
 from . import views
 from .packets import rows
@@ -113,4 +114,4 @@ class _Window:
         """The state in the form that the user chose."""
         state = settle(state)
         changed = self._smoother is not self._filter and isinstance(state, Factored)
-        return convert(state, "joseph") if changed else state
+        return Estimate(*state) if changed else state

@@ -175,4 +175,5 @@ def log_likelihood_many(
     for one in many.steps:
         require_filter(one, "log_likelihood_many")
     totals = many.totals(views.likelihood)
+    totals = totals.sum(tuple(range(1, totals.ndim)))  # over the tracks of `batched`
     return totals if by is None else table_by_id(series.ids, "log_likelihood", totals)

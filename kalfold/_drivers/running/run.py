@@ -11,7 +11,6 @@ from ..._arrays import Array
 from ..._arrays.errors import KalmanError
 from ..._engine.choice import NATIVE, PLAIN, PYTHON
 from ..._engine.graph import UntraceableError
-from ..._engine.kernel import Kernel
 from ..._engine.native import llvm
 from ..._engine.running.dispatch import QUICK_RUN, Runner, View, viewed
 from ..._engine.running.loops import Loop, UnsteadyError, gather_states
@@ -23,7 +22,7 @@ from .. import views
 from ..packets import hold, is_at_hand, locate, snapshot
 from ..results.track import Engine
 from ..sources.tables import NO_GAPS, Source, as_source, reading_in
-from ..streams import may_keep_packets, require_step
+from ..streams import may_keep_packets
 from .progress import progress_bar
 from .sinks import Record, Sink
 
@@ -178,9 +177,7 @@ class Run:
         """Run a compiled loop to the end of the table, or to a failed check."""
         function = _settling if self._settles else viewed
         loop = Loop([self.model], gather_states([self.state]), table, function)
-        kernel = Kernel(
-            loop.program, loop.inputs, loop.fixed, loop.carried, 1, table.length, self.engines
-        )
+        kernel = loop.kernel(table.length, self.engines)
         # The kernel moves its state in place, and Ctrl-C comes before it says how far.
         reached: tuple[int, list[Array]] = 0, []
 
@@ -206,9 +203,3 @@ class Run:
             if reached[0]:
                 self.state, self.count = loop.state(reached[1]), self.count + reached[0]
                 self._looped = kernel.engine, kernel.reason
-
-
-def accumulator(step: Any, prior: object, packets: list[object]) -> Any:
-    inner: Any = require_step(step)
-    own = isinstance(inner, Filter) and inner._open and reading_in(inner, packets[0]) is NO_GAPS
-    return (lambda state, packet: inner(state, packet)) if own else inner

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from itertools import count, cycle
 from operator import length_hint
 from sys import getsizeof
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 from ..._arrays import checks
@@ -73,25 +74,19 @@ class _Limited:
             yield packet
 
 
-class _Copies:
-    def __init__(self) -> None:
-        self.size = 0
-        self.packets: list[Any] = []
-
-
 def drained(source: Iterable[object], limit: int | None = None) -> list[Any]:
     """All of a source, as a list. Whatever stops it, the error holds what had been read."""
     if is_at_hand(source) and not isinstance(source, range):
         return list(source)
-    read = _Copies()
+    read, packets = SimpleNamespace(size=0), []
     try:
-        for packet in map(snapshot, limited(source, limit, read)):  # type: ignore[arg-type]
-            read.packets.append(packet)
+        for packet in map(snapshot, limited(source, limit, read)):
+            packets.append(packet)
             read.size += _size(packet)
     except BaseException as error:
-        hold(error, read.packets)
+        hold(error, packets)
         raise
-    return read.packets
+    return packets
 
 
 def _size(packet: object) -> int:
