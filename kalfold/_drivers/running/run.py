@@ -13,7 +13,7 @@ from ..._engine.choice import NATIVE, PLAIN, PYTHON
 from ..._engine.graph import UntraceableError
 from ..._engine.native import llvm
 from ..._engine.running.dispatch import QUICK_RUN, Runner, View, viewed
-from ..._engine.running.loops import Loop, UnsteadyError, gather_states
+from ..._engine.running.loops import UnsteadyError, bound
 from ..._engine.running.table import Table
 from ..._filters.base import Filter
 from ...core.forms import settle
@@ -176,8 +176,7 @@ class Run:
     def _loop(self, table: Table, sink: Sink) -> None:
         """Run a compiled loop to the end of the table, or to a failed check."""
         function = _settling if self._settles else viewed
-        loop = Loop([self.model], gather_states([self.state]), table, function)
-        kernel = loop.kernel(table.length, self.engines)
+        loop, kernel = bound(self.model, self.state, table, function, self.engines)
         # The kernel moves its state in place, and Ctrl-C comes before it says how far.
         reached: tuple[int, list[Array]] = 0, []
 
