@@ -27,6 +27,13 @@ def table(headings, rows):
     print()
 
 
+def _scanned(step, readings, prior):
+    """The track, and whether the filter warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return kf.scan(step, readings, prior), bool(caught)
+
+
 def _no_data(problem):
     """The error of the forecast, which stays at the prior's mean of zero."""
     return rms(problem.truth)
@@ -55,16 +62,13 @@ def accuracy():
 
 def _transport(name, Phi, Xi, cells):
     problem = models.sensed(Phi, Xi, cells, steps=300)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        track = kf.scan(
-            kf.kalman_variational(**problem.model, rank=32), problem.readings, problem.prior
-        )
+    step = kf.kalman_variational(**problem.model, rank=32)
+    track, warned = _scanned(step, problem.readings, problem.prior)
     claimed, least = track.variance.mean(1), exact(problem)[1].mean(1)
     honesty = np.sqrt((np.square(track.x - problem.truth).mean(1) / claimed).mean())
     ratios = np.sqrt(claimed / least)
     shown = f"{honesty:.2f}", f"{ratios.min():.2f} to {ratios.max():.2f}"
-    return name, Phi.shape[0], Xi, *shown, "yes" if caught else "no"
+    return name, Phi.shape[0], Xi, *shown, "yes" if warned else "no"
 
 
 def transport():
@@ -82,50 +86,49 @@ def transport():
     table(headings, (_transport(*case) for case in cases))
 
 
-def _scale(side, rank):
+def _scale(side):
     problem = heat(side, 4, steps=10)
-    step = kf.kalman_variational(**problem.model, rank=rank)
+    step = kf.kalman_variational(**problem.model, rank=32)
     began = time.process_time()
     track = kf.scan(step, problem.readings, problem.prior)
     each = (time.process_time() - began) / len(track)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
     n, errors = side * side, (rms(track.x - problem.truth), _no_data(problem))
-    costs = f"{each:.3f}", f"{each / n * 1e6:.1f}", f"{peak / 1e6:.0f}"
-    return f"{n:,}", rank, *costs, *(f"{error:.4f}" for error in errors)
+    return f"{n:,}", f"{each:.2f}", f"{peak / 1e6:.0f}", *(f"{error:.4f}" for error in errors)
 
 
-def _alone(*case):
+def _alone(side):
     """In a process of its own, so that the peak memory is this case's: a spawn inherits it."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(_scale, *case).result()
+        return pool.submit(_scale, side).result()
 
 
 def scale():
-    print(f"Heat equation, fields {FIELDS[4]}, 10 steps.\n")
-    headings = ["n", "rank", "CPU s a step", "µs a step and cell", "peak MB", "error", "no data"]
-    cases = [(32, 32), (64, 32), (128, 32), (256, 32)]
-    table(headings, (_alone(*case) for case in cases))
+    print(f"Heat equation, fields {FIELDS[4]}, rank 32, 10 steps.\n")
+    headings = ["n", "CPU s a step", "peak MB", "error", "no data"]
+    table(headings, map(_alone, (32, 64, 128, 256)))
 
 
 def _lorenz(members, inflation, radius):
     taper = ring_taper(40, radius) if radius else None
     tuning = {"members": members, "inflation": inflation, "localization": taper}
     tuning |= {"vectorized": True}
-    errors, spreads = [], []
+    errors, spreads, warned = [], [], []
     for seed in range(5):
         prior, truth, readings = lorenz96_run(1200, seed)
         step = kf.kalman_ensemble(f=lorenz96, h=lambda x: x, Xi=0, Z=1, seed=seed, **tuning)
-        track = kf.scan(step, readings, prior)
+        track, lost = _scanned(step, readings, prior)
+        warned.append(lost)
         errors.append(rms((track.x - truth)[200:]))
         spreads.append(rms(track.sigma[200:]))
     figures = (f"{figure:.3f}" for figure in (np.mean(errors), max(errors), np.mean(spreads)))
-    return members, inflation, radius or "none", *figures
+    return members, inflation, radius or "none", *figures, f"{sum(warned)} of 5"
 
 
 def lorenz():
     print("Lorenz-96, five runs of 1,000 steps, each after 200 steps to settle.\n")
-    headings = ["members", "inflation", "taper's radius", "error", "worst run", "spread"]
+    headings = ["members", "inflation", "taper's radius", "error", "worst run", "spread", "warns"]
     cases = [(40, 1.02, 0), (10, 1.04, 10), (10, 1.04, 0)]
     table(headings, (_lorenz(*case) for case in cases))
 
@@ -159,7 +162,7 @@ def ensemble_speed():
         return _by_hand(prior.members, readings, 1.02)
 
     require_agreement(ours(), theirs(), 1e-8, "the filter in numpy")
-    mine, other = best(ours, theirs, rounds=9)
+    mine, other = best(ours, theirs, rounds=21)
     return other / mine
 
 

@@ -81,11 +81,8 @@ def waves(*sides, damping=0.99):
 def sensed(Phi, Xi, cells, steps, seed=0):
     """A white first field of variance 1, read at these cells with noise of variance 0.01."""
     n, random = Phi.shape[0], np.random.default_rng(seed)
-    A, x, truth = (
-        sparse.eye_array(n).tocsr()[cells],
-        random.standard_normal(n),
-        np.empty((steps, n)),
-    )
+    A = sparse.eye_array(n).tocsr()[cells]
+    x, truth = random.standard_normal(n), np.empty((steps, n))
     for t in range(steps):
         x = truth[t] = Phi @ x + Xi**0.5 * random.standard_normal(n)
     readings = (A @ truth.T).T + 0.1 * random.standard_normal((steps, A.shape[0]))

@@ -113,7 +113,7 @@ def test_a_huge_prior_beyond_the_rank():
     assert_allclose([state.x[0], *state.variance[:2]], [2, 0.5, 1e20], rtol=1e-6)
 
 
-@pytest.mark.parametrize("length", [0, 4])
+@pytest.mark.parametrize("length", [0, pytest.param(4, marks=pytest.mark.sweep)])
 def test_heat_equation_is_close_to_the_exact_filter(length):
     heat = problems.heat(12, length, steps=25)
     means, variances = problems.exact(heat)

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 # Unless a rank is given, up to this many components are filtered exactly, and more at this rank.
 _MOST_EXACT, _USUAL_RANK = 512, 32
-_WASTEFUL = 0.3
+_WASTEFUL = 1 / 4  # the share of this filter's variances at which the exact sigma is half
 _TOO_LOW = (
     "rank={rank} is too low for this model: it drops so much of how errors are correlated that "
     "the estimate is about twice as far off as the exact filter's would be, or more. Sigma is "
