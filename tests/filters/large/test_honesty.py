@@ -80,12 +80,16 @@ def test_a_wave_that_nothing_reads_keeps_its_variance():
     assert_allclose(track.variance[-1].sum(), np.square(power).sum(), rtol=0.5)
 
 
-@pytest.mark.parametrize(("b", "Z"), [(12, 1), (12, 300), (70, 1)])
+@pytest.mark.parametrize(
+    ("b", "Z"), [(12, 1), (12, 300), pytest.param(70, 1, marks=pytest.mark.sweep)]
+)
 def test_reading_the_same_sums_again_and_again_does_not_make_the_filter_sure(b, Z):
     model = {"Phi": np.eye(100), "Xi": 0, "A": np.random.default_rng(0).normal(size=(b, 100))}
     ours = kf.fold(kf.kalman_variational(**model, Z=Z, rank=4), np.ones((20, b)), ([0] * 100, 1))
     exact = np.linalg.inv(np.eye(100) + 20 * model["A"].T @ model["A"] / Z).diagonal()
-    assert_allclose(np.log2(ours.variance / exact) / 2, 0, atol=1)
+    assert_allclose(np.log2(ours.variance / exact) / 2, 0, atol=0.5)
+    assert np.all(ours.variance <= 1 + 1e-12)
+    assert b == 70 or np.all(ours.variance > 0.8 * exact)  # at 70 the trials' variances stand in
 
 
 def test_the_audit_survives_unpacking_and_pickling():

@@ -45,7 +45,7 @@ def test_full_rank_equals_the_linear_filter(kind, imaginary):
     model, zs, prior = problem(5, 3, imaginary)
     keep = ("x", "variance", "log_likelihoods")
     ours = kf.scan(kf.kalman_variational(**with_kind(model, kind), rank=5), zs, prior, keep=keep)
-    linear = kf.scan(kf.kalman_linear(**model), zs, prior)
+    linear = kf.scan(kf.kalman_linear(**model), zs, prior, engine="plain")
     assert_allclose(ours.x, linear.x, atol=1e-11)
     assert_allclose(ours.log_likelihoods, linear.log_likelihoods)
     assert_allclose(ours.last.P.toarray(), linear.last.P, atol=1e-11)
@@ -62,7 +62,7 @@ def test_at_any_rank_a_step_finds_the_exact_minimum_from_the_state_it_is_given(k
     keep = ("x", "D", "nis", "log_likelihoods")
     for z in zs[:2]:
         ours = kf.scan(step, [z], state, keep=keep)
-        exact = kf.scan(linear, [z], (state[0], state[1] @ np.eye(60)), keep=keep)
+        exact = kf.scan(linear, [z], (state[0], state[1] @ np.eye(60)), keep=keep, engine="plain")
         for name in keep:
             assert_allclose(getattr(ours, name), getattr(exact, name), atol=1e-6, err_msg=name)
         state = ours.last

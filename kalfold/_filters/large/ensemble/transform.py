@@ -35,7 +35,7 @@ def _inverse_root(gram: Array, size: float) -> Array:
     """`(I + gram)^(-1/2)` by Newton and Schulz's iteration, for eigenvalues from 0 to `size`."""
     eye, low, high = _eye(gram.shape[-1]), 1.0, 1 + size
     root = product = eye + gram
-    inverse = eye
+    inverse: Array = eye
     # `inverse @ root` has its eigenvalues from low to high, and each round draws them towards 1.
     while True:
         scale = 3 / (low + high + (low * high) ** 0.5)  # which takes both ends to the same place

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...._arrays import Array, adjoint, xp
 from ...._arrays.errors import KalmanError
-from ..covariance import Covariance
+from ..covariance import Covariance, inverse_deviations
 from ..operators import Product, matrix_of, probes, row_squares
 from ..readings import require_few_sensors
 from ..subspace import Subspace, require_resolvable
@@ -123,10 +123,13 @@ def inverse_hessian(P: Covariance, A: Slope, effort: Effort) -> Covariance:
     def gain(block: Array) -> Array:
         return P.rest_times(A.back(conjugate_gradients(noise, block, effort)))
 
+    def survivors(errors: Array) -> Array:
+        return errors - gain(A.times(errors))
+
     # Joseph's form, a sum of squares, so that no variance can come out negative.
-    errors = probes(np.sqrt(P.variances))
-    rest = row_squares(errors - gain(A.times(errors))) + row_squares(gain(probes(scale[:, 0])))
-    del errors
+    rest = row_squares(survivors(probes(np.sqrt(P.variances))))
+    rest += row_squares(gain(probes(scale[:, 0])))
+    rest *= 1 + _entanglement(lambda V: survivors(P.rest_times(V)), P.variances, rest, effort)
 
     basis, strengths, right = np.linalg.svd(A.times(P.factor), full_matrices=False)
     solved, Y = conjugate_gradients(noise, basis, effort), strengths[:, None] * right
@@ -134,3 +137,17 @@ def inverse_hessian(P: Covariance, A: Slope, effort: Effort) -> Covariance:
     subspace = Subspace(adjoint(vectors * np.sqrt(np.maximum(values, 0))) @ Y)
     factor = subspace.shrunk(P.factor - P.rest_times(A.back(solved @ Y)))
     return Covariance(np.minimum(rest, P.variances), factor)
+
+
+def _entanglement(times: Product, before: Array, after: Array, effort: Effort) -> Array:
+    """By what share each variance must grow to stand in for the correlations that are dropped.
+
+    A sensor that reads a sum leaves its terms correlated. A diagonal that forgot this would learn
+    the same thing again from each reading, until every variance had vanished.
+    """
+    unit, signs = inverse_deviations(after), probes(np.sign(after))
+    size = np.sqrt(row_squares(unit * times(unit * signs) - signs))
+    search_error = effort.tolerance * before * unit[:, 0] ** 2
+    size = np.maximum(size - search_error, 0)
+    growth: Array = size + size**2
+    return growth
