@@ -31,10 +31,13 @@ class Evidence:
         n, tiny, firmness = len(sizes), drift(rows), xp.epsilon(rows) ** (1 / 6)
         one, ones = xp.full((), 1.0, rows), xp.full(exact.shape, 1.0, rows)
         noisy = xp.where(exact, 0, ones)
+        nothing = rows[0] * 0, rows[0][:n] * 0, one * INF, one * 0, one < 0, one < 0
 
         def pivot(k: int, rest: Array, left: Array, *carried: Array) -> "Swept":
-            table, metric, firm_table, firm_metric, going = carried[:5]
+            table, metric, firm_table, firm_metric, going, _ = carried
             squares = xp.squared(rest[:, :n])
+            if xp.decided(xp.any(squares > 0)) is False:
+                return (rest, left) + carried[:-1], nothing
             size = sizes + (left * noisy) @ terms
             quality = xp.sqrt((noisy @ squares) / xp.where(size > 0, size, INF))
             # An exact row goes first, as one of infinite weight would.

@@ -50,7 +50,9 @@ class Retraced(Rewinding):
             level @ abs(readings),
         )
         self.x = anchor - given[2 * n :] + self.shift
-        origins = project(unknown_later, adjoint(self.next[:, 2 * n :]))
+        # What stays unknown beside barely known directions is good to half of its digits.
+        G = self.next[:, 2 * n :]
+        origins = cleaned(unknown_later @ G, abs(unknown_later) @ abs(G) * epsilon**-0.3)
         self.unknown = basis(xp.concatenate([origins, dropped], 0))
 
     def law(self) -> tuple[Array, Array]:

@@ -134,7 +134,7 @@ class _Sum(Noise):
         return Noise.variances(self) + column_squares(self.extra)
 
 
-def noise_plus(noise: Noise, extra: Array) -> Noise:
+def noise_plus(noise: Noise, extra: "Array | None") -> Noise:
     """This noise and an independent one, which is given by its root or is None."""
     return noise if extra is None else _Sum(noise, extra)
 
