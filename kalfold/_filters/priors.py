@@ -95,8 +95,6 @@ def _checked_parts(state: State) -> State:
 def _checked_part(part: Array, name: str, role: str, n: int, dtype: "DType") -> object:
     if role == "form":
         return known_form(part)  # type: ignore[arg-type]
-    if part is None and role in ("flat", "table", "tally"):
-        return None
     if role not in ("square", "triangle"):
         part = checks.finite(xp.numbers(part, name, dtype), name)
         shape = {"flat": (n,), "table": (n, n + 1), "tally": (3,)}.get(role, xp.shape(part))

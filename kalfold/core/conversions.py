@@ -24,15 +24,20 @@ def rewind(state: State, motion: Transition, later: State) -> State:
     state, later = as_root(state), as_root(later)
     if isinstance(state, Factored) and isinstance(later, Factored):
         return state._rewind(motion, later)
-    return _as_diffuse(state)._rewind(motion, _as_diffuse(later))
+    from .retracing import Retraced
+
+    back = Retraced(_as_diffuse(state), motion, _as_diffuse(later))
+    return Diffuse(back.x, back.root(), back.unknown, _as_diffuse(state).form)
 
 
 def backward_law(state: State, motion: Transition, later: State) -> tuple[Array, Array]:
     """How a filtered state's error follows from the next one's: a gain, and a root of the rest."""
     state, later = as_root(state), as_root(later)
     if isinstance(state, Factored):
-        return state._law(motion, finite_part(later))
-    return state._law(motion, _as_diffuse(later))
+        return state._rewinding(motion, finite_part(later)).law()
+    from .retracing import Retraced
+
+    return Retraced(state, motion, _as_diffuse(later)).law()
 
 
 def as_root(state: State) -> "Factored | Diffuse":
@@ -47,7 +52,11 @@ def as_root(state: State) -> "Factored | Diffuse":
 def finite_part(state: State) -> Factored:
     """The same, less what is unknown."""
     state = as_root(state)
-    return state if isinstance(state, Factored) else state._finite_part()
+    if isinstance(state, Factored):
+        return state
+    return Factored(
+        state.x, triangular(state._resolved()[0]) if state._holds() is not False else state.root
+    )
 
 
 def _as_diffuse(state: "Factored | Diffuse") -> Diffuse:
@@ -60,7 +69,7 @@ def converted(state: State, form: "Form") -> State:
     """`forms.convert`, for a state that is in another form."""
     state = as_root(state)
     if isinstance(state, Diffuse):
-        return state._carried_as(form)
+        return state if form == state.form else state._with(form=form)
     if form == "information":
         return information.from_root(state)
     if form == "sqrt":
@@ -77,7 +86,6 @@ def settled(state: State) -> State:
         return state if waits else converted(state, COVARIANCE_FORMS[0])
     if not isinstance(state, Diffuse):
         return state
-    root, unknown, sound = state._resolved()
-    if xp.usually(xp.any(abs(unknown) > 0) | xp.logical_not(sound), "the state is now determined"):
+    if xp.usually(xp.any(abs(state.unknown) > 0), "the state is now determined"):
         return state
-    return converted(Factored(state.x, triangular(root)), state.form)
+    return converted(Factored(state.x, state.root), state.form)

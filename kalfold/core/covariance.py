@@ -105,7 +105,9 @@ class Estimate(_Pair, State):
 
 def joseph(M: Array, K: Array, A: Array, Z: Noise) -> Array:
     """`L P Lᴴ + K Z Kᴴ`, from `M = L P` and with no `L = I - K A`. K's error enters squared."""
-    return xp.hermitian(M - (M @ adjoint(A) - Z.after(K)) @ adjoint(K))
+    P = M - (M @ adjoint(A) - Z.after(K)) @ adjoint(K)
+    # Only the mean of both triangles keeps M's round-off out of what the sensors see.
+    return xp.hermitian((P + adjoint(P)) * 0.5)
 
 
 def _auditor(Z: Noise) -> "type[Audit]":

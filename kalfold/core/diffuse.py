@@ -5,21 +5,33 @@ filter runs as if β were known, on the anchor and on each row of `unknown`, and
 make a regression on β: see `evidence`.
 """
 
-from .._arrays import INF, Array, adjoint, column, xp
+from .._arrays import INF, Array, Flag, adjoint, column, xp
 from .._arrays.linalg import forward
 from .evidence import Evidence, substituted
 from .exact import require_consistent
-from .factored import Factored, Regression, moved
+from .factored import Regression, moved
 from .innovation import count, log_product
 from .noise import Innovation, Noise, Transition
 from .roots import column_squares, gram, noise_root, triangular
 from .soundness import require_finite
 from .state import Implicit, State
-from .unknown import cleaned, drift, limit, predictable, project, reach, tidied
+from .unknown import cleaned, in_range, limit, predictable, project, reach, tidied, visible
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from .state import Form
+
+_PARTS = (
+    ("x", "vector"),
+    ("root", "triangle"),
+    ("unknown", "square"),
+    ("form", "form"),
+    ("metric", "square"),
+    ("anchor", "flat"),
+    ("held", "table"),
+    ("sizes", "flat"),
+    ("counted", "tally"),
+)
 
 
 class Diffuse(Implicit):
@@ -30,7 +42,8 @@ class Diffuse(Implicit):
     variance, and its entry in `x` (n,) means nothing. `metric` (n, n) weighs the rows of
     `unknown`, which matters only to the likelihood. `form` is what the state turns into.
 
-    The other arguments are a filter's own. `held` (n, n + 1) is the little that is known, as a
+    The other arguments are a filter's own, and None until it needs them.
+    `held` (n, n + 1) is the little that is known, as a
     regression about `anchor` (n,). `sizes` (n,) scales its round-off, and `counted` (3,) is what
     it has added to the likelihood.
 
@@ -41,17 +54,7 @@ class Diffuse(Implicit):
     """
 
     _provisional = True
-    _parts = (
-        ("x", "vector"),
-        ("root", "triangle"),
-        ("unknown", "square"),
-        ("form", "form"),
-        ("metric", "square"),
-        ("anchor", "flat"),
-        ("held", "table"),
-        ("sizes", "flat"),
-        ("counted", "tally"),
-    )
+    _whole: "tuple[Array, Array] | None" = None
 
     def __init__(
         self,
@@ -69,176 +72,138 @@ class Diffuse(Implicit):
         self.metric = xp.eye(len(root), root) + root * 0 if metric is None else metric
         self.anchor, self.held, self.sizes, self.counted = anchor, held, sizes, counted
 
+    @property
+    def _parts(self) -> "tuple[tuple[str, str], ...]":  # type: ignore[override]
+        return _PARTS[:5] if self.held is None else _PARTS
+
     def _with(self, **changed: object) -> "Diffuse":
-        return Diffuse(*[changed.get(name, getattr(self, name)) for name, _ in self._parts])  # type: ignore[arg-type]
+        parts = [changed.get(name, getattr(self, name)) for name, _ in _PARTS]
+        return Diffuse(*parts)  # type: ignore[arg-type]
 
-    def _regression(self) -> tuple[Array, Array, Array, Array]:
-        """`anchor`, `held`, `sizes` and `counted`, for a state that was built without them too."""
+    def _holding(self) -> "Diffuse":
+        """The state with room for rows to be held, so that no step changes its structure."""
+        if self.held is not None:
+            return self
         x = xp.reshape(self.x, (-1,))
-        if self.anchor is None or self.held is None or self.sizes is None or self.counted is None:
-            n, like = len(x), xp.type_of(x)
-            held, sizes, counted = [xp.full(size, 0.0, x) for size in ((n, n + 1), (n,), (3,))]
-            return x, xp.promote(held, like), sizes, counted
-        sizes = xp.real(self.sizes)
-        return xp.where(xp.any(sizes > 0), self.anchor, x), self.held, sizes, xp.real(self.counted)
+        held, sizes, counted = [xp.full(s, 0.0, x) for s in ((len(x), len(x) + 1), x.shape, (3,))]
+        state = self._with(anchor=x, held=held, sizes=sizes, counted=counted)
+        return state._recast(xp.shape(self.x), xp.type_of(x))  # type: ignore[return-value]
 
-    def _carried_as(self, form: "Form") -> "Diffuse":
-        """The state with all its parts, so that its structure is the same at every step."""
-        parts = self._regression() if self.held is None else None
-        if parts is None:
-            return self if form == self.form else self._with(form=form)
-        state = Diffuse(self.x, self.root, self.unknown, form, self.metric, *parts)
-        return state._recast(xp.shape(self.x), xp.type_of(parts[0]))
+    def _holds(self) -> Flag:
+        return self.sizes is not None and xp.decided(xp.any(xp.real(self.sizes) > 0))
 
-    def _predict(self, motion: Transition) -> "Diffuse":
-        anchor, held, sizes, counted = self._regression()
-        Phi, x = motion.Phi, motion.x
-        anchor = xp.where(xp.any(sizes > 0), self._ahead(motion), x)
-        root = moved(self.root, Phi, noise_root(motion.Xi))
-        unknown, metric = _in_range(project(self.unknown, tidied(Phi)), self.metric, sizes == 0)
-        return Diffuse(x, root, unknown, self.form, metric, anchor, held, sizes, counted)
+    def _origin(self) -> Array:
+        x = xp.reshape(self.x, (-1,))
+        return x if self.anchor is None else xp.where(self._holds(), self.anchor, x)
 
     def _ahead(self, motion: Transition) -> Array:
         """Where the anchor moves to. x may be far off, so it is left out if it can be."""
+        if self._holds() is False:
+            return motion.x
         push = motion.x - motion.Phi @ self.x if motion.push is None else motion.push
-        return motion.Phi @ self._origin() + push
+        return xp.where(self._holds(), motion.Phi @ self._origin() + push, motion.x)
+
+    def _predict(self, motion: Transition) -> "Diffuse":
+        root = moved(self.root, motion.Phi, noise_root(motion.Xi))
+        unknown = project(self.unknown, tidied(motion.Phi))
+        unknown, metric = in_range(unknown, self.metric, self.sizes)
+        anchor = None if self.anchor is None else self._ahead(motion)
+        return self._with(x=motion.x, root=root, unknown=unknown, metric=metric, anchor=anchor)
 
     def _correct(
         self, A: Array, z: Array, seen: Array, Z: Noise, form: "Form"
     ) -> tuple[State, Innovation]:
-        anchor, held, sizes, counted = self._regression()
-        n, fit = len(anchor), Regression(self.root, A, Z, seen)
-        E, v = adjoint(project(self.unknown, A)), z - A @ anchor
+        # The update as if β were known.
+        anchor, fit = self._origin(), Regression(self.root, A, Z, seen)
+        E, v, n = adjoint(project(self.unknown, A)), z - A @ anchor, len(anchor)
         news = xp.where(column(seen), xp.concatenate([E, column(v)], 1), 0)
-        terms = xp.where(column(seen), reach(A) @ abs(self.unknown).T, 0)
         doubt = abs(fit.K) @ (abs(A) @ abs(self.unknown).T) * xp.epsilon(A) ** 0.8
-        table = substituted(_table(self.unknown, anchor), fit.K @ news, doubt)
+        table, root = substituted(self._table(), fit.K @ news, doubt), fit.left(A, seen)
 
-        # The sensors made independent of each other, and of variance 1 unless they are exact.
-        exact, sigma = seen & (fit.d == INF), xp.sqrt(xp.where(fit.d < INF, fit.d, 1))
-        news = cleaned(forward(fit.U, news), forward(-abs(fit.U), abs(news)))
-        news, terms = [
-            xp.where(column(seen), M / column(sigma), 0)
-            for M in (news, forward(-abs(fit.U), terms))
-        ]
-        found = Evidence(
-            xp.concatenate([held, news], 0),
-            xp.concatenate([sizes < 0, exact], 0),
-            xp.concatenate([xp.full((n, n), 0.0, terms), terms * terms], 0),
-            sizes,
-            table,
-            self.metric,
-        )
-        misfit, x = found.misfit, -found.whole.T[n]
+        # What that says of β, with the sensors made independent and, unless exact, of variance 1.
+        exact = seen & (fit.d == INF) & xp.logical_not(Z.definite)
+        weights = column(xp.where(seen, 1 / xp.sqrt(xp.where(fit.d < INF, fit.d, 1)), 0))
+        news = cleaned(forward(fit.U, news), forward(-abs(fit.U), abs(news))) * weights
+        terms = forward(-abs(fit.U), reach(A) @ abs(self.unknown).T) * weights
+        found = self._evidence(news, exact, terms * terms, table)
+        found.conclude(column_squares(root))
+        x, misfit = -found.whole[0].T[n], found.misfit[len(found.misfit) - len(z) :]
         if Z.definite is not True:
             scale = xp.where(seen, abs(z) + abs(A) @ (abs(anchor) + abs(x)), 0)
-            require_consistent(xp.where(exact, misfit[n:], 0), scale, fit.floor, fit.U)
-        table, metric = found.firm
-        firm = xp.where(column(found.is_firm), found.sources, 0)
-        root = triangular(xp.concatenate([fit.left(A, seen), firm], 0))
-        require_finite(x, table, column_squares(root), found.sizes)
-        pending = found.tally(xp.logical_not(found.is_firm))
+            require_consistent(xp.where(exact, misfit, 0), scale, fit.floor, fit.U)
 
-        def weights() -> tuple[Array, Array, Array]:
-            squares, spent, log_det = found.tally(found.is_firm) + pending - counted
-            nis = xp.sum(xp.squared(misfit[:n])) + squares
-            nis = nis + xp.sum(xp.where(exact, 0, xp.squared(misfit[n:])))
+        (table, metric), firm = found.firm, found.is_firm
+        root = triangular(xp.concatenate([root, xp.where(column(firm), found.sources, 0)], 0))
+        require_finite(x, table, column_squares(root), found.sizes)
+        state, (held, sizes) = Diffuse(x, root, adjoint(table[:, :n]), form, metric), found.held()
+        if self.held is not None or not xp.usually(xp.all(sizes == 0), "a reading must be held"):
+            counted = found.tally(xp.logical_not(firm))
+            state = state._with(anchor=-table.T[n], held=held, sizes=sizes, counted=counted)
+
+        def weigh() -> tuple[Array, Array, Array]:
+            tally = found.tally(found.quality >= 0)
+            squares, spent, log_det = tally - (0 if self.counted is None else xp.real(self.counted))
+            nis = squares + xp.sum(xp.where(found.exact, 0, xp.squared(found.misfit)))
+            rank = count(fit.d < INF, nis) + count(found.by_exact, nis) - spent
             # A direction that rises out of round-off takes back a misfit of earlier steps.
             refund = xp.where(nis < 0, nis, 0)
-            rank = count(fit.d < INF, nis) + count(found.by_exact, nis)
-            return nis - refund, rank - spent, log_product(fit.d) + log_det + refund
+            return nis - refund, rank, log_product(fit.d) + log_det + refund
 
         def D() -> Array:
-            root, unknown, _ = self._resolved()
+            root, unknown = self._resolved()
             reading = xp.concatenate([root @ adjoint(A), noise_root(Z)], 0)
             return limit(reading, visible(unknown, A))
 
-        unknown, anchor = adjoint(table[:, :n]), -table.T[n]
-        state = Diffuse(x, root, unknown, form, metric, anchor, found.held, found.sizes, pending)
-        return state, Innovation(z, lambda: self._expected(A), D, weights)
+        return state, Innovation(z, lambda: self._expected(A), D, weigh)
 
-    def _origin(self) -> Array:
-        return self._regression()[0]
+    def _table(self) -> Array:
+        return xp.concatenate([adjoint(self.unknown), column(-self._origin())], 1)
 
-    def _resolved(self) -> "tuple[Array, Array, Array | bool]":
-        """A root (of any height) and the unknown directions, once all that is held is put in.
+    def _evidence(self, rows: Array, exact: Array, terms: Array, table: Array) -> Evidence:
+        """The regression on the rows that are held, and then these."""
+        if self.held is None or self.sizes is None:
+            return Evidence(rows, exact, terms, terms[0] * 0, table, self.metric)
+        sizes, none = xp.real(self.sizes), xp.full(self.root.shape, 0.0, terms)
+        both = [self.held, rows], [sizes < 0, exact], [none, terms]
+        rows, exact, terms = [xp.concatenate(pair, 0) for pair in both]
+        return Evidence(rows, exact, terms, sizes, table, self.metric)
 
-        The last result says whether that root keeps enough digits to be carried on.
-        """
-        if self.held is None or xp.decided(xp.any(self._regression()[2] > 0)) is False:
-            return self.root, self.unknown, True
-        anchor, held, sizes, _ = self._regression()
-        n, table = len(anchor), _table(self.unknown, anchor)
-        found = Evidence(held, sizes < 0, xp.full((n, n), 0.0, sizes), sizes, table, self.metric)
-        faint = (found.quality > drift(held)) & (found.quality < xp.epsilon(held) ** (1 / 3))
-        slight = xp.all(column_squares(found.sources) <= column_squares(self.root))
-        sound = slight | xp.logical_not(xp.any(faint))
-        return xp.concatenate([self.root, found.sources], 0), adjoint(found.whole[:, :n]), sound
+    def _resolved(self) -> tuple[Array, Array]:
+        """A root (of any height) and the unknown directions, once all that is held is put in."""
+        if self.held is None or self._holds() is False:
+            return self.root, self.unknown
+        if self._whole is None:
+            n, blank = len(self.root), xp.real(self.held[:1] * 0)
+            found = self._evidence(blank, blank.T[0] < 0, blank[:, :n], self._table())
+            root = xp.concatenate([self.root, found.sources], 0)
+            self._whole = root, adjoint(found.whole[0][:, :n])
+        return self._whole
 
     def _matrix(self) -> Array:
-        return limit(*self._resolved()[:2])
+        return limit(*self._resolved())
 
     def _expected(self, A: Array) -> Array:
         return predictable(A @ self.x, visible(self._resolved()[1], A))
 
     def _spread(self, A: Array) -> Array:
-        root, unknown, _ = self._resolved()
+        root, unknown = self._resolved()
         return limit(root @ adjoint(A), visible(unknown, A))
 
     def _determined(self) -> Array:
         return xp.all(self._resolved()[1] == 0)
 
-    def _finite_part(self) -> Factored:
-        """The state less what is unknown."""
-        root = self._resolved()[0]
-        return Factored(self.x, root if root is self.root else triangular(root))
-
-    def _widen(self, ratio: Array) -> "Diffuse":
-        _, held, sizes, counted = self._regression()
-        factor = xp.sqrt(ratio)
-        if self.held is None or xp.decided(ratio == 0) is True:
-            return Diffuse(self.x, self.root * factor, self.unknown, self.form, self.metric)
-        squares, rank, log_det = counted
-        counted = xp.stack([squares / ratio, rank, log_det - rank * xp.log(ratio)])
-        return self._with(
-            root=self.root * factor, held=held / factor, sizes=sizes / ratio, counted=counted
-        )
-
-    def _rewind(self, motion: Transition, later: "Diffuse") -> "Diffuse":
-        """A smoothing step. What stays unknown later, or is never passed on, is unknown."""
-        from .retracing import Retraced
-
-        back = Retraced(self, motion, later)
-        return Diffuse(back.x, back.root(), back.unknown, self.form)
-
-    def _law(self, motion: Transition, later: "Diffuse") -> tuple[Array, Array]:
-        from .retracing import Retraced
-
-        return Retraced(self, motion, later).law()
-
     def _split(self) -> tuple[Array, Array, Array]:
         """`x, P, U` for the state as `x + U β + noise(P)`, where β's prior is κ I."""
-        root, unknown, _ = self._resolved()
+        root, unknown = self._resolved()
         return self.x, gram(root), adjoint(self.metric @ unknown)
 
-
-def visible(unknown: Array, A: Array) -> Array:
-    """The unknown directions as `A` sees them, by more than round-off."""
-    seen = unknown @ adjoint(A)
-    return xp.where(abs(seen) <= abs(unknown) @ reach(A).T * drift(A), 0, seen)
-
-
-def _table(unknown: Array, anchor: Array) -> Array:
-    return xp.concatenate([adjoint(unknown), column(-anchor)], 1)
-
-
-def _in_range(unknown: Array, metric: Array, free: Array) -> tuple[Array, Array]:
-    """The `free` directions rescaled without round-off, if Phi is driving them to 0 or infinity."""
-    size, step = xp.sum(abs(unknown).T, 0), xp.full((), xp.epsilon(unknown), unknown)
-    small = (size > 0) & (size < xp.epsilon(unknown) ** 2)
-    factor = xp.where(size > xp.epsilon(unknown) ** -2, step, xp.where(small, 1 / step, 1))
-    factor = xp.where(free, factor, 1)
-    # Beyond this range the weight of such a direction in the likelihood is left as it is.
-    weight = xp.sum(abs(metric), 0) / factor
-    fits = (weight < xp.epsilon(unknown) ** -4) & (weight > xp.epsilon(unknown) ** 4)
-    return unknown * column(factor), metric / xp.where(fits, factor, 1)
+    def _widen(self, ratio: Array) -> "Diffuse":
+        factor = xp.sqrt(ratio)
+        if self.held is None or self.sizes is None or self.counted is None:
+            return self._with(root=self.root * factor)
+        if xp.decided(ratio == 0) is True:
+            return Diffuse(self.x, self.root * 0, self._resolved()[1], self.form, self.metric)
+        squares, rank, log_det = self.counted[0], self.counted[1], self.counted[2]
+        counted = xp.stack([squares / ratio, rank, log_det - rank * xp.log(ratio)])
+        held, sizes = self.held / factor, self.sizes / ratio
+        return self._with(root=self.root * factor, held=held, sizes=sizes, counted=counted)

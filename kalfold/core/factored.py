@@ -83,10 +83,6 @@ class Factored(Implicit):
         joint, surprise = _joint(root, Phi, motion.Xi), motion.surprise(later.x)
         return Rewinding(joint, ahead, size, surprise, motion.level(later.x))
 
-    def _law(self, motion: Transition, later: "Factored") -> tuple[Array, Array]:
-        """How this state's error follows from the next one's: a gain, and a root of the rest."""
-        return self._rewinding(motion, later).law()
-
     def _rewind(self, motion: Transition, later: "Factored") -> "Factored":
         """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
         back = self._rewinding(motion, later)

@@ -22,7 +22,7 @@ from .roots import (
     unit_triangle,
 )
 from .soundness import require_finite
-from .state import Implicit
+from .state import Implicit, State
 from .unknown import drift, limit, predictable, project
 
 TYPE_CHECKING = False
@@ -175,8 +175,10 @@ def from_root(state: Factored, rss: Array = None) -> Information:
     return Information(R, d, xp.full((), 0.0, R) if rss is None else rss)
 
 
-def from_ignorance(state: Diffuse) -> "Information | Diffuse":
+def from_ignorance(state: State) -> State:
     """`diffuse(n)` as no information at all. A state that knows something stays as it is."""
+    if not isinstance(state, Diffuse) or state.held is not None:
+        return state
     identity = xp.eye(len(state.root), state.root)
     untouched = xp.all(state.unknown == identity) & xp.all(state.metric == identity)
     if xp.usually(xp.logical_not(untouched), "the state knows nothing yet"):

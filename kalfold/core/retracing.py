@@ -21,43 +21,47 @@ class Retraced(Rewinding):
     """The smoothed mean `x` and `unknown` directions. Columns are the next state, `held`, and x."""
 
     def __init__(self, state: "Diffuse", motion: Transition, later: "Diffuse") -> None:
-        anchor, held, sizes, _ = state._regression()
+        anchor, held = state._origin(), state.held
+        if held is None:
+            held = xp.full((1, len(anchor) + 1), 0.0, anchor)
         Phi, root, n, epsilon = motion.Phi, state.root, len(anchor), xp.epsilon(anchor)
-        ahead, unknown_later, _ = later._resolved()
-        noise, one = noise_root(motion.Xi), xp.eye(n, anchor)
+        ahead, unknown_later = later._resolved()
+        noise, m, ones = noise_root(motion.Xi), n + len(held), xp.full((len(held),), 1.0, anchor)
 
         size = magnitude(Phi, column_squares(root)) + motion.Xi.variances()
         sigma = xp.sqrt(size + column_squares(ahead)) + abs(later.x) * epsilon
-        last = xp.full((n,), epsilon**-4, sigma)
         shown = [project(state.unknown, tidied(Phi)), adjoint(held[:, :n]), state.unknown]
         T, dropped = substitution(
             xp.concatenate(shown, 1),
-            xp.concatenate([xp.where(sigma > 0, sigma, epsilon**2), last], 0),
+            xp.concatenate([xp.where(sigma > 0, sigma, epsilon**2), ones * epsilon**-4], 0),
         )
-        self.next, readings = T[:n], T[:, : 2 * n]
+        self.next, readings = T[:n], T[:, :m]
 
-        away = later.x - state._ahead(motion)
-        surprise = xp.where(xp.any(sizes > 0), away, motion.surprise(later.x))
+        surprise = xp.where(
+            state._holds(), later.x - state._ahead(motion), motion.surprise(later.x)
+        )
         given = adjoint(T) @ xp.concatenate([surprise, held.T[n]], 0)
         level = xp.concatenate([abs(later.x) + abs(later.x - surprise), abs(held.T[n])], 0)
-        errors = root @ adjoint(Phi) @ self.next + xp.concatenate([root * 0, root * 0, root], 1)
+        errors = root @ adjoint(Phi) @ self.next + xp.concatenate(
+            [xp.full((n, m), 0.0, root), root], 1
+        )
         Rewinding.__init__(
             self,
             xp.concatenate([errors, noise @ self.next, T[n:]], 0),
             ahead @ self.next,
-            xp.concatenate([size, xp.diagonal(one)], 0) @ xp.squared(readings),
-            given[: 2 * n],
+            xp.concatenate([size, ones], 0) @ xp.squared(readings),
+            given[:m],
             level @ abs(readings),
         )
-        self.x = anchor - given[2 * n :] + self.shift
+        self.x = anchor - given[m:] + self.shift
         # What stays unknown beside barely known directions is good to half of its digits.
-        G = self.next[:, 2 * n :]
+        G = self.next[:, m:]
         origins = cleaned(unknown_later @ G, abs(unknown_later) @ abs(G) * epsilon**-0.3)
         self.unknown = basis(xp.concatenate([origins, dropped], 0))
 
     def law(self) -> tuple[Array, Array]:
-        (K, root), n = Rewinding.law(self), len(self.x)
-        return K @ adjoint(self.next[:, : 2 * n]) - adjoint(self.next[:, 2 * n :]), root
+        (K, root), m = Rewinding.law(self), len(self.U)
+        return K @ adjoint(self.next[:, :m]) - adjoint(self.next[:, m:]), root
 
 
 def less(M: Array, shares: Array, row: Array) -> Array:

@@ -94,16 +94,14 @@ class State(_Unpacks):
 
     def _copy(self) -> "State":
         parts = [(getattr(self, name), role) for name, role in self._parts]
-        return type(self)(
-            *[xp.copy(p) if p is not None and role != "form" else p for p, role in parts]
-        )
+        return type(self)(*[part if role == "form" else xp.copy(part) for part, role in parts])
 
     def _recast(self, shape: "Shape | None" = None, dtype: "DType | None" = None) -> "State":
         """The state with x in the given shape (None is flat) and type (None keeps it)."""
         parts = []
         for name, role in self._parts:
             part = getattr(self, name)
-            if role != "form" and part is not None:
+            if role != "form":
                 part = xp.cast(part, dtype) if role == "number" else xp.promote(part, dtype)
             if role == "vector":
                 part = xp.reshape(part, (-1,) if shape is None else shape)

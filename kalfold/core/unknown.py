@@ -48,3 +48,21 @@ def limit(root: Array, unknown: Array) -> Array:
 def predictable(expected: Array, unknown: Array) -> Array:
     """The expected reading, NaN for a sensor that sees an unknown direction."""
     return xp.where(xp.sum(abs(unknown), 0) > 0, NAN, expected)
+
+
+def visible(unknown: Array, A: Array) -> Array:
+    """The unknown directions as `A` sees them, by more than what `reach` takes for round-off."""
+    seen = unknown @ adjoint(A)
+    return xp.where(abs(seen) <= abs(unknown) @ reach(A).T * drift(A), 0, seen)
+
+
+def in_range(unknown: Array, metric: Array, sizes: "Array | None") -> tuple[Array, Array]:
+    """The directions rescaled without round-off, if Phi drives them afar and no row holds them."""
+    size, step = xp.sum(abs(unknown).T, 0), xp.full((), xp.epsilon(unknown), unknown)
+    small = (size > 0) & (size < xp.epsilon(unknown) ** 2)
+    factor = xp.where(size > xp.epsilon(unknown) ** -2, step, xp.where(small, 1 / step, 1))
+    factor = factor if sizes is None else xp.where(sizes == 0, factor, 1)
+    # Beyond this range the weight of such a direction in the likelihood is left as it is.
+    weight = xp.sum(abs(metric), 0) / factor
+    fits = (weight < xp.epsilon(unknown) ** -4) & (weight > xp.epsilon(unknown) ** 4)
+    return unknown * column(factor), metric / xp.where(fits, factor, 1)
