@@ -37,7 +37,8 @@ def differenced(
     steps = xp.where(steps > least, steps, xp.where(least > 0, least, epsilon**0.2))
     first = _Parabolas(rise, x, value, xp.diag(steps))
     if xp.usually(xp.all(first.straight), "a function bends too sharply for its differences"):
-        return first.slope.T
+        slope: Array = first.slope.T
+        return slope
     return xp.stack([_shortened(rise, x, value, first, j) for j in range(len(x))]).T
 
 

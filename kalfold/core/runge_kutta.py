@@ -9,18 +9,21 @@ if TYPE_CHECKING:
 
 def euler(slope: "Function", x: Array, dt: Array) -> Array:
     """First order: follow the slope at the start."""
-    return x + slope(x) * dt
+    end: Array = x + slope(x) * dt
+    return end
 
 
 def heun(slope: "Function", x: Array, dt: Array) -> Array:
     """Second order: average the slopes at the two ends."""
     first = slope(x)
-    return x + (first + slope(x + first * dt)) * (dt / 2)
+    end: Array = x + (first + slope(x + first * dt)) * (dt / 2)
+    return end
 
 
 def midpoint(slope: "Function", x: Array, dt: Array) -> Array:
     """Second order: follow the slope halfway along."""
-    return x + slope(euler(slope, x, dt / 2)) * dt
+    end: Array = x + slope(euler(slope, x, dt / 2)) * dt
+    return end
 
 
 def rk4(slope: "Function", x: Array, dt: Array) -> Array:
@@ -29,4 +32,5 @@ def rk4(slope: "Function", x: Array, dt: Array) -> Array:
     k2 = slope(x + k1 * (dt / 2))
     k3 = slope(x + k2 * (dt / 2))
     k4 = slope(x + k3 * dt)
-    return x + (k1 + (k2 + k3) * 2 + k4) * (dt / 6)
+    end: Array = x + (k1 + (k2 + k3) * 2 + k4) * (dt / 6)
+    return end

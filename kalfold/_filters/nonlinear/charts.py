@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 def with_mean(state: State, x: Array) -> State:
     """The same covariance about another x."""
-    return type(state)(x, *[getattr(state, name) for name, _ in state._parts[1:]])
+    kind: Callable[..., State] = type(state)
+    return kind(x, *[getattr(state, name) for name, _ in state._parts[1:]])
 
 
 class Chart:

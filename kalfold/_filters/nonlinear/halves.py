@@ -118,7 +118,7 @@ class Nonlinear(Kalman):
         residual = difference(self.state_residual, "state_residual", layout.shape)
         jacobian = None if self.Phi is None else Checked(self.Phi, "Phi", layout.shape)
         moved, Phi, unexplained = self._line(f, residual, jacobian, x, f(x), state, layout)
-        require(xp.finite(Phi), KalmanError, undefined("f", jacobian and "Phi"))
+        require(xp.finite(Phi), KalmanError, undefined("f", jacobian))
         Xi = self.Xi.at(lambda: layout.argument(x), len(Phi), layout.dtype)
         return Transition(moved, Phi, noise_plus(Xi, unexplained), residual)
 
@@ -158,7 +158,7 @@ class Nonlinear(Kalman):
         defined = xp.all(observed(y) | xp.isnan(z))
         require(defined, KalmanError, _UNDEFINED, "h")
         defined = abs(xp.sum(A.T, 0) + expected) < INF
-        problem = _UNDEFINED % "h" if self.tuning else undefined("h", jacobian and "A")
+        problem = _UNDEFINED % "h" if self.tuning else undefined("h", jacobian)
         require(xp.all(defined | xp.isnan(z)), KalmanError, problem)
         A, level = xp.where(column(defined), A, 0), xp.where(defined, expected, 0)
         Z = self.Z.at(lambda: layout.argument(state.x), len(z), layout.dtype, z)

@@ -127,8 +127,8 @@ class _Turned:
         return self.function(x * complex(0, 1))
 
 
-def undefined(name: str, jacobian: "str | None" = None) -> str:
-    """The error for a slope that is not finite. `jacobian` names the user's own."""
+def undefined(name: str, jacobian: "Checked | None" = None) -> str:
+    """The error for a slope that is not finite. `jacobian` is the user's own."""
     if jacobian:
-        return "the result of %s must be finite, but holds NaN or infinity" % jacobian
+        return "the result of %s must be finite, but holds NaN or infinity" % jacobian.name
     return "the Jacobian of %s cannot be found, because %s fails right beside x" % (name, name)

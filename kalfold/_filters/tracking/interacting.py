@@ -208,13 +208,14 @@ def _innovation(
 
     def weigh() -> tuple[Array, Array, Array]:
         nis, rank = distances(D(), xp.reshape(v, (1, len(v))), observed(v))[0], parts[0].weigh()[1]
-        return nis, rank, log_det_for(score, nis, rank, is_complex)
+        return nis, rank, _log_det_for(score, nis, rank, is_complex)
 
     news = Innovation(z, lambda: expected, D, weigh)
     news.v, news.residual = lambda: v, residual
     return news
 
 
-def log_det_for(score: Array, nis: Array, rank: Array, is_complex: bool) -> Array:
+def _log_det_for(score: Array, nis: Array, rank: Array, is_complex: bool) -> Array:
     """The `log det D` under which a Gaussian innovation would have this log-likelihood."""
-    return (log_density(nis, rank, nis * 0, is_complex) - score) * (1 if is_complex else 2)
+    log_det: Array = log_density(nis, rank, nis * 0, is_complex) - score
+    return log_det if is_complex else log_det * 2
