@@ -48,10 +48,16 @@ class SigmaPoints:
         self.root = xp.conj(spread(state)) * (self.reach / self.parts) ** 0.5
         self.steps = _representable(self.x, self.root)
 
-    def require_unwrapped(self, there_and_back: "Function") -> None:
-        """A point more than half a turn out would pass for one on the other side of x."""
+    def require_unwrapped(self, there_and_back: "Function", size: Array) -> None:
+        """A point more than half a turn out would pass for one on the other side of x.
+
+        The way there and back passes through numbers of this `size`.
+        """
         seen = xp.stack([there_and_back(step) for step in self.steps])
-        slack = abs(self.steps) * 0.5 + abs(self.x) * xp.epsilon(self.x) ** 0.5
+        slack = (
+            abs(self.steps) * 0.5
+            + (size + xp.sqrt(column_squares(self.steps))) * xp.epsilon(self.x) ** 0.5
+        )
         xp.require(
             xp.all(abs(seen - self.steps) <= slack),
             KalmanError,

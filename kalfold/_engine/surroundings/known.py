@@ -24,6 +24,7 @@ from ..tracer.paths import choose
 from ..tracer.protocols import array_function, computed
 from ..tracer.recording import current
 from ..tracer.value import Axisless, Traced, TracedArray, holds_traced, lift, make
+from .rotations import RotationClass
 
 Function = Callable[..., Any]
 
@@ -110,6 +111,9 @@ def library_form(thing: Any) -> object | None:
     if isinstance(thing, type) and thing.__module__ in ("numpy", "numbers", "collections.abc"):
         is_number = issubclass(thing, np.generic)
         return Known(thing, partial(_numpy_number, thing) if is_number else _unknown)
+    transform = vars(sys.modules.get("scipy.spatial.transform", operator))
+    if thing is transform.get("Rotation", _unknown):
+        return RotationClass()
     linalg = vars(sys.modules.get("scipy.linalg", operator))
     if thing is linalg.get("block_diag", _unknown):
         return Known(thing, lambda *blocks: block_diagonal([lift(block) for block in blocks]))

@@ -69,7 +69,7 @@ class ErrorState(Nonlinear):
             from ...core.linearize import SigmaPoints
 
             points = SigmaPoints(local, *self.tuning)
-            points.require_unwrapped(Local(chart, x, None, x))
+            points.require_unwrapped(Local(chart, x, None, x), xp.max(abs(x)))
             shift, slope, unexplained = points.regress(
                 seen, residual, centre, self._exact(function)
             )

@@ -105,7 +105,7 @@ class Nonlinear(Kalman):
         points = SigmaPoints(state, *self.tuning)
         wraps = difference(self.state_residual, "state_residual", layout.shape)
         if wraps is not None:
-            points.require_unwrapped(lambda step: wraps(x + step, x))
+            points.require_unwrapped(lambda step: wraps(x + step, x), abs(x))
         shift, slope, unexplained = points.regress(function, residual, y, self._exact(function))
         return y + shift, slope, unexplained
 
