@@ -3,7 +3,6 @@
 from ..._arrays import Array, checks, require, xp
 from ..._arrays.errors import KalmanError
 from ...core import mixture
-from ...core.covariance import Estimate
 from ...core.forms import settle
 from ...core.innovation import distances, log_density
 from ...core.mixture import Mixture, Scatter
@@ -158,12 +157,12 @@ class Interacting(Filter):
         log_weights, sources = mixture.switched(state.log_weights, transition)
         means = Scatter(state.means, state.weights, *self._geometry(state))
         mixed = [state._merged(weights, means) for weights in sources]
-        moved = self._each(lambda step, own: step._predict(_kept(step, own), packet)[0], mixed)
+        moved = self._each(lambda step, own: step._predict(own, packet)[0], mixed)
         return self._joined(moved, log_weights), lambda: None
 
     def _update(self, state: State, packet: object) -> Step:
         state = self._mixture(state)
-        steps = self._each(lambda step, own: step._update(_kept(step, own), packet), state.states)
+        steps = self._each(lambda step, own: step._update(own, packet), state.states)
         is_complex = xp.is_complex(steps[0].state.x)
         verdicts = [s.rejected for s in steps if s.rejected is not None]
         scores = xp.stack(
@@ -181,17 +180,6 @@ class Interacting(Filter):
         return Step(
             self._joined([s.state for s in steps], log_weights), state, news, None, rejected
         )
-
-
-def _kept(step: Filter, state: State) -> State:
-    """The state for a model. A root that its form would square may be of a P too wide to hold."""
-    if isinstance(state, Estimate) or not isinstance(step._start(state), Estimate):
-        return state
-    from ...core.conversions import as_root
-    from ...core.diffuse import Diffuse
-
-    root = as_root(state).root
-    return Diffuse(state.x, root, root * 0)
 
 
 def _innovation(
