@@ -17,8 +17,8 @@ from .results import Track
 from .results.future import following
 from .results.labels import Labels, are_labels, joined
 from .results.track import Engine
-from .running.limits import require_count
 from .sources import index_of
+from .sources.limits import require_count
 from .views import AHEAD, empty
 
 

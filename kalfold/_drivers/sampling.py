@@ -12,8 +12,8 @@ from .._arrays import Array, checks
 from .._arrays.errors import KalmanError
 from .._filters.replay import NOT_ADDITIVE, finite_root
 from .results.track import Engine
-from .running.limits import require_count
 from .smoothing import both_ways, require_smoothable
+from .sources.limits import require_count
 
 Seed: TypeAlias = "int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None"
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from .._arrays import xp
 from .._arrays.errors import KalmanError
+from .._engine.choice import PYTHON
 from .._engine.running.table import Table
 from .._filters.base import Filter, require_filter
 from .._filters.replay import Link, Replay, turned
@@ -19,14 +20,14 @@ from .packets import attach
 from .results import Track
 from .results.fields import Record
 from .results.track import Engine
-from .running.limits import limited
 from .running.run import Run, as_source, start
-from .running.sinks import Fields, Segments
+from .running.sinks import Fields, Segments, Sink
 from .sources import index_of
+from .sources.limits import limited
 
 Stretch = Table | list[Link]
-# Fewer links of one structure than this are not worth a loop of their own.
-_LONG = 3
+# Fewer links than this, at the edge of a longer run, are not worth machine code of their own.
+_FEW = 64
 
 
 def require_smoothable(step: object, driver: str) -> Filter:
@@ -83,8 +84,7 @@ def both_ways(
             fields = _backwards(run, stretches, names) if count else views.empty(first, names, step)
         except FragileError:  # a root of P, carried from the first packet, holds what P has lost
             run, rooted = Run(views.linked, Replay(step), None, engine, first, progress), Segments()
-            for stretch in _sources(stretches):
-                run.over(stretch, rooted)
+            _over(run, stretches, rooted)
             fields = _backwards(run, rooted.result(), names)
         how = forwards.engine, forwards.reason, None if index is None else index[:count]
         return Track(fields, (count,), forwards.state, *how), run.state
@@ -113,8 +113,7 @@ def _backwards(forwards: Run, stretches: list[Stretch], names: views.Names) -> R
     # The first link leads back to the prior, which is not wanted.
     opening, rest = next(_links(stretches[0])), [stretches[0][1:], *stretches[1:]]
     try:
-        for source in _sources([stretch[::-1] for stretch in reversed(rest)]):
-            backwards.over(source, smoothed)
+        _over(backwards, [stretch[::-1] for stretch in reversed(rest)], smoothed)
     except KalmanError as error:
         error.index = total - 1 - backwards.count
         error.args = (f"smoothing back from packet {error.index}: {str(error).partition(': ')[2]}",)
@@ -130,10 +129,17 @@ def _links(stretch: Stretch) -> Iterator[Link]:
     return iter(stretch)
 
 
-def _sources(stretches: list[Stretch]) -> Iterator[Table | Iterable[Link]]:
-    """Each long table as it is, and what lies between them as one stream."""
-    for looped, group in groupby(stretches, lambda s: isinstance(s, Table) and s.length >= _LONG):
-        if looped:
-            yield from group
-        else:
-            yield chain.from_iterable(map(_links, group))
+def _length(stretch: Stretch) -> int:
+    return stretch.length if isinstance(stretch, Table) else len(stretch)
+
+
+def _over(run: Run, stretches: list[Stretch], sink: Sink) -> None:
+    """Run over each long table in a loop, and over what lies between them as one stream."""
+    engines, reason = run.engines, run.reason
+    few = min(_FEW, sum(map(_length, stretches)) / 2)
+    for looped, group in groupby(stretches, lambda s: isinstance(s, Table) and s.length > few):
+        parts = list(group)
+        is_short = PYTHON in engines and sum(map(_length, parts)) <= _FEW and not looped
+        for source in parts if looped else [chain.from_iterable(map(_links, parts))]:
+            run.engines, run.reason = (PYTHON,) if is_short else engines, reason
+            run.over(source, sink)

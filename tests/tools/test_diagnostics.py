@@ -64,6 +64,17 @@ def test_each_fault_is_named(z, problem, words):
     assert_array_equal(found.outliers, [17] * (problem == "outliers"))
 
 
+@pytest.mark.parametrize("period", [7, 24, 365])
+def test_a_season_is_found_however_long_and_through_gaps(period):
+    z = np.resize(noise(period), 2000) * 0.6 + noise(4000)[2000:] * 0.8
+    z[noise(6000)[4000:] > 1] = np.nan
+    track = kf.scan(WHITE, z, (0, 1))
+    found = kf.diagnose(track)
+    assert f"season or cycle of about {period} steps" in found.verdict
+    assert found.autocorrelation.argmax() == period - 1
+    assert kf.diagnose(track, lags=5).autocorrelation.shape == (5, 1)
+
+
 def test_the_nile_agrees_with_statsmodels():
     sm = pytest.importorskip("statsmodels.api")
     peer = sm.tsa.UnobservedComponents(np.array(FLOWS, float), "llevel", use_exact_diffuse=True)

@@ -55,6 +55,32 @@ def test_nothing_is_drawn_of_what_is_unknown(component):
     assert np.isnan(points(kf.plot_path(track), "estimate")).all()
 
 
+@pytest.mark.parametrize("readings", [True, False])
+def test_a_wild_start_does_not_set_the_scale(readings):
+    z = np.array([np.nan, np.nan, 101, 99, 100, 102, 98])
+    track = kf.scan(LEVEL, z, (0, 1e10), engine="plain")
+    low, high = kf.plot_estimate(track, z if readings else None).get_ylim()
+    assert 95 < low < 99.1
+    assert 102.9 < high < 105
+
+
+def test_the_smoothed_signal_crosses_a_gap():
+    step = kf.kalman_linear(Phi=1, Xi=2, A=1, Z=0, offset=10)
+    track = kf.smooth(step, [0, None, 4], kf.diffuse(1), keep=("expected", "D"), engine="plain")
+    assert_allclose(band(kf.plot_estimate(track), 1), 2 + NORMAL_95 * np.array([-1, 1]))
+
+
+@pytest.mark.parametrize("dated", [True, False])
+def test_a_forecast_follows_the_dates_of_the_readings(dated):
+    z = pd.Series([2.0, 4, 6], pd.period_range("2024-01", periods=3, freq="M"))
+    track = kf.scan(LEVEL, z, PRIOR)
+    ax = kf.plot_forecast(kf.forecast(LEVEL, 2, track if dated else track.last), z)
+    april, may = dates.date2num([date(2024, 4, 1), date(2024, 5, 1)])
+    assert_allclose(points(ax, "forecast"), [[april, 3], [may, 3]])
+    assert_allclose(band(ax, may), 3 + NORMAL_95 * 1.25**0.5 * np.array([-1, 1]))
+    assert_array_equal(points(ax, "readings")[:, 1], z)
+
+
 def test_a_lone_estimate_is_visible():
     assert kf.plot_estimate(kf.scan(LEVEL, [2], PRIOR)).lines[0].get_marker() == "o"
 

@@ -11,6 +11,7 @@ USUAL_LAGS = 10
 _READINGS_PER_LAG, _FEWEST_PAIRS = 5, 8
 # Residuals count for no more than this many sigmas, or two outliers would pass for a season.
 _REACH = 3.5
+_NEAR = 0.7  # the share of a peak that another must reach to count as its like
 
 
 def _lagged(early: Array, late: Array, lags: int) -> Array:
@@ -68,8 +69,16 @@ def _season(cosines: Array, significant: Array) -> int:
     peaks = np.where(significant & (before < cosines / 4), cosines, 0)
     if peaks.max() <= 0:
         return 0
-    first = int(np.argmax(peaks >= 0.7 * peaks.max())) + 1
-    return first + int(peaks[first - 1 : first * 3 // 2].argmax())
+    first = int(np.argmax(peaks >= _NEAR * peaks.max())) + 1
+    lag = first + int(peaks[first - 1 : first * 3 // 2].argmax())
+    # Noise may have hidden a weak season's first peaks, but its others then stand between these.
+    near = cosines[: 4 * lag] - cosines[: 4 * lag].mean()
+    enough = near[lag - 1 :: lag].mean() * _NEAR
+    lags = np.arange(1, len(near) + 1)
+    for part in range(2, lag):
+        if lag % part == 0 and near[(lags % part == 0) & (lags % lag > 0)].mean() > enough:
+            return part
+    return lag
 
 
 def correlation(parts: Array, lags: int | None, risk: float) -> tuple[str, int]:

@@ -15,11 +15,11 @@ from ..._drivers.forecasting import planned
 from ..._drivers.packets import locate
 from ..._drivers.results.fields import Record
 from ..._drivers.results.track import Engine
-from ..._drivers.running.limits import limited
 from ..._drivers.running.run import Run, as_source
 from ..._drivers.running.sinks import Fields
 from ..._drivers.sampling import Seed, generator, normal
 from ..._drivers.sources import columns
+from ..._drivers.sources.limits import limited
 from ..._engine.running.table import Table
 from ..._filters.base import Filter, require_filter
 from ..._filters.priors import checked_state

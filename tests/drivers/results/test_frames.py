@@ -76,6 +76,36 @@ def test_times_keep_their_name_and_zone(times, library):
     assert [time.isoformat() for time in found] == [day.isoformat() for day in DAYS]
 
 
+@pytest.mark.parametrize(
+    "index",
+    [
+        DAYS,
+        DAYS.tz_convert("+02:00"),
+        pd.Index([*"abc"], name="day"),
+        pd.CategoricalIndex([*"aba"], name="day"),
+    ],
+    ids=["zone", "offset", "text", "category"],
+)
+def test_labels_survive_the_trip_to_polars(index):
+    frame = kf.scan(LEVEL, pd.Series(1.0, index), PRIOR).to_frame(library="polars")
+    assert list(map(str, frame["day"])) == list(map(str, index))
+
+
+def test_a_mixture_has_its_weights():
+    models = [kf.kalman_linear(Phi=1, Xi=0, A=1, Z=Z) for Z in (1, 4)]
+    track = kf.scan(kf.interacting(models, np.eye(2)), [0], (0, 0), engine="plain")
+    assert_allclose(track.weights, [[2 / 3, 1 / 3]])  # densities of 1 / sigma
+    assert_allclose(track.to_frame()[["model0_weight", "model1_weight"]], track.weights)
+
+
+def test_batched_tracks_have_a_row_each():
+    z, prior = np.array([[[2.0], [4]], [[4], [np.nan]]]), (np.zeros((2, 1)), np.ones((2, 1, 1)))
+    track = kf.scan(kf.batched(LEVEL), z, prior, engine="plain")
+    assert track.to_frame().x0.to_dict() == {(0, 0): 1, (0, 1): 2, (1, 0): 2, (1, 1): 2}
+    with pytest.raises(kf.KalmanError, match="one filter"):
+        kf.diagnose(track)
+
+
 def test_many_series_are_stacked():
     track = kf.scan_many(LEVEL, [[2, 4, 6], [4, 2, 2]], PRIOR)
     frame = track.to_frame(["level"], index=DAYS)
