@@ -14,6 +14,8 @@ WIDEST = 0.01
 _BEND = 0.01
 # An exact gradient can be differenced over a far shorter step, and so on one side.
 _SHORTER = 1e-3
+# The most that the two estimates of an entry of the Hessian may differ by, beside its diagonal.
+_LOPSIDED = 2e-3
 # How far a step goes along a slope that does not bend.
 STRIDE = 4.0
 # The least curvature that a step assumes, so that round-off cannot carry it along a plateau.
@@ -47,10 +49,19 @@ class Quadratic:
 
     @classmethod
     def of_slopes(cls, slope: Callable[[Array], Array], here: float, widths: Array) -> Quadratic:
-        steps, gradient = widths * _SHORTER, slope(widths * 0)
-        bends = np.reshape([slope(step) - gradient for step in np.diag(steps)], (len(steps),) * 2)
-        shape = cls(gradient, (bends.T / steps + bends / steps[:, None]) / 2, here, widths)
-        shape.sharp = bool((steps < shape.next_widths / 30).all())
+        def is_symmetric(bends: Array) -> bool:
+            size = np.sqrt(np.maximum(abs(bends.diagonal()), 1e-2))
+            return not (abs(bends - bends.T) > _LOPSIDED * np.outer(size, size)).any()
+
+        steps, gradient, none = widths * _SHORTER, slope(widths * 0), np.zeros((0, len(widths)))
+        bends = np.vstack([none, *[slope(step) - gradient for step in np.diag(steps)]]).T / steps
+        if is_symmetric(bends):
+            widest = steps * 30
+        else:  # round-off shows
+            changes = [slope(step) - slope(-step) for step in np.diag(widths)]
+            bends, widest = np.transpose(changes) / (2 * widths), widths / 3
+        shape = cls(gradient, (bends + bends.T) / 2, here, widths)
+        shape.sharp = bool((widest < shape.next_widths).all()) and is_symmetric(bends)
         return shape
 
     def newton(self) -> tuple[Array, float]:

@@ -73,7 +73,7 @@ class Fit(Generic[Made]):
                 error = np.asarray(self.standard_errors[name])[place]
                 told = f" ± {error:.4g}"
                 if not np.isnan(ends[place]):
-                    told = f", at its bound of {ends[place]:g}"
+                    told = ", at a bound" if place else f", at its bound of {ends[place]:g}"
                 lines.append(f"  {name}{list(place) or ''} = {value:.5g}{told}")
         return "\n".join(lines)
 
