@@ -114,8 +114,8 @@ def _of_many(
         raise KalmanError("ahead is a stream, but the future of many series must be all at hand")
     if not count:
         mean = np.zeros(past.x.shape[-1] if "x" in past._arrays else 0)
-        run = last, past.engine, past.reason, past.index
-        return Track(empty((mean,), AHEAD), (0, 0), *run, past.ids, np.zeros(0))
+        run = last, past.engine, past.reason
+        return Track(empty((mean,), AHEAD), (0, 0), *run, past.index, past.ids, np.zeros(0))
     futures = [_future(blind[0], one, limit) for one in given] * (count // len(given))
     lengths = [length_hint(packets) for packets, _ in futures]
     require_count(total := sum(lengths), limit, "ahead times S", "take fewer series")

@@ -41,6 +41,7 @@ def test_a_z_that_is_wrong_by_four_is_flagged(runs, factor, advice):
         assert f"Z or {advice}" in found.verdict
 
 
+@pytest.mark.sweep
 def test_false_alarms_come_at_about_the_stated_rate():
     tracks = kf.scan_many(WHITE, noise((400, 100)), (0, 1), keep=("innovations", "D"))
     alarms = sum(not kf.diagnose(track, probability=0.9).ok for track in tracks)
@@ -75,6 +76,7 @@ def test_a_season_is_found_however_long_and_through_gaps(period):
     assert kf.diagnose(track, lags=5).autocorrelation.shape == (5, 1)
 
 
+@pytest.mark.sweep
 def test_the_nile_agrees_with_statsmodels():
     sm = pytest.importorskip("statsmodels.api")
     peer = sm.tsa.UnobservedComponents(np.array(FLOWS, float), "llevel", use_exact_diffuse=True)

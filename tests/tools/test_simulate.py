@@ -22,6 +22,7 @@ def test_the_noises_have_the_models_covariances():
     assert_drawn_from(z - x @ model["A"].T, model["Z"])
 
 
+@pytest.mark.sweep
 def test_the_first_state_comes_from_the_prior():
     step, P = kf.kalman_static(1), np.array([[4, 3], [3, 4]])
     draws = [kf.simulate(step, [([1, 0], None)], ([5, 6], P), seed=s)[0][0] for s in range(200)]

@@ -153,6 +153,7 @@ def test_complex_states_need_pandas():
         track.to_frame(library="polars")
 
 
+@pytest.mark.sweep
 def test_neither_library_is_required(monkeypatch):
     script = (
         "import sys, kalfold as kf\n"

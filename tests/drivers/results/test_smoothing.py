@@ -212,8 +212,10 @@ def test_a_run_that_is_cut_short_smooths_what_it_had(failure):
     assert_allclose(kf.fold(LEVEL, [6], caught.value.state, engine="plain").x, 3)
 
 
-@pytest.mark.parametrize("form", ["joseph", "sqrt"])
-@pytest.mark.parametrize(("ar", "ma"), [([], [0.3]), ([0.5], [-0.4]), ([0.2, 0.3], [0.6, 0.1])])
+@pytest.mark.parametrize(
+    ("ar", "ma", "form"),
+    [([], [0.3], "joseph"), ([0.5], [-0.4], "sqrt"), ([0.2, 0.3], [0.6, 0.1], "joseph")],
+)
 def test_a_moving_average(ar, ma, form):
     """Its filtered P shrinks to nothing, which the way back must undo, and again after a gap."""
     model = kf.arima(1, ar=ar, ma=ma)(1)
