@@ -122,6 +122,17 @@ SOURCES = {
     "def step(s, z):\n y = z * 1\n g(y)[0] += 1\n return s + y",
     "helper that appends": "def g(a, v):\n if v > 0: a.append(v)\n"
     "def step(s, z):\n a = [1]\n g(a, z[0])\n g(a, z[1])\n return s + sum(a)",
+    "new object": "class C: k = 0\ndef g(c, v):\n if v > 0: c.k += v\n"
+    "def step(s, z):\n c = C()\n g(c, z[0])\n g(c, z[1])\n return s + c.k",
+    "old or new": "class C: k = 0\nold = C()\ndef step(s, z):\n c = old if z[0] < 0 else C()\n"
+    " c.k += 1\n return s + old.k",
+    "made once": "class C: k = None\nc = C()\ndef step(s, z):\n if c.k is None: c.k = z[0]\n"
+    " return s + c.k",
+    "frozen": "import dataclasses\n@dataclasses.dataclass(frozen=True)\nclass C: k: float\n"
+    "def step(s, z):\n C(1.0).k = 2\n return s",
+    "kalfold's object": "import kalfold as kf\nm = kf.local_level(1)\nm._n = 0\n"
+    "def step(s, z):\n m._n = 5\n return s\neffects = lambda: m._n",
+    "shape": "def step(s, z):\n y = z * 1\n y.shape = 2, 1\n return s + y.ndim",
     "write and return": "def step(s, z):\n s += z\n return s",
     "write and copy": "def step(s, z):\n s += z\n return s * 2",
 }
@@ -167,7 +178,7 @@ def test_a_write_to_the_packet_is_kept():
 @pytest.mark.parametrize(
     "source",
     [
-        SOURCES["write and return"],
+        *[SOURCES[name] for name in ("write and return", "new object", "while")],
         "import dataclasses\n@dataclasses.dataclass(frozen=True)\nclass C:\n k: float\nc = C(2.0)\n"
         "step = lambda s, z: s + c.k * z",
         "def step(s, z):\n with np.errstate(all='ignore'): return s + z",

@@ -13,7 +13,10 @@ from tests.engine.differential import assert_same, outcome
 from tests.engine.test_surroundings import defined, traces  # noqa: F401
 
 SETUP = """
-import cmath
+import bisect, cmath
+Axis = enum.IntEnum("Axis", "Y Z")
+@dataclasses.dataclass(frozen=True)
+class Pose: a: float; b: float
 T, L = np.arange(12.0).reshape(4, 3), [1.0, 2.5, 4.0]
 def wrapped(a):
     while a > math.pi: a -= 2 * math.pi
@@ -40,6 +43,7 @@ np.average(L, weights=x + 3); np.insert(x, 0, 0); np.split(x, [1]); np.diff(T * 
 np.c_[x, L]; np.pad(x, 1); x.clip(max=1); np.linalg.norm(x, np.inf); np.take(T, n, 0)
 (T * a).ravel("F"); np.logaddexp(a, b); changed(x * 1, np.float64); np.isscalar(a); callable(L)
 hasattr(a, "shape"); hasattr(x, "__len__"); np.linalg.multi_dot([T.T, T, x])
+x[[Axis.Y, Axis.Z]] * L[Axis.Y]; L[bisect.bisect(L, a) - 1]; dataclasses.replace(Pose(a, b), a=n).b
 """
 PLAIN = "a.shape; a.sum(); x[0] * L; np.int64(n) * L; changed(np.array(a), np.asarray)"
 

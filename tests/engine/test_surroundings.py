@@ -231,6 +231,14 @@ def test_surroundings_that_never_settle_are_not_traced_for_ever(traces, monkeypa
     assert f"{__file__}, line" in step._runner.reason
 
 
+def test_a_filter_that_is_first_named_inside_a_build_compiles(monkeypatch):
+    assert kf.kalman_linear
+    monkeypatch.delitem(vars(kf), "kalman_linear")
+    step = kf.varying(lambda dt: kf.kalman_linear(Phi=1, Xi=dt, A=1, Z=1))
+    track = kf.scan(step, [(1.0, 2.0)] * 2, (0.0, 1.0), engine="python")
+    assert __file__ not in (track.reason or "")
+
+
 def test_a_trace_keeps_nothing_of_the_users_alive():
     def use():
         table = np.arange(1e4)

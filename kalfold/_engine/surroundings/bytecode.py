@@ -11,7 +11,8 @@ from typing import NamedTuple
 # Every other special name, and these, lead from any object to real classes, frames or files.
 _SPECIAL = {f"__{name}__" for name in "init post_init setattr call name getitem len".split()}
 _LEADS_OUT = ("__", "gi_", "cr_", "ag_", "_kalfold", "tofile", "dump", "ctypes")
-_WRITES = {"STORE_GLOBAL", "DELETE_GLOBAL", "DELETE_ATTR", "STORE_ATTR"}
+_WRITES = {"STORE_GLOBAL", "DELETE_GLOBAL", "DELETE_ATTR"}
+_OF_AN_ARRAY = {"shape", "dtype", "strides", "flat", "real", "imag"}
 _ATTRIBUTES = {"LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"}
 _FILLERS = {"EXTENDED_ARG", "NOP", "NOT_TAKEN"}
 
@@ -36,15 +37,23 @@ def rebinds_outer(code: CodeType) -> bool:
     return any(f.reason.startswith("it changes") for f in findings(code, code.co_firstlineno))
 
 
+@functools.lru_cache(maxsize=1024)
+def attributes_set(code: CodeType) -> frozenset[str]:
+    """The names of those that it, or any code inside it, assigns to."""
+    names = {step.argval for step in dis.get_instructions(code) if step.opname == "STORE_ATTR"}
+    inner = [attributes_set(each) for each in code.co_consts if isinstance(each, CodeType)]
+    return frozenset(names.union(*inner))
+
+
 def _findings(code: CodeType, outer: frozenset[str]) -> Iterator[Finding]:
     steps = [step for step in dis.get_instructions(code) if step.opname not in _FILLERS]
     lines, line = dict(dis.findlinestarts(code)), code.co_firstlineno
     for i, step in enumerate(steps):
         action, name, before = step.opname, step.argval, steps[i - 1]
         line = next((lines[o] for o in range(step.offset, -1, -2) if lines.get(o)), line)
-        if action == "STORE_ATTR" and _is_new_self(code, before):
-            continue
-        if action in _WRITES or (action in ("STORE_DEREF", "DELETE_DEREF") and name in outer):
+        if action == "STORE_ATTR" and name in _OF_AN_ARRAY and code.co_name != "__init__":
+            yield Finding(line, f"it sets {name}, which may be an array's")
+        elif action in _WRITES or (action in ("STORE_DEREF", "DELETE_DEREF") and name in outer):
             yield Finding(line, f"it changes something outside itself: {name}")
         elif action in _ATTRIBUTES and name.startswith(_LEADS_OUT) and name not in _SPECIAL:
             yield Finding(line, f"it uses {name}")
@@ -60,11 +69,3 @@ def _findings(code: CodeType, outer: frozenset[str]) -> Iterator[Finding]:
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
             yield from _findings(inner, outer.intersection(inner.co_freevars))
-
-
-def _is_new_self(code: CodeType, load: dis.Instruction) -> bool:
-    """Whether the instruction loads the object that this code is there to set up."""
-    name = load.argval[-1] if isinstance(load.argval, tuple) and load.argval else load.argval
-    is_load = "LOAD_FAST" in load.opname or load.opname == "LOAD_DEREF"
-    is_setup = code.co_name in ("__init__", "__post_init__")
-    return is_setup and is_load and code.co_varnames[:1] == (name,)

@@ -107,6 +107,7 @@ class Function(Outside):
             subject = subject_of(names[name]) if name else None
             if not (isinstance(subject, Class) and issubclass(subject.read.value, Enum)):
                 scene.graph.refuse(reason, f"{code.value.co_filename}, line {line}")
+        scene.attributes_set |= bytecode.attributes_set(code.value)
         cells = [
             reads.read(cell.cell_contents, f"{{}}.__closure__[{i}].cell_contents", self.read)
             for i, cell in enumerate(function.__closure__ or ())

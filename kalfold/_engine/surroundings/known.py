@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import builtins
 import cmath
 import copy
@@ -235,6 +236,14 @@ def _distance(p: Any, q: Any) -> Any:
     return _math(math.hypot, _MATH["hypot"], *[a - b for a, b in zip(p, q, strict=True)])
 
 
+def _bisect(real: Function, items: Any, x: Any) -> Any:
+    table, x = lift(items), lift(x)
+    if table.ndim != 1 or table.size < 2 or x.shape:
+        return _now(real, items, x)
+    lift(np.all(table[:-1] <= table[1:]) & ~np.isnan(x))._required("a list is not in order")
+    return np.searchsorted(table, x, "left" if real is bisect.bisect_left else "right").item()
+
+
 def _copied(real: Function, value: Any) -> Any:
     def one(item: Any) -> Any:
         if isinstance(item, Veiled) or not isinstance(
@@ -292,6 +301,7 @@ _FUNCTIONS: dict[Any, Function] = {
     cmath.exp: partial(_cmath, cmath.exp, np.exp),
     cmath.phase: partial(_cmath, cmath.phase, np.angle),
     cmath.rect: partial(_cmath, cmath.rect, lambda r, phi: r * np.exp(lift(1j * phi))),
+    **{f: partial(_bisect, f) for f in (bisect.bisect_left, bisect.bisect_right)},
     math.dist: _distance,
     math.prod: lambda items, start=1: reduce(operator.mul, items, start),
     min: partial(_extreme, min, operator.lt),

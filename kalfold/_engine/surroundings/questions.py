@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -74,12 +75,19 @@ def _callable(scene: Scene, value: object) -> bool:
     return bool(scene.member(subject.kind, "__call__")) if subject else callable(value)
 
 
+def _replace(scene: Scene, instance: object, /, **changes: object) -> object:
+    names = [field.name for field in dataclasses.fields(_kind(instance)) if field.init]
+    kept = {name: getattr(instance, name) for name in names if name not in changes}
+    return _type(scene, instance)(**kept, **changes)
+
+
 # Each takes the scene first.
 QUESTIONS: dict[int, Callable[..., object]] = {
     id(getattr): _getattr,
     id(hasattr): _hasattr,
     id(isinstance): _isinstance,
     id(callable): _callable,
+    id(dataclasses.replace): _replace,
     id(super): _super,
     id(type): _type,
     id(np.isscalar): _isscalar,

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 from enum import Enum
 from functools import partial
 from types import FunctionType, MethodType, ModuleType
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from .reads import Read, Reads
 from .stand_ins import StandIn, refuse, subject_of
 from .subjects import Class, Made, Module, Outside
 
+T = TypeVar("T")
 _CONSTANTS = (type(None), type(Ellipsis), bool, str, bytes, range, np.bool_, np.str_)
 _SMALL = 64  # entries; of a larger array, only the part that is indexed is read
 _WRITTEN_IN_PYTHON, _IMMUTABLE = 1 << 9, 1 << 8  # flags of a class
@@ -39,6 +40,8 @@ class Scene:
         self.graph, self.live, self.reads = graph, live, Reads()
         self.parameters: list[tuple[Read, Port]] = []
         self.constants: dict[Hashable, int] = {}  # a hash of each number that was taken as one
+        self.attributes_set: set[str] = set()  # the names that traced code may assign to
+        self._unguarded: list[tuple[object, dict[str, object]]] = []
         self._values: dict[str, Any] = {}
         self._namespaces: dict[type, Read] = {}
 
@@ -72,7 +75,9 @@ class Scene:
         if is_own(kind) and not issubclass(kind, BaseException):
             return self._own_object(read)
         outside = (Function if kind in (FunctionType, MethodType, partial) else Outside)(self, read)
-        return tuple.__new__(kind, outside.items()) if self._is_bare(kind) else outside.stand_in
+        if self._is_bare(kind):
+            return self.watched(tuple.__new__(kind, outside.items()))
+        return outside.stand_in
 
     def _pure_form(self, thing: Any) -> object | None:
         if id(thing) in QUESTIONS:
@@ -122,14 +127,25 @@ class Scene:
         """One of kalfold's objects, rebuilt round stand-ins. Its methods then run as they are."""
         kind, reads = type(read.value), self.reads
         if issubclass(kind, tuple):
-            return tuple.__new__(kind, self.for_kalfold(Outside(self, read).items()))
+            return self.watched(tuple.__new__(kind, self.for_kalfold(Outside(self, read).items())))
         reads.typed(read)
         fields, built = reads.attribute(read, "__dict__"), object.__new__(kind)  # type: Read, Any
         hides = hasattr(kind, "_holds_arrays")
         for name in [name for name in fields.value if not (hides and name[0] == "_")]:
             field = self.value(reads.entry(fields, name), literal=True)  # type: ignore[arg-type]
             vars(built)[name] = self.for_kalfold(field)
-        return built
+        return self.watched(built)
+
+    def watched(self, copy: T) -> T:
+        """A copy of an object, which unlike a stand-in would not notice a write."""
+        self._unguarded.append((copy, dict(getattr(copy, "__dict__", ()))))
+        return copy
+
+    def require_unwritten(self) -> None:
+        for copy, before in self._unguarded:
+            for name in self.attributes_set.intersection(getattr(copy, "__dict__", ())):
+                if name not in before or vars(copy)[name] is not before[name]:
+                    refuse(f"it changes something outside itself: {name}")
 
     def member(self, kind: type, name: str, after: type | None = None) -> Read | None:
         """A class's member, as it is stored."""
@@ -219,6 +235,8 @@ class Scene:
     def veiled(self, value: Any) -> Any:
         """What kalfold hands to traced code, with no way from it to a real class of the user's."""
         kind = type(value)
+        if kind not in (tuple, list, dict) and is_own(kind):
+            self.watched(value)
         if kind not in (tuple, list, dict) and not is_namedtuple(kind):
             return value
         places = list(value) if kind is dict else range(len(value))

@@ -204,7 +204,11 @@ class Subject:
             return None
         if name in ("__eq__", "__ne__", "__hash__") and owner in (object, int, str):
             return getattr(owner, name)(self.real(), *[self.scene.real(arg) for arg in args])
-        if name == "__setattr__" or self.base is not None:
+        if name == "__index__" and owner is int:
+            return int.__index__(self.real())  # type: ignore[arg-type]
+        if name == "__setattr__":
+            refuse(f"it changes something outside itself: {args[0]}")
+        if self.base is not None:
             refuse(f"it may change something outside itself, with {name}")
         refuse(f"it uses {self.label()}, which the compiler cannot look inside")
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABCMeta
 from collections.abc import Sequence
+from contextvars import Context
 from enum import Enum, EnumMeta
 from operator import index
 from types import (
@@ -14,6 +15,7 @@ from types import (
 )
 from typing import TYPE_CHECKING, Any
 
+from ..tracer.recording import Again
 from ..tree import is_namedtuple
 from .reads import Read
 from .stand_ins import MISSING, Subject, refuse
@@ -117,11 +119,15 @@ class Made(Subject):
         return (list if self.base is list else tuple)(self._items)
 
     def is_settled(self) -> bool:
-        return not self.is_open and self.scene.is_settled((*self.fields.values(), *self._items))
+        is_fixed = not self.is_open and self.kind not in self.scene.graph.hints.mutable
+        return is_fixed and self.scene.is_settled((*self.fields.values(), *self._items))
 
     def built_in(self, owner: type, name: str, /, *args: Any) -> Any:
-        if name != "__setattr__" or not self.is_open:
+        if name != "__setattr__" or self.base:
             return super().built_in(owner, name, *args)
+        if not self.is_open and self.kind not in (mutable := self.scene.graph.hints.mutable):
+            mutable.add(self.kind)  # so a call that is given one is not run once for each path
+            raise Again
         member = self.scene.member(self.kind, args[0])
         if (
             member
@@ -129,6 +135,8 @@ class Made(Subject):
             and type(member.value) is not MemberDescriptorType
         ):
             refuse(f"it sets the property {args[0]}")
+        if not member and not self.kind.__dictoffset__:
+            raise AttributeError(f"{self.kind.__name__} has no slot {args[0]}")
         self.fields[args[0]] = args[1]
         return None
 
@@ -182,6 +190,8 @@ class Class(Outside):
 class Module(Outside):
     def attribute(self, name: str) -> Any:
         module: ModuleType = self.read.value
+        if module.__name__ in ("kalfold", "scipy"):  # they load a name when it is first used
+            Context().run(getattr, module, name, None)
         found = self.reads.entry(self.reads.fixed(vars(module)), name)
         if not found and self.reads.entry(self.reads.fixed(vars(module)), "__getattr__"):
             refuse(f"it uses {module.__name__}.{name}, which the compiler cannot look inside")

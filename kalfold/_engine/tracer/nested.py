@@ -5,11 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from .recording import current
+
 
 class Veiled:
     """Something that a traced function holds in place of a real object."""
 
     __slots__ = ()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if not name.startswith("_kalfold"):
+            current().refuse(f"it changes something outside itself: {name}")
+        object.__setattr__(self, name, value)
 
     def _kalfold_unveiled(self) -> object:
         """What to hand to numpy or kalfold: a list, say, or else itself."""

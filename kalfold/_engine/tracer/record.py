@@ -217,6 +217,7 @@ def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless
     outputs = [_output(*pair) for pair in zip(leaves_of(spec), leaves, strict=True)]
     spec, calls = with_tips(spec, real), graph.calls.log
     _require_sound()
+    scene.require_unwritten()
     staged = any(call.arguments is not None for call in calls)
     if staged and graph.calls.loose:
         graph.refuse("it calls a function that runs in Python")

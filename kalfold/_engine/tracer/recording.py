@@ -9,13 +9,14 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any, NoReturn
 
 from ..graph import BOOL, Graph, Node, UntraceableError, needs, tracing
 from ..tree import Spec
 from .calls import Calls
 
+Site = tuple[CodeType, int]  # the line of a branch
 MOST_PATHS = 64
 MOST_TURNS = 6  # of a loop that runs for as long as a value says
 # For each operation at which Python can raise, a harmless value for the arguments that cause it.
@@ -46,7 +47,8 @@ class Hints:
     loose: set[Hashable] = field(default_factory=set)  # constants that have been seen to change
     opaque: dict[Hashable, str] = field(default_factory=dict)  # calls left to Python, and why
     results: dict[Hashable, Spec] = field(default_factory=dict)  # what those have been seen to give
-    loops: set[Hashable] = field(default_factory=set)  # branches that decide when a loop ends
+    loops: set[Site] = field(default_factory=set)  # branches that decide when a loop ends
+    mutable: set[type] = field(default_factory=set)  # classes whose new instances are written to
     closed: bool = False  # whether to enter none of the user's functions
 
 
@@ -58,7 +60,7 @@ class Path:
     outer: Path | None
     active: Node | None  # whether the values lead here; None if they all do
     choices: dict[Node, bool] = field(default_factory=dict)
-    sites: Counter[Hashable] = field(default_factory=Counter)  # how often each branch was met
+    sites: Counter[Site | None] = field(default_factory=Counter)  # how often each was met
     guess: Node | None = None  # its last choice of a place in a list
 
 
@@ -82,11 +84,11 @@ class Recording(Graph):
     def refuse(self, reason: str, where: str = "") -> NoReturn:
         super().refuse(f"{where}: {reason}" if where else located(reason, _frames(sys._getframe())))
 
-    def pin(self, nodes: Iterable[Node], otherwise: str) -> NoReturn:
+    def pin(self, nodes: Iterable[Node], otherwise: str, where: str = "") -> NoReturn:
         """Trace again with these as constants, if they depend on the surroundings alone."""
         sources = _sources(nodes)
         if not sources or not sources <= self.reads.keys():
-            self.refuse(otherwise)
+            self.refuse(otherwise, where)
         self.hints.pinned.update(self.reads[node] for node in sources)
         raise Again
 
@@ -118,11 +120,12 @@ class Recording(Graph):
 
     def too_many(self, path: Path, condition: Node) -> NoReturn:
         """Trace again, with a limit on the loop that made so many paths, if one did."""
-        for site, count in path.sites.most_common(1):
-            if site and count > MOST_PATHS // 4 and not (site in self.hints.loops or path.guess):
-                self.hints.loops.add(site)
-                raise Again
-        self.pin([condition], f"it has over {MOST_PATHS} ways through its branches")
+        site, count = next(iter(path.sites.most_common(1)), (None, 0))
+        if site and count > MOST_PATHS // 4 and not (site in self.hints.loops or path.guess):
+            self.hints.loops.add(site)
+            raise Again
+        where = f"{site[0].co_filename}, line {site[1]}" if site else ""
+        self.pin([condition], f"it has over {MOST_PATHS} ways through its branches", where)
 
     def place_in_list(self, place: Node) -> int:
         """A path for each place in turn, until `explore` sees that the list has ended."""

@@ -360,6 +360,8 @@ def _settled(key: Any) -> tuple[Any, ...]:
     """An index as a tuple, in which only what is not yet known is traced."""
 
     def entry(item: Any) -> Any:
+        if isinstance(item, Veiled):  # as a member of an IntEnum is
+            return as_index(item)  # type: ignore[arg-type]
         return item.known("") if isinstance(item, Traced) and item.is_constant else item
 
     key = mapped(entry, unveiled(key))
