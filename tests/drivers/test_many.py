@@ -49,6 +49,7 @@ def test_each_series_gets_its_own_answer(kind, engine):
 
 
 @pytest.mark.parametrize("form", ["canonical", "simple", "sqrt", "information"])
+@pytest.mark.sweep
 def test_every_form(form):
     check(OWN, form, None)
 
