@@ -42,7 +42,9 @@ def test_an_error_late_in_a_run_keeps_the_track_so_far(engine):
 
 
 @pytest.mark.parametrize("run", PATHS)
-@pytest.mark.parametrize("start", [0, 1], ids=["proper", "diffuse"])
+@pytest.mark.parametrize(
+    "start", [0, pytest.param(1, marks=pytest.mark.sweep)], ids=["proper", "diffuse"]
+)
 @FORMS
 def test_a_fold_that_is_split_and_pickled_gives_the_same_bits(form, run, start):
     step, packets, prior = PROBLEMS[start].linear(form)

@@ -41,7 +41,10 @@ def check(problems, form, engine):
     return filtered
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [kind if "own" in kind else pytest.param(kind, marks=pytest.mark.sweep) for kind in KINDS],
+)
 def test_each_series_gets_its_own_answer(kind, engine):
     track = check(KINDS[kind], "joseph", engine)
     assert track.x.shape == (3, 4, 2)
@@ -77,7 +80,7 @@ def test_series_may_differ_in_form_and_kind_of_prior():
 LENGTHS = [4, 0, 3, 1, 4]
 
 
-@pytest.mark.parametrize("diffuse", [False, True])
+@pytest.mark.parametrize("diffuse", [False, pytest.param(True, marks=pytest.mark.sweep)])
 def test_series_of_unequal_length(diffuse, engine):
     whole = [replace(FIRST, zs=p.zs, P_root=None if diffuse else FIRST.P_root) for p in OWN * 2]
     problems = [replace(p, us=p.us[:T], zs=p.zs[:T]) for p, T in zip(whole, LENGTHS)]

@@ -185,6 +185,7 @@ def test_a_long_table_is_smoothed_and_scored(parquet):
     assert_allclose(totals.log_likelihood, exact[totals.site])
 
 
+@pytest.mark.sweep
 def test_a_long_table_goes_on_by_id(parquet):
     (table, stored), layout = parquet, {"by": "site", "time": "t", "columns": "z"}
     step = kf.varying(lambda dt: kf.kalman_linear(Phi=1, Xi=dt, A=1, Z=1))
