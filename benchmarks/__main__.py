@@ -1,4 +1,4 @@
-"""Print the tables of docs/speed.md, and draw its plot; or only the parts that are named."""
+"""Print the tables of docs/speed.md, or only the named parts. `sweep` also draws its plot."""
 
 import argparse
 import os
@@ -25,11 +25,11 @@ def machine():
     return f"{processor}; Python {platform.python_version()}, {', '.join(versions)}."
 
 
-PARTS = [*map(str, range(1, 23)), "sweep", "limits"]
+USUAL = [*map(str, range(1, 23)), "limits"]
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help="a row from 1 to 22, sweep or limits")
-chosen = parser.parse_args().parts or PARTS
-if not set(chosen) <= set(PARTS):
+chosen = parser.parse_args().parts or USUAL
+if not set(chosen) <= {*USUAL, "sweep"}:
     parser.error("the parts are the rows 1 to 22, sweep and limits")
 print(machine())
 speed.report([int(part) for part in chosen if part.isdigit()])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -161,11 +162,11 @@ def fit():
 
 
 def dense_reduce(aims):
-    for n, aim in aims.items():
-        ours, theirs = _setting(dense(n, max(1, n // 3)), 300, gaps=True)
+    for (n, aim), gaps in product(aims.items(), (False, True)):
+        ours, theirs = _setting(dense(n, max(1, n // 3)), 300, gaps=gaps)
         filterpy = Peer("filterpy", partial(peers.filterpy, *theirs), aim)
-        title, run = f"`reduce`, dense n = {n}, gaps", _pair(reduce, *ours)
-        yield Row(title, 300, run, [filterpy], settles="between gaps")
+        title, run = f"`reduce`, dense n = {n}" + ", gaps" * gaps, _pair(reduce, *ours)
+        yield Row(title, 300, run, [filterpy], settles="between gaps" if gaps else "yes")
 
 
 def _likelihood(title, model, zs, aim, settles):

@@ -1,5 +1,7 @@
 """Hunt for cliffs: every driver and form over the sizes of state and reading, beside the peers."""
 
+from collections import deque
+from collections.abc import Callable
 from functools import partial, reduce
 from itertools import product
 from pathlib import Path
@@ -14,13 +16,11 @@ from .timing import best, elsewhere, line, require_agreement, table, times
 from .workloads import dense, many_sensors, prior, readings
 
 PLOT = Path(__file__).parent.parent / "docs" / "speed.png"
-STATES = 1, 2, 4, 6, 8, 12, 20, 30, 50, 100, 200, 300
-SENSORS = 1, 3, 10, 30, 100, 300, 1000
-OTHER_FORMS, THEIR_STATES = ("canonical", "simple", "sqrt", "information"), (2, 8, 30, 100)
+STATES = 1, 2, 4, 7, 12, 20, 50, 100, 300
 SERIES = 16
-# Each driver's peers.
-DRIVERS = {
+PEERS = {
     "reduce": {"filterpy": peers.filterpy},
+    "estimates": {"filterpy": peers.filterpy},
     "fold": {"filterpy": peers.filterpy},
     "scan": {"filterpy": peers.filterpy_batch, "statsmodels": peers.statsmodels},
     "smooth": {
@@ -30,70 +30,96 @@ DRIVERS = {
     "log_likelihood": {"statsmodels": peers.statsmodels_likelihood},
     "scan_many": {"statsmodels": peers.statsmodels_each},
 }
+PLOTTED = "reduce", "scan", "smooth", "log_likelihood", "scan_many"
+
+
+def _states(n):
+    return dense(n, max(1, n // 3))
+
+
+class Case(NamedTuple):
+    """Each of the drivers on each size, which is n unless the `model` takes it for b."""
+
+    sizes: tuple
+    drivers: tuple
+    form: str = "joseph"
+    longest: int = 1000
+    dtype: type = np.float64
+    model: Callable = _states
+
+
+MAIN = "n = 1 to 300"
+CASES = {
+    MAIN: Case(STATES, PLOTTED),
+    "`estimates` and `fold`": Case((2, 20, 100), ("estimates", "fold")),
+    "b = 1 to 1,000 independent sensors": Case(
+        (1, 10, 30, 100, 1000), ("reduce", "log_likelihood"), model=many_sensors
+    ),
+    "10 steps": Case((2, 20), ("scan", "smooth"), longest=10),
+    "float32": Case((2, 20, 100), ("reduce", "scan"), dtype=np.float32),
+    **{f"{form} form": Case((4, 30), ("scan",), form) for form in ("canonical", "simple")},
+    **{f"{f} form": Case((3, 10, 50), ("reduce", "smooth"), f) for f in ("sqrt", "information")},
+}
 
 
 class Point(NamedTuple):
     fast: bool
+    case: str
     driver: str
     peer: str
-    form: str
     n: int
     b: int
     ratio: float
 
-
-def _settings():
-    for n, driver in product(STATES, DRIVERS):
-        yield dense(n, max(1, n // 3)), "joseph", driver
-    for b, driver in product(SENSORS, ("reduce", "scan", "log_likelihood")):
-        yield many_sensors(b), "joseph", driver
-    for form, n, driver in product(OTHER_FORMS, THEIR_STATES, ("reduce", "smooth")):
-        yield dense(n, max(1, n // 3)), form, driver
+    def __str__(self):
+        return f"{times(self.ratio)} (`{self.driver}`, n = {self.n}, b = {self.b})"
 
 
 def _ours(driver, step, zs, start):
     if driver == "log_likelihood":
         return [kf.log_likelihood(step, zs, start)]
+    if driver == "estimates":
+        return deque(kf.estimates(step, zs, start), 1)[0]
     options = {"keep": ("x", "P")} if driver == "scan" else {}
     result = (reduce if driver == "reduce" else getattr(kf, driver))(step, zs, start, **options)
     return result.x, result.P
 
 
+def _ratios(case, model, driver, longest):
+    b, n = model["A"].shape
+    steps = int(np.clip(3e7 / (max(n, b) ** 3 + 10 * max(n, b) ** 2), 4, longest))
+    shape = (SERIES, max(1, steps // SERIES)) if driver == "scan_many" else (steps,)
+    zs, start = readings(model, *shape, gaps=True), prior(model)
+    matrices = {name: matrix.astype(case.dtype) for name, matrix in model.items()}
+    given = zs.astype(case.dtype), tuple(part.astype(case.dtype) for part in start)
+    ours = partial(_ours, driver, kf.kalman_linear(**matrices, form=case.form), *given)
+    runs = {name: peer(model, start, zs) for name, peer in PEERS[driver].items()}
+    ours()  # so that the next call is past any compiling
+    found, tolerance = ours(), max(1e-7, 1e4 * np.finfo(case.dtype).eps)
+    for name, run in runs.items():
+        require_agreement(found, run(), tolerance, f"{name} ({driver}, n = {n}, b = {b})")
+    mine, *theirs = best(ours, *runs.values(), rounds=2)
+    return [(name, n, b, time / mine) for name, time in zip(runs, theirs)]
+
+
 def points(fast):
-    for model, form, driver in _settings():
-        b, n = model["A"].shape
-        steps = int(np.clip(3e7 / (max(n, b) ** 3 + 10 * max(n, b) ** 2), 4, 400))
-        shape = (SERIES, max(1, steps // 4)) if driver == "scan_many" else (steps,)
-        zs, start = readings(model, *shape, gaps=True), prior(model)
-        ours = partial(_ours, driver, kf.kalman_linear(**model, form=form), zs, start)
-        ours()  # so that the next call is past any compiling
-        runs = {name: peer(model, start, zs) for name, peer in DRIVERS[driver].items()}
-        found = ours()
-        for name, run in runs.items():
-            require_agreement(found, run(), 1e-7, f"{name} ({driver}, {form}, n = {n}, b = {b})")
-        mine, *theirs = best(ours, *runs.values(), rounds=3 if steps > 4 else 1)
-        for name, time in zip(runs, theirs):
-            yield Point(fast, driver, name, form, n, b, time / mine)
-
-
-def _lowest(chosen):
-    low, high = min(chosen, key=lambda p: p.ratio), max(p.ratio for p in chosen)
-    return f"{times(low.ratio)} (n = {low.n}, b = {low.b})", times(high)
+    for name, case in CASES.items():
+        longest = case.longest if fast else min(case.longest, 200)
+        for size, driver in product(case.sizes, case.drivers):
+            for found in _ratios(case, case.model(size), driver, longest):
+                yield Point(fast, name, driver, *found)
 
 
 def _draw(found):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.8), layout="constrained")
-    pairs = [(driver, peer) for driver, own in DRIVERS.items() for peer in own]
+    pairs = [(driver, peer) for driver in PLOTTED for peer in PEERS[driver]]
     for axes, fast in zip(figure.subplots(1, 2, sharey=True), (True, False)):
         for driver, peer in pairs:
-            chosen = [p for p in found if p[:4] == (fast, driver, peer, "joseph")][: len(STATES)]
-            style = {
-                "color": f"C{list(DRIVERS).index(driver)}",
-                "ls": "-" if peer == "filterpy" else "--",
-            }
-            axes.loglog(STATES, [p.ratio for p in chosen], label=f"{driver} / {peer}", **style)
+            ratios = [p.ratio for p in found if p[:4] == (fast, MAIN, driver, peer)]
+            style = f"C{PLOTTED.index(driver)}" + ("-" if peer == "filterpy" else "--")
+            axes.loglog(STATES, ratios, style, label=f"{driver} / {peer}")
         axes.axhline(1, color="black", lw=0.8)
         axes.set(xlabel="states, n", title="with fast" if fast else "without fast")
         axes.grid(alpha=0.3)
@@ -105,20 +131,11 @@ def _draw(found):
 
 
 def report():
-    found = [
-        Point(*point) for fast in (True, False) for point in elsewhere(points, fast, fast=fast)
-    ]
-    table("Driver", "Form", "Peer", "Lowest", "Highest", "Lowest without `fast`", "Highest without")
-    groups = {
-        "joseph": ["joseph"],
-        "canonical, simple": OTHER_FORMS[:2],
-        "sqrt, information": OTHER_FORMS[2:],
-    }
-    for (name, forms), (driver, own) in product(groups.items(), DRIVERS.items()):
-        for peer in own:
-            if some := [
-                p for p in found if (p.driver, p.peer) == (driver, peer) and p.form in forms
-            ]:
-                cells = [_lowest([p for p in some if p.fast is fast]) for fast in (True, False)]
-                line(f"`{driver}`", name, peer, *cells[0], *cells[1])
-    _draw(found)
+    found = [Point(*p) for fast in (True, False) for p in elsewhere(points, fast, fast=fast)]
+    found.sort(key=lambda point: point.ratio)
+    table("Case", "Peer", "Lowest", "Highest", "Lowest without `fast`", "Highest without")
+    for case, peer in product([*CASES, "**All**"], ("filterpy", "statsmodels")):
+        if some := [p for p in found if p.peer == peer and case in (p.case, "**All**")]:
+            quick, bare = ([p for p in some if p.fast is fast] for fast in (True, False))
+            line(case, peer, quick[0], times(quick[-1].ratio), bare[0], times(bare[-1].ratio))
+    _draw(sorted(found, key=lambda point: point.n))

@@ -16,6 +16,7 @@ from .choice import NATIVE as NATIVE
 from .choice import PLAIN as PLAIN
 from .choice import PYTHON as PYTHON
 from .choice import Emitter, choose
+from .native import llvm
 from .program import Program, Roles, pattern
 from .python import function
 from .python.routines import Function
@@ -77,7 +78,8 @@ def _emit(
     emitter: Emitter, program: Program, fixed: tuple[int, ...], special: bytes, wrapper: Wrapper
 ) -> tuple[Function, _Binder]:
     if emitter is Emitter.MACHINE:
-        from .native.bridge import Bridge
+        with llvm.lock:  # or a fork could inherit half a module
+            from .native.bridge import Bridge
 
         bridge = Bridge(program, len(fixed), special, wrapper.stand_ins)
 

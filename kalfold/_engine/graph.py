@@ -17,12 +17,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+
+from .._arrays import Array
 
 Shape = tuple[int, ...]
 DOUBLE, SINGLE, BOOL = "d", "f", "?"
@@ -34,7 +35,6 @@ MOST_NODES = 20_000
 ELIMINATE = "eliminate_pivot"  # as in `linalg.eliminate`; it reads only the upper triangle from k
 SUBSTITUTE = "substitute_row"  # as in `linalg.forward` and `backward`
 ORTHOGONALIZE = "orthogonalize_column"  # modified Gram-Schmidt; columns up to k stay as they are
-REGRESS = "regress_column"  # any other that leaves those columns as they are
 
 _SAME_NAMES = "sin cos tan sinh cosh tanh exp expm1 log log2 log10 log1p hypot fmod copysign"
 LIBM = {name: name for name in _SAME_NAMES.split()}  # from numpy's name to the C library's
@@ -51,50 +51,59 @@ class UntraceableError(Exception):
     """The function cannot be compiled, for the reason given."""
 
 
-@dataclass(eq=False, slots=True)
 class Node:
-    op: str
-    args: tuple[Node, ...]
-    shape: Shape
-    dtype: str
-    attribute: Any
-    number: int
-    in_sweep: bool
-    # Trusted code checks its own input, and minds no zero's sign: `0 * x` may be taken as 0.
-    trusted: bool
+    """`trusted` code checks its own input, and minds no zero's sign: `0 * x` may be taken as 0."""
 
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
+    __slots__ = "args", "attribute", "dtype", "in_sweep", "number", "op", "shape", "size", "trusted"
+
+    def __init__(
+        self,
+        op: str,
+        args: tuple[Node, ...],
+        shape: Shape,
+        dtype: str,
+        attribute: Any,
+        number: int,
+        trusted: bool,
+    ) -> None:
+        self.op, self.args, self.shape, self.dtype = op, args, shape, dtype
+        self.attribute, self.number, self.trusted = attribute, number, trusted
+        self.size = math.prod(shape)
+        self.in_sweep: bool = op in ("carried", "counter") or any(arg.in_sweep for arg in args)
 
 
-@dataclass(eq=False)
 class Loop:
-    """The inside of a sweep. Each turn replaces `carried` by `updated`, and emits `emitted`."""
+    """The inside of a sweep. Each turn replaces `carried` by `updated`, and emits `emitted`.
 
-    count: int
-    reverse: bool
-    carried: list[Node]
-    updated: list[Node]
-    emitted: list[Node]
-    body: list[Node]
-    name: str = ""  # that of the function which made the body, for emitters that know it
-    tables: Sequence[Node] = ()  # the arrays that it takes a row of at each turn
-    outside: list[Node] = field(init=False)
+    `name` is that of the function which made the body, for emitters that know it, and `tables` are
+    the arrays that it takes a row of at each turn.
+    """
 
-    def __post_init__(self) -> None:
-        live = {*self.carried, *self.updated, *self.emitted}
-        for node in reversed(self.body):
+    def __init__(
+        self,
+        count: int,
+        reverse: bool,
+        carried: list[Node],
+        updated: list[Node],
+        emitted: list[Node],
+        body: list[Node],
+        name: str = "",
+        tables: Sequence[Node] = (),
+    ) -> None:
+        self.count, self.reverse, self.name, self.tables = count, reverse, name, tables
+        self.carried, self.updated, self.emitted = carried, updated, emitted
+        live = {*carried, *updated, *emitted}
+        for node in reversed(body):
             if node in live:
                 live.update(node.args)
-        self.body = [node for node in self.body if node in live]
+        self.body = [node for node in body if node in live]
         self.outside = sorted((n for n in live if not n.in_sweep), key=lambda n: n.number)
 
 
 class Check(NamedTuple):
     """A condition that must hold for the program's result to stand."""
 
-    condition: Any
+    condition: Node
     message: str
 
 
@@ -103,7 +112,7 @@ def needs(node: Node) -> Sequence[Node]:
     return (*node.args, *node.attribute.outside) if node.op == "sweep" else node.args
 
 
-def compute(op: str, values: Sequence[Any], dtype: str, attribute: Any) -> Any:
+def compute(op: str, values: Sequence[Array], dtype: str, attribute: Any) -> Array:
     """What an operation means, in numpy."""
     if op == "gather":
         return np.concatenate([np.ravel(value) for value in values])[attribute]
@@ -127,7 +136,7 @@ class Graph:
         self.trusted = False
         self.spoiled: str | None = None
         self.gapless: set[Node] = set()  # inputs that are known to hold no NaN
-        self._known: dict[Any, Node] = {}
+        self._known: dict[Hashable, Node] = {}
 
     def refuse(self, reason: str) -> NoReturn:
         """Give up on the trace, even if the function catches the exception."""
@@ -142,12 +151,11 @@ class Graph:
             self.refuse(f"it has an array of shape {shape}; 1 to {LARGEST_ARRAY} entries compile")
         if len(self.nodes) >= MOST_NODES:
             self.refuse(f"it takes more than {MOST_NODES} array operations")
-        inside = op in ("carried", "counter") or any(arg.in_sweep for arg in args)
-        node = Node(op, tuple(args), shape, dtype, attribute, len(self.nodes), inside, self.trusted)
+        node = Node(op, tuple(args), shape, dtype, attribute, len(self.nodes), self.trusted)
         self.nodes.append(node)
         return node
 
-    def const(self, value: Any, dtype: str) -> Node:
+    def const(self, value: object, dtype: str) -> Node:
         array = np.array(value, dtype, order="C")
         key = (array.shape, dtype, array.tobytes())
         return self._merged(key, lambda: self.fresh("const", (), array.shape, dtype, array))
@@ -161,13 +169,13 @@ class Graph:
         key = (op, tuple(args), shape, dtype, detail)
         return self._merged(key, lambda: self.fresh(op, args, shape, dtype, attribute))
 
-    def _merged(self, key: Any, build: Callable[[], Node]) -> Node:
+    def _merged(self, key: Hashable, build: Callable[[], Node]) -> Node:
         node = self._known.get(key)
         if node is None:
             node = self._known[key] = build()
         return node
 
-    def gather(self, sources: Sequence[Node], index: Any) -> Node:
+    def gather(self, sources: Sequence[Node], index: Array) -> Node:
         """Entries picked from the sources, which are numbered as if flat and end to end."""
         index = np.asarray(index, np.intp)
         if len(sources) > 1 and index.size:
@@ -207,7 +215,7 @@ class Graph:
         wanted = self.apply("add", start, self.const(places[0], index.dtype))
         return self.make("take", [table, wanted], wanted.shape, table.dtype)
 
-    def move(self, node: Node, function: Callable[[Any], Any]) -> Node:
+    def move(self, node: Node, function: Callable[[Array], Array]) -> Node:
         """The node's entries, rearranged as the function rearranges an array."""
         return self.gather([node], function(np.arange(node.size).reshape(node.shape)))
 

@@ -13,6 +13,7 @@ import numpy as np
 from .._arrays import Array
 from .cache import Cache
 from .choice import NATIVE, Emitter, choose
+from .native import llvm
 from .program import Program, Roles, pattern
 from .python.lanes import LanesLoop
 from .python.loop import ArraysLoop, NumbersLoop
@@ -65,7 +66,8 @@ def loop_for(
     def build() -> Loop:
         if emitter is Emitter.NUMBERS:
             return NumbersLoop(program, roles, special, structures)
-        from .native.kernel import NativeLoop
+        with llvm.lock:  # or a fork could inherit half a module
+            from .native.kernel import NativeLoop
 
         return NativeLoop(program, roles, special, structures, shared)
 

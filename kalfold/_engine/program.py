@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -83,7 +83,7 @@ class Program:
         def add(node: Node) -> None:
             detail = None if node.op in ("const", "gather", "sweep") else node.attribute
             if node.op == "gather":
-                digest.update(np.ascontiguousarray(node.attribute))
+                digest.update(np.ascontiguousarray(node.attribute).data)
             elif node.op == "sweep":
                 loop = node.attribute
                 for member in loop.body:
@@ -178,7 +178,7 @@ class Program:
             arrays.append(numbers.astype(dtype, copy=False).reshape(shape))
         return arrays
 
-    def evaluate(self, leaves: Sequence[Any]) -> list[Any]:
+    def evaluate(self, leaves: Sequence[Array]) -> list[Array]:
         """The outputs, computed by numpy. For programs without sweeps; checks are not made."""
         values = {node: node.attribute for node in self.constants}
         for port, leaf in zip(self.inputs, leaves, strict=True):

@@ -17,7 +17,7 @@ from .choice import NATIVE
 from .graph import Node, Shape
 from .native import llvm
 from .program import Program
-from .tree import Branch, Leaf, Spec, leaves_of, with_tips
+from .tree import Branch, Leaf, Spec, leaves_of
 
 Tracer = Callable[[Branch], tuple[Program | None, Spec]]
 # The second serves code that changes its ways beyond 32, as with what `scan` keeps.
@@ -58,13 +58,13 @@ def resized(shape: Shape, sizes: Mapping[int, int]) -> Shape:
 
 
 def corner(array: Array, sizes: Mapping[int, int]) -> Array:
-    return array[(*map(slice, resized(array.shape, sizes)), ...)]
+    return np.asarray(array[tuple(map(slice, resized(array.shape, sizes)))])
 
 
 def _respecified(spec: Spec, sizes: Mapping[int, int]) -> Spec:
-    return with_tips(
-        spec, lambda t: t._replace(shape=resized(t.shape, sizes)) if isinstance(t, Leaf) else t
-    )
+    if isinstance(spec, Branch):
+        return spec._replace(children=tuple(_respecified(child, sizes) for child in spec.children))
+    return spec._replace(shape=resized(spec.shape, sizes)) if isinstance(spec, Leaf) else spec
 
 
 def for_any_size(
@@ -99,13 +99,9 @@ def _serving(
         if len(pairs) == len(dict(pairs)):
             return sized
     large, small = (
-        Branch(
-            tuple,
-            None,
-            tuple(_respecified(spec, dict(zip(given, others))) for spec in arguments.children),
-        )
-        for others in (sizes.stand_ins, _SMALL)
+        _respecified(arguments, dict(zip(given, others))) for others in (sizes.stand_ins, _SMALL)
     )
+    assert isinstance(large, Branch) and isinstance(small, Branch)
 
     def attempt() -> list[Sized]:
         (little, its_result), shrunk = trace(small), dict(zip(sizes.stand_ins, _SMALL))
@@ -163,7 +159,7 @@ def _is_corner(small: Program, large: Program, sizes: Mapping[int, int]) -> bool
         if a.op == "const":
             same = a.attribute.tobytes() == corner(b.attribute, sizes).tobytes()
         elif a.op == "gather":
-            cut = Node(b.op, b.args, a.shape, b.dtype, corner(b.attribute, sizes), 0, False, False)
+            cut = Node(b.op, b.args, a.shape, b.dtype, corner(b.attribute, sizes), 0, False)
             same = _is_plain(a) and np.array_equal(_origins(a), _origins(cut))
         elif a.op == "sweep":
             same = a.attribute.count == sizes.get(b.attribute.count, b.attribute.count)

@@ -46,11 +46,11 @@ def _used(node: Node, masks: list[Array]) -> Array | None:
     if node.op in ("gather", "mirror", "cast", "copy"):
         return compute(node.op, masks, "?", node.attribute)
     if node.op in ("add", "subtract", "negative", "where"):
-        return masks[-1] | masks[-min(2, len(masks))]
+        return np.asarray(masks[-1] | masks[-min(2, len(masks))])
     if node.trusted and node.op == "multiply":
-        return masks[0] & masks[1]
+        return np.asarray(masks[0] & masks[1])
     if node.trusted and node.op == "matmul":
-        return masks[0].astype("f") @ masks[1].astype("f") > 0
+        return np.asarray(masks[0].astype("f") @ masks[1].astype("f") > 0)
     return None
 
 

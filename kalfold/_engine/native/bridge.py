@@ -76,8 +76,9 @@ def _built_in(texts: Sequence[Function], hasty: bool) -> Callable[..., bool | No
     create = ctypes.PYFUNCTYPE(anything, pointer, anything, pointer)(
         ("PyCFunction_NewEx", ctypes.pythonapi)
     )
-    function: Callable[..., bool | None]
-    function = create(ctypes.addressof(definition), (definition, code), None)
+    function: Callable[..., bool | None] = create(
+        ctypes.addressof(definition), (definition, code), None
+    )
     return function
 
 

@@ -17,6 +17,7 @@ from .arrays import address
 from .frame import FIRST_INPUT, PARAMETERS, Vectors
 from .ir import Function
 from .jit import machine_code, vector_bytes
+from .loops import kernel as loops
 
 _INDEX, _ADDRESS = ctypes.c_int64, ctypes.c_void_p
 _SIGNATURE = ctypes.CFUNCTYPE(_INDEX, _ADDRESS, _INDEX, _INDEX, _ADDRESS)
@@ -32,9 +33,7 @@ def lower(
 ) -> tuple[list[Function], int]:
     """The functions of a kernel, and how many bytes of scratch memory it needs."""
     if stand_ins or not program.unrolls:
-        from .loops.kernel import kernel
-
-        return kernel(program, roles, vectors, pattern, stand_ins)
+        return loops.kernel(program, roles, vectors, pattern, stand_ins)
     unrolled = unroll_loop(program, roles.fixed, pattern, roles.carried, structures)
     return registers.kernel(program, roles, vectors, unrolled), 0
 
@@ -73,7 +72,7 @@ class NativeLoop:
         steps: int,
         failed: Array,
     ) -> int:
-        scratch, rows = np.zeros((1, self.scratch), np.uint8), []
+        scratch, rows = np.zeros((1, self.scratch), np.uint8), list[int]()
         for array in parameters, scratch, *inputs, *outputs:
             strides = array.strides
             rows += address(array), strides[0] if len(array) > 1 else 0, strides[1]

@@ -17,7 +17,7 @@ from ..straight.terms import Lowered, in_order
 from ..straight.unroll import Structure, unroll_loop
 from . import whole
 from .dialects import Arrays, Numbers
-from .routines import ARRAYS, CAREFUL, NUMBERS, Function, Text, defined
+from .routines import ARRAYS, CAREFUL, NUMBERS, Function, Text, bound
 from .source import Part, settling_part, source
 
 # An input has a memory of its own if at least this many calls to numpy depend on it alone.
@@ -45,15 +45,15 @@ def on_numbers(text: Text, parameters: Array) -> tuple[Function, Function]:
     """The function, and one to call where that raises, as Python does for infinity and NaN."""
 
     @cache
-    def bound() -> Function:
-        return defined(text.source, CAREFUL)(parameters)
+    def on_numpy() -> Function:
+        return bound(text.source, CAREFUL, parameters)
 
     @_quietly
     def careful(*inputs: Sequence[float]) -> Any:
-        return bound()(*[np.asarray(numbers, float) for numbers in inputs])
+        return on_numpy()(*[np.asarray(numbers, float) for numbers in inputs])
 
     try:
-        return defined(text.source, NUMBERS)(parameters.tolist()), careful
+        return bound(text.source, NUMBERS, parameters.tolist()), careful
     except (ArithmeticError, ValueError):
         return careful, careful
 
@@ -78,7 +78,7 @@ def arrays_text(program: Program, roles: Roles) -> Text:
 def on_arrays(text: Text, parameters: Sequence[Array], sizes: Mapping[int, int]) -> Function:
     """The function, with each size that is a stand-in replaced."""
     given = [*parameters, *text.data]
-    return _quietly(defined(text.source, ARRAYS)(_resized(given, sizes) if sizes else given))
+    return _quietly(bound(text.source, ARRAYS, _resized(given, sizes) if sizes else given))
 
 
 def _resized(datum: object, sizes: Mapping[int, int]) -> object:

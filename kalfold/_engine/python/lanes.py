@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ..._arrays import Array
 from ..graph import Loop, Node, Shape, needs
 from ..program import Port, Program, Roles
-from .routines import mirrored
+from .routines import Function, mirrored
 
 _SMALL_PRODUCT = 1000  # terms, up to which einsum beats a call to BLAS for each series
 
@@ -94,7 +94,7 @@ class _Nodes:
             values[node] = operation(*[values[arg] for arg in args])
 
 
-def _operation(node: Node) -> Callable[..., Array]:
+def _operation(node: Node) -> Function:
     op, attribute = node.op, node.attribute
     if op == "gather" and len(node.args) == 1 and _transposes(attribute, node.args[0].shape):
         return lambda matrix: matrix.swapaxes(0, 1)
@@ -108,7 +108,7 @@ def _operation(node: Node) -> Callable[..., Array]:
         return lambda array: array.astype(node.dtype)
     if op == "reduce":
         return partial(getattr(np, attribute).reduce, axis=0)
-    own: dict[str, Callable[..., Array]] = {
+    own: dict[str, Function] = {
         "matmul": _product,
         "take": _taken,
         "row": np.ndarray.__getitem__,
@@ -137,13 +137,16 @@ def _taken(table: Array, places: Array) -> Array:
 
 def _product(a: Array, b: Array) -> Array:
     (rows, inner, _), columns = a.shape, b.shape[1]
+    product: Array
     if a.shape[2] == 1:
-        return a[..., 0].dot(b.reshape(inner, -1)).reshape(rows, columns, -1)
-    if b.shape[2] == 1:
-        return np.matmul(b[..., 0].T, a)
-    if rows * inner * columns <= _SMALL_PRODUCT or 1 in (rows, inner, columns):
-        return np.einsum("iks,kjs->ijs", a, b)
-    return _last(np.matmul(a.transpose(2, 0, 1).copy(), b.transpose(2, 0, 1).copy())).copy()
+        product = a[..., 0].dot(b.reshape(inner, -1)).reshape(rows, columns, -1)
+    elif b.shape[2] == 1:
+        product = np.matmul(b[..., 0].T, a)
+    elif rows * inner * columns <= _SMALL_PRODUCT or 1 in (rows, inner, columns):
+        product = np.einsum("iks,kjs->ijs", a, b)
+    else:
+        product = _last(a.transpose(2, 0, 1).copy() @ b.transpose(2, 0, 1).copy()).copy()
+    return product
 
 
 def _swept(loop: Loop, body: _Nodes, *given: Array) -> list[Array]:
@@ -151,7 +154,9 @@ def _swept(loop: Loop, body: _Nodes, *given: Array) -> list[Array]:
     values, emitted = dict(zip(loop.outside, outside, strict=True)), []
     counters = [node for node in loop.body if node.op == "counter"]
     for k in reversed(range(loop.count)) if loop.reverse else range(loop.count):
-        values |= dict.fromkeys(counters, k) | dict(zip(loop.carried, carried, strict=True))
+        values |= dict.fromkeys(counters, np.array(k)) | dict(
+            zip(loop.carried, carried, strict=True)
+        )
         body.compute(values)
         carried = tuple(values[node] for node in loop.updated)
         emitted.append([values[node] for node in loop.emitted])

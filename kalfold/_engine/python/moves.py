@@ -11,9 +11,9 @@ from ..graph import Shape
 
 
 class View(NamedTuple):
-    """`source[index].transpose(order)`, with an axis of length 1 wherever an axis is `repeated`."""
+    """`source[key].transpose(order)`, with an axis of length 1 wherever an axis is `repeated`."""
 
-    index: tuple[int | slice, ...]
+    key: tuple[int | slice, ...]
     order: tuple[int, ...]
     repeated: tuple[bool, ...]
 

@@ -37,6 +37,11 @@ def defined(source: str, scope: dict[str, Any], name: str = "bind") -> Function:
     return found[name]
 
 
+def bound(source: str, scope: dict[str, Any], parameters: object) -> Function:
+    function: Function = defined(source, scope)(parameters)
+    return function
+
+
 def spread(value: Array, shape: Shape) -> Array:
     array = np.empty(shape, np.result_type(value))
     array[...] = value
@@ -71,8 +76,7 @@ def joined(real: Array, imaginary: Array) -> Array:
 
 def turner(body: Text) -> Function:
     """The function for one turn of a sweep."""
-    turn: Function = defined(body.source, ARRAYS)(body.data)
-    return turn
+    return bound(body.source, ARRAYS, body.data)
 
 
 def swept(
@@ -113,7 +117,8 @@ def inverse(triangle: Array) -> Array:
     """Of an upper triangle, in which LU neither pivots nor fills; but it does a square's work."""
     half = len(triangle) // 2
     if len(triangle) <= _SMALL_TRIANGLE:
-        return _umath_linalg.inv(triangle)
+        result: Array = _umath_linalg.inv(triangle)
+        return result
     result = np.zeros(triangle.shape, triangle.dtype)
     result[:half, :half] = first = inverse(triangle[:half, :half])
     result[half:, half:] = last = inverse(triangle[half:, half:])

@@ -154,7 +154,7 @@ class _Whole(Terms):
     def _lowered(self, node: Node) -> Term:
         op, shape, first = node.op, squeezed(node.shape), node.args[0]
         if op == "result":
-            return self._swept[first][node.attribute]
+            return self._swept[first][int(node.attribute)]
         if op == "copy" or (op in ("row", "reduce", "mirror") and first.shape[0] == 1):
             return self.values[first]
         if op == "gather":
@@ -237,10 +237,10 @@ class _Whole(Terms):
         return self.call("{0}.take({1})", shape, self.full(node), self.datum(places))
 
     def _viewed(self, term: Term, view: moves.View) -> Term:
-        if view.index != tuple(slice(0, size, 1) for size in term.shape):
-            spans = zip(view.index, term.shape, strict=True)
+        if view.key != tuple(slice(0, size, 1) for size in term.shape):
+            spans = zip(view.key, term.shape, strict=True)
             shape = tuple(len(range(size)[i]) for i, size in spans if isinstance(i, slice))
-            term = self.call("{0}[{1}]", shape, term, self.datum(view.index))
+            term = self.call("{0}[{1}]", shape, term, self.datum(view.key))
         if view.order == (1, 0):
             term = self.turned(term)
         elif view.order != tuple(sorted(view.order)):
@@ -266,8 +266,8 @@ class _Whole(Terms):
                 found = np.nonzero(owners == i)
                 box = tuple(slice(int(axis.min()), int(axis.max()) + 1, 1) for axis in found)
                 if (owners[box] == i).all():
-                    box = tuple(s if s.stop > s.start + 1 else s.start for s in box)
-                    pieces += [self.datum(box), self._moved(node, places[box] - starts[i])]
+                    key = tuple(s if s.stop > s.start + 1 else s.start for s in box)
+                    pieces += [self.datum(key), self._moved(node, places[key] - starts[i])]
                 elif (
                     len(sources) == 2
                     and shape == found[0].shape * 2

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Array
 from ..choice import NATIVE
 from ..kernel import Kernel, is_shared
-from ..program import Port
+from ..program import Port, Program
 from ..share import cut
-from ..tree import Spec, storage
-from .loops import Loop
+from ..tree import storage
+from .loops import Gathered, Loop, Model
 from .table import Table
 
 
@@ -21,9 +22,9 @@ class Batch(NamedTuple):
     """The last states and the records, as arrays (S, steps, ...), and which series are void."""
 
     loop: Loop
-    states: list[Any]
-    records: list[Any]
-    failed: Any
+    states: list[Array]
+    records: list[Array]
+    failed: Array
     engine: str
     reason: str | None
 
@@ -40,8 +41,8 @@ def _gapless(table: Table) -> bool:
 
 
 def run_batch(
-    models: Sequence[Any],
-    states: tuple[Spec, list[Any]],
+    models: Sequence[Model],
+    states: Gathered,
     table: Table,
     series: int,
     threads: int,
@@ -55,7 +56,9 @@ def run_batch(
     count, carried = len(loop.carried), loop.carried
     kernels: list[Kernel] = []
 
-    def run(program: Any, inputs: list[Any], outputs: list[int], width: int) -> Any:
+    def run(
+        program: Program, inputs: list[Array], outputs: list[int], width: int
+    ) -> tuple[list[Array], Array]:
         """Run a program whose first outputs are those that `outputs` lists of the whole's."""
         pairs = [(i, outputs.index(o)) for i, o in carried if o in outputs]
         # The other half's states are no longer inputs, but they must still name an array.
@@ -102,5 +105,5 @@ def run_batch(
     return Batch(loop, results[:count], records, failed, kernels[-1].engine, kernels[-1].reason)
 
 
-def _empty(port: Port, series: int, steps: int) -> Any:
+def _empty(port: Port, series: int, steps: int) -> Array:
     return np.empty((series, steps, *port.leaf.shape), storage(port.leaf))

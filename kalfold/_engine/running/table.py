@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array
 from ..tree import Branch, Spec
 
 
-@dataclass
 class Table:
     """`arrays` has one for each leaf of `spec`, with axes for series and steps before the leaf's.
 
@@ -19,10 +18,10 @@ class Table:
     `packet(t)` is the first series' packet as the user gave it.
     """
 
-    spec: Spec
-    arrays: list[Any]
-    length: int
-    packet: Callable[[int], Any]
+    def __init__(
+        self, spec: Spec, arrays: list[Array], length: int, packet: Callable[[int], Any]
+    ) -> None:
+        self.spec, self.arrays, self.length, self.packet = spec, arrays, length, packet
 
     def __getitem__(self, steps: slice) -> Table:
         chosen = range(self.length)[steps]
@@ -30,12 +29,12 @@ class Table:
         return Table(self.spec, arrays, len(chosen), lambda t: self.packet(chosen[t]))
 
 
-def is_steady(array: Any) -> bool:
+def is_steady(array: Array) -> bool:
     """Whether every step sees the same value."""
     return bool(array.strides[1] == 0)
 
 
-def steady(value: Any) -> Any:
+def steady(value: object) -> Array:
     return np.asarray(value)[None, None]
 
 

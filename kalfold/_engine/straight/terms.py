@@ -99,7 +99,7 @@ class Terms:
         first, last = args[0], args[-1]
         dtype = dtype or (BOOL if op in PREDICATES else last.dtype)
         if len(args) != 2 or first is last or first.op == "const" or last.op == "const":
-            if (simpler := self._simplified(op, first, *args[1:2] or args, last)) is not None:
+            if (simpler := self._simplified(op, first, args[len(args) // 2], last)) is not None:
                 return simpler
             if all(arg.op == "const" for arg in args):
                 with np.errstate(all="ignore"):

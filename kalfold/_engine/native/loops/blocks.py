@@ -130,8 +130,8 @@ class Blocks:
             for j in range(count):
                 visit(j * lanes, lanes)
             return
-        with self.f.loop(count) as j:
-            visit(self._scaled(j, lanes), lanes)
+        with self.f.loop(count) as index:
+            visit(self._scaled(index, lanes), lanes)
 
     @_shared
     def fill(self, target: Block, entry: Entry) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...graph import ELIMINATE, ORTHOGONALIZE, REGRESS, SUBSTITUTE, Node
+from ...graph import ELIMINATE, ORTHOGONALIZE, SUBSTITUTE, Node
 from ..ir import Index
 from .blocks import Block, Blocks, Entry
 from .plan import Plan
@@ -218,7 +218,7 @@ class Operations:
                 self.held[arg] = self.scratch.share(
                     view._replace(pointer=saved.pointer, down=strides[0], across=strides[1]), saved
                 )
-        if sweep in (ELIMINATE, ORTHOGONALIZE, REGRESS):
+        if sweep in (ELIMINATE, ORTHOGONALIZE):
             self.f.do(f"store i64 {self._turn}, ptr {self.scratch.counter}")
             self.blocks.fill_onward(
                 self.held[old], self._entry(new), self.scratch.counter, sweep == ELIMINATE
