@@ -33,11 +33,12 @@ class Step:
 
     `measurement` is the reading as a straight line, if the filter forms one. `rejected` is None
     unless a gate decided whether to use the reading. A whole step also has the state `before` the
-    prediction, and `motion()`, which took it from there.
+    prediction, `motion()`, which took it from there, and the filter that it was taken `by`.
     """
 
     before: State
     motion: "Motion"
+    by: "Filter | None" = None
     revision: "Callable[[], Array] | None" = None  # of the earlier packets' log-likelihood
 
     def __init__(
@@ -160,7 +161,7 @@ class Filter(_Halves[S]):
         """The same, except that an `_open` filter may give a step of the user's own."""
         return self._select(packet)
 
-    def _resolved(self, packet: object) -> "tuple[Filter, object]":
+    def _resolved(self: "Filter[Any]", packet: object) -> "tuple[Filter, object]":
         """This filter with each `build` called already, and its packet. A link needs none."""
         is_link = isinstance(packet, tuple) and packet and isinstance(packet[0], State)
         step, inner = (self, packet) if is_link else self._resolve(packet)
@@ -192,7 +193,7 @@ class Filter(_Halves[S]):
         before, predicted, motion = step._moved(state, packet)
         taken = step._update(predicted, packet)
         taken.state = steadied(before, motion, predicted, taken.state)
-        taken.before, taken.motion = before, motion
+        taken.before, taken.motion, taken.by = before, motion, step
         return taken
 
     def _begin(self, prior: "Any") -> State:
@@ -221,8 +222,9 @@ class Filter(_Halves[S]):
 
     def _link(self, taken: Step) -> "tuple[Any, ...]":
         """What a smoother keeps of a step, so that it never calls the user's functions again."""
-        if self._unsmoothable or taken.measurement is None:
-            raise KalmanError("smoothing needs P as a matrix, which this filter never forms")
+        lack = (taken.by or self)._unsmoothable
+        if lack or taken.measurement is None:
+            raise KalmanError("smoothing needs %s" % (lack or "each reading as a straight line"))
         return taken.before, taken.motion(), taken.measurement
 
     def _relinked(self, link: "tuple[Any, ...]") -> "tuple[State, Transition | None, Measurement]":

@@ -228,12 +228,25 @@ def regression():
     return [tuple(state) for state in states]
 
 
+def counted(function):
+    """With an effect, so that a desktop must take differences of it too."""
+    calls = []
+
+    def call(x):
+        calls.append(None)
+        return function(x)
+
+    return call
+
+
+@counted
 def coast(x):
     x[0] += 0.5 * x[1]
     x[2] += 0.5 * x[3]
     return x
 
 
+@counted
 def radar(x):
     east, north = x[::2]
     return [math.sqrt(east**2 + north**2), math.atan2(north, east)]
@@ -268,11 +281,10 @@ def unscented(form):
 
 
 @case
-def traceable_model():
-    """A desktop differentiates it exactly, and a board takes differences."""
+def a_spring_that_stiffens():
     step = kf.kalman_extended(
-        f=lambda x: [x[0] + 0.1 * x[1], x[1] - 0.1 * x[0] ** 3],
-        h=lambda x: x[0] / (1 + x @ x),
+        f=counted(lambda x: [x[0] + 0.1 * x[1], x[1] - 0.1 * x[0] ** 3]),
+        h=counted(lambda x: x[0] / (1 + x @ x)),
         Xi=0.01,
         Z=0.1,
     )
@@ -296,13 +308,54 @@ def gated_nonlinear_filters():
 def plain_numbers():
     beyond_its_domain = kf.kalman_extended(f=abs, h=math.log, Xi=0, Z=1, iterations=3)
     states = [
-        fold(kf.kalman_extended(f=math.sin, h=math.exp, Xi=1, Z=1), [2, 1], (0, 1)),
+        fold(kf.kalman_extended(f=counted(math.sin), h=counted(math.exp), Xi=1, Z=1), [2, 1], (0, 1)),
         kf.kalman_unscented(f=lambda x: x * x, h=lambda x: x, Xi=0, Z=1)((1j, 1), 2),
         fold(kf.gated(kf.kalman_static(1)), [(1, 2), (1, 99), (1, 4)], kf.diffuse(1)),
         kf.gated(beyond_its_domain)((1, 1), -50),
     ]
     decayed = kf.integrated(lambda x: -x, 1, substeps=9)(1)
     return [tuple(state) for state in states], decayed, kf.wrapped(period=360)(-179, 179)
+
+
+@in_every_form
+def the_halves(form):
+    step = kf.gated(kf.varying(lambda dt: linear(form, **tracker(dt))))
+    predicted = step.predict(PRIOR, (0.3, None))
+    expected = step.expect(predicted, (0.3, None))
+    scores = expected.nis(READINGS[:3]), expected.nis([[1, None]])
+    updated = step.update(predicted, (0.3, READINGS[1]))
+    return tuple(predicted), expected.z, expected.D, scores, tuple(updated)
+
+
+@case
+def noise_by_state_and_an_offset():
+    step = linear(Xi=lambda x: 1 + x * x, Z=lambda x: 1 + abs(x[0]), offset=[3, -1])
+    return history(step, READINGS[:3], kf.at_first_reading(PRIOR))
+
+
+@case
+def manoeuvres():
+    step = kf.interacting([linear(Xi=0.01), linear(Xi=9)], [[0.9, 0.1], [0.2, 0.8]])
+    state = fold(step, READINGS[:2] + [None, [40, 0]], PRIOR)
+    return tuple(state), state.weights
+
+
+def turned(x, by):
+    cos, sin = math.cos(by[0]), math.sin(by[0])
+    return [cos * x[0] - sin * x[1], sin * x[0] + cos * x[1]]
+
+
+def angle_between(a, b):
+    return [math.atan2(b[0] * a[1] - b[1] * a[0], a[0] * b[0] + a[1] * b[1])]
+
+
+@case
+def an_error_state():
+    model = {"f": counted(lambda x: turned(x, [0.3])), "h": counted(lambda x: x), "Xi": 0.01}
+    model.update(Z=0.1, state_add=turned, state_residual=angle_between)
+    readings = [[0.9, 0.4], None, [0.5, 0.8]]
+    builds = kf.kalman_extended, kf.kalman_unscented
+    return [history(build(**model), readings, ([1, 0], 0.2)) for build in builds]
 
 
 @case
