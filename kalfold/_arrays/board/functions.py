@@ -159,7 +159,7 @@ def logical_not(a: Array) -> Array:
 
 
 def minimum(a: Array, b: Array) -> Array:
-    return where(b < a, b, a)
+    return where(b < a if type(b) is Matrix else a > b, b, a)  # no comparison is reflected
 
 
 def reshape(a: Array, to: tuple[int, ...]) -> Array:
