@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,8 @@ from .._stored.format import reduce_state
 from ..core.state import State
 
 ELIDED = "..."
+# Importing `html` for its `escape` would add several milliseconds to every start.
+_ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "'": "&#x27;"})
 # P takes a column for each component, so it is shown only while that fits a page.
 _MOST_COLUMNS = 8
 
@@ -32,13 +33,13 @@ def html_table(caption: str, header: Sequence[str], rows: Sequence[Sequence[str]
     """A table whose rows each start with their label. Every string stays text."""
 
     def cells(tag: str, texts: Sequence[str]) -> str:
-        return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+        return "".join(f"<{tag}>{text.translate(_ESCAPES)}</{tag}>" for text in texts)
 
     body = "".join(f"<tr>{cells('th', row[:1])}{cells('td', row[1:])}</tr>" for row in rows)
     table = f"<table><thead><tr>{cells('th', header)}</tr></thead><tbody>{body}</tbody></table>"
     # The classes stop Jupyter from typesetting what lies between two dollar signs.
     opening = '<div class="tex2jax_ignore mathjax_ignore">'
-    return f"{opening}<p>{escape(caption)}</p>{table if rows else ''}</div>"
+    return f"{opening}<p>{caption.translate(_ESCAPES)}</p>{table if rows else ''}</div>"
 
 
 def html(state: Any) -> str | None:

@@ -308,7 +308,9 @@ def gated_nonlinear_filters():
 def plain_numbers():
     beyond_its_domain = kf.kalman_extended(f=abs, h=math.log, Xi=0, Z=1, iterations=3)
     states = [
-        fold(kf.kalman_extended(f=counted(math.sin), h=counted(math.exp), Xi=1, Z=1), [2, 1], (0, 1)),
+        fold(
+            kf.kalman_extended(f=counted(math.sin), h=counted(math.exp), Xi=1, Z=1), [2, 1], (0, 1)
+        ),
         kf.kalman_unscented(f=lambda x: x * x, h=lambda x: x, Xi=0, Z=1)((1j, 1), 2),
         fold(kf.gated(kf.kalman_static(1)), [(1, 2), (1, 99), (1, 4)], kf.diffuse(1)),
         kf.gated(beyond_its_domain)((1, 1), -50),
