@@ -11,7 +11,7 @@ from .noise import observed
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from .linearize import Function, Residual
+    from .linearize import Chain, Function, Residual
 
 _BACK = 0.618  # the step behind, as a share of that ahead: equal ones see no bend in sin(x) at 0
 _SHRINK = 15.154  # no simple ratio, so that no period repeats from step to step
@@ -19,38 +19,45 @@ _ROUNDS = 24
 
 
 def differenced(
-    function: "Function", residual: "Residual", x: Array, value: Array, sigma: Array
+    chain: "Chain", residual: "Residual", x: Array, value: Array, sigma: Array
 ) -> Array:
-    """The slope (b, n) at x, where the function has `value`; NaN where it is undefined beside x.
+    """The slope (b, n) at x, where the chain gives `value`; NaN where it is undefined beside x.
 
     Steps are sized by the uncertainty `sigma`, so they follow each entry's unit.
     """
 
-    def rise(point: Array) -> Array:
-        try:
-            return residual(function(point), value)
-        except (ValueError, ArithmeticError):  # the step left the function's domain
-            return value * NAN
+    def rises(moved: Array) -> Array:
+        points: list[Array | None] = list(moved)
+        for link in list(chain) + [lambda y: residual(y, value)]:
+            points = [_tried(link, point) for point in points]
+        return xp.stack([value * NAN if rise is None else rise for rise in points])
 
     epsilon = xp.epsilon(x)
     steps, least = sigma * epsilon**0.2, abs(x) * epsilon**0.6
     steps = xp.where(steps > least, steps, xp.where(least > 0, least, epsilon**0.2))
-    first = _Parabolas(rise, x, value, xp.diag(steps))
+    first = _Parabolas(rises, x, value, xp.diag(steps))
     if xp.usually(xp.all(first.straight), "a function bends too sharply for its differences"):
         slope: Array = first.slope.T
         return slope
-    return xp.stack([_shortened(rise, x, value, first, j) for j in range(len(x))]).T
+    return xp.stack([_shortened(rises, x, value, first, j) for j in range(len(x))]).T
+
+
+def _tried(function: "Function", point: "Array | None") -> "Array | None":
+    try:
+        return None if point is None else function(point)
+    except (ValueError, ArithmeticError):  # the step left the function's domain
+        return None
 
 
 class _Parabolas:
     """A row of slopes for each of `moves`, which lie along the axes."""
 
-    def __init__(self, rise: "Function", x: Array, value: Array, moves: Array) -> None:
+    def __init__(self, rises: "Function", x: Array, value: Array, moves: Array) -> None:
         ahead, behind, self.moves = moves + x, moves * -_BACK + x, moves
         # The steps as floating point took them.
         up, down = [column(xp.sum(abs(points - x).T, 0)) for points in (ahead, behind)]
-        forwards = xp.stack([rise(point) for point in ahead]) / up
-        backwards = xp.stack([rise(point) for point in behind]) / -down
+        both = rises(xp.concatenate([ahead, behind], 0))
+        forwards, backwards = both[: len(moves)] / up, both[len(moves) :] / -down
         self.slope = (forwards * down + backwards * up) / (up + down)
         self.bend = abs(forwards - backwards)
         self.gentler = xp.where(abs(forwards) < abs(backwards), forwards, backwards)
@@ -65,7 +72,7 @@ class _Parabolas:
         self.straight = (self.bend <= self.noise + self.tolerance * spread / up) | xp.isnan(value)
 
 
-def _shortened(rise: "Function", x: Array, value: Array, first: _Parabolas, j: int) -> Array:
+def _shortened(rises: "Function", x: Array, value: Array, first: _Parabolas, j: int) -> Array:
     """Column j, each entry from the first of ever shorter steps that can be trusted.
 
     Where none can, x lies on a jump or a kink, and the gentler side gives the slope.
@@ -76,7 +83,7 @@ def _shortened(rise: "Function", x: Array, value: Array, first: _Parabolas, j: i
         move = move / _SHRINK
         if xp.all(done) or xp.sum(move) <= abs(x[j]) * roundoff(x):
             break
-        now = _Parabolas(rise, x, value, xp.reshape(move, (1, len(move))))
+        now = _Parabolas(rises, x, value, xp.reshape(move, (1, len(move))))
         change, bent = abs(now.slope[0] - before), now.bend[0]
         # A curve or a kink moves the slope by no more than the bend that it showed. A function that
         # rounds inside moves it by more, and bends more, so there the longer step was the better.

@@ -12,10 +12,13 @@ from .state import State
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Sequence
 
     Function = Callable[[Array], Array]
     Residual = Callable[[Array, Array], Array]
+    # A function as the links that make it up. Each takes all the points before the next takes any,
+    # so that compiled code stops only once for a link that runs in Python.
+    Chain = Sequence[Function]
 
 
 def spread(state: State) -> Array:
@@ -48,12 +51,12 @@ class SigmaPoints:
         self.root = xp.conj(spread(state)) * (self.reach / self.parts) ** 0.5
         self.steps = _representable(self.x, self.root)
 
-    def require_unwrapped(self, there_and_back: "Function", size: Array) -> None:
+    def require_unwrapped(self, there_and_back: "Chain", size: Array) -> None:
         """A point more than half a turn out would pass for one on the other side of x.
 
         The way there and back passes through numbers of this `size`.
         """
-        seen = xp.stack([there_and_back(step) for step in self.steps])
+        seen = xp.stack(_images(there_and_back, self.steps))
         slack = (
             abs(self.steps) * 0.5
             + (size + xp.sqrt(column_squares(self.steps))) * xp.epsilon(self.x) ** 0.5
@@ -66,7 +69,7 @@ class SigmaPoints:
         )
 
     def regress(
-        self, function: "Function", residual: "Residual | None", centre: Array, exact: bool
+        self, function: "Chain", residual: "Residual | None", centre: Array, exact: bool
     ) -> tuple[Array, Array, Array]:
         """How far the function's mean lies from `centre`, its slope, and a root of what is left.
 
@@ -111,26 +114,33 @@ class SigmaPoints:
         return _representable(self.x, xp.diag(lengths * xp.epsilon(self.x) ** 0.125))
 
 
+def _images(chain: "Chain", rows: Array) -> "list[Array]":
+    points = list(rows)
+    for link in chain:
+        points = [link(point) for point in points]
+    return points
+
+
 def _rises(
-    function: "Function", residual: "Residual | None", x: Array, centre: Array, steps: Array
+    function: "Chain", residual: "Residual | None", x: Array, centre: Array, steps: Array
 ) -> tuple[Array, Array]:
     """How far the function rises over each step from x, and over each step back.
 
     A residual takes the short way round, so it mistakes an angle that has moved over half a turn.
     That shows as a gap of a turn or more from the tangent, and such an angle is followed out.
     """
-    values = [function(x + step) for step in steps] + [function(x - step) for step in steps]
+    values = _images(function, xp.concatenate([steps + x, -steps + x], 0))
     if residual is None:
         rises = xp.stack(values) - centre
         return rises[: len(steps)], rises[len(steps) :]
     rises, share = xp.stack([residual(value, centre) for value in values]), xp.epsilon(x) ** 0.25
-    line = xp.stack([residual(function(x + step * share), centre) for step in steps]) / share
+    line = xp.stack([residual(y, centre) for y in _images(function, steps * share + x)]) / share
     gap = xp.sqrt(column_squares(rises - xp.concatenate([line, -line], 0)))
     wraps = abs(residual(centre + gap, centre) - gap) > gap * 0.5 + abs(centre) * roundoff(x)
     if not xp.usually(xp.logical_not(xp.any(wraps)), "a sigma point turns an angle too far"):
         moves, far = xp.concatenate([steps, -steps], 0), rises * 0
         for halvings in range(24, -1, -1):  # each doubling takes the turn nearest a straight line
-            values, far = [function(x + move * 0.5**halvings) for move in moves], far * 2
+            values, far = _images(function, moves * 0.5**halvings + x), far * 2
             far = far + xp.stack([residual(y, centre + on) for y, on in zip(values, far)])
         rises = xp.where(wraps & (abs(far - rises) > abs(rises) + gap * share), far, rises)
     return rises[: len(steps)], rises[len(steps) :]

@@ -18,7 +18,7 @@ def slope_and_calls(function, x, sigma, residual=operator.sub, dtype=float):
         return np.array(function(*at.tolist()), dtype, ndmin=1)
 
     value = counted(x)
-    slope = differenced(counted, residual, x, value, np.full(x.shape, sigma, dtype))
+    slope = differenced([counted], residual, x, value, np.full(x.shape, sigma, dtype))
     return slope, (len(calls) - 1) / len(x)
 
 

@@ -9,13 +9,13 @@ from ..._arrays.errors import KalmanError
 from ...core.noise import Noise, Transition
 from ...core.state import State
 from .functions import Checked
-from .lines import Vector, subtract, tangent, undefined
+from .lines import Chained, Vector, subtract, tangent, undefined
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from ...core.linearize import Function
+    from ...core.linearize import Chain, Function
     from .halves import Pair
 
 
@@ -64,20 +64,19 @@ def _turned(local: State, G: Array, x: Array) -> State:
     return local._predict(Transition(x, G, Noise(xp.full(x.shape, 0.0, x))))
 
 
-class Local:
+class Local(Chained):
     """A function of x as one of the error about `origin`; its result about `target`, if given."""
-
-    _holds_arrays = True
 
     def __init__(
         self, chart: Chart, origin: Array, function: "Function | None", target: "Array | None"
     ) -> None:
         self.chart, self.origin, self.function, self.target = chart, origin, function, target
 
-    def __call__(self, error: Array) -> Array:
-        y = self.chart.add(self.origin, error)
-        y = y if self.function is None else self.function(y)
-        return y if self.target is None else self.chart.residual(y, self.target)
+    def chain(self) -> "Chain":
+        chart, origin, function, target = self.chart, self.origin, self.function, self.target
+        links: list[Function] = [lambda error: chart.add(origin, error)]
+        links += [] if function is None else [function]
+        return links if target is None else links + [lambda y: chart.residual(y, target)]
 
     def slope(
         self, local: State, y: "Array | None", name: str, residual: "Vector | None" = None

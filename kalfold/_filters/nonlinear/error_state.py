@@ -69,9 +69,9 @@ class ErrorState(Nonlinear):
             from ...core.linearize import SigmaPoints
 
             points = SigmaPoints(local, *self.tuning)
-            points.require_unwrapped(Local(chart, x, None, x), xp.max(abs(x)))
+            points.require_unwrapped(Local(chart, x, None, x).chain(), xp.max(abs(x)))
             shift, slope, unexplained = points.regress(
-                seen, residual, centre, self._exact(function)
+                seen.chain(), residual, centre, self._exact(function)
             )
             return chart.add(y, shift) if moves else y + shift, slope, unexplained
         if jacobian is None:

@@ -105,8 +105,8 @@ class Nonlinear(Kalman):
         points = SigmaPoints(state, *self.tuning)
         wraps = difference(self.state_residual, "state_residual", layout.shape)
         if wraps is not None:
-            points.require_unwrapped(lambda step: wraps(x + step, x), abs(x))
-        shift, slope, unexplained = points.regress(function, residual, y, self._exact(function))
+            points.require_unwrapped([lambda step: wraps(x + step, x)], abs(x))
+        shift, slope, unexplained = points.regress([function], residual, y, self._exact(function))
         return y + shift, slope, unexplained
 
     def _exact(self, function: Vector) -> bool:

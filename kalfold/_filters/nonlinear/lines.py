@@ -9,7 +9,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from ...core.linearize import Function, Residual
+    from ...core.linearize import Chain, Residual
 
 if DESKTOP:
     from ..._engine.slopes import differentiate
@@ -30,6 +30,9 @@ class Vector:
 
     def __call__(self, *flat: Array) -> Array:
         return self.fitted(self.call(*flat), flat[0])
+
+    def chain(self) -> "Chain":
+        return [self]
 
     def fitted(self, value: Array, like: Array) -> Array:
         """What the function returned, as a flat vector of the type of `like`."""
@@ -57,6 +60,20 @@ class Difference(Vector):
         a, b = flat
         known, b = observed(a - b), xp.where(observed(b), b, 0)
         return xp.where(known, self.fitted(self.call(xp.where(known, a, b), b), b), NAN)
+
+
+class Chained:
+    """A function that is made of several."""
+
+    _holds_arrays = True
+
+    def chain(self) -> "Chain":
+        raise NotImplementedError
+
+    def __call__(self, x: Array) -> Array:
+        for link in self.chain():
+            x = link(x)
+        return x
 
 
 def subtract(a: Array, b: Array) -> Array:
@@ -89,7 +106,7 @@ def given_slope(jacobian: Checked, x: Array, shape: Shape, of: str) -> Array:
 
 
 def tangent(
-    function: "Function",
+    function: "Vector | Chained",
     residual: "Residual",
     x: Array,
     y: Array,
@@ -105,7 +122,7 @@ def tangent(
     if slope is None:
         from ...core.differences import differenced
 
-        slope = differenced(function, residual, x, y, sigma)
+        slope = differenced(function.chain(), residual, x, y, sigma)
     if xp.is_complex(x) and not isinstance(function, _Turned):
         # A complex slope means something only if it is the same along the imaginary axis.
         across = tangent(_Turned(function), residual, x * complex(0, -1), y, sigma, name)
@@ -115,16 +132,14 @@ def tangent(
     return xp.cast(slope, xp.type_of(x))
 
 
-class _Turned:
+class _Turned(Chained):
     """The function of i x."""
 
-    _holds_arrays = True
-
-    def __init__(self, function: "Function") -> None:
+    def __init__(self, function: "Vector | Chained") -> None:
         self.function = function
 
-    def __call__(self, x: Array) -> Array:
-        return self.function(x * complex(0, 1))
+    def chain(self) -> "Chain":
+        return [lambda x: x * complex(0, 1)] + list(self.function.chain())
 
 
 def undefined(name: str, jacobian: "Checked | None" = None) -> str:

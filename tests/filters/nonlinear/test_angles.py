@@ -40,7 +40,7 @@ def test_shape_type_and_gaps_are_kept():
 
 def test_pickles_under_its_public_name():
     stored = pickle.dumps(kf.wrapped(1, period=24))
-    assert b"_accumulators" not in stored
+    assert b"_filters" not in stored
     assert repr(pickle.loads(stored)) == "wrapped(1, period=24.0)"
 
 
@@ -96,9 +96,23 @@ def test_a_wrapped_state_smooths_as_an_unwrapped_one(build, form):
     step = build(
         f=lambda x: compass(x + 10), h=same, residual=DEGREES, state_residual=DEGREES, **model
     )
-    turning = kf.smooth(step, compass(z), prior)
+    turning = kf.smooth(step, compass(z), prior, engine="plain")
     straight = kf.smooth(
-        kf.kalman_linear(Phi=1, Gamma=1, A=1, **model), [(10, v) for v in z], prior
+        kf.kalman_linear(Phi=1, Gamma=1, A=1, **model), [(10, v) for v in z], prior, engine="plain"
     )
     np.testing.assert_allclose(compass(turning.x - straight.x), 0, atol=1e-10)
     np.testing.assert_allclose(turning.P, straight.P)
+
+
+@pytest.mark.parametrize("h", [same, compass])
+@pytest.mark.parametrize(("n", "sigma"), [(15, 57), (15, 100), (1, 200), (40, 120), (9, 120)])
+def test_a_heading_whose_sigma_points_wrap_round(h, n, sigma):
+    step = kf.kalman_unscented(f=same, h=lambda x: h(x[0]), Xi=0, Z=30, residual=DEGREES)
+    x, P = kf.fold(step, [-150], (np.full(n, 170), sigma**2), engine="plain")
+    gain = sigma**2 / (sigma**2 + 30)
+    assert (x[0], P[0, 0]) == pytest.approx((170 + 40 * gain, 30 * gain))
+
+
+def test_compiled_code_follows_a_wrapped_sigma_point_too():
+    step = kf.kalman_unscented(f=same, h=compass, Xi=0, Z=30, residual=DEGREES)
+    assert step((170, 200**2), -150).x == pytest.approx(170 + 40 * 200**2 / (200**2 + 30))

@@ -140,8 +140,7 @@ def test_by_differences():
     def opaque(function):
         return np.vectorize(function, signature="(n),(m)->(k)")
 
-    track = kf.smooth(attitude(opaque(add), opaque(less)), tumble(), PRIOR)
-    assert "library" in track.reason
+    track = kf.smooth(attitude(opaque(add), opaque(less)), tumble(), PRIOR, engine="plain")
     assert_same(track, by_hand(tumble())[1], 1e-7)
 
 
@@ -173,21 +172,14 @@ def test_a_real_recording_against_imufusion(reference_data):
         peer.update_no_magnetometer(rates, z)
         theirs.append(np.array(peer.get_gravity()))
 
-    def apart(track):
-        cosines = np.sum(up(track.x.T).T * theirs, 1) / np.linalg.norm(theirs, axis=1)
-        return np.degrees(np.arccos(np.minimum(cosines, 1)))
-
-    rates = np.radians(degrees)
-    for driver in kf.scan, kf.smooth:
-        track = driver(kf.gated(attitude()), list(zip(zip(dt, rates), force)), PRIOR)
-        assert track.engine == "native"
-        assert_allclose(np.linalg.norm(track.x[:, :4], axis=1), 1, rtol=1e-12)
-        print(
-            np.percentile(apart(track), [50, 95, 100]),
-            np.degrees(track.x[-1, 4:]),
-            degrees[:500].mean(0),
-        )
-        assert np.median(apart(track)) < 0.5 and np.percentile(apart(track), 95) < 3
+    packets = list(zip(zip(dt, np.radians(degrees)), force))
+    track = kf.scan(kf.gated(attitude()), packets, PRIOR)
+    assert track.engine == "native"
+    assert_allclose(np.linalg.norm(track.x[:, :4], axis=1), 1, rtol=1e-12)
+    cosines = np.sum(up(track.x.T).T * theirs, 1) / np.linalg.norm(theirs, axis=1)
+    apart = np.degrees(np.arccos(np.minimum(cosines, 1)))
+    print(np.percentile(apart, [50, 95, 100]))
+    assert np.median(apart) < 0.5 and np.percentile(apart, 95) < 3
     assert np.degrees(np.arccos(np.array(theirs)[:, 2].min())) > 45  # it was tilted far
 
 

@@ -28,7 +28,7 @@ def radar(x):
 
 
 def foreign_radar(x):
-    return [math.hypot(x[0], x[2]), math.atan2(x[2], x[0])]
+    return cmath.polar(complex(x[0], x[2]))
 
 
 def radar_slope(x):
@@ -68,6 +68,7 @@ def assert_agrees_with_filterpy(step, engine, atol):
     return track
 
 
+@forms_and_engines
 def test_range_and_bearing_against_filterpy(form, engine):
     assert assert_agrees_with_filterpy(radar_filter(form=form), engine, 1e-10).engine == engine
 
@@ -79,9 +80,10 @@ def test_with_given_jacobians(engine):
 
 def test_with_differences():
     track = assert_agrees_with_filterpy(radar_filter(h=foreign_radar), None, 1e-7)
-    assert track.engine == "plain" and "math module" in track.reason
+    assert track.engine != "native" and "test_extended.py" in track.reason
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("build", [kf.kalman_extended, kf.kalman_unscented])
 def test_filter_and_smoother_are_consistent(build):
     step, runs = radar_filter(build), [flight(seed) for seed in range(60)]

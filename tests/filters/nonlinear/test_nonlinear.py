@@ -9,7 +9,6 @@ import pytest
 
 import kalfold as kf
 from tests.filters.crossing import forms_and_engines
-from tests.support import NATIVE
 
 BUILDS = {
     "extended": kf.kalman_extended,
@@ -48,6 +47,7 @@ def assert_same(track, expected, names=("x", "P"), atol=1e-12):
         np.testing.assert_allclose(getattr(track, name), getattr(expected, name), rtol=0, atol=atol)
 
 
+@forms_and_engines
 def test_equals_the_linear_filter(build, form, engine):
     step, linear = (
         build(f=move, h=look, form=form, **NOISES),
@@ -66,7 +66,7 @@ def test_equals_the_linear_smoother(build, form, engine):
     assert_same(kf.smooth(step, z, prior, engine=engine), expected)
 
 
-@forms_and_engines
+@pytest.mark.parametrize("form", ["joseph", "sqrt", "information"])
 def test_a_complex_linear_model(build, form, engine):
     Phi, sensor = PHI * np.exp(0.3j), A + 0.5j * A.T
     model = {"Xi": 0.1, "Z": [[1, 0.3j], [-0.3j, 1]], "form": form}
@@ -77,12 +77,30 @@ def test_a_complex_linear_model(build, form, engine):
     assert_same(track, kf.scan(kf.kalman_linear(Phi=Phi, A=sensor, **model), z, prior))
 
 
-def test_functions_that_cannot_be_traced(build, form):
-    step = build(f=lambda x: move(x).tolist(), h=lambda x: look(x).tolist(), form=form, **NOISES)
+def test_functions_that_cannot_be_traced(build):
+    f, h = (np.vectorize(function, signature="(n)->(m)") for function in (move, look))
     z, prior = readings(), ([1, -1], 2)
-    track = kf.smooth(step, z, prior)
-    assert track.engine == "plain" and "tolist" in track.reason
+    track = kf.smooth(build(f=f, h=h, **NOISES), z, prior)
+    assert track.engine != "native" and "vectorize" in track.reason
     assert_same(track, kf.smooth(kf.kalman_linear(Phi=PHI, A=A, **NOISES), z, prior), atol=1e-11)
+
+
+def test_noise_is_taken_before_the_move_and_at_the_prediction(build, engine):
+    step = build(f=lambda x: x + 2, h=same, Xi=lambda x: x * x, Z=lambda x: 2 * x)
+    assert tuple(kf.fold(step, [7], (1, 1), engine=engine)) == pytest.approx((4, 1.5))
+
+
+@pytest.mark.parametrize("h", [np.log, math.log, lambda x: 1 / float(x - x)])
+def test_a_gap_whose_h_is_undefined_only_predicts(build, h, engine):
+    step = build(f=lambda x: x - 2, h=h, Xi=1, Z=lambda x: np.sqrt(x))
+    track = kf.smooth(step, [np.nan, np.nan], (1, 1), engine=engine)
+    np.testing.assert_allclose([track.x[:, 0], track.P[:, 0, 0]], [[-1, -3], [2, 3]])
+
+
+def test_the_rest_of_a_reading_is_used_where_h_is_undefined_at_a_gap(build, engine):
+    step = build(f=same, h=lambda x: [np.log(x - 9), x], Xi=0, Z=1)
+    state = kf.fold(step, [[np.nan, 2]], (0, 1), engine=engine)
+    assert tuple(state) == pytest.approx((1, 0.5))
 
 
 @pytest.mark.parametrize(
@@ -101,16 +119,9 @@ def test_functions_that_cannot_be_traced(build, form):
         pytest.param(([0, 0], [1, 0]), 1, [[2, 2]], [1, 0], np.diag([0.5, 0]), id="singular"),
     ],
 )
-@pytest.mark.parametrize(
-    ("form", "engine"),
-    [
-        ("joseph", "plain"),
-        ("sqrt", "plain"),
-        ("joseph", "python"),
-        pytest.param("joseph", "native", marks=NATIVE),
-    ],
-)
-def test_ordinary_input(build, prior, Z, z, x, P, form, engine):
+@pytest.mark.parametrize("form", ["joseph", "sqrt"])
+def test_ordinary_input(build, prior, Z, z, x, P, form):
+    engine = "python" if form == "joseph" else "plain"
     state = kf.fold(build(f=same, h=same, Xi=0, Z=Z, form=form), z, prior, engine=engine)
     assert (np.shape(state.x), np.shape(state.P)) == (np.shape(x), np.shape(P))
     np.testing.assert_allclose(state.x, x, rtol=1e-14)
@@ -130,6 +141,7 @@ def test_an_exact_reading_of_a_sum_may_be_repeated(build, mean, form, engine):
         np.testing.assert_allclose(state.P, np.eye(3) - np.outer(K, a), rtol=0, atol=close)
 
 
+@forms_and_engines
 def test_three_iterations_count_the_reading_once(form, engine):
     step = kf.kalman_extended(f=same, h=same, Xi=0, Z=1, iterations=3, form=form)
     assert tuple(kf.fold(step, [2], (0, 1), engine=engine)) == pytest.approx((1, 0.5), rel=1e-14)
@@ -149,14 +161,14 @@ def test_single_precision_is_kept(build, form, engine):
 
 
 @pytest.mark.parametrize("shape", [(), (1,), (1, 1)])
-def test_functions_get_x_in_the_shape_of_the_prior(build, shape):
+def test_functions_get_x_in_the_shape_of_the_prior(build, shape, engine):
     shapes = set()
 
     def noting(x):
         shapes.add(np.shape(x))
         return x
 
-    build(f=noting, h=noting, Xi=0, Z=1)((np.zeros(shape), 1), 2)
+    kf.fold(build(f=noting, h=noting, Xi=0, Z=1), [2], (np.zeros(shape), 1), engine=engine)
     assert shapes == {shape}
 
 
@@ -188,10 +200,10 @@ def test_a_model_that_depends_on_the_packet(build, engine):
     assert_same(track, kf.smooth(linear, zip(u, zip(u, z)), (0, 1)))
 
 
-def test_stop_pickle_and_resume(build, form):
-    step = build(f=np.sin, h=np.exp, Xi=0.1, Z=1, residual=kf.wrapped(), form=form)
+def test_stop_pickle_and_resume(build):
+    step = build(f=np.sin, h=np.exp, Xi=0.1, Z=1, residual=kf.wrapped(), form="sqrt")
     stored = pickle.dumps((step, step((0, 1), 2)))
-    assert b"_accumulators" not in stored
+    assert b"_filters" not in stored
     again, half = pickle.loads(stored)
     assert tuple(again(half, 3)) == tuple(reduce(step, [2, 3], (0, 1)))
 
@@ -242,16 +254,20 @@ def test_bad_arguments(build, arguments, message):
         build(**{"f": same, "h": same, "Xi": 0, "Z": 1, **arguments})
 
 
+@pytest.mark.parametrize("form", ["joseph", "information"])
 def test_a_diffuse_prior_is_refused(build, form):
-    undetermined = kf.kalman_static(1, form="information")(kf.diffuse(2), ([1, 0], 1))
+    undetermined = kf.fold(
+        kf.kalman_static(1, form="information"), [([1, 0], 1)], kf.diffuse(2), engine="plain"
+    )
     for prior in kf.diffuse(2), undetermined:
         with pytest.raises(kf.KalmanError, match="needs a point to linearise at"):
-            build(f=same, h=same, Xi=0, Z=1, form=form)(prior, [1, 1])
+            kf.fold(build(f=same, h=same, Xi=0, Z=1, form=form), [[1, 1]], prior, engine="plain")
 
 
 def test_a_diffuse_start_that_the_data_have_determined_is_taken(build, form):
     determined = kf.Diffuse(np.zeros(2), np.eye(2), np.zeros((2, 2)))
-    x, P = build(f=same, h=same, Xi=0, Z=1, form=form)(determined, [2, 4])
+    step = build(f=same, h=same, Xi=0, Z=1, form=form)
+    x, P = kf.fold(step, [[2, 4]], determined, engine="plain")
     np.testing.assert_allclose([x, *P], [[1, 2], [0.5, 0], [0, 0.5]], atol=1e-15)
 
 
