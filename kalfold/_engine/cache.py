@@ -29,6 +29,3 @@ class Cache(Generic[T]):
             while len(self._values) > self._capacity:
                 self._values.popitem(last=False)
         return value
-
-    def discard(self, key: Hashable) -> None:
-        self._values.pop(key, None)

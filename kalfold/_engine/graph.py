@@ -112,7 +112,7 @@ def needs(node: Node) -> Sequence[Node]:
     return (*node.args, *node.attribute.outside) if node.op == "sweep" else node.args
 
 
-def compute(op: str, values: Sequence[Array], dtype: str, attribute: Any) -> Array:
+def compute(op: str, values: Sequence[Array], dtype: str, attribute: Any) -> Any:
     """What an operation means, in numpy."""
     if op == "gather":
         return np.concatenate([np.ravel(value) for value in values])[attribute]

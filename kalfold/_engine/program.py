@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .graph import Check, Node, compute, needs
-from .tree import Leaf, restored, storage
+from .graph import Check, Node, needs
+from .tree import Leaf, storage
 
 # What a parameter can be that changes the code. All else is a number that the code reads.
 SPECIAL = (0.0, -0.0, 1.0, np.inf)
@@ -177,24 +177,6 @@ class Program:
             numbers = numbers.view(complex) if dtype.kind == "c" else numbers
             arrays.append(numbers.astype(dtype, copy=False).reshape(shape))
         return arrays
-
-    def evaluate(self, leaves: Sequence[Array]) -> list[Array]:
-        """The outputs, computed by numpy. For programs without sweeps; checks are not made."""
-        values = {node: node.attribute for node in self.constants}
-        for port, leaf in zip(self.inputs, leaves, strict=True):
-            for part, value in zip(port.parts, (np.real(leaf), np.imag(leaf)), strict=False):
-                values[part] = np.asarray(value, part.dtype)
-        for node in self.nodes:
-            values[node] = compute(
-                node.op, [values[a] for a in node.args], node.dtype, node.attribute
-            )
-        results = []
-        for port in self.outputs:
-            value = np.array(values[port.parts[0]], storage(port.leaf))
-            if len(port.parts) == 2:
-                value.imag = values[port.parts[1]]
-            results.append(restored(port.leaf, value))
-        return results
 
 
 def work_of(node: Node) -> int:

@@ -15,7 +15,9 @@ NAN, INF = np.nan, np.inf
 PRIOR = np.zeros(4), 10.0
 
 
-@pytest.fixture(params=["c", "cpython", "micropython"])
+@pytest.fixture(
+    params=["micropython", *[pytest.param(r, marks=pytest.mark.sweep) for r in ("c", "cpython")]]
+)
 def exported(request, tmp_path):
     return lambda *arguments: fold_exported(request.param, tmp_path, *arguments)
 
@@ -247,6 +249,7 @@ int main(void)
 """
 
 
+@pytest.mark.sweep
 def test_float_sqrt_form_stays_sound_for_a_million_steps(tmp_path):
     step, prior = kf.kalman_linear(**tracker(), form="sqrt"), (np.zeros(4), 1e8)
     kf.export(step, prior, [0, 0], language="c", precision="float", path=tmp_path / "kalman.h")

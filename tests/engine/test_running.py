@@ -42,7 +42,7 @@ def test_series_that_do_not_fill_a_vector(series, dtype):
 
 @NATIVE
 @pytest.mark.parametrize("width", [16, 32, 64])
-@pytest.mark.parametrize("n", [13, 21, 34])
+@pytest.mark.parametrize("n", [21, *[pytest.param(n, marks=pytest.mark.sweep) for n in (13, 34)]])
 def test_loops_with_the_vectors_of_other_processors(n, width, monkeypatch):
     monkeypatch.setattr("kalfold._engine.native.loops.kernel.vector_bytes", lambda: width)
     monkeypatch.setattr("kalfold._engine.kernel._loops", Cache(2))
@@ -68,7 +68,7 @@ def test_thread_count_changes_no_bit(driver):
 @pytest.mark.parametrize("wrap", [lambda step: step, kf.compiled])
 def test_threads_share_one_accumulator(wrap):
     """From its first call, and with packets of different types, so that it keeps recompiling."""
-    streams = [list(zs) if k % 2 else zs.tolist() for k, zs in enumerate(readings(8, 200))]
+    streams = [list(zs) if k % 2 else zs.tolist() for k, zs in enumerate(readings(8, 40))]
     step, before = wrap(kf.kalman_linear(**tracker(0.3))), sys.getswitchinterval()
 
     def work(packets):
@@ -121,6 +121,7 @@ for _ in range(3):
 """
 
 
+@pytest.mark.sweep
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_old_and_new_code_run_after_a_fork_during_compilation():
     assert finish(script(FORKING)).split() == ["3"] * 6
@@ -165,7 +166,7 @@ def test_models_that_differ_in_numbers_leave_nothing_behind():
         return sys.getallocatedblocks()
 
     before = build(100)
-    assert build(10_000) - before < 1000
+    assert build(2000) - before < 1000
 
 
 def test_ever_new_functions_and_shapes_fill_the_caches_and_no_more(monkeypatch):

@@ -44,7 +44,7 @@ def sparse_products(program: Program, fixed: Sequence[int], pattern: bytes) -> d
 
 def _used(node: Node, masks: list[Array]) -> Array | None:
     if node.op in ("gather", "mirror", "cast", "copy"):
-        return compute(node.op, masks, "?", node.attribute)
+        return np.asarray(compute(node.op, masks, "?", node.attribute))
     if node.op in ("add", "subtract", "negative", "where"):
         return np.asarray(masks[-1] | masks[-min(2, len(masks))])
     if node.trusted and node.op == "multiply":

@@ -85,7 +85,7 @@ def run_batch(
         )
     else:
         common, spoiled = run(halves.common, loop.inputs, halves.shared, 1)
-        own, failed = [], np.zeros(series, bool)
+        own, failed = list[Array](), np.zeros(series, bool)
         if halves.own or halves.each.checks:
             own, failed = run(
                 halves.each, loop.inputs + common[len(halves.shared) :], halves.own, series

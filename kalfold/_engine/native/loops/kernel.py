@@ -14,9 +14,10 @@ from ...program import Port, Program, Roles
 from ..frame import PARAMETERS, SCRATCH, Frame, Proceed, Vectors, stored_type
 from ..ir import TYPES, Function
 from ..jit import vector_bytes
-from .blocks import Block, Blocks
+from .blocks import Block
 from .operations import Operations
 from .plan import Plan
+from .products import Products
 from .scratch import Scratch, extent
 
 
@@ -29,7 +30,7 @@ def kernel(
     f, (memory,) = frame.f, frame.pointers(SCRATCH)
     scratch = Scratch(f, memory, min(8, vector_bytes() // (8 if doubles else 4)))
     sizes = {size: f.offset(memory, "i64", (i, 1)) for i, size in enumerate(stand_ins, 1)}
-    blocks = Blocks(f, scratch.width, sizes)
+    blocks = Products(f, scratch.width, sizes)
     body = _Body(frame, plan, Operations(plan, blocks, scratch))
 
     (parameters,) = frame.pointers(PARAMETERS)

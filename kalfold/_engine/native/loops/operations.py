@@ -8,15 +8,16 @@ import numpy as np
 
 from ...graph import ELIMINATE, ORTHOGONALIZE, SUBSTITUTE, Node
 from ..ir import Index
-from .blocks import Block, Blocks, Entry
+from .blocks import Block, Entry
 from .plan import Plan
+from .products import Products
 from .scratch import Scratch, extent
 
 
 class Operations:
     """`held` has each computed node's block."""
 
-    def __init__(self, plan: Plan, blocks: Blocks, scratch: Scratch) -> None:
+    def __init__(self, plan: Plan, blocks: Products, scratch: Scratch) -> None:
         self.f, self.plan, self.blocks, self.scratch = blocks.f, plan, blocks, scratch
         self.held: dict[Node, Block] = {}
         self._swept: dict[Node, list[Block]] = {}
