@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
     from .._arrays.basics import Numbers
 
+_LONGEST_WINDOW = 10**7
+
 
 def running_count(count: "Numbers", z: "Numbers | None") -> Array:
     """The accumulator that counts the readings which are not gaps. Its prior is 0.
@@ -108,7 +110,12 @@ def sliding_window(size: int) -> "Window":
 
     See also: `running_variance`.
     """
-    return Window(checks.positive_count(size, "size"))
+    if checks.positive_count(size, "size") > _LONGEST_WINDOW:
+        raise KalmanError(
+            "size is %d, but a window is copied at every step and holds at most %d packets: use "
+            "running_variance" % (size, _LONGEST_WINDOW)
+        )
+    return Window(int(size))
 
 
 class Window(Built):

@@ -158,6 +158,7 @@ def test_a_vector_after_numbers_is_refused(step, prior):
         (lambda: kf.running_covariance((2, [0, 0], [1, 1]), [1, 1]), "covariance has shape"),
         (lambda: kf.running_covariance((3, [0, 0], [[1, 1], [0, 1]]), [1, 1]), "symmetric"),
         (lambda: kf.sliding_window(2)((3, 2, 1, [1, 2, 3]), 1), r"window has shape \(3,\)"),
+        (lambda: kf.sliding_window(10**9), "at most 10000000 packets"),
         (lambda: kf.sliding_window(0), "size must be a whole number"),
         (lambda: kf.sliding_window(2.5), "size must be a whole number"),
     ],
