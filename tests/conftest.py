@@ -4,10 +4,10 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from kalfold._engine.native import jit
+from kalfold._engine.native import llvm
 from tests.support import NATIVE
 
-jit.available()  # so that short runs are native too, whichever test comes first
+llvm.why_unavailable()  # so that short runs are native too, whichever test comes first
 
 settings.register_profile(
     "quick",
