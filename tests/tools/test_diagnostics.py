@@ -94,6 +94,7 @@ def test_the_nile_agrees_with_statsmodels():
     assert_allclose(found.nis_limits, np.array(chi2.interval(1 - 0.01 / 4, 99)) / 99)
 
 
+@pytest.mark.sweep
 def test_residuals_add_up_to_the_nis_through_gaps(runs, form):
     z = np.where(noise((200, 2)) > 1, np.nan, runs[0][1])
     track = kf.scan(kf.kalman_linear(**tracker(), form=form), z, PRIOR)
@@ -104,6 +105,7 @@ def test_residuals_add_up_to_the_nis_through_gaps(runs, form):
 
 
 @pytest.mark.parametrize("Z", [2, 8])
+@pytest.mark.sweep
 def test_complex_readings(Z):
     right, used = (kf.kalman_linear(Phi=0.9j, Xi=1, A=[[1], [1j]], Z=value) for value in (2, Z))
     z = kf.simulate(right, 300, (0, 1), seed=1)[1]

@@ -53,6 +53,7 @@ def test_irregular_time_inputs_and_sensors_of_two_sizes():
 
 
 @pytest.mark.parametrize("family", [kf.kalman_extended, kf.kalman_unscented])
+@pytest.mark.sweep
 def test_a_nonlinear_model_is_followed_exactly(family):
     step = family(f=np.cos, h=lambda x: x**2, Xi=0.04, Z=0.01)
     x, z = kf.simulate(step, 2000, ([0.3], 0.1), seed=3)

@@ -42,6 +42,7 @@ def test_paths_have_the_joint_covariance_of_a_batch_solution(case, form, monkeyp
     assert_exact(monkeypatch, p, p.linear(form), "plain")
 
 
+@pytest.mark.sweep
 def test_so_they_have_on_every_engine(engine, monkeypatch):
     p = problem(2, n=2, b=1, gaps=0.3)
     assert_exact(monkeypatch, p, p.dynamic(), engine)

@@ -238,6 +238,7 @@ def test_a_wide_prior_does_not_spoil_a_moving_average():
 
 
 @pytest.mark.parametrize("form", ["joseph", "sqrt"])
+@pytest.mark.sweep
 def test_a_settled_covariance_repeats_and_is_right(form):
     p = problem(6, n=3, steps=110, Phi=np.eye(3, k=1) + 0.3 * np.eye(3))
     p.zs[70] = np.nan
@@ -246,6 +247,7 @@ def test_a_settled_covariance_repeats_and_is_right(form):
     assert_allclose(track.P, joint(p).P, atol=1e-12)
 
 
+@pytest.mark.sweep
 def test_many_series_and_samples_call_the_model_on_the_way_forward_alone():
     p, calls = problem(5, n=2, b=1, gaps=0.3), []
 
