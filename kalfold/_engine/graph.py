@@ -54,7 +54,7 @@ class UntraceableError(Exception):
 class Node:
     """`trusted` code checks its own input, and minds no zero's sign: `0 * x` may be taken as 0."""
 
-    __slots__ = "args", "attribute", "dtype", "in_sweep", "number", "op", "shape", "size", "trusted"
+    __slots__ = "args", "attribute", "dtype", "in_sweep", "number", "op", "shape", "trusted"
 
     def __init__(
         self,
@@ -68,8 +68,11 @@ class Node:
     ) -> None:
         self.op, self.args, self.shape, self.dtype = op, args, shape, dtype
         self.attribute, self.number, self.trusted = attribute, number, trusted
-        self.size = math.prod(shape)
         self.in_sweep: bool = op in ("carried", "counter") or any(arg.in_sweep for arg in args)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
 
 class Loop:

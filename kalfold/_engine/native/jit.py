@@ -12,10 +12,6 @@ from . import llvm
 from .ir import Function
 
 
-def available() -> bool:
-    return llvm.why_unavailable() is None
-
-
 @functools.cache
 def _features() -> str:
     try:
