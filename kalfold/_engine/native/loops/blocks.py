@@ -133,8 +133,9 @@ class Blocks:
         f, lanes = self.f, 1 if target.columns == 1 else self.width
         k = f.let(f"load i64, ptr {turn}")
         with f.loop(self.count(target.rows), start=k if triangle else 0) as i:
-            first = f.let(f"udiv i64 {i if triangle else k}, {lanes}")
-            with f.loop(self.count(target.columns, lanes), start=first) as index:
+            count = self.count(target.columns, lanes)
+            first = 0 if count == 1 else f.let(f"udiv i64 {i if triangle else k}, {lanes}")
+            with f.loop(count, start=first) as index:
                 j = self._scaled(index, lanes)
                 self.write(target, i, j, entry(i, j, lanes), lanes)
 
