@@ -29,6 +29,7 @@ class _Cell:
     sources: Sequence[_Cell] = ()
 
 
+@np.errstate(all="ignore")
 def gradient(function: Callable[..., object], x: Array, *others: object) -> Array:
     """The derivative of the real number `function(x, *others)` by x, in its shape.
 

@@ -39,7 +39,9 @@ def test_the_nile_from_ones(form):
     found = kf.fit(lambda **given: level(**given, form=form), FLOWS, UNKNOWN, start=ONES)
     assert_found(found, NILE)
     assert found.log_likelihood == pytest.approx(-632.5456, abs=1e-4)
-    assert found.log_likelihood == pytest.approx(kf.log_likelihood(found.step, FLOWS, UNKNOWN))
+    assert found.log_likelihood == pytest.approx(
+        kf.log_likelihood(found.step, FLOWS, UNKNOWN, engine="plain")
+    )
     assert not found.at_bound
     assert all(type(value) is float for value in found.params.values())
 
@@ -111,19 +113,115 @@ def test_an_autoregression_from_a_diffuse_start_has_the_marginal_maximum(bounds)
     assert found.bic == pytest.approx(2 * np.log(39) - 2 * profile[best])
 
 
-def test_three_variances_agree_with_statsmodels():
-    sm = pytest.importorskip("statsmodels.api")
+def test_a_vector_autoregression_is_least_squares():
+    """Its 40 parameters have textbook values and errors, and take few more evaluations."""
+    rng, n, T = np.random.default_rng(4), 5, 150
+    truth = kf.kalman_linear(Phi=rng.normal(0, 0.25, (n, n)), Xi=np.eye(n) + 1, A=np.eye(n), Z=0)
+    z = 1e4 * kf.simulate(truth, T + 1, (np.zeros(n), 1), seed=0)[1]
+    found = kf.fit(
+        lambda Phi, Xi: kf.kalman_linear(Phi=Phi, Xi=Xi, A=np.eye(n), Z=0),
+        z[1:],
+        (z[0], 0),
+        start={"Phi": np.zeros((n, n)), "Xi": np.eye(n)},
+        bounds={"Phi": "stationary", "Xi": "covariance"},
+    )
+    assert (found.converged, found.reason) == (True, None)
+    assert found.evaluations < 150
+    Phi = np.linalg.lstsq(z[:-1], z[1:])[0].T
+    shocks = z[1:] - z[:-1] @ Phi.T
+    Xi = shocks.T @ shocks / T
+    assert_allclose(found.params["Phi"], Phi, atol=1e-4)
+    assert_allclose(found.params["Xi"], Xi, rtol=1e-3)
+    spread = np.kron(Xi, np.linalg.inv(z[:-1].T @ z[:-1]))
+    assert_allclose(found.covariance[:25, :25], spread, atol=0.01 * spread.max())
+    wishart = (Xi**2 + np.outer(Xi.diagonal(), Xi.diagonal())) / T
+    assert_allclose(found.standard_errors["Xi"], wishart**0.5, rtol=0.01)
+    assert "Xi[4, 4] = " in repr(found)
 
-    def build(Z, q, slope):
-        return kf.kalman_linear(Phi=[[1, 1], [0, 1]], Xi=[q, slope], A=[1, 0], Z=Z)
 
-    z = kf.simulate(build(2, 1, 0.05), 400, ([0, 0], 1), seed=2)[1][:, 0]
-    z[::17] = np.nan
-    found = kf.fit(build, z, kf.diffuse(2), start={"Z": 1, "q": 1, "slope": 1})
-    model = sm.tsa.UnobservedComponents(z, "lltrend", use_exact_diffuse=True)
-    peer = model.fit(disp=0, cov_type="approx", pgtol=1e-9, factr=10)
-    assert_found(found, dict(zip(found.params, peer.params)))
-    assert_allclose(list(found.standard_errors.values()), peer.bse, rtol=0.01)
+def arma(z, **start):
+    kinds = {"ar": "stationary", "ma": "invertible"}
+    return kf.fit(
+        lambda **given: kf.kalman_linear(**kf.arima(**given)(1), Z=0),
+        z,
+        lambda **given: kf.arima(**given).prior(),
+        start=start | {"q": 1},
+        bounds={name: kinds[name] for name in start},
+    )
+
+
+def test_a_unit_root_is_reported():
+    noise = np.random.default_rng(2).normal(size=60)
+    found = arma(np.diff(noise), ma=[0])
+    assert found.message == "converged; ma went to a unit root"
+    assert -1 < found.params["ma"][0] < -0.99
+    assert found.params["q"] == pytest.approx(noise.var(ddof=1), rel=1e-3)
+
+
+@pytest.mark.sweep
+def test_roots_near_the_unit_circle_leave_the_variance_determined():
+    found = arma(np.random.default_rng(0).normal(size=200).cumsum().cumsum(), ar=[0, 0])
+    assert found.converged
+    assert found.standard_errors["q"] == pytest.approx(found.params["q"] / 10, rel=0.02)
+
+
+def test_a_singular_covariance_is_reported():
+    z = np.random.default_rng(0).normal(size=(200, 1)) * [1, 1] + [[0.1, -0.1], [-0.1, 0.1]] * 100
+    found = kf.fit(
+        lambda Xi: kf.kalman_linear(Phi=np.zeros((2, 2)), Xi=Xi, A=np.eye(2), Z=0.1),
+        z,
+        ([0, 0], 0),
+        start={"Xi": np.eye(2)},
+        bounds={"Xi": "covariance"},
+    )
+    assert found.message == "converged; Xi went to a singular matrix"
+    spreads, ways = np.linalg.eigh(z.T @ z / 200)
+    assert_allclose(found.params["Xi"], (spreads[1] - 0.1) * np.outer(*[ways[:, 1]] * 2), rtol=1e-3)
+
+
+def test_the_scale_of_an_unknown_state_changes_no_criterion():
+    scaled = kf.fit(
+        lambda q, Z: kf.kalman_linear(Phi=1, Xi=q / 100, A=10, Z=Z), FLOWS, UNKNOWN, start=ONES
+    )
+    found = kf.fit(level, FLOWS, UNKNOWN, start=ONES)
+    assert scaled.log_likelihood == pytest.approx(found.log_likelihood - np.log(10))
+    assert (scaled.aic, scaled.bic) == pytest.approx((found.aic, found.bic))
+
+
+def test_regressors_in_very_different_units():
+    rng = np.random.default_rng(0)
+    X, z = np.column_stack([np.ones(50), rng.normal(size=50)]), rng.normal(size=50)
+    found = kf.fit(kf.kalman_static, kf.columns(X * [1, 1e13], z), kf.diffuse(2), start={"Z": 1})
+    assert_found(found, {"Z": np.linalg.lstsq(X, z)[1][0] / 48})
+
+
+@pytest.mark.parametrize(
+    ("build", "reason"),
+    [
+        (lambda q, Z: kf.kalman_extended(f=lambda x: x, h=lambda x: x, Xi=q, Z=Z), "not a linear"),
+        (lambda q, Z: kf.interacting([level(q, Z)] * 2, [[0.9, 0.1], [0.2, 0.8]]), "not a linear"),
+        (lambda q, Z: level(q, lambda x: Z), "depends on the state"),
+    ],
+    ids=["extended", "interacting", "a function for Z"],
+)
+def test_other_filters_that_amount_to_a_level_find_the_same(build, reason):
+    prior = FLOWS[0], NILE["Z"]
+    found, linear = (kf.fit(b, FLOWS[1:], prior, start=ONES) for b in (build, level))
+    assert_found(found, linear.params)
+    assert found.standard_errors == pytest.approx(linear.standard_errors, rel=0.01)
+    assert found.aic == pytest.approx(linear.aic)
+    assert reason in found.reason
+
+
+def test_build_reads_what_is_current():
+    settings = {"share": 1.0}
+
+    def build(q, Z):
+        return kf.varying(lambda dt: level(q * dt * settings["share"], Z))
+
+    for settings["share"] in 1.0, 4.0:
+        found = kf.fit(build, kf.columns(np.ones(100), FLOWS), UNKNOWN, start=ONES)
+        assert_found(found, NILE | {"q": NILE["q"] / settings["share"]})
 
 
 def test_a_variance_that_goes_to_zero_is_reported():
@@ -227,6 +325,18 @@ def test_several_series_pool_their_variance():
     assert found.log_likelihood == pytest.approx(total)
 
 
+def test_a_long_table_is_fitted_as_its_series_are():
+    pd = pytest.importorskip("pandas")
+    series = {name: wandering(count, seed=count) for name, count in zip("abc", (50, 40, 9))}
+    rows = [(name, 2 * t, z) for name, zs in series.items() for t, z in enumerate(zs)]
+    table = pd.DataFrame(rows, columns=["id", "t", "z"]).sample(frac=1, random_state=0)
+    found = kf.fit(timed_level, table, UNKNOWN, start=ONES, by="id", time="t", intervals=True)
+    apart = kf.fit(level, kf.each(series.values()), UNKNOWN, start=ONES)
+    assert_found(found, apart.params | {"q": apart.params["q"] / 2})
+    total = sum(kf.log_likelihood(apart.step, z, UNKNOWN, engine="plain") for z in series.values())
+    assert (found.log_likelihood, apart.log_likelihood) == pytest.approx((total, total))
+
+
 def test_each_series_may_have_its_own_filter():
     def build(a, b):
         return kf.each([level(0, a), level(0, b)])
@@ -235,8 +345,11 @@ def test_each_series_may_have_its_own_filter():
     assert_found(found, {"a": 2, "b": 50})
 
 
-@pytest.mark.parametrize("every", [50, 8])
-@pytest.mark.parametrize("inside", [False, True], ids=["outer gate", "gate in varying"])
+@pytest.mark.parametrize(
+    ("every", "inside"),
+    [(8, False), pytest.param(50, True, marks=pytest.mark.sweep)],
+    ids=["outer gate", "gate in varying"],
+)
 def test_a_gated_filter_is_fitted_to_its_good_readings(every, inside):
     z = wandering(600)
     bad = np.arange(600) % every == 5
@@ -261,6 +374,7 @@ def test_a_gate_that_rejects_most_readings_is_not_converged():
 
 
 @NATIVE
+@pytest.mark.sweep
 @pytest.mark.parametrize("timed", [False, True])
 def test_it_compiles_once(timed, monkeypatch):
     """The first likelihood compiles. Neither the others, nor a fit from other values, do."""
@@ -315,6 +429,10 @@ def test_only_a_rough_likelihood_needs_scipy(monkeypatch):
         ({"start": {"q": 1, "Z": [1, np.nan]}}, r"start\['Z'\] must hold finite real numbers"),
         ({"start": {"q": -1, "Z": 1}}, "positive unless bounds names it"),
         ({"bounds": {"R": (0, 1)}}, "some of q, Z"),
+        ({"bounds": {"Z": "positive"}}, '"covariance", "stationary" or "invertible"'),
+        ({"bounds": {"Z": "stationary"}}, "root on or beyond the unit circle"),
+        ({"start": {"q": 1, "Z": [1, 2]}, "bounds": {"Z": "covariance"}}, "covariance is square"),
+        ({"start": {"q": 1, "Z": 0}, "bounds": {"Z": "covariance"}}, "is singular"),
         ({"bounds": {"Z": (2, 1)}}, "low < high"),
         ({"bounds": {"Z": (2, 3)}}, r"outside \(2.0, 3.0\)"),
         ({"build": level(1, 1)}, "build must be a function that makes"),

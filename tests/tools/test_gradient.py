@@ -6,6 +6,9 @@ from numpy.testing import assert_allclose
 
 import kalfold as kf
 from kalfold._drivers.sources.series import read_series
+from kalfold._engine.gradient import gradient
+from kalfold._engine.graph import UntraceableError
+from kalfold._tools.fitting.likelihood import split
 from kalfold._tools.fitting.parameters import Parameters
 from kalfold._tools.fitting.problem import Problem
 
@@ -77,8 +80,14 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(("build", "series", "prior", "start", "bounds"), CASES.values(), ids=CASES)
-def test_it_is_the_slope_of_the_filters_own_likelihood(build, series, prior, start, bounds):
+QUICK = "every matrix", "a prior of the parameters", "rows in the packet"
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(name, marks=[pytest.mark.sweep] * (name not in QUICK)) for name in CASES]
+)
+def test_it_is_the_slope_of_the_filters_own_likelihood(case):
+    build, series, prior, start, bounds = CASES[case]
     parameters = Parameters(start, bounds)
     problem = Problem(build, prior, parameters, int, is_lone=len(series) == 1)
     problem.use(read_series(series))
@@ -87,3 +96,32 @@ def test_it_is_the_slope_of_the_filters_own_likelihood(build, series, prior, sta
         assert problem.exact_cost(at) == pytest.approx(problem.cost(at), rel=1e-10), problem.error
         rises = [problem.cost(at + 1e-5 * way) - problem.cost(at - 1e-5 * way) for way in ways]
         assert_allclose(ways @ problem.exact_slope(at), np.divide(rises, 2e-5), rtol=1e-6)
+
+
+def spread_of(x):
+    model = kf.combine(kf.local_level(1), kf.arima(x[0], ar=x[1:3], ma=x[3:]))
+    return np.sum(split(model.prior()).P * np.arange(16).reshape(4, 4))
+
+
+def pieces(x):
+    M = np.outer(x, x[::-1])
+    safe = np.where(x[2] > 0, np.sqrt(x[2]), x[2] ** 2)  # the root is undefined, and not taken
+    return safe + np.prod(x) + M.max(0) @ np.minimum(x, 0.4) + np.interp(x[1], [0, 1, 2], x[:3])
+
+
+def solved(x):
+    return np.linalg.solve(np.eye(5) + np.outer(x, x**2), np.sin(x))[1] if x[0] > 1 else x[0]
+
+
+@pytest.mark.parametrize("function", [spread_of, pieces, solved])
+def test_a_trace_run_backwards_gives_the_slope(function):
+    x = np.array([1.3, 0.5, -0.2, 0.3, 0.1])
+    with np.errstate(invalid="ignore"):
+        rises = [function(x + h) - function(x - h) for h in np.eye(5) * 1e-6]
+        found = gradient(function, x)
+    assert_allclose(found, np.divide(rises, 2e-6), rtol=1e-6)
+
+
+def test_a_trace_whose_check_fails_gives_no_slope():
+    with pytest.raises(UntraceableError, match="unstable"), np.errstate(all="ignore"):
+        gradient(spread_of, np.array([1.3, 1.5, 0.2, 0.3, 0.1]))

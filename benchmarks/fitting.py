@@ -1,0 +1,95 @@
+"""A first fit in a new process, with all its tracing and compiling, beside statsmodels' first."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+
+from .timing import clocked, elsewhere, require_agreement
+
+
+def _series(count, period):
+    rng, t = np.random.default_rng(period), np.arange(count)
+    slope, level, noise = rng.normal(size=(3, count)) * [[0.03], [0.5], [1]]
+    season = rng.normal(size=period) * 3
+    return (slope.cumsum() + level).cumsum() + season[t % period] + noise
+
+
+def _raced(ours, theirs):
+    """The seconds that each takes. Both libraries are imported already."""
+    warnings.simplefilter("ignore")
+    (our_time, found), (their_time, peer) = clocked(ours), clocked(theirs)
+    require_agreement([np.array(list(found.params.values()))], [peer.params], 1e-2, "statsmodels")
+    return our_time, their_time
+
+
+def trend_and_season():
+    from statsmodels.tsa.api import UnobservedComponents
+
+    import kalfold as kf
+
+    def build(Z, level, slope, season):
+        trend = kf.local_trend(level + slope / 6, slope)
+        return kf.kalman_linear(**kf.combine(trend, kf.seasonal(12, season, harmonics=6))(1), Z=Z)
+
+    z, start = _series(150, 12), dict.fromkeys(["Z", "level", "slope", "season"], 1)
+    return _raced(
+        lambda: kf.fit(build, z, kf.diffuse(14), start=start),
+        lambda: UnobservedComponents(z, "lltrend", freq_seasonal=[{"period": 12}]).fit(disp=0),
+    )
+
+
+def airline():
+    from statsmodels.tsa.api import SARIMAX
+
+    import kalfold as kf
+
+    def model(**given):
+        return kf.arima(**given, d=1, seasonal_d=1, period=12)
+
+    z = _series(144, 12) + np.random.default_rng(0).normal(size=(12, 12)).cumsum(0).ravel()
+    return _raced(
+        lambda: kf.fit(
+            lambda **given: kf.kalman_linear(**model(**given)(1), Z=0),
+            z,
+            lambda **given: model(**given).prior(),
+            start={"ma": 0, "seasonal_ma": 0, "q": 1},
+            bounds={"ma": "invertible", "seasonal_ma": "invertible"},
+        ),
+        lambda: SARIMAX(z, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12)).fit(disp=0),
+    )
+
+
+def weekly_dummies():
+    from statsmodels.tsa.api import UnobservedComponents
+
+    import kalfold as kf
+
+    Phi, A, z = np.eye(52, k=-1), np.arange(52) < 2, _series(260, 52)
+    Phi[0, 0], Phi[1] = 1, [0] + [-1] * 51
+
+    def build(Z, level, season):
+        return kf.kalman_linear(Phi=Phi, Xi=np.pad([level, season], (0, 50)), A=A, Z=Z)
+
+    return _raced(
+        lambda: kf.fit(build, z, kf.diffuse(52), start={"Z": 1, "level": 1, "season": 1}),
+        lambda: UnobservedComponents(z, "llevel", seasonal=52).fit(disp=0),
+    )
+
+
+def _ratio(program):
+    ours, theirs = np.median([elsewhere(program) for _ in range(3)], axis=0)
+    return max(theirs, 1.0) / ours
+
+
+ROWS = {
+    f"21 a first `fit` of {title}, beside statsmodels or 1 s if that is longer": (
+        partial(_ratio, program),
+        1,
+    )
+    for title, program in {
+        "a trend and a season, 150 points": trend_and_season,
+        "the airline ARIMA, 144 points": airline,
+        "a level and 52 weekly dummies, 260 points": weekly_dummies,
+    }.items()
+}
