@@ -74,7 +74,11 @@ def updates(
     def update(state: State) -> Update[S]:
         nis, density = news["nis"], news["log_likelihoods"]
         if np.ndim(nis):  # one for each of several tracks
-            verdicts = nis, density, news.get("rejected", np.zeros(nis.shape, bool))
+            verdicts: tuple[Any, ...] = (
+                nis,
+                density,
+                news.get("rejected", np.zeros(nis.shape, bool)),
+            )
             return Update(state, news["innovations"], *verdicts)
         rejected = bool(news.get("rejected"))
         return Update(state, news["innovations"], float(nis), float(density), rejected)

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 from ..._arrays import checks
 from ..._arrays.errors import KalmanError
 from ..._engine.running.table import Table
-from ..packets import hold, is_at_hand, snapshot
+from ..packets import hold, is_at_hand, rows, snapshot
 from .tables import MOST_PACKETS, Source
 
 MOST_BYTES = 1 << 30
@@ -80,7 +80,7 @@ def drained(source: Iterable[object], limit: int | None = None) -> list[Any]:
         return list(source)
     read, packets = SimpleNamespace(size=0), []
     try:
-        for packet in map(snapshot, limited(source, limit, read)):
+        for packet in map(snapshot, rows(limited(source, limit, read))):
             packets.append(packet)
             read.size += _size(packet)
     except BaseException as error:
