@@ -79,12 +79,12 @@ def _emit(
 ) -> tuple[Function, _Binder]:
     if emitter is Emitter.MACHINE:
         with llvm.lock:  # or a fork could inherit half a module
-            from .native.bridge import Bridge
+            from .native.bridge import bridge
 
-        bridge = Bridge(program, len(fixed), special, wrapper.stand_ins)
+        native, size = bridge(program, len(fixed), special, wrapper.stand_ins)
 
         def with_scratch(row: Array) -> Callable[[object], Sequence[object]]:
-            computing = bridge.function, row, np.zeros(bridge.scratch, np.uint8)
+            computing = native, row, np.zeros(size, np.uint8)
             return lambda _: computing
 
         # The interpreter's lock is all that keeps two threads out of one scratch memory.

@@ -24,6 +24,7 @@ from .tree import Leaf, storage
 # Python hears Ctrl-C only between calls, so a first call does about this much: some 10 ms.
 _WORK_PER_CALL = 200_000_000
 _QUICK_CALL, _MOST_GROWTH = 0.004, 64  # once the state has settled, calls can take more steps
+_BRIEF = 1_000_000_000  # work that takes a small part of the time to compile it
 _MOST_COPIED = 1 << 18  # numbers of an input that are converted at a time
 
 
@@ -57,6 +58,7 @@ def loop_for(
     special: bytes,
     structures: Mapping[int, Structure],
     shared: tuple[bool, ...],
+    brief: bool = False,
 ) -> Loop:
     """With many series, `shared` tells whether all have the same parameters, and each input."""
     if emitter in (Emitter.LANES, Emitter.ARRAYS):
@@ -69,7 +71,7 @@ def loop_for(
         with llvm.lock:  # or a fork could inherit half a module
             from .native.kernel import NativeLoop
 
-        return NativeLoop(program, roles, special, structures, shared)
+        return NativeLoop(program, roles, special, structures, shared, brief)
 
     key = program.key, roles, special, emitter is Emitter.MACHINE and shared
     return _loops.get((*key, *structures.values()), build)
@@ -139,7 +141,8 @@ class Kernel:
         self._structures = self._start(list(inputs))
 
         shared = tuple(map(is_shared, [self._parameters, *self.inputs])) if series > 1 else ()
-        self._loop = loop_for(emitter, program, roles, special, self._structures, shared)
+        brief = steps is not None and steps * series * program.work < _BRIEF
+        self._loop = loop_for(emitter, program, roles, special, self._structures, shared, brief)
         widest = max([program.inputs[i].width for i in self._streamed], default=1)
         self._most = max(1, _MOST_COPIED // widest)
         self._pace = _WORK_PER_CALL // ((program.work + 200) * self._loop.cost)

@@ -22,6 +22,7 @@ _SPECIAL_BITS = np.array(SPECIAL).view(np.int64)[:, None, None]
 UNROLL_LIMIT = 9000
 # LLVM's time grows far faster than the number of stores in a row.
 _MOST_RESULTS = 300
+_BULKY = 50_000
 _FREE = ("gather", "row", "carried", "counter", "result", "mirror", "copy")
 
 
@@ -120,6 +121,11 @@ class Program:
     @cached_property
     def unrolls(self) -> bool:
         return self.work <= UNROLL_LIMIT and sum(p.width for p in self.outputs) <= _MOST_RESULTS
+
+    @property
+    def is_bulky(self) -> bool:
+        """Whether it spends its time in a few large operations, so the rest need not be quick."""
+        return self.work > _BULKY
 
     @cached_property
     def tables(self) -> set[Node]:

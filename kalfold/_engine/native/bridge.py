@@ -11,22 +11,19 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from time import perf_counter
+from functools import partial
 
 import numpy as np
 
-from ..graph import UntraceableError
 from ..program import Program, Roles
 from ..python.wrapper import is_float, is_inspected
 from ..tree import Leaf
 from .arrays import C_CONTIGUOUS, Layout
 from .frame import FIRST_INPUT, SCRATCH, Vectors
 from .ir import Function, Index, Junction
-from .jit import machine_code
+from .jit import Warming, machine_code
 from .kernel import lower
 
-_HASTY_SECONDS = 0.6  # by when hasty code has lost about what good code takes to make
 _METH_FASTCALL = 0x80
 _API = ("PyFloat_AsDouble", "PyBool_FromLong", "Py_IncRef")
 
@@ -40,32 +37,13 @@ class _MethodDef(ctypes.Structure):
     )
 
 
-class Bridge:
-    """The `function` for one step, which keeps its machine code alive, and its bytes of `scratch`.
-
-    Code for every size is long, so it is first made in haste, and again once it has been used.
-    """
-
-    def __init__(
-        self, program: Program, fixed: int, pattern: bytes, stand_ins: tuple[int, ...]
-    ) -> None:
-        roles = Roles(tuple(range(fixed)))
-        kernel, self.scratch = lower(program, roles, Vectors(), pattern, {}, stand_ins)
-        self._texts = *kernel, _entry(program, fixed, stand_ins)
-        self._patience = _HASTY_SECONDS
-        self._built_in = _built_in(self._texts, hasty=bool(stand_ins))
-        self.function = self._hasty if stand_ins else self._built_in
-
-    def _hasty(self, *arguments: object) -> bool | None:
-        if self._patience <= 0:
-            return self._built_in(*arguments)
-        began = perf_counter()
-        sound = self._built_in(*arguments)
-        self._patience -= perf_counter() - began
-        if self._patience <= 0:
-            with suppress(UntraceableError):  # executable memory may since have been denied
-                self._built_in = _built_in(self._texts, hasty=False)
-        return sound
+def bridge(
+    program: Program, fixed: int, pattern: bytes, stand_ins: tuple[int, ...]
+) -> tuple[Callable[..., bool | None], int]:
+    """The function for one step, which keeps its machine code alive, and its bytes of scratch."""
+    kernel, scratch = lower(program, Roles(tuple(range(fixed))), Vectors(), pattern, {}, stand_ins)
+    make = partial(_built_in, [*kernel, _entry(program, fixed, stand_ins)])
+    return Warming(make) if stand_ins or program.is_bulky else make(False), scratch
 
 
 def _built_in(texts: Sequence[Function], hasty: bool) -> Callable[..., bool | None]:

@@ -4,12 +4,18 @@ from __future__ import annotations
 
 import functools
 import weakref
-from collections.abc import Mapping
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from time import perf_counter
+from typing import Any, Generic, Protocol, TypeVar
 
 from ..cache import Cache
+from ..graph import UntraceableError
 from . import llvm
 from .ir import Function
+
+R = TypeVar("R")
+_HASTY_SECONDS = 0.6  # by when hasty code may have lost what good code takes to make
 
 
 @functools.cache
@@ -82,6 +88,26 @@ def machine_code(
         apart = "\n".join([*hot.values(), *[d for d in declarations if not d.startswith("define")]])
     text = "\n".join([*lines, *(hot if apart else hot.values())])
     return _code.get(text, lambda: MachineCode(text, apart, symbols or {}))
+
+
+class Warming(Generic[R]):
+    """Calls `make(hasty=True)`, until it has run for long enough to be worth making again."""
+
+    def __init__(self, make: Callable[[bool], Callable[..., R]]) -> None:
+        self._make, self._patience = make, _HASTY_SECONDS
+        self._function = make(True)
+
+    def __call__(self, *arguments: object) -> R:
+        function = self._function  # which keeps its code alive, whatever another thread does
+        if self._patience <= 0:
+            return function(*arguments)
+        began = perf_counter()
+        result = function(*arguments)
+        self._patience -= perf_counter() - began
+        if self._patience <= 0:
+            with suppress(UntraceableError):  # executable memory may since have been denied
+                self._function = self._make(False)
+        return result
 
 
 class _Closing(Protocol):

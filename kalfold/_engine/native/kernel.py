@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from . import registers
 from .arrays import address
 from .frame import FIRST_INPUT, PARAMETERS, Vectors
 from .ir import Function
-from .jit import machine_code, vector_bytes
+from .jit import Warming, machine_code, vector_bytes
 from .loops import kernel as loops
 
 _INDEX, _ADDRESS = ctypes.c_int64, ctypes.c_void_p
@@ -38,9 +39,16 @@ def lower(
     return registers.kernel(program, roles, vectors, unrolled), 0
 
 
+def _callable(functions: Sequence[Function], hasty: bool) -> Callable[..., int]:
+    code = machine_code(*functions, hasty=hasty)
+    kernel = _SIGNATURE(code.address("kernel"))
+    vars(kernel)["code"] = code  # which must outlive it
+    return kernel
+
+
 class NativeLoop:
     """`kernel.Loop` describes the call. With `shared`, there are many series: it tells whether
-    the parameters, and each input, are the same for all."""
+    the parameters, and each input, are the same for all. A `brief` first job starts sooner."""
 
     parallel, most_series, cost = True, sys.maxsize, 1
 
@@ -51,6 +59,7 @@ class NativeLoop:
         pattern: bytes,
         structures: Mapping[int, Structure],
         shared: Sequence[bool],
+        brief: bool,
     ) -> None:
         vectors = Vectors()
         if shared:
@@ -61,8 +70,8 @@ class NativeLoop:
                 lanes, tuple(row for row, same in zip(rows, shared, strict=True) if same)
             )
         functions, self.scratch = lower(program, roles, vectors, pattern, structures)
-        self.lanes, self._code = vectors.lanes, machine_code(*functions)
-        self.kernel = _SIGNATURE(self._code.address("kernel"))
+        self.lanes, make = vectors.lanes, partial(_callable, functions)
+        self.kernel = Warming(make) if brief and program.is_bulky else make(False)
 
     def __call__(
         self,

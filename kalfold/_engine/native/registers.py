@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import cycle
+from itertools import chain, cycle
 from operator import attrgetter
 
 from ..analysis.settling import slow_inputs, split
@@ -11,7 +12,9 @@ from ..graph import BOOL, DOUBLE
 from ..program import Program, Roles
 from ..straight.terms import Lowered, Term, in_order, likely
 from .frame import PARAMETERS, Frame, Proceed, Vectors, stored_type
-from .ir import TYPES, Function, constant, type_of
+from .ir import TYPES, Function, Junction, constant, type_of
+
+_WORTH_A_BRANCH = 3
 
 
 def kernel(program: Program, roles: Roles, vectors: Vectors, unrolled: Lowered) -> list[Function]:
@@ -39,7 +42,10 @@ class _Body:
         bits = sum(1 << index for index in slow)
         moving = [term for term in everything if term.sources and not term.args]
         self.slow_state = [term for term in self.successor if term.sources & bits]
-        self.slow_streams = [t for t in moving if t.sources & bits and t not in self.successor]
+        streams = [t for t in moving if t.sources & bits and t not in self.successor]
+        # A table is the same only if all its entries are.
+        entries = [unrolled.inputs[t.value.port] if t.op == "table" else [t] for t in streams]
+        self.slow_streams = list(dict.fromkeys(chain.from_iterable(entries)))
         self.fast, self.flags = split(
             everything,
             attrgetter("args"),
@@ -117,8 +123,24 @@ class _Body:
             self._store(index, self.unrolled.outputs[index], time)
         return [self.values[term] for term in self.successor.values()]
 
+    def _choose_by_branch(self) -> None:
+        """Where many tests together choose the next state, the first mostly spares the others."""
+        choices = [term for term in dict.fromkeys(self.successor.values()) if term.op == "where"]
+        for condition, count in Counter(term.args[0] for term in choices).most_common(1):
+            if min(count, len(tests := likely([condition], None))) < _WORTH_A_BRANCH:
+                return
+            f, chosen = self.f, [term for term in choices if term.args[0] is condition]
+            otherwise = self.computed([term.args[2] for term in chosen])
+            (first,), usual = self.computed(tests[:1]), dict(self.values)
+            joined = Junction(f, [type_of(term.dtype, self.lanes) for term in chosen])
+            first = f.fold_lanes("logical_or", first, BOOL, self.lanes) if self.lanes > 1 else first
+            joined.unless(first, otherwise, usually=False)
+            joined.jump(self.computed(chosen))
+            self.values = usual | dict(zip(chosen, joined.start(), strict=True))
+
     def step(self, time: str, state: list[str], sound: Proceed) -> list[str]:
         self._begin(time, zip(self.successor, state, strict=True))
+        self._choose_by_branch()
         cheap = likely(self.conditions, set(in_order(self.unrolled.results)))
         self.computed([*self.successor.values(), *cheap, *self.slow_streams])
         usual = dict(self.values)

@@ -71,18 +71,18 @@ def changing_sizes(step):
 
 @NATIVE
 def test_one_program_serves_every_size_and_keeps_its_bits_when_optimised(monkeypatch):
-    from kalfold._engine.native import bridge
+    from kalfold._engine.native import bridge, jit
 
     compiled, built_in = [], bridge._built_in
     monkeypatch.setattr(call, "_emitted", Cache(8))
-    monkeypatch.setattr(bridge, "_HASTY_SECONDS", 1e-9)
+    monkeypatch.setattr(jit, "_HASTY_SECONDS", 1e-9)
     monkeypatch.setattr(
         bridge, "_built_in", lambda texts, hasty: compiled.append(hasty) or built_in(texts, hasty)
     )
     optimised = changing_sizes(kf.kalman_static(2))
     assert compiled == [True, False]
     monkeypatch.setattr(call, "_emitted", Cache(8))
-    monkeypatch.setattr(bridge, "_HASTY_SECONDS", np.inf)
+    monkeypatch.setattr(jit, "_HASTY_SECONDS", np.inf)
     assert changing_sizes(kf.kalman_static(2)) == optimised
     assert compiled == [True, False, True]
 
