@@ -134,7 +134,10 @@ class _Body:
             (first,), usual = self.computed(tests[:1]), dict(self.values)
             joined = Junction(f, [type_of(term.dtype, self.lanes) for term in chosen])
             first = f.fold_lanes("logical_or", first, BOOL, self.lanes) if self.lanes > 1 else first
-            joined.unless(first, otherwise, usually=False)
+            rare = Junction(f, [])
+            rare.unless(f.apply("logical_not", [first], BOOL, BOOL), [])
+            joined.jump(otherwise)
+            rare.start()
             joined.jump(self.computed(chosen))
             self.values = usual | dict(zip(chosen, joined.start(), strict=True))
 
