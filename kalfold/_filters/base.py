@@ -218,7 +218,11 @@ class Filter(_Halves[S]):
         step, packet = self._resolve(packet)
         if not isinstance(step, Filter):
             return step(prior, packet)  # type: ignore[no-any-return]
-        return step._advance(step._begin(prior), packet).state
+        state = step._advance(step._begin(prior), packet).state
+        return state if DESKTOP else settle(state)
+
+    if not TYPE_CHECKING and not DESKTOP:  # each call on the way down costs a board's C stack
+        __call__ = _step
 
     def _link(self, taken: Step) -> "tuple[Any, ...]":
         """What a smoother keeps of a step, so that it never calls the user's functions again."""

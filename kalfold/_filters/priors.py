@@ -98,7 +98,8 @@ def _checked_part(part: Array, name: str, role: str, n: int, dtype: "DType") -> 
     if role not in ("square", "triangle"):
         part = checks.finite(xp.numbers(part, name, dtype), name)
         shape = {"flat": (n,), "table": (n, n + 1), "tally": (3,)}.get(role, xp.shape(part))
-        checks.shaped(part, name, shape, "x has " + checks.entries(n))
+        if xp.shape(part) != shape:  # a board's number has no shape of its own
+            checks.shaped(checks.flat(part, name), name, shape, "x has " + checks.entries(n))
         return part if role == "number" else xp.promote(part, dtype)
     M = checks.shaped(checks.matrix(part, name, dtype), name, (n, n), "x has " + checks.entries(n))
     M = xp.promote(checks.finite(M, name), dtype)

@@ -28,8 +28,13 @@ def differenced(
 
     def rises(moved: Array) -> Array:
         points: list[Array | None] = list(moved)
-        for link in list(chain) + [lambda y: residual(y, value)]:
-            points = [_tried(link, point) for point in points]
+        for link in list(chain) + [None]:
+            for i, point in enumerate(points):
+                try:
+                    if point is not None:
+                        points[i] = residual(point, value) if link is None else link(point)
+                except (ValueError, ArithmeticError):  # the step left the function's domain
+                    points[i] = None
         return xp.stack([value * NAN if rise is None else rise for rise in points])
 
     epsilon = xp.epsilon(x)
@@ -40,13 +45,6 @@ def differenced(
         slope: Array = first.slope.T
         return slope
     return xp.stack([_shortened(rises, x, value, first, j) for j in range(len(x))]).T
-
-
-def _tried(function: "Function", point: "Array | None") -> "Array | None":
-    try:
-        return None if point is None else function(point)
-    except (ValueError, ArithmeticError):  # the step left the function's domain
-        return None
 
 
 class _Parabolas:

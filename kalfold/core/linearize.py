@@ -7,7 +7,7 @@ leaves unexplained. The linear predict, update and smoother do the rest.
 from .._arrays import Array, column, roundoff, xp
 from .._arrays.errors import KalmanError
 from .covariance import Estimate
-from .roots import cholesky, column_squares, solve_triangle, triangular
+from .roots import cholesky, column_squares, inverse_root, solve_triangle, triangular
 from .state import State
 
 TYPE_CHECKING = False
@@ -26,19 +26,20 @@ def spread(state: State) -> Array:
     if isinstance(state, Estimate):
         return cholesky(state.P)
     from .conversions import as_root
+    from .information import Information
 
-    root = as_root(state).root
+    root = inverse_root(state.R) if isinstance(state, Information) else as_root(state).root
     return triangular(root, xp.epsilon(root) ** 0.75)
 
 
 class SigmaPoints:
-    """The 2n + 1 scaled sigma points of a state: x, and x plus and minus each row of `steps`.
+    """The 2n + 1 scaled sigma points for a `spread`: x, and x plus and minus each row of `steps`.
 
     A complex state is circular and counts as 2n real ones, so it takes i times the steps too.
     """
 
-    def __init__(self, state: State, alpha: float, beta: float, kappa: float) -> None:
-        self.x, self.parts = state.x, 2 if xp.is_complex(state.x) else 1
+    def __init__(self, x: Array, root: Array, alpha: float, beta: float, kappa: float) -> None:
+        self.x, self.parts = x, 2 if xp.is_complex(x) else 1
         n = len(self.x) * self.parts
         self.reach, surplus = alpha**2 * (n + kappa), alpha**2 * kappa + beta * n
         if self.reach <= 0 or surplus < 0:
@@ -48,7 +49,7 @@ class SigmaPoints:
                 % (alpha, beta, kappa, n)
             )
         self.centring = ((surplus / self.reach) ** 0.5 - 1) / n
-        self.root = xp.conj(spread(state)) * (self.reach / self.parts) ** 0.5
+        self.root = xp.conj(root) * (self.reach / self.parts) ** 0.5
         self.steps = _representable(self.x, self.root)
 
     def require_unwrapped(self, there_and_back: "Chain", size: Array) -> None:
@@ -117,7 +118,8 @@ class SigmaPoints:
 def _images(chain: "Chain", rows: Array) -> "list[Array]":
     points = list(rows)
     for link in chain:
-        points = [link(point) for point in points]
+        for i, point in enumerate(points):  # a comprehension would cost a board's stack
+            points[i] = link(point)
     return points
 
 

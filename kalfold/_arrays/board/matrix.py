@@ -88,18 +88,24 @@ def combine(a: "Any", sign: str, b: "Any") -> "Matrix":
         a = a if type(a) is Matrix else as_matrix(a)
         b = b if type(b) is Matrix else as_matrix(b)
         shape = joint(shape_of(a), shape_of(b))
-    return Matrix((faster and faster.apply(a, sign, b, shape)) or apply(a, sign, b, shape), shape)
-
-
-def apply(a: "Any", sign: str, b: "Any", shape: tuple[int, ...]) -> "Any":
-    """One loop for every operator, since a function for each would take more heap and time."""
+    quick = faster and faster.apply(a, sign, b, shape)
+    if quick:
+        return Matrix(quick, shape)
     (left, p), (right, q), size = spread(a, shape), spread(b, shape), size_of(shape)
     # A list boxes each float, so a result that is sure to be real goes straight into an array.
     real = size > 1 and type(left[0]) is float and sign in "+-*/"
     real = real and not (has_complex(left) or has_complex(right))
-    result: Any = array(TYPECODE, range(size)) if real else [None] * size
+    result = array(TYPECODE, range(size)) if real else [None] * size
+    return Matrix(apply(left, p, sign, right, q, result), shape)
+
+
+def apply(left: "Any", p: int, sign: str, right: "Any", q: int, result: "Any") -> "Any":
+    """One loop for every operator, since a function for each would take more heap and time.
+
+    It is the deepest call of a step, so it makes none itself.
+    """
     m, n = len(left), len(right)
-    for i in range(size):
+    for i in range(len(result)):
         a, b = left[i // p % m], right[i // q % n]
         if sign == "+":
             a = a + b

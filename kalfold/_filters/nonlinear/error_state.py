@@ -66,9 +66,9 @@ class ErrorState(Nonlinear):
         seen = Local(chart, x, function, y if moves else None)
         centre, residual = (local.x, None) if moves else (y, residual)
         if self.tuning is not None:
-            from ...core.linearize import SigmaPoints
+            from ...core.linearize import SigmaPoints, spread
 
-            points = SigmaPoints(local, *self.tuning)
+            points = SigmaPoints(local.x, spread(local), *self.tuning)
             points.require_unwrapped(Local(chart, x, None, x).chain(), xp.max(abs(x)))
             shift, slope, unexplained = points.regress(
                 seen.chain(), residual, centre, self._exact(function)

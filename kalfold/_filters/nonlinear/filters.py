@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from ...core.state import Form
     from .halves import Function, Pair
 
+_MOST_ITERATIONS = 10_000
+
 
 def kalman_extended(
     *,
@@ -44,6 +46,11 @@ def kalman_extended(
     See also: `wrapped`, `check_jacobian`, `integrated`, `kalman_unscented`.
     """
     iterations = checks.positive_count(iterations, "iterations")
+    if iterations > _MOST_ITERATIONS:
+        raise KalmanError(
+            "iterations is %d, over the limit of %d: a search that has not ended by then needs a "
+            "better prior, or kalman_unscented" % (iterations, _MOST_ITERATIONS)
+        )
     return _kind(state_add)(
         f, h, Xi, Z, residual, state_residual, state_add, form, Phi, A, iterations
     )

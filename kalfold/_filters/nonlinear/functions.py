@@ -1,6 +1,6 @@
 """A user's f or h, called with the shape it expects and checked for what it returns."""
 
-from ..._arrays import Array, Shape, xp
+from ..._arrays import DESKTOP, Array, Shape, xp
 from ..._arrays.errors import KalmanError
 from ..built import evaluated
 
@@ -19,6 +19,8 @@ class Checked:
 
     def __call__(self, *flat: Array) -> Array:
         """Its result, in its own shape and the precision of the first argument."""
+        if not DESKTOP:  # straight there, to spare the C stack
+            return _numbers(self.function(*_shaped(flat, self.shapes)), self.name, flat[0])
         result: Array = evaluated(_called, self.function, (self.name, self.shapes), *flat)[0]
         return result
 
@@ -26,8 +28,14 @@ class Checked:
 def _called(
     function: "Callable[..., object]", settings: tuple[str, tuple[Shape, ...]], *flat: Array
 ) -> tuple[Array]:
-    name = "the result of " + settings[0]
-    value = function(*[xp.copy(xp.reshape(x, shape)) for x, shape in zip(flat, settings[1])])
+    return (_numbers(function(*_shaped(flat, settings[1])), settings[0], flat[0]),)
+
+
+def _shaped(flat: tuple[Array, ...], shapes: tuple[Shape, ...]) -> list[Array]:
+    return [xp.copy(xp.reshape(x, shape)) for x, shape in zip(flat, shapes)]
+
+
+def _numbers(value: object, name: str, like: Array) -> Array:
     if value is None:
-        raise KalmanError(name + " is None, but must be a number or a vector")
-    return (xp.numbers(value, name, xp.type_of(flat[0])),)
+        raise KalmanError("the result of %s is None, but must be a number or a vector" % name)
+    return xp.numbers(value, "the result of " + name, xp.type_of(like))

@@ -1,6 +1,6 @@
 """A nonlinear predict and update: stand a straight line in for f or h, then use the linear one."""
 
-from ..._arrays import INF, NAN, Array, checks, column, require, xp
+from ..._arrays import INF, NAN, Array, checks, column, require, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ...core.forms import convert
 from ...core.noise import Measurement, Transition, observed
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     Line = tuple[Array, Array, Array | None]  # a value, a slope, and a root of what they leave out
 
 _UNDEFINED = "the result of %s must be finite, but holds NaN or infinity"
+# Later iterations are made only while they move x, and so are left out of compiled code.
+_MOST_UNROLLED = 20
 
 
 class Nonlinear(Kalman):
@@ -100,9 +102,9 @@ class Nonlinear(Kalman):
         if self.tuning is None:
             slope = tangent(function, residual or subtract, x, y, xp.sqrt(state.variance), name)
             return y, slope, None
-        from ...core.linearize import SigmaPoints
+        from ...core.linearize import SigmaPoints, spread
 
-        points = SigmaPoints(state, *self.tuning)
+        points = SigmaPoints(state.x, spread(state), *self.tuning)
         wraps = difference(self.state_residual, "state_residual", layout.shape)
         if wraps is not None:
             points.require_unwrapped([lambda step: wraps(x + step, x)], abs(x))
@@ -126,9 +128,15 @@ class Nonlinear(Kalman):
         if checks.has_no_rows(packet):
             return self._taken(state, None, layout)
         taken = first = self._relinearised(state, None, packet, layout)
-        for _ in range(self.iterations - 1):
+        for done in range(1, self.iterations):
             # Each round starts from the same prediction, so the reading counts once.
-            taken = self._relinearised(state, layout.inward(taken.state).x, packet, layout)
+            guess = layout.inward(taken.state).x
+            taken = self._relinearised(state, guess, packet, layout)
+            if done >= _MOST_UNROLLED:
+                moved = abs(layout.inward(taken.state).x - guess)
+                still = xp.all(moved <= (abs(guess) + abs(guess - state.x)) * roundoff(guess))
+                if xp.usually(still, "the iterated update has not come to rest"):
+                    break
         taken.innovation = first.innovation
         return taken
 

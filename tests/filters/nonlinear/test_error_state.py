@@ -178,8 +178,7 @@ def test_a_real_recording_against_imufusion(reference_data):
     assert_allclose(np.linalg.norm(track.x[:, :4], axis=1), 1, rtol=1e-12)
     cosines = np.sum(up(track.x.T).T * theirs, 1) / np.linalg.norm(theirs, axis=1)
     apart = np.degrees(np.arccos(np.minimum(cosines, 1)))
-    print(np.percentile(apart, [50, 95, 100]))
-    assert np.median(apart) < 0.5 and np.percentile(apart, 95) < 3
+    assert np.median(apart) < 0.3 and np.percentile(apart, 95) < 1.5
     assert np.degrees(np.arccos(np.array(theirs)[:, 2].min())) > 45  # it was tilted far
 
 

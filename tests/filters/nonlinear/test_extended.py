@@ -164,6 +164,7 @@ def test_a_function_with_no_complex_derivative_is_refused(h, engine):
         ({"h": np.sqrt}, "Jacobian of h cannot be found"),
         ({"A": np.eye(2)}, "A must be a function"),
         ({"iterations": 0}, "iterations must be a whole number"),
+        ({"iterations": 10**9}, "over the limit of 10000"),
         ({"iterations": 2.5}, "iterations must be a whole number"),
     ],
 )
@@ -171,3 +172,10 @@ def test_bad_jacobians_and_iterations(model, message, engine):
     model = {"f": same, "h": same, "Xi": 0, "Z": 1, **model}
     with pytest.raises(kf.KalmanError, match=message):
         kf.fold(kf.kalman_extended(**model), [[1, 1]], ([0, 1], 1), engine=engine)
+
+
+def test_many_iterations_stop_once_x_is_at_rest():
+    model = {"f": same, "h": lambda x: x * x, "Xi": 0, "Z": 0}
+    step = kf.kalman_extended(iterations=10_000, **model)
+    for start in 1, 1e9:  # from far out each iteration only halves x
+        assert step((start, start**2), 4).x == pytest.approx(2, rel=1e-6)
