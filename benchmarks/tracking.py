@@ -1,31 +1,23 @@
-"""A frame of a box tracker beside hand-batched numpy, and the IMM beside filterpy's."""
+"""A frame of a box tracker, the IMM and an attitude filter, each beside what a user would write."""
 
-import time
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
 import kalfold as kf
+
+from .timing import best, require_agreement
 
 PHI, A = np.eye(8) + np.eye(8, k=4), np.eye(4, 8)
 MOTION = np.repeat([1 / 20, 1 / 160], 4)  # standard deviations, in heights of the box
 SENSOR = np.full(4, 1 / 20)
 
 
-def race(ours, theirs, seconds=0.1):
+def race(ours, theirs, rounds=5):
     """Their best time over ours, once they are seen to agree."""
-    for got, want in zip(ours(), theirs(), strict=True):
-        np.testing.assert_allclose(got, want, rtol=1e-7, atol=1e-7)
-
-    def best(call):
-        times, end = [], time.perf_counter() + seconds
-        while len(times) < 2 or time.perf_counter() < end:
-            start = time.perf_counter()
-            call()
-            times.append(time.perf_counter() - start)
-        return min(times)
-
-    return best(theirs) / best(ours)
+    require_agreement(ours(), theirs(), 1e-7, "the peer")
+    mine, other = best(ours, theirs, rounds=rounds)
+    return other / mine
 
 
 def frame(tracks, detections=100):
@@ -58,7 +50,7 @@ def frame(tracks, detections=100):
         cov[matched] -= K @ cov[matched, :4]
         return nis, mean, cov
 
-    return race(ours, by_hand)
+    return race(ours, by_hand, min(1000, 100_000 // tracks))
 
 
 def manoeuvres():
@@ -90,11 +82,65 @@ def manoeuvres():
     return race(ours, theirs)
 
 
-ROWS = {
-    **{f"20 frame of {S} tracks": (partial(frame, S), 3) for S in (1, 10, 100, 1000, 10_000)},
-    "20 IMM of three models, scan": (manoeuvres, 20),
-}
+def attitude(driver):
+    """A gyro-bias filter written with scipy's Rotation. By hand, its Jacobians are written out."""
+    from scipy.spatial.transform import Rotation
 
-if __name__ == "__main__":
-    for name, (row, aim) in ROWS.items():
-        print(f"{name:32} {row():8.3g}   aim {aim}", flush=True)
+    rng, dt, Z = np.random.default_rng(0), 0.01, 0.05**2
+    Xi, prior = np.repeat([1e-6, 1e-9], 3) * dt, (np.eye(7)[3], np.diag(np.repeat([0.1, 1e-3], 3)))
+    packets = list(zip(rng.normal(0, 0.3, (300, 3)), rng.normal([0, 0, 1], 0.05, (300, 3))))
+
+    def add(x, dx):
+        turned = Rotation.from_quat(x[:4]) * Rotation.from_rotvec(dx[:3])
+        return np.concatenate([turned.as_quat(), x[4:] + dx[3:]])
+
+    def less(a, b):
+        turn = Rotation.from_quat(b[:4]).inv() * Rotation.from_quat(a[:4])
+        return np.concatenate([turn.as_rotvec(), a[4:] - b[4:]])
+
+    step = kf.varying(
+        lambda rates: kf.kalman_extended(
+            f=lambda x: add(x, np.concatenate([(rates - x[4:]) * dt, np.zeros(3)])),
+            h=lambda x: Rotation.from_quat(x[:4]).inv().apply([0, 0, 1]),
+            Xi=Xi,
+            Z=Z,
+            state_add=add,
+            state_residual=less,
+        )
+    )
+
+    def skew(v):
+        return np.array([[0, -v[2], v[1]], [v[2], 0, -v[0]], [-v[1], v[0], 0]])
+
+    def right_jacobian(v):
+        angle, S = max(np.linalg.norm(v), 1e-4), skew(v)
+        bend = (angle - np.sin(angle)) / angle**3
+        return np.eye(3) - (1 - np.cos(angle)) / angle**2 * S + bend * S @ S
+
+    def by_hand():
+        turned, bias, P = Rotation.identity(), np.zeros(3), prior[1]
+        Phi, A, G = np.eye(6), np.zeros((3, 6)), np.eye(6)
+        for rates, z in packets:
+            turn = Rotation.from_rotvec(vector := (rates - bias) * dt)
+            Phi[:3, :3], Phi[:3, 3:] = turn.as_matrix().T, -dt * right_jacobian(vector)
+            turned, P = turned * turn, Phi @ P @ Phi.T + np.diag(Xi)
+            A[:, :3] = skew(up := turned.as_matrix()[2])
+            K = np.linalg.solve(A @ P @ A.T + Z * np.eye(3), A @ P).T
+            dx = K @ (z - up)
+            G[:3, :3] = right_jacobian(dx[:3])
+            turned, bias = turned * Rotation.from_rotvec(dx[:3]), bias + dx[3:]
+            P = G @ (P - K @ A @ P) @ G.T
+        return np.concatenate([turned.as_quat(), bias]), P
+
+    return race(lambda: driver(step, packets, prior), by_hand)
+
+
+ROWS = {
+    **{
+        f"20 a frame of {S:,} track{'s' * (S > 1)}, beside batched numpy": (partial(frame, S), 3)
+        for S in (1, 10, 100, 1000, 10_000)
+    },
+    "20 `scan`, IMM of three models, beside filterpy": (manoeuvres, 20),
+    "20 `reduce`, attitude with `Rotation`, beside by hand": (partial(attitude, reduce), 1),
+    "20 `fold`, attitude with `Rotation`, beside by hand": (partial(attitude, kf.fold), 1),
+}

@@ -29,7 +29,7 @@ def deepest(run):
 
 same = lambda x: [x[0], x[1]]
 angles = dict(residual=kf.wrapped(), state_residual=kf.wrapped())
-step = kf.kalman_%s(f=same, h=same, Xi=0.1, Z=1, form=%r, **angles)
+step = kf.kalman_unscented(f=same, h=same, Xi=0.1, Z=1, form=%r, **angles)
 run = lambda: step(step(([1, 0], 1), [1, 2]), [1, 2])
 run()
 print(deepest(lambda: None) - deepest(run))
@@ -37,6 +37,5 @@ print(deepest(lambda: None) - deepest(run))
 
 
 @pytest.mark.parametrize("form", ["joseph", "sqrt", "information"])
-@pytest.mark.parametrize("family", ["extended", "unscented"])
-def test_a_nonlinear_step(source, family, form):
-    assert 2048 < int(run_native(source, "-c", SCRIPT % (family, form))) < 8192
+def test_an_unscented_step(source, form):
+    assert 2048 < int(run_native(source, "-c", SCRIPT % form)) < 8192

@@ -49,9 +49,7 @@ def interacting(
     if not isinstance(steps, (list, tuple)) or not steps:
         raise KalmanError("steps must be a list of filters, but is %r" % (steps,))
     models, K = tuple([require_filter(step, "interacting") for step in steps]), len(steps)
-    for model in models:
-        if model._untraceable or isinstance(innermost(model), Interacting):
-            raise KalmanError("interacting mixes one x and P from each model, so not %r" % (model,))
+    _require_single(models)
     for name in "Xi", "Z":
         sizes = [_size(model, name) for model in models]
         if len(set(sizes) - {None}) > 1:
@@ -71,6 +69,12 @@ def interacting(
 def innermost(step: Filter) -> Filter:
     """The filter inside any gates."""
     return innermost(step.step) if isinstance(step, Wrapper) else step
+
+
+def _require_single(models: "Sequence[Filter]") -> None:
+    for model in models:
+        if model._untraceable or isinstance(innermost(model), Interacting):
+            raise KalmanError("interacting mixes one x and P from each model, so not %r" % (model,))
 
 
 def _size(step: Filter, noise: str) -> "int | None":
@@ -101,6 +105,7 @@ class Interacting(Filter):
         if any(own):
             raise KalmanError("the models share one packet, so all must be varying, or none")
         models = tuple([model for model, _ in chosen])
+        _require_single(models)
         return Interacting(models, self.transition, self.weights), chosen[0][1]
 
     def _reading(self, packet: object) -> object:
