@@ -37,8 +37,8 @@ _STATES = {
     "and rss, the weighted residual sum of squares.",
     "Mixture": "The state holds the mean x and covariance of the whole, the logarithms of the "
     "models' weights, and a row for each model of its mean and of its P, or that P's root.",
-    "Diffuse": "The state holds the mean x, a root of the finite part of P, and rows that span "
-    "what is still unknown. A variance reads as infinite until the data determine it.",
+    "Diffuse": "The state holds the mean x, a root of the known part of P, and what is told of "
+    "the rest. A variance reads as infinite until the data determine it.",
 }
 
 
@@ -140,12 +140,12 @@ def _for_state(
     routine = unrolled_routine(program, model, arguments, result)
     checks = [(test, _TOO_WIDE if text == WIDE else text) for test, text in routine.checks]
     routine = routine._replace(checks=checks)
-    equations = type(state).__name__ if isinstance(state, State) else None
-    notes = [_STATES[equations]] if equations else []
+    kinds = [kind.__name__ for kind in type(state).__mro__] if isinstance(state, State) else []
+    notes = [_STATES[kind] for kind in kinds if kind in _STATES]
     notes += [_GAPS] if isinstance(step, Filter) else []
     origin = f"kalfold's {step._recipe[0]}" if isinstance(step, Filter) else "an accumulator"
     title = f"{origin} in {'single' if single else 'double'} precision, written by kalfold.export."
-    estimate = _estimate(spec, single) if equations else None
+    estimate = _estimate(spec, single) if kinds else None
     return Accumulator(
         name, title, notes, single, examples.real_numbers(leaves, single), routine, estimate
     )
