@@ -143,7 +143,7 @@ def textbook(p):
                 v, D = lift(z[seen]) - A @ x, A @ P @ adjoint(A) + Z[np.ix_(seen, seen)]
                 weight, log_det = inverse(D), mpmath.log(abs(mpmath.det(regular(D))))
                 x, P = x + P @ adjoint(A) @ weight @ v, P - P @ adjoint(A) @ weight @ A @ P
-                spent = int(mpmath.nint(log_det / mpmath.log(kappa)))
+                spent = int(mpmath.nint(log_det / mpmath.log(kappa))) * (p.P_root is None)
                 constant = mpmath.log(mpmath.pi * (1 if is_complex else 2)) * (len(v) - spent)
                 total += (
                     constant + log_det - spent * mpmath.log(kappa) + abs(np.conj(v) @ weight @ v)

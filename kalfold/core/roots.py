@@ -114,7 +114,7 @@ def is_fragile(root: Array, share: float, exempt: bool = True) -> Flag:
     One that they fix exactly is `exempt`, for P can hold that.
     """
     variances, epsilon = column_squares(root), xp.epsilon(root)
-    exact = xp.squared(xp.diagonal(root)) <= variances * epsilon**1.5
+    exact = xp.squared(xp.diagonal(root)) <= variances * (4 * epsilon) ** 2
     precisions = column_squares(inverse_root(xp.where(column(exact), 0, root)))
     loses = variances * precisions > epsilon**-share
     return xp.any(loses if exempt else loses | (exact & (variances > 0)))
