@@ -4,7 +4,7 @@ from .._arrays import Array, checks, xp
 from .._arrays.errors import KalmanError
 from ..core.covariance import Estimate
 from ..core.state import State
-from .noises import known_form
+from .noises import known_form, noise
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -53,6 +53,15 @@ def at_first_reading(prior: "Prior") -> State:
     return AtFirstReading(prior)
 
 
+def require_dense(n: int) -> None:
+    """Refuse to make an (n, n) matrix of gigabytes out of a few numbers."""
+    if n > 30000:
+        raise KalmanError(
+            "P would have %d rows, and the most is 30000: use kalman_variational or "
+            "kalman_ensemble" % n
+        )
+
+
 def checked_state(prior: object) -> State:
     """A prior as a state. What a filter returned gets the cheap checks, all else the full ones."""
     if isinstance(prior, AtFirstReading):
@@ -67,8 +76,9 @@ def checked_state(prior: object) -> State:
     x, P = checks.fields(prior, "(x, P)", "the prior")
     dtype = xp.working_type((x, P), 0)
     mean = checks.finite(checks.flat(x, "x", dtype), "x")
-    cov = checks.sized(checks.covariance(xp.numbers(P, "P", dtype), "P"), "P", len(mean), "x")
-    checked = Estimate(mean, xp.diag(cov) if cov.ndim == 1 else cov)
+    require_dense(len(mean))
+    cov = checks.sized(noise(P, "P", dtype=dtype).cov, "P", len(mean), "x")  # checked once
+    checked = Estimate(mean, xp.diag(cov) if cov.ndim == 1 else xp.copy(cov))
     return checked._recast(xp.shape(xp.numbers(x, "x", dtype)), dtype)
 
 

@@ -81,7 +81,7 @@ class Factored(Implicit):
         size = magnitude(Phi, column_squares(root)) + motion.Xi.variances()
         ahead = xp.concatenate([later.root, later.root * 0], 1)
         joint, surprise = _joint(root, Phi, motion.Xi), motion.surprise(later.x)
-        return Rewinding(joint, ahead, size, surprise, motion.level(later.x))
+        return Rewinding(joint, ahead, size, motion.Xi.variances(), surprise, motion.level(later.x))
 
     def _rewind(self, motion: Transition, later: "Factored") -> "Factored":
         """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
@@ -169,30 +169,31 @@ class Rewinding:
     """The state regressed on the next one, whose smoothed value is a `surprise` of size `level`.
 
     `joint` is a root of both together, the next one first, and `size` is its variances if nothing
-    cancelled. `ahead` is a root of its smoothed covariance, which goes through the gain.
+    cancelled, of which Xi brings `noise`. `ahead` is a root of its smoothed covariance.
     """
 
     def __init__(
-        self, joint: Array, ahead: Array, size: Array, surprise: Array, level: Array
+        self, joint: Array, ahead: Array, size: Array, noise: Array, surprise: Array, level: Array
     ) -> None:
         m, self.sources, epsilon = len(size), len(joint), xp.epsilon(joint)
-
+        smoothed, floor = column_squares(ahead)[:m], size * roundoff(joint) ** 2
+        # After a wide prior, what counts as small is set by what the later readings leave.
+        calm = xp.where(smoothed > 0, xp.minimum(size, (smoothed + noise) * 1e3), size)
         # An update takes a variance this small for 0, which is no news from a later reading.
-        slack = xp.where(
-            column_squares(ahead)[:m] == 0, 4 * epsilon**0.75, size * 0 + epsilon**0.85
-        )
+        slack = xp.sqrt(calm) * epsilon**0.85
+        slack = xp.where(smoothed > 0, slack, xp.sqrt(size) * (4 * epsilon**0.75))
 
-        def pivot(k: int, rest: Array, later: Array, size: Array, slack: Array) -> "Swept":
+        def pivot(k: int, rest: Array, later: Array, slack: Array, *floors: Array) -> "Swept":
             squares = xp.squared(rest.T[k])
             before, after = xp.sum(squares[: len(joint)]), xp.sum(squares[len(joint) :])
-            idle = xp.sqrt(before) - xp.sqrt(after) <= xp.sqrt(size) * slack
+            idle = xp.sqrt(before) - xp.sqrt(after) <= slack
             # If later readings left it as it was, a small pivot would only magnify round-off.
-            least = xp.where(idle, size * epsilon, size * roundoff(joint) ** 2)
-            u, _ = regress(k, rest[: len(joint)], later, least)
+            u, _ = regress(k, rest[: len(joint)], later, xp.where(idle, floors[0], floors[1]))
             return (rest - outer(rest.T[k], u),), (u, idle)
 
-        rows = xp.concatenate([joint, ahead], 0)
-        (rest,), (U, idle) = xp.sweep(pivot, (rows,), (xp.above(m, joint.shape[1]), size, slack))
+        rows, later = xp.concatenate([joint, ahead], 0), xp.above(m, joint.shape[1])
+        limits = later, slack, calm * epsilon + floor, floor
+        (rest,), (U, idle) = xp.sweep(pivot, (rows,), limits)
         self.U, self.slopes, self.rest = U[:, :m], U[:, m:], rest[:, m:]
         self.shift = adjoint(self.slopes) @ news(self.U, surprise, xp.sqrt(size) + level, idle)
         require_finite(self.shift, column_squares(self.rest))

@@ -50,6 +50,7 @@ class Retraced(Rewinding):
             xp.concatenate([errors, noise @ self.next, T[n:]], 0),
             ahead @ self.next,
             xp.concatenate([size, ones], 0) @ xp.squared(readings),
+            xp.concatenate([motion.Xi.variances(), ones], 0) @ xp.squared(readings),
             given[:m],
             level @ abs(readings),
         )

@@ -1,15 +1,18 @@
 """The exact diffuse start, whether the data determine all of the state, a part of it or none."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
 
 import kalfold as kf
-from tests.oracles import Answer, assert_same, problem, textbook
+from tests.oracles import Answer, assert_same, problem, textbook, weighted
 from tests.support import NATIVE
 
 FORMS = ["joseph", "sqrt", "information"]
+SWEEP = pytest.mark.sweep
 TREND = np.triu(np.ones((3, 3)))
 
 
@@ -76,6 +79,7 @@ def test_agreement_with_statsmodels(name):
     assert_allclose(track.variance[known], np.diagonal(theirs.smoothed_state_cov)[known], rtol=1e-8)
 
 
+@SWEEP
 def test_every_form_and_engine(form, engine):
     p = diffuse(0, TREND[:2, :2], [[1, 0]], gaps=0.3)
     assert_same(kf.smooth(*p.linear(form), engine=engine), textbook(p)[1])
@@ -100,6 +104,7 @@ def test_what_is_not_yet_known_reads_as_infinite(form):
 
 
 @NATIVE
+@SWEEP
 @pytest.mark.parametrize("A", [[1, 0], [0, 1]], ids=["determined", "never determined"])
 def test_a_long_series_stays_native(A):
     p = diffuse(0, TREND[:2, :2], [A], steps=300)
@@ -132,6 +137,69 @@ def test_weekly_readings_of_a_trend_and_a_yearly_cycle():
     track = kf.scan(*p.linear(), engine="plain")
     assert_same(track.last, Answer(filtered.x[-1], filtered.P[-1]), 1e-7)
     assert track.log_likelihood == pytest.approx(likelihood, abs=1e-7)
+
+
+def slow_season(seed):
+    """A level, a cycle of hundreds of steps and perhaps a level that doubles the first."""
+    rng = np.random.default_rng(seed)
+    angle, n = 10 ** rng.uniform(-2.3, -1), 3 + seed % 2
+    turn = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+    A = np.outer(rng.integers(1, 3, 1 + seed % 3), [1, 1, 0, 3][:n])
+    return diffuse(seed, block_diag(1, turn, 1)[:n, :n], A, steps=9, gaps=0.2)
+
+
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(s, marks=SWEEP) for s in range(2, 12))])
+def test_random_starts_that_are_barely_determined(seed):
+    p = slow_season(seed)
+    filtered, smoothed, likelihood = textbook(p)
+    assert kf.log_likelihood(*p.linear(), engine="plain") == pytest.approx(likelihood, abs=1e-6)
+    for driver, expected in (kf.scan, filtered), (kf.smooth, smoothed):
+        track, variance = driver(*p.linear(), engine="plain"), np.diagonal(expected.P, 0, 1, 2)
+        known = np.isfinite(variance)
+        assert_allclose(track.variance, variance, rtol=1e-6)
+        assert (abs(track.x - expected.x)[known] < 1e-6 * variance[known] ** 0.5).all()
+
+
+@pytest.mark.parametrize("engine", ["plain", pytest.param(None, marks=SWEEP)])
+def test_a_slow_season_is_one_regression(engine):
+    model, t = kf.combine(kf.local_level(0), kf.seasonal(100, harmonics=4)), np.arange(1, 101)
+    waves = [f(2 * np.pi * k * t / 100) for k in range(1, 5) for f in (np.cos, np.sin)]
+    X, z = np.column_stack([np.ones(100), *waves]), np.random.default_rng(0).normal(size=100)
+    (beta, P), run = weighted(X, z, np.eye(100)), (kf.kalman_linear(**model(1), Z=1), z)
+    track = kf.smooth(*run, kf.diffuse(9), engine=engine)
+    assert_allclose(track.x[:, 0], beta[0], atol=1e-8)
+    assert_allclose(track.variance[:, 0], P[0, 0], rtol=1e-8)
+    terms = 91 * np.log(2 * np.pi) - np.linalg.slogdet(P)[1] + ((z - X @ beta) ** 2).sum()
+    assert kf.log_likelihood(*run, kf.diffuse(9), engine=engine) == pytest.approx(-terms / 2)
+
+
+def test_a_regressor_that_is_zero_but_for_round_off_stays_unknown():
+    t, z = np.arange(1, 13), np.random.default_rng(0).normal(size=12)
+    A = np.column_stack([np.ones(12), np.sin(np.pi * t)])
+    state = kf.fold(kf.kalman_static(1), kf.columns(A, z), kf.diffuse(2), engine="plain")
+    assert_allclose(state.variance, [1 / 12, np.inf])
+    assert state.x[0] == pytest.approx(z.mean())
+
+
+def test_a_state_that_holds_readings_is_stored_whole():
+    step, packets = kf.kalman_static(1), [([1, 1e8 + t], 2 * t) for t in range(4)]
+    half = pickle.loads(pickle.dumps(kf.fold(step, packets[:2], kf.diffuse(2), engine="plain")))
+    assert type(half) is kf.Diffuse
+    state = kf.fold(step, packets[2:], half, engine="plain")
+    assert_allclose([state.x[1], state.variance[1]], [2, 0.2], rtol=1e-6)
+
+
+def test_a_prior_for_the_first_reading_is_not_moved():
+    step, prior = kf.kalman_linear(Phi=2, Xi=7, A=1, Z=1), kf.at_first_reading((1, 1))
+    track = kf.scan(step, [3, np.nan], pickle.loads(pickle.dumps(prior)), engine="plain")
+    assert_allclose([track.x[:, 0], track.variance[:, 0]], [[2, 4], [0.5, 9]])
+
+
+def test_a_size_that_no_matrix_can_have_is_refused():
+    with pytest.raises(kf.KalmanError, match="kalman_ensemble"):
+        kf.diffuse(10**6)
+    with pytest.raises(kf.KalmanError, match="kalman_ensemble"):
+        kf.fold(kf.kalman_static(1), [], (np.zeros(10**6), 1))
 
 
 @pytest.mark.parametrize("dtype", ["f", "F", "D"])

@@ -58,10 +58,10 @@ def test_calibration_in_the_factored_forms(engine):
 
 
 @pytest.mark.parametrize("form", ["joseph", "canonical", "simple"])
-def test_calibration_breaks_a_covariance_form_and_says_so(form, engine):
-    with pytest.raises(kf.BreakdownError, match='form="sqrt"') as caught:
-        calibrate(form, engine)
-    assert (caught.value.track.variance > 0).all()
+def test_calibration_in_a_covariance_form(form, engine):
+    track = calibrate(form, engine)
+    assert_allclose(track.sigma[-1], [4.84083e-6, 1.95715e-8, 4.78827e-9], rtol=5e-3)
+    assert (track.variance > 0).all()
 
 
 def test_nile(form, engine):

@@ -142,9 +142,17 @@ def test_a_variance_lost_to_a_huge_prior_is_a_breakdown(form, engine):
         kf.fold(kf.kalman_static(1, form=form), [(1, 1), (1, 3)], (0, 1e20), engine=engine)
 
 
-@pytest.mark.parametrize("P0", [1.1e20, 1.2e20, 1.5e20])
-def test_round_off_inherited_from_a_huge_prior_is_a_breakdown(P0, engine):
-    """Left to run, the third step gives variances ten to forty times too large."""
-    step = kf.kalman_linear(Phi=np.eye(3) + 0.1 * np.eye(3, k=1), Xi=0.01, A=[1, 0, 0], Z=1.5)
-    with pytest.raises(kf.BreakdownError, match="diffuse"):
-        kf.fold(step, np.ones(10), (np.zeros(3), P0), engine=engine)
+@pytest.mark.parametrize(
+    ("P0", "Z", "dtype"), [(1.1e20, 1.5, "d"), (1e19, 4e-6, "d"), (5e3, 4e-5, "f")]
+)
+def test_a_wide_prior_gives_the_right_answer(P0, Z, dtype):
+    turn = [[1, 0, 0], [0, 0.8, 0.6], [0, -0.6, 0.8]]
+    p = problem(0, steps=8, Phi=turn, A=[[1, 1, 0]], Xi_root=0, Z_root=[[Z**0.5]])
+    p.P_root = np.eye(3) * P0**0.5
+    filtered, smoothed, likelihood = textbook(p.astype(dtype).astype(float))
+    run = p.astype(dtype).linear()
+    for driver, expected in (kf.scan, filtered), (kf.smooth, smoothed):
+        track, variance = driver(*run, engine="plain"), np.diagonal(expected.P, 0, 1, 2)
+        assert (abs(track.x - expected.x) < 0.01 * variance**0.5).all()
+        assert_allclose(track.variance, variance, rtol=0.01)
+    assert kf.log_likelihood(*run, engine="plain") == pytest.approx(likelihood, abs=0.01)

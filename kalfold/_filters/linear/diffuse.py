@@ -3,8 +3,7 @@
 from ..._arrays import xp
 from ..._arrays.errors import KalmanError
 from ...core.diffuse import Diffuse
-
-MOST_STATES = 10_000  # at which one matrix takes 800 MB
+from ..priors import require_dense
 
 
 def diffuse(n: int, *, dtype: object = float) -> Diffuse:
@@ -19,11 +18,7 @@ def diffuse(n: int, *, dtype: object = float) -> Diffuse:
     """
     if not (isinstance(n, int) or hasattr(n, "__index__")) or isinstance(n, bool) or n < 1:
         raise KalmanError("n must be a positive whole number, but is %r" % (n,))
-    if n > MOST_STATES:
-        raise KalmanError(
-            "diffuse(%d) would hold matrices of %d rows, and the most is %d. For so large a state, "
-            "use kalman_variational or kalman_ensemble" % (n, n, MOST_STATES)
-        )
+    require_dense(n)
     dtype = xp.working_type((xp.promote(xp.full((n,), 0.0, 0.0), dtype),), 0)
     x = xp.promote(xp.full((n,), 0.0, 0.0), dtype)
     root, unknown = xp.full((n, n), 0.0, x), xp.eye(n, x)
