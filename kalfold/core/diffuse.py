@@ -5,7 +5,7 @@ filter runs as if β were known, on the anchor and on each row of `unknown`, and
 make a regression on β: see `evidence`.
 """
 
-from .._arrays import INF, Array, Flag, adjoint, column, xp
+from .._arrays import INF, Array, Flag, adjoint, column, outer, xp
 from .._arrays.linalg import forward
 from .evidence import Evidence, substituted
 from .exact import require_consistent
@@ -15,7 +15,7 @@ from .noise import Innovation, Noise, Transition
 from .roots import column_squares, gram, noise_root, triangular
 from .soundness import require_finite
 from .state import Implicit, State
-from .unknown import cleaned, in_range, limit, predictable, project, reach, tidied, visible
+from .unknown import cleaned, drift, in_range, limit, predictable, project, reach, tidied, visible
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -176,7 +176,11 @@ class Diffuse(Implicit):
             n, blank = len(self.root), xp.real(self.held[:1] * 0)
             found = self._evidence(blank, blank.T[0] < 0, blank[:, :n], self._table())
             root = xp.concatenate([self.root, found.sources], 0)
-            self._whole = root, adjoint(found.whole[0][:, :n])
+            # A column of round-off must not tie its direction to what is known.
+            unknown, sigma = adjoint(found.whole[0][:, :n]), xp.sqrt(column_squares(self.root))
+            own = column(xp.sum(abs(unknown).T, 0))
+            least = xp.minimum(outer(xp.sqrt(found.sizes), sigma), own) * drift(root)
+            self._whole = root, xp.where(abs(unknown) < least, 0, unknown)
         return self._whole
 
     def _matrix(self) -> Array:

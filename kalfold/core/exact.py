@@ -4,7 +4,7 @@ from .._arrays import INF, Array, require, roundoff, xp
 from .._arrays.errors import BreakdownError, KalmanError
 from .._arrays.linalg import forward
 from .noise import Noise
-from .soundness import LOST, Audit, faint, magnitude, only, require_finite, require_pivots
+from .soundness import LOST, WIDE, Audit, faint, magnitude, only, require_finite, require_pivots
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -61,6 +61,12 @@ class ExactAudit(Audit):
 
     def _excused(self) -> Array:
         return xp.logical_not(self.seen & self.Z.definite)
+
+    def buries(self, P: Array, subtracted: bool) -> bool:
+        """Also whether exact sensors have left a variance that may be round-off."""
+        after = xp.diagonal(P)
+        clear = xp.all((after == 0) | (after >= self.before * xp.epsilon(P) ** 0.6))
+        return not xp.usually(clear | self.Z.definite, WIDE) or Audit.buries(self, P, subtracted)
 
     def passed(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
         """The updated P, less the variances that exact sensors have removed."""
