@@ -19,7 +19,9 @@ def _raced(ours, theirs):
     """The seconds that each takes. Both libraries are imported already."""
     warnings.simplefilter("ignore")
     (our_time, found), (their_time, peer) = clocked(ours), clocked(theirs)
-    require_agreement([np.array(list(found.params.values()))], [peer.params], 1e-2, "statsmodels")
+    # By its own likelihood, since it stops further from the maximum.
+    there = peer.model.loglike(np.array(list(found.params.values())))
+    require_agreement([there], [peer.llf], 1e-4, "statsmodels")
     return our_time, their_time
 
 
