@@ -59,6 +59,8 @@ def assert_same(found, expected, tolerance, types=True):
     else:
         if types == "branched" and type(found) is np.float64 and type(expected) in (int, float):
             expected = np.float64(expected)  # another arm gives a float64
+        if types == "branched" and type(found) is float and type(expected) is int:
+            expected = float(expected)
         if types:  # numpy's scalars and its arrays of no dimensions count as one
             # A float64 is a float, so `1j * float64` is Python's complex, but compiles to numpy's.
             same_family = hasattr(found, "dtype") == hasattr(expected, "dtype")
