@@ -19,8 +19,8 @@ from ..cache import Cache
 from ..call import Step
 from ..choice import NATIVE, PLAIN, PYTHON
 from ..graph import UntraceableError, tracing
-from ..tracer.record import Results, family
-from ..tracer.recording import trust
+from ..tracer.record import family
+from ..tracer.recording import Results, trust
 from ..tree import Outline, Spec, flatten
 from .plans import MISSED, AnySize, Plan, missed, plan_for
 

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..call import PLAIN, PYTHON, Step, step_function
+from ..call import Step, step_function
+from ..choice import PLAIN, PYTHON
 from ..graph import UntraceableError
 from ..program import Port, Program
 from ..sizes import Sized, for_any_size
 from ..tracer.calls import Call, Made, made, object_at, recalled
-from ..tracer.record import Results, Trace, family
-from ..tracer.recording import ancestors
+from ..tracer.record import Trace, family
+from ..tracer.recording import Results, ancestors
 from ..tree import Branch, Outline, Spec, flatten, roots_of
 
 # What compiled code returns for arguments of another spec, and when a check fails.
@@ -51,7 +52,9 @@ def _stages(traced: Trace) -> list[_Stage]:
     known: list[Sequence[Port]] = []
     checked = 0
     while True:
-        inside, opaque, awaited = [], [], set()  # type: list[Call], list[Call], set[object]
+        inside: list[Call] = []
+        opaque: list[Call] = []
+        awaited: set[object] = set()
         while (
             pending
             and pending[0].arguments is None

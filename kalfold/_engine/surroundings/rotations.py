@@ -24,7 +24,7 @@ def _numbers(value: object, *shapes: tuple[int, ...]) -> Any:
     if array.shape not in shapes or array.dtype.kind == "c":
         current().refuse("it uses a Rotation on other than one real vector")
     array = array.astype(float)
-    np.all(np.isfinite(array))._required("a Rotation is given NaN or infinity")
+    lift(np.all(np.isfinite(array)))._required("a Rotation is given NaN or infinity")
     return array
 
 

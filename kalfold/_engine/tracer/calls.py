@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..program import Port
@@ -50,15 +49,14 @@ class Call(NamedTuple):
         return self.place, self.method, self.settings
 
 
-@dataclass
 class Calls:
     """The calls in one trace. It is `loose` if users' code has run outside of any."""
 
-    places: dict[int, Place] = field(default_factory=dict)
-    log: list[Call] = field(default_factory=list)
-    depth: int = 0
-    slopes: int = 0  # how many have been asked for
-    loose: bool = False
+    def __init__(self) -> None:
+        self.places: dict[int, Place] = {}
+        self.log: list[Call] = []
+        self.depth, self.loose = 0, False
+        self.slopes = 0  # how many have been asked for
 
     def entered(self) -> None:
         self.loose |= not self.depth

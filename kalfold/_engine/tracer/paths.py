@@ -42,7 +42,7 @@ def explore(run: Callable[[], T]) -> T:
     arms: list[_Arm] = []
     errors: list[Exception] = []
     while pending:
-        path = graph.path = Path(pending.pop(), outer, graph.active)
+        path = graph.path = Path(pending.pop(), outer)
         had_text, result, error = graph.made_text, None, None
         try:
             result = run()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import traceback
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from types import FunctionType, MethodType
 from typing import Any
@@ -15,7 +14,7 @@ from ..cache import Cache
 from ..graph import Check, tracing
 from ..program import Port, Program
 from ..surroundings.functions import Entry
-from ..surroundings.reads import Reader
+from ..surroundings.reads import Read
 from ..surroundings.scene import Scene
 from ..tree import (
     NUMBER_TYPES,
@@ -34,7 +33,7 @@ from ..tree import (
 from . import control, functions, linalg, tables  # noqa: F401 - they teach traced values numpy
 from .calls import Call, Method, Unfinished, made, objects_in, recalled
 from .paths import explore
-from .recording import Again, Hints, Recording, ancestors, current, located
+from .recording import Again, Hints, Recording, Results, ancestors, current, located
 from .value import Traced, holds_traced, lift, make, node_type
 
 # Every number in a nested list is a leaf of its own, and handling thousands gains nothing.
@@ -45,10 +44,8 @@ _MOST_VARIANTS = 32
 _CALLS_PER_TRACE = 2000
 _MOST_CREDIT = _MOST_VARIANTS * _CALLS_PER_TRACE
 _RESTLESS = "what it reads keeps changing in more than its numbers"
-Results = frozenset[tuple[Hashable, Spec]]
 
 
-@dataclass(eq=False)
 class Trace:
     """A program and the spec of its result, or the reason that there is none.
 
@@ -57,16 +54,18 @@ class Trace:
     `checks`, which `stages` cuts up, but no program.
     """
 
-    read: Reader
     program: Program | None = None
-    result: Any = None
-    reason: str = ""
-    reads: Spec = field(default_factory=lambda: Branch(tuple, None, ()))
+    reads: Spec = Branch(tuple, None, ())
     calls: Sequence[Call] = ()
     results: Results | None = None  # what it takes those to give
-    ports: tuple[list[Port], list[Port]] = field(default_factory=lambda: ([], []))
+    ports: tuple[Sequence[Port], Sequence[Port]] = (), ()
     checks: Sequence[Check] = ()
-    constants: dict[Hashable, int] = field(default_factory=dict)
+
+    def __init__(
+        self, scene: Scene, read: Sequence[Read], result: Any = None, reason: str = ""
+    ) -> None:
+        self.read, self.constants = scene.reads.reader(read), scene.constants
+        self.result, self.reason = result, reason
 
 
 class Family:
@@ -87,7 +86,7 @@ class Family:
         `results` has the specs of what the calls that are left to Python give. A caller that may
         ask at every packet is `thrifty`.
         """
-        roots, hints = roots_of(arguments), partial(Hints, results=dict(results))
+        roots, hints = roots_of(arguments), partial(Hints, results)
         for traced in self._traces:
             if traced.results in (None, results) and (values := traced.read(roots)) is not None:
                 return traced, values
@@ -167,19 +166,15 @@ def _attempt(
         token = tracing.set(graph)
         try:
             with np.errstate(all="ignore"):
-                traced = _record(scene, function, arguments, gapless)
+                return _record(scene, function, arguments, gapless)
         except Again:
             continue
         except Exception as error:
             reason = next(iter(hints.opaque.values()), "")
-            traced = Trace(scene.reads.reader([]), reason=reason or _why(error))
+            return Trace(scene, (), reason=reason or _why(error))
         finally:
             tracing.reset(token)
-        traced.constants = scene.constants
-        return traced
-    return Trace(
-        scene.reads.reader([]), reason="it needs too many of the values it reads as constants"
-    )
+    return Trace(scene, (), reason="it needs too many of the values it reads as constants")
 
 
 def _why(error: Exception) -> str:
@@ -233,7 +228,7 @@ def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless
     if len(read) > MOST_LEAVES:
         graph.refuse(f"it reads over {MOST_LEAVES} separate numbers or arrays")
     inputs += [port for _, port in read]
-    traced = Trace(scene.reads.reader([each for each, _ in read]), result=spec)
+    traced = Trace(scene, [each for each, _ in read], spec)
     traced.reads = Branch(tuple, None, tuple(port.leaf for _, port in read))
     if staged:
         traced.calls, traced.ports, traced.checks = calls, (inputs, outputs), graph.checks

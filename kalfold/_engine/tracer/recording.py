@@ -6,9 +6,8 @@ import dis
 import itertools
 import sys
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Set
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from types import CodeType, FrameType
 from typing import Any, NoReturn
 
@@ -16,6 +15,7 @@ from ..graph import BOOL, Graph, Node, UntraceableError, needs, tracing
 from ..tree import Spec
 from .calls import Calls
 
+Results = frozenset[tuple[Hashable, Spec]]
 Site = tuple[CodeType, int]  # the line of a branch
 MOST_PATHS = 64
 MOST_TURNS = 6  # of a loop that runs for as long as a value says
@@ -39,29 +39,31 @@ class LongLoopError(Exception):
     """This path goes round more often than is compiled, so the plain step must take it."""
 
 
-@dataclass
 class Hints:
     """How to treat what a function reads from its surroundings, and the functions themselves."""
 
-    pinned: set[Hashable] = field(default_factory=set)  # reads that must be constants
-    loose: set[Hashable] = field(default_factory=set)  # constants that have been seen to change
-    opaque: dict[Hashable, str] = field(default_factory=dict)  # calls left to Python, and why
-    results: dict[Hashable, Spec] = field(default_factory=dict)  # what those have been seen to give
-    loops: set[Site] = field(default_factory=set)  # branches that decide when a loop ends
-    mutable: set[type] = field(default_factory=set)  # classes whose new instances are written to
-    closed: bool = False  # whether to enter none of the user's functions
+    def __init__(
+        self, results: Results, loose: Set[Hashable] = frozenset(), closed: bool = False
+    ) -> None:
+        self.results = dict(results)  # what the calls left to Python have been seen to give
+        self.loose = loose  # constants that have been seen to change
+        self.closed = closed  # whether to enter none of the user's functions
+        self.pinned: set[Hashable] = set()  # reads that must be constants
+        self.opaque: dict[Hashable, str] = {}  # calls left to Python, and why
+        self.loops: set[Site] = set()  # branches that decide when a loop ends
+        self.mutable: set[type] = set()  # classes whose new instances are written to
 
 
-@dataclass
 class Path:
     """One way through a function. It makes the `forced` choices, and after them always says yes."""
 
-    forced: tuple[bool, ...]
-    outer: Path | None
-    active: Node | None  # whether the values lead here; None if they all do
-    choices: dict[Node, bool] = field(default_factory=dict)
-    sites: Counter[Site | None] = field(default_factory=Counter)  # how often each was met
-    guess: Node | None = None  # its last choice of a place in a list
+    def __init__(self, forced: tuple[bool, ...], outer: Path | None) -> None:
+        self.forced, self.outer = forced, outer
+        # Whether the values lead here; None if they all do.
+        self.active: Node | None = outer.active if outer else None
+        self.choices: dict[Node, bool] = {}
+        self.sites: Counter[Site | None] = Counter()  # how often each branch was met
+        self.guess: Node | None = None  # its last choice of a place in a list
 
 
 class Recording(Graph):
