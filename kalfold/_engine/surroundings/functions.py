@@ -35,7 +35,7 @@ class Entry(Veiled):
     def __init__(self, scene: Scene, function: Callable[..., Any]) -> None:
         self._kalfold_scene, self._kalfold_function = scene, function
 
-    def __call__(self, /, *args: Any, **options: Any) -> Any:
+    def __call__(self, /, *args: object, **options: object) -> Any:
         scene, function = self._kalfold_scene, self._kalfold_function
         scene.graph.calls.entered()
         args, options = scene.veiled((args, options))

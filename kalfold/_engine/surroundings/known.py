@@ -65,7 +65,7 @@ class Known(Veiled):
     def __init__(self, real: object, function: Function) -> None:
         self._kalfold_real, self._kalfold_function = real, function
 
-    def __call__(self, /, *args: Any, **options: Any) -> Any:
+    def __call__(self, /, *args: object, **options: object) -> Any:
         return self._kalfold_function(*args, **options)
 
     def _kalfold_unveiled(self) -> object:
@@ -99,7 +99,7 @@ def is_own(thing: object) -> bool:
     return module.startswith(_OWN) and not module.startswith(_NOT_OWN)
 
 
-def library_form(thing: Any) -> object | None:
+def library_form(thing: object) -> object | None:
     """What traced code may hold in place of a library's function or type, if anything."""
     if id(thing) in _FORMS:
         return _FORMS[id(thing)]
@@ -128,17 +128,17 @@ def _unknown(*_: object, **__: object) -> None:
     current().refuse("it makes an object that the compiler does not know")
 
 
-def _now(function: Function, /, *args: Any, **options: Any) -> Any:
+def _now(function: Function, /, *args: object, **options: object) -> Any:
     return computed(function, args, options, function.__name__)
 
 
-def _arrays(args: Any) -> list[Any]:
+def _arrays(args: object) -> list[Any]:
     """numpy takes a list for an array, but looks inside none for a traced value."""
     listed = (list, tuple)
     return [lift(a) if isinstance(a, listed) and holds_traced(a) else a for a in unveiled(args)]
 
 
-def _ufunc(ufunc: np.ufunc, /, *args: Any, **options: Any) -> Any:
+def _ufunc(ufunc: np.ufunc, /, *args: object, **options: object) -> Any:
     given = _arrays(args)
     return (
         ufunc(*given, **unveiled(options))
@@ -147,11 +147,11 @@ def _ufunc(ufunc: np.ufunc, /, *args: Any, **options: Any) -> Any:
     )
 
 
-def _array_function(function: Function, /, *args: Any, **options: Any) -> Any:
+def _array_function(function: Function, /, *args: object, **options: object) -> Any:
     return array_function(function, args if function in JOINING else _arrays(args), options)
 
 
-def _scipy_function(function: Function, /, *args: Any, **options: Any) -> Any:
+def _scipy_function(function: Function, /, *args: object, **options: object) -> Any:
     given, name = _arrays(args), function.__name__
     parts = [part for array in given if isinstance(array, Traced) for part in array.parts]
     if options or name not in ("expm", "inv", "solve", "det") or current().is_steady(parts):
@@ -163,7 +163,7 @@ def _scipy_function(function: Function, /, *args: Any, **options: Any) -> Any:
     return array_function(getattr(np.linalg, name), given, {})
 
 
-def _array(value: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: int = 0) -> Any:
+def _array(value: object, dtype: object = None, *, copy: bool | None = True, ndmin: int = 0) -> Any:
     value = unveiled(value)
     if not holds_traced(value):
         return lift(_now(np.array, value, dtype, ndmin=ndmin))
@@ -179,11 +179,11 @@ def _new_array(value: Any, *args: Any, order: object = None, **options: Any) -> 
     return array if array.shape else Axisless(array.parts, array.dtype)
 
 
-def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+def _full(shape: object, fill_value: object, dtype: object = None) -> Any:
     return np.broadcast_to(_array(fill_value, dtype), unveiled(shape)).copy()
 
 
-def _numpy_number(kind: type, value: Any) -> Any:
+def _numpy_number(kind: type, value: object) -> Any:
     return _array(value, kind, copy=None) if holds_traced(unveiled(value)) else _now(kind, value)
 
 
@@ -198,14 +198,14 @@ def _python_number(kind: type, /, *args: Any) -> Any:
     return value.astype(kind).item()
 
 
-def _extreme(real: Function, beats: Function, /, *args: Any, **options: Any) -> Any:
+def _extreme(real: Function, beats: Function, /, *args: Any, **options: object) -> Any:
     if options or not args:
         return real(*args, **options)
     items = list(args[0] if len(args) == 1 else args)
     return reduce(lambda best, a: choose(beats(a, best), a, best), items) if items else real(items)
 
 
-def _math(real: Function, formula: Function | None, /, *args: Any, **options: Any) -> Any:
+def _math(real: Function, formula: Function | None, /, *args: object, **options: object) -> Any:
     """One of `math`'s functions. Where that would raise, a check fails."""
     if formula is None or not any(isinstance(a, Traced) and not a.is_constant for a in args):
         return _now(real, *args, **options)
@@ -219,7 +219,7 @@ def _math(real: Function, formula: Function | None, /, *args: Any, **options: An
     return result.item()
 
 
-def _cmath(real: Function, formula: Function, /, *args: Any) -> Any:
+def _cmath(real: Function, formula: Function, /, *args: object) -> Any:
     if not holds_traced(args):
         return _now(real, *args)
     result = formula(*[_python_number(float if real is cmath.rect else complex, a) for a in args])
@@ -236,7 +236,7 @@ def _distance(p: Any, q: Any) -> Any:
     return _math(math.hypot, _MATH["hypot"], *[a - b for a, b in zip(p, q, strict=True)])
 
 
-def _bisect(real: Function, items: Any, x: Any) -> Any:
+def _bisect(real: Function, items: object, x: object) -> Any:
     table, x = lift(items), lift(x)
     if table.ndim != 1 or table.size < 2 or x.shape:
         return _now(real, items, x)
@@ -244,8 +244,8 @@ def _bisect(real: Function, items: Any, x: Any) -> Any:
     return np.searchsorted(table, x, "left" if real is bisect.bisect_left else "right").item()
 
 
-def _copied(real: Function, value: Any) -> Any:
-    def one(item: Any) -> Any:
+def _copied(real: Function, value: object) -> Any:
+    def one(item: object) -> Any:
         if isinstance(item, Veiled) or not isinstance(
             item, Traced | np.ndarray | int | float | str
         ):

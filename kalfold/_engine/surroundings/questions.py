@@ -28,7 +28,7 @@ def _getattr(_: Scene, owner: object, name: str, *default: object) -> Any:
     return found if found is not MISSING else default[0] if default else getattr(owner, name)
 
 
-def _kind(value: Any) -> type:
+def _kind(value: object) -> type:
     if subject := subject_of(value):
         return subject.kind
     if isinstance(value, Traced) and (value.shape or value.weak):
@@ -42,8 +42,8 @@ def _type(scene: Scene, value: object) -> Any:
     return scene.value(scene.reads.fixed(_kind(value)))
 
 
-def _isinstance(scene: Scene, value: object, kinds: Any) -> bool:
-    def real(kind: Any) -> object:
+def _isinstance(scene: Scene, value: object, kinds: object) -> bool:
+    def real(kind: object) -> object:
         kind = kind if type(kind) in PLAIN_CLASSES else scene.real(kind)
         return kind if type(kind) in PLAIN_CLASSES else refuse("it asks what type a value has")
 

@@ -200,7 +200,7 @@ class Scene:
                     return False
         return True
 
-    def key(self, value: Any) -> object:
+    def key(self, value: object) -> object:
         """A key to look up in a real dict, which runs none of the user's code."""
         key = mapped(self.real, unveiled(value))
         parts = key if type(key) is tuple else (key,)
@@ -212,7 +212,7 @@ class Scene:
                 refuse(f"it uses a {type(part).__name__} as a key")
         return key
 
-    def real(self, value: Any) -> object:
+    def real(self, value: object) -> object:
         """The user's own object, for something that traced code holds."""
         if subject := subject_of(value):
             return subject.real()
@@ -249,7 +249,7 @@ class Scene:
             refuse("it is given a named tuple that has methods, inside a list or dict")
         return tuple.__new__(kind, items)
 
-    def for_kalfold(self, value: Any) -> Any:
+    def for_kalfold(self, value: object) -> Any:
         """What traced code hands to kalfold: containers, arrays, and functions that it can call."""
 
         def one(item: Any) -> Any:
@@ -260,7 +260,7 @@ class Scene:
 
         return mapped(one, unveiled(value))
 
-    def _call_own(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
+    def _call_own(self, function: Callable[..., Any], /, *args: object, **options: object) -> Any:
         return self.veiled(function(*self.for_kalfold(args), **self.for_kalfold(options)))
 
     def is_settled(self, value: Any, depth: int = 0) -> bool:
@@ -322,12 +322,12 @@ class Borrowed(TracedArray):
         super().__init__(parts, dtype)
         self._kalfold_part, self.born = part, 0
 
-    def __getitem__(self, key: Any) -> Traced:
+    def __getitem__(self, key: object) -> Traced:
         first, *rest = key if type(key) is tuple and key else (key,)
         if self._kalfold_part and type(first) is int:
             found: Traced = self._kalfold_part(first)
             return found[tuple(rest)] if rest else found
         return super().__getitem__(key)
 
-    def overwrite(self, parts: Any) -> None:
+    def overwrite(self, parts: object) -> None:
         refuse("it changes an array outside itself")

@@ -125,7 +125,7 @@ class Subject:
     def part(self, key: slice) -> Any:
         return self.items()[key]
 
-    def item(self, key: Any) -> Any:
+    def item(self, key: object) -> Any:
         """The item, or MISSING."""
         try:
             return self.items()[key]
@@ -180,7 +180,7 @@ class Subject:
             return partial(self.built_in, member.value.__objclass__, name)
         return scene.described(member, self.stand_in, self.kind)
 
-    def special(self, name: str, /, *args: Any, **options: Any) -> Any:
+    def special(self, name: str, /, *args: object, **options: object) -> Any:
         member = self.scene.member(self.kind, name)
         if member:
             return self.bound(name, member)(*args, **options)
@@ -196,7 +196,7 @@ class Subject:
                 return bool(self.special(name))
         return True
 
-    def built_in(self, owner: type, name: str, /, *args: Any) -> Any:
+    def built_in(self, owner: type, name: str, /, *args: object) -> Any:
         """A method that is written in C."""
         if self.base is not None and issubclass(owner, _CONTAINERS) and name in _READ_ONLY:
             return self._of_container(name, *args)
@@ -215,7 +215,7 @@ class Subject:
     def label(self) -> str:
         return f"a {self.kind.__name__}"
 
-    def _of_container(self, name: str, *args: Any) -> Any:
+    def _of_container(self, name: str, *args: object) -> Any:
         is_map, key = issubclass(self.kind, dict), unveiled(args[0]) if args else None
         if name == "__len__":
             return self.size()
@@ -240,7 +240,7 @@ class Subject:
         ]
         return getattr(self.items(), name)(*others)
 
-    def _picked(self, key: Any) -> Any:
+    def _picked(self, key: object) -> Any:
         items = self.items()
         if not isinstance(items, dict):
             return self._one_of(items, key)
@@ -250,7 +250,7 @@ class Subject:
         lift(np.any(matches))._required("a key is missing")
         return self._one_of(list(items.values()), np.sum(matches * np.arange(len(items))))
 
-    def _one_of(self, options: Sequence[Any], place: Any) -> Any:
+    def _one_of(self, options: Sequence[Any], place: object) -> Any:
         """`options[place]`: from tables, if the options are alike; else by a path for each."""
         subjects = [subject_of(option) for option in options]
         kinds = {s.kind if s else type(o) for s, o in zip(subjects, options, strict=True)}

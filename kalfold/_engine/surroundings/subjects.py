@@ -159,7 +159,7 @@ class Class(Outside):
     def unveiled(self) -> object:
         return self.stand_in
 
-    def special(self, name: str, /, *args: Any, **options: Any) -> Any:
+    def special(self, name: str, /, *args: object, **options: object) -> Any:
         if name != "__call__":
             return super().special(name, *args, **options)
         kind, scene = self.read.value, self.scene

@@ -78,7 +78,7 @@ def objects_in(value: object, place: Place = ()) -> Iterator[tuple[int, Place]]:
             yield from objects_in(child, (*place, i))
 
 
-def object_at(value: Any, place: Place) -> Any:
+def object_at(value: object, place: Place) -> Any:
     """The part at that place. A call with no place has no owner."""
     if not place:
         return None

@@ -15,7 +15,7 @@ from .ufuncs import where
 from .value import FUNCTIONS, Traced, lift, make, rearranged
 
 
-def _known(settings: Any) -> Any:
+def _known(settings: object) -> Any:
     reason = "it uses a value as a size, an axis or an index"
     return mapped(lambda item: item.known(reason) if isinstance(item, Traced) else item, settings)
 
@@ -30,16 +30,16 @@ def _padding(function: Callable[..., Any], a: Any, *args: Any, **options: Any) -
     return rearranged(lambda indexes: function(indexes[0], *args, **options), [a])
 
 
-def _joining(function: Callable[..., Any], arrays: Any, *args: Any, axis: Any = ...) -> Traced:
+def _joining(function: Callable[..., Any], arrays: Any, *args: Any, axis: object = ...) -> Traced:
     options = {} if axis is ... else {"axis": axis}
     return rearranged(lambda indexes: function(indexes, *args, **options), list(arrays))
 
 
 def _block(blocks: list[Any]) -> Traced:
-    def flat(part: Any) -> list[Any]:
+    def flat(part: object) -> list[Any]:
         return [a for item in part for a in flat(item)] if type(part) is list else [part]
 
-    def nested(part: Any, supply: Iterator[Any]) -> Any:
+    def nested(part: object, supply: Iterator[Any]) -> Any:
         return [nested(item, supply) for item in part] if type(part) is list else next(supply)
 
     return rearranged(lambda indexes: np.block(nested(blocks, iter(indexes))), flat(blocks))
@@ -60,7 +60,7 @@ def _diag(a: Traced, k: int = 0) -> Traced:
     return (_viewing if a.ndim == 2 else _padding)(np.diag, a, k)
 
 
-def _reduce(op: str, a: Any, axis: int | None = None, *, keepdims: bool = False) -> Traced:
+def _reduce(op: str, a: object, axis: int | None = None, *, keepdims: bool = False) -> Traced:
     graph, array = current(), lift(a)
     if isinstance(axis, tuple):
         raise TypeError("a reduction compiles along one axis, or all")
@@ -111,47 +111,47 @@ def _pad(a: Traced, pad_width: object, mode: str = "constant") -> Traced:
     return _padding(np.pad, a, pad_width, mode)
 
 
-def _select(conditions: list[Any], choices: list[Any], default: Any = 0) -> Any:
+def _select(conditions: list[Any], choices: list[Any], default: object = 0) -> Any:
     for condition, choice in reversed(list(zip(conditions, choices, strict=True))):
         default = where(condition, choice, default)
     return default
 
 
-def _take(a: Any, indices: Any, axis: int | None = None) -> Traced:
+def _take(a: object, indices: object, axis: int | None = None) -> Traced:
     a = lift(a).flatten() if axis is None else lift(a)
     return _copy(a[(slice(None),) * range(a.ndim)[axis or 0] + (indices,)])
 
 
-def _dot(a: Any, b: Any) -> Any:
+def _dot(a: object, b: object) -> Any:
     a, b = lift(a), lift(b)
     if max(a.ndim, b.ndim) > 2:
         raise TypeError("numpy.dot compiles for vectors and matrices")
     return a @ b if a.ndim and b.ndim else _copy(a) * _copy(b)
 
 
-def _copy(a: Any) -> Traced:
+def _copy(a: object) -> Traced:
     return make(lift(a).parts, lift(a).dtype)
 
 
-def _like(a: Traced, fill_value: Any, dtype: Any = None) -> Traced:
+def _like(a: Traced, fill_value: object, dtype: object = None) -> Traced:
     return _copy(np.broadcast_to(lift(fill_value).astype(dtype or a.dtype), a.shape))
 
 
-def _cross(a: Any, b: Any) -> Any:
+def _cross(a: object, b: object) -> Any:
     a, b, ahead, behind = lift(a), lift(b), [1, 2, 0], [2, 0, 1]
     if a.shape[-1:] != (3,) or b.shape[-1:] != (3,):
         raise TypeError("numpy.cross compiles for 3-vectors")
     return a[..., ahead] * b[..., behind] - a[..., behind] * b[..., ahead]
 
 
-def _polyval(p: Any, x: Any) -> Any:
+def _polyval(p: object, x: object) -> Any:
     total = np.zeros_like(x := lift(x))
     for coefficient in lift(p):
         total = total * x + coefficient
     return total
 
 
-def _norm(x: Traced, ord: Any = None, axis: int | None = None, keepdims: bool = False) -> Any:
+def _norm(x: Traced, ord: object = None, axis: int | None = None, keepdims: bool = False) -> Any:
     is_vector = x.ndim == 1 or axis is not None
     if is_vector and ord in (1, np.inf):
         return _reduce("add" if ord == 1 else "maximum", abs(x * 1.0), axis, keepdims=keepdims)
@@ -160,12 +160,12 @@ def _norm(x: Traced, ord: Any = None, axis: int | None = None, keepdims: bool = 
     return np.sqrt(_reduce("add", _squares(x * 1.0), axis, keepdims=keepdims))
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None) -> Any:
+def _clip(a: object, a_min: object = None, a_max: object = None) -> Any:
     a = _copy(a) if a_min is None else np.maximum(lift(a), lift(a_min))
     return a if a_max is None else np.minimum(a, lift(a_max))
 
 
-def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+def _isclose(a: object, b: object, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
     a, b = _copy(a), lift(b)
     return (abs(a - b) <= atol + rtol * abs(b)) & np.isfinite(b) | (a == b)
 
@@ -176,7 +176,7 @@ def _round(a: Traced, decimals: int = 0) -> Any:
     return np.rint(a * 10.0**decimals) / 10.0**decimals
 
 
-def _nan_to_num(x: Traced, *, nan: float = 0.0) -> Any:
+def _nan_to_num(x: Traced, *, nan: float = 0.0) -> Traced:
     if x.dtype.kind != "f":
         raise TypeError("numpy.nan_to_num compiles for real numbers")
     most = np.finfo(x.dtype).max
@@ -188,7 +188,7 @@ def _sinc(x: Traced) -> Any:
     return np.sin(y) / y
 
 
-def _first(beats: np.ufunc, a: Traced) -> Any:
+def _first(beats: np.ufunc, a: Traced) -> Traced:
     """The place of the first entry that no other beats, or of the first NaN."""
     place, (best, *rest) = lift(np.intp(0)), a.flatten()
     for k, entry in enumerate(rest, 1):

@@ -30,7 +30,7 @@ _VANISHES = {
 }
 
 
-def jacobian(function: Callable[[Any], Any], x: Traced, sigma: Any = None) -> Traced:
+def jacobian(function: Callable[[Any], Any], x: Traced, sigma: object = None) -> Traced:
     """The derivative (b, n) of the function's b entries by x's n; holomorphic, if complex.
 
     `sigma` (n,) is x's uncertainty: a switch counts as narrow only beside that.
@@ -51,7 +51,7 @@ def _jacobian(y: Traced, seed: Node) -> Traced:
     return make([slope.parts[0] for slope in slopes], y.dtype)
 
 
-def _across_switches(y: Traced, seed: Node, slope: Traced, sigma: Any) -> Any:
+def _across_switches(y: Traced, seed: Node, slope: Traced, sigma: object) -> Any:
     nodes = [node for node in ancestors(y.parts) if node.number > seed.number]
     moved_by = _dependence(nodes, seed)
     switches = list(_switches(nodes, moved_by))

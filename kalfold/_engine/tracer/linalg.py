@@ -17,7 +17,7 @@ _LARGEST_SYSTEM = 10
 _LARGEST_EXPONENT, _MOST_HALVINGS = 30, 10
 
 
-def _matrix_power(a: Traced, n: int) -> Any:
+def _matrix_power(a: Traced, n: int) -> Traced:
     factor, total = np.linalg.inv(a) if n < 0 else a, lift(np.eye(len(a), dtype=a.dtype))
     for _ in range(abs(n)):
         total = total @ factor
@@ -33,14 +33,14 @@ def _cholesky(a: Any) -> Traced:
     return lift(np.stack(columns, axis=1))
 
 
-def _order(matrix: Any) -> int:
+def _order(matrix: object) -> int:
     shape = lift(matrix).shape
     if len(shape) != 2 or not shape[0] == shape[1] <= _LARGEST_SYSTEM:
         raise TypeError(f"numpy.linalg compiles for one matrix of up to {_LARGEST_SYSTEM} rows")
     return shape[0]
 
 
-def _eliminated(matrix: Any, right: Any) -> tuple[list[Any], Any]:
+def _eliminated(matrix: object, right: object) -> tuple[list[Any], Any]:
     """The rows of `[matrix, right]`, eliminated with partial pivoting, and the determinant."""
     n = _order(matrix)
     sides = [lift(side) for side in (matrix, right)]  # whole numbers are solved in double
@@ -58,7 +58,7 @@ def _eliminated(matrix: Any, right: Any) -> tuple[list[Any], Any]:
     return rows, determinant
 
 
-def _solve(matrix: Any, right: Any) -> Traced:
+def _solve(matrix: object, right: object) -> Traced:
     right, n = lift(right), _order(matrix)
     if right.shape[:1] != (n,) or right.ndim > 2:
         current().refuse("it solves with a right-hand side that does not fit")

@@ -37,7 +37,7 @@ def mapped(function: Callable[[Any], object], value: Any) -> Any:
     return function(value)
 
 
-def unveiled(value: Any) -> Any:
+def unveiled(value: object) -> Any:
     return mapped(
         lambda item: item._kalfold_unveiled() if isinstance(item, Veiled) else item, value
     )

@@ -101,7 +101,7 @@ def _write_all(arms: list[_Arm]) -> None:
             )
 
 
-def choose(condition: Any, yes: T, no: T) -> T:
+def choose(condition: object, yes: T, no: T) -> T:
     """`yes if condition else no`, with no new path if the two are numbers."""
     if not isinstance(condition, Traced) or condition.shape or condition.is_constant:
         return yes if condition else no
@@ -126,7 +126,9 @@ def _selected(arms: list[tuple[Node, T]], older: int) -> T:
     return next((result for c, result in kinds[:0:-1] if current().decide(c)), kinds[0][1])
 
 
-def _merged(condition: Node, a: Any, b: Any, older: int | None, in_object: bool = False) -> Any:
+def _merged(
+    condition: Node, a: object, b: object, older: int | None, in_object: bool = False
+) -> Any:
     """`older` is None for a part of a result, which may share memory with another part."""
     kind, kinds = type(a), {type(a), type(b)}
     if a is b or (kind is type(b) and kind in (str, int, float) and repr(a) == repr(b)):

@@ -64,7 +64,7 @@ def _method(self: Traced, name: str) -> Callable[..., object]:
     return lambda *args, **options: array_function(getattr(np, name), (self, *args), options)
 
 
-def array_function(function: Callable[..., Any], args: Any, options: Any) -> Any:
+def array_function(function: Callable[..., Any], args: object, options: object) -> Any:
     """One of numpy's functions, recorded if the compiler knows this use of it."""
     args, options = unveiled((args, options))
     if function in FUNCTIONS and holds_traced([*args, *options.values()]):
@@ -77,7 +77,7 @@ def array_function(function: Callable[..., Any], args: Any, options: Any) -> Any
     return computed(function, args, options, function.__name__)
 
 
-def _by_entry(function: Callable[..., Any], args: Any, options: dict[str, Any]) -> object:
+def _by_entry(function: Callable[..., Any], args: object, options: dict[str, Any]) -> object:
     """numpy's own function on arrays of traced numbers; None unless those are a few doubles."""
     items: list[object] = []
     mapped(items.append, (args, options))
@@ -110,11 +110,11 @@ def _by_entry(function: Callable[..., Any], args: Any, options: dict[str, Any]) 
     return mapped(lambda result: shared(lift(result).astype(float)), results)
 
 
-def computed(function: Callable[..., Any], args: Any, options: Any, name: str) -> Any:
+def computed(function: Callable[..., Any], args: object, options: object, name: str) -> Any:
     """Call a pure function now, on constants. It cannot write to them, but may return a view."""
     given: list[tuple[Traced, Any]] = []
 
-    def real(item: Any) -> Any:
+    def real(item: object) -> Any:
         if isinstance(item, Veiled):
             current().refuse(f"it hands {name} an object that the compiler cannot look inside")
         if not isinstance(item, Traced):
@@ -125,7 +125,7 @@ def computed(function: Callable[..., Any], args: Any, options: Any, name: str) -
             given.append((item, value))
         return value
 
-    def traced(item: Any) -> Any:
+    def traced(item: object) -> Any:
         if not isinstance(item, np.ndarray):
             return item
         result = lift(item)
@@ -156,7 +156,7 @@ def _applied(ufunc: np.ufunc, values: list[Traced]) -> Traced:
 def _scalar_operator(name: str) -> Callable[..., Any]:
     """An operator that gives a Python number from Python numbers, where a ufunc gives numpy's."""
 
-    def operator(self: Traced, *others: Any) -> Any:
+    def operator(self: Traced, *others: object) -> Any:
         is_pythons = isinstance(self, PythonNumber) or (not self.shape and name[-5:] == "mul__")
         if is_pythons and any(isinstance(other, (list, tuple)) for other in unveiled(others)):
             return NotImplemented

@@ -43,6 +43,7 @@ _MOST_VARIANTS = 32
 # Surroundings that keep changing in more than their numbers may have a new trace only this often.
 _CALLS_PER_TRACE = 2000
 _MOST_CREDIT = _MOST_VARIANTS * _CALLS_PER_TRACE
+_NOTHING = Branch(tuple, None, ())
 _RESTLESS = "what it reads keeps changing in more than its numbers"
 
 
@@ -55,14 +56,14 @@ class Trace:
     """
 
     program: Program | None = None
-    reads: Spec = Branch(tuple, None, ())
+    reads: Spec = _NOTHING
     calls: Sequence[Call] = ()
     results: Results | None = None  # what it takes those to give
     ports: tuple[Sequence[Port], Sequence[Port]] = (), ()
     checks: Sequence[Check] = ()
 
     def __init__(
-        self, scene: Scene, read: Sequence[Read], result: Any = None, reason: str = ""
+        self, scene: Scene, read: Sequence[Read], result: Spec = _NOTHING, reason: str = ""
     ) -> None:
         self.read, self.constants = scene.reads.reader(read), scene.constants
         self.result, self.reason = result, reason
@@ -297,7 +298,9 @@ def _output(leaf: Leaf, result: object) -> Port:
     return Port(leaf, value.parts)
 
 
-def evaluated(method: Method, owner: object, settings: Hashable, *arrays: Any) -> tuple[Any, ...]:
+def evaluated(
+    method: Method, owner: object, settings: Hashable, *arrays: object
+) -> tuple[Any, ...]:
     """`method(owner, settings, *arrays)`, a tuple of arrays, where the owner has users' code.
 
     If they cannot be traced, the compiled step stops here for Python to make the call. It is made

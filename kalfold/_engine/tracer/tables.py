@@ -109,7 +109,7 @@ def assign(array: TracedArray, key: tuple[Any, ...], value: Traced) -> None:
     owner.overwrite(result.parts)
 
 
-def _entry(table: Traced, place: Traced) -> Any:
+def _entry(table: Traced, place: Traced) -> Traced:
     return make([current().take(part, place.parts[0]) for part in table.parts], table.dtype)
 
 
@@ -122,7 +122,7 @@ def _last_before(table: Traced, x: Traced, below: np.ufunc, count: int) -> Any:
     return place
 
 
-def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
+def _searchsorted(a: object, v: object, side: str = "left") -> Traced:
     a, v, below = lift(a), lift(v), {"left": np.less, "right": np.less_equal}[side]
     if a.ndim != 1:
         raise TypeError("numpy.searchsorted takes a vector")
@@ -130,7 +130,7 @@ def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
     return where(np.isnan(v), a.size, place + below(_entry(a, place), v)).astype(np.intp)
 
 
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+def _interp(x: object, xp: object, fp: object, left: object = None, right: object = None) -> Traced:
     x, xp, fp = (lift(a).astype(float, copy=False) for a in (x, xp, fp))
     if xp.ndim != 1 or fp.shape != xp.shape or xp.size < 2:
         raise TypeError("numpy.interp compiles for two vectors of one length")

@@ -132,7 +132,7 @@ def _equal(a: Traced, b: Traced) -> Traced:
     return _numeric(partial(_real, "equal"), compares=True)(a, b)
 
 
-def where(condition: Any, a: Any, b: Any) -> Traced:
+def where(condition: object, a: object, b: object) -> Traced:
     graph, a, b = current(), lift(a), lift(b)
     dtype, mask = common_type(a, b), lift(condition).astype(bool).parts[0]
     pairs = zip(_promoted(a, dtype), _promoted(b, dtype), strict=True)

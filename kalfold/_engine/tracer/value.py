@@ -73,7 +73,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     def _hermitian(self) -> Any:
         return FUNCTIONS["hermitian"](self)
 
-    def _sweep(self, *arguments: Any) -> Any:
+    def _sweep(self, *arguments: object) -> Any:
         return FUNCTIONS["sweep"](*arguments)
 
     def _lifted(self, content: object) -> Any:
@@ -106,7 +106,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
             stored.imag = self.parts[1].attribute
         return restored(self.spec, stored)
 
-    def item(self, *place: Any) -> Traced:
+    def item(self, *place: object) -> Traced:
         """The entry as a Python number."""
         entry = Traced.view_by(self, lambda index: index.item(*place))
         dtype = np.dtype(type(self.dtype.type(0).item()))
@@ -138,10 +138,10 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     def T(self) -> Traced:
         return self.view_by(np.transpose)
 
-    def transpose(self, *axes: Any) -> Traced:
+    def transpose(self, *axes: object) -> Traced:
         return self.view_by(lambda index: index.transpose(*unveiled(axes)))
 
-    def reshape(self, *shape: Any, order: Order = "C") -> Traced:
+    def reshape(self, *shape: object, order: Order = "C") -> Traced:
         return self.reshaped_by(lambda index: index.reshape(*unveiled(shape), order=_fixed(order)))
 
     def flatten(self, order: Order = "C") -> Traced:
@@ -161,7 +161,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         """`other`, which in numpy could share this value's memory in a way that is not recorded."""
         return other
 
-    def astype(self, dtype: Any, copy: bool = True) -> Traced:
+    def astype(self, dtype: object, copy: bool = True) -> Traced:
         dtype, graph = np.dtype(unveiled(dtype)), current()
         if not copy and dtype == self.dtype:
             return self
@@ -216,7 +216,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
             return round(self.known("it rounds a value to some digits"), digits)
         return UFUNCS["rint"](self.item()).astype(int).item()
 
-    def __divmod__(self, other: Any) -> Any:
+    def __divmod__(self, other: object) -> Any:
         return self // other, self % other
 
 
@@ -293,7 +293,7 @@ class TracedArray(Traced):
             result._owner, result._places = owner, places
         return result
 
-    def __getitem__(self, key: Any) -> Traced:
+    def __getitem__(self, key: object) -> Traced:
         if isinstance(key, Traced) and key.parts[0].op == "counter":
             graph = current()
             rows = [(part, key.parts[0]) for part in self.parts]
@@ -309,7 +309,7 @@ class TracedArray(Traced):
             return self.maybe_viewed_by(make(taken, self.dtype))
         return self.view_by(lambda index: index[key])
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: object, value: object) -> None:
         owner, key, value = self.owner, _settled(key), lift(value).astype(self.dtype)
         if not self._index().flags.writeable:
             current().refuse("it writes to a view that is read-only")
@@ -328,13 +328,13 @@ class TracedArray(Traced):
         current().writes.append((self, self._parts))
         self._parts = tuple(parts)
 
-    def fill(self, value: Any) -> None:
+    def fill(self, value: object) -> None:
         self[...] = value
 
     def tolist(self) -> Any:
         return [entry.tolist() for entry in self]
 
-    def __contains__(self, value: Any) -> bool:
+    def __contains__(self, value: object) -> bool:
         return bool(np.any(self == value))
 
     def __len__(self) -> int:
@@ -343,7 +343,7 @@ class TracedArray(Traced):
     def __iter__(self) -> Iterator[Traced]:
         return (self[i] for i in range(len(self)))
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+    def __array__(self, dtype: Any = None, copy: object = None) -> Any:
         if dtype is not None and np.dtype(dtype) != object:
             current().refuse("it converts a traced array to an ordinary one, or indexes by it")
         objects = np.empty(self.shape, object)
@@ -356,10 +356,10 @@ def _fixed(order: Order) -> Order:
     return order if order in ("C", "F") else current().refuse("it depends on an array's layout")
 
 
-def _settled(key: Any) -> tuple[Any, ...]:
+def _settled(key: object) -> tuple[Any, ...]:
     """An index as a tuple, in which only what is not yet known is traced."""
 
-    def entry(item: Any) -> Any:
+    def entry(item: object) -> Any:
         if isinstance(item, Veiled):  # as a member of an IntEnum is
             return as_index(item)  # type: ignore[arg-type]
         return item.known("") if isinstance(item, Traced) and item.is_constant else item
@@ -385,7 +385,7 @@ def make(
     return value
 
 
-def holds_traced(value: Any) -> bool:
+def holds_traced(value: object) -> bool:
     """Whether a value is traced, or is a list or an array of objects with a traced entry."""
     if isinstance(value, (list, tuple)):
         return any(map(holds_traced, value))
@@ -394,7 +394,7 @@ def holds_traced(value: Any) -> bool:
     return isinstance(value, Traced)
 
 
-def lift(value: Any) -> Traced:
+def lift(value: object) -> Traced:
     """A number, array or nested list, traced or not, as a traced value."""
     if isinstance(value, Traced):
         return value
