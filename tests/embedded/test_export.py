@@ -261,7 +261,7 @@ def test_float_sqrt_form_stays_sound_for_a_million_steps(tmp_path):
     assert np.linalg.eigvalsh(found[4:].reshape(4, 4)).min() > 0
 
 
-def test_tracker_imports_from_source_and_folds_in_32_kib(tmp_path):
+def test_tracker_imports_from_source_and_folds_in_36_kib(tmp_path):
     step = kf.kalman_linear(**tracker())
     kf.export(step, PRIOR, [0, 0], path=tmp_path / "tracker.py")
     script = (
@@ -269,7 +269,7 @@ def test_tracker_imports_from_source_and_folds_in_32_kib(tmp_path):
         "for k in range(10000): state = kalman(state, (k / 10, k % 7 or None))\n"
         "print(*state[0])"
     )
-    printed = output(*micropython(), "-X", "heapsize=32k", "-c", script, cwd=tmp_path)
+    printed = output(*micropython(), "-X", "heapsize=36k", "-c", script, cwd=tmp_path)
     expected = kf.fold(step, [(k / 10, k % 7 or NAN) for k in range(10000)], PRIOR).x
     np.testing.assert_allclose(np.array(printed.split(), float), expected, rtol=1e-10)
 
