@@ -54,7 +54,6 @@ class Diffuse(Implicit):
     """
 
     _provisional = True
-    _whole: "tuple[Array, Array] | None" = None
 
     def __init__(
         self,
@@ -149,12 +148,18 @@ class Diffuse(Implicit):
             refund = xp.where(nis < 0, nis, 0)
             return nis - refund, rank, log_product(fit.d) + log_det + refund
 
-        def D() -> Array:
-            root, unknown = self._resolved()
-            reading = xp.concatenate([root @ adjoint(A), noise_root(Z)], 0)
-            return limit(reading, visible(unknown, A))
+        resolved: list[Array] = []  # worked out once, and only if it is wanted
 
-        return state, Innovation(z, lambda: self._expected(A), D, weigh)
+        def before() -> "list[Array]":
+            if not resolved:
+                root, unknown = self._resolved()
+                resolved.extend([root @ adjoint(A), visible(unknown, A)])
+            return resolved
+
+        def D() -> Array:
+            return limit(xp.concatenate([before()[0], noise_root(Z)], 0), before()[1])
+
+        return state, Innovation(z, lambda: predictable(A @ self.x, before()[1]), D, weigh)
 
     def _table(self) -> Array:
         return xp.concatenate([adjoint(self.unknown), column(-self._origin())], 1)
@@ -172,16 +177,14 @@ class Diffuse(Implicit):
         """A root (of any height) and the unknown directions, once all that is held is put in."""
         if self.held is None or self._holds() is False:
             return self.root, self.unknown
-        if self._whole is None:
-            n, blank = len(self.root), xp.real(self.held[:1] * 0)
-            found = self._evidence(blank, blank.T[0] < 0, blank[:, :n], self._table())
-            root = xp.concatenate([self.root, found.sources], 0)
-            # A column of round-off must not tie its direction to what is known.
-            unknown, sigma = adjoint(found.whole[0][:, :n]), xp.sqrt(column_squares(self.root))
-            own = column(xp.sum(abs(unknown).T, 0))
-            least = xp.minimum(outer(xp.sqrt(found.sizes), sigma), own) * drift(root)
-            self._whole = root, xp.where(abs(unknown) < least, 0, unknown)
-        return self._whole
+        n, blank = len(self.root), xp.real(self.held[:1] * 0)
+        found = self._evidence(blank, blank.T[0] < 0, blank[:, :n], self._table())
+        # A column of round-off must not tie its direction to what is known.
+        unknown, sigma = adjoint(found.whole[0][:, :n]), xp.sqrt(column_squares(self.root))
+        own = column(xp.sum(abs(unknown).T, 0))
+        least = xp.minimum(outer(xp.sqrt(found.sizes), sigma), own) * drift(own)
+        root = xp.concatenate([self.root, found.sources], 0)
+        return root, xp.where(abs(unknown) < least, 0, unknown)
 
     def _matrix(self) -> Array:
         return limit(*self._resolved())
