@@ -15,7 +15,7 @@ def _raced(ours, theirs):
     return [their_time / our_time]
 
 
-def changing_sensors():
+def changing_sensors(full_prior):
     from filterpy.kalman import KalmanFilter
 
     import kalfold as kf
@@ -33,7 +33,9 @@ def changing_sensors():
             peer.update(z, np.eye(len(z)), A)
         return peer.x
 
-    return _raced(lambda: reduce(kf.kalman_dynamic(1), packets, prior(model)).x, theirs)
+    # A P that is given as a matrix has a program of its own, which checks it.
+    step, start = kf.kalman_dynamic(1), prior(model) if full_prior else (np.zeros(8), 10)
+    return _raced(lambda: reduce(step, packets, start).x, theirs)
 
 
 def growing_state():
@@ -75,15 +77,13 @@ def first_smooth():
     return _raced(ours, theirs)
 
 
-def _ratio(program):
-    return median(elsewhere(program)[0] for _ in range(3))
+def _ratio(program, *arguments):
+    return median(elsewhere(program, *arguments)[0] for _ in range(3))
 
 
 ROWS = {
-    "16 `reduce`, 1 to 30 readings a packet, beside filterpy": (
-        partial(_ratio, changing_sensors),
-        0.8,
-    ),
+    "16 1 to 30 readings a packet, beside filterpy": (partial(_ratio, changing_sensors, False), 0.8),
+    "16 the same, from a P given as a matrix": (partial(_ratio, changing_sensors, True), 0.8),
     "16 a state that grows from 5 to 103, beside filterpy": (partial(_ratio, growing_state), 0.8),
     "17 import, then `smooth` 1,000 points, beside filterpy": (partial(_ratio, first_smooth), 0.5),
 }
