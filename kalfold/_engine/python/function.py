@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -49,7 +48,7 @@ def on_numbers(text: Text, parameters: Array) -> tuple[Function, Function]:
         return bound(text.source, CAREFUL, parameters)
 
     @_quietly
-    def careful(*inputs: Sequence[float]) -> Any:
+    def careful(*inputs: Sequence[float]) -> object:
         return on_numpy()(*[np.asarray(numbers, float) for numbers in inputs])
 
     try:

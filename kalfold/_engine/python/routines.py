@@ -23,7 +23,7 @@ class Text(NamedTuple):
     """The source of `bind`, and the last of its parameters: all in the code that has a size."""
 
     source: str
-    data: tuple[Any, ...] = ()
+    data: tuple[object, ...] = ()
 
 
 @functools.lru_cache(maxsize=256)
@@ -31,13 +31,13 @@ def compiled(source: str) -> CodeType:
     return compile(source, "<kalfold step>", "exec")
 
 
-def defined(source: str, scope: dict[str, Any], name: str = "bind") -> Function:
+def defined(source: str, scope: dict[str, object], name: str = "bind") -> Function:
     found: dict[str, Function] = {}
     exec(compiled(source), scope, found)
     return found[name]
 
 
-def bound(source: str, scope: dict[str, Any], parameters: object) -> Function:
+def bound(source: str, scope: dict[str, object], parameters: object) -> Function:
     function: Function = defined(source, scope)(parameters)
     return function
 
@@ -131,7 +131,7 @@ def _hypot(a: float, b: float) -> float:
 
 
 def _never_raising(function: Callable[..., float], instead: np.ufunc) -> Function:
-    def guarded(*arguments: float) -> Any:
+    def guarded(*arguments: float) -> object:
         try:
             return np.float64(function(*arguments))
         except (ArithmeticError, ValueError):
@@ -140,11 +140,12 @@ def _never_raising(function: Callable[..., float], instead: np.ufunc) -> Functio
     return guarded
 
 
-NUMBERS: dict[str, Any] = vars(math) | {"hypot": _hypot, "pack": struct.pack, "number": float}
+_MATH = vars(math) | {"hypot": _hypot}
+NUMBERS: dict[str, object] = _MATH | {"pack": struct.pack, "number": float}
 # The same on numpy's floats, which give infinity or NaN where Python's raise.
 CAREFUL = NUMBERS | {"number": np.float64}
 CAREFUL |= {
-    name: _never_raising(NUMBERS[name], getattr(np, op))
+    name: _never_raising(_MATH[name], getattr(np, op))
     for op, name in (LIBM | {"sqrt": "sqrt"}).items()
 }
 _ROUTINES = (

@@ -112,9 +112,11 @@ def bound(
     A filter never changes, so it keeps its kernels, and a short run has little to set up.
     """
     (view, step, options), first = model, Outline((state,), literal=False)
-    keeps = is_filter(step) and not first.roots and not any(map(is_steady, table.arrays))
+    wanted = Outline((options,), literal=True)
+    keeps = is_filter(step) and not (first.roots or wanted.roots or wanted.leaves)
+    keeps = keeps and not any(map(is_steady, table.arrays))
     kept: _Kept = vars(step).setdefault("_kernels", {}) if keeps else {}
-    key = function, view, options, engines, table.spec, *first.key
+    key = function, view, engines, table.spec, *wanted.key, *first.key
     known = kept.get(key)
     if known and (kernel := known[1].restarted([*_steady(first.leaves), *table.arrays])):
         return known[0], kernel

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -114,7 +114,7 @@ class _Baked(dict[Term, Term]):
             return args[0]
         return self._terms.make(op, *args, dtype=dtype)
 
-    def _number(self, value: Any, dtype: str) -> Term:
+    def _number(self, value: float, dtype: str) -> Term:
         """A float stays a parameter, so that no product with zero is folded away a second time."""
         if dtype == BOOL:
             return self._terms.const(value, BOOL)

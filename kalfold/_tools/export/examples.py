@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import checks
+from ..._arrays import Array, checks
 from ..._arrays.desktop.input import numbers
 from ..._engine.graph import UntraceableError
 from ..._engine.standalone.layout import Names
@@ -29,7 +29,7 @@ MOST_CONVERSIONS = 16
 _WIDEST = {"b": bool, "i": np.int64, "u": np.int64, "f": float, "c": complex}
 
 
-def with_flags(value: Any) -> Any:
+def with_flags(value: object) -> object:
     """The value with numpy's bools for Python's, which the compiler would take as structure."""
     if type(value) is dict:
         return {key: with_flags(item) for key, item in value.items()}
@@ -40,7 +40,7 @@ def with_flags(value: Any) -> Any:
     return np.bool_(value) if type(value) is bool else value
 
 
-def _widened(value: Any, whole: type) -> Any:
+def _widened(value: object, whole: type) -> object:
     """The value with numpy's widest types for its numbers, and `whole` for its whole ones."""
     spec, leaves = flatten(with_flags(value))
     types = _WIDEST | {"i": whole, "u": whole}
@@ -49,7 +49,7 @@ def _widened(value: Any, whole: type) -> Any:
     return unflatten(spec, [a.astype(types[kind])[()] for a, kind in zip(arrays, kinds)])
 
 
-def first_state(step: Any, prior: Any, packet: Any) -> Any:
+def first_state(step: object, prior: Any, packet: object) -> object:
     """The prior, in the form that the filter carries."""
     if isinstance(step, Filter):
         if not isinstance(prior, State):
@@ -66,12 +66,12 @@ def first_state(step: Any, prior: Any, packet: Any) -> Any:
     return _widened(prior, np.int64)
 
 
-def _is_statistic(step: Any) -> bool:
+def _is_statistic(step: object) -> bool:
     running = [value for name, value in vars(statistics).items() if name.startswith("running_")]
     return isinstance(step, statistics.Window) or any(step is known for known in running)
 
 
-def named_packet(step: Any, packet: Any, whole: type, taken: str = "") -> tuple[Any, Names]:
+def named_packet(step: object, packet: Any, whole: type, taken: str = "") -> tuple[object, Names]:
     """The packet, with `whole` for the user's own whole numbers, and a filter's names for it."""
     if reason := getattr(step, "_untraceable", None):
         raise UntraceableError(reason)
@@ -100,7 +100,7 @@ def named_packet(step: Any, packet: Any, whole: type, taken: str = "") -> tuple[
     return (arrays, names) if isinstance(blank, tuple) else (arrays[0], names[0])
 
 
-def _parameter(build: Callable[..., Any]) -> str:
+def _parameter(build: Callable[..., object]) -> str:
     """What `build` calls its argument, if that is a short word."""
     try:
         name = next(iter(inspect.signature(build).parameters))
@@ -123,7 +123,7 @@ def alike(a: Spec, b: Spec) -> bool:
     return a == b
 
 
-def conformed(value: Any, spec: Spec) -> Any:
+def conformed(value: object, spec: Spec) -> object:
     """The prior, or a part of it, in the types that a step returns. No shape is changed."""
     if isinstance(spec, Static):
         if Static(value) == spec:
@@ -154,7 +154,7 @@ def _kind(spec: Spec) -> str:
     return f"{spec.dtype} of shape {spec.shape}" if isinstance(spec, Leaf) else repr(spec.value)
 
 
-def real_numbers(leaves: list[Any], single: bool) -> list[float]:
+def real_numbers(leaves: list[Array], single: bool) -> list[float]:
     """The numbers of a state, with the two parts of a complex one side by side."""
     parts = [np.ravel(leaf).view(float) if np.iscomplexobj(leaf) else leaf for leaf in leaves]
     flat = np.concatenate([np.ravel(part) for part in parts], dtype=float)

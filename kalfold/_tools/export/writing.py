@@ -6,14 +6,16 @@ import os
 from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays.errors import KalmanError
 from ..._drivers.streams import require_step
+from ..._engine.call import Step
 from ..._engine.graph import UntraceableError
 from ..._engine.program import Program
+from ..._engine.python.routines import Function
 from ..._engine.running.dispatch import viewed
 from ..._engine.standalone import c99, python
 from ..._engine.standalone.layout import Names, checked_name
@@ -44,8 +46,8 @@ _STATES = {
 
 def export(
     step: Callable[[Any, Any], Any],
-    prior: Any,
-    packet: Any,
+    prior: object,
+    packet: object,
     *,
     language: str = "python",
     name: str = "kalman",
@@ -73,8 +75,8 @@ def export(
         raise KalmanError(f'precision is {precision!r}, but must be "double" or "float"')
     step = _accumulator(require_step(step), packet)
     try:
-        described = _described(step, prior, packet, checked_name(name, "name"), precision)
-        text = _LANGUAGES[language](described)
+        name, single = checked_name(name, "name"), precision == "float"
+        text = _LANGUAGES[language](_described(step, prior, packet, name, single))
     except UntraceableError as error:
         raise KalmanError(f"the step cannot be exported: {error}") from None
     if path is not None:
@@ -82,31 +84,37 @@ def export(
     return text
 
 
-def _accumulator(step: Any, packet: object) -> Any:
+class _Job(NamedTuple):
+    """What to export, with the example packet and the names of its fields."""
+
+    step: Step
+    packet: object
+    names: Names
+    name: str
+    single: bool
+
+
+def _accumulator(step: Step, packet: object) -> Step:
     """The step, as no filter if the packet selects one of the user's own."""
     if isinstance(step, Filter) and not isinstance(step._resolve(packet)[0], Filter):
         return lambda state, packet: step(state, packet)
     return step
 
 
-def _described(step: Any, prior: Any, packet: Any, name: str, precision: str) -> Accumulator:
-    single = precision == "float"
+def _described(step: Step, prior: object, packet: object, name: str, single: bool) -> Accumulator:
+    def with_wholes_as(kind: type) -> Accumulator:
+        job = _Job(step, *examples.named_packet(step, packet, kind), name, single)
+        state = examples.first_state(step, prior, job.packet)
+        described = _for_state(job, state)
+        if isinstance(state, Estimate) and _is_too_wide(described, job.packet, np.size(state.x)):
+            # The fold would carry a root for a while, and a file's state has one layout.
+            return _for_state(job, state._recast()._rooted()._recast(np.shape(state.x)))
+        return described
+
     try:
-        return _for_example(step, prior, *examples.named_packet(step, packet, float), name, single)
+        return with_wholes_as(float)
     except (UntraceableError, IndexError, TypeError):  # a whole number may be an index
-        return _for_example(step, prior, *examples.named_packet(step, packet, int), name, single)
-
-
-def _for_example(
-    step: Any, prior: Any, packet: Any, names: Names, name: str, single: bool
-) -> Accumulator:
-    state = examples.first_state(step, prior, packet)
-    described = _for_state(step, state, packet, names, name, single)
-    if isinstance(state, Estimate) and _is_too_wide(described, packet, np.size(state.x)):
-        # The fold would carry a root for a while, and a file's state has one layout.
-        rooted = state._recast()._rooted()._recast(np.shape(state.x))
-        return _for_state(step, rooted, packet, names, name, single)
-    return described
+        return with_wholes_as(int)
 
 
 def _is_too_wide(described: Accumulator, packet: object, steps: int) -> bool:
@@ -120,9 +128,8 @@ def _is_too_wide(described: Accumulator, packet: object, steps: int) -> bool:
     return False
 
 
-def _for_state(
-    step: Any, state: Any, packet: Any, names: Names, name: str, single: bool
-) -> Accumulator:
+def _for_state(job: _Job, state: object) -> Accumulator:
+    step, packet, names, name, single = job
     packet_spec = flatten(packet)[0]
     model_spec, model = flatten((_next_state, step, None), (int, float))
     for _ in range(examples.MOST_CONVERSIONS):
@@ -151,15 +158,15 @@ def _for_state(
     )
 
 
-def _next_state(step: Any, options: None, state: Any, packet: Any) -> Any:
+def _next_state(step: Step, options: None, state: object, packet: object) -> object:
     if not isinstance(step, Filter):
         return examples.with_flags(step(state, packet))
     # By halves: a whole step would also test whether P has settled, which saves a file nothing.
-    step, packet = step._select(packet)
-    return step._update(step._moved(step._begin(state), packet)[1], packet).state
+    inner, packet = step._select(packet)
+    return inner._update(inner._moved(inner._begin(state), packet)[1], packet).state
 
 
-def _mean_and_covariance(state: Any) -> Estimate:
+def _mean_and_covariance(state: State) -> Estimate:
     with trust():
         return Estimate(state.x, state.P)
 
@@ -169,7 +176,7 @@ def _estimate(state: Spec, single: bool) -> Routine:
     return unrolled_routine(program, [], {"state": (state, None)}, result)
 
 
-def _traced(function: Any, arguments: tuple[Spec, ...], single: bool) -> tuple[Program, Spec]:
+def _traced(function: Function, arguments: tuple[Spec, ...], single: bool) -> tuple[Program, Spec]:
     traced = trace(function, Branch(tuple, None, arguments), single=single)
     if traced.program is None:
         raise UntraceableError(traced.reason)
