@@ -32,8 +32,10 @@ chosen = parser.parse_args().parts or USUAL
 if not set(chosen) <= {*USUAL, "sweep"}:
     parser.error("the parts are the rows 1 to 22, sweep and limits")
 print(machine())
-speed.report([int(part) for part in chosen if part.isdigit()])
+failed = speed.report([int(part) for part in chosen if part.isdigit()])
 if "sweep" in chosen:
     sweep.report()
 if "limits" in chosen:
     limits.report()
+if failed:
+    raise SystemExit(f"these rows failed: {', '.join(failed)}")

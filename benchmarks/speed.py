@@ -1,6 +1,8 @@
 """Time each row beside its peers, after checking that they agree."""
 
+import sys
 from importlib import import_module
+from subprocess import CalledProcessError
 
 from .rows import ROWS, WITHOUT_FAST
 from .timing import best, clocked, duration, elsewhere, line, require_agreement, table, times
@@ -39,6 +41,8 @@ def measured(number, fast):
 
 
 def report(numbers):
+    """Print the rows, and return the numbers of any that failed."""
+    failed = []
     if stepwise := [number for number in numbers if number in ROWS | WITHOUT_FAST]:
         table(
             "#",
@@ -64,5 +68,10 @@ def report(numbers):
         for label, (ratio_of, aim) in import_module(f"{__package__}.{name}").ROWS.items():
             number, title = label.split(" ", 1)
             if int(number) in numbers:
-                ratio = ratio_of()
-                line(number, title, times(ratio), _aim(ratio, aim))
+                try:
+                    ratio = ratio_of()
+                    line(number, title, times(ratio), _aim(ratio, aim))
+                except (SystemExit, CalledProcessError) as error:
+                    print(error, file=sys.stderr)
+                    failed.append(number)
+    return failed

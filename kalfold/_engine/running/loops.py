@@ -89,9 +89,11 @@ class Loop:
         self.is_closed = not outline.roots  # whether it calls nothing of the user's
         if traced.program is None:
             raise UntraceableError(traced.reason)
-        if traced.result.children[0] != self.state_spec:
+        assert isinstance(traced.result, Branch)
+        next_spec, self.record_spec = traced.result.children
+        if next_spec != self.state_spec:
             raise UnsteadyError("its state changes in structure from step to step")
-        self.program, self.record_spec = traced.program, traced.result.children[1]
+        self.program = traced.program
         self.inputs = [*parameters, *first, *table.arrays, *values]
         self.carried = [(len(parameters) + i, i) for i in range(len(first))]
         streamed = list(enumerate(self.inputs))[len(parameters) + len(first) :]

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def export(
         raise KalmanError(f'language is {language!r}, but must be "python" or "c"')
     if precision not in ("double", "float"):
         raise KalmanError(f'precision is {precision!r}, but must be "double" or "float"')
-    step = _accumulator(require_step(step), packet)
+    step = _accumulator(cast(Step, require_step(step)), packet)
     try:
         name, single = checked_name(name, "name"), precision == "float"
         text = _LANGUAGES[language](_described(step, prior, packet, name, single))
