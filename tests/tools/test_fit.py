@@ -213,6 +213,15 @@ def test_other_filters_that_amount_to_a_level_find_the_same(build, reason):
     assert reason in found.reason
 
 
+@pytest.mark.sweep
+def test_a_batch_of_filters_is_fitted_as_its_series_are():
+    z, prior = np.reshape(FLOWS, (2, 50)), (np.full((2, 1), 1000.0), np.full((2, 1, 1), 1e5))
+    found = kf.fit(lambda q, Z: kf.batched(level(q, Z)), z.T[..., None], prior, start=NILE)
+    apart = kf.fit(level, kf.each(z), (1000, 1e5), start=NILE)
+    assert_found(found, apart.params)
+    assert (found.log_likelihood, found.bic) == pytest.approx((apart.log_likelihood, apart.bic))
+
+
 def test_build_reads_what_is_current():
     settings = {"share": 1.0}
 

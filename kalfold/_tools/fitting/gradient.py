@@ -35,8 +35,8 @@ from .likelihood import Split, for_each, split, ungated
 from .parameters import Parameters, Shapes, named
 from .score import MATRICES, Arrays, Names, Packet, Regression, ahead, back, matrices
 
-# Beyond this many numbers kept for the way back, differences are used, which keep none.
-_MOST_KEPT = 100_000_000
+# Differences keep nothing, so the way back may keep only this many numbers for each parameter.
+_MOST_KEPT, _MOST_COUNTED = 10_000_000, 20
 # For so few parameters, differences of a prior take less time than its trace, which has loops.
 _FEW = 4
 
@@ -145,8 +145,10 @@ class Gradient:
 
         (b,), k = self._shapes["z"], self._unknown.shape[1]
         width = b * (n + b + 4 * k) + n * (n + 4 * k) * bool({"Phi", "A"} & {*self._moving})
-        if width * series.lengths.sum() > _MOST_KEPT:
-            raise UntraceableError(f"the way back would need over {_MOST_KEPT:,} numbers")
+        if width * series.lengths.sum() > _MOST_KEPT * min(len(values), _MOST_COUNTED):
+            raise UntraceableError("the way back would take too much memory")
+        if b > 4 * n * len(values) + 8:  # the filter collapses them, but the way back cannot
+            raise UntraceableError("with so many sensors, differences are the faster")
 
     def _split(self, prior: object) -> list[Split]:
         priors = for_each(prior, "prior", self._series) if isinstance(prior, Each) else [prior]

@@ -41,7 +41,8 @@ def ungated(step: Filter, packet: object) -> tuple[Filter, object]:
 
 def density(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
     step, packet = ungated(step, packet)
-    return views.likelihood(step, None, state, packet)
+    state, terms = views.likelihood(step, None, state, packet)
+    return state, np.sum(terms) if np.ndim(terms) else terms  # `batched` has one for each filter
 
 
 def summary(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
@@ -49,7 +50,7 @@ def summary(step: Filter, _: None, state: State, packet: object) -> tuple[State,
     step, packet = step._select(packet)
     taken = ungated(step, packet)[0]._advance(state, packet)
     own = views.report(taken, ("log_likelihoods",))["log_likelihoods"]
-    found = [own, taken.innovation.weigh()[1], isinstance(step, Gated)]
+    found = [np.sum(own), np.sum(taken.innovation.weigh()[1]), isinstance(step, Gated)]
     return taken.state, xp.numbers(found, "the summary")
 
 

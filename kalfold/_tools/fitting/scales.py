@@ -130,7 +130,7 @@ class Polynomial(Scale):
         terms = np.tanh(t) * _NEAREST
         for k in range(1, len(terms)):
             terms[:k] -= terms[k] * terms[k - 1 :: -1]
-        return self.sign * terms
+        return np.asarray(self.sign * terms)
 
     def bound(self, t: Array, sides: Array) -> float | None:
         return 1.0 if sides.any() else None
