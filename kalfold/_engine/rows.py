@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._arrays import Array
 from .choice import NATIVE, PYTHON, Emitter, choose
 from .kernel import Loop, loop_for
 from .program import Program, Roles, pattern
-from .tree import storage
+from .tree import Leaf, storage
 
 
 class Rows:
@@ -41,17 +42,19 @@ class Rows:
         self._casts = [(i, leaf.dtype) for i, leaf in leaves if leaf.dtype != storage(leaf)]
         self._native: Callable[[list[Array], Array], object] | None = None
         if choice.emitter is Emitter.MACHINE:
-            sizes = [prod(shape) * dtype.itemsize * (not one) for shape, dtype, one in self._inputs]
-            sizes += [prod(shape) * dtype.itemsize for shape, dtype in self._outputs]
-            self._native = _one_step(self._loop, parameters, self._unread, sizes)
+            read = zip(program.inputs[self._unread :], shared, strict=True)
+            sizes = [0 if one else _bytes(port.leaf) for port, one in read]
+            sizes += [_bytes(port.leaf) for port in program.outputs]
+            call = _caller(self._loop, parameters, self._unread, len(sizes))
+            self._native = partial(call, sizes, [0] * len(sizes), 1)
 
     def __call__(self, count: int, arrays: Sequence[object]) -> tuple[list[Array], Array | None]:
         """New arrays (count, ...), and None or a mask that covers the rows whose checks failed.
 
         The caller vouches for the shapes of the `arrays`.
         """
-        pairs = zip(arrays, self._inputs, strict=True)
-        inputs = [np.asarray(array, port[1], "C") for array, port in pairs]
+        given = zip(arrays, self._inputs, strict=True)
+        inputs = [np.asarray(array, port[1], "C") for array, port in given]
         outputs = [np.empty((count, *shape), dtype) for shape, dtype in self._outputs]
         failed, void = np.zeros(count, bool), None
         if count:
@@ -75,29 +78,56 @@ class Rows:
             self._loop(parameters, [parameters] * self._unread + inputs, outputs, 1, failed)
 
 
-def _one_step(
-    loop: Loop, parameters: Array, unread: int, sizes: Sequence[int]
-) -> Callable[[list[Array], Array], object]:
-    """A native loop with its table of strides made once. It takes the arrays, and `failed`.
+def pairs(program: Program) -> Callable[[Array, Array], Array] | None:
+    """Machine code for a number (S, M) from each of S rows and each of M others, if it can be had.
 
-    Those are the inputs after the `unread` ones, then the outputs, with `sizes` bytes in a row.
+    The program takes a row and an other, and returns that row and the number.
     """
+    roles = Roles((), ((0, 0),))  # carried, a row stays in registers while the others pass
+    is_simple = program.unrolls and not program.checks
+    if not is_simple or choose(program, (), b"", (NATIVE, PYTHON)).engine != NATIVE:
+        return None
+    loop = loop_for(Emitter.MACHINE, program, roles, b"", {}, (True, False, True))
+    row, other = (_bytes(port.leaf) for port in program.inputs)
+    number, call = program.outputs[1].leaf, _caller(loop, program.parameters(()), 0, 4)
+    size = _bytes(number)
+
+    def run(rows: Array, others: Array) -> Array:
+        """The caller vouches that both are contiguous, and of the program's shapes and types."""
+        numbers = np.empty((len(rows), len(others)), number.dtype)
+        strides = [row, 0, row, size * len(others)], [0, other, 0, size]
+        arrays = [rows, others, np.empty_like(rows), numbers]
+        call(*strides, len(others), arrays, np.zeros(len(rows), bool))
+        return numbers
+
+    return run
+
+
+def _bytes(leaf: Leaf) -> int:
+    return prod(leaf.shape) * storage(leaf).itemsize
+
+
+def _caller(loop: Loop, parameters: Array, unread: int, count: int) -> Callable[..., object]:
+    """A native loop, with less to do at each call, for `count` arrays after the `unread` inputs."""
     from .native.arrays import address
     from .native.frame import FIRST_INPUT, SCRATCH
     from .native.kernel import NativeLoop
 
     assert isinstance(loop, NativeLoop)
-    rows = [address(parameters), 0, 0] * (FIRST_INPUT + unread)  # Rows keeps them alive
-    first = len(rows)
-    rows += [entry for size in sizes for entry in (0, size, 0)]
-    pack = struct.Struct(f"{len(rows)}q").pack
+    first = 3 * (FIRST_INPUT + unread)
+    pack = struct.Struct(f"{first + 3 * count}q").pack
+    blank = [address(parameters), 0, 0] * (FIRST_INPUT + unread + count)
 
-    def run(arrays: list[Array], failed: Array) -> object:
-        table = rows.copy()
+    def call(
+        across: list[int], along: list[int], steps: int, arrays: list[Array], failed: Array
+    ) -> object:
+        table = blank.copy()
         table[first::3] = map(address, arrays)
+        table[first + 1 :: 3], table[first + 2 :: 3] = across, along
         if loop.scratch:
             scratch = np.zeros(loop.scratch, np.uint8)
             table[3 * SCRATCH] = address(scratch)
-        return loop.kernel(pack(*table), len(failed), 1, address(failed))
+        return loop.kernel(pack(*table), len(failed), steps, address(failed))
 
-    return run
+    vars(call)["parameters"] = parameters  # which must live as long as their address is held
+    return call

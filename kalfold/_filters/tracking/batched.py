@@ -25,7 +25,7 @@ from .news import News, Retold, news_of
 from .scores import Expectations
 
 if TYPE_CHECKING:
-    from ..base import Motion, View
+    from ..base import Motion, Prior, View
 
 _MORE_THAN_A_PAIR = "batched carries just x and P for each track, but %s needs more"
 
@@ -155,9 +155,13 @@ class Batched(Filter[Batch]):
             return self._predict(state, packet)[0]
         return self._moved(self._begin(state), packet)[1]
 
+    def expect(self, state: Prior, packet: object = None) -> Expectation:
+        """What the predicted tracks expect: `.z` (S, b), `.D` (S, b, b) and `.nis(readings)`."""
+        return self._expect(state if _is_plain(state) else self._started(state), packet)
+
     def _call_update(self, state: object, packet: object) -> Batch:
         """The update without the innovation, which only a driver wants."""
-        batch = self._start(state) if _is_plain(state) else _checked(self._started(state))
+        batch = _checked(state if _is_plain(state) else self._started(state))
         return _state(self._run(_updated, batch, packet, True), batch)
 
     def _predict(self, state: State, packet: object) -> tuple[State, Motion]:
@@ -166,14 +170,13 @@ class Batched(Filter[Batch]):
 
     def _update(self, state: State, packet: object) -> Step:
         results = self._run(_reported, batch := _checked(state), packet, True)
-        nothing = [np.empty((0,) * axes) for axes in (2, 3, 1, 2, 2, 3, 1, 1, 1)], False
-        (_, _, rejected, *news), is_gated = results or nothing
+        (_, _, rejected, *news), is_gated = results or (_nothing(2, 3, 1, 2, 2, 3, 1, 1, 1), False)
         innovation = Retold(News(*news))
         return Step(_state(results, batch), batch, innovation, None, rejected if is_gated else None)
 
     def _expect(self, state: State, packet: object) -> Expectation:
-        nothing = [np.empty((0,) * axes) for axes in (2, 3, 3)], None
-        (z, D, W), residual = self._run(_expected, _checked(state), packet, False) or nothing
+        results = self._run(_expected, _checked(state), packet, False)
+        (z, D, W), residual = results or (_nothing(2, 3, 3), None)
         return Expectations(z, D, W, residual)
 
 
@@ -213,6 +216,10 @@ def _field(field: object, count: int) -> object:
             "an array must have a row for each. To share one, put batched inside varying"
         )
     return array if array.ndim else array[()]
+
+
+def _nothing(*axes: int) -> list[Array]:
+    return [np.empty((0,) * count) for count in axes]
 
 
 def _state(results: Results | None, before: Batch) -> Batch:

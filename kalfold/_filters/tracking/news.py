@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ..._arrays import Array
@@ -18,7 +19,8 @@ class News(NamedTuple):
 
 
 def news_of(innovation: Innovation) -> News:
-    return News(innovation.expected(), innovation.v(), innovation.D(), *innovation.weigh())
+    v: Callable[[], Array] = innovation.v
+    return News(innovation.expected(), v(), innovation.D(), *innovation.weigh())
 
 
 class Retold(Innovation):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from math import isfinite
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,9 @@ import numpy as np
 
 from ..._arrays import Array, checks, xp
 from ..._arrays.errors import KalmanError
+from ..._engine.rows import pairs
+from ..._engine.tracer.record import trace
+from ..._engine.tree import Branch, Leaf
 from ...core.innovation import distances
 from ...core.noise import observed
 from ..expectation import Expectation
@@ -28,28 +32,42 @@ def _distance(
     return (distances(expected[1], xp.reshape(v, (1, len(v))), observed(v))[0],), None
 
 
+def _whitened(W: Array, z: Array) -> tuple[Array, Array]:
+    white = W[:, :-1] @ z + W[:, -1]
+    return W, white @ white
+
+
+@cache
+def _native(b: int, dtype: np.dtype[np.generic]) -> Callable[[Array, Array], Array] | None:
+    leaves = Leaf(np.ndarray, (b, b + 1), dtype), Leaf(np.ndarray, (b,), dtype)
+    program = trace(_whitened, Branch(tuple, None, leaves)).program
+    return None if program is None else pairs(program)
+
+
 class Expectations(Expectation):
     """What S predicted tracks expect to read: `z` (S, b) and `D` (S, b, b)."""
 
     def __init__(self, z: Array, D: Array, whitening: Array, residual: Residual | None) -> None:
         self.z, self._D, self._W, self._residual = z, D, whitening, residual
+        self._shape = z.shape
 
     def nis(self, readings: object) -> Array:
         """The normalised innovation squared (S, M) of each track for each of `readings` (M, b)."""
-        (S, b), rows = self.z.shape, floats(readings, "readings")
+        (S, b), rows = self._shape, floats(readings, "readings")
         rows = rows[:, None] if rows.ndim == 1 and b == 1 else rows
         if rows.shape != (0,) and (rows.ndim != 2 or (b and rows.shape[1] != b)):
             raise KalmanError(f"readings has shape {rows.shape}, but must be (M, {b})")
-        scores = np.empty((S, len(rows)), self.z.real.dtype)
-        if not scores.size:
-            return scores
-        is_real = self.z.dtype.kind == rows.dtype.kind == "f"
-        is_finite = isfinite(abs(np.vdot(rows, rows)) + abs(np.vdot(self._W, self._W)))
-        for track in () if is_finite else np.nonzero(~np.isfinite(self._W))[0][:1]:
+        if not (S and len(rows)):
+            return np.empty((S, len(rows)), self.z.real.dtype)
+        W, is_real = self._W, self.z.dtype.kind == rows.dtype.kind == "f"
+        is_finite = isfinite(abs(np.vdot(rows, rows)) + abs(np.vdot(W, W)))
+        for track in () if is_finite else np.nonzero(~np.isfinite(W))[0][:1]:
             raise KalmanError(f"track {track}: h or its Jacobian is not finite at the prediction")
         is_plain = self._residual is None and is_real and is_finite
+        if is_plain and (native := _native(b, W.dtype)):
+            return native(np.ascontiguousarray(W), np.ascontiguousarray(rows, W.dtype))
+        scores, size = np.empty((S, len(rows)), self.z.real.dtype), max(1, _CHUNK // len(rows))
         score = self._by_products(rows) if is_plain else self._by_pairs(rows)
-        size = max(1, _CHUNK // len(rows))
         for first in range(0, S, size):
             score(slice(first, first + size), scores[first : first + size])
         return scores

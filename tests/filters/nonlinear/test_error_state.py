@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import kalfold as kf
+from scripts.runtimes import MissingError
+from tests.embedded.exported import fold_exported
 from tests.support import NATIVE
 
 XI, Z = np.repeat([1e-5, 1e-9], 3), 0.1**2
@@ -133,6 +135,17 @@ def test_the_filter_is_the_one_by_hand_and_compiles_whole(functions):
 def test_the_smoother_is_the_one_by_hand(form):
     track = kf.smooth(attitude(*WITH_SCIPY, form=form), tumble(), PRIOR, engine="plain")
     assert_same(track, by_hand(tumble())[1])
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("functions", [(), WITH_SCIPY], ids=["numpy", "scipy"])
+def test_it_exports_to_c(functions, tmp_path):
+    try:
+        messages, states = fold_exported("c", tmp_path, attitude(*functions), tumble(), PRIOR)
+    except MissingError as error:
+        pytest.skip(str(error))
+    assert not any(messages)
+    assert_allclose(states, [np.append(*state) for state in by_hand(tumble())[0]], atol=1e-9)
 
 
 @pytest.mark.sweep

@@ -9,6 +9,7 @@ import pytest
 
 import kalfold as kf
 from tests.filters.crossing import forms_and_engines
+from tests.support import NATIVE
 
 BUILDS = {
     "extended": kf.kalman_extended,
@@ -66,7 +67,13 @@ def test_equals_the_linear_smoother(build, form, engine):
     assert_same(kf.smooth(step, z, prior, engine=engine), expected)
 
 
-@pytest.mark.parametrize("form", ["joseph", "sqrt", "information"])
+@pytest.mark.parametrize(
+    ("form", "engine"),
+    [
+        *[(form, "plain") for form in ("joseph", "sqrt", "information")],
+        pytest.param("joseph", "native", marks=[NATIVE, pytest.mark.sweep]),
+    ],
+)
 def test_a_complex_linear_model(build, form, engine):
     Phi, sensor = PHI * np.exp(0.3j), A + 0.5j * A.T
     model = {"Xi": 0.1, "Z": [[1, 0.3j], [-0.3j, 1]], "form": form}

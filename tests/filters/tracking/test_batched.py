@@ -7,6 +7,7 @@ from scipy.interpolate import CubicSpline
 
 import kalfold as kf
 from kalfold._engine.tracer import record
+from kalfold._filters.tracking import scores
 
 PHI, A = np.array([[1, 0.5], [0, 1]]), np.array([[1, 0], [1, 1.0]])
 
@@ -38,8 +39,8 @@ def by_hand(x, P, z, readings):
         return v[there] @ np.linalg.solve(D[there][:, there], v[there])
 
     K = P @ A[seen].T @ np.linalg.inv(D[seen][:, seen])
-    scores = [nis(reading - A @ x) for reading in readings]
-    return A @ x, D, scores, x + K @ (z - A @ x)[seen], P - K @ A[seen] @ P
+    found = [nis(reading - A @ x) for reading in readings]
+    return A @ x, D, found, x + K @ (z - A @ x)[seen], P - K @ A[seen] @ P
 
 
 @pytest.mark.parametrize("count", [1, 3, 37])
@@ -50,9 +51,9 @@ def test_a_frame_against_the_textbook(count, gap):
     given = [array.copy() for array in (x, P, z)]
     predicted = STEP.predict((x, P))
     expected, state = STEP.expect(predicted), STEP.update(predicted, z)
-    scores = expected.nis(readings)[:, :9]
+    nis = expected.nis(readings)[:, :9]
     wanted = zip(*[by_hand(*track, readings[:9]) for track in zip(x, P, z)])
-    for found, want in zip((expected.z, expected.D, scores, *state), wanted, strict=True):
+    for found, want in zip((expected.z, expected.D, nis, *state), wanted, strict=True):
         assert_allclose(found, want, rtol=1e-11)
     assert_array_equal(STEP((x, P), z).P, state.P)
     for array, copy in zip((x, P, z), given):
@@ -78,6 +79,17 @@ def test_no_tracks(z):
     state = STEP((np.empty((0, 2)), 1), z)
     assert (state.x.shape, state.P.shape) == ((0, 2), (0, 2, 2))
     assert STEP.expect(state).nis(np.ones((4, 2))).shape == (0, 4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, float, complex])
+def test_scores_without_machine_code(dtype, monkeypatch):
+    step, z = kf.batched(kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1)), np.arange(200, dtype=dtype)
+    expected = step.expect((z[:, None], np.ones((200, 1, 1), dtype)))
+    for native in scores._native, lambda *_: None:
+        monkeypatch.setattr(scores, "_native", native)
+        found = expected.nis(z[::-1])
+        assert found.dtype == z.real.dtype
+        assert_allclose(found, abs(z[:, None] - z[::-1]) ** 2 / 2, rtol=1e-4, atol=1e-8)
 
 
 def test_no_readings():
