@@ -209,6 +209,8 @@ def _field(field: object, count: int) -> object:
     if field is None or isinstance(field, str | int | float | complex):
         return field
     array = np.asarray(field)
+    if array.dtype == object and not array.ndim:
+        raise KalmanError(f"the packet holds {field!r}: to share that, put batched inside varying")
     array = array if is_numeric(array.dtype) else floats(field, "the packet")
     if array.ndim and len(array) != count:
         raise KalmanError(

@@ -1,7 +1,7 @@
 """The interacting multiple model (IMM) filter, for a target that switches between behaviours."""
 
 from ..._arrays import Array, checks, require, xp
-from ..._arrays.errors import KalmanError
+from ..._arrays.errors import BreakdownError, KalmanError
 from ...core import mixture
 from ...core.forms import settle
 from ...core.innovation import distances, log_density
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
     T = TypeVar("T")
 
+_OVERFLOW = "numerical breakdown: the models lie so far apart that P overflowed"
 _DIFFUSE = "interacting weighs models by their likelihood, so give it (x, P), not diffuse(n)"
 
 
@@ -154,7 +155,9 @@ class Interacting(Filter):
 
     def _joined(self, states: "Sequence[State]", log_weights: Array) -> Mixture:
         states = [settle(state) for state in states]
-        return mixture.mixture(states, log_weights, *self._geometry(states[0]))
+        whole = mixture.mixture(states, log_weights, *self._geometry(states[0]))
+        xp.require(xp.finite(whole.covariance), BreakdownError, _OVERFLOW)
+        return whole
 
     def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
         state = self._mixture(state)

@@ -136,6 +136,7 @@ def test_pickles():
         (lambda: kf.interacting(models(), [[1, 0], [2, -1]]), "row 1 of transition"),
         (lambda: kf.interacting(models(), np.eye(3)), "there are 2 steps"),
         (lambda: kf.interacting(models(), SWITCH, weights=[1, 1]), "weights must be"),
+        (lambda: kf.interacting(levels(0, 2), SWITCH)((0, 1), 1e200), "P overflowed"),
         (lambda: kf.interacting([], []), "steps must be a list"),
         (lambda: kf.interacting([models()[0], LEVEL], SWITCH)(PRIOR, 1), "one size|model 1: "),
         (lambda: kf.interacting([kf.batched(LEVEL)], [[1]]), "one x and P from each model"),
