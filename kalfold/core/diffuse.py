@@ -79,15 +79,6 @@ class Diffuse(Implicit):
         parts = [changed.get(name, getattr(self, name)) for name, _ in _PARTS]
         return Diffuse(*parts)  # type: ignore[arg-type]
 
-    def _holding(self) -> "Diffuse":
-        """The state with room for rows to be held, so that no step changes its structure."""
-        if self.held is not None:
-            return self
-        x = xp.reshape(self.x, (-1,))
-        held, sizes, counted = [xp.full(s, 0.0, x) for s in ((len(x), len(x) + 1), x.shape, (3,))]
-        state = self._with(anchor=x, held=held, sizes=sizes, counted=counted)
-        return state._recast(xp.shape(self.x), xp.type_of(x))  # type: ignore[return-value]
-
     def _holds(self) -> Flag:
         return self.sizes is not None and xp.decided(xp.any(xp.real(self.sizes) > 0))
 

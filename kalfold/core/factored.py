@@ -22,6 +22,11 @@ if TYPE_CHECKING:
     from .._arrays.desktop.symbolic import Swept
     from .state import Form
 
+_BURIED = (
+    "numerical breakdown: P is too wide beside Z even for its root. Use diffuse(n) in place of a "
+    'huge prior, Z = 0 for an exact sensor, or form="information"'
+)
+
 
 class Factored(Implicit):
     """The state of the sqrt form: the mean `x` (n,) and an upper triangular `root` (n, n).
@@ -34,7 +39,7 @@ class Factored(Implicit):
     (array([1.]), array([[2.]]), array([[4.]]))
     """
 
-    _forms = ("sqrt",)
+    _forms: "tuple[Form, ...]" = ("sqrt",)
     _steadies = True
     _parts = (("x", "vector"), ("root", "triangle"))
 
@@ -152,6 +157,9 @@ class Regression:
         after, share = column_squares(rest), roundoff(rest) ** 2
         require_pivots(self.d, self.floor, seen, Z)
         require_finite(after)
+        # What a sensor has told must not be left as a difference below the root's last digit.
+        kept = magnitude(A, after) * xp.epsilon(rest) ** 2 <= Z.variances() * 0.05
+        xp.require(xp.all(kept | xp.logical_not(seen & Z.definite)), BreakdownError, _BURIED)
         carried = column_squares(rest[:n]) * 16
         if Z.definite is True:
             sound = (after > xp.minimum(before * share, carried)) | (before == 0)

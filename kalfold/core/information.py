@@ -57,11 +57,11 @@ class Information(Implicit):
     _forms = ("information",)
     _parts = (("R", "triangle"), ("d", "vector"), ("rss", "number"))
 
-    def __init__(self, R: Array, d: Array, rss: Array = 0.0) -> None:
+    def __init__(self, R: Array, d: Array, rss: "Array | float" = 0.0) -> None:
         self.R, self.d, self.rss = R, d, rss
 
     @property
-    def x(self) -> Array:
+    def x(self) -> Array:  # type: ignore[override]
         """The mean, (n,)."""
         return xp.reshape(solve_triangle(self.R, xp.reshape(self.d, (-1,))), xp.shape(self.d))
 
@@ -75,7 +75,7 @@ class Information(Implicit):
         """Move on by way of a root of P, so that Phi and Xi may be singular."""
         if not xp.usually(self._determined(), "the state is not yet determined"):
             return _as_diffuse(self)._predict(motion)
-        known = Factored(None, inverse_root(self.R))
+        known = Factored(motion.x, inverse_root(self.R))
         return from_root(known._predict(motion), self.rss)
 
     def _update(
@@ -159,7 +159,7 @@ def as_root(state: Information) -> "Factored | Diffuse":
     return _as_diffuse(state)
 
 
-def from_root(state: Factored, rss: Array = None) -> Information:
+def from_root(state: Factored, rss: "Array | float | None" = None) -> Information:
     """The same knowledge as information."""
     root, pivots = state.root, xp.diagonal(state.root)
     regular = xp.squared(pivots) > column_squares(root) * roundoff(root) ** 2

@@ -62,9 +62,9 @@ class Transition:
         """How far the next state lies from its prediction."""
         return later - self.x if self.residual is None else self.residual(later, self.x)
 
-    def level(self, later: Array) -> "Array | float":
+    def level(self, later: Array) -> Array:
         """The size of the terms of that difference."""
-        return abs(later) + abs(self.x) if self.add is None else 0.0
+        return abs(later) + abs(self.x) if self.add is None else xp.full((), 0.0, later)
 
     def shifted(self, x: Array, dx: Array) -> Array:
         return x + dx if self.add is None else self.add(x, dx)

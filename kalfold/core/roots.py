@@ -26,7 +26,8 @@ def cholesky(M: Array) -> Array:
 
 def triangle(U: Array, d: Array) -> Array:
     """The root that the factors `U, d` stand for."""
-    return column(xp.sqrt(xp.where(d == INF, 0, d))) * (U + xp.eye(len(d), U))
+    root: Array = column(xp.sqrt(xp.where(d == INF, 0, d))) * (U + xp.eye(len(d), U))
+    return root
 
 
 def unit_triangle(R: Array) -> tuple[Array, Array]:
@@ -42,7 +43,7 @@ def solve_triangle(R: Array, B: Array) -> Array:
     return backward(U, B / (d if B.ndim == 1 else column(d)))
 
 
-def regress(k: Array, M: Array, later: Array, least: Array) -> tuple[Array, Array]:
+def regress(k: int, M: Array, later: Array, least: Array) -> tuple[Array, Array]:
     """The slopes of M's later columns on column k, and that column's sum of squares."""
     products = xp.conj(M.T[k]) @ M
     d = xp.real(products[k])
@@ -56,7 +57,7 @@ def orthogonalize(M: Array, floor: Array) -> tuple[Array, Array, Array]:
     It is `eliminate(gram(M))` without the squaring, and it does not depend on the order of rows.
     """
 
-    def orthogonalize_column(k: Array, rest: Array, later: Array, least: Array) -> "Swept":
+    def orthogonalize_column(k: int, rest: Array, later: Array, least: Array) -> "Swept":
         u, d = regress(k, rest, later, least)
         return (rest - outer(rest.T[k], u),), (u, d)
 
@@ -80,7 +81,7 @@ def first_largest(v: Array) -> Array:
     return xp.where(rank >= xp.max(rank), xp.full(v.shape, 1.0, v), 0)
 
 
-def square_root(M: Array, scale: Array = None) -> Array:
+def square_root(M: Array, scale: "Array | None" = None) -> Array:
     """A root with `gram(root) = M`. Pivoting keeps it accurate when M is singular.
 
     What is only round-off beside `scale`, by default M's diagonal, is left out.
@@ -88,7 +89,7 @@ def square_root(M: Array, scale: Array = None) -> Array:
     scale = xp.diagonal(M) if scale is None else scale
     scale = xp.where(scale > 0, scale, INF)
 
-    def root_pivot(k: Array, rest: Array, _: Array) -> "Swept":
+    def root_pivot(k: int, rest: Array, _: Array) -> "Swept":
         left = xp.diagonal(rest) / scale
         chosen = first_largest(left)
         d = xp.where(xp.max(left) > roundoff(M), chosen @ xp.diagonal(rest), INF)
@@ -122,6 +123,8 @@ def is_fragile(root: Array, share: float, exempt: bool = True) -> Flag:
 
 class _Sum(Noise):
     """The covariance `cov + gram(extra)`."""
+
+    extra: Array
 
     def __init__(self, noise: Noise, extra: Array) -> None:
         self.cov, self.definite, self.root = noise.cov, noise.definite, noise.root

@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from collections.abc import Iterator, Sequence
     from typing import Literal, TypeAlias
 
+    from typing_extensions import Self
+
     from .._arrays.basics import DType, Shape
     from .noise import Innovation, Transition
 
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
 else:
     _Unpacks = object
 
-COVARIANCE_FORMS = ("joseph", "canonical", "simple")
+COVARIANCE_FORMS: "tuple[Form, ...]" = ("joseph", "canonical", "simple")
 FORMS = COVARIANCE_FORMS + ("sqrt", "information")
 
 
@@ -96,7 +98,7 @@ class State(_Unpacks):
         parts = [(getattr(self, name), role) for name, role in self._parts]
         return type(self)(*[part if role == "form" else xp.copy(part) for part, role in parts])
 
-    def _recast(self, shape: "Shape | None" = None, dtype: "DType | None" = None) -> "State":
+    def _recast(self, shape: "Shape | None" = None, dtype: "DType | None" = None) -> "Self":
         """The state with x in the given shape (None is flat) and type (None keeps it)."""
         parts = []
         for name, role in self._parts:

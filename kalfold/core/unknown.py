@@ -26,7 +26,7 @@ def reach(A: Array) -> Array:
     """The size of A's entries. One that is round-off beside both 1 and its row may stand for 0."""
     size = abs(A)
     row = xp.minimum(xp.sum(size.T, 0), xp.full((), 1.0, A))
-    return size + xp.where(size > 0, column(row) / 8, 0)
+    return xp.where(size > 0, size + column(row) / 8, 0)
 
 
 def tidied(Phi: Array) -> Array:

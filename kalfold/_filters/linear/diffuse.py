@@ -1,12 +1,12 @@
 """The prior that knows nothing."""
 
-from ..._arrays import xp
+from ..._arrays import DType, xp
 from ..._arrays.errors import KalmanError
 from ...core.diffuse import Diffuse
 from ..priors import require_dense
 
 
-def diffuse(n: int, *, dtype: object = float) -> Diffuse:
+def diffuse(n: int, *, dtype: DType = float) -> Diffuse:
     """The prior that knows nothing of x (n,), exactly: the limit of an ever larger P.
 
     It suits every linear filter, form and driver. A component's variance reads as infinite until

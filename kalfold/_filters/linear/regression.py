@@ -54,12 +54,13 @@ def least_squares(A: "Any", z: "Any", Z: "Any" = 1) -> Information:
         )
     prior = diffuse(n, dtype=xp.working_type((A, z), xp.kind(Z)))
     try:
-        state: Information = _once(Static(Z, "information"), prior, (A, z))
+        state = _once(Static(Z, "information"), prior, (A, z))
     except information.ExactError:
         raise KalmanError(
             "Z must be positive definite, but is singular. For exact readings, use "
             "minimum_variance(A, z, Z, diffuse(n))"
         ) from None
+    assert isinstance(state, Information)
     if not state._determined():
         rank = sum(1 for pivot in xp.diagonal(state.R) if pivot > 0)
         loose = [j for j, variance in enumerate(state.variance) if variance == INF]
@@ -111,15 +112,16 @@ def merge(*states: State, prior: "Any") -> Information:
             'merge takes states from folds with form="information", but got %r'
             % ([type(state).__name__ for state in states],)
         )
-    shape = xp.shape(parts[0].d)
-    dtype = xp.working_type(tuple([part.d for part in parts]), xp.kind(shared.d) & 2)
-    parts = [part._recast(None, dtype) for part in [shared] + parts]
-    sizes = [len(part.d) for part in parts]
+    given = [shared] + [part for part in parts if isinstance(part, Information)]
+    shape = xp.shape(given[1].d)
+    dtype = xp.working_type(tuple([part.d for part in given[1:]]), xp.kind(shared.d) & 2)
+    flat = [part._recast(None, dtype) for part in given]
+    sizes = [len(part.d) for part in flat]
     if min(sizes) != max(sizes):
         raise KalmanError("the prior and the states must be of one size, but have %r" % (sizes,))
-    whole = parts[1]
-    for part in parts[2:]:
-        whole = information.merge(whole, part, parts[0])
+    whole = flat[1]
+    for part in flat[2:]:
+        whole = information.merge(whole, part, flat[0])
     return whole._recast(shape, dtype)
 
 
