@@ -4,9 +4,9 @@ The equations use operators, indexing and `.T`, and ask `xp` for all else. It is
 on a desktop, and the same functions on lists where there is no numpy.
 """
 
-from .basics import INF, NAN, Array, DType, Flag, Shape
+from .basics import INF, NAN, Array, DType, Flag, Shape, const
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 try:
     import numpy  # noqa: F401
 except ImportError:
@@ -29,6 +29,7 @@ __all__ = [
     "Shape",
     "adjoint",
     "column",
+    "const",
     "outer",
     "require",
     "roundoff",

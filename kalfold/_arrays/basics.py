@@ -1,6 +1,12 @@
 """What an array is to a type checker, and the two numbers that are not."""
 
-TYPE_CHECKING = False
+
+def const(flag: bool) -> bool:
+    """MicroPython's compiler knows this name, and leaves out the code that the flag turns off."""
+    return flag
+
+
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
     from typing import Any, Protocol, TypeAlias

@@ -4,10 +4,11 @@ A check on values goes through `require`, so compiled code makes it too.
 """
 
 from . import INF, NAN, Array, DType, Shape, adjoint, outer, require, xp
+from .basics import const
 from .errors import KalmanError
 from .linalg import eliminate
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any, TypeVar
 

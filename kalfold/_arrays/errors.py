@@ -1,6 +1,8 @@
 """What kalfold raises."""
 
-TYPE_CHECKING = False
+from .basics import const
+
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 

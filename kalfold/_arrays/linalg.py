@@ -9,8 +9,9 @@ An emitter knows the two bodies here by their names, and may call LAPACK in thei
 """
 
 from . import INF, Array, column, outer, xp
+from .basics import const
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from .desktop.symbolic import Swept
 

@@ -1,6 +1,8 @@
 """A copy of a packet that is safe to keep."""
 
-TYPE_CHECKING = False
+from .basics import const
+
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 

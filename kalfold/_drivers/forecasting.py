@@ -9,7 +9,8 @@ from operator import length_hint
 import numpy as np
 
 from .._arrays.errors import KalmanError
-from .._filters.base import Filter, Step, Wrapper, require_filter
+from .._filters.base import Filter, Step, require_filter
+from .._filters.wrappers.wrapper import Wrapper
 from ..core.state import State
 from .folding import scan
 from .many import Each, Steps, each, scan_many

@@ -2,10 +2,11 @@
 
 from collections import deque
 
+from .._arrays import const
 from .._arrays.errors import KalmanError
 from .._arrays.snapshot import snapshot as snapshot
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Iterable
     from typing import Any

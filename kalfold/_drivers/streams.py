@@ -1,10 +1,11 @@
 """Drivers that take one packet at a time. They run on a board too."""
 
+from .._arrays import const
 from .._arrays.errors import KalmanError
 from .._filters.base import Filter, unwrapped
 from .packets import hold, is_at_hand, locate, rows, snapshot
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
     from typing import Any, Generic, TypeVar

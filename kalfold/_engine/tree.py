@@ -219,6 +219,12 @@ def with_tips(spec: Spec, function: Callable[[Leaf | Static], Any]) -> Any:
     return Branch(spec.kind, spec.names, tuple([with_tips(c, function) for c in spec.children]))
 
 
+def parts_of(spec: Spec) -> tuple[Spec, ...]:
+    """The children of a spec that is known to be a tuple's."""
+    assert isinstance(spec, Branch)
+    return spec.children
+
+
 def leaves_of(spec: Spec) -> list[Leaf]:
     return [tip for tip in tips(spec) if isinstance(tip, Leaf)]
 

@@ -1,12 +1,12 @@
 """The seam: every Kalman filter is a predict and an update, and a step is their composition."""
 
-from .._arrays import DESKTOP, Array
+from .._arrays import DESKTOP, Array, const
 from .._arrays.errors import KalmanError
 from ..core.forms import settle, steadied
 from ..core.state import State
 from .built import Built
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
     from typing import Any, Generic, TypeAlias
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ..core.noise import Innovation, Measurement, Transition
     from .expectation import Expectation
     from .nonlinear.charts import Chart
+    from .wrappers.wrapper import Wrapper
 
     S = TypeVar("S", covariant=True, default=State)
     Prior: TypeAlias = Sequence[object] | Array  # (x, P), or a state
@@ -249,52 +250,6 @@ class Selected(Filter):
 
     def _select(self, packet: object) -> "tuple[Filter, object]":
         return require_filter(self.step, "this"), packet
-
-
-class Wrapper(Filter):
-    """A filter round another, `step`. It overrides the half that it changes."""
-
-    step: Filter
-
-    def _around(self, step: Filter) -> Filter:
-        """The same wrapper round another filter."""
-        raise NotImplementedError
-
-    # Properties, because the engine rebuilds a filter without its private attributes.
-    _untraceable = property(lambda self: self.step._untraceable)
-    _keeps = property(lambda self: self.step._keeps)
-    _unsmoothable = property(lambda self: self.step._unsmoothable)
-
-    def _start(self, prior: object) -> State:
-        return self.step._start(prior)
-
-    def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
-        return self.step._predict(state, packet)
-
-    def _update(self, state: State, packet: object) -> Step:
-        return self.step._update(state, packet)
-
-    def _select(self, packet: object) -> "tuple[Filter, object]":
-        step, packet = self.step._select(packet)
-        return step._within(self), packet
-
-    def _chart(self, state: State) -> "Chart | None":
-        return self.step._chart(state)
-
-    def _expect(self, state: State, packet: object) -> "Expectation | None":
-        return self.step._expect(state, packet)
-
-    def _reading(self, packet: object) -> object:
-        return self.step._reading(packet)
-
-    def _with_reading(self, packet: object, z: object = None) -> object:
-        return self.step._with_reading(packet, z)
-
-    def _link(self, taken: Step) -> "tuple[Any, ...]":
-        return self.step._link(taken)
-
-    def _relinked(self, link: "tuple[Any, ...]") -> "tuple[State, Transition | None, Measurement]":
-        return self.step._relinked(link)
 
 
 def _is_prediction(prior: object) -> bool:

@@ -1,8 +1,8 @@
 """What all that kalfold's constructors return have in common: they are values."""
 
-from .._arrays import DESKTOP
+from .._arrays import DESKTOP, const
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from .._stored.format import Reduced
 

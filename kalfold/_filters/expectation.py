@@ -1,12 +1,12 @@
 """What a predicted state expects to read, for gating and data association."""
 
-from .._arrays import DESKTOP, NAN, Array, checks, column, roundoff, xp
+from .._arrays import DESKTOP, NAN, Array, checks, column, const, roundoff, xp
 from .._arrays.errors import KalmanError
 from .._arrays.linalg import eliminate, forward
 from ..core.innovation import distances
 from ..core.noise import observed
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
 

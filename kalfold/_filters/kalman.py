@@ -1,13 +1,13 @@
 """The two halves of every filter whose P is a matrix. A subclass says what its model is."""
 
-from .._arrays import NAN, Array, DType, xp
+from .._arrays import NAN, Array, DType, const, xp
 from ..core.forms import convert
 from ..core.noise import Innovation, Measurement, Noise, Transition
 from ..core.state import State
 from .base import Filter, Step
 from .priors import checked_state
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ..core.state import Form
     from .base import Motion

@@ -1,12 +1,12 @@
 """A filter's form and noises, checked."""
 
-from .._arrays import Array, DType, checks, column, xp
+from .._arrays import Array, DType, checks, column, const, xp
 from .._arrays.errors import KalmanError
 from ..core.noise import Noise
 from ..core.state import COVARIANCE_FORMS, FORMS
 from .built import evaluated
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
 

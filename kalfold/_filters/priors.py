@@ -1,12 +1,12 @@
 """A prior as a state, checked: a user may have built or changed it by hand."""
 
-from .._arrays import Array, checks, xp
+from .._arrays import Array, checks, const, xp
 from .._arrays.errors import KalmanError
 from ..core.covariance import Estimate
 from ..core.state import State
 from .noises import known_form, noise
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Iterator
 

@@ -1,12 +1,12 @@
 """Running statistics: the simplest folds, of which the Kalman filter is the general case."""
 
-from .._arrays import NAN, Array, DType, Shape, adjoint, checks, outer, xp
+from .._arrays import NAN, Array, DType, Shape, adjoint, checks, const, outer, xp
 from .._arrays.errors import BreakdownError, KalmanError
 from ..core import moments
 from ..core.noise import observed
 from .built import Built
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Sequence
 

@@ -1,6 +1,6 @@
 """Changes from one kind of state to another, and the smoothing step between any two."""
 
-from .._arrays import Array, xp
+from .._arrays import Array, const, xp
 from . import backwards, information
 from .covariance import Estimate
 from .diffuse import Diffuse
@@ -10,7 +10,7 @@ from .noise import Transition
 from .roots import gram, is_fragile, root_of, triangular
 from .state import COVARIANCE_FORMS, State
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from .state import Form
 

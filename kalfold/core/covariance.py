@@ -2,13 +2,13 @@
 
 from collections import namedtuple
 
-from .._arrays import Array, DType, Shape, adjoint, outer, xp
+from .._arrays import Array, DType, Shape, adjoint, const, outer, xp
 from .._arrays.linalg import solve
 from .noise import Innovation, Noise, Transition, weigher
 from .soundness import Audit, magnitude, nonnegative, require_resolved, swamps, unchanged
 from .state import COVARIANCE_FORMS, State
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import NamedTuple
 

@@ -6,10 +6,10 @@ compiles. The parabola's bend tells whether to trust it: if not, as at a kink or
 prior, plain code shortens that column's step until it can.
 """
 
-from .._arrays import NAN, Array, column, roundoff, xp
+from .._arrays import NAN, Array, column, const, roundoff, xp
 from .noise import observed
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from .linearize import Chain, Function, Residual
 

@@ -5,7 +5,7 @@ filter runs as if β were known, on the anchor and on each row of `unknown`, and
 make a regression on β: see `evidence`.
 """
 
-from .._arrays import INF, Array, Flag, adjoint, column, outer, xp
+from .._arrays import INF, Array, Flag, adjoint, column, const, outer, xp
 from .._arrays.linalg import forward
 from .evidence import Evidence, substituted
 from .exact import require_consistent
@@ -17,7 +17,7 @@ from .soundness import require_finite
 from .state import Implicit, State
 from .unknown import cleaned, drift, in_range, limit, predictable, project, reach, tidied, visible
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from .state import Form
 

@@ -5,12 +5,12 @@ for, and leaves the regression for good. The other rows are held, and later read
 Both are exact, so no answer hangs on where the line is drawn.
 """
 
-from .._arrays import INF, Array, column, outer, roundoff, xp
+from .._arrays import INF, Array, column, const, outer, roundoff, xp
 from .innovation import count, log_product
 from .roots import column_squares, first_largest
 from .unknown import drift
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from .._arrays.desktop.symbolic import Swept
 

@@ -1,12 +1,12 @@
 """Sensors without noise and variances that are exactly zero, which most filters never meet."""
 
-from .._arrays import INF, Array, require, roundoff, xp
+from .._arrays import INF, Array, const, require, roundoff, xp
 from .._arrays.errors import BreakdownError, KalmanError
 from .._arrays.linalg import forward
 from .noise import Noise
 from .soundness import LOST, WIDE, Audit, faint, magnitude, only, require_finite, require_pivots
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
 

@@ -4,7 +4,7 @@ Each row of a root is one independent source of error. Adding noise stacks rows,
 regresses the state's columns on the reading's.
 """
 
-from .._arrays import INF, Array, adjoint, outer, roundoff, xp
+from .._arrays import INF, Array, adjoint, const, outer, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import backward
 from .backwards import news
@@ -15,7 +15,7 @@ from .roots import column_squares, gram, noise_root, orthogonalize, regress, tri
 from .soundness import LOST, magnitude, require_finite, require_pivots, require_resolved, unchanged
 from .state import COVARIANCE_FORMS, Implicit, State
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import SupportsIndex
 

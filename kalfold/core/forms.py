@@ -1,8 +1,9 @@
 """Changes of form that cost a board no heap unless a state needs one."""
 
+from .._arrays import const
 from .state import State
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
 

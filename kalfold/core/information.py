@@ -4,7 +4,7 @@ An update stacks the reading under it and rotates it back to a triangle, so norm
 never formed. An empty row of R is a direction that nothing is known of.
 """
 
-from .._arrays import INF, Array, adjoint, column, outer, roundoff, xp
+from .._arrays import INF, Array, adjoint, column, const, outer, roundoff, xp
 from .._arrays.errors import KalmanError
 from .._arrays.linalg import backward, eliminate, forward
 from .diffuse import Diffuse
@@ -25,7 +25,7 @@ from .soundness import require_finite
 from .state import Implicit, State
 from .unknown import drift, limit, predictable, project
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 

@@ -4,13 +4,13 @@ It gives the function's expected value, its slope, and a root of the covariance 
 leaves unexplained. The linear predict, update and smoother do the rest.
 """
 
-from .._arrays import Array, column, roundoff, xp
+from .._arrays import Array, column, const, roundoff, xp
 from .._arrays.errors import KalmanError
 from .covariance import Estimate
 from .roots import cholesky, column_squares, inverse_root, solve_triangle, triangular
 from .state import State
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
 

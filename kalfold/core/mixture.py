@@ -3,11 +3,11 @@
 Weights are held as logarithms, so a model that has lost by any margin can still win again.
 """
 
-from .._arrays import INF, Array, column, xp
+from .._arrays import INF, Array, column, const, xp
 from .covariance import Estimate
 from .state import Implicit, State
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Sequence
 

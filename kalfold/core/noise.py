@@ -1,8 +1,8 @@
 """A noise covariance, the motion and reading that it disturbs, and the innovation it leaves."""
 
-from .._arrays import Array, Flag, xp
+from .._arrays import Array, Flag, const, xp
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
 
@@ -96,7 +96,7 @@ class Innovation:
         weigh: "Callable[[], tuple[Array, Array, Array]]",
     ) -> None:
         self.size = len(z)
-        self.v = lambda: z - expected()
+        self.v: Callable[[], Array] = lambda: z - expected()
         self.expected, self.D, self.weigh = expected, D, weigh
 
     def distance(self) -> tuple[Array, Array]:

@@ -4,14 +4,14 @@ The next state fixes every unknown direction that Phi passes on. Those are solve
 left of the next state, and the rows that the state holds, are then ordinary readings.
 """
 
-from .._arrays import Array, adjoint, outer, xp
+from .._arrays import Array, adjoint, const, outer, xp
 from .factored import Rewinding
 from .noise import Transition
 from .roots import column_squares, first_largest, noise_root
 from .soundness import magnitude
 from .unknown import cleaned, project, tidied
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from .._arrays.desktop.symbolic import Swept
     from .diffuse import Diffuse

@@ -1,10 +1,10 @@
 """Triangular roots of covariances, by `linalg` and by sweeps. The covariance forms need none."""
 
-from .._arrays import INF, Array, Flag, adjoint, column, outer, roundoff, xp
+from .._arrays import INF, Array, Flag, adjoint, column, const, outer, roundoff, xp
 from .._arrays.linalg import backward, eliminate
 from .noise import Noise
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from .._arrays.desktop.symbolic import Swept
 

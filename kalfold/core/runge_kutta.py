@@ -1,8 +1,8 @@
 """One step of length dt along `dx/dt = slope(x)`, by each explicit rule."""
 
-from .._arrays import Array
+from .._arrays import Array, const
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from .linearize import Function
 

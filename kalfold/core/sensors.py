@@ -1,12 +1,12 @@
 """Many independent sensors collapse to n that tell as much, so the cost is linear in b."""
 
-from .._arrays import INF, Array, adjoint, column, roundoff, xp
+from .._arrays import INF, Array, adjoint, column, const, roundoff, xp
 from .._arrays.linalg import forward
 from .innovation import count
 from .noise import Innovation, Noise, observed
 from .roots import column_squares, orthogonalize, triangle
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from .state import Form, State
 

@@ -3,12 +3,12 @@
 Every threshold is a share of the terms that were summed, so none depends on a unit.
 """
 
-from .._arrays import INF, Array, Flag, column, require, roundoff, xp
+from .._arrays import INF, Array, Flag, column, const, require, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import eliminate
 from .noise import Noise, Transition
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
 

@@ -1,9 +1,9 @@
 """What is known of x. Each form is a kind of state, with its own predict, update and rewind."""
 
-from .._arrays import Array, xp
+from .._arrays import Array, const, xp
 from .noise import Noise, observed
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Iterator, Sequence
     from typing import Literal, TypeAlias

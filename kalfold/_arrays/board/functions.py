@@ -6,7 +6,7 @@ A board has one precision, so a `like` argument is ignored and a dtype is `float
 import builtins
 import math
 
-from ..basics import INF, NAN
+from ..basics import INF, NAN, const
 from ..errors import KalmanError
 from .matrix import (
     COMPLEX,
@@ -21,7 +21,7 @@ from .matrix import (
 )
 from .matrix import shape_of as shape
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any, TypeAlias

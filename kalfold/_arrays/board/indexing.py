@@ -1,8 +1,8 @@
 """Where the entries that an index names lie in a row-major array."""
 
-from ..basics import Shape
+from ..basics import Shape, const
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 

@@ -3,10 +3,10 @@
 import builtins
 from array import array
 
-from ..basics import INF, NAN
+from ..basics import INF, NAN, const
 from .indexing import places
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
     from typing import Any

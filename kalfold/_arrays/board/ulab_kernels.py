@@ -9,9 +9,10 @@ from array import array
 
 from ulab import numpy as np
 
+from ..basics import const
 from .matrix import COMPLEX, TYPECODE, size_of, spread
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 

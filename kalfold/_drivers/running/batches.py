@@ -13,7 +13,7 @@ from ..._engine.running.batch import Batch, run_batch
 from ..._engine.running.dispatch import View
 from ..._engine.running.loops import UnsteadyError
 from ..._engine.running.table import Table, beside
-from ..._engine.tree import Branch, Leaf, Spec, flatten, leaves_of, restored, unflatten
+from ..._engine.tree import Branch, Leaf, Spec, flatten, leaves_of, parts_of, restored, unflatten
 from ..sources.series import Group
 from ..sources.tables import table_of
 from .sinks import Record
@@ -104,7 +104,7 @@ class Batches:
     def _once(self, view: View, options: object, table: Table) -> Table:
         both = beside(table_of(*self.states, 1), table)
         batch = self._run(_uncarried, (view, options), _NO_STATE, both, False)
-        state, record = batch.loop.record_spec.children
+        state, record = parts_of(batch.loop.record_spec)
         count = len(leaves_of(state))
         self.states = state, [a[:1] if (a == a[:1]).all() else a for a in batch.records[:count]]
         return table_of(record, batch.records[count:], 1)

@@ -14,7 +14,7 @@ from ..graph import UntraceableError
 from ..kernel import Kernel
 from ..python.routines import Function
 from ..tracer.record import Trace, family
-from ..tree import Branch, Outline, Spec, flatten, restored, roots_of, unflatten
+from ..tree import Branch, Outline, Spec, flatten, parts_of, restored, roots_of, unflatten
 from .dispatch import RAISING, is_filter, is_raising, viewed
 from .table import Table, is_steady, steady
 
@@ -89,8 +89,7 @@ class Loop:
         self.is_closed = not outline.roots  # whether it calls nothing of the user's
         if traced.program is None:
             raise UntraceableError(traced.reason)
-        assert isinstance(traced.result, Branch)
-        next_spec, self.record_spec = traced.result.children
+        next_spec, self.record_spec = parts_of(traced.result)
         if next_spec != self.state_spec:
             raise UnsteadyError("its state changes in structure from step to step")
         self.program = traced.program

@@ -1,6 +1,6 @@
 """The linear filter whose model is given once."""
 
-from ..._arrays import Array, checks, xp
+from ..._arrays import Array, checks, const, xp
 from ...core.noise import Measurement, Transition
 from ...core.state import State
 from .. import noises
@@ -8,7 +8,7 @@ from ..base import Filter, Step
 from ..kalman import Kalman, Layout
 from . import model
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 

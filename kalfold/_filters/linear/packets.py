@@ -1,6 +1,6 @@
 """The linear filters whose model comes in the packet."""
 
-from ..._arrays import NAN, checks, xp
+from ..._arrays import NAN, checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.forms import convert
 from ...core.noise import Measurement, Transition
@@ -10,7 +10,7 @@ from ..base import Filter
 from ..kalman import Kalman, Layout
 from . import model
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers
     from ...core.state import Form

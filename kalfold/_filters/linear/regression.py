@@ -1,6 +1,6 @@
 """Least squares: all at once, with forgetting, and merged from parts."""
 
-from ..._arrays import INF, checks, xp
+from ..._arrays import INF, checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core import information
 from ...core.conversions import finite_part
@@ -16,7 +16,7 @@ from ..priors import checked_state
 from .diffuse import diffuse
 from .packets import Static
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 

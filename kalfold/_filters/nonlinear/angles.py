@@ -1,9 +1,9 @@
 """Differences between vectors that hold angles."""
 
-from ..._arrays import checks, xp
+from ..._arrays import checks, const, xp
 from ..._arrays.errors import KalmanError
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any

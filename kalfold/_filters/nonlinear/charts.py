@@ -4,14 +4,14 @@ With `state_add`, P is the covariance of the error dx in `state_add(x, dx)`. The
 on local states, whose mean is such an error about some origin. A change of origin turns P too.
 """
 
-from ..._arrays import Array, Shape, require, xp
+from ..._arrays import Array, Shape, const, require, xp
 from ..._arrays.errors import KalmanError
 from ...core.noise import Noise, Transition
 from ...core.state import State
 from .functions import Checked
 from .lines import Chained, Vector, subtract, tangent, undefined
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
 

@@ -1,6 +1,6 @@
 """The extended and unscented filters with `state_add`, whose equations run on the error in x."""
 
-from ..._arrays import Array, Shape, checks, xp
+from ..._arrays import Array, Shape, checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.noise import Measurement, Transition
 from ...core.state import State
@@ -12,7 +12,7 @@ from .functions import Checked
 from .halves import Nonlinear
 from .lines import Sensor, Vector, given_slope
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ..base import Motion
     from .halves import Line

@@ -1,11 +1,11 @@
 """The extended, iterated and unscented filters, which differ only in how they linearise."""
 
-from ..._arrays import checks
+from ..._arrays import checks, const
 from ..._arrays.errors import KalmanError
 from ..base import Filter
 from .halves import Nonlinear
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ..._arrays.basics import Spread
     from ...core.state import Form

@@ -1,10 +1,10 @@
 """A user's f or h, called with the shape it expects and checked for what it returns."""
 
-from ..._arrays import DESKTOP, Array, Shape, xp
+from ..._arrays import DESKTOP, Array, Shape, const, xp
 from ..._arrays.errors import KalmanError
 from ..built import evaluated
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
 

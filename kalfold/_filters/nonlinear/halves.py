@@ -1,6 +1,6 @@
 """A nonlinear predict and update: stand a straight line in for f or h, then use the linear one."""
 
-from ..._arrays import INF, NAN, Array, checks, column, require, roundoff, xp
+from ..._arrays import INF, NAN, Array, checks, column, const, require, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ...core.forms import convert
 from ...core.noise import Measurement, Transition, observed
@@ -12,7 +12,7 @@ from ..kalman import Kalman, Layout
 from .functions import Checked
 from .lines import Sensor, Vector, difference, given_slope, subtract, tangent, undefined
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any

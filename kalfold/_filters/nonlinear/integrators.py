@@ -1,12 +1,12 @@
 """Integrators as folds over time steps, and the f that one makes of a differential equation."""
 
-from ..._arrays import Array, DType, checks, xp
+from ..._arrays import Array, DType, checks, const, xp
 from ..._arrays.errors import BreakdownError, KalmanError
 from ...core import runge_kutta
 from ..built import Built
 from .functions import Checked
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any

@@ -1,11 +1,11 @@
 """Hold a Jacobian that was written by hand against the function itself."""
 
-from ..._arrays import Array, checks, column, roundoff, xp
+from ..._arrays import Array, checks, column, const, roundoff, xp
 from ..._arrays.errors import KalmanError
 from .functions import Checked
 from .lines import Vector, difference, given_slope, subtract, tangent, undefined
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers
     from .halves import Function, Pair

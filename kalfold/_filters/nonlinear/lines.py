@@ -1,11 +1,11 @@
 """A user's functions as the equations take them: on flat vectors, checked, and with slopes."""
 
-from ..._arrays import DESKTOP, INF, NAN, Array, Shape, checks, require, xp
+from ..._arrays import DESKTOP, INF, NAN, Array, Shape, checks, const, require, xp
 from ..._arrays.errors import KalmanError
 from ...core.noise import observed
 from .functions import Checked
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
 

@@ -17,8 +17,9 @@ from ...core.forms import settle
 from ...core.mixture import Mixture
 from ...core.roots import column_squares
 from ...core.state import Implicit, State
-from ..base import Filter, Halves, Step, Wrapper, require_filter
+from ..base import Filter, Halves, Step, require_filter
 from ..expectation import Expectation, whitening
+from ..wrappers.wrapper import Wrapper
 from .interacting import Interacting, innermost
 from .mapped import Mapped, Results, floats
 from .news import News, Retold, news_of

@@ -1,6 +1,6 @@
 """The interacting multiple model (IMM) filter, for a target that switches between behaviours."""
 
-from ..._arrays import Array, checks, require, xp
+from ..._arrays import Array, checks, const, require, xp
 from ..._arrays.errors import BreakdownError, KalmanError
 from ...core import mixture
 from ...core.forms import settle
@@ -8,11 +8,12 @@ from ...core.innovation import distances, log_density
 from ...core.mixture import Mixture, Scatter
 from ...core.noise import Innovation, observed
 from ...core.state import State
-from ..base import Filter, Step, Wrapper, require_filter
+from ..base import Filter, Step, require_filter
 from ..noises import Source
 from ..priors import checked_state
+from ..wrappers.wrapper import Wrapper
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
     from typing import TypeVar

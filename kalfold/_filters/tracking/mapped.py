@@ -15,7 +15,7 @@ from ..._engine.graph import UntraceableError
 from ..._engine.rows import Rows
 from ..._engine.running.dispatch import QUICK_START, Runner, View, viewed
 from ..._engine.tracer.record import Trace, family
-from ..._engine.tree import Branch, Leaf, Outline, Spec, flatten, leaves_of, unflatten
+from ..._engine.tree import Branch, Leaf, Outline, Spec, flatten, leaves_of, parts_of, unflatten
 
 # What a view returns: arrays for one track, and a last thing that is the same for every track.
 Results = tuple[Sequence[Array], Any]
@@ -86,7 +86,7 @@ class Mapped:
                 trace, values = family(viewed, arguments).trace(arguments, thrifty=True)
                 recent[:] = [trace]
             known = _Compiled(trace, None, None)
-            if trace.program is not None and not leaves_of(last := trace.result.children[1]):
+            if trace.program is not None and not leaves_of(last := parts_of(trace.result)[1]):
                 shared = [type(leaf) is not np.ndarray for leaf in leaves] + [True] * len(values)
                 rows = Rows(trace.program, outline.leaves, shared)
                 known = _Compiled(trace, rows, unflatten(last, ()))

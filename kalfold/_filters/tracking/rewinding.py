@@ -21,10 +21,11 @@ from ...core.forms import settle
 from ...core.innovation import log_density
 from ...core.noise import Innovation
 from ...core.state import Implicit, State
-from ..base import Filter, Halves, Step, Wrapper, require_filter
+from ..base import Filter, Halves, Step, require_filter
 from ..expectation import Expectation
 from ..noises import for_one_packet
 from ..wrappers.gate import Gated
+from ..wrappers.wrapper import Wrapper
 from .news import News, Retold, news_of
 
 if TYPE_CHECKING:

@@ -1,15 +1,16 @@
 """A chi-square gate, which turns a reading too far from its prediction into a gap."""
 
-from ..._arrays import INF, NAN, Array, checks, xp
+from ..._arrays import INF, NAN, Array, checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.chi_square import quantile
 from ...core.innovation import count, distances
 from ...core.noise import Measurement, observed
 from ...core.state import State
-from ..base import Filter, Step, Wrapper, require_filter
+from ..base import Filter, Step, require_filter
 from ..expectation import Expectation
+from .wrapper import Wrapper
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ...core.noise import Innovation
     from ..base import Halves, S

@@ -1,13 +1,13 @@
 """A model that depends on the packet."""
 
-from ..._arrays import checks, xp
+from ..._arrays import checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.state import State
 from ..base import Filter, unwrapped
 from ..noises import for_one_packet
 from ..priors import checked_state
 
-TYPE_CHECKING = False
+TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any

@@ -106,7 +106,7 @@ class Covariance(Scale):
 
     def values(self, t: Array) -> Array:
         sigma = np.exp(t[: len(self.below)] / 2)
-        return (self._correlations(t) * np.outer(sigma, sigma)).ravel()
+        return np.ravel(self._correlations(t) * np.outer(sigma, sigma))
 
     def bound(self, t: Array, sides: Array) -> float | None:
         singular = np.linalg.eigvalsh(self._correlations(t))[0] < 1e-6

@@ -118,7 +118,7 @@ class _Known(Estimate):
     """An x with no doubt, which every form can carry and no reading moves."""
 
     __slots__ = ()
-    _forms: tuple[Form, ...] = FORMS  # type: ignore[assignment]
+    _forms: tuple[Form, ...] = FORMS
 
     def _predict(self, motion: Transition) -> State:
         return _Known(motion.x, self.P)
@@ -127,7 +127,7 @@ class _Known(Estimate):
         nothing = xp.full((), 0.0, z)
         return self, Innovation(z, lambda: A @ self.x, Z.matrix, lambda: (nothing,) * 3)
 
-    def _recast(self, shape: Shape | None = None, dtype: DType | None = None) -> Estimate:
+    def _recast(self, shape: Shape | None = None, dtype: DType | None = None) -> _Known:
         return _Known(*super()._recast(shape, dtype))
 
 

@@ -40,7 +40,7 @@ def _inverse_root(gram: Array, size: float) -> Array:
     while True:
         scale = 3 / (low + high + (low * high) ** 0.5)  # which takes both ends to the same place
         low, high = scale * low * (3 - scale * low) ** 2 / 4, 1.0
-        step = product * (-0.5 * scale**1.5)
+        step: Array = product * (-0.5 * scale**1.5)
         step += eye * (1.5 * scale**0.5)
         inverse = step if inverse is eye else step @ inverse
         if high - low <= 1e-14:

@@ -1,0 +1,60 @@
+"""What a filter round another passes through to it."""
+
+from ..._arrays import const
+from ...core.state import State
+from ..base import Filter, Step
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from typing import Any
+
+    from ...core.noise import Measurement, Transition
+    from ..base import Motion
+    from ..expectation import Expectation
+    from ..nonlinear.charts import Chart
+
+
+class Wrapper(Filter):
+    """A filter round another, `step`. It overrides the half that it changes."""
+
+    step: Filter
+
+    def _around(self, step: Filter) -> Filter:
+        """The same wrapper round another filter."""
+        raise NotImplementedError
+
+    # Properties, because the engine rebuilds a filter without its private attributes.
+    _untraceable = property(lambda self: self.step._untraceable)
+    _keeps = property(lambda self: self.step._keeps)
+    _unsmoothable = property(lambda self: self.step._unsmoothable)
+
+    def _start(self, prior: object) -> State:
+        return self.step._start(prior)
+
+    def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
+        return self.step._predict(state, packet)
+
+    def _update(self, state: State, packet: object) -> Step:
+        return self.step._update(state, packet)
+
+    def _select(self, packet: object) -> "tuple[Filter, object]":
+        step, packet = self.step._select(packet)
+        return step._within(self), packet
+
+    def _chart(self, state: State) -> "Chart | None":
+        return self.step._chart(state)
+
+    def _expect(self, state: State, packet: object) -> "Expectation | None":
+        return self.step._expect(state, packet)
+
+    def _reading(self, packet: object) -> object:
+        return self.step._reading(packet)
+
+    def _with_reading(self, packet: object, z: object = None) -> object:
+        return self.step._with_reading(packet, z)
+
+    def _link(self, taken: Step) -> "tuple[Any, ...]":
+        return self.step._link(taken)
+
+    def _relinked(self, link: "tuple[Any, ...]") -> "tuple[State, Transition | None, Measurement]":
+        return self.step._relinked(link)
