@@ -12,16 +12,16 @@ from ._drivers.folding import log_likelihood as log_likelihood
 from ._drivers.folding import scan as scan
 from ._drivers.forecasting import forecast as forecast
 from ._drivers.lagging import fixed_lag as fixed_lag
+from ._drivers.lazy import estimates as estimates
 from ._drivers.many import each as each
 from ._drivers.many import log_likelihood_many as log_likelihood_many
 from ._drivers.many import scan_many as scan_many
 from ._drivers.many import smooth_many as smooth_many
+from ._drivers.pushing import pusher as pusher
 from ._drivers.results import Track as Track
 from ._drivers.sampling import sample as sample
 from ._drivers.smoothing import smooth as smooth
 from ._drivers.sources import columns as columns
-from ._drivers.streams import estimates as estimates
-from ._drivers.streams import pusher as pusher
 from ._drivers.timestamps import in_order as in_order
 from ._drivers.timestamps import intervals as intervals
 from ._drivers.timestamps import merge_by_time as merge_by_time
@@ -29,6 +29,7 @@ from ._drivers.timestamps import with_intervals as with_intervals
 from ._drivers.updates import Update as Update
 from ._drivers.updates import updates as updates
 from ._filters.base import Filter
+from ._filters.first_reading import at_first_reading as at_first_reading
 from ._filters.large.ensemble import Ensemble as Ensemble
 from ._filters.large.ensemble import kalman_ensemble as kalman_ensemble
 from ._filters.large.variational import Variational as Variational
@@ -46,7 +47,6 @@ from ._filters.nonlinear.integrators import integrated as integrated
 from ._filters.nonlinear.integrators import midpoint as midpoint
 from ._filters.nonlinear.integrators import rk4 as rk4
 from ._filters.nonlinear.jacobian_check import check_jacobian as check_jacobian
-from ._filters.priors import at_first_reading as at_first_reading
 from ._filters.statistics import running_count as running_count
 from ._filters.statistics import running_covariance as running_covariance
 from ._filters.statistics import running_mean as running_mean

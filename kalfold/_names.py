@@ -23,8 +23,9 @@ PORTABLE = {
     "_filters.wrappers.gate": "gated",
     "_filters.tracking.interacting": "interacting",
     "core.mixture": "Mixture",
-    "_filters.priors": "at_first_reading",
-    "_drivers.streams": "estimates pusher",
+    "_filters.first_reading": "at_first_reading",
+    "_drivers.lazy": "estimates",
+    "_drivers.pushing": "pusher",
 }
 DESKTOP_ONLY = {
     "_filters.wrappers.compiled": "compiled",

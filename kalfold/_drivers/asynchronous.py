@@ -6,7 +6,7 @@ from collections.abc import AsyncIterable, AsyncIterator, Callable
 from typing import Any, TypeVar
 
 from .._arrays.errors import KalmanError
-from .streams import Pusher, pusher
+from .pushing import Pusher, pusher
 
 S = TypeVar("S")
 

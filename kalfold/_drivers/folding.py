@@ -11,14 +11,14 @@ import numpy as np
 from .._engine.running.table import Table
 from .._filters.base import Filter, require_filter
 from . import views
-from .packets import attach
+from .failures import attach
+from .lazy import require_step
 from .results import Track
 from .running import own_steps
 from .running.run import Engine, Run, as_source, start
 from .running.sinks import Sink, Total
 from .sources import index_of
 from .sources.limits import limited
-from .streams import require_step
 
 S = TypeVar("S")
 

@@ -13,13 +13,13 @@ from .._filters.base import Filter
 from .._filters.replay import Link, Replay
 from ..core.backwards import FragileError
 from ..core.covariance import Estimate
-from ..core.factored import Factored
+from ..core.factored import Factored, Wide
 from ..core.forms import settle
 from ..core.state import State
 from . import views
 from .packets import rows
+from .pushing import Pusher
 from .smoothing import require_smoothable
-from .streams import Pusher
 
 S = TypeVar("S")
 
@@ -113,5 +113,5 @@ class _Window:
     def _outward(self, state: State) -> State:
         """The state in the form that the user chose."""
         state = settle(state)
-        changed = self._smoother is not self._filter and isinstance(state, Factored)
-        return Estimate(*state) if changed else state
+        carries_P = isinstance(self._push.state, Estimate | Wide)
+        return Estimate(*state) if carries_P and isinstance(state, Factored) else state

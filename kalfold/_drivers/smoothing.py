@@ -16,7 +16,7 @@ from .._filters.replay import Link, Replay, turned
 from ..core.backwards import FragileError
 from ..core.state import State
 from . import views
-from .packets import attach
+from .failures import attach
 from .results import Track
 from .results.fields import Record
 from .results.track import Engine

@@ -14,9 +14,9 @@ from .._stored.format import Reduced, stored
 from ..core.forms import settle
 from ..core.state import State
 from . import views
+from .lazy import running
 from .packets import rows
 from .running.run import start
-from .streams import Pusher
 
 if TYPE_CHECKING:
     from .._filters.base import S
@@ -83,4 +83,4 @@ def updates(
         rejected = bool(news.get("rejected"))
         return Update(state, news["innovations"], float(nis), float(density), rejected)
 
-    return (update(s) for s in Pusher(advance, start(inner, prior), False)._over(rows(packets)))
+    return (update(s) for s in running(advance, rows(packets), start(inner, prior), False))

@@ -201,9 +201,9 @@ class Filter(_Halves[S]):
         """`_start`, for all who may be given `at_first_reading(prior)`, which a step unwraps."""
         return prior if _is_prediction(prior) else self._start(prior)
 
-    def _started(self, prior: "Any") -> State:
+    def _started(self, prior: object) -> State:
         """`_start`, with `at_first_reading(prior)` unwrapped."""
-        return self._start(prior.prior if _is_prediction(prior) else prior)
+        return self._start(prior._given() if isinstance(prior, State) else prior)
 
     def _moved(self, state: State, packet: object) -> "tuple[State, State, Motion]":
         """The state, its prediction and the motion between them."""

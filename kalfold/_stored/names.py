@@ -1,19 +1,20 @@
 """The names by which a pickle finds things: public ones today, and internal ones in format 1."""
 
 import sys
-from copy import deepcopy
+from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-# The modules that format 1 names and that are gone. All that they held is public, but for
-# the function with which a pusher copied packets, of which only the presence is still read.
+# The modules that format 1 names and that are gone. All that they held is public, but for a
+# pusher's class and its function for copying packets, of which only the presence is still read.
 _GONE = {
     "_accumulators": "angles compiled ensemble gate integrators jacobian_check linear nonlinear "
     "packets priors regression statistics variational varying",
-    "_drivers": "stream_extras track",
+    "_drivers": "stream_extras streams track",
     "_tools": "discretize fit simulate steady",
     "core": "errors",
 }
+_INTERNAL = {"Pusher": ("kalfold._drivers.pushing", "Pusher"), "snapshot": ("copy", "deepcopy")}
 _MODULES = {"kalfold._accumulators"} | {
     f"kalfold.{package}.{name}" for package, names in _GONE.items() for name in names.split()
 }
@@ -36,6 +37,9 @@ class Moved:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = lambda name: (
-            deepcopy if name == "snapshot" else getattr(sys.modules["kalfold"], name)
-        )
+        vars(module)["__getattr__"] = _found
+
+
+def _found(name: str) -> object:
+    module, name = _INTERNAL.get(name, ("kalfold", name))
+    return getattr(import_module(module), name)

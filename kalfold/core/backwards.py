@@ -1,32 +1,18 @@
-"""The smoother's step for a state that carries P, and what keeps every form's step stable.
+"""The smoother's step for a state that carries P."""
 
-Going backwards undoes Phi. Where Phi shrinks a direction that Xi does not refill, as in an ARMA
-model or a damped trend, each step back magnifies round-off. So a change in the next state that is
-no larger than round-off is not passed on.
-"""
-
-from .._arrays import INF, Array, adjoint, column, roundoff, xp
+from .._arrays import INF, adjoint, column, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import backward, eliminate, forward
 from .covariance import Estimate, joseph
 from .noise import Noise, Transition
 from .soundness import magnitude, nonnegative, require_finite
+from .surprise import news
 
 _FRAGILE = 'the predicted P is too near singular to smooth through: use form="sqrt"'
 
 
 class FragileError(BreakdownError):
     """P has kept under half of its digits in some direction, which only a root of it would hold."""
-
-
-def news(U: Array, surprise: Array, size: Array, idle: Array) -> Array:
-    """The surprise in each component of the next state, given the components before it.
-
-    `U` factors the predicted P, `size` scales the surprise's round-off, and `idle` marks the
-    components whose variance the later readings have left as it was.
-    """
-    surprise, terms = forward(U, surprise), forward(-abs(U), size)
-    return xp.where(idle & (abs(surprise) <= terms * (4 * roundoff(size))), 0, surprise)
 
 
 def rewind(state: Estimate, motion: Transition, later: Estimate) -> Estimate:

@@ -51,6 +51,17 @@ def surviving(
     return kept
 
 
+def beside(Z: Noise, Xi: Noise) -> Noise:
+    """Z, for a state that gains Xi at each step. An exact sensor has no other scale for P.
+
+    A variance that such a sensor all but removes, as in a moving average, needs only the digits
+    that will show beside Xi.
+    """
+    scaled = Noise(Z.cov, Z.definite, Z.root)
+    scaled._refill = Xi.variances()
+    return scaled
+
+
 class ExactAudit(Audit):
     """Watches over an update of P by sensors of which some may be exact."""
 
@@ -65,7 +76,8 @@ class ExactAudit(Audit):
     def buries(self, P: Array, subtracted: bool) -> bool:
         """Also whether exact sensors have left a variance that may be round-off."""
         after = xp.diagonal(P)
-        clear = xp.all((after == 0) | (after >= self.before * xp.epsilon(P) ** 0.6))
+        least = self.before * xp.epsilon(P) ** 0.6
+        clear = xp.all((after == 0) | (after + self.Z._refill >= least))
         return not xp.usually(clear | self.Z.definite, WIDE) or Audit.buries(self, P, subtracted)
 
     def passed(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:

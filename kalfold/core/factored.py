@@ -7,13 +7,13 @@ regresses the state's columns on the reading's.
 from .._arrays import INF, Array, adjoint, const, outer, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import backward
-from .backwards import news
 from .exact import require_agreement, surviving
 from .innovation import weigh
 from .noise import Innovation, Noise, Transition
 from .roots import column_squares, gram, noise_root, orthogonalize, regress, triangular
 from .soundness import LOST, magnitude, require_finite, require_pivots, require_resolved, unchanged
 from .state import COVARIANCE_FORMS, Implicit, State
+from .surprise import news
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

@@ -90,6 +90,10 @@ class State(_Unpacks):
         """Whether every variance is finite."""
         return True
 
+    def _given(self) -> object:
+        """The prior that it stands for, which is itself unless it `_is_prediction`."""
+        return self
+
     def _dense(self) -> "Sequence[Array]":
         """x and P as arrays, for a kind of state that has no `_parts`."""
         return self.x, self.P

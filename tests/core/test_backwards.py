@@ -73,6 +73,11 @@ def test_a_covariance_form_smooths_through_a_nearly_singular_prediction(Z, engin
         np.testing.assert_allclose(P, expected, atol=1e-8)
 
 
+def test_a_moving_average_needs_no_root_of_P():
+    step, z, prior, _ = moving_average(0)
+    assert {type(state) for state in kf.estimates(step, z, prior)} == {kf.Estimate}
+
+
 @pytest.mark.parametrize("lag", [25, 60])
 def test_so_does_a_fixed_lag(lag):
     step, z, prior, expected = moving_average(0)

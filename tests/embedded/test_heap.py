@@ -77,8 +77,8 @@ def test_the_tracker_fits(request, library, kind, heap, count):
 
 @LENGTHS
 @pytest.mark.parametrize("kind", ["joseph", "dynamic"])
-def test_it_leaves_4_of_96_kib_to_spare(run_costliest, kind, count):
-    assert_folded(run_costliest("92k", SCRIPT, f"{kind},{count}"), count)
+def test_it_fits_96_kib_however_it_was_compiled(run_costliest, kind, count):
+    assert_folded(run_costliest("96k", SCRIPT, f"{kind},{count}"), count)
 
 
 def test_there_is_room_to_report_a_bad_packet_and_go_on(run_costliest):

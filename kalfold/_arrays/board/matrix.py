@@ -4,7 +4,6 @@ import builtins
 from array import array
 
 from ..basics import INF, NAN, const
-from .indexing import places
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -246,6 +245,8 @@ class Matrix:
     def __getitem__(self, index: object) -> "Any":
         shape = self.shape
         if type(index) is not int:
+            from .indexing import places
+
             found, shape = places(shape, index)
             data = [self.data[place] for place in found]
             if not shape or list in map(type, index if isinstance(index, tuple) else (index,)):
@@ -260,6 +261,8 @@ class Matrix:
         return part
 
     def __setitem__(self, index: object, value: object) -> None:
+        from .indexing import places
+
         found, shape = places(self.shape, index)
         value = as_matrix(value, lambda item: NAN if item is None else 0.0 + item)
         if has_complex(entries(value)) and not has_complex(self.data):

@@ -19,10 +19,11 @@ from ..._filters.base import Filter
 from ...core.forms import settle
 from ...core.state import State
 from .. import views
-from ..packets import hold, is_at_hand, locate, snapshot
+from ..failures import hold, locate
+from ..lazy import may_keep_packets
+from ..packets import is_at_hand, snapshot
 from ..results.track import Engine
 from ..sources.tables import NO_GAPS, Source, as_source, reading_in
-from ..streams import may_keep_packets
 from .progress import progress_bar
 from .sinks import Record, Sink
 

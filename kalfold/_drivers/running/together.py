@@ -19,11 +19,11 @@ from ..._engine.running.table import Table
 from ..._engine.tree import Branch
 from ..._filters.base import Filter
 from .. import views
-from ..packets import attach, name_place
+from ..failures import attach, name_place
+from ..lazy import require_step
 from ..results import Track
 from ..sources.each import Each
 from ..sources.series import Group, Series
-from ..streams import require_step
 from .batches import Batches, States
 from .gathering import gathered
 from .run import Engine, Run, as_source, engines_for, selected, start

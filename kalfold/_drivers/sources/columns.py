@@ -10,7 +10,8 @@ from typing import Any
 from ..._arrays.desktop.frames import Frame, labels, require_aligned
 from ..._arrays.errors import KalmanError
 from ..._stored.format import Reduced, stored
-from ..packets import hold, is_at_hand, rows
+from ..failures import hold
+from ..packets import is_at_hand, rows
 
 _END = object()
 

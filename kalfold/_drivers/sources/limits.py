@@ -12,7 +12,8 @@ from typing import Any, Protocol
 from ..._arrays import checks
 from ..._arrays.errors import KalmanError
 from ..._engine.running.table import Table
-from ..packets import hold, is_at_hand, rows, snapshot
+from ..failures import hold
+from ..packets import is_at_hand, rows, snapshot
 from .tables import MOST_PACKETS, Source
 
 MOST_BYTES = 1 << 30

@@ -114,6 +114,10 @@ class Linear(Kalman):
 
     def _line(self, state: State, A: Array, z: Array, layout: Layout) -> Measurement:
         Z = self.Z.at(lambda: layout.argument(state.x), len(z), layout.dtype, z)
+        if Z.definite is not True and self.Xi.noise:
+            from ...core.exact import beside
+
+            Z = beside(Z, self.Xi.noise)
         offset = None if self.offset is None else xp.cast(self.offset, layout.dtype)
         line = model.with_holes if self.holes else Measurement
         return line(xp.cast(A, layout.dtype), z, Z, offset)

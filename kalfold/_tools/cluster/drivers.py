@@ -16,16 +16,16 @@ from toolz import partition_all
 from ..._arrays.desktop.extras import needed
 from ..._arrays.errors import KalmanError
 from ..._drivers import views
+from ..._drivers.failures import attach, name_place
 from ..._drivers.folding import fold, kept
+from ..._drivers.lazy import require_step
 from ..._drivers.many import Steps, scan_many, smooth_many, usually_kept
-from ..._drivers.packets import attach, name_place
 from ..._drivers.results import Track
 from ..._drivers.running.run import Engine, engines_for
 from ..._drivers.smoothing import require_smoothable
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.panels import By, Fields, Intervals, Layout
 from ..._drivers.sources.series import leaves
-from ..._drivers.streams import require_step
 from ..._filters.base import Filter, unwrapped
 from ..._filters.linear.diffuse import diffuse
 from ..._filters.linear.packets import Static

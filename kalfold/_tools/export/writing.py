@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ..._arrays.errors import KalmanError
-from ..._drivers.streams import require_step
+from ..._drivers.lazy import require_step
 from ..._engine.call import Step
 from ..._engine.graph import UntraceableError
 from ..._engine.program import Program

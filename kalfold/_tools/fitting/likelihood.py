@@ -18,10 +18,11 @@ from ..._drivers import views
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
 from ..._filters.base import Filter, Step
+from ..._filters.first_reading import AtFirstReading
 from ..._filters.kalman import Kalman, Layout
 from ..._filters.linear.fixed import Linear
 from ..._filters.linear.packets import Static
-from ..._filters.priors import AtFirstReading, checked_state
+from ..._filters.priors import checked_state
 from ..._filters.wrappers.gate import Gated
 from ...core.diffuse import Diffuse
 from ...core.noise import Measurement, Noise, Transition

@@ -11,8 +11,8 @@ import numpy as np
 from ..._arrays import Array, DType, Shape, adjoint, checks, xp
 from ..._arrays.errors import KalmanError
 from ..._drivers import views
+from ..._drivers.failures import locate
 from ..._drivers.forecasting import planned
-from ..._drivers.packets import locate
 from ..._drivers.results.fields import Record
 from ..._drivers.results.track import Engine
 from ..._drivers.running.run import Run, as_source

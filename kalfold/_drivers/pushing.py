@@ -1,13 +1,14 @@
-"""Drivers that take one packet at a time. They run on a board too."""
+"""The driver for a source that calls back. It runs on a board too."""
 
 from .._arrays import const
 from .._arrays.errors import KalmanError
-from .._filters.base import Filter, unwrapped
-from .packets import hold, is_at_hand, locate, rows, snapshot
+from .failures import hold, locate
+from .lazy import may_keep_packets, require_step
+from .packets import snapshot
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable, Iterator
+    from collections.abc import Callable
     from typing import Any, Generic, TypeVar
 
     S = TypeVar("S")
@@ -20,19 +21,6 @@ except ImportError:  # a board: a second caller finds the pusher busy, and is to
 
     class RLock:  # type: ignore[no-redef]
         __enter__ = __exit__ = lambda *_: None
-
-
-def require_step(step: object) -> object:
-    """The accumulator that does the work, which for `compiled(step)` is the one inside."""
-    if not callable(step):
-        raise KalmanError("step must be an accumulator, but is %r" % (step,))
-    return unwrapped(step)
-
-
-def may_keep_packets(step: object) -> bool:
-    """Whether a step may be the user's own, which can leave a packet's arrays in its state."""
-    step = unwrapped(step)
-    return not isinstance(step, Filter) or step._open
 
 
 class Pusher(Generic[S]):
@@ -74,14 +62,6 @@ class Pusher(Generic[S]):
     def _blame(self, error: BaseException) -> None:
         locate(error, self._count, self.state)
 
-    def _over(self, packets: "Iterable[object]") -> "Iterator[S]":
-        try:
-            for packet in packets:
-                yield self._take(packet)
-        except BaseException as error:
-            self._blame(error)
-            raise
-
     def __reduce__(self) -> "tuple[Any, ...]":
         from .._stored.format import stored  # a board has no pickles
 
@@ -104,21 +84,3 @@ def pusher(step: "Callable[[Any, Any], S]", prior: object) -> "Pusher[S]":
     1.0 2.0 2.0
     """
     return Pusher(step, prior, may_keep_packets(step))
-
-
-def estimates(
-    step: "Callable[[Any, Any], S]", packets: "Iterable[Any]", prior: object
-) -> "Iterator[S]":
-    """The state after each packet, lazily: nothing is read ahead, so the source may be endless.
-
-    >>> from kalfold import kalman_static
-    >>> for x, P in estimates(kalman_static(1), [(1, 2), (1, 4)], (0, 1)):
-    ...     print(x)
-    1.0
-    2.0
-
-    See also: `aestimates`, `updates`, `fixed_lag`, `scan`.
-    """
-    source = rows(packets)
-    is_theirs = source is packets and is_at_hand(source)  # a frame's rows are read-only
-    return Pusher(step, prior, may_keep_packets(step) and not is_theirs)._over(source)
