@@ -162,12 +162,6 @@ class Filter(_Halves[S]):
         """The same, except that an `_open` filter may give a step of the user's own."""
         return self._select(packet)
 
-    def _resolved(self: "Filter[Any]", packet: object) -> "tuple[Filter, object]":
-        """This filter with each `build` called already, and its packet. A link needs none."""
-        is_link = isinstance(packet, tuple) and packet and isinstance(packet[0], State)
-        step, inner = (self, packet) if is_link else self._resolve(packet)
-        return (self, packet) if step is self else (Selected(step), inner)
-
     def _within(self: "Filter[Any]", wrapper: "Wrapper") -> "Filter":
         """The wrapper round this filter. A filter of many states takes it inside instead."""
         return wrapper if self is wrapper.step else wrapper._around(self)
@@ -235,21 +229,6 @@ class Filter(_Halves[S]):
     def _relinked(self, link: "tuple[Any, ...]") -> "tuple[State, Transition | None, Measurement]":
         """The state that a step met, its motion and its reading, from what `_link` kept."""
         return link
-
-
-class Selected(Filter):
-    """What one packet selected, in the place of the filter that selected it."""
-
-    def __init__(self, step: "Callable[[Any, Any], Any]") -> None:
-        self.step = step
-
-    _untraceable = property(lambda self: getattr(self.step, "_untraceable", None))
-
-    def _resolve(self, packet: object) -> "tuple[Callable[[Any, Any], Any], object]":
-        return self.step, packet
-
-    def _select(self, packet: object) -> "tuple[Filter, object]":
-        return require_filter(self.step, "this"), packet
 
 
 def _is_prediction(prior: object) -> bool:

@@ -307,7 +307,10 @@ class Matrix:
         return self * -1
 
     def __abs__(self) -> "Matrix":
-        return Matrix(list(map(abs, self.data)), self.shape)
+        data = self.data[:]  # a list would box each float
+        for at in range(len(data)):
+            data[at] = abs(data[at])
+        return Matrix(data, self.shape)
 
     def __add__(self, other: "Any") -> "Any":
         return combine(self, "+", other)

@@ -11,6 +11,7 @@ from ...core.state import State
 from ..base import Filter, Step, require_filter
 from ..noises import Source
 from ..priors import checked_state
+from ..wrappers.selecting import Selecting
 from ..wrappers.wrapper import Wrapper
 
 TYPE_CHECKING = const(False)
@@ -92,7 +93,7 @@ def _require_chances(chances: Array, name: str) -> None:
     require(sound, KalmanError, problem, name, chances.tolist() if sound is False else "not")
 
 
-class Interacting(Filter):
+class Interacting(Selecting):
     _unsmoothable = "one model at a time, but interacting mixes several"
 
     def __init__(self, steps: "tuple[Filter, ...]", transition: Array, weights: Array) -> None:

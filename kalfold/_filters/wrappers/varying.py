@@ -6,6 +6,7 @@ from ...core.state import State
 from ..base import Filter, unwrapped
 from ..noises import for_one_packet
 from ..priors import checked_state
+from .selecting import Selecting
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def _require_filter(step: object) -> Filter:
     return step
 
 
-class Varying(Filter):
+class Varying(Selecting):
     _open = True
 
     def __init__(self, build: "Callable[[Any], object]") -> None:

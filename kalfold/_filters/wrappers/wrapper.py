@@ -3,6 +3,7 @@
 from ..._arrays import const
 from ...core.state import State
 from ..base import Filter, Step
+from .selecting import Selecting
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from ..nonlinear.charts import Chart
 
 
-class Wrapper(Filter):
+class Wrapper(Selecting):
     """A filter round another, `step`. It overrides the half that it changes."""
 
     step: Filter

@@ -23,6 +23,7 @@ from ..._drivers.sources.limits import limited
 from ..._engine.running.table import Table
 from ..._filters.base import Filter, require_filter
 from ..._filters.priors import checked_state
+from ..._filters.wrappers.selecting import Selecting
 from ...core.covariance import Estimate
 from ...core.information import ExactError
 from ...core.noise import Innovation, Noise, Transition
@@ -131,7 +132,7 @@ class _Known(Estimate):
         return _Known(*super()._recast(shape, dtype))
 
 
-class _Disturbed(Filter):
+class _Disturbed(Selecting):
     """A filter whose packet comes with standard normals: m for Xi, then those for Z."""
 
     def __init__(self, step: Filter, m: int) -> None:

@@ -1,0 +1,33 @@
+"""A filter that lets each packet select another, which may compile though the choice does not."""
+
+from ..._arrays import const
+from ...core.state import State
+from ..base import Filter, require_filter
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any
+
+
+class Selecting(Filter):
+    def _resolved(self, packet: object) -> "tuple[Filter, object]":
+        """This filter with each `build` called already, and its packet. A link needs none."""
+        is_link = isinstance(packet, tuple) and packet and isinstance(packet[0], State)
+        step, inner = (self, packet) if is_link else self._resolve(packet)
+        return (self, packet) if step is self else (Selected(step), inner)
+
+
+class Selected(Filter):
+    """What one packet selected, in the place of the filter that selected it."""
+
+    def __init__(self, step: "Callable[[Any, Any], Any]") -> None:
+        self.step = step
+
+    _untraceable = property(lambda self: getattr(self.step, "_untraceable", None))
+
+    def _resolve(self, packet: object) -> "tuple[Callable[[Any, Any], Any], object]":
+        return self.step, packet
+
+    def _select(self, packet: object) -> "tuple[Filter, object]":
+        return require_filter(self.step, "this"), packet
