@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from itertools import count, cycle
 from operator import length_hint
-from sys import getsizeof
+from sys import getsizeof, maxsize
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -48,7 +48,7 @@ def limited(source: Source, limit: int | None, store: Store | None = None) -> So
     most = _most(limit)
     if isinstance(source, Table) or (is_at_hand(source) and not isinstance(source, range)):
         return source
-    if isinstance(source, (count, cycle)):
+    if isinstance(source, (count, cycle)) or (isinstance(source, range) and source[maxsize:]):
         raise KalmanError(f"packets must come to an end; for an endless source, {_LAZY}")
     require_count(hint := length_hint(source), limit, "the length of packets", _LAZY)
     return _Limited(source, most, None if hint or limit is not None else store)
