@@ -21,6 +21,8 @@ from .value import Traced, lift, make
 
 # Nearer than this, the slope of such as (1 - cos w) / w has lost over half of its digits.
 _CLEAR = 1e-4
+# The most of x's uncertainty to step out by, since the rest of the function may bend across that.
+_SHARE = 1 / 30
 # For each operation, the arguments at whose zero it is zero.
 _VANISHES = {
     **dict.fromkeys("negative absolute sqrt sin tan sinh tanh arcsin arctan expm1".split(), (0,)),
@@ -64,13 +66,14 @@ def _across_switches(y: Traced, seed: Node, slope: Traced, sigma: object) -> Any
     def at(step: Any) -> dict[Node, Node]:
         return remade(nodes, {seed: seeded((x + step.reshape(x.shape)).astype(x.dtype)).parts[0]})
 
-    far, shares = at(direction), []
+    far, shares, clear = at(direction), [], _CLEAR * (1 if x.dtype == float else 100)
     for gauge, limit in switches:
         size, width = abs(as_value(gauge)), abs(as_value(limit))
         reach = abs(as_value(far[gauge]) - as_value(gauge))
-        out = np.maximum(width * 3, np.minimum(reach, _CLEAR * (1 if x.dtype == float else 100)))
+        out = np.maximum(width * 3, np.minimum(reach * _SHARE, clear))
         near = (width < reach) & (size <= np.maximum(width, out / 3))
-        shares.append(np.where(near, out / np.where(near, reach, 1), 0))
+        # Each switch moves only its own entries: another's may be far more uncertain.
+        shares.append(np.where(near & moved_by[gauge][0], out / np.where(near, reach, 1), 0))
     share = reduce(np.maximum, shares)
     step, sides, slopes = direction * share, [], []
     for twins in at(step), at(-step):
@@ -80,7 +83,9 @@ def _across_switches(y: Traced, seed: Node, slope: Traced, sigma: object) -> Any
     rise, slack = mean @ step, abs(mean) @ abs(step) + abs(centre) * np.finfo(y.dtype).eps * 16
     # At a pole or a jump, the function is not the line that the two sides agree on.
     smooth = (abs(sides[0] - centre - rise) <= slack) & (abs(sides[1] - centre + rise) <= slack)
-    return np.where(involved, np.where((smooth & (share > 0)).reshape(-1, 1), mean, slope), slope)
+    return np.where(
+        involved, np.where((smooth & np.any(share > 0)).reshape(-1, 1), mean, slope), slope
+    )
 
 
 def _dependence(nodes: list[Node], seed: Node) -> dict[Node, Any]:

@@ -191,8 +191,13 @@ def test_a_real_recording_against_imufusion(reference_data):
     assert_allclose(np.linalg.norm(track.x[:, :4], axis=1), 1, rtol=1e-12)
     cosines = np.sum(up(track.x.T).T * theirs, 1) / np.linalg.norm(theirs, axis=1)
     apart = np.degrees(np.arccos(np.minimum(cosines, 1)))
-    assert np.median(apart) < 0.3 and np.percentile(apart, 95) < 1.5
+    # A spin adds 0.8 g sideways, which the gate refuses and the peer follows, and then forgets.
+    spin = (data[:, 0] > 65) & (data[:, 0] < 80)
+    assert np.median(apart) < 0.3 and apart[~spin].max() < 1.5
     assert np.degrees(np.arccos(np.array(theirs)[:, 2].min())) > 45  # it was tilted far
+
+    kept = [(u, z * np.nan if refused else z) for (u, z), refused in zip(packets, track.rejected)]
+    assert_same(track, by_hand(kept)[0], 1e-7)
 
 
 @pytest.mark.parametrize(
