@@ -22,10 +22,8 @@ class Cache(Generic[T]):
 
     def get(self, key: Hashable, build: Callable[[], T]) -> T:
         value = self._values.pop(key, None)
-        if value is None:
-            value = build()
-        self._values[key] = value
-        with suppress(KeyError):
-            while len(self._values) > self._capacity:
+        self._values[key] = value = build() if value is None else value
+        while len(self._values) > self._capacity:
+            with suppress(KeyError):
                 self._values.popitem(last=False)
         return value

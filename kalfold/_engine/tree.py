@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import Enum
 from functools import lru_cache
+from operator import itemgetter
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ NUMBER_TYPES = {float: np.dtype(float), int: np.dtype(np.int64), complex: np.dty
 _NUMERIC = {np.dtype(code) for code in "?bBhHiIlLqQfdFD"}
 _SCALARS = {*NUMBER_TYPES, *[np.dtype(code).type for code in "?bBhHiIlLqQfdFD"]}
 _STRUCTURE = {type(None), bool, str, np.str_}
+_FUNCTIONS = {FunctionType, MethodType}
+_holders: set[type] = set()  # kalfold's classes that have been seen to set `_holds_arrays`
 
 
 class Leaf(NamedTuple):
@@ -103,16 +106,22 @@ def opened(item: Any) -> tuple[tuple[Any, ...] | None, Sequence[Any]] | None:
         return None, item
     if kind is dict:
         return tuple(item), list(item.values())
-    if getattr(kind, "_holds_arrays", False) and kind.__module__.startswith("kalfold"):
-        fields = item.__dict__
-        names = _public(tuple(fields))
-        return names, [*map(fields.__getitem__, names)]
+    if kind in _holders or (
+        getattr(kind, "_holds_arrays", False) and kind.__module__.startswith("kalfold")
+    ):
+        _holders.add(kind)
+        names, pick = _public(tuple(item.__dict__))
+        return names, pick(item.__dict__)
     return None
 
 
 @lru_cache(maxsize=1024)
-def _public(names: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(name for name in names if name[0] != "_")
+def _public(names: tuple[str, ...]) -> tuple[tuple[str, ...], Callable[[Any], tuple[Any, ...]]]:
+    """The names that hold the model, and a function that picks their values from a dict."""
+    public = tuple(name for name in names if name[0] != "_")
+    if len(public) > 1:
+        return public, itemgetter(*public)
+    return public, lambda fields: tuple([fields[name] for name in public])
 
 
 def is_root(value: object) -> bool:
@@ -155,6 +164,10 @@ class Outline:
             kind = type(item)
             if kind in _STRUCTURE:
                 key.append(item)
+            elif kind in _holders:
+                names, pick = _public(tuple(fields := item.__dict__))
+                key += kind, names
+                self._add(pick(fields), True)
             elif kind is tuple:
                 key += kind, len(item)
                 self._add(item, literal)
@@ -166,10 +179,9 @@ class Outline:
             elif kind in _SCALARS:
                 key.append(kind)
                 self.leaves.append(item)
-            elif kind is not FunctionType and (inside := opened(item)) is not None:
-                names, children = inside
-                key += kind, names or len(children)
-                self._add(children, literal or (names is not None and kind is not dict))
+            elif kind not in _FUNCTIONS and (inside := opened(item)) is not None:
+                key += kind, len(inside[1]) if inside[0] is None else inside[0]
+                self._add(inside[1], literal or kind in _holders)
             elif not (callable(item) or isinstance(item, (str, Enum))):
                 raise UntraceableError(f"the compiler cannot look inside a {kind.__name__}")
             elif is_root(item):

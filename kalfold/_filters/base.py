@@ -26,7 +26,7 @@ else:
     S, Generic = None, {None: type("Generic", (), {})}  # a board has no generics
 
 if DESKTOP:
-    from .._engine.running.dispatch import QUICK_START, Accumulating
+    from .._engine.running.dispatch import QUICK_START, accumulated
 
 
 class Step:
@@ -111,7 +111,7 @@ class Halves(Built, Generic[S]):
 
     def _first(self, slot: str, view: "View", state: object, packet: object) -> "Any":
         if DESKTOP:
-            return Accumulating(self, slot, view, self._subject(), settle)(state, packet)
+            return accumulated(self, slot, view, settle, state, packet)
         return settle(view(self, None, state, packet))
 
     def _subject(self) -> object:

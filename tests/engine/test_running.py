@@ -6,6 +6,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 
@@ -201,3 +202,18 @@ def test_a_compiled_call_looks_at_every_array_that_it_is_given():
         step(np.ones(2), np.ones((3, 2)))
         np.testing.assert_array_equal(step(np.ones(2), z), np.ones(2) + z.sum(axis=0))
         assert step.engine == "native"
+
+
+@pytest.mark.parametrize("half", ["__call__", "predict", "update"])
+def test_a_filter_built_for_one_packet_is_freed_without_the_collector(half):
+    def used(dt):
+        step = kf.kalman_extended(f=lambda x: x * dt, h=lambda x: x, Xi=1, Z=1)
+        getattr(step, half)((np.ones(2), np.eye(2)), np.ones(2))
+        return weakref.ref(step)
+
+    used(0.5)  # the first is traced
+    gc.disable()
+    try:
+        assert used(0.25)() is None
+    finally:
+        gc.enable()

@@ -219,8 +219,26 @@ def _is_shorthand(prior: object) -> bool:
     return type(prior[0]) in (list, np.ndarray) and type(prior[1]) in (int, float)
 
 
-class Accumulating(Runner):
-    """Runs a view, and puts its compiled code in the owner's `slot`, so that calls go straight in.
+def accumulated(
+    owner: Any, slot: str, view: View, settle: Callable[[Any], Any], state: Any, packet: Any
+) -> Any:
+    """Run a view of the owner. From the second call on, its `slot` holds the compiled code.
+
+    That makes a cycle, which would leave each filter built for one packet to the collector.
+    """
+    slots, step = vars(owner), owner._subject()
+    if slot in (called := getattr(owner, "_called", ())):
+        return _Accumulating(slots, slot, view, step, owner._engines, settle)(state, packet)
+    slots["_called"] = *called, slot
+    runner = _Accumulating({}, slot, view, step, owner._engines, settle)
+    try:
+        return runner(state, packet)
+    finally:
+        vars(runner).clear()
+
+
+class _Accumulating(Runner):
+    """Puts its compiled code in `slots`, so that calls go straight in.
 
     `settle` has the last word on a result whose class is `_provisional`.
     """
@@ -228,12 +246,18 @@ class Accumulating(Runner):
     _spared = 100  # priors to spell out plainly, before they are worth code of their own
 
     def __init__(
-        self, owner: Any, slot: str, view: View, step: Any, settle: Callable[[Any], Any]
+        self,
+        slots: dict[str, object],
+        slot: str,
+        view: View,
+        step: Any,
+        engines: Sequence[str],
+        settle: Callable[[Any], Any],
     ) -> None:
-        super().__init__(view, step, None, owner._engines)
-        self._slots, self._slot = vars(owner), slot
+        super().__init__(view, step, None, engines)
+        self._slots, self._slot = slots, slot
         self._settle = settle if is_filter(step) else lambda state: state
-        self._slots[slot], self._slots["_runner"] = self, self
+        slots[slot] = slots["_runner"] = self
 
     def __call__(self, state: Any, packet: Any) -> Any:
         return self._settle(self.step(state, packet))

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     Pair = Callable[[Any, Any], Numbers]
     Line = tuple[Array, Array, Array | None]  # a value, a slope, and a root of what they leave out
 
+_OPTIONAL = "Phi", "A", "residual", "state_residual", "state_add"
 _UNDEFINED = "the result of %s must be finite, but holds NaN or infinity"
 # Later iterations are made only while they move x, and so are left out of compiled code.
 _MOST_UNROLLED = 20
@@ -49,23 +50,22 @@ class Nonlinear(Kalman):
         iterations: int = 1,
         tuning: "tuple[float, ...] | None" = None,
     ) -> None:
-        given: dict[str, object] = {"f": f, "h": h, "Phi": Phi, "A": A, "residual": residual}
-        given.update(state_residual=state_residual, state_add=state_add)
-        given = {
-            name: checks.function(value, name)
-            for name, value in given.items()
-            if value is not None or name in ("f", "h")
-        }
+        given: dict[str, object] = {"f": checks.function(f, "f"), "h": checks.function(h, "h")}
+        optional = Phi, A, residual, state_residual, state_add
+        for name, value in zip(_OPTIONAL, optional):
+            if value is not None:
+                given[name] = checks.function(value, name)
         self.f, self.h, self.Phi, self.A = f, h, Phi, A
         self.residual, self.state_residual, self.state_add = residual, state_residual, state_add
         self.form, self.kind = noises.known_form(form), xp.kind(Xi, Z)
         self.iterations, self.tuning = iterations, tuning
         self.Xi, self.Z = noises.Source(Xi, "Xi", form), noises.Source(Z, "Z", form)
         self._vet()
-        given.update(Xi=self.Xi.given(), Z=self.Z.given(), form=form)
-        given.update(
-            zip(("alpha", "beta", "kappa"), tuning) if tuning else {"iterations": iterations}
-        )
+        given["Xi"], given["Z"], given["form"] = self.Xi.given(), self.Z.given(), form
+        if tuning:
+            given["alpha"], given["beta"], given["kappa"] = tuning
+        else:
+            given["iterations"] = iterations
         self._recipe = "kalman_unscented" if tuning else "kalman_extended", given
 
     def _vet(self) -> None:

@@ -33,6 +33,7 @@ def compiled(step: Callable[[Any, Any], S]) -> Compiled[S]:
 class Compiled(Halves[S]):
     _engines = QUICK_RUN
     _holds_arrays = False
+    _called = "_call", "_call_predict", "_call_update"  # so that the first call keeps its runner
     _runner: Runner | None = None  # that of the half, or whole, that was last compiled
 
     def __init__(self, step: object) -> None:
