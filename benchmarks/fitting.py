@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .timing import clocked, elsewhere, require_agreement
+from .timing import best, clocked, elsewhere, require_agreement
 
 
 def _series(count, period):
@@ -41,25 +41,48 @@ def trend_and_season():
     )
 
 
+def _airline_model(**given):
+    import kalfold as kf
+
+    return kf.arima(**given, d=1, seasonal_d=1, period=12)
+
+
+def _airline_series():
+    return _series(144, 12) + np.random.default_rng(0).normal(size=(12, 12)).cumsum(0).ravel()
+
+
 def airline():
     from statsmodels.tsa.api import SARIMAX
 
     import kalfold as kf
 
-    def model(**given):
-        return kf.arima(**given, d=1, seasonal_d=1, period=12)
-
-    z = _series(144, 12) + np.random.default_rng(0).normal(size=(12, 12)).cumsum(0).ravel()
+    z = _airline_series()
     return _raced(
         lambda: kf.fit(
-            lambda **given: kf.kalman_linear(**model(**given)(1), Z=0),
+            lambda **given: kf.kalman_linear(**_airline_model(**given)(1), Z=0),
             z,
-            lambda **given: model(**given).prior(),
+            lambda **given: _airline_model(**given).prior(),
             start={"ma": 0, "seasonal_ma": 0, "q": 1},
             bounds={"ma": "invertible", "seasonal_ma": "invertible"},
         ),
         lambda: SARIMAX(z, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12)).fit(disp=0),
     )
+
+
+def airline_likelihood():
+    """Outside `fit` and once compiled, where the start is a third of the series."""
+    from statsmodels.tsa.api import SARIMAX
+
+    import kalfold as kf
+
+    z, given = _airline_series(), {"ma": -0.4, "seasonal_ma": -0.6, "q": 3}
+    model = _airline_model(**given)
+    peer = SARIMAX(z, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12), use_exact_diffuse=True)
+    ours = partial(kf.log_likelihood, kf.kalman_linear(**model(1), Z=0), z, model.prior())
+    theirs = partial(peer.loglike, np.array([*given.values()]))
+    require_agreement([ours()], [theirs() + 13 / 2 * np.log(2 * np.pi)], 1e-8, "statsmodels")
+    mine, others = best(ours, theirs)
+    return others / mine
 
 
 def weekly_dummies():
@@ -95,3 +118,7 @@ ROWS = {
         "a level and 52 weekly dummies, 260 points": weekly_dummies,
     }.items()
 }
+ROWS["21 `log_likelihood` of the airline ARIMA, compiled already, beside statsmodels"] = (
+    airline_likelihood,
+    None,
+)
