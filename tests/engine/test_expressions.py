@@ -31,6 +31,10 @@ def changed(y, alias):
     other = alias(y)
     other += 1
     return y
+def seen(y, alias):
+    other = alias(y)
+    y += 1
+    return other * 1
 """
 VECTORS = np.array([[1.5, -2, 0.25], [0, -0.0, 3], [-1, 0, 0], [200, 0.5, -9], [2.5, 7, -0.5]])
 WHOLE = 2, 0, -4, 3, -1
@@ -44,8 +48,16 @@ np.c_[x, L]; np.pad(x, 1); x.clip(max=1); np.linalg.norm(x, np.inf); np.take(T, 
 (T * a).ravel("F"); np.logaddexp(a, b); changed(x * 1, np.float64); np.isscalar(a); callable(L)
 hasattr(a, "shape"); hasattr(x, "__len__"); np.linalg.multi_dot([T.T, T, x])
 x[[Axis.Y, Axis.Z]] * L[Axis.Y]; L[bisect.bisect(L, a) - 1]; dataclasses.replace(Pose(a, b), a=n).b
+(a > 0).real; (a > 0).imag; (a > 0).conjugate(); np.greater(a, 0) / np.greater(b, 0)
+seen(x * 1, lambda y: y[..., -1]); seen(x[:1] * 1, np.squeeze); seen(x * 1, lambda y: y[-1])
+changed(x * 1, lambda y: y[..., 0].reshape(1)); changed(x * 1, lambda y: y[0].reshape(1))
+np.where(a > 0, 1.0, 0.0) / np.where(b > 0, 1e-20, 0.0); np.array(a).reshape(1) * 2
 """
-PLAIN = "a.shape; a.sum(); x[0] * L; np.int64(n) * L; changed(np.array(a), np.asarray)"
+PLAIN = """
+a.shape; a.sum(); x[0] * L; np.int64(n) * L; changed(np.array(a), np.asarray)
+changed(x * 1, lambda y: y[..., -1]); changed(x[:1] * 1, np.squeeze)
+changed(np.array(a), lambda y: y.reshape(1)); changed(np.array(a), np.squeeze)
+"""
 
 
 def listed(text):

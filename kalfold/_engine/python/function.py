@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -21,6 +22,7 @@ from .source import Part, settling_part, source
 
 # An input has a memory of its own if at least this many calls to numpy depend on it alone.
 _WORTH_REMEMBERING = 8
+_LITERAL = re.compile(r"\b(\d+(\.\d+)?e[+-]\d+|\d+\.\d+|inf|nan)\b")
 _quietly = np.errstate(all="ignore")
 
 
@@ -45,7 +47,8 @@ def on_numbers(text: Text, parameters: Array) -> tuple[Function, Function]:
 
     @cache
     def on_numpy() -> Function:
-        return bound(text.source, CAREFUL, parameters)
+        # Literals too: a branch may choose one for each side of a division.
+        return bound(_LITERAL.sub(r"number(\1)", text.source), CAREFUL, parameters)
 
     @_quietly
     def careful(*inputs: Sequence[float]) -> object:

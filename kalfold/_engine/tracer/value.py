@@ -118,19 +118,18 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     @property
     def real(self) -> Traced:
         if len(self.parts) == 1:
-            return self
+            return self.astype(int).item() if self.weak and self.dtype == bool else self
         return self.maybe_viewed_by(make(self.parts[:1], real_type(self.dtype), self.weak))
 
     @property
     def imag(self) -> Traced:
         if len(self.parts) == 1:
-            return self.maybe_viewed_by(
-                make(lift(np.zeros(self.shape, self.dtype)).parts, self.dtype, self.weak)
-            )
+            zeros = lift(np.zeros(self.shape, self.real.dtype))
+            return self.maybe_viewed_by(make(zeros.parts, zeros.dtype, self.weak))
         return self.maybe_viewed_by(make(self.parts[1:], real_type(self.dtype), self.weak))
 
     def conjugate(self) -> Any:
-        return self if len(self.parts) == 1 else UFUNCS["conjugate"](self)
+        return self.real if len(self.parts) == 1 else UFUNCS["conjugate"](self)
 
     conj = conjugate
 
@@ -237,6 +236,30 @@ class Axisless(Traced):
 
     __isub__ = __imul__ = __itruediv__ = __ifloordiv__ = __imod__ = __ipow__ = __iadd__
 
+    def view_by(self, function: Callable[[Any], Any]) -> Traced:
+        result, index = super().view_by(function), np.zeros((), int)
+        if not np.may_share_memory(function(index), index):
+            return result
+        if not isinstance(result, TracedArray):
+            return self
+        result._twins.append((self, self.parts))
+        return result
+
+
+class _EntryView(Axisless):
+    """A view with no axes, as `a[..., 0]` is. It reads through `row`, a view of that one entry."""
+
+    def __init__(self, row: Traced) -> None:
+        self._row = row
+        super().__init__(self.parts, row.dtype)
+
+    @property
+    def parts(self) -> tuple[Node, ...]:
+        return Traced.view_by(self._row, np.squeeze).parts
+
+    def view_by(self, function: Callable[[Any], Any]) -> Traced:
+        return self._row.view_by(lambda index: function(index.squeeze()))
+
 
 def exact(value: Traced, dtype: np.dtype[Any]) -> Traced:
     """Leave to plain Python a whole number that a double cannot hold or that would wrap round."""
@@ -258,7 +281,7 @@ class TracedArray(Traced):
         self._owner: TracedArray | None = None
         self._places: Any = None
         # Arrays that may or may not share memory with this one, and their parts at the time.
-        self._twins: list[tuple[TracedArray, tuple[Node, ...]]] = []
+        self._twins: list[tuple[Traced, tuple[Node, ...]]] = []
         self.born = current().arrays = current().arrays + 1
 
     @property
@@ -288,8 +311,11 @@ class TracedArray(Traced):
     def view_by(self, function: Callable[[Any], Any]) -> Traced:
         index, owner = self._index(), self.owner
         places = function(index)
+        is_view = np.may_share_memory(places, index)
+        if is_view and not places.shape:
+            return _EntryView(self.view_by(lambda index: function(index)[None]))
         result = make([current().gather([part], places) for part in owner.parts], self.dtype)
-        if isinstance(result, TracedArray) and np.may_share_memory(places, index):
+        if is_view and isinstance(result, TracedArray):
             result._owner, result._places = owner, places
         return result
 
