@@ -231,8 +231,8 @@ def sample(seed, steps=5):
 
     def run(body):
         """Every value that the lines make, on copies of the first arguments."""
-        scope = dict(_helpers)
-        for name, value in zip("Cxpqr", (C, first, *packets[0])):
+        scope = {}
+        for name, value in [*_helpers.items(), *zip("Cxpqr", (C, first, *packets[0]))]:
             scope[name] = value.copy() if isinstance(value, np.ndarray) else value
         exec("\n".join(body), scope)
         return {name: scope[name] for name in scope if re.fullmatch(r"[Cxpqr]|v\d+", name)}
