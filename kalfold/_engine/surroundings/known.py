@@ -95,7 +95,8 @@ def is_own(thing: object) -> bool:
     elif type(thing) is FunctionType:
         module = "" if thing.__closure__ else thing.__globals__.get("__name__", "")
     else:
-        module = thing.__module__ if issubclass(type(thing), type) else ""
+        # The `__module__` of some of Cython's types is not text.
+        module = str(thing.__module__) if issubclass(type(thing), type) else ""
     return module.startswith(_OWN) and not module.startswith(_NOT_OWN)
 
 
