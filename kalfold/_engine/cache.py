@@ -1,20 +1,18 @@
-"""A bounded cache, so that building accumulators without end takes bounded memory."""
+"""Caches that take no lock, so a fork cannot inherit one. A race may build a value twice."""
 
 from __future__ import annotations
 
+import functools
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 T = TypeVar("T")
 
 
 class Cache(Generic[T]):
-    """Keeps the values used last.
-
-    It takes no lock, so a fork cannot inherit one: racing threads at worst build a value twice.
-    """
+    """Keeps the values used last, so that endless new accumulators take bounded memory."""
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
@@ -27,3 +25,16 @@ class Cache(Generic[T]):
             with suppress(KeyError):
                 self._values.popitem(last=False)
         return value
+
+
+if TYPE_CHECKING:
+    from functools import cached_property as cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """Before Python 3.12, the standard one has a lock that all instances share."""
+
+        def __get__(self, instance: object, owner: type | None = None) -> object:
+            if instance is None:
+                return self
+            return vars(instance).setdefault(self.attrname, self.func(instance))

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
+from .cache import cached_property
 from .graph import Check, Node, needs
 from .tree import Leaf, storage
 

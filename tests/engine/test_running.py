@@ -128,6 +128,36 @@ def test_old_and_new_code_run_after_a_fork_during_compilation():
     assert finish(script(FORKING)).split() == ["3"] * 6
 
 
+HALFWAY = """
+import signal
+from kalfold._engine import program
+
+def mean():
+    return kf.fold(kf.kalman_static(1), [(1, 4.0)] * 3, (0, 1), engine="python").x
+
+def paused(node, work_of=program.work_of):
+    if threading.current_thread() is compiling:
+        inside.set()
+        threading.Event().wait()
+    return work_of(node)
+
+inside, compiling, program.work_of = threading.Event(), threading.Thread(target=mean), paused
+compiling.daemon = True
+compiling.start()
+inside.wait()
+if not os.fork():
+    signal.alarm(30)
+    os.write(1, b"%.9g" % mean())
+    os._exit(0)
+os.wait()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_while_another_thread_is_sizing_a_program():
+    assert finish(script(HALFWAY)) == "3"
+
+
 ENDLESS = """
 step = kf.kalman_linear(Phi=1, Xi=1, A=1, Z=1)
 def run(steps):

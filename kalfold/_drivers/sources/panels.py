@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Hashable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,6 +22,7 @@ from ..._arrays.desktop.frames import (
     side_by_side,
 )
 from ..._arrays.errors import KalmanError
+from ..._engine.cache import cached_property
 from .columns import Columns
 
 By: TypeAlias = "Hashable | list[Any]"  # a column's name, or several

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
 from itertools import chain, repeat
 from operator import length_hint
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._arrays.desktop.frames import Frame, labels, library
 from ..._arrays.errors import KalmanError
+from ..._engine.cache import cached_property
 from ..._engine.graph import UntraceableError
 from ..._engine.running.table import Table, is_steady
 from ..packets import is_at_hand, rows

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from ..._arrays import Array, Shape, adjoint, checks, roundoff, xp
 from ..._arrays.errors import KalmanError
+from ..._engine.cache import cached_property
 from ...core.noise import Innovation
 from .covariance import Given, inverse_deviations, pivots
 from .functions import Function

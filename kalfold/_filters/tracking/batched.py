@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
 from ..._arrays import Array, checks, column, xp
 from ..._arrays.errors import BreakdownError, KalmanError
+from ..._engine.cache import cached_property
 from ..._engine.graph import UntraceableError, tracing
 from ..._engine.tree import is_numeric
 from ..._stored.format import Reduced, stored

@@ -5,7 +5,6 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Sequence
 from copy import deepcopy
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..._arrays import Array, checks, xp
 from ..._arrays.desktop.clock import Clock, Ticks, unit_size
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
+from ..._engine.cache import cached_property
 from ..._engine.graph import UntraceableError, tracing
 from ..._engine.running.dispatch import QUICK_START, Runner
 from ..._stored.format import Reduced, stored

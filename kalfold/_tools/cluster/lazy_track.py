@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..._arrays.errors import KalmanError
 from ..._drivers.results import Track
 from ..._drivers.sources.each import each
 from ..._drivers.sources.panels import table_by_id
+from ..._engine.cache import cached_property
 from .partitions import Delayed, lazily
 
 # For each field, the shape and type that it has for one series.
