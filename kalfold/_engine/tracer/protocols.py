@@ -17,6 +17,7 @@ from .value import (
     PythonNumber,
     Traced,
     TracedArray,
+    as_number,
     holds_traced,
     lift,
     make,
@@ -160,8 +161,8 @@ def _scalar_operator(name: str) -> Callable[..., Any]:
         is_pythons = isinstance(self, PythonNumber) or (not self.shape and name[-5:] == "mul__")
         if is_pythons and any(isinstance(other, (list, tuple)) for other in unveiled(others)):
             return NotImplemented
-        if self.weak and self.dtype == bool and not name.endswith(("and__", "or__")):
-            self = self.astype(int).item()  # as Python's flags are whole numbers
+        if not name.endswith(("and__", "or__")):
+            self = as_number(self)
         result = getattr(NDArrayOperatorsMixin, name)(self, *unveiled(others))
         if not isinstance(self, PythonNumber) or not isinstance(result, Traced):
             return result

@@ -118,7 +118,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     @property
     def real(self) -> Traced:
         if len(self.parts) == 1:
-            return self.astype(int).item() if self.weak and self.dtype == bool else self
+            return as_number(self)
         return self.maybe_viewed_by(make(self.parts[:1], real_type(self.dtype), self.weak))
 
     @property
@@ -259,6 +259,11 @@ class _EntryView(Axisless):
 
     def view_by(self, function: Callable[[Any], Any]) -> Traced:
         return self._row.view_by(lambda index: function(index.squeeze()))
+
+
+def as_number(value: Traced) -> Traced:
+    """The value in arithmetic, where Python's flags, unlike numpy's, are whole numbers."""
+    return value.astype(int).item() if value.weak and value.dtype == bool else value
 
 
 def exact(value: Traced, dtype: np.dtype[Any]) -> Traced:
