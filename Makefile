@@ -8,7 +8,7 @@ demo: $(VENV)/fast.installed
 	$(RUN) kalfold
 
 test: $(VENV)/dev.installed build/runtimes.installed
-	$(RUN) pytest -q -n auto -m "not sweep"
+	$(RUN) pytest -q -n auto --dist loadfile -m "not sweep"
 
 sweeps: $(VENV)/dev.installed build/runtimes.installed
 	$(RUN) pytest -q -n auto -m sweep

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -18,6 +19,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+gc.set_threshold(50_000)  # tracing makes many objects, and a full collection walks every library
 
 
 @pytest.fixture(params=["plain", "python", pytest.param("native", marks=NATIVE)])

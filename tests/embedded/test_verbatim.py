@@ -3,11 +3,11 @@
 import json
 import runpy
 import sys
-from functools import cache
 
 import numpy as np
 import pytest
 
+from kalfold._filters.base import Halves
 from scripts.runtimes import output, run_native, run_ulab
 from tests.support import ROOT
 
@@ -35,7 +35,6 @@ def assert_agree(got, expected):
         assert got == expected
 
 
-@cache
 def desktop(name):
     return decoded(SUITE["plain"](SUITE["CASES"][name]()))
 
@@ -57,7 +56,14 @@ def board(request, source):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_board_agrees_with_the_desktop(board, name):
+def test_a_board_agrees_with_numpy(board, name, monkeypatch):
+    monkeypatch.setattr(Halves, "_engines", ())
+    assert_agree(board(name), desktop(name))
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", NAMES)
+def test_a_board_agrees_with_compiled_code(board, name):
     assert_agree(board(name), desktop(name))
 
 
