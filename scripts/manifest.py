@@ -10,7 +10,14 @@ from kalfold._names import PORTABLE
 from .runtimes import ROOT
 
 # The modules that only a desktop loads, although a portable one names them.
-DESKTOP_ONLY = ("_arrays.desktop", "_engine", "_stored", "_filters.display")
+DESKTOP_ONLY = (
+    "_arrays.desktop",
+    "_engine",
+    "_stored",
+    "_filters.display",
+    "_filters.calling",
+    "_filters.driven",
+)
 
 
 def _file(module):

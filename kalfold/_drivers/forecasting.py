@@ -9,6 +9,7 @@ from operator import length_hint
 import numpy as np
 
 from .._arrays.errors import KalmanError
+from .._engine.choice import Engine
 from .._filters.base import Filter, Step, require_filter
 from .._filters.wrappers.wrapper import Wrapper
 from ..core.state import State
@@ -17,7 +18,6 @@ from .many import Each, Steps, each, scan_many
 from .results import Track
 from .results.future import following
 from .results.labels import Labels, are_labels, joined
-from .results.track import Engine
 from .sources import index_of
 from .sources.limits import require_count
 from .views import AHEAD, empty

@@ -8,9 +8,11 @@ from typing import Any, TypeVar, cast
 
 from .._arrays import checks
 from .._arrays.errors import KalmanError
-from .._engine.running.dispatch import QUICK_RUN, QUICK_START, Runner
+from .._engine.running.dispatch import QUICK_RUN, QUICK_START
 from .._filters.base import Filter
-from .._filters.replay import Link, Replay
+from .._filters.calling import Runner
+from .._filters.driven import Link
+from .._filters.replay import Replay
 from ..core.backwards import FragileError
 from ..core.covariance import Estimate
 from ..core.factored import Factored, Wide

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._arrays import Array, checks
 from .._arrays.errors import KalmanError
+from .._engine.choice import Engine
 from .._filters.replay import NOT_ADDITIVE, finite_root
-from .results.track import Engine
 from .smoothing import both_ways, require_smoothable
 from .sources.limits import require_count
 

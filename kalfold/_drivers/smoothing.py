@@ -9,17 +9,17 @@ from typing import Any
 
 from .._arrays import xp
 from .._arrays.errors import KalmanError
-from .._engine.choice import PYTHON
+from .._engine.choice import PYTHON, Engine
 from .._engine.running.table import Table
 from .._filters.base import Filter, require_filter
-from .._filters.replay import Link, Replay, turned
+from .._filters.driven import Link
+from .._filters.replay import Replay, turned
 from ..core.backwards import FragileError
 from ..core.state import State
 from . import views
 from .failures import attach
 from .results import Track
 from .results.fields import Record
-from .results.track import Engine
 from .running.run import Run, as_source, start
 from .running.sinks import Fields, Segments, Sink
 from .sources import index_of
@@ -105,7 +105,7 @@ def both_ways(
 
 def _backwards(forwards: Run, stretches: list[Stretch], names: views.Names) -> Record:
     """The smoothed fields, from a forward run and the links that it recorded."""
-    total, step = forwards.count, forwards.model[1]
+    total, step = forwards.count, require_filter(forwards.model[1], "smooth")
     with xp.quietly():
         last = turned(step, next(_links(stretches[-1][-1:])), forwards.state)
     backwards = Run(views.rewound, step, names, forwards.asked, last, forwards.progress)

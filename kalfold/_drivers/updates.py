@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._engine.running.dispatch import QUICK_START, Runner
+from .._engine.running.dispatch import QUICK_START
 from .._filters.base import require_filter
+from .._filters.calling import Runner
 from .._stored.format import Reduced, stored
 from ..core.forms import settle
 from ..core.state import State

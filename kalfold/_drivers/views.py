@@ -18,7 +18,7 @@ from .._engine.graph import UntraceableError
 from .._engine.tree import flatten, functions_of
 from .._filters import replay
 from .._filters.base import Filter, Step
-from .._filters.replay import Link
+from .._filters.driven import Link
 from ..core.innovation import log_density
 from ..core.state import State
 from .results.fields import AXES, Record

@@ -6,16 +6,13 @@ import sys
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import takewhile
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from .._arrays import Array
 from .cache import Cache
-from .choice import NATIVE as NATIVE
-from .choice import PLAIN as PLAIN
-from .choice import PYTHON as PYTHON
-from .choice import Emitter, choose
+from .choice import Emitter, Engine, Engines, choose
 from .native import llvm
 from .program import Program, Roles, pattern
 from .python import function
@@ -24,7 +21,8 @@ from .python.wrapper import Wrapper
 from .sizes import Sizes
 from .tree import Spec
 
-Step = Callable[[Any, Any], Any]
+R = TypeVar("R")
+Step = Callable[[object, object], R]
 # From the parameters, and the true size for each stand-in, to what a wrapper computes with.
 _Binder = Callable[[Array], Callable[[dict[int, int]], Sequence[object]]]
 _emitted: Cache[tuple[Function, _Binder]] = Cache(1024)
@@ -35,11 +33,11 @@ def step_function(
     fixed_values: Sequence[object],
     arguments: tuple[Spec, ...],
     result: Spec,
-    engines: Sequence[str],
+    engines: Engines,
     miss: Function,
     plain: Function,
     sizes: Sizes | None = None,
-) -> tuple[Function, str]:
+) -> tuple[Function, Engine]:
     """The program as a function of `arguments`, and which of `engines` it runs on.
 
     Its first inputs take the `fixed_values`, and the leaves of the arguments are the rest. It hands

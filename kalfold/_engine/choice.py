@@ -8,8 +8,7 @@ job stays in Python until machine code is worth loading.
 from __future__ import annotations
 
 import enum
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from .analysis.zeros import sparse_products, sparse_work
 from .cache import Cache
@@ -17,7 +16,11 @@ from .graph import SINGLE, UntraceableError
 from .native import llvm
 from .program import Program
 
-NATIVE, PYTHON, PLAIN = "native", "python", "plain"
+Engine = Literal["native", "python", "plain"]
+Engines = tuple[Engine, ...]  # those that may be used, the preferred one first
+NATIVE: Engine = "native"
+PYTHON: Engine = "python"
+PLAIN: Engine = "plain"
 TOO_SHORT = "it was too short to wait for machine code"
 
 # Each is in the units of `Program.work`, of which Python on floats does about 70 in a microsecond.
@@ -43,7 +46,7 @@ class Choice(NamedTuple):
     reason: str | None  # why not machine code
 
     @property
-    def engine(self) -> str:
+    def engine(self) -> Engine:
         return NATIVE if self.emitter is Emitter.MACHINE else PYTHON
 
 
@@ -71,7 +74,7 @@ def choose(
     program: Program,
     fixed: tuple[int, ...],
     pattern: bytes,
-    engines: Sequence[str],
+    engines: Engines,
     series: int = 1,
     steps: int | None = None,
 ) -> Choice:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arrays import Array
 from .cache import Cache
-from .choice import NATIVE, Emitter, choose
+from .choice import NATIVE, Emitter, Engines, choose
 from .native import llvm
 from .program import Program, Roles, pattern
 from .python.lanes import LanesLoop
@@ -125,7 +125,7 @@ class Kernel:
         carried: Sequence[tuple[int, int]],
         series: int,
         steps: int | None = None,
-        engines: Sequence[str] = ("native",),
+        engines: Engines = ("native",),
     ) -> None:
         self.program, self.series, self._carried = program, series, carried
         for port, array in zip(program.inputs, inputs, strict=True):

@@ -10,7 +10,7 @@ from math import prod
 import numpy as np
 
 from .._arrays import Array
-from .choice import NATIVE, PYTHON, Emitter, choose
+from .choice import NATIVE, PYTHON, Emitter, Engines, choose
 from .kernel import Loop, loop_for
 from .program import Program, Roles, pattern
 from .tree import Leaf, storage
@@ -25,7 +25,7 @@ class Rows:
         program: Program,
         fixed_values: Sequence[object],
         shared: Sequence[bool],
-        engines: Sequence[str] = (NATIVE, PYTHON),
+        engines: Engines = (NATIVE, PYTHON),
     ) -> None:
         roles, parameters = Roles(tuple(range(len(fixed_values)))), program.parameters(fixed_values)
         special = pattern(parameters)

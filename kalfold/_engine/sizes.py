@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arrays import Array
 from .cache import Cache
-from .choice import NATIVE
+from .choice import NATIVE, Engines
 from .graph import Node, Shape
 from .native import llvm
 from .program import Program
@@ -67,9 +67,7 @@ def _respecified(spec: Spec, sizes: Mapping[int, int]) -> Spec:
     return spec._replace(shape=resized(spec.shape, sizes)) if isinstance(spec, Leaf) else spec
 
 
-def for_any_size(
-    trace: Tracer, model: Spec, arguments: Branch, engines: Sequence[str]
-) -> Sized | None:
+def for_any_size(trace: Tracer, model: Spec, arguments: Branch, engines: Engines) -> Sized | None:
     """A program for these arguments and their like, if there is one. The model keeps its sizes."""
     own = frozenset(axes(model))
     if max(set(axes(arguments)) - own, default=0) <= _TINY:

@@ -3,41 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from .._arrays import Array
-from .call import Step
+from .call import R, Step
 from .choice import PYTHON
 from .graph import tracing
-from .running.dispatch import Runner
-from .tracer.calls import Call, made, recalled
+from .running.dispatch import Dispatcher
+from .tracer.calls import Arrays, Call, made, recalled
 from .tracer.jacobian import jacobian
 from .tracer.record import attempted
 from .tracer.recording import current
-from .tracer.value import Traced, lift
+from .tracer.value import lift
 
 
-class _Exact(Runner):
-    _selects = False
-
-    def plain(self, state: Any, packet: Any) -> None:
+class _Exact(Dispatcher[Arrays | None]):
+    def plain(self, state: object, packet: object) -> None:
         """Only a trace can give it."""
 
-    def _unless_raising(self, step: Step) -> Step:
+    def _unless_raising(self, step: Step[R]) -> Step[R]:
         return step
 
 
-def _slope(
-    function: Callable[[Array], Any], _: None, x: Array, sigma: Array | None
-) -> tuple[Traced]:
+def _slope(function: Callable[[Array], Array], _: None, x: Array, sigma: Array | None) -> Arrays:
     with current().calls.inside():  # a call that is left to Python would have no slope
-        return (jacobian(function, lift(x), sigma),)
+        return (cast(Array, jacobian(function, lift(x), sigma)),)
 
 
 def differentiate(
-    function: Callable[[Array], Any], x: Array, sigma: Array | None = None
+    function: Callable[[Array], Array], x: Array, sigma: Array | None = None
 ) -> Array | None:
     """The exact Jacobian at x; None if the function cannot be traced or has none there.
 
@@ -51,7 +47,7 @@ def differentiate(
     return found[0] if found and np.isfinite(found[0]).all() else None
 
 
-def _in_trace(function: Callable[[Array], Any], x: Array, sigma: Array | None) -> tuple[Any, ...]:
+def _in_trace(function: Callable[[Array], Array], x: Array, sigma: Array | None) -> Arrays:
     graph, calls = current(), current().calls
     if calls.depth or calls.loose:
         return _slope(function, None, x, sigma)

@@ -7,7 +7,7 @@ from enum import Enum
 from functools import lru_cache
 from operator import itemgetter
 from types import FunctionType, MethodType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 
@@ -27,6 +27,22 @@ class Leaf(NamedTuple):
     kind: type
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+
+
+class Loose(float):
+    """As a leaf's `kind`, a float in whose place may come any type that it `takes`."""
+
+    takes: frozenset[type] = frozenset({float, int, type(None)})
+
+    @classmethod
+    def taken(cls, value: SupportsFloat | None) -> float | None:
+        """The value as a float, with NaN for None; None if it is not taken."""
+        if type(value) not in cls.takes:
+            return None
+        try:
+            return np.nan if value is None else float(value)
+        except OverflowError:  # which fails a check, and so is left to plain code
+            return np.inf
 
 
 class Static(tuple[type, object]):
@@ -224,7 +240,7 @@ def tips(spec: Spec) -> Iterator[Leaf | Static]:
         yield spec
 
 
-def with_tips(spec: Spec, function: Callable[[Leaf | Static], Any]) -> Any:
+def with_tips(spec: Spec, function: Callable[[Leaf | Static], Spec]) -> Spec:
     """The spec with each leaf and static replaced by what the function makes of it."""
     if not isinstance(spec, Branch):
         return function(spec)

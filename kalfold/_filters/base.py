@@ -25,8 +25,12 @@ if TYPE_CHECKING:
 else:
     S, Generic = None, {None: type("Generic", (), {})}  # a board has no generics
 
-if DESKTOP:
-    from .._engine.running.dispatch import QUICK_START, accumulated
+if TYPE_CHECKING or DESKTOP:
+    from .._engine.running.dispatch import QUICK_START
+    from .calling import accumulated
+    from .driven import Driven
+else:
+    Driven = Generic[S]
 
 
 class Step:
@@ -111,7 +115,7 @@ class Halves(Built, Generic[S]):
 
     def _first(self, slot: str, view: "View", state: object, packet: object) -> "Any":
         if DESKTOP:
-            return accumulated(self, slot, view, settle, state, packet)
+            return accumulated(self, slot, view, state, packet)
         return settle(view(self, None, state, packet))
 
     def _subject(self) -> object:
@@ -126,7 +130,7 @@ else:
     _Halves = {None: Halves}
 
 
-class Filter(_Halves[S]):
+class Filter(_Halves[S], Driven):
     """A filter gives `_start`, `_predict` and `_update`. Drivers and wrappers need no more.
 
     Those two take a checked state, and are called only on a filter that `_select` returned.
@@ -134,10 +138,6 @@ class Filter(_Halves[S]):
 
     # Why the engine should leave this kind of filter alone, if it should.
     _untraceable: "str | None" = None
-    # What `scan` records unless it is told otherwise; None is all that is cheap.
-    _keeps: "tuple[str, ...] | None" = None
-    # Why the smoothers cannot take it, if they cannot.
-    _unsmoothable: "str | None" = None
     # Why `varying` cannot select it, if it cannot.
     _outermost: "str | None" = None
 
@@ -218,17 +218,6 @@ class Filter(_Halves[S]):
 
     if not TYPE_CHECKING and not DESKTOP:  # each call on the way down costs a board's C stack
         __call__ = _step
-
-    def _link(self, taken: Step) -> "tuple[Any, ...]":
-        """What a smoother keeps of a step, so that it never calls the user's functions again."""
-        lack = (taken.by or self)._unsmoothable
-        if lack or taken.measurement is None:
-            raise KalmanError("smoothing needs %s" % (lack or "each reading as a straight line"))
-        return taken.before, taken.motion(), taken.measurement
-
-    def _relinked(self, link: "tuple[Any, ...]") -> "tuple[State, Transition | None, Measurement]":
-        """The state that a step met, its motion and its reading, from what `_link` kept."""
-        return link
 
 
 def _is_prediction(prior: object) -> bool:

@@ -38,6 +38,7 @@ class Layout:
 class Kalman(Filter):
     form: "Form"
     kind: int
+    _is_numeric = True
 
     def _motion(self, state: State, packet: object, layout: Layout) -> "Transition | None":
         """How the state moves before this packet's reading; None if it stands still."""

@@ -16,10 +16,10 @@ from ..core.noise import Measurement, Noise, Transition
 from ..core.soundness import magnitude
 from ..core.state import State
 from .base import Filter
+from .driven import Link
 from .kalman import Kalman, Layout
 from .nonlinear.charts import Charted
 
-Link = tuple[Any, ...]  # only the filter that made one can read it
 NOT_ADDITIVE = "sample adds errors to x, so it cannot take a filter with state_add"
 
 

@@ -6,9 +6,12 @@ from .state import State
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
+    from typing import TypeVar
 
     from .noise import Transition
     from .state import Form
+
+    T = TypeVar("T")  # a filter's type names the state that it settles into
 
 
 def convert(state: State, form: "Form") -> State:
@@ -20,13 +23,13 @@ def convert(state: State, form: "Form") -> State:
     return converted(state, form)
 
 
-def settle(state: State) -> State:
+def settle(state: "T") -> "T":
     """A state that was waiting for its form, in that form if it can now be carried so."""
     if not (isinstance(state, State) and state._provisional):
         return state
     from .conversions import settled
 
-    return settled(state)
+    return settled(state)  # type: ignore[return-value]
 
 
 def steadied(

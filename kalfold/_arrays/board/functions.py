@@ -138,10 +138,6 @@ def type_of(a: Array) -> "Any":
     return COMPLEX if is_complex(a) else float
 
 
-def is_complex_type(dtype: object) -> bool:
-    return dtype is COMPLEX
-
-
 def squared(a: Array) -> Array:
     return real(a * conj(a)) if is_complex(a) else a * a
 

@@ -49,10 +49,6 @@ def type_of(a: Array) -> DType:
     return a.dtype
 
 
-def is_complex_type(dtype: DType) -> bool:
-    return np.dtype(dtype).kind == "c"
-
-
 def is_complex(a: Array) -> bool:
     return a.dtype.kind == "c"
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from numbers import Integral
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.errors import KalmanError
+from ..._engine.choice import Engine
 from ..._engine.graph import UntraceableError
 from ..._engine.tree import flatten, unflatten
 from ..._filters.display import html_table
@@ -20,8 +21,6 @@ from . import display, frames
 from .fields import AXES, Record, diagonal, interval, named_columns
 from .labels import Labels, Library, library_of, taken
 from .rows import Rows
-
-Engine = Literal["native", "python", "plain"]
 
 
 class Track:

@@ -8,9 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._arrays import Array
+from ..._engine.choice import Engines
 from ..._engine.graph import UntraceableError
 from ..._engine.running.batch import Batch, run_batch
-from ..._engine.running.dispatch import View
+from ..._engine.running.dispatch import Fold
 from ..._engine.running.loops import UnsteadyError
 from ..._engine.running.table import Table, beside
 from ..._engine.tree import Branch, Leaf, Spec, flatten, leaves_of, parts_of, restored, unflatten
@@ -26,7 +27,7 @@ _MOST_CHANGES = 4  # of the state's structure in one pass, each of which is comp
 
 
 def _padded(
-    step: object, inner: tuple[View, object], state: Any, packet: Any
+    step: object, inner: tuple[Fold, object], state: Any, packet: Any
 ) -> tuple[Any, Record]:
     """The view that leaves a state as it is where its series has no packet."""
     (view, options), (present, packet) = inner, packet
@@ -40,7 +41,7 @@ def _padded(
 
 
 def _uncarried(
-    step: object, inner: tuple[View, object], _: object, both: Any
+    step: object, inner: tuple[Fold, object], _: object, both: Any
 ) -> tuple[Any, Record]:
     """The view whose state comes in the packet, and goes out in the record, in any structure."""
     (view, options), (state, packet) = inner, both
@@ -56,7 +57,7 @@ class Batches:
         group: Group,
         states: States,
         threads: int,
-        engines: Sequence[str],
+        engines: Engines,
     ) -> None:
         self.places, self.present, self.states = group.places, group.present, states
         self._steps, self._threads, self._engines = steps, threads, engines
@@ -65,7 +66,7 @@ class Batches:
         self.reason: str | None = None
 
     def fold(
-        self, view: View, options: object, parts: Sequence[Table], backwards: bool = False
+        self, view: Fold, options: object, parts: Sequence[Table], backwards: bool = False
     ) -> list[Table]:
         """The records of tables that follow one another in time, as such tables again."""
         order = -1 if backwards else 1
@@ -83,7 +84,7 @@ class Batches:
         return records[::order]
 
     def _advance(
-        self, view: View, options: object, table: Table, times: range, backwards: bool
+        self, view: Fold, options: object, table: Table, times: range, backwards: bool
     ) -> Table:
         """Run the whole table; or one step of it, if that gives the state another structure."""
         present = None if self.present is None else self.present[:, times.start : times[-1] + 1]
@@ -101,7 +102,7 @@ class Batches:
         self.states = self.states[0], batch.states
         return table_of(batch.loop.record_spec, batch.records, table.length)
 
-    def _once(self, view: View, options: object, table: Table) -> Table:
+    def _once(self, view: Fold, options: object, table: Table) -> Table:
         both = beside(table_of(*self.states, 1), table)
         batch = self._run(_uncarried, (view, options), _NO_STATE, both, False)
         state, record = parts_of(batch.loop.record_spec)
@@ -109,7 +110,7 @@ class Batches:
         self.states = state, [a[:1] if (a == a[:1]).all() else a for a in batch.records[:count]]
         return table_of(record, batch.records[count:], 1)
 
-    def _run(self, view: View, options: object, states: States, table: Table, back: bool) -> Batch:
+    def _run(self, view: Fold, options: object, states: States, table: Table, back: bool) -> Batch:
         models = [(view, step, options) for step in self._steps]
         batch = run_batch(
             models, states, table, len(self.places), self._threads, back, self._engines

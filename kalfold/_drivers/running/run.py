@@ -9,32 +9,37 @@ from typing import Any
 
 from ..._arrays import Array
 from ..._arrays.errors import KalmanError
-from ..._engine.choice import NATIVE, PLAIN, PYTHON
+from ..._engine.choice import NATIVE, PLAIN, PYTHON, Engine, Engines
 from ..._engine.graph import UntraceableError
 from ..._engine.native import llvm
-from ..._engine.running.dispatch import QUICK_RUN, Runner, View, viewed
+from ..._engine.running.dispatch import QUICK_RUN, Fold, untraceable, viewed
 from ..._engine.running.loops import UnsteadyError, bound
 from ..._engine.running.table import Table
 from ..._filters.base import Filter
+from ..._filters.calling import Runner, reading_depth
 from ...core.forms import settle
 from ...core.state import State
 from .. import views
 from ..failures import hold, locate
 from ..lazy import may_keep_packets
 from ..packets import is_at_hand, snapshot
-from ..results.track import Engine
-from ..sources.tables import NO_GAPS, Source, as_source, reading_in
+from ..sources.tables import Source, as_source
 from .progress import progress_bar
 from .sinks import Record, Sink
 
 __all__ = ["Engine", "Run", "as_source", "engines_for", "start"]
 
-_ENGINES = {None: QUICK_RUN, NATIVE: (NATIVE,), PYTHON: (PYTHON,), PLAIN: ()}
+_ENGINES: dict[Engine | None, Engines] = {
+    None: QUICK_RUN,
+    NATIVE: (NATIVE,),
+    PYTHON: (PYTHON,),
+    PLAIN: (),
+}
 # Most diffuse starts end within a few packets, so a loop is compiled only for one that lasts.
 _DIFFUSE_PATIENCE = 64
 
 
-def engines_for(engine: str | None) -> tuple[str, ...]:
+def engines_for(engine: Engine | None) -> Engines:
     if not isinstance(engine, str | None) or engine not in _ENGINES:
         raise KalmanError(f'engine is {engine!r}, but must be None, "native", "python" or "plain"')
     if engine == NATIVE and (reason := llvm.why_unavailable()):
@@ -59,12 +64,14 @@ def start(step: object, prior: Any, source: Source | None = None) -> Any:
 
 def selected(step: Filter, packet: object) -> Filter:
     """The filter for this packet, if `build` has no effects and is seen to give a filter."""
-    if reading_in(step, packet) is NO_GAPS:
+    if reading_depth(step, packet) is None:
         raise KalmanError("only the run itself can tell")
     return step._select(packet)[0]
 
 
-def _settling(model: tuple[View, object, object], state: Any, packet: object) -> tuple[Any, Record]:
+def _settling(
+    model: tuple[Fold, object, object], state: object, packet: object
+) -> tuple[object, Record]:
     """A Diffuse loop ends, by a failed check, at the step that determines the state."""
     state, record = viewed(model, state, packet)
     return settle(state), record
@@ -76,24 +83,22 @@ class Run:
     Whatever stops it, `state`, `count` and the sink agree, and the exception is told of them.
     """
 
-    repeated = False
-
     def __init__(
         self,
-        view: View,
-        step: Any,
+        view: Fold,
+        step: object,
         options: object,
-        engine: str | None,
+        engine: Engine | None,
         state: Any,
         progress: bool = False,
     ) -> None:
         self.model, self.asked, self.engines = (view, step, options), engine, engines_for(engine)
         self.state, self.count, self.progress = state, 0, progress
-        self.engine: Any = PLAIN
-        self.reason: str | None = step._untraceable if isinstance(step, Filter) else None
+        self.engine: Engine = PLAIN
+        self.reason = untraceable(step)
         self._settles = isinstance(step, Filter) and view is not views.rewound
-        self._looped: tuple[str, str | None] | None = None
-        self._runners: dict[tuple[str, ...], Runner] = {}
+        self._looped: tuple[Engine, str | None] | None = None
+        self._runners: dict[Engines, Runner[tuple[object, Record]]] = {}
 
     def over(self, source: Source, sink: Sink) -> Run:
         total = source.length if isinstance(source, Table) else length_hint(source) or None
@@ -123,7 +128,7 @@ class Run:
 
     def _singly(
         self,
-        engines: tuple[str, ...],
+        engines: Engines,
         packets: Iterable[object],
         sink: Sink,
         is_stream: bool = False,
@@ -155,9 +160,7 @@ class Run:
         first, singly, looping = self.count, 1, True
         while (done := self.count - first) < table.length:
             waits = isinstance(self.state, State) and self.state._provisional
-            # A run that will be repeated can afford a loop for what would else run plainly.
-            patience = 1 if self.repeated and self.engine == PLAIN else _DIFFUSE_PATIENCE
-            if not waits or done >= patience:
+            if not waits or done >= _DIFFUSE_PATIENCE:
                 try:
                     self._loop(table[done:], sink)
                 except UnsteadyError as error:

@@ -13,11 +13,12 @@ from ..._arrays.errors import KalmanError
 from ..._engine.choice import PYTHON
 from ..._engine.graph import UntraceableError
 from ..._engine.running.batch import processors
-from ..._engine.running.dispatch import Runner, View
+from ..._engine.running.dispatch import Fold
 from ..._engine.running.loops import gather_states
 from ..._engine.running.table import Table
 from ..._engine.tree import Branch
 from ..._filters.base import Filter
+from ..._filters.calling import Runner
 from .. import views
 from ..failures import attach, name_place
 from ..lazy import require_step
@@ -60,7 +61,7 @@ class Together:
             return given._for(name, self.series.count, self.series.keys())
         return [given]
 
-    def totals(self, view: View, options: object = None) -> Array:
+    def totals(self, view: Fold, options: object = None) -> Array:
         """Each series' sum over time of a view whose record is one number or array."""
 
         def summed(batches: Batches, table: Table) -> Array:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import repeat
-from operator import attrgetter, is_, itemgetter
-from typing import Any, TypeAlias
+from operator import attrgetter, is_, itemgetter, length_hint
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from ..._arrays import Array
 from ..._arrays.desktop.input import numbers
 from ..._arrays.errors import KalmanError
 from ..._engine.graph import UntraceableError
-from ..._engine.running.dispatch import rehearsed
 from ..._engine.running.table import Table, beside, steady
 from ..._engine.tracer.record import MOST_LEAVES
 from ..._engine.tree import (
@@ -29,14 +28,11 @@ from ..._engine.tree import (
     restored,
     unflatten,
 )
-from ..._filters.base import Filter
+from ..._filters.calling import Depth, reading_depth
 from ..packets import rows, snapshot
 from .columns import Columns, constant_value, is_constant
 
 Source: TypeAlias = Table | Iterable[Any]
-# It mirrors a packet. None marks the reading, where a gap may become NaN, and NO_GAPS all else.
-Template: TypeAlias = "bool | tuple[Template, ...] | None"
-NO_GAPS = False
 MOST_PACKETS = 10**7  # of a source that is not in memory
 _ONE_AT_A_TIME = "its packets come one at a time"
 _DTYPE = attrgetter("dtype")
@@ -55,64 +51,37 @@ def as_source(step: object, packets: object) -> Source:
 def as_table(step: object, packets: object, axes: int = 1) -> Table:
     """The packets as a table; `axes` is 2 if they have an axis of series before that of steps."""
     with suppress(UntraceableError):
-        return tabulate(packets, NO_GAPS, axes)
-    return tabulate(packets, reading_in(step, _first(packets, axes)), axes)
-
-
-def reading_in(step: object, packet: object) -> Template:
-    """Where the step's reading lies; NO_GAPS unless it shows itself to be a filter.
-
-    This is a rehearsal, so the user's `build` cannot tell that it took place.
-    """
-
-    def template(blank: Spec) -> Template:
-        if isinstance(blank, Branch) and blank.children:
-            return (*[NO_GAPS] * (len(blank.children) - 1), template(blank.children[-1]))
-        return None
-
-    blank = rehearsed(_blank, step, _first(packet, 0)) if isinstance(step, Filter) else None
-    return NO_GAPS if blank is None else template(blank)
-
-
-def _blank(step: Filter, packet: object) -> object:
-    return step._with_reading(packet)
+        return tabulate(packets, None, axes)
+    return tabulate(packets, reading_depth(step, _first(packets, axes)), axes)
 
 
 def _first(packets: Any, axes: int) -> object:
-    """The first packet, with None for what the compiler cannot look into."""
     if is_constant(packets):
         return constant_value(packets)
     if isinstance(packets, Columns):
         return tuple(_first(field, axes) for field in packets.fields)
-    if axes:
-        packets = rows(packets)
-        if not _is_listed(packets):
-            raise UntraceableError(_ONE_AT_A_TIME)
-        return _first(packets[0], axes - 1)
-    if type(packets) in (tuple, list):
-        return type(packets)(_first(field, 0) for field in packets)
-    try:
-        flatten(packets)
-    except UntraceableError:
-        return None
-    return packets
+    if not axes:
+        return packets
+    if not _is_listed(given := rows(packets)):
+        raise UntraceableError(_ONE_AT_A_TIME)
+    return _first(given[0], axes - 1)
 
 
-def tabulate(packets: Any, template: Template, axes: int = 1) -> Table:
-    """`as_table`, given where gaps may be."""
+def tabulate(packets: Any, depth: Depth, axes: int = 1) -> Table:
+    """`as_table`, given where the reading lies: only there may a gap become NaN."""
     if is_constant(packets):
         value = constant_value(packets)
         spec, leaves = flatten(value)
         return Table(spec, [steady(leaf) for leaf in leaves], 0, lambda _: value)
     if isinstance(packets, Columns):
-        fields = zip(packets.fields, _split(template, len(packets.fields)), strict=True)
+        fields = zip(packets.fields, _split(depth, len(packets.fields)), strict=True)
         tables = [(tabulate(field, part, axes), is_constant(field)) for field, part in fields]
         if len(lengths := {table.length for table, constant in tables if not constant}) > 1:
             raise KalmanError(f"columns must be of one length, but have lengths {sorted(lengths)}")
         return beside(*[table for table, _ in tables])
     given: Any = rows(packets)
     if isinstance(array := given, np.ndarray) and array.ndim >= axes:
-        if template is None:
+        if depth == 0:
             with suppress(KalmanError):  # the step names the packet at fault
                 array = given if _is_plain(given) else numbers(given, "z")
         if _is_plain(array):
@@ -125,24 +94,24 @@ def tabulate(packets: Any, template: Template, axes: int = 1) -> Table:
             raise UntraceableError("its packets are masked")
     if axes > 1 or not _is_listed(given):
         raise UntraceableError(_ONE_AT_A_TIME)
-    return stacked(given, template)
+    return stacked(given, depth)
 
 
-def _is_listed(packets: Any) -> bool:
+def _is_listed(packets: object) -> TypeGuard[Sequence[object]]:
     """Whether there are some packets, which can be read ahead unnoticed."""
     if isinstance(packets, range):
         return 0 < len(packets[: MOST_PACKETS + 1]) <= MOST_PACKETS
-    return (type(packets) in (list, tuple) or isinstance(packets, np.ndarray)) and len(packets) > 0
+    is_plain = type(packets) in (list, tuple) or isinstance(packets, np.ndarray)
+    return is_plain and length_hint(packets) > 0
 
 
 def _is_plain(array: Array) -> bool:
     return type(array) in (np.ndarray, np.memmap) and is_numeric(array.dtype)
 
 
-def _split(template: Template, count: int) -> Sequence[Template]:
-    if isinstance(template, tuple) and len(template) == count:
-        return template
-    return [None if template is None else NO_GAPS] * count
+def _split(depth: Depth, count: int) -> list[Depth]:
+    """The reading's depth in each of so many fields."""
+    return [*[None] * (count - 1), depth - 1][:count] if depth else [depth] * count
 
 
 def table_of(spec: Spec, arrays: list[Array], length: int) -> Table:
@@ -155,20 +124,20 @@ def table_of(spec: Spec, arrays: list[Array], length: int) -> Table:
     return Table(spec, arrays, length, packet)
 
 
-def stacked(items: Sequence[object], template: Template = NO_GAPS) -> Table:
+def stacked(items: Sequence[object], depth: Depth = None) -> Table:
     """Values of one structure as a table. It goes field by field, never value by value."""
-    spec, arrays = _stacked(list(items), template)
+    spec, arrays = _stacked(list(items), depth)
     return Table(spec, arrays, len(items), items.__getitem__)
 
 
 def _stacked(
-    items: Sequence[Any], template: Template, literal: tuple[type, ...] = ()
+    items: Sequence[Any], depth: Depth, literal: tuple[type, ...] = ()
 ) -> tuple[Spec, list[Array]]:
     if len(items) > 1 and all(map(is_, items, repeat(items[0]))):
         spec, leaves = flatten(items[0], literal)
         return spec, [steady(leaf) for leaf in leaves]
     kinds = set(map(type, items))
-    if template is None and len(kinds) > 1:
+    if depth == 0 and len(kinds) > 1:
         items, kinds = _readings(items, kinds)
     if len(kinds) > 1:
         raise UntraceableError("its packets differ in type")
@@ -182,7 +151,7 @@ def _stacked(
             raise UntraceableError("its packets differ in more than their numbers")
         return spec, []
     if isinstance(spec, Leaf):
-        return _leaves(items, spec, template)
+        return _leaves(items, spec, depth)
     if spec.names is None:
         if len(set(map(len, items))) > 1:
             raise UntraceableError("its packets differ in length")
@@ -193,17 +162,17 @@ def _stacked(
         if len(set(map(tuple, held))) > 1:
             raise UntraceableError("its packets differ in their names")
         columns = [list(map(itemgetter(name), held)) for name in spec.names]
-    fields = zip(columns, _split(template, len(columns)), strict=True)
+    fields = zip(columns, _split(depth, len(columns)), strict=True)
     parts = [_stacked(column, part, literal) for column, part in fields]
     children = tuple(child for child, _ in parts)
     return Branch(kind, spec.names, children), [array for _, some in parts for array in some]
 
 
-def _leaves(items: Sequence[Any], leaf: Leaf, template: Template) -> tuple[Spec, list[Array]]:
+def _leaves(items: Sequence[Any], leaf: Leaf, depth: Depth) -> tuple[Spec, list[Array]]:
     if leaf.kind is np.ndarray and len(types := set(map(_DTYPE, items))) > 1:
         # Whole numbers have no say in a filter's precision.
         inexact = {dtype for dtype in types if dtype.kind not in "biu"}
-        if template is not None or len(inexact) != 1:
+        if depth != 0 or len(inexact) != 1:
             raise UntraceableError("its packets differ in type")
         leaf = leaf._replace(dtype=inexact.pop())
     try:

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..graph import DOUBLE
-from ..tree import Branch, Leaf, Spec, Static, assemble, leaves_of, restored, storage
+from ..tree import Branch, Leaf, Loose, Spec, Static, assemble, leaves_of, restored, storage
 from .routines import Function, defined
 from .source import indented
 
@@ -81,6 +81,9 @@ class Wrapper:
             self._inputs[name] = spec
             if kind is np.generic:
                 tests = [f"type({name}) not in {self._global(_scalar_types(spec.dtype))}"]
+            elif issubclass(kind, Loose):
+                taken = f"({name} := {self._global(kind.taken)}({name}))"
+                tests = [f"type({name}) is not float and {taken} is None"]
         elif spec.names is not None:
             name = name if kind is dict else f"{name}.__dict__"
             tests.append(f"tuple({name}) != {self._global(spec.names)}")
@@ -144,7 +147,7 @@ class Wrapper:
             if leaf.shape or leaf.dtype.kind == "c":
                 inputs.append(flat + ".tolist()" * (place not in tables))
             else:
-                inputs.append(f"({name if leaf.kind is float else f'float({name})'},)")
+                inputs.append(f"({name if issubclass(leaf.kind, float) else f'float({name})'},)")
         call = f"({', '.join(inputs)})"
         attempt = ["try:", f"    results = function{call}", "except (ArithmeticError, ValueError):"]
         attempt += [f"    results = careful{call}", *self._unpacked()]

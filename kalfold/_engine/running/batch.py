@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array
-from ..choice import NATIVE
+from ..choice import NATIVE, Engines
 from ..kernel import Kernel, is_shared
 from ..program import Port, Program
 from ..share import cut
@@ -47,7 +47,7 @@ def run_batch(
     series: int,
     threads: int,
     backwards: bool = False,
-    engines: Sequence[str] = (NATIVE,),
+    engines: Engines = (NATIVE,),
 ) -> Batch:
     """Fold a view over every series. Where the series have work in common, it is done once."""
     order = -1 if backwards else 1

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..._arrays import Array
 from ..cache import Cache
-from ..choice import TOO_SHORT
+from ..choice import TOO_SHORT, Engines
 from ..graph import UntraceableError
 from ..kernel import Kernel
 from ..python.routines import Function
 from ..tracer.record import Trace, family
 from ..tree import Branch, Outline, Spec, flatten, parts_of, restored, roots_of, unflatten
-from .dispatch import RAISING, is_filter, is_raising, viewed
+from .dispatch import RAISING, Trusted, is_raising, viewed
 from .table import Table, is_steady, steady
 
 Model = tuple[object, object, object]  # a view, its step and its options
@@ -106,7 +106,7 @@ class Loop:
 
 
 def bound(
-    model: Model, state: object, table: Table, function: Function, engines: tuple[str, ...]
+    model: Model, state: object, table: Table, function: Function, engines: Engines
 ) -> tuple[Loop, Kernel]:
     """The loop and its kernel for one series.
 
@@ -114,7 +114,7 @@ def bound(
     """
     (view, step, options), first = model, Outline((state,), literal=False)
     wanted = Outline((options,), literal=True)
-    keeps = is_filter(step) and not (first.roots or wanted.roots or wanted.leaves)
+    keeps = isinstance(step, Trusted) and not (first.roots or wanted.roots or wanted.leaves)
     keeps = keeps and not any(map(is_steady, table.arrays))
     kept: _Kept = vars(step).setdefault("_kernels", {}) if keeps else {}
     key = function, view, engines, table.spec, *wanted.key, *first.key

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
-from ..call import Step, step_function
-from ..choice import PLAIN, PYTHON
+from ..call import R, Step, step_function
+from ..choice import PLAIN, PYTHON, Engine, Engines
 from ..graph import UntraceableError
 from ..program import Port, Program
+from ..python.routines import Function
 from ..sizes import Sized, for_any_size
-from ..tracer.calls import Call, Made, made, object_at, recalled
+from ..tracer.calls import Arrays, Call, Made, made, object_at, recalled
 from ..tracer.record import Trace, family
 from ..tracer.recording import Results, ancestors
 from ..tree import Branch, Outline, Spec, flatten, roots_of
@@ -20,16 +21,18 @@ from ..tree import Branch, Outline, Spec, flatten, roots_of
 # What compiled code returns for arguments of another spec, and when a check fails.
 MISSED: Any = object()
 _FAILED = object()
+Given = TypeVar("Given", covariant=True)
 
 
-class Caller(Protocol):
+class Caller(Protocol[Given]):
     """Who runs a plan, and takes over where it does not apply."""
 
-    model: tuple[Any, ...]
+    @property
+    def model(self) -> object: ...
 
-    def plain(self, state: Any, packet: Any, /) -> Any: ...
+    def plain(self, state: object, packet: object, /) -> Given: ...
 
-    def learn(self, results: Results, state: Any, packet: Any, /) -> Any: ...
+    def learn(self, results: Results, state: object, packet: object, /) -> Given: ...
 
 
 class _Stage(NamedTuple):
@@ -86,31 +89,33 @@ class AnySize:
 
     reason = None
 
-    def __init__(self, sized: Sized, leaves: list[Any], engines: Sequence[str]) -> None:
+    def __init__(self, sized: Sized, leaves: list[object], engines: Engines) -> None:
         self._sized, self._engines, self.result = sized, engines, sized.result
         self.engine = self._compiled(leaves, missed, missed)[1]
 
     def applies(self, outline: Outline) -> bool:
         return True
 
-    def _compiled(self, leaves: list[Any], miss: Step, plain: Step) -> tuple[Step, str]:
+    def _compiled(
+        self, leaves: list[object], miss: Function, plain: Function
+    ) -> tuple[Function, Engine]:
         program, arguments, result, sizes = self._sized
         specs = arguments.children
         return step_function(program, leaves, specs, result, self._engines, miss, plain, sizes)
 
-    def bind(self, caller: Caller, outline: Outline, miss: Step) -> Step:
+    def bind(self, caller: Caller[R], outline: Outline, miss: Step[R]) -> Step[R]:
         return self._compiled(outline.leaves, miss, caller.plain)[0]
 
 
-def missed(*_: object) -> object:
+def missed(*_: object) -> Any:
     return MISSED
 
 
 def plan_for(
-    function: Callable[..., Any],
+    function: Function,
     model: object,
     specs: tuple[Spec, ...],
-    engines: Sequence[str],
+    engines: Engines,
     results: Results,
 ) -> Plan | AnySize:
     """Sizes that the model does not fix can change, so one program serves them all if it can."""
@@ -133,10 +138,10 @@ class Plan:
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Function,
         model: object,
         specs: tuple[Spec, ...],
-        engines: Sequence[str],
+        engines: Engines,
         results: Results,
     ) -> None:
         model_spec, leaves = flatten(model, (int, float))
@@ -147,7 +152,7 @@ class Plan:
         self._roots = roots_of(Branch(tuple, None, specs))
         self.result, self.reason, self.engine = traced.result, traced.reason or None, PLAIN
         self._stages = _stages(traced) if traced.calls else []
-        self._last: tuple[list[bytes] | None, list[Any]] = None, []
+        self._last: tuple[list[bytes] | None, list[Function]] = None, []
         self._is_direct = not roots_of(arguments)
         try:
             if traced.program is not None and self._is_direct:
@@ -167,16 +172,16 @@ class Plan:
     def _compiled(
         self,
         program: Program,
-        leaves: list[Any],
+        leaves: list[object],
         more: tuple[Spec, ...],
         result: Spec,
-        miss: Step = missed,
-        plain: Step = lambda *_: _FAILED,
-    ) -> tuple[Callable[..., Any], str]:
+        miss: Function = missed,
+        plain: Function = lambda *_: _FAILED,
+    ) -> tuple[Function, Engine]:
         specs = (*self._specs, *more)
         return step_function(program, leaves, specs, result, self._engines, miss, plain)
 
-    def _functions(self, leaves: list[Any]) -> list[Any]:
+    def _functions(self, leaves: list[object]) -> list[Function]:
         """One for each stage. A filter built anew for each packet mostly finds them ready."""
         numbers, (last, functions) = [np.asarray(leaf).tobytes() for leaf in leaves], self._last
         if numbers != last:
@@ -195,7 +200,7 @@ class Plan:
             self._last = numbers, functions
         return functions
 
-    def bind(self, caller: Caller, outline: Outline, miss: Step) -> Step:
+    def bind(self, caller: Caller[R], outline: Outline, miss: Step[R]) -> Step[R]:
         """The step for the caller's model, whose outline that is."""
         if self._is_direct and self._trace.program is not None:
             ends = miss, caller.plain
@@ -205,7 +210,7 @@ class Plan:
             return self._staged(caller, miss, functions, roots)
         read, function, tally = self._trace.read, functions[0], self._family
 
-        def step(state: Any, packet: Any) -> Any:
+        def step(state: object, packet: object) -> R:
             values = read(roots)
             if values is None or (result := function(state, packet, values)) is MISSED:
                 return miss(state, packet)
@@ -215,18 +220,18 @@ class Plan:
         return step
 
     def _staged(
-        self, caller: Caller, miss: Step, functions: list[Any], roots: list[object]
-    ) -> Step:
+        self, caller: Caller[R], miss: Step[R], functions: list[Function], roots: list[object]
+    ) -> Step[R]:
         traced, tally = self._trace, self._family
         stages = list(zip(self._stages, functions, strict=True))
         places = {call.place for call in traced.calls if call.place[:1] <= (0,)}
         owners = {place: object_at((caller.model,), place) for place in places}
 
-        def step(state: Any, packet: Any) -> Any:
+        def step(state: object, packet: object) -> R:
             if tally.has_stopped(traced):
                 return miss(state, packet)
             log: list[Made] = []
-            known: list[tuple[Any, ...]] = []
+            known: list[Arrays] = []
             earlier = made.get() or []  # the calls that an unfinished trace has made
             for stage, function in stages:
                 values = traced.read(roots)  # again, since a call may have changed them
@@ -237,7 +242,7 @@ class Plan:
                     break
                 if not stage.opaque:
                     tally.credit += 1
-                    return ends
+                    return cast(R, ends)
                 for call, arrays in zip(stage.traced + stage.opaque, ends, strict=True):
                     place, outcome = call.place, None
                     owner = (
@@ -262,11 +267,11 @@ class Plan:
         return np.errstate(all="ignore")(step)
 
     def _otherwise(
-        self, caller: Caller, log: list[Made], earlier: list[Made], state: Any, packet: Any
-    ) -> Any:
+        self, caller: Caller[R], log: list[Made], earlier: list[Made], state: object, packet: object
+    ) -> R:
         """Go on with a trace for the shapes that the calls gave, if they are new; else plainly."""
         calls = [call for stage in self._stages for call in (*stage.traced, *stage.opaque)]
-        seen: dict[Any, Spec] = {}
+        seen: dict[Hashable, Spec] = {}
         for call, (_, _, arrays) in zip(calls, log, strict=False):
             if call.arguments is not None:
                 seen.setdefault(call.key, flatten(arrays)[0])
@@ -276,11 +281,11 @@ class Plan:
         return _replayed(log, lambda *given: caller.learn(results, *given), state, packet)
 
 
-def _same(first: Sequence[Any], second: Sequence[Any]) -> bool:
+def _same(first: Arrays, second: Arrays) -> bool:
     return all(np.array_equal(a, b, equal_nan=True) for a, b in zip(first, second, strict=True))
 
 
-def _replayed(log: list[Made], step: Step, state: Any, packet: Any) -> Any:
+def _replayed(log: list[Made], step: Step[R], state: object, packet: object) -> R:
     token = made.set(log)
     try:
         return step(state, packet)

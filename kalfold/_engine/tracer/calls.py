@@ -5,21 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ..._arrays import Array
 from ..program import Port
 from ..tree import opened
 
-# `method(owner, settings, *arrays)` gives a tuple of arrays.
-Method = Callable[..., tuple[Any, ...]]
+Arrays = tuple[Array, ...]
+Method = Callable[..., Arrays]  # `method(owner, settings, *arrays)`
 Place = tuple[int, ...]
 # A call that has been made: its method, its owner, and its results or what it raised.
-Made = tuple[Method, object, "tuple[Any, ...] | Exception"]
+Made = tuple[Method, object, Arrays | Exception]
 # Those that a compiled step had made when the plain one took over.
 made: ContextVar[list[Made] | None] = ContextVar("made", default=None)
 
 
-def recalled(log: list[Made] | None, method: Method, owner: object) -> tuple[Any, ...] | None:
+def recalled(log: list[Made] | None, method: Method, owner: object) -> Arrays | None:
     """Take the next such call from the log, and end as it did; None if it has yet to be made."""
     for i, (earlier, its_owner, outcome) in enumerate(log or ()):
         if log and earlier is method and its_owner is owner:
@@ -78,7 +79,7 @@ def objects_in(value: object, place: Place = ()) -> Iterator[tuple[int, Place]]:
             yield from objects_in(child, (*place, i))
 
 
-def object_at(value: object, place: Place) -> Any:
+def object_at(value: object, place: Place) -> object:
     """The part at that place. A call with no place has no owner."""
     if not place:
         return None

@@ -150,8 +150,10 @@ def trace(
     return family(function, arguments, gapless, single, live=False).trace(arguments)[0]
 
 
-def _anonymous(tip: Leaf | Static) -> object:
-    return sort_of(tip.value) if isinstance(tip, Static) and is_root(tip.value) else tip
+def _anonymous(tip: Leaf | Static) -> Spec:
+    if isinstance(tip, Static) and is_root(tip.value):
+        return Branch(Static, (sort_of(tip.value),), ())
+    return tip
 
 
 def _attempt(
@@ -277,8 +279,8 @@ def _run(function: Callable[..., Any], arguments: Spec, inputs: list[Port]) -> A
     return result
 
 
-def _outline(tip: Leaf | Static) -> object:
-    return tip if isinstance(tip, Static) else None
+def _outline(tip: Leaf | Static) -> Spec:
+    return tip if isinstance(tip, Static) else _NOTHING
 
 
 def _port(leaf: Leaf) -> Port:
@@ -288,7 +290,7 @@ def _port(leaf: Leaf) -> Port:
 
 
 def _value(port: Port) -> Traced:
-    return make(port.parts, port.leaf.dtype, port.leaf.kind in NUMBER_TYPES)
+    return make(port.parts, port.leaf.dtype, issubclass(port.leaf.kind, tuple(NUMBER_TYPES)))
 
 
 def _output(leaf: Leaf, result: object) -> Port:

@@ -10,10 +10,9 @@ from . import model
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from typing import Any
-
     from ..._arrays.basics import Numbers, Spread
     from ...core.state import Form
+    from ..driven import Link
 
 
 def kalman_linear(
@@ -122,14 +121,14 @@ class Linear(Kalman):
         line = model.with_holes if self.holes else Measurement
         return line(xp.cast(A, layout.dtype), z, Z, offset)
 
-    def _link(self, taken: Step) -> "tuple[Any, ...]":
+    def _link(self, taken: Step) -> "Link":
         """A model that never changes need not be kept at every step."""
         before, motion, reading = Filter._link(self, taken)
         if self.A is None or not (self.Xi.noise and self.Z.noise):
             return before, motion, reading
         return before, motion and motion.push, reading.z
 
-    def _relinked(self, link: "tuple[Any, ...]") -> "tuple[State, Transition | None, Measurement]":
+    def _relinked(self, link: "Link") -> "tuple[State, Transition | None, Measurement]":
         if self.A is None or not (self.Xi.noise and self.Z.noise):
             return link
         before, push, z = link

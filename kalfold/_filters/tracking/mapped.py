@@ -13,9 +13,10 @@ from ..._arrays.errors import KalmanError
 from ..._engine.cache import Cache
 from ..._engine.graph import UntraceableError
 from ..._engine.rows import Rows
-from ..._engine.running.dispatch import QUICK_START, Runner, View, viewed
+from ..._engine.running.dispatch import QUICK_START, View, viewed
 from ..._engine.tracer.record import Trace, family
 from ..._engine.tree import Branch, Leaf, Outline, Spec, flatten, leaves_of, parts_of, unflatten
+from ..calling import Runner
 
 # What a view returns: arrays for one track, and a last thing that is the same for every track.
 Results = tuple[Sequence[Array], Any]
@@ -36,7 +37,7 @@ class Mapped:
     An array in them has a row for each track, and all else is shared.
     """
 
-    def __init__(self, view: View, step: object) -> None:
+    def __init__(self, view: View[Results], step: object) -> None:
         self._model, self._singly = (view, step, None), Runner(view, step, None, QUICK_START)
         self._compiled: dict[Hashable, _Compiled] = {}
         self._outline: Outline | None = None
@@ -61,7 +62,7 @@ class Mapped:
 
     def _one(self, track: int, state: object, packet: object) -> Results:
         try:
-            return self._singly.step(_row(state, track), _row(packet, track))  # type: ignore[no-any-return]
+            return self._singly.step(_row(state, track), _row(packet, track))
         except KalmanError as error:
             error.args = (f"track {track}: {error}",)
             raise

@@ -15,13 +15,14 @@ from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
 from ..._engine.cache import cached_property
 from ..._engine.graph import UntraceableError, tracing
-from ..._engine.running.dispatch import QUICK_START, Runner
+from ..._engine.running.dispatch import QUICK_START
 from ..._stored.format import Reduced, stored
 from ...core.forms import settle
 from ...core.innovation import log_density
 from ...core.noise import Innovation
 from ...core.state import Implicit, State
 from ..base import Filter, Halves, Step, require_filter
+from ..calling import Runner
 from ..expectation import Expectation
 from ..noises import for_one_packet
 from ..wrappers.gate import Gated
@@ -31,6 +32,7 @@ from .news import News, Retold, news_of
 if TYPE_CHECKING:
     from ..base import Motion
 
+_Told = tuple[State, State, News | Innovation, Array | None]
 _OUTERMOST = (
     "rewinding takes old packets again, each by its own model, so put varying inside it: "
     "rewinding(varying(build)), with u in the packet"
@@ -126,7 +128,7 @@ class Rewinding(Filter[History]):
     _keeps = property(lambda self: self.step._keeps)
 
     @cached_property
-    def _tellers(self) -> list[Runner]:
+    def _tellers(self) -> list[Runner[_Told]]:
         return [Runner(_told, self.step, is_whole, QUICK_START) for is_whole in (False, True)]
 
     def _within(self, wrapper: Wrapper) -> Filter:
@@ -251,9 +253,7 @@ def _score(steps: list[Step]) -> Array:
     return np.asarray(sum(used))
 
 
-def _told(
-    step: Filter, is_whole: bool, prior: object, packet: object
-) -> tuple[State, State, News | Innovation, Array | None]:
+def _told(step: Filter, is_whole: bool, prior: object, packet: object) -> _Told:
     """A whole step, or just its update. Only compiled code needs the innovation worked out."""
     step, packet = step._select(packet)
     if is_whole:

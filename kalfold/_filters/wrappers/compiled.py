@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ..._arrays.errors import KalmanError
-from ..._engine.choice import PLAIN
-from ..._engine.running.dispatch import QUICK_RUN, Runner
+from ..._engine.choice import PLAIN, Engine
+from ..._engine.running.dispatch import QUICK_RUN
 from ..base import Halves, S, unwrapped
+from ..calling import Runner
 
 
 def compiled(step: Callable[[Any, Any], S]) -> Compiled[S]:
@@ -33,8 +34,7 @@ def compiled(step: Callable[[Any, Any], S]) -> Compiled[S]:
 class Compiled(Halves[S]):
     _engines = QUICK_RUN
     _holds_arrays = False
-    _called = "_call", "_call_predict", "_call_update"  # so that the first call keeps its runner
-    _runner: Runner | None = None  # that of the half, or whole, that was last compiled
+    _runner: Runner[S] | None = None  # that of the half, or whole, that was last compiled
 
     def __init__(self, step: object) -> None:
         self.step = step
@@ -48,7 +48,7 @@ class Compiled(Halves[S]):
         return self.step
 
     @property
-    def engine(self) -> str:
+    def engine(self) -> Engine:
         """What ran the last call: "native", "python" or "plain"."""
         return PLAIN if self._runner is None else self._runner.engine
 

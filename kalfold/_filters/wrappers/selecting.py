@@ -31,3 +31,6 @@ class Selected(Filter):
 
     def _select(self, packet: object) -> "tuple[Filter, object]":
         return require_filter(self.step, "this"), packet
+
+    def _with_reading(self, packet: object, z: object = None) -> object:
+        return self._select(packet)[0]._with_reading(packet, z)

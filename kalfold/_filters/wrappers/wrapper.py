@@ -7,10 +7,9 @@ from .selecting import Selecting
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from typing import Any
-
     from ...core.noise import Measurement, Transition
     from ..base import Motion
+    from ..driven import Link
     from ..expectation import Expectation
     from ..nonlinear.charts import Chart
 
@@ -26,6 +25,7 @@ class Wrapper(Selecting):
 
     # Properties, because the engine rebuilds a filter without its private attributes.
     _untraceable = property(lambda self: self.step._untraceable)
+    _is_numeric = property(lambda self: self.step._is_numeric)
     _keeps = property(lambda self: self.step._keeps)
     _unsmoothable = property(lambda self: self.step._unsmoothable)
 
@@ -54,8 +54,8 @@ class Wrapper(Selecting):
     def _with_reading(self, packet: object, z: object = None) -> object:
         return self.step._with_reading(packet, z)
 
-    def _link(self, taken: Step) -> "tuple[Any, ...]":
+    def _link(self, taken: Step) -> "Link":
         return self.step._link(taken)
 
-    def _relinked(self, link: "tuple[Any, ...]") -> "tuple[State, Transition | None, Measurement]":
+    def _relinked(self, link: "Link") -> "tuple[State, Transition | None, Measurement]":
         return self.step._relinked(link)

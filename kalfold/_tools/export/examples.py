@@ -14,7 +14,6 @@ import numpy as np
 
 from ..._arrays import Array, checks
 from ..._arrays.desktop.input import numbers
-from ..._engine.call import Step
 from ..._engine.graph import UntraceableError
 from ..._engine.standalone.layout import Names
 from ..._engine.tree import Branch, Leaf, Spec, Static, assemble, flatten, unflatten
@@ -50,7 +49,7 @@ def _widened(value: object, whole: type) -> object:
     return unflatten(spec, [a.astype(types[kind])[()] for a, kind in zip(arrays, kinds)])
 
 
-def first_state(step: Step, prior: Any, packet: Any) -> object:
+def first_state(step: Callable[[Any, Any], object], prior: Any, packet: Any) -> object:
     """The prior, in the form that the filter carries."""
     if isinstance(step, Filter):
         if not isinstance(prior, State):

@@ -6,13 +6,12 @@ import os
 from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
 from ..._arrays.errors import KalmanError
 from ..._drivers.lazy import require_step
-from ..._engine.call import Step
 from ..._engine.graph import UntraceableError
 from ..._engine.program import Program
 from ..._engine.python.routines import Function
@@ -29,6 +28,7 @@ from ...core.soundness import WIDE
 from ...core.state import State
 from . import examples
 
+Step = Callable[[Any, Any], object]
 _LANGUAGES = {"python": python.source, "c": c99.source}
 _GAPS = "NaN in z is a gap: the rest of the reading is still used."
 _TOO_WIDE = 'numerical breakdown: P is too wide beside the noise: export with form="sqrt"'
@@ -45,13 +45,13 @@ _STATES = {
 
 
 def export(
-    step: Callable[[Any, Any], Any],
+    step: Step,
     prior: object,
     packet: object,
     *,
-    language: str = "python",
+    language: Literal["python", "c"] = "python",
     name: str = "kalman",
-    precision: str = "double",
+    precision: Literal["double", "float"] = "double",
     path: str | os.PathLike[str] | None = None,
 ) -> str:
     """The accumulator as the text of a Python module or a C99 header, which need only `math`.

@@ -20,7 +20,7 @@ from ..._drivers.sources.series import Group, Series
 from ..._engine.gradient import gradient
 from ..._engine.graph import UntraceableError
 from ..._engine.running.batch import processors, run_batch
-from ..._engine.running.dispatch import QUICK_RUN, View
+from ..._engine.running.dispatch import QUICK_RUN, Fold
 from ..._engine.running.loops import gather_states
 from ..._engine.running.table import Table, beside, steady
 from ..._engine.tracer.derivative import seeded, slopes_of
@@ -177,7 +177,7 @@ class Gradient:
         zeros: Arrays = {name: np.zeros(self._shapes[name]) for name in names}
         zeros = zeros if self._is_fixed else {"values": np.zeros(len(values))}
         last = {"R": np.zeros((n, 1 + k)), "N": np.zeros((n, n)), "S": np.zeros((n, k))}
-        how: tuple[View, object, object] = _back_varying, self._maker, self._moving
+        how: tuple[Fold, object, object] = _back_varying, self._maker, self._moving
         how = (_back_fixed, self._step, None) if self._is_fixed else how
         weights: Arrays = {}
         for found, table in zip(self._found, self._tables, strict=True):
@@ -229,7 +229,7 @@ def _flagged(group: Group, starts: list[Split]) -> Table:
 
 
 def _fold(
-    view: View,
+    view: Fold,
     step: object,
     options: object,
     states: list[Any],

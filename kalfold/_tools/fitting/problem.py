@@ -16,7 +16,7 @@ from ..._drivers.running.sinks import Total
 from ..._drivers.running.together import Together
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
-from ..._engine.running.dispatch import View
+from ..._engine.running.dispatch import Fold
 from ..._engine.running.table import Table
 from ..._filters.base import require_filter
 from ..._filters.linear.fixed import Linear
@@ -151,7 +151,7 @@ class Problem:
             self._design = key, float(total)
         return self._design[1]
 
-    def total(self, view: View, step: object, prior: object) -> Array:
+    def total(self, view: Fold, step: object, prior: object) -> Array:
         """A view's records, summed over time and the series."""
         if not self._is_lone or isinstance(step, Each) or isinstance(prior, Each):
             return np.asarray(Together(step, self.series, prior).totals(view).sum(0))

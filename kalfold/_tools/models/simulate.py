@@ -14,12 +14,12 @@ from ..._drivers import views
 from ..._drivers.failures import locate
 from ..._drivers.forecasting import planned
 from ..._drivers.results.fields import Record
-from ..._drivers.results.track import Engine
 from ..._drivers.running.run import Run, as_source
 from ..._drivers.running.sinks import Fields
 from ..._drivers.sampling import Seed, generator, normal
 from ..._drivers.sources import columns
 from ..._drivers.sources.limits import limited
+from ..._engine.choice import Engine
 from ..._engine.running.table import Table
 from ..._filters.base import Filter, require_filter
 from ..._filters.priors import checked_state
@@ -141,6 +141,9 @@ class _Disturbed(Selecting):
     def _select(self, given: Any) -> tuple[Filter, object]:
         step, packet = self.step._select(given[0])
         return self if step is self.step else _Disturbed(step, self.m), (packet, given[1])
+
+    def _with_reading(self, packet: object, z: object = None) -> object:
+        raise KalmanError("its packets end in normals, not in a reading")
 
 
 def _scattered(step: Filter, x: Array, covariance: Array, normals: Array) -> Array:
