@@ -92,7 +92,6 @@ from .core.information import Information as Information
 from .core.mixture import Mixture as Mixture
 from .core.state import Form
 from .core.state import State
-from typing import Any
 from typing import Literal
 from typing import overload
 
@@ -159,14 +158,14 @@ def kalman_unscented(*, f: Function, h: Function, Xi: Spread, Z: Spread, residua
 def kalman_unscented(*, f: Function, h: Function, Xi: Spread, Z: Spread, residual: Pair | None=None, state_residual: Pair | None=None, state_add: Pair | None=None, alpha: float=1.0, beta: float=2.0, kappa: float=0.0, form: Form) -> Filter[State]:
     """The unscented filter for the model of `kalman_extended`. Its packet is z (b,)."""
 @overload
-def recursive_least_squares(*, forgetting: float=1.0, Z: Any=1, form: Literal['joseph', 'canonical', 'simple']) -> Filter[Estimate]:
+def recursive_least_squares(*, forgetting: float=1.0, Z: Spread | None=1, form: Literal['joseph', 'canonical', 'simple']) -> Filter[Estimate]:
     """`kalman_static` that lets old readings fade: one k packets back weighs `forgetting**k`."""
 @overload
-def recursive_least_squares(*, forgetting: float=1.0, Z: Any=1, form: Literal['sqrt']) -> Filter[Factored]:
+def recursive_least_squares(*, forgetting: float=1.0, Z: Spread | None=1, form: Literal['sqrt']) -> Filter[Factored]:
     """`kalman_static` that lets old readings fade: one k packets back weighs `forgetting**k`."""
 @overload
-def recursive_least_squares(*, forgetting: float=1.0, Z: Any=1, form: Literal['information']='information') -> Filter[Information]:
+def recursive_least_squares(*, forgetting: float=1.0, Z: Spread | None=1, form: Literal['information']='information') -> Filter[Information]:
     """`kalman_static` that lets old readings fade: one k packets back weighs `forgetting**k`."""
 @overload
-def recursive_least_squares(*, forgetting: float=1.0, Z: Any=1, form: Form) -> Filter[State]:
+def recursive_least_squares(*, forgetting: float=1.0, Z: Spread | None=1, form: Form) -> Filter[State]:
     """`kalman_static` that lets old readings fade: one k packets back weighs `forgetting**k`."""

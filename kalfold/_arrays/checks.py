@@ -10,7 +10,7 @@ from .linalg import eliminate
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from typing import Any, TypeVar
+    from typing import Any, TypeGuard, TypeVar
 
     F = TypeVar("F")
 
@@ -142,7 +142,7 @@ def sized(cov: Array, name: str, size: int, owner: str) -> Array:
     return cov
 
 
-def is_whole(value: object) -> bool:
+def is_whole(value: object) -> "TypeGuard[int]":
     """Whether the value is one of Python's or numpy's integers, and not a flag."""
     return type(value) is int or (
         type(value) is not bool
@@ -151,9 +151,10 @@ def is_whole(value: object) -> bool:
     )
 
 
-def positive_count(value: "Any", name: str) -> int:
-    if not is_whole(value) or value < 1:
-        raise KalmanError("%s must be a whole number from 1 up, but is %r" % (name, value))
+def count(value: object, name: str, least: int = 1, most: float = INF) -> int:
+    if not is_whole(value) or not least <= value <= most:
+        span = "%d up" % least + ("" if most == INF else f", and at most {most:,}")
+        raise KalmanError("%s must be a whole number from %s, but is %r" % (name, span, value))
     return int(value)
 
 

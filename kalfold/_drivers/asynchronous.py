@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterable, AsyncIterator, Callable
-from typing import Any, TypeVar
+from collections.abc import AsyncIterable, AsyncIterator
+from typing import TypeVar
 
 from .._arrays.errors import KalmanError
+from .._engine.running.dispatch import Accumulator
 from .pushing import Pusher, pusher
 
 S = TypeVar("S")
 
 
 def aestimates(
-    step: Callable[[Any, Any], S], packets: AsyncIterable[Any], prior: object
+    step: Accumulator[S], packets: AsyncIterable[object], prior: object
 ) -> AsyncIterator[S]:
     """`estimates` over an asynchronous source: one state for each packet, as it arrives.
 

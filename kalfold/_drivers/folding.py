@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from importlib import import_module
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
-import numpy as np
-
+from .._engine.choice import Engine
+from .._engine.running.dispatch import Accumulator
 from .._engine.running.table import Table
 from .._filters.base import Filter, require_filter
 from . import views
@@ -15,10 +15,11 @@ from .failures import attach
 from .lazy import require_step
 from .results import Track
 from .running import own_steps
-from .running.run import Engine, Run, as_source, start
-from .running.sinks import Sink, Total
+from .running.run import Run, start, summed
+from .running.sinks import Sink
 from .sources import index_of
 from .sources.limits import limited
+from .sources.tables import as_source
 
 S = TypeVar("S")
 
@@ -33,8 +34,8 @@ def __getattr__(name: str) -> object:
 
 
 def fold(
-    step: Callable[[Any, Any], S],
-    packets: Iterable[Any],
+    step: Accumulator[S],
+    packets: Iterable[object],
     prior: object,
     *,
     engine: Engine | None = None,
@@ -61,8 +62,8 @@ def fold(
 
 
 def scan(
-    step: Callable[[Any, Any], object],
-    packets: Iterable[Any],
+    step: Accumulator[object],
+    packets: Iterable[object],
     prior: object,
     *,
     keep: views.Keep | None = None,
@@ -114,8 +115,8 @@ def kept(step: object, keep: str | Iterable[str] | None) -> views.Names | None:
 
 
 def log_likelihood(
-    step: Callable[[Any, Any], object],
-    packets: Iterable[Any],
+    step: Accumulator[object],
+    packets: Iterable[object],
     prior: object,
     *,
     engine: Engine | None = None,
@@ -131,9 +132,7 @@ def log_likelihood(
     >>> round(log_likelihood(kalman_linear(Phi=1, Xi=0, A=1, Z=1), [2], (0, 1)), 5)
     -2.26551
     """
-    step, total = require_filter(step, "log_likelihood"), Total()
-    source = as_source(step, packets)
-    Run(views.likelihood, step, None, engine, start(step, prior, source), progress).over(
-        source, total
+    step = require_filter(step, "log_likelihood")
+    return float(
+        summed(views.likelihood, step, as_source(step, packets), prior, engine, progress).sum()
     )
-    return float(np.sum(total.result()))

@@ -19,6 +19,7 @@ from .results import Track
 from .results.future import following
 from .results.labels import Labels, are_labels, joined
 from .sources import index_of
+from .sources.each import spread
 from .sources.limits import require_count
 from .views import AHEAD, empty
 
@@ -108,9 +109,8 @@ def _of_many(
 ) -> Track:
     """The forecasts under the series' ids, each with its own labels if all have some."""
     last, count = each(past.last), len(past)
-    steps = step._for("step", count, last._keys) if isinstance(step, Each) else [step]
-    blind = [_Blind(require_filter(one, "forecast")) for one in steps]
-    given = ahead._for("ahead", count, last._keys) if isinstance(ahead, Each) else [ahead]
+    blind = [_Blind(require_filter(s, "forecast")) for s in spread(step, "step", count, last._keys)]
+    given = spread(ahead, "ahead", count, last._keys)
     if any(isinstance(one, Iterator) for one in given):
         raise KalmanError("ahead is a stream, but the future of many series must be all at hand")
     if not count:

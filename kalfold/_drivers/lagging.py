@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar, cast
+from collections.abc import Iterable, Iterator
+from typing import TypeVar, cast
 
 from .._arrays import checks
-from .._arrays.errors import KalmanError
-from .._engine.running.dispatch import QUICK_RUN, QUICK_START
+from .._engine.running.dispatch import QUICK_RUN, QUICK_START, Accumulator
 from .._filters.base import Filter
 from .._filters.calling import Runner
 from .._filters.driven import Link
@@ -27,7 +26,7 @@ S = TypeVar("S")
 
 
 def fixed_lag(
-    step: Callable[[Any, Any], S], packets: Iterable[Any], prior: object, *, lag: int
+    step: Accumulator[S], packets: Iterable[object], prior: object, *, lag: int
 ) -> Iterator[S]:
     """The state at each packet given the `lag` packets after it too, lazily and in order.
 
@@ -39,9 +38,7 @@ def fixed_lag(
     >>> [round(float(x), 9) for x, P in fixed_lag(level, [2, 4, 6], (0, 1), lag=1)]
     [2.0, 3.0, 3.0]
     """
-    inner = require_smoothable(step, "fixed_lag")
-    if not checks.is_whole(lag) or lag < 0:
-        raise KalmanError(f"lag must be a whole number from 0 up, but is {lag!r}")
+    inner, lag = require_smoothable(step, "fixed_lag"), checks.count(lag, "lag", 0)
     return cast(Iterator[S], _Window(inner, prior).over(rows(packets), lag))
 
 

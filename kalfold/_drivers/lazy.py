@@ -7,8 +7,10 @@ from .packets import is_at_hand, rows, snapshot
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable, Iterator
+    from collections.abc import Iterable, Iterator
     from typing import Any, TypeVar
+
+    from .._engine.running.dispatch import Accumulator
 
     S = TypeVar("S")
 
@@ -26,9 +28,7 @@ def may_keep_packets(step: object) -> bool:
     return not isinstance(step, Filter) or step._open
 
 
-def estimates(
-    step: "Callable[[Any, Any], S]", packets: "Iterable[Any]", prior: object
-) -> "Iterator[S]":
+def estimates(step: "Accumulator[S]", packets: "Iterable[object]", prior: object) -> "Iterator[S]":
     """The state after each packet, lazily: nothing is read ahead, so the source may be endless.
 
     >>> from kalfold import kalman_static
@@ -46,7 +46,7 @@ def estimates(
 
 
 def running(
-    step: "Callable[[Any, Any], S]", packets: "Iterable[object]", state: "Any", copies: bool
+    step: "Accumulator[S]", packets: "Iterable[object]", state: "Any", copies: bool
 ) -> "Iterator[S]":
     count, held = 0, []
     try:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias, overload
+from typing import TYPE_CHECKING, TypeAlias, overload
 
 from .._arrays import Array
 from .._arrays.desktop.frames import Frame
+from .._engine.choice import Engine
+from .._engine.running.dispatch import Accumulator
 from .._engine.running.table import Table
 from .._filters.base import Filter, require_filter
 from . import views
@@ -15,7 +17,6 @@ from .folding import kept, scan
 from .results import Track
 from .running import own_steps
 from .running.batches import Batches
-from .running.run import Engine
 from .running.together import Together
 from .smoothing import require_smoothable, smooth
 from .sources.each import Each, each
@@ -27,8 +28,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Each", "each", "log_likelihood_many", "scan_many", "smooth_many"]
 
-Steps: TypeAlias = Callable[[Any, Any], object] | Each
-Packets: TypeAlias = "Iterable[Any] | Shaped"
+Steps: TypeAlias = Accumulator[object] | Each
+Packets: TypeAlias = "Iterable[object] | Shaped"
 
 
 def scan_many(

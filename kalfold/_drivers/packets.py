@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _FRAME_MARKS = ("to_numpy", "__dask_graph__", "collect_schema", "num_rows")
 
 
-def rows(packets: "Any") -> "Iterable[Any]":
+def rows(packets: "Any") -> "Iterable[object]":
     """The packets to iterate over. Those of a data frame are its rows, never its labels."""
     if (
         packets is None
@@ -27,7 +27,7 @@ def rows(packets: "Any") -> "Iterable[Any]":
         )
     if hasattr(packets, "__aiter__") and not hasattr(packets, "__iter__"):
         raise KalmanError("packets is asynchronous: use aestimates, or call a pusher with each")
-    source: Iterable[Any] = packets
+    source: Iterable[object] = packets
     if any(hasattr(packets, mark) for mark in _FRAME_MARKS):
         from .._arrays.desktop.frames import frame_rows  # a board has no frames
 

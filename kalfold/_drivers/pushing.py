@@ -8,8 +8,9 @@ from .packets import snapshot
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Callable
     from typing import Any, Generic, TypeVar
+
+    from .._engine.running.dispatch import Accumulator
 
     S = TypeVar("S")
 else:
@@ -28,7 +29,7 @@ class Pusher(Generic[S]):
 
     _busy = False
 
-    def __init__(self, step: "Callable[[Any, Any], S]", prior: "Any", copies: bool) -> None:
+    def __init__(self, step: "Accumulator[S]", prior: "Any", copies: bool) -> None:
         require_step(step)
         self.state: S = prior
         self._step, self._copy, self._count, self._lock = step, copies, 0, RLock()
@@ -72,7 +73,7 @@ class Pusher(Generic[S]):
         vars(self).update(saved, _lock=RLock())
 
 
-def pusher(step: "Callable[[Any, Any], S]", prior: object) -> "Pusher[S]":
+def pusher(step: "Accumulator[S]", prior: object) -> "Pusher[S]":
     """A callback that folds in each packet that it is given, and returns the new state.
 
     Its `state` is the latest one. A packet that raises leaves the state as it was. Threads may

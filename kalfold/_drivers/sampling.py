@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from operator import length_hint
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from .._arrays import Array, checks
 from .._arrays.errors import KalmanError
 from .._engine.choice import Engine
+from .._engine.running.dispatch import Accumulator
 from .._filters.replay import NOT_ADDITIVE, finite_root
 from .smoothing import both_ways, require_smoothable
 from .sources.limits import require_count
@@ -36,7 +37,7 @@ def normal(random: np.random.Generator, shape: tuple[int, ...], like: Array) -> 
 
 
 def sample(
-    step: Callable[[Any, Any], object],
+    step: Accumulator[object],
     packets: Iterable[object],
     prior: object,
     *,
@@ -61,11 +62,10 @@ def sample(
     See also: `simulate`, for paths that no readings constrain.
     """
     step, random = require_smoothable(step, "sample"), generator(seed)
-    if not checks.is_whole(draws) or draws < 0:
-        raise KalmanError(f"draws must be a whole number from 0 up, but is {draws!r}")
+    draws = checks.count(draws, "draws", 0)
 
     def require_room(steps: int) -> None:
-        require_count(int(draws) * steps, limit, "draws times T", "sample in several calls")
+        require_count(draws * steps, limit, "draws times T", "sample in several calls")
 
     require_room(length_hint(packets))
     names = ("x", "variance", "gain")

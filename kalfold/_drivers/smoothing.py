@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, groupby
-from typing import Any
 
 from .._arrays import xp
 from .._arrays.errors import KalmanError
 from .._engine.choice import PYTHON, Engine
+from .._engine.running.dispatch import Accumulator
 from .._engine.running.table import Table
 from .._filters.base import Filter, require_filter
 from .._filters.driven import Link
@@ -20,10 +20,11 @@ from . import views
 from .failures import attach
 from .results import Track
 from .results.fields import Record
-from .running.run import Run, as_source, start
+from .running.run import Run, start
 from .running.sinks import Fields, Segments, Sink
 from .sources import index_of
 from .sources.limits import limited
+from .sources.tables import as_source
 
 Stretch = Table | list[Link]
 # Fewer links than this, at the edge of a longer run, are not worth machine code of their own.
@@ -38,7 +39,7 @@ def require_smoothable(step: object, driver: str) -> Filter:
 
 
 def smooth(
-    step: Callable[[Any, Any], object],
+    step: Accumulator[object],
     packets: Iterable[object],
     prior: object,
     *,

@@ -124,7 +124,7 @@ def in_order(
     0 z
     [(1, 'a'), (2, 'b'), (3, 'c')]
     """
-    buffer = checks.positive_count(buffer, "buffer")
+    buffer = checks.count(buffer, "buffer")
     report = _too_late if on_late is None else checks.function(on_late, "on_late")
     reader, passed = _Reader(_STREAM, Clock()), None
     waiting: _Waiting = []

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
-from .._engine.running.dispatch import QUICK_START
+from .._engine.running.dispatch import QUICK_START, Accumulator
 from .._filters.base import require_filter
 from .._filters.calling import Runner
 from .._stored.format import Reduced, stored
@@ -54,9 +54,7 @@ class Update(_Fields, Generic[S]):
         return stored("Update", self._asdict())
 
 
-def updates(
-    step: Callable[[Any, Any], S], packets: Iterable[Any], prior: object
-) -> Iterator[Update[S]]:
+def updates(step: Accumulator[S], packets: Iterable[object], prior: object) -> Iterator[Update[S]]:
     """`estimates` with each packet's innovation and verdict: one `Update` for each, lazily.
 
     >>> from kalfold import kalman_static

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
     from typing_extensions import TypeVar
 
+    from .._engine.running.dispatch import Accumulator
     from ..core.noise import Innovation, Measurement, Transition
     from .expectation import Expectation
     from .nonlinear.charts import Chart
@@ -158,7 +159,7 @@ class Filter(_Halves[S], Driven):
         """The filter that this packet selects, and the packet as that filter takes it."""
         return self, packet
 
-    def _resolve(self, packet: object) -> "tuple[Callable[[Any, Any], Any], object]":
+    def _resolve(self, packet: object) -> "tuple[Accumulator[Any], object]":
         """The same, except that an `_open` filter may give a step of the user's own."""
         return self._select(packet)
 
@@ -239,7 +240,7 @@ def require_filter(step: object, user: str) -> Filter:
     return step
 
 
-def whole_step(step: "Callable[[Any, Any], Any]", _: None, state: object, packet: object) -> "Any":
+def whole_step(step: "Accumulator[Any]", _: None, state: object, packet: object) -> "Any":
     """Any accumulator's next state, except that a Diffuse one is not yet settled."""
     return step._step(state, packet) if isinstance(step, Filter) else step(state, packet)
 

@@ -71,7 +71,7 @@ class Expectation:
         return "Expectation(z=%r)" % (self.z,)
 
 
-def _selected(step: "Filter", state: object, packet: object) -> "tuple[Filter, State, object]":
+def selected(step: "Filter", state: object, packet: object) -> "tuple[Filter, State, object]":
     step, packet = step._select(packet)
     return step, step._started(state), packet
 
@@ -85,7 +85,7 @@ def whitening(D: Array) -> Array:
 def _expected(
     step: "Filter", _: None, state: object, packet: object
 ) -> "tuple[Expected, Array | None] | Expectation":
-    step, state, packet = _selected(step, state, packet)
+    step, state, packet = selected(step, state, packet)
     own = step._expect(state, packet)
     if own is not None:
         return own
@@ -98,7 +98,7 @@ def expect(owner: "Halves[object]", inner: "Filter", prior: object, given: objec
     """`owner.expect`, where `inner` is the filter that does the owner's work."""
 
     def exactly(z: Array) -> Array:
-        step, state, packet = _selected(inner, prior, given)
+        step, state, packet = selected(inner, prior, given)
         return step._update(state, step._with_reading(packet, z)).innovation.distance()[0]
 
     call = vars(owner).get("_call_expect") if DESKTOP else None

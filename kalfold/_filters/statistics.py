@@ -110,7 +110,7 @@ def sliding_window(size: int) -> "Window":
 
     See also: `running_variance`.
     """
-    if checks.positive_count(size, "size") > _LONGEST_WINDOW:
+    if checks.count(size, "size") > _LONGEST_WINDOW:
         raise KalmanError(
             "size is %d, but a window is copied at every step and holds at most %d packets: use "
             "running_variance" % (size, _LONGEST_WINDOW)

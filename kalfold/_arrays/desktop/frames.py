@@ -41,9 +41,14 @@ def column_names(table: Frame) -> list[Hashable]:
     return list(table.column_names if library(table) == "pyarrow" else table.columns)
 
 
+def is_deferred(frame: Frame) -> bool:
+    """Whether it is a Dask collection, of which even the length would have to be computed."""
+    return hasattr(frame, "__dask_graph__") and frame.__dask_graph__() is not None
+
+
 def require_computed(frame: Frame, name: str) -> None:
     kind = type(frame).__name__
-    if hasattr(frame, "__dask_graph__") and frame.__dask_graph__() is not None:
+    if is_deferred(frame):
         raise KalmanError(
             f"{name} is a Dask {kind}: call its compute(), or use fold_partitions or "
             "scan_partitions"

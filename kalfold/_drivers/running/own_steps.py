@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..._arrays import Array
+from ..._engine.running.dispatch import Accumulator
 from ..._engine.running.table import Table
 from ..._engine.tree import Branch, Leaf, Spec, unflatten
 from ..._filters.base import Filter
@@ -17,15 +18,14 @@ from .. import views
 from ..packets import snapshot
 from .sinks import Fields, Record, Segments, Sink
 
-Accumulator: TypeAlias = Callable[[Any, Any], object]
 Names: TypeAlias = tuple[str, ...]
 
 
-def _resolved(step: Accumulator, packet: object) -> tuple[Accumulator, object]:
+def _resolved(step: Accumulator[object], packet: object) -> tuple[Accumulator[object], object]:
     return step._resolve(packet) if isinstance(step, Filter) else (step, packet)
 
 
-def last(step: Accumulator, _: None, state: Any, packet: object) -> tuple[object, None]:
+def last(step: Accumulator[object], _: None, state: Any, packet: object) -> tuple[object, None]:
     """The view that records nothing."""
     step, packet = _resolved(step, packet)
     if isinstance(step, Filter):
@@ -34,7 +34,7 @@ def last(step: Accumulator, _: None, state: Any, packet: object) -> tuple[object
 
 
 def recorded(
-    step: Accumulator, names: Names | None, state: Any, packet: object
+    step: Accumulator[object], names: Names | None, state: Any, packet: object
 ) -> tuple[object, Record]:
     """The view for a Track: named fields, or `(state,)` if the state is not one of kalfold's."""
     step, packet = _resolved(step, packet)

@@ -23,11 +23,9 @@ from .. import views
 from ..failures import hold, locate
 from ..lazy import may_keep_packets
 from ..packets import is_at_hand, snapshot
-from ..sources.tables import Source, as_source
+from ..sources.tables import Source
 from .progress import progress_bar
-from .sinks import Record, Sink
-
-__all__ = ["Engine", "Run", "as_source", "engines_for", "start"]
+from .sinks import Record, Sink, Total
 
 _ENGINES: dict[Engine | None, Engines] = {
     None: QUICK_RUN,
@@ -67,6 +65,20 @@ def selected(step: Filter, packet: object) -> Filter:
     if reading_depth(step, packet) is None:
         raise KalmanError("only the run itself can tell")
     return step._select(packet)[0]
+
+
+def summed(
+    view: Fold,
+    step: object,
+    source: Source,
+    prior: object,
+    engine: Engine | None = None,
+    progress: bool = False,
+) -> Array:
+    """The sum over time of a view whose record is one number or array."""
+    total = Total()
+    Run(view, step, None, engine, start(step, prior, source), progress).over(source, total)
+    return total.result()
 
 
 def _settling(

@@ -214,9 +214,8 @@ class Total(Sink):
     def commit(self, count: int) -> None:
         self.add(self._buffer[:count].sum(0, float))
 
-    def result(self) -> Record:
-        total = np.array(self._terms, float).sum(0)
-        return total if total.ndim else float(total)
+    def result(self) -> Array:
+        return np.asarray(np.array(self._terms, float).sum(0))
 
 
 class Segments(_Packing):

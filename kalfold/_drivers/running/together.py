@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._arrays import Array, checks
 from ..._arrays.errors import KalmanError
-from ..._engine.choice import PYTHON
+from ..._engine.choice import PYTHON, Engine
 from ..._engine.graph import UntraceableError
 from ..._engine.running.batch import processors
 from ..._engine.running.dispatch import Fold
@@ -25,10 +25,10 @@ from ..lazy import require_step
 from ..results import Track
 from ..sources.each import Each
 from ..sources.series import Group, Series
+from ..sources.tables import as_source
 from .batches import Batches, States
 from .gathering import gathered
-from .run import Engine, Run, as_source, engines_for, selected, start
-from .sinks import Total
+from .run import engines_for, selected, start, summed
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -49,33 +49,23 @@ class Together:
         engine: Engine | None = None,
     ) -> None:
         self.series, self.engine, self._engines = series, engine, engines_for(engine)
-        self._threads = checks.positive_count(
-            processors() if threads is None else threads, "threads"
-        )
-        self.steps = [require_step(one) for one in self._spread("step", step)]
-        self._prior, self._priors = prior, self._spread("prior", prior)
+        self._threads = checks.count(processors() if threads is None else threads, "threads")
+        self.steps = [require_step(one) for one in series.spread(step, "step")]
+        self._prior, self._priors = prior, series.spread(prior, "prior")
 
-    def _spread(self, name: str, given: object) -> list[object]:
-        """One for each series, or one for all."""
-        if isinstance(given, Each):
-            return given._for(name, self.series.count, self.series.keys())
-        return [given]
-
-    def totals(self, view: Fold, options: object = None) -> Array:
+    def totals(self, view: Fold) -> Array:
         """Each series' sum over time of a view whose record is one number or array."""
 
-        def summed(batches: Batches, table: Table) -> Array:
-            (terms,) = _in_one(batches.fold(view, options, [table]))
+        def together(batches: Batches, table: Table) -> Array:
+            (terms,) = _in_one(batches.fold(view, None, [table]))
             counted = True if batches.present is None else batches.present.T
             with np.errstate(all="ignore"):  # a void series holds anything
                 return np.asarray(terms.T.sum(axis=-2, dtype=float, where=counted).T)
 
         def alone(step: object, packets: object, prior: object) -> Array:
-            source, total = as_source(step, packets), Total()
-            Run(view, step, options, self.engine, start(step, prior, source)).over(source, total)
-            return np.asarray(total.result())
+            return summed(view, step, as_source(step, packets), prior, self.engine)
 
-        found = self.batches(summed)
+        found = self.batches(together)
         sums = [(batches.places, some) for batches, some in found]
         sums += [(np.array([s]), one[None]) for s, one in self._rest(found, alone).items()]
         totals = np.empty((self.series.count, *max([s.shape[1:] for _, s in sums], default=())))

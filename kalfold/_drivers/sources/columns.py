@@ -7,7 +7,7 @@ from itertools import repeat
 from operator import length_hint
 from typing import Any
 
-from ..._arrays.desktop.frames import Frame, labels, require_aligned
+from ..._arrays.desktop.frames import Frame, is_deferred, labels, require_aligned
 from ..._arrays.errors import KalmanError
 from ..._stored.format import Reduced, stored
 from ..failures import hold
@@ -52,15 +52,10 @@ def index_of(packets: object) -> Frame:
     return next(reversed(_indexes(packets)), None)
 
 
-def _is_deferred(field: Any) -> bool:
-    """Whether it is a Dask collection, whose length would have to be computed."""
-    return hasattr(field, "__dask_graph__") and field.__dask_graph__() is not None
-
-
-def _length(field: Any, place: int) -> int | None:
+def _length(field: object, place: int) -> int | None:
     if isinstance(field, Columns):
         return field.length
-    if field is None or _is_deferred(field):
+    if field is None or is_deferred(field):
         return None
     if isinstance(field, AsyncIterable) and not isinstance(field, Iterable):
         raise KalmanError(f"column {place} is asynchronous: pair the fields in an async generator")

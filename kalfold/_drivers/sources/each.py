@@ -30,25 +30,28 @@ class Each(Sequence[Any]):
     def _plain(self) -> list[object] | dict[Hashable, object]:
         return list(self) if self._keys is None else dict(zip(self._keys, self, strict=True))
 
-    def _for(self, name: str, count: int, keys: list[Hashable] | None) -> list[Any]:
-        """The values for `count` series, which are found by their `keys` if they have some."""
-        if keys is None:
-            if len(self) != count:
-                raise KalmanError(f"{name} is for {len(self)} series, but there are {count}")
-            return list(self)
-        if self._keys is None:
-            raise KalmanError(f"the series have ids, so {name} must be each({{id: {name}, ...}})")
-        places = {key: place for place, key in enumerate(self._keys)}
-        try:
-            return [self._item(places[key]) for key in keys]
-        except KeyError as error:
-            raise KalmanError(f"{name} has no entry for series {error.args[0]!r}") from None
-
     def __reduce__(self) -> Reduced:
         return stored("each", {"values": self._plain()})
 
     def __repr__(self) -> str:
         return f"each({self._plain()!r})" if self._count < 4 else f"<each of {self._count} series>"
+
+
+def spread(given: object, name: str, count: int, keys: list[Hashable] | None) -> list[Any]:
+    """One value for all; or one for each of `count` series, found by their `keys` if any."""
+    if not isinstance(given, Each):
+        return [given]
+    if keys is None:
+        if len(given) != count:
+            raise KalmanError(f"{name} is for {len(given)} series, but there are {count}")
+        return list(given)
+    if given._keys is None:
+        raise KalmanError(f"the series have ids, so {name} must be each({{id: {name}, ...}})")
+    places = {key: place for place, key in enumerate(given._keys)}
+    try:
+        return [given._item(places[key]) for key in keys]
+    except KeyError as error:
+        raise KalmanError(f"{name} has no entry for series {error.args[0]!r}") from None
 
 
 def each(values: Iterable[object] | Mapping[Any, object]) -> Each:

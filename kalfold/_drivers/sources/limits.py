@@ -36,7 +36,7 @@ def require_count(count: int, limit: int | None, name: str, instead: str) -> Non
 
 
 def _most(limit: int | None) -> int:
-    return MOST_PACKETS if limit is None else checks.positive_count(limit, "limit")
+    return MOST_PACKETS if limit is None else checks.count(limit, "limit")
 
 
 def limited(source: Source, limit: int | None, store: Store | None = None) -> Source:

@@ -18,6 +18,7 @@ from ..._engine.graph import UntraceableError
 from ..._engine.running.table import Table, is_steady
 from ..packets import is_at_hand, rows
 from .columns import Columns, constant_value, index_of, is_constant
+from .each import Each, spread
 from .limits import drained
 from .panels import NO_LAYOUT, Layout, Panel
 from .tables import as_table
@@ -75,6 +76,10 @@ class Series:
 
     def keys(self) -> list[Hashable] | None:
         return None if self._panel is None else self._panel.keys
+
+    def spread(self, given: object, name: str) -> list[Any]:
+        """A step or a prior: one for all, or one for each."""
+        return spread(given, name, self.count, self.keys() if isinstance(given, Each) else None)
 
     def index(self, flat: bool) -> Frame:
         """The labels of all rows, series after series, if `flat`; else those that all share."""

@@ -32,7 +32,7 @@ from ..._filters.calling import Depth, reading_depth
 from ..packets import rows, snapshot
 from .columns import Columns, constant_value, is_constant
 
-Source: TypeAlias = Table | Iterable[Any]
+Source: TypeAlias = Table | Iterable[object]
 MOST_PACKETS = 10**7  # of a source that is not in memory
 _ONE_AT_A_TIME = "its packets come one at a time"
 _DTYPE = attrgetter("dtype")

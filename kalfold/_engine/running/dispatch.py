@@ -23,6 +23,7 @@ from ..tree import Outline, Spec, flatten
 from .plans import MISSED, AnySize, Plan, missed, plan_for
 
 R = TypeVar("R")
+Accumulator = Callable[[Any, Any], R]  # from a state and a packet, of whatever types it takes
 # `view(step, options, state, packet)` is what a caller wants of one step.
 View = Callable[[Any, Any, Any, Any], R]
 Fold = View[tuple[Any, Any]]  # a view that gives the next state and a record

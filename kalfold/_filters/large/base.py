@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import cache
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -113,17 +111,6 @@ def require_room(count: int, name: str, n: int) -> None:
             f"{name}={count} for {n} components would hold {count * n:,} numbers, but the limit "
             f"is {MOST_ENTRIES:,}. Lower {name}"
         )
-
-
-def whole(value: object, name: str, least: int, most: float = math.inf) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        limit = f", and at most {most:,}" if most < math.inf else ""
-        raise KalmanError(f"{name} must be a whole number from {least} up{limit}, but is {value!r}")
-    return int(value)
 
 
 def between(value: float, name: str, least: float, limit: float) -> float:

@@ -20,8 +20,9 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
+    from ..._arrays.basics import Numbers, Spread
     from ...core.state import Form
-    from ..base import Motion
+    from ..base import Motion, Prior
 
 
 def _require_aligned(purpose: str, *parts: "Any") -> None:
@@ -32,7 +33,7 @@ def _require_aligned(purpose: str, *parts: "Any") -> None:
         require_aligned(purpose, indexes)
 
 
-def least_squares(A: "Any", z: "Any", Z: "Any" = 1) -> Information:
+def least_squares(A: "Numbers", z: "Numbers", Z: "Numbers" = 1) -> Information:
     """The weighted least-squares (BLUE) estimate of x (n,) from `z = A x + noise`, with its P.
 
     A is (m, n), z is (m,) and may have gaps, and Z is the noise's covariance (m, m), its
@@ -71,7 +72,7 @@ def least_squares(A: "Any", z: "Any", Z: "Any" = 1) -> Information:
     return state
 
 
-def minimum_variance(A: "Any", z: "Any", Z: "Any", prior: "Any") -> State:
+def minimum_variance(A: "Numbers", z: "Numbers", Z: "Numbers", prior: "Prior") -> State:
     """The minimum-variance estimate of x (n,) from `z = A x + noise` and a prior `(x, P)`.
 
     A is (m, n), z is (m,) and Z is as in `least_squares`. With the prior `(0, I / λ)` and Z = 1
@@ -89,7 +90,7 @@ def minimum_variance(A: "Any", z: "Any", Z: "Any", prior: "Any") -> State:
         return _once(Static(Z, "sqrt"), prior, (A, z))
 
 
-def merge(*states: State, prior: "Any") -> Information:
+def merge(*states: State, prior: "Prior") -> Information:
     """The state of the whole, from static information folds of separate data from one `prior`.
 
     Each state counts the prior, and the result counts it once. The order does not matter.
@@ -132,7 +133,7 @@ def _same(state: State, other: Information) -> bool:
 
 
 def recursive_least_squares(
-    *, forgetting: float = 1.0, Z: "Any" = 1, form: "Form" = "information"
+    *, forgetting: float = 1.0, Z: "Spread | None" = 1, form: "Form" = "information"
 ) -> Filter:
     """`kalman_static` that lets old readings fade: one k packets back weighs `forgetting**k`.
 

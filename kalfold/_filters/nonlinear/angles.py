@@ -1,15 +1,19 @@
 """Differences between vectors that hold angles."""
 
-from ..._arrays import checks, const, xp
+from ..._arrays import Array, checks, const, xp
 from ..._arrays.errors import KalmanError
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
-    from typing import Any
+
+    from ..._arrays.basics import Numbers
+    from ..._stored.format import Reduced
 
 
-def wrapped(*components: int, period: float = 6.283185307179586) -> "Callable[[Any, Any], Any]":
+def wrapped(
+    *components: int, period: float = 6.283185307179586
+) -> "Callable[[Numbers, Numbers], Array]":
     """A `residual` or `state_residual`: `a - b`, the short way round in the listed components.
 
     a and b are numbers or vectors (b,). With no components listed, all are angles. `period` is a
@@ -33,10 +37,10 @@ def wrapped(*components: int, period: float = 6.283185307179586) -> "Callable[[A
 class Wrapped:
     _holds_arrays = True
 
-    def __init__(self, components: tuple[int, ...], period: "Any") -> None:
+    def __init__(self, components: tuple[int, ...], period: Array) -> None:
         self.components, self.period = components, period
 
-    def __call__(self, a: "Any", b: "Any") -> "Any":
+    def __call__(self, a: object, b: object) -> Array:
         dtype, shape = xp.working_type((a, b), 0), xp.shape(xp.numbers(a, "a"))
         a, b = checks.flat(a, "a", dtype), checks.flat(b, "b", dtype)
         difference = a - checks.shaped(b, "b", a.shape, "a has " + checks.entries(len(a)))
@@ -46,7 +50,7 @@ class Wrapped:
         turns = (difference / period + 0.5) // 1
         return xp.reshape(difference - xp.where(self._angles(len(a)), turns * period, 0), shape)
 
-    def _angles(self, size: int) -> "Any":
+    def _angles(self, size: int) -> list[bool]:
         mask = [not self.components] * size
         for component in self.components:
             if not -size <= component < size:
@@ -57,7 +61,7 @@ class Wrapped:
             mask[component] = True
         return mask
 
-    def __reduce__(self) -> "Any":
+    def __reduce__(self) -> "Reduced":
         from functools import partial
 
         return partial(wrapped, period=float(self.period)), self.components

@@ -45,7 +45,7 @@ def kalman_extended(
 
     See also: `wrapped`, `check_jacobian`, `integrated`, `kalman_unscented`.
     """
-    iterations = checks.positive_count(iterations, "iterations")
+    iterations = checks.count(iterations, "iterations")
     if iterations > _MOST_ITERATIONS:
         raise KalmanError(
             "iterations is %d, over the limit of %d: a search that has not ended by then needs a "

@@ -81,8 +81,8 @@ def integrated(
 
     See also: `kalman_extended`, `kalman_unscented`.
     """
-    substeps = checks.positive_count(substeps, "substeps")
-    if substeps > checks.positive_count(limit, "limit"):
+    substeps = checks.count(substeps, "substeps")
+    if substeps > checks.count(limit, "limit"):
         raise KalmanError(
             "substeps is %d, over the limit of %d: use fewer with method=rk4, write f with an "
             "adaptive solver such as scipy's solve_ivp, or raise limit" % (substeps, limit)

@@ -18,7 +18,7 @@ from ...core.mixture import Mixture
 from ...core.roots import column_squares
 from ...core.state import Implicit, State
 from ..base import Filter, Halves, Step, require_filter
-from ..expectation import Expectation, whitening
+from ..expectation import Expectation, selected, whitening
 from ..wrappers.wrapper import Wrapper
 from .interacting import Interacting, innermost
 from .mapped import Mapped, Results, floats
@@ -244,23 +244,18 @@ def _pair(state: State) -> tuple[Array, Array]:
     return state.x, state.P
 
 
-def _selected(step: Filter, prior: object, packet: object) -> tuple[Filter, State, object]:
-    step, packet = step._select(packet)
-    return step, step._start(prior), packet
-
-
 def _predicted(step: Filter, _: None, prior: object, packet: object) -> Results:
-    step, state, packet = _selected(step, prior, packet)
+    step, state, packet = selected(step, prior, packet)
     return _pair(step._predict(state, packet)[0]), None
 
 
 def _updated(step: Filter, _: None, prior: object, packet: object) -> Results:
-    step, state, packet = _selected(step, prior, packet)
+    step, state, packet = selected(step, prior, packet)
     return _pair(step._update(state, packet).state), None
 
 
 def _reported(step: Filter, _: None, prior: object, packet: object) -> Results:
-    step, state, packet = _selected(step, prior, packet)
+    step, state, packet = selected(step, prior, packet)
     taken = step._update(state, packet)
     rejected = np.array(False) if taken.rejected is None else taken.rejected
     return (*_pair(taken.state), rejected, *news_of(taken.innovation)), taken.rejected is not None
@@ -268,7 +263,7 @@ def _reported(step: Filter, _: None, prior: object, packet: object) -> Results:
 
 def _expected(step: Filter, _: None, prior: object, packet: object) -> Results:
     """z, D, and the matrix that takes a reading with a 1 after it to a white innovation."""
-    step, state, packet = _selected(step, prior, packet)
+    step, state, packet = selected(step, prior, packet)
     news = step._update(state, packet).innovation
     z, D = news.expected(), news.D()
     W = whitening(D)

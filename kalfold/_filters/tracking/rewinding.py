@@ -63,7 +63,7 @@ def rewinding(step: Halves[State], *, history: int, start: object = None) -> Fil
         raise KalmanError("step must take (dt, packet), but is rewinding already")
     if start is not None:
         Clock().read(start, "start")
-    return Rewinding(inner, checks.positive_count(history, "history"), start)
+    return Rewinding(inner, checks.count(history, "history"), start)
 
 
 class _Entry(NamedTuple):

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..._arrays.errors import KalmanError
 from ..._engine.choice import PLAIN, Engine
-from ..._engine.running.dispatch import QUICK_RUN
+from ..._engine.running.dispatch import QUICK_RUN, Accumulator
 from ..base import Halves, S, unwrapped
 from ..calling import Runner
 
 
-def compiled(step: Callable[[Any, Any], S]) -> Compiled[S]:
+def compiled(step: Accumulator[S]) -> Compiled[S]:
     """The same accumulator, run as machine code, or as emitted Python without the `fast` extra.
 
     `step` is a built-in accumulator, or a function of your own. It is

@@ -6,8 +6,9 @@ from ..base import Filter, require_filter
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Callable
     from typing import Any
+
+    from ..._engine.running.dispatch import Accumulator
 
 
 class Selecting(Filter):
@@ -21,12 +22,12 @@ class Selecting(Filter):
 class Selected(Filter):
     """What one packet selected, in the place of the filter that selected it."""
 
-    def __init__(self, step: "Callable[[Any, Any], Any]") -> None:
+    def __init__(self, step: "Accumulator[Any]") -> None:
         self.step = step
 
     _untraceable = property(lambda self: getattr(self.step, "_untraceable", None))
 
-    def _resolve(self, packet: object) -> "tuple[Callable[[Any, Any], Any], object]":
+    def _resolve(self, packet: object) -> "tuple[Accumulator[Any], object]":
         return self.step, packet
 
     def _select(self, packet: object) -> "tuple[Filter, object]":

@@ -13,13 +13,14 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
+    from ..._engine.running.dispatch import Accumulator
     from ..base import S
 
 # Beyond this many components, the prior may be meant for a filter that never forms P.
 _MOST_DENSE = 256
 
 
-def varying(build: "Callable[[Any], Callable[[Any, Any], S]]") -> "Filter[S]":
+def varying(build: "Callable[[Any], Accumulator[S]]") -> "Filter[S]":
     """The accumulator whose packet is `(u, packet)`, and which runs `build(u)` on `packet`.
 
     `u` is whatever the model depends on: a time step, a landmark, the name of a sensor.
@@ -49,7 +50,7 @@ class Varying(Selecting):
         self.build = build
         self._recipe = ("varying", {"build": build})
 
-    def _built(self, packet: object) -> "tuple[Callable[[Any, Any], Any], object]":
+    def _built(self, packet: object) -> "tuple[Accumulator[Any], object]":
         u, inner = checks.fields(packet, "(u, packet)")
         before = for_one_packet.set(True)
         try:
@@ -62,7 +63,7 @@ class Varying(Selecting):
             raise KalmanError(step._outermost)
         return step, inner
 
-    def _resolve(self, packet: object) -> "tuple[Callable[[Any, Any], Any], object]":
+    def _resolve(self, packet: object) -> "tuple[Accumulator[Any], object]":
         step, inner = self._built(packet)
         return step._resolve(inner) if isinstance(step, Filter) else (step, inner)
 

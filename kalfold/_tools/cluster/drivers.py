@@ -5,7 +5,7 @@ Every task is a pure function of its partition, so Dask may run it again when a 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
 from operator import length_hint
@@ -21,11 +21,13 @@ from ..._drivers.folding import fold, kept
 from ..._drivers.lazy import require_step
 from ..._drivers.many import Steps, scan_many, smooth_many, usually_kept
 from ..._drivers.results import Track
-from ..._drivers.running.run import Engine, engines_for
+from ..._drivers.running.run import engines_for
 from ..._drivers.smoothing import require_smoothable
-from ..._drivers.sources.each import Each
+from ..._drivers.sources.each import Each, spread
 from ..._drivers.sources.panels import By, Fields, Intervals, Layout
 from ..._drivers.sources.series import leaves
+from ..._engine.choice import Engine
+from ..._engine.running.dispatch import Accumulator
 from ..._filters.base import Filter, unwrapped
 from ..._filters.linear.diffuse import diffuse
 from ..._filters.linear.packets import Static
@@ -63,7 +65,7 @@ def _merge(
 
 
 def fold_partitions(
-    step: Callable[[Any, Any], object],
+    step: Accumulator[object],
     partitions: object,
     prior: object,
     *,
@@ -115,7 +117,7 @@ def _shares(given: object, name: str, sizes: Sequence[int], count: int) -> list[
     """A step or prior for each partition."""
     if not isinstance(given, Each):
         return [given] * count
-    given._for(name, sum(sizes), None)
+    spread(given, name, sum(sizes), None)
     return [given[a:b] for a, b in pairwise(accumulate(sizes, initial=0))]
 
 

@@ -79,7 +79,7 @@ def diagnose(track: Track, *, lags: int | None = None, probability: float = 0.99
     if not 0 < probability < 1:
         raise KalmanError(f"probability must be above 0 and below 1, but is {probability}")
     if lags is not None:
-        lags = checks.positive_count(lags, "lags")
+        lags = checks.count(lags, "lags")
     if holding(track, "diagnose", "innovations", "D")._rows().inner:
         raise KalmanError("diagnose takes one filter, but track holds several: scan each alone")
     if len(track._shape) != 1:

@@ -15,6 +15,7 @@ import numpy as np
 from ..._arrays import Array, checks
 from ..._arrays.desktop.input import numbers
 from ..._engine.graph import UntraceableError
+from ..._engine.running.dispatch import Accumulator, untraceable
 from ..._engine.standalone.layout import Names
 from ..._engine.tree import Branch, Leaf, Spec, Static, assemble, flatten, unflatten
 from ..._filters import statistics
@@ -49,7 +50,7 @@ def _widened(value: object, whole: type) -> object:
     return unflatten(spec, [a.astype(types[kind])[()] for a, kind in zip(arrays, kinds)])
 
 
-def first_state(step: Callable[[Any, Any], object], prior: Any, packet: Any) -> object:
+def first_state(step: Accumulator[object], prior: Any, packet: Any) -> object:
     """The prior, in the form that the filter carries."""
     if isinstance(step, Filter):
         if not isinstance(prior, State):
@@ -73,7 +74,7 @@ def _is_statistic(step: object) -> bool:
 
 def named_packet(step: object, packet: Any, whole: type, taken: str = "") -> tuple[object, Names]:
     """The packet, with `whole` for the user's own whole numbers, and a filter's names for it."""
-    if reason := getattr(step, "_untraceable", None):
+    if reason := untraceable(step):
         raise UntraceableError(reason)
     if not isinstance(step, Filter) and not _is_statistic(step):
         return _widened(packet, whole), None

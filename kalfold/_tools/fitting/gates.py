@@ -6,6 +6,8 @@ therefore acts only between searches, until it rejects just what was left out.
 
 from __future__ import annotations
 
+from itertools import cycle
+
 import numpy as np
 
 from ..._arrays import Array
@@ -13,7 +15,6 @@ from ..._drivers.folding import scan
 from ..._drivers.packets import rows
 from ..._drivers.sources.series import Series
 from ..._filters.base import require_filter
-from .likelihood import for_each
 
 ROUNDS = 20
 # A reading with this many times the median NIS is some three standard deviations out, or more.
@@ -29,11 +30,11 @@ class Gates:
 
     def review(self, step: object, prior: object) -> Series | None:
         """The packets to fit again, with gaps for the rejected readings; None if that is done."""
-        steps, priors = (for_each(given, "", self._series) for given in (step, prior))
+        steps, priors = (self._series.spread(given, "") for given in (step, prior))
         packets = list(map(self._series.one, range(self._series.count)))
         marks: list[Array] = []
         self.total, rejected, readings = 0.0, 0, 0
-        for given in zip(steps, packets, priors, strict=True):
+        for given in zip(cycle(steps), packets, cycle(priors)):
             track = scan(*given, keep=("nis", "log_likelihoods", "rejected"))
             nis, marked = track.nis, vars(track).get("rejected")
             self.total += float(track.log_likelihoods.sum())
@@ -49,7 +50,7 @@ class Gates:
             self.doubt = f"the gate rejects {rejected} of {readings} readings"
         if same or 2 * rejected > readings:
             return None
-        return _like(self._series, list(map(_blanked, steps, packets, marks)))
+        return _like(self._series, list(map(_blanked, cycle(steps), packets, marks)))
 
 
 def _blanked(step: object, packets: object, marked: Array) -> list[object]:

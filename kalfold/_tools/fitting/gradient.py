@@ -31,7 +31,7 @@ from ..._engine.tree import Branch, flatten, unflatten
 from ..._filters.base import Filter, require_filter
 from ..._filters.linear.fixed import Linear
 from ..._filters.wrappers.gate import Gated
-from .likelihood import Split, for_each, split, ungated
+from .likelihood import Split, split, ungated
 from .parameters import Parameters, Shapes, named
 from .score import MATRICES, Arrays, Names, Packet, Regression, ahead, back, matrices
 
@@ -151,8 +151,7 @@ class Gradient:
             raise UntraceableError("with so many sensors, differences are the faster")
 
     def _split(self, prior: object) -> list[Split]:
-        priors = for_each(prior, "prior", self._series) if isinstance(prior, Each) else [prior]
-        return list(map(split, priors))
+        return list(map(split, self._series.spread(prior, "prior")))
 
     def likelihood(self, step: object, prior: object) -> list[Regression] | None:
         """The way forward for each group of series; None where it cannot be trusted."""

@@ -16,7 +16,6 @@ from ..._arrays import Array, adjoint, xp
 from ..._arrays.desktop.input import DOUBLE, SINGLE, kind
 from ..._drivers import views
 from ..._drivers.sources.each import Each
-from ..._drivers.sources.series import Series
 from ..._filters.base import Filter, Step
 from ..._filters.first_reading import AtFirstReading
 from ..._filters.kalman import Kalman, Layout
@@ -108,13 +107,6 @@ def unknowns(prior: object) -> int:
         return sum(map(unknowns, prior))
     state = prior.prior if isinstance(prior, AtFirstReading) else prior
     return int(state._split()[2].any(0).sum()) if isinstance(state, Diffuse) else 0
-
-
-def for_each(given: object, name: str, series: Series) -> list[Any]:
-    """A step or a prior for each series."""
-    if isinstance(given, Each):
-        return given._for(name, series.count, series.keys())
-    return [given] * series.count
 
 
 def _changed(change: Callable[[Prior], Prior], prior: Any) -> object:

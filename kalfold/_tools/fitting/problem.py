@@ -11,12 +11,12 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.errors import KalmanError
-from ..._drivers.running.run import Run, as_source, start
-from ..._drivers.running.sinks import Total
+from ..._drivers.running.run import summed
 from ..._drivers.running.together import Together
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
-from ..._engine.running.dispatch import Fold
+from ..._drivers.sources.tables import as_source
+from ..._engine.running.dispatch import Accumulator, Fold
 from ..._engine.running.table import Table
 from ..._filters.base import require_filter
 from ..._filters.linear.fixed import Linear
@@ -81,7 +81,7 @@ class Problem:
             require_filter(one, "fit")
         return step, prior
 
-    def _cost(self, at: Array, total: Callable[[Any, Any], float]) -> float:
+    def _cost(self, at: Array, total: Accumulator[float]) -> float:
         """Minus the total, or infinity where the model cannot run."""
         if not abs(at).max() < _FARTHEST:
             return math.inf
@@ -155,9 +155,7 @@ class Problem:
         """A view's records, summed over time and the series."""
         if not self._is_lone or isinstance(step, Each) or isinstance(prior, Each):
             return np.asarray(Together(step, self.series, prior).totals(view).sum(0))
-        step, total = require_filter(step, "fit"), Total()
+        step = require_filter(step, "fit")
         if self._source is None:
             self._source = as_source(step, self.series.one(0))
-        run = Run(view, step, None, None, start(step, prior, self._source))
-        run.over(self._source, total)
-        return np.asarray(total.result())
+        return summed(view, step, self._source, prior)

@@ -51,11 +51,11 @@ class Arima(ReadyMade):
     def __init__(
         self, q: Numbers, terms: dict[str, Array], d: int, seasonal_d: int, period: int | None
     ) -> None:
-        d, seasonal_d = _order(d, "d"), _order(seasonal_d, "seasonal_d")
+        d, seasonal_d = checks.count(d, "d", 0), checks.count(seasonal_d, "seasonal_d", 0)
         ar, ma, seasonal_ar, seasonal_ma = terms.values()
         if period is None and (seasonal_d or len(seasonal_ar) or len(seasonal_ma)):
             raise KalmanError("seasonal_ar, seasonal_ma and seasonal_d need a period")
-        s = 1 if period is None else checks.positive_count(period, "period")
+        s = 1 if period is None else checks.count(period, "period")
         self.lags = m = d + s * seasonal_d
         r = max(len(ar) + s * len(seasonal_ar), 1 + len(ma) + s * len(seasonal_ma))
         require_size(m + r, "arima", "for a long period, combine it with seasonal")
@@ -97,12 +97,6 @@ def _terms(given: Numbers, name: str) -> Array:
     if xp.is_complex(terms):
         raise KalmanError(f"{name} must hold real numbers, but is {given!r}")
     return terms
-
-
-def _order(given: int, name: str) -> int:
-    if not checks.is_whole(given) or given < 0:
-        raise KalmanError(f"{name} must be a whole number from 0 up, but is {given!r}")
-    return int(given)
 
 
 def _times(polynomial: Array, terms: Array, sign: int, lag: int) -> Array:

@@ -25,7 +25,7 @@ def seasonal(period: Numbers, q: Numbers = 0, *, harmonics: int = 1, axes: Axes 
     >>> seasonal(12, harmonics=2)
     <Model of season1, season1_ahead, season2, season2_ahead>
     """
-    return Season(period, q, checks.positive_count(harmonics, "harmonics"), axes)
+    return Season(period, q, checks.count(harmonics, "harmonics"), axes)
 
 
 def cycle(period: Numbers, q: Numbers, *, damping: Numbers, axes: Axes = 1) -> Model:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._arrays import Array, adjoint, checks, xp
+from ..._arrays.desktop.symbolic import Swept
 from ..._arrays.errors import KalmanError
 from ..._filters import noises
+
+if TYPE_CHECKING:
+    from ..._arrays.basics import Numbers
 
 # With `rate * h` up to _REACH, this many terms of the series give every digit.
 _REACH, _TERMS = 0.25, 14
@@ -17,7 +21,7 @@ _REACH, _TERMS = 0.25, 14
 _TRACED_DOUBLINGS = 16
 
 
-def discretize(F: Any, Q: Any, dt: Any, *, G: Any = None) -> dict[str, Any]:
+def discretize(F: Numbers, Q: Numbers, dt: Numbers, *, G: Numbers | None = None) -> dict[str, Any]:
     """`Phi` and `Xi` (n, n) for a step `dt` of `dx/dt = F x + G u + noise`, in a dict.
 
     F is (n, n), and Q is the white noise's spectral density: a matrix (n, n), its diagonal or a
@@ -81,11 +85,11 @@ def _integrals(F: Array, Q: Array, G: Array, dt: Array) -> tuple[Array, Array, A
     h = dt * 0.5**doublings
     Fh, Qh, Gh = F * h, Q * h, G * h
 
-    def horner(_: Any, E: Array, Xi: Array, Gamma: Array, k: Array) -> Any:
+    def horner(_: int, E: Array, Xi: Array, Gamma: Array, k: Array) -> Swept:
         moved = Fh @ Xi
         return (Fh + Fh @ E / k, Qh + (moved + adjoint(moved)) / k, Gh + Fh @ Gamma / k), ()
 
-    def double(_: Any, E: Array, Xi: Array, Gamma: Array, __: Array) -> Any:
+    def double(_: int, E: Array, Xi: Array, Gamma: Array, __: Array) -> Swept:
         Phi = E + np.eye(n)
         return (E + E + E @ E, Xi + Phi @ Xi @ adjoint(Phi), Gamma + Phi @ Gamma), ()
 

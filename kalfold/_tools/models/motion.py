@@ -102,7 +102,7 @@ class Chain(ReadyMade):
 def axis_names(axes: Axes, states: int) -> tuple[str, ...]:
     """The names of axes that have this many states each. A lone axis needs none."""
     names = labels(axes, "axes") if isinstance(axes, Iterable) else ()
-    count = len(names) or checks.positive_count(axes, "axes")
+    count = len(names) or checks.count(axes, "axes")
     require_size(count * states, "axes")
     if names or count == 1:
         return names or ("",)

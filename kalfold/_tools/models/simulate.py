@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +14,14 @@ from ..._drivers import views
 from ..._drivers.failures import locate
 from ..._drivers.forecasting import planned
 from ..._drivers.results.fields import Record
-from ..._drivers.running.run import Run, as_source
+from ..._drivers.running.run import Run
 from ..._drivers.running.sinks import Fields
 from ..._drivers.sampling import Seed, generator, normal
 from ..._drivers.sources import columns
 from ..._drivers.sources.limits import limited
+from ..._drivers.sources.tables import as_source
 from ..._engine.choice import Engine
+from ..._engine.running.dispatch import Accumulator
 from ..._engine.running.table import Table
 from ..._filters.base import Filter, require_filter
 from ..._filters.priors import checked_state
@@ -38,7 +40,7 @@ Truth = tuple[Array, bool]
 
 
 def simulate(
-    step: Callable[[Any, Any], object],
+    step: Accumulator[object],
     packets: int | Iterable[object],
     prior: object,
     *,

@@ -68,7 +68,7 @@ def kalman_ensemble(
         raise KalmanError(f"vectorized must be True or False, but is {vectorized!r}")
     motion = Function(f, "f", state_residual, vectorized)
     step = EnsembleFilter(motion, Function(h, "h", residual, vectorized), Xi, Z)
-    step.members = base.whole(members, "members", 2, base.MOST_VECTORS)
+    step.members = checks.count(members, "members", 2, base.MOST_VECTORS)
     step.inflation = base.between(inflation, "inflation", 1, INF)
     step.taper, step.seed = None if localization is None else Taper(localization), _seed(seed)
     model = {"f": step.f.given, "h": step.h.given, "Xi": step.Xi.argument, "Z": step.Z}
@@ -135,7 +135,7 @@ def _seed(given: object) -> int:
         given = np.random.default_rng(given)
     if isinstance(given, np.random.Generator | np.random.RandomState):
         return int.from_bytes(given.bytes(16), "little")
-    return base.whole(given, "seed", 0)
+    return checks.count(given, "seed", 0)
 
 
 def _disturbed(members: Array, sampler: Sampler, seed: int) -> tuple[Array, int]:
