@@ -2,6 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python -m
 
+# The tests run in many processes, which need no threads of their own and can share bytecode.
+test sweeps: export OPENBLAS_NUM_THREADS = 1
+test sweeps: export PYTHONDONTWRITEBYTECODE =
+
 .PHONY: demo test sweeps lint bench
 
 demo: $(VENV)/fast.installed

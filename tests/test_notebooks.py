@@ -36,19 +36,6 @@ def test_it_is_stored_after_one_clean_run(path):
         assert not re.search(r"(^|[\s'\"])/\w+/|[A-Z]:\\| at 0x", text), "a path or an address"
 
 
-def test_its_code_runs(path, tmp_path, monkeypatch):
-    """In this process, which has the libraries loaded and much of the code compiled."""
-    monkeypatch.chdir(tmp_path)
-    plt, scope = pytest.importorskip("matplotlib.pyplot"), {"__name__": "__notebook__"}
-    plt.switch_backend("Agg")
-    monkeypatch.setattr(plt, "show", lambda: None)
-    for cell in nbformat.read(path, 4).cells:
-        if cell.cell_type == "code":
-            exec(re.sub("(?m)^%.*", "", cell.source), scope)
-    assert plt.get_fignums()
-    plt.close("all")
-
-
 @pytest.mark.sweep
 def test_it_runs_in_jupyter(path, tmp_path, monkeypatch):
     for module in "matplotlib", "mpmath", "scipy", "statsmodels":
