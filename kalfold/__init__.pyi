@@ -28,13 +28,10 @@ from ._drivers.timestamps import merge_by_time as merge_by_time
 from ._drivers.timestamps import with_intervals as with_intervals
 from ._drivers.updates import Update as Update
 from ._drivers.updates import updates as updates
-from ._filters.base import Filter
-from ._filters.first_reading import at_first_reading as at_first_reading
 from ._filters.large.ensemble import Ensemble as Ensemble
 from ._filters.large.ensemble import kalman_ensemble as kalman_ensemble
 from ._filters.large.variational import Variational as Variational
 from ._filters.large.variational import kalman_variational as kalman_variational
-from ._filters.linear.diffuse import diffuse as diffuse
 from ._filters.linear.regression import least_squares as least_squares
 from ._filters.linear.regression import merge as merge
 from ._filters.linear.regression import minimum_variance as minimum_variance
@@ -47,6 +44,9 @@ from ._filters.nonlinear.integrators import integrated as integrated
 from ._filters.nonlinear.integrators import midpoint as midpoint
 from ._filters.nonlinear.integrators import rk4 as rk4
 from ._filters.nonlinear.jacobian_check import check_jacobian as check_jacobian
+from ._filters.priors.diffuse import diffuse as diffuse
+from ._filters.priors.first_reading import at_first_reading as at_first_reading
+from ._filters.seam import Filter
 from ._filters.statistics import running_count as running_count
 from ._filters.statistics import running_covariance as running_covariance
 from ._filters.statistics import running_mean as running_mean
@@ -86,7 +86,7 @@ from ._tools.plots import plot_forecast as plot_forecast
 from ._tools.plots import plot_path as plot_path
 from ._tools.plots import plot_residuals as plot_residuals
 from .core.covariance import Estimate as Estimate
-from .core.diffuse import Diffuse as Diffuse
+from .core.diffuse.augmented import Diffuse as Diffuse
 from .core.factored import Factored as Factored
 from .core.information import Information as Information
 from .core.mixture import Mixture as Mixture

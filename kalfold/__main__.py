@@ -2,8 +2,8 @@
 
 from ._drivers.folding import scan
 from ._engine.native.llvm import why_unavailable
-from ._filters.linear.diffuse import diffuse
 from ._filters.linear.fixed import kalman_linear
+from ._filters.priors.diffuse import diffuse
 from ._tools.nile import FLOWS, YEARS
 
 

@@ -7,11 +7,11 @@ PORTABLE = {
     "core.covariance": "Estimate",
     "core.factored": "Factored",
     "core.information": "Information",
-    "core.diffuse": "Diffuse",
+    "core.diffuse.augmented": "Diffuse",
     "_filters.linear.fixed": "kalman_linear",
     "_filters.linear.packets": "kalman_static kalman_dynamic",
     "_filters.wrappers.varying": "varying",
-    "_filters.linear.diffuse": "diffuse",
+    "_filters.priors.diffuse": "diffuse",
     "_filters.linear.regression": "least_squares minimum_variance merge recursive_least_squares",
     "_filters.nonlinear.filters": "kalman_extended kalman_unscented",
     "_filters.statistics": (
@@ -23,7 +23,7 @@ PORTABLE = {
     "_filters.wrappers.gate": "gated",
     "_filters.tracking.interacting": "interacting",
     "core.mixture": "Mixture",
-    "_filters.first_reading": "at_first_reading",
+    "_filters.priors.first_reading": "at_first_reading",
     "_drivers.lazy": "estimates",
     "_drivers.pushing": "pusher",
 }

@@ -117,7 +117,7 @@ def _origin(module, tree, word):
 def stub():
     """What type checkers read in place of `__init__.py`, whose names are loaded lazily."""
     imports = {"from typing import Literal", "from typing import overload"}
-    imports |= {"from ._filters.base import Filter", "from .core.state import State"}
+    imports |= {"from ._filters.seam import Filter", "from .core.state import State"}
     functions = []
     for name in kalfold.__all__:
         thing = getattr(kalfold, name)

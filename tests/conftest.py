@@ -34,7 +34,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         rest = dict(item.callspec.params) if hasattr(item, "callspec") else {}
         axes = {(name, rest.pop(name)) for name in ("engine", "form") if name in rest}
-        values = {(item.function, value) for value in (*axes, tuple(map(id, rest.values()))) if axes}
+        values = {
+            (item.function, value) for value in (*axes, tuple(map(id, rest.values()))) if axes
+        }
         if axes and values <= seen:
             item.add_marker("sweep")
         seen |= values

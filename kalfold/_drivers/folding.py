@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from importlib import import_module
 from typing import TypeVar, cast
 
-from .._engine.choice import Engine
+from .._engine.binding.choice import Engine
 from .._engine.running.dispatch import Accumulator
 from .._engine.running.table import Table
-from .._filters.base import Filter, require_filter
+from .._filters.seam import Filter, require_filter
 from . import views
 from .failures import attach
 from .lazy import require_step

@@ -9,8 +9,8 @@ from operator import length_hint
 import numpy as np
 
 from .._arrays.errors import KalmanError
-from .._engine.choice import Engine
-from .._filters.base import Filter, Step, require_filter
+from .._engine.binding.choice import Engine
+from .._filters.seam import Filter, Step, require_filter
 from .._filters.wrappers.wrapper import Wrapper
 from ..core.state import State
 from .folding import scan

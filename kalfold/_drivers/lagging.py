@@ -8,14 +8,14 @@ from typing import TypeVar, cast
 
 from .._arrays import checks
 from .._engine.running.dispatch import QUICK_RUN, QUICK_START, Accumulator
-from .._filters.base import Filter
-from .._filters.calling import Runner
-from .._filters.driven import Link
-from .._filters.replay import Replay
-from ..core.backwards import FragileError
+from .._filters.desktop.calling import Runner
+from .._filters.desktop.driven import Link
+from .._filters.desktop.replay import Replay
+from .._filters.seam import Filter
 from ..core.covariance import Estimate
 from ..core.factored import Factored, Wide
 from ..core.forms import settle
+from ..core.smoothing.backwards import FragileError
 from ..core.state import State
 from . import views
 from .packets import rows

@@ -2,7 +2,7 @@
 
 from .._arrays import const
 from .._arrays.errors import KalmanError
-from .._filters.base import Filter, unwrapped
+from .._filters.seam import Filter, unwrapped
 from .packets import is_at_hand, rows, snapshot
 
 TYPE_CHECKING = const(False)

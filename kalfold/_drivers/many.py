@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, TypeAlias, overload
 
 from .._arrays import Array
 from .._arrays.desktop.frames import Frame
-from .._engine.choice import Engine
+from .._engine.binding.choice import Engine
 from .._engine.running.dispatch import Accumulator
 from .._engine.running.table import Table
-from .._filters.base import Filter, require_filter
+from .._filters.seam import Filter, require_filter
 from . import views
 from .folding import kept, scan
 from .results import Track

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._arrays import Array, checks
 from .._arrays.errors import KalmanError
-from .._engine.choice import Engine
+from .._engine.binding.choice import Engine
 from .._engine.running.dispatch import Accumulator
-from .._filters.replay import NOT_ADDITIVE, finite_root
+from .._filters.desktop.replay import NOT_ADDITIVE, finite_root
 from .smoothing import both_ways, require_smoothable
 from .sources.limits import require_count
 

@@ -8,13 +8,13 @@ from itertools import chain, groupby
 
 from .._arrays import xp
 from .._arrays.errors import KalmanError
-from .._engine.choice import PYTHON, Engine
+from .._engine.binding.choice import PYTHON, Engine
 from .._engine.running.dispatch import Accumulator
 from .._engine.running.table import Table
-from .._filters.base import Filter, require_filter
-from .._filters.driven import Link
-from .._filters.replay import Replay, turned
-from ..core.backwards import FragileError
+from .._filters.desktop.driven import Link
+from .._filters.desktop.replay import Replay, turned
+from .._filters.seam import Filter, require_filter
+from ..core.smoothing.backwards import FragileError
 from ..core.state import State
 from . import views
 from .failures import attach

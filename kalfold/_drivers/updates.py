@@ -9,8 +9,8 @@ import numpy as np
 
 from .._arrays import Array
 from .._engine.running.dispatch import QUICK_START, Accumulator
-from .._filters.base import require_filter
-from .._filters.calling import Runner
+from .._filters.desktop.calling import Runner
+from .._filters.seam import require_filter
 from .._stored.format import Reduced, stored
 from ..core.forms import settle
 from ..core.state import State
@@ -20,7 +20,7 @@ from .packets import rows
 from .running.run import start
 
 if TYPE_CHECKING:
-    from .._filters.base import S
+    from .._filters.seam import S
 else:
     from typing import TypeVar
 

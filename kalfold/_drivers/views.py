@@ -16,9 +16,9 @@ from .._arrays.desktop.symbolic import Symbolic
 from .._arrays.errors import KalmanError
 from .._engine.graph import UntraceableError
 from .._engine.tree import flatten, functions_of
-from .._filters import replay
-from .._filters.base import Filter, Step
-from .._filters.driven import Link
+from .._filters.desktop import replay
+from .._filters.desktop.driven import Link
+from .._filters.seam import Filter, Step
 from ..core.innovation import log_density
 from ..core.state import State
 from .results.fields import AXES, Record

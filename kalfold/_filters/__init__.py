@@ -3,4 +3,4 @@
 from .._arrays import DESKTOP as DESKTOP
 
 if DESKTOP:
-    from . import display  # noqa: F401 - it teaches the states to show and store themselves
+    from .desktop import display  # noqa: F401 - it teaches the states to show and store themselves

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from .._stored.format import Reduced
 
 if TYPE_CHECKING or DESKTOP:
-    from .._engine.tracer.record import evaluated as evaluated
+    from .._engine.record import evaluated as evaluated
     from .._stored.format import stored
 else:
 

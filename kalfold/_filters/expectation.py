@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
     from ..core.noise import Residual
     from ..core.state import State
-    from .base import Filter, Halves
+    from .seam import Filter, Halves
 
     Expected = tuple[Array, Array | Callable[[], Array], Residual | None]
 

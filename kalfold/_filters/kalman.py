@@ -4,13 +4,13 @@ from .._arrays import NAN, Array, DType, const, xp
 from ..core.forms import convert
 from ..core.noise import Innovation, Measurement, Noise, Transition
 from ..core.state import State
-from .base import Filter, Step
 from .priors import checked_state
+from .seam import Filter, Step
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ..core.state import Form
-    from .base import Motion
+    from .seam import Motion
 
 
 class Layout:

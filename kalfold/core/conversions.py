@@ -1,13 +1,14 @@
 """Changes from one kind of state to another, and the smoothing step between any two."""
 
 from .._arrays import Array, const, xp
-from . import backwards, information
+from . import information
 from .covariance import Estimate
-from .diffuse import Diffuse
+from .diffuse.augmented import Diffuse
 from .factored import Factored, Wide
 from .information import Information
 from .noise import Transition
 from .roots import gram, is_fragile, root_of, triangular
+from .smoothing import backwards
 from .state import COVARIANCE_FORMS, State
 
 TYPE_CHECKING = const(False)
@@ -24,7 +25,7 @@ def rewind(state: State, motion: Transition, later: State) -> State:
     state, later = as_root(state), as_root(later)
     if isinstance(state, Factored) and isinstance(later, Factored):
         return state._rewind(motion, later)
-    from .retracing import Retraced
+    from .smoothing.retracing import Retraced
 
     back = Retraced(_as_diffuse(state), motion, _as_diffuse(later))
     return Diffuse(back.x, back.root(), back.unknown, _as_diffuse(state).form)
@@ -35,7 +36,7 @@ def backward_law(state: State, motion: Transition, later: State) -> tuple[Array,
     state, later = as_root(state), as_root(later)
     if isinstance(state, Factored):
         return state._rewinding(motion, finite_part(later)).law()
-    from .retracing import Retraced
+    from .smoothing.retracing import Retraced
 
     return Retraced(state, motion, _as_diffuse(later)).law()
 

@@ -11,9 +11,9 @@ from .exact import require_agreement, surviving
 from .innovation import weigh
 from .noise import Innovation, Noise, Transition
 from .roots import column_squares, gram, noise_root, orthogonalize, regress, triangular
+from .smoothing.surprise import news
 from .soundness import LOST, magnitude, require_finite, require_pivots, require_resolved, unchanged
 from .state import COVARIANCE_FORMS, Implicit, State
-from .surprise import news
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

@@ -7,7 +7,8 @@ never formed. An empty row of R is a direction that nothing is known of.
 from .._arrays import INF, Array, adjoint, column, const, outer, roundoff, xp
 from .._arrays.errors import KalmanError
 from .._arrays.linalg import backward, eliminate, forward
-from .diffuse import Diffuse
+from .diffuse.augmented import Diffuse
+from .diffuse.unknown import drift, limit, predictable, project
 from .factored import Factored
 from .innovation import count, log_product
 from .noise import Innovation, Noise, Transition, observed
@@ -23,7 +24,6 @@ from .roots import (
 )
 from .soundness import require_finite
 from .state import Implicit, State
-from .unknown import drift, limit, predictable, project
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kalfold as kf
-from kalfold.core.differences import differenced
+from kalfold.core.nonlinear.differences import differenced
 
 
 def slope_and_calls(function, x, sigma, residual=operator.sub, dtype=float):

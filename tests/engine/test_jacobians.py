@@ -4,8 +4,8 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from kalfold._engine.slopes import differentiate
-from kalfold._engine.tracer.derivative import PARTIALS
+from kalfold._engine.derivatives.forward import PARTIALS
+from kalfold._engine.derivatives.slopes import differentiate
 
 SAME_NAME = "sqrt exp expm1 log log10 log1p sin cos tan sinh cosh tanh hypot power floor ceil sign"
 REFERENCES = {

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import kalfold as kf
-from kalfold._engine import call
+from kalfold._engine.binding import call
 from tests.support import tracker
 
 A = np.random.default_rng(0).normal(size=(6, 4))

@@ -46,7 +46,7 @@ def test_series_that_do_not_fill_a_vector(series, dtype):
 @pytest.mark.parametrize("n", [21, *[pytest.param(n, marks=pytest.mark.sweep) for n in (13, 34)]])
 def test_loops_with_the_vectors_of_other_processors(n, width, monkeypatch):
     monkeypatch.setattr("kalfold._engine.native.loops.kernel.vector_bytes", lambda: width)
-    monkeypatch.setattr("kalfold._engine.kernel._loops", Cache(2))
+    monkeypatch.setattr("kalfold._engine.binding.kernel._loops", Cache(2))
     rng = np.random.default_rng(n)
     step = kf.kalman_linear(Phi=rng.normal(size=(n, n)) / n, Xi=1, A=rng.normal(size=(2, n)), Z=1)
     found, expected = (

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import kalfold as kf
-from kalfold._engine.tracer import record
+from kalfold._engine import record
 
 PREAMBLE = """
 import collections, dataclasses, enum, functools, math, sys, types, typing

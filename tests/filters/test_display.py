@@ -3,7 +3,7 @@ from xml.etree.ElementTree import fromstring
 import numpy as np
 
 import kalfold as kf
-from kalfold._filters.display import html
+from kalfold._filters.desktop.display import html
 
 
 def cells(state):

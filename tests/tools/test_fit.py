@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalfold as kf
+from kalfold._engine import record
 from kalfold._engine.native import jit
-from kalfold._engine.tracer import record
 from kalfold._tools.nile import FLOWS
 from tests.support import NATIVE
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import kalfold as kf
 from kalfold._drivers.sources.series import read_series
-from kalfold._engine.gradient import gradient
+from kalfold._engine.derivatives.reverse import gradient
 from kalfold._engine.graph import UntraceableError
 from kalfold._tools.fitting.likelihood import split
 from kalfold._tools.fitting.parameters import Parameters

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._filters.display import ELIDED, number, shown
+from ..._filters.desktop.display import ELIDED, number, shown
 from .fields import AXES, Record, named_columns
 from .labels import levels, taken
 from .rows import Rows

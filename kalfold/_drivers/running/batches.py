@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._arrays import Array
-from ..._engine.choice import Engines
+from ..._engine.binding.choice import Engines
 from ..._engine.graph import UntraceableError
 from ..._engine.running.batch import Batch, run_batch
 from ..._engine.running.dispatch import Fold

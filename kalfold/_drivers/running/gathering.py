@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
-from ..._engine.choice import NATIVE
+from ..._engine.binding.choice import NATIVE
 from ...core.forms import settle
 from .. import views
 from ..results import Track

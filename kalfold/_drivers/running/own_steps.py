@@ -12,7 +12,7 @@ from ..._arrays import Array
 from ..._engine.running.dispatch import Accumulator
 from ..._engine.running.table import Table
 from ..._engine.tree import Branch, Leaf, Spec, unflatten
-from ..._filters.base import Filter
+from ..._filters.seam import Filter
 from ...core.state import State
 from .. import views
 from ..packets import snapshot

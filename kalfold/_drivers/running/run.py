@@ -9,14 +9,14 @@ from typing import Any
 
 from ..._arrays import Array
 from ..._arrays.errors import KalmanError
-from ..._engine.choice import NATIVE, PLAIN, PYTHON, Engine, Engines
+from ..._engine.binding.choice import NATIVE, PLAIN, PYTHON, Engine, Engines
 from ..._engine.graph import UntraceableError
 from ..._engine.native import llvm
 from ..._engine.running.dispatch import QUICK_RUN, Fold, untraceable, viewed
 from ..._engine.running.loops import UnsteadyError, bound
 from ..._engine.running.table import Table
-from ..._filters.base import Filter
-from ..._filters.calling import Runner, reading_depth
+from ..._filters.desktop.calling import Runner, reading_depth
+from ..._filters.seam import Filter
 from ...core.forms import settle
 from ...core.state import State
 from .. import views

@@ -10,15 +10,15 @@ import numpy as np
 
 from ..._arrays import Array, checks
 from ..._arrays.errors import KalmanError
-from ..._engine.choice import PYTHON, Engine
+from ..._engine.binding.choice import PYTHON, Engine
 from ..._engine.graph import UntraceableError
 from ..._engine.running.batch import processors
 from ..._engine.running.dispatch import Fold
 from ..._engine.running.loops import gather_states
 from ..._engine.running.table import Table
 from ..._engine.tree import Branch
-from ..._filters.base import Filter
-from ..._filters.calling import Runner
+from ..._filters.desktop.calling import Runner
+from ..._filters.seam import Filter
 from .. import views
 from ..failures import attach, name_place
 from ..lazy import require_step

@@ -14,8 +14,8 @@ from ..._arrays import Array
 from ..._arrays.desktop.input import numbers
 from ..._arrays.errors import KalmanError
 from ..._engine.graph import UntraceableError
+from ..._engine.record import MOST_LEAVES
 from ..._engine.running.table import Table, beside, steady
-from ..._engine.tracer.record import MOST_LEAVES
 from ..._engine.tree import (
     NUMBER_TYPES,
     Branch,
@@ -28,7 +28,7 @@ from ..._engine.tree import (
     restored,
     unflatten,
 )
-from ..._filters.calling import Depth, reading_depth
+from ..._filters.desktop.calling import Depth, reading_depth
 from ..packets import rows, snapshot
 from .columns import Columns, constant_value, is_constant
 

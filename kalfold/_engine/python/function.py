@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._arrays import Array
 from ..analysis.settling import slow_inputs
+from ..analysis.sizes import corner
 from ..program import Program, Roles
-from ..sizes import corner
 from ..straight.terms import Lowered, in_order
 from ..straight.unroll import Structure, unroll_loop
 from . import whole

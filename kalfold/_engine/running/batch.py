@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array
-from ..choice import NATIVE, Engines
-from ..kernel import Kernel, is_shared
+from ..analysis.share import cut
+from ..binding.choice import NATIVE, Engines
+from ..binding.kernel import Kernel, is_shared
 from ..program import Port, Program
-from ..share import cut
 from ..tree import storage
 from .loops import Gathered, Loop, Model
 from .table import Table

@@ -13,11 +13,11 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from ..binding.call import Step
+from ..binding.choice import NATIVE, PLAIN, PYTHON, Engine, Engines
 from ..cache import Cache
-from ..call import Step
-from ..choice import NATIVE, PLAIN, PYTHON, Engine, Engines
 from ..graph import UntraceableError, tracing
-from ..tracer.record import family
+from ..record import family
 from ..tracer.recording import Results, trust
 from ..tree import Outline, Spec, flatten
 from .plans import MISSED, AnySize, Plan, missed, plan_for

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
+from ..binding.choice import TOO_SHORT, Engines
+from ..binding.kernel import Kernel
 from ..cache import Cache
-from ..choice import TOO_SHORT, Engines
 from ..graph import UntraceableError
-from ..kernel import Kernel
 from ..python.routines import Function
-from ..tracer.record import Trace, family
+from ..record import Trace, family
 from ..tree import Branch, Outline, Spec, flatten, parts_of, restored, roots_of, unflatten
 from .dispatch import RAISING, Trusted, is_raising, viewed
 from .table import Table, is_steady, steady

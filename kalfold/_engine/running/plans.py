@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
-from ..call import R, Step, step_function
-from ..choice import PLAIN, PYTHON, Engine, Engines
+from ..analysis.sizes import Sized, for_any_size
+from ..binding.call import R, Step, step_function
+from ..binding.choice import PLAIN, PYTHON, Engine, Engines, has_machine_code
 from ..graph import UntraceableError
 from ..program import Port, Program
 from ..python.routines import Function
-from ..sizes import Sized, for_any_size
+from ..record import Trace, family
 from ..tracer.calls import Arrays, Call, Made, made, object_at, recalled
-from ..tracer.record import Trace, family
 from ..tracer.recording import Results, ancestors
 from ..tree import Branch, Outline, Spec, flatten, roots_of
 
@@ -128,7 +128,7 @@ def plan_for(
 
     if not roots_of(Branch(tuple, None, (model_spec, *specs))):
         given = Branch(tuple, None, specs)
-        if sized := for_any_size(trace, model_spec, given, engines):
+        if sized := for_any_size(trace, model_spec, given, lambda: has_machine_code(engines)):
             return AnySize(sized, leaves, engines)
     return Plan(function, model, specs, engines, results)
 

@@ -13,8 +13,8 @@ from ..._arrays.errors import KalmanError
 from ..._stored.format import Reduced, stored
 from ...core.noise import Innovation
 from ...core.state import Implicit, State
-from ..base import Filter, S, Step
 from ..expectation import Expectation
+from ..seam import Filter, S, Step
 from .covariance import Covariance, Given
 from .functions import Function
 from .readings import sensor_noise

@@ -4,15 +4,15 @@ from ..._arrays import Array, checks, const, xp
 from ...core.noise import Measurement, Transition
 from ...core.state import State
 from .. import noises
-from ..base import Filter, Step
 from ..kalman import Kalman, Layout
+from ..seam import Filter, Step
 from . import model
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers, Spread
     from ...core.state import Form
-    from ..driven import Link
+    from ..desktop.driven import Link
 
 
 def kalman_linear(

@@ -6,8 +6,8 @@ from ...core.forms import convert
 from ...core.noise import Measurement, Transition
 from ...core.state import State
 from .. import noises
-from ..base import Filter
 from ..kalman import Kalman, Layout
+from ..seam import Filter
 from . import model
 
 TYPE_CHECKING = const(False)

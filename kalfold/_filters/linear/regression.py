@@ -10,10 +10,10 @@ from ...core.information import Information
 from ...core.noise import Noise, Transition
 from ...core.roots import noise_plus
 from ...core.state import State
-from ..base import Filter
 from ..kalman import Layout
 from ..priors import checked_state
-from .diffuse import diffuse
+from ..priors.diffuse import diffuse
+from ..seam import Filter
 from .packets import Static
 
 TYPE_CHECKING = const(False)
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from ..._arrays.basics import Numbers, Spread
     from ...core.state import Form
-    from ..base import Motion, Prior
+    from ..seam import Motion, Prior
 
 
 def _require_aligned(purpose: str, *parts: "Any") -> None:

@@ -15,7 +15,7 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from ...core.linearize import Chain, Function
+    from ...core.nonlinear.linearize import Chain, Function
     from .halves import Pair
 
 

@@ -4,9 +4,9 @@ from ..._arrays import Array, Shape, checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.noise import Measurement, Transition
 from ...core.state import State
-from ..base import Step
 from ..kalman import Layout
 from ..priors import checked_state
+from ..seam import Step
 from .charts import Charted, Local, with_mean
 from .functions import Checked
 from .halves import Nonlinear
@@ -14,7 +14,7 @@ from .lines import Sensor, Vector, given_slope
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from ..base import Motion
+    from ..seam import Motion
     from .halves import Line
 
 
@@ -66,7 +66,7 @@ class ErrorState(Nonlinear):
         seen = Local(chart, x, function, y if moves else None)
         centre, residual = (local.x, None) if moves else (y, residual)
         if self.tuning is not None:
-            from ...core.linearize import SigmaPoints, spread
+            from ...core.nonlinear.linearize import SigmaPoints, spread
 
             points = SigmaPoints(local.x, spread(local), *self.tuning)
             points.require_unwrapped(Local(chart, x, None, x).chain(), xp.max(abs(x)))

@@ -2,7 +2,7 @@
 
 from ..._arrays import checks, const
 from ..._arrays.errors import KalmanError
-from ..base import Filter
+from ..seam import Filter
 from .halves import Nonlinear
 
 TYPE_CHECKING = const(False)

@@ -7,8 +7,8 @@ from ...core.noise import Measurement, Transition, observed
 from ...core.roots import noise_plus
 from ...core.state import State
 from .. import noises
-from ..base import Step
 from ..kalman import Kalman, Layout
+from ..seam import Step
 from .functions import Checked
 from .lines import Sensor, Vector, difference, given_slope, subtract, tangent, undefined
 
@@ -102,7 +102,7 @@ class Nonlinear(Kalman):
         if self.tuning is None:
             slope = tangent(function, residual or subtract, x, y, xp.sqrt(state.variance), name)
             return y, slope, None
-        from ...core.linearize import SigmaPoints, spread
+        from ...core.nonlinear.linearize import SigmaPoints, spread
 
         points = SigmaPoints(state.x, spread(state), *self.tuning)
         wraps = difference(self.state_residual, "state_residual", layout.shape)

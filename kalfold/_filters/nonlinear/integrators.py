@@ -2,7 +2,7 @@
 
 from ..._arrays import Array, DType, checks, const, xp
 from ..._arrays.errors import BreakdownError, KalmanError
-from ...core import runge_kutta
+from ...core.nonlinear import runge_kutta
 from ..built import Built
 from .functions import Checked
 

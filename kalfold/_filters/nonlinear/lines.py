@@ -9,10 +9,10 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from ...core.linearize import Chain, Residual
+    from ...core.nonlinear.linearize import Chain, Residual
 
 if DESKTOP:
-    from ..._engine.slopes import differentiate
+    from ..._engine.derivatives.slopes import differentiate
 
 _NOT_HOLOMORPHIC = (
     "%s has no complex derivative, as abs and conj have none: use kalman_unscented, or hold the "
@@ -120,7 +120,7 @@ def tangent(
     """
     slope = differentiate(function, x if aside is None else aside, sigma) if DESKTOP else None
     if slope is None:
-        from ...core.differences import differenced
+        from ...core.nonlinear.differences import differenced
 
         slope = differenced(function.chain(), residual, x, y, sigma)
     if xp.is_complex(x) and not isinstance(function, _Turned):

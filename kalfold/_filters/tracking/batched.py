@@ -17,8 +17,8 @@ from ...core.forms import settle
 from ...core.mixture import Mixture
 from ...core.roots import column_squares
 from ...core.state import Implicit, State
-from ..base import Filter, Halves, Step, require_filter
 from ..expectation import Expectation, selected, whitening
+from ..seam import Filter, Halves, Step, require_filter
 from ..wrappers.wrapper import Wrapper
 from .interacting import Interacting, innermost
 from .mapped import Mapped, Results, floats
@@ -26,7 +26,7 @@ from .news import News, Retold, news_of
 from .scores import Expectations
 
 if TYPE_CHECKING:
-    from ..base import Motion, Prior, View
+    from ..seam import Motion, Prior, View
 
 _MORE_THAN_A_PAIR = "batched carries just x and P for each track, but %s needs more"
 

@@ -8,9 +8,9 @@ from ...core.innovation import distances, log_density
 from ...core.mixture import Mixture, Scatter
 from ...core.noise import Innovation, observed
 from ...core.state import State
-from ..base import Filter, Step, require_filter
 from ..noises import Source
 from ..priors import checked_state
+from ..seam import Filter, Step, require_filter
 from ..wrappers.selecting import Selecting
 from ..wrappers.wrapper import Wrapper
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
     from ..._arrays.basics import Numbers
     from ...core.noise import Residual
-    from ..base import Halves, Motion
+    from ..seam import Halves, Motion
 
     T = TypeVar("T")
 

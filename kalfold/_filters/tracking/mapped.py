@@ -10,13 +10,13 @@ import numpy as np
 
 from ..._arrays import Array, xp
 from ..._arrays.errors import KalmanError
+from ..._engine.binding.rows import Rows
 from ..._engine.cache import Cache
 from ..._engine.graph import UntraceableError
-from ..._engine.rows import Rows
+from ..._engine.record import Trace, family
 from ..._engine.running.dispatch import QUICK_START, View, viewed
-from ..._engine.tracer.record import Trace, family
 from ..._engine.tree import Branch, Leaf, Outline, Spec, flatten, leaves_of, parts_of, unflatten
-from ..calling import Runner
+from ..desktop.calling import Runner
 
 # What a view returns: arrays for one track, and a last thing that is the same for every track.
 Results = tuple[Sequence[Array], Any]

@@ -21,16 +21,16 @@ from ...core.forms import settle
 from ...core.innovation import log_density
 from ...core.noise import Innovation
 from ...core.state import Implicit, State
-from ..base import Filter, Halves, Step, require_filter
-from ..calling import Runner
+from ..desktop.calling import Runner
 from ..expectation import Expectation
 from ..noises import for_one_packet
+from ..seam import Filter, Halves, Step, require_filter
 from ..wrappers.gate import Gated
 from ..wrappers.wrapper import Wrapper
 from .news import News, Retold, news_of
 
 if TYPE_CHECKING:
-    from ..base import Motion
+    from ..seam import Motion
 
 _Told = tuple[State, State, News | Innovation, Array | None]
 _OUTERMOST = (

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._arrays import Array, checks, xp
 from ..._arrays.errors import KalmanError
-from ..._engine.rows import pairs
-from ..._engine.tracer.record import trace
+from ..._engine.binding.rows import pairs
+from ..._engine.record import trace
 from ..._engine.tree import Branch, Leaf
 from ...core.innovation import distances
 from ...core.noise import observed

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from ..._arrays.errors import KalmanError
-from ..._engine.choice import PLAIN, Engine
+from ..._engine.binding.choice import PLAIN, Engine
 from ..._engine.running.dispatch import QUICK_RUN, Accumulator
-from ..base import Halves, S, unwrapped
-from ..calling import Runner
+from ..desktop.calling import Runner
+from ..seam import Halves, S, unwrapped
 
 
 def compiled(step: Accumulator[S]) -> Compiled[S]:

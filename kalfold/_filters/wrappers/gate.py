@@ -6,14 +6,14 @@ from ...core.chi_square import quantile
 from ...core.innovation import count, distances
 from ...core.noise import Measurement, observed
 from ...core.state import State
-from ..base import Filter, Step, require_filter
 from ..expectation import Expectation
+from ..seam import Filter, Step, require_filter
 from .wrapper import Wrapper
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ...core.noise import Innovation
-    from ..base import Halves, S
+    from ..seam import Halves, S
 
 _MOST_LIMITS = 256
 _limits: "dict[tuple[float, int], float]" = {}

@@ -2,7 +2,7 @@
 
 from ..._arrays import const
 from ...core.state import State
-from ..base import Filter, require_filter
+from ..seam import Filter, require_filter
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

@@ -3,9 +3,9 @@
 from ..._arrays import checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.state import State
-from ..base import Filter, unwrapped
 from ..noises import for_one_packet
 from ..priors import checked_state
+from ..seam import Filter, unwrapped
 from .selecting import Selecting
 
 TYPE_CHECKING = const(False)
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from typing import Any
 
     from ..._engine.running.dispatch import Accumulator
-    from ..base import S
+    from ..seam import S
 
 # Beyond this many components, the prior may be meant for a filter that never forms P.
 _MOST_DENSE = 256

@@ -2,16 +2,16 @@
 
 from ..._arrays import const
 from ...core.state import State
-from ..base import Filter, Step
+from ..seam import Filter, Step
 from .selecting import Selecting
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ...core.noise import Measurement, Transition
-    from ..base import Motion
-    from ..driven import Link
+    from ..desktop.driven import Link
     from ..expectation import Expectation
     from ..nonlinear.charts import Chart
+    from ..seam import Motion
 
 
 class Wrapper(Selecting):

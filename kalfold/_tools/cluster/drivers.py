@@ -26,12 +26,12 @@ from ..._drivers.smoothing import require_smoothable
 from ..._drivers.sources.each import Each, spread
 from ..._drivers.sources.panels import By, Fields, Intervals, Layout
 from ..._drivers.sources.series import leaves
-from ..._engine.choice import Engine
+from ..._engine.binding.choice import Engine
 from ..._engine.running.dispatch import Accumulator
-from ..._filters.base import Filter, unwrapped
-from ..._filters.linear.diffuse import diffuse
 from ..._filters.linear.packets import Static
 from ..._filters.linear.regression import merge
+from ..._filters.priors.diffuse import diffuse
+from ..._filters.seam import Filter, unwrapped
 from ...core.information import Information
 from .lazy_track import LazyTrack
 from .partitions import Delayed, first_row, is_frame, lazily, needed_columns, split, whole_series

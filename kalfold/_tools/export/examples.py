@@ -19,7 +19,7 @@ from ..._engine.running.dispatch import Accumulator, untraceable
 from ..._engine.standalone.layout import Names
 from ..._engine.tree import Branch, Leaf, Spec, Static, assemble, flatten, unflatten
 from ..._filters import statistics
-from ..._filters.base import Filter
+from ..._filters.seam import Filter
 from ..._filters.tracking.interacting import Interacting
 from ..._filters.wrappers.gate import Gated
 from ..._filters.wrappers.varying import Varying

@@ -15,14 +15,14 @@ from ..._drivers.lazy import require_step
 from ..._engine.graph import UntraceableError
 from ..._engine.program import Program
 from ..._engine.python.routines import Function
+from ..._engine.record import trace
 from ..._engine.running.dispatch import viewed
 from ..._engine.standalone import c99, python
 from ..._engine.standalone.layout import Names, checked_name
 from ..._engine.standalone.routine import Accumulator, Routine, unrolled_routine
 from ..._engine.tracer.control import trust
-from ..._engine.tracer.record import trace
 from ..._engine.tree import Branch, Spec, flatten
-from ..._filters.base import Filter
+from ..._filters.seam import Filter
 from ...core.covariance import Estimate
 from ...core.soundness import WIDE
 from ...core.state import State

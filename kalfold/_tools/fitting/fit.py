@@ -15,7 +15,7 @@ from ..._drivers.sources.each import Each
 from ..._drivers.sources.panels import By, Fields, Intervals, Layout
 from ..._drivers.sources.series import read_series
 from ..._engine.graph import UntraceableError
-from ..._filters.base import Filter
+from ..._filters.seam import Filter
 from . import gates
 from .descent import Cost, Slope
 from .line import negligible

@@ -17,19 +17,19 @@ import numpy as np
 from ..._arrays import Array
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Group, Series
-from ..._engine.gradient import gradient
+from ..._engine.derivatives.forward import seeded, slopes_of
+from ..._engine.derivatives.reverse import gradient
 from ..._engine.graph import UntraceableError
+from ..._engine.record import family
 from ..._engine.running.batch import processors, run_batch
 from ..._engine.running.dispatch import QUICK_RUN, Fold
 from ..._engine.running.loops import gather_states
 from ..._engine.running.table import Table, beside, steady
-from ..._engine.tracer.derivative import seeded, slopes_of
-from ..._engine.tracer.record import family
 from ..._engine.tracer.recording import ancestors, trust
 from ..._engine.tracer.value import Traced, lift
 from ..._engine.tree import Branch, flatten, unflatten
-from ..._filters.base import Filter, require_filter
 from ..._filters.linear.fixed import Linear
+from ..._filters.seam import Filter, require_filter
 from ..._filters.wrappers.gate import Gated
 from .likelihood import Split, split, ungated
 from .parameters import Parameters, Shapes, named

@@ -16,19 +16,19 @@ from ..._arrays import Array, adjoint, xp
 from ..._arrays.desktop.input import DOUBLE, SINGLE, kind
 from ..._drivers import views
 from ..._drivers.sources.each import Each
-from ..._filters.base import Filter, Step
-from ..._filters.first_reading import AtFirstReading
 from ..._filters.kalman import Kalman, Layout
 from ..._filters.linear.fixed import Linear
 from ..._filters.linear.packets import Static
 from ..._filters.priors import checked_state
+from ..._filters.priors.first_reading import AtFirstReading
+from ..._filters.seam import Filter, Step
 from ..._filters.wrappers.gate import Gated
-from ...core.diffuse import Diffuse
+from ...core.diffuse.augmented import Diffuse
 from ...core.noise import Measurement, Noise, Transition
 from ...core.state import State
 
 if TYPE_CHECKING:
-    from ..._filters.base import Prior
+    from ..._filters.seam import Prior
 
 
 def ungated(step: Filter, packet: object) -> tuple[Filter, object]:

@@ -18,8 +18,8 @@ from ..._drivers.sources.series import Series
 from ..._drivers.sources.tables import as_source
 from ..._engine.running.dispatch import Accumulator, Fold
 from ..._engine.running.table import Table
-from ..._filters.base import require_filter
 from ..._filters.linear.fixed import Linear
+from ..._filters.seam import require_filter
 from . import likelihood
 from .gradient import Gradient
 from .line import negligible

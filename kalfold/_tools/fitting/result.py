@@ -14,7 +14,7 @@ from ..._stored.format import Reduced, stored
 if TYPE_CHECKING:
     from typing_extensions import TypeVar
 
-    from ..._filters.base import Filter
+    from ..._filters.seam import Filter
 
     Made = TypeVar("Made", covariant=True, default=Filter)
 else:

@@ -17,11 +17,11 @@ from ..._arrays import INF, Array, column, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ..._arrays.linalg import eliminate, forward
 from ..._engine.graph import UntraceableError
-from ..._filters.base import Filter
 from ..._filters.kalman import Kalman, Layout
 from ..._filters.linear.fixed import Linear
 from ..._filters.linear.packets import Dynamic, Static
 from ..._filters.noises import Source
+from ..._filters.seam import Filter
 from ...core.covariance import Estimate
 from ...core.exact import beside
 from ...core.forms import steadied

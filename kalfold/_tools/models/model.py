@@ -15,7 +15,7 @@ from ..._arrays import Array, adjoint, checks, xp
 from ..._arrays.errors import KalmanError
 from ..._filters.built import Built
 from ...core.covariance import Estimate
-from ...core.diffuse import Diffuse
+from ...core.diffuse.augmented import Diffuse
 from ...core.roots import root_of
 from .discretize import covariance_matrix, time_step
 from .stationary import long_run

@@ -20,11 +20,11 @@ from ..._drivers.sampling import Seed, generator, normal
 from ..._drivers.sources import columns
 from ..._drivers.sources.limits import limited
 from ..._drivers.sources.tables import as_source
-from ..._engine.choice import Engine
+from ..._engine.binding.choice import Engine
 from ..._engine.running.dispatch import Accumulator
 from ..._engine.running.table import Table
-from ..._filters.base import Filter, require_filter
 from ..._filters.priors import checked_state
+from ..._filters.seam import Filter, require_filter
 from ..._filters.wrappers.selecting import Selecting
 from ...core.covariance import Estimate
 from ...core.information import ExactError

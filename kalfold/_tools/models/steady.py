@@ -15,7 +15,7 @@ from ...core.covariance import Estimate
 
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers
-    from ..._filters.base import Filter
+    from ..._filters.seam import Filter
 
 _NONE = (
     "this model has no steady state with a gain that corrects every error: each state that does "

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kalfold as kf
-from kalfold._engine import call
+from kalfold._engine.binding import call
 from kalfold._engine.cache import Cache
 from tests.engine.differential import ENGINES
 from tests.support import NATIVE, tracker

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import CubicSpline
 
 import kalfold as kf
-from kalfold._engine.tracer import record
+from kalfold._engine import record
 from kalfold._filters.tracking import scores
 
 PHI, A = np.array([[1, 0.5], [0, 1]]), np.array([[1, 0], [1, 1.0]])

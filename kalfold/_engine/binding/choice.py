@@ -1,0 +1,111 @@
+"""Choose what to turn a program into.
+
+The choice depends on the program, its parameters' zeros and the count of series, so the same call
+always gives the same bits. The one exception moves between two emitters of the same terms: a short
+job stays in Python until machine code is worth loading.
+"""
+
+from __future__ import annotations
+
+import enum
+from typing import Literal, NamedTuple
+
+from ..analysis.zeros import sparse_products, sparse_work
+from ..cache import Cache
+from ..graph import SINGLE, UntraceableError
+from ..native import llvm
+from ..program import Program
+
+Engine = Literal["native", "python", "plain"]
+Engines = tuple[Engine, ...]  # those that may be used, the preferred one first
+NATIVE: Engine = "native"
+PYTHON: Engine = "python"
+PLAIN: Engine = "plain"
+TOO_SHORT = "it was too short to wait for machine code"
+
+# Each is in the units of `Program.work`, of which Python on floats does about 70 in a microsecond.
+_QUICK = 1100  # a step that is fast enough on floats not to wait for machine code
+_CALL = 40  # one call to numpy
+_MOST_UNROLLED = 24_000  # beyond this Python takes too long to compile
+_BLAS = 100_000_000  # a step that spends its time in products, for which numpy has all the cores
+_LOADING = 12_000_000  # loading llvmlite, and a first compilation
+_MOST_OPERATIONS = 2500  # loops for more would take over two seconds to compile
+
+_works: Cache[int] = Cache(1024)
+
+
+class Emitter(enum.Enum):
+    MACHINE = enum.auto()
+    NUMBERS = enum.auto()  # Python, on floats
+    LANES = enum.auto()  # numpy, on arrays with an axis for the series
+    ARRAYS = enum.auto()  # numpy, on whole arrays
+
+
+class Choice(NamedTuple):
+    emitter: Emitter
+    reason: str | None  # why not machine code
+
+    @property
+    def engine(self) -> Engine:
+        return NATIVE if self.emitter is Emitter.MACHINE else PYTHON
+
+
+class _Allowance:
+    """The work that a process may do on floats before it loads llvmlite, once for a program."""
+
+    def __init__(self) -> None:
+        self._left, self._served = _LOADING, set[bytes]()
+
+    def covers(self, program: Program, steps: int) -> bool:
+        work = (program.work + 100) * (steps + 500)  # unrolling takes as long as 500 steps
+        if llvm.is_loaded() or work > self._left or program.key in self._served:
+            return False
+        if not program.unrolls or any(node.dtype == SINGLE for node in program.nodes):
+            return False  # the bits would differ
+        self._left -= work
+        self._served.add(program.key)
+        return True
+
+
+_allowance = _Allowance()
+
+
+def has_machine_code(engines: Engines) -> bool:
+    return NATIVE in engines and not llvm.why_unavailable()
+
+
+def choose(
+    program: Program,
+    fixed: tuple[int, ...],
+    pattern: bytes,
+    engines: Engines,
+    series: int = 1,
+    steps: int | None = None,
+) -> Choice:
+    """The best emitter that `engines` allows. With Python first, a quick step stays in Python."""
+    work = _works.get(
+        (program.key, fixed, pattern),
+        lambda: sparse_work(program, sparse_products(program, fixed, pattern)),
+    )
+    reason: str | None = f'engine="{PYTHON}" was asked for'
+    if NATIVE in engines:
+        if PYTHON in engines:
+            if engines[0] == PYTHON and work <= _QUICK and program.unrolls:
+                return Choice(Emitter.NUMBERS, "so small a step is quick enough in Python")
+            if steps is not None and _allowance.covers(program, series * steps):
+                return Choice(Emitter.NUMBERS, TOO_SHORT)
+            if work > _BLAS:
+                return Choice(Emitter.ARRAYS, "numpy is the faster on matrices so large")
+        if not program.unrolls and program.operations > _MOST_OPERATIONS:
+            reason = f"it takes more than {_MOST_OPERATIONS} array operations"
+        elif (reason := llvm.why_unavailable()) is None:
+            return Choice(Emitter.MACHINE, None)
+    if PYTHON not in engines:
+        raise UntraceableError(reason)
+    calls = _CALL * program.operations
+    costs = {Emitter.ARRAYS: calls + program.work // 400}
+    if program.work <= _MOST_UNROLLED:
+        costs[Emitter.NUMBERS] = work
+    if series > 1:
+        costs[Emitter.LANES] = 4 * calls // series + program.work // 30
+    return Choice(min(costs, key=costs.__getitem__), reason)

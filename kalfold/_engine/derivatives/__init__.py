@@ -1,0 +1,1 @@
+"""Exact derivatives of what has been traced. Internal."""

@@ -1,0 +1,349 @@
+"""Call a function on traced arguments among stand-ins, and keep the program that results."""
+
+from __future__ import annotations
+
+import traceback
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from types import FunctionType, MethodType
+from typing import Any
+
+import numpy as np
+
+from .cache import Cache
+from .graph import Check, tracing
+from .program import Port, Program
+from .surroundings.functions import Entry
+from .surroundings.reads import Read
+from .surroundings.scene import Scene
+from .tracer import control, functions, linalg, tables  # noqa: F401 - they teach traced values numpy
+from .tracer.calls import Call, Method, Unfinished, made, objects_in, recalled
+from .tracer.paths import explore
+from .tracer.recording import Again, Hints, Recording, Results, ancestors, current, located
+from .tracer.value import Traced, holds_traced, lift, make, node_type
+from .tree import (
+    NUMBER_TYPES,
+    Branch,
+    Leaf,
+    Spec,
+    Static,
+    flatten,
+    is_root,
+    leaves_of,
+    roots_of,
+    sort_of,
+    unflatten,
+    with_tips,
+)
+
+# Every number in a nested list is a leaf of its own, and handling thousands gains nothing.
+MOST_LEAVES = 400
+_MOST_ATTEMPTS = 32
+_MOST_VARIANTS = 32
+# Surroundings that keep changing in more than their numbers may have a new trace only this often.
+_CALLS_PER_TRACE = 2000
+_MOST_CREDIT = _MOST_VARIANTS * _CALLS_PER_TRACE
+_NOTHING = Branch(tuple, None, ())
+_RESTLESS = "what it reads keeps changing in more than its numbers"
+
+
+class Trace:
+    """A program and the spec of its result, or the reason that there is none.
+
+    It holds while `read(functions)` gives values. Those have the spec `reads`, and follow the
+    arguments' leaves as the program's inputs. If it leaves `calls` to Python it has `ports` and
+    `checks`, which `stages` cuts up, but no program.
+    """
+
+    program: Program | None = None
+    reads: Spec = _NOTHING
+    calls: Sequence[Call] = ()
+    results: Results | None = None  # what it takes those to give
+    ports: tuple[Sequence[Port], Sequence[Port]] = (), ()
+    checks: Sequence[Check] = ()
+
+    def __init__(
+        self, scene: Scene, read: Sequence[Read], result: Spec = _NOTHING, reason: str = ""
+    ) -> None:
+        self.read, self.constants = scene.reads.reader(read), scene.constants
+        self.result, self.reason = result, reason
+
+
+class Family:
+    """The traces of a function for one spec of arguments, which differ in the surroundings."""
+
+    def __init__(self, attempt: Callable[[Spec, Hints], Trace]) -> None:
+        self._attempt = attempt
+        self._traces: list[Trace] = []
+        self._closed: dict[Results, Trace] = {}
+        self._loose: set[Hashable] = set()
+        self.credit = _MOST_CREDIT  # each call adds 1
+
+    def trace(
+        self, arguments: Spec, results: Results = frozenset(), thrifty: bool = False
+    ) -> tuple[Trace, tuple[Any, ...]]:
+        """The trace that holds now, and the values that it reads.
+
+        `results` has the specs of what the calls that are left to Python give. A caller that may
+        ask at every packet is `thrifty`.
+        """
+        roots, hints = roots_of(arguments), partial(Hints, results)
+        for traced in self._traces:
+            if traced.results in (None, results) and (values := traced.read(roots)) is not None:
+                return traced, values
+        if not thrifty or self.credit >= _CALLS_PER_TRACE:
+            traced = self._loosened(arguments, hints)
+            cost = 1 if self._loose.isdisjoint(traced.constants) else 8  # it may never serve again
+            self.credit = min(self.credit, _MOST_CREDIT) - _CALLS_PER_TRACE * cost * thrifty
+            if (values := traced.read(roots)) is not None:  # or else another thread was quicker
+                traced.results = results if traced.calls else None
+                self._traces = [traced, *self._traces[:_MOST_VARIANTS]]
+                return traced, values
+            self.credit = min(self.credit, _CALLS_PER_TRACE)
+        if results not in self._closed:
+            self._closed[results] = self._attempt(arguments, hints(closed=True))
+        return self._closed[results], ()
+
+    def has_stopped(self, traced: Trace) -> bool:
+        """Whether this trace stood in for proper ones, of which another can now be afforded."""
+        return self.credit >= 2 * _CALLS_PER_TRACE and traced.reason.endswith(_RESTLESS)
+
+    def _loosened(self, arguments: Spec, hints: Callable[..., Hints]) -> Trace:
+        """A whole number, or what a library needs, is a constant until it has had a third value."""
+        traced = self._attempt(arguments, hints(loose=self._loose))
+        changing = {
+            route
+            for route in traced.constants.keys() - self._loose
+            if len({t.constants.get(route) for t in (traced, *self._traces)} - {None}) > 2
+        }
+        if changing:
+            general = self._attempt(arguments, hints(loose=self._loose | changing))
+            if general.reason == traced.reason:
+                self._loose |= changing
+                return general
+        return traced
+
+
+_families: Cache[Family] = Cache(1024)
+
+
+def family(
+    function: Callable[..., Any],
+    arguments: Spec,
+    gapless: bool = False,
+    single: bool = False,
+    live: bool = True,
+) -> Family:
+    """Where to find traces of `function(*arguments)`. The function itself is kalfold's, and pure.
+
+    With `gapless`, the caller promises that no argument holds NaN. With `single`, every number is
+    a float32, whatever numpy would make it. Unless `live`, all that is read is a constant.
+    """
+    key = function, with_tips(arguments, _anonymous), gapless, single, live
+    return _families.get(key, lambda: Family(partial(_attempt, function, gapless, single, live)))
+
+
+def trace(
+    function: Callable[..., Any], arguments: Spec, gapless: bool = False, single: bool = False
+) -> Trace:
+    """The trace for the surroundings as they are now. Its only inputs are the arguments."""
+    return family(function, arguments, gapless, single, live=False).trace(arguments)[0]
+
+
+def _anonymous(tip: Leaf | Static) -> Spec:
+    if isinstance(tip, Static) and is_root(tip.value):
+        return Branch(Static, (sort_of(tip.value),), ())
+    return tip
+
+
+def _attempt(
+    function: Callable[..., Any],
+    gapless: bool,
+    single: bool,
+    live: bool,
+    arguments: Spec,
+    hints: Hints,
+) -> Trace:
+    for _ in range(_MOST_ATTEMPTS):
+        scene = Scene(graph := Recording(hints, single), live)
+        token = tracing.set(graph)
+        try:
+            with np.errstate(all="ignore"):
+                return _record(scene, function, arguments, gapless)
+        except Again:
+            continue
+        except Exception as error:
+            reason = next(iter(hints.opaque.values()), "")
+            return Trace(scene, (), reason=reason or _why(error))
+        finally:
+            tracing.reset(token)
+    return Trace(scene, (), reason="it needs too many of the values it reads as constants")
+
+
+def _why(error: Exception) -> str:
+    frames = reversed(list(traceback.walk_tb(error.__traceback__)))
+    return current().spoiled or located(
+        f"tracing it raised {type(error).__name__}: {error}", frames
+    )
+
+
+def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless: bool) -> Trace:
+    graph, count = scene.graph, iter(range(2**30))
+    if len(leaves_of(arguments)) > MOST_LEAVES:
+        graph.refuse(f"its arguments hold over {MOST_LEAVES} separate numbers or arrays")
+    inputs = [_port(leaf) for leaf in leaves_of(arguments)]
+    if gapless:
+        graph.gapless = {part for port in inputs for part in port.parts}
+
+    def stand_in(tip: Leaf | Static) -> Leaf | Static:
+        if not isinstance(tip, Static) or not is_root(tip.value):
+            return tip
+        place = next(count)
+        if callable(tip.value) and graph.hints.closed:
+            return Static(Entry(scene, partial(_closed, _home(tip.value))))
+        value = scene.value(scene.reads.root(place, tip.value))
+        return Static(Entry(scene, value) if callable(tip.value) else value)
+
+    def real(tip: Leaf | Static) -> Leaf | Static:
+        return Static(scene.real(tip.value)) if isinstance(tip, Static) else tip
+
+    try:
+        result = explore(partial(_run, function, with_tips(arguments, stand_in), inputs))
+    except Unfinished:
+        result = None
+    spec, leaves = _flattened(result)
+    outputs = [_output(*pair) for pair in zip(leaves_of(spec), leaves, strict=True)]
+    spec, calls = with_tips(spec, real), graph.calls.log
+    _require_sound()
+    scene.require_unwritten()
+    staged = any(call.arguments is not None for call in calls)
+    if staged and graph.calls.loose:
+        graph.refuse("it calls a function that runs in Python")
+
+    ends = [
+        *outputs,
+        *[port for call in calls for port in (*(call.arguments or ()), *call.results)],
+    ]
+    used = set(
+        ancestors([*[p for port in ends for p in port.parts], *[c.condition for c in graph.checks]])
+    )
+    read = [(read, port) for read, port in scene.parameters if not used.isdisjoint(port.parts)]
+    if len(read) > MOST_LEAVES:
+        graph.refuse(f"it reads over {MOST_LEAVES} separate numbers or arrays")
+    inputs += [port for _, port in read]
+    traced = Trace(scene, [each for each, _ in read], spec)
+    traced.reads = Branch(tuple, None, tuple(port.leaf for _, port in read))
+    if staged:
+        traced.calls, traced.ports, traced.checks = calls, (inputs, outputs), graph.checks
+        traced.reason = next(iter(graph.hints.opaque.values()))
+    else:
+        traced.program = Program(inputs, outputs, graph.checks)
+    return traced
+
+
+def _closed(where: str, /, *_: object, **__: object) -> None:
+    current().refuse(_RESTLESS, where)
+
+
+def _home(function: object) -> str:
+    if type(function) is MethodType:
+        function = function.__func__
+    if type(function) is not FunctionType:
+        return f"a {type(function).__name__}"
+    return f"{function.__code__.co_filename}, line {function.__code__.co_firstlineno}"
+
+
+def _require_sound() -> None:
+    graph = current()
+    if graph.spoiled or graph.made_text:
+        graph.refuse(graph.spoiled or "it turns a value into text")
+
+
+def _flattened(value: object) -> tuple[Spec, list[Any]]:
+    return flatten(value, other=lambda item: lift(item) if holds_traced(item) else None)
+
+
+def _run(function: Callable[..., Any], arguments: Spec, inputs: list[Port]) -> Any:
+    """One path through the function. `x += z; return x` compiles; other writes are effects."""
+    values = [_value(port) for port in inputs]
+    given = unflatten(arguments, values)
+    current().calls.places = dict(objects_in(given))
+    result = function(*given)
+    spec, leaves = _flattened(given)
+    returned = {id(leaf) for leaf in _flattened(result)[1]}
+    changed = [new for new, old in zip(leaves, values, strict=False) if new is not old]
+    changed += [v for v, port in zip(values, inputs, strict=True) if v.parts != port.parts]
+    is_altered = with_tips(spec, _outline) != with_tips(arguments, _outline)
+    if is_altered or not returned.issuperset(map(id, changed)):
+        current().refuse("it changes an argument in place; a copy() would compile")
+    return result
+
+
+def _outline(tip: Leaf | Static) -> Spec:
+    return tip if isinstance(tip, Static) else _NOTHING
+
+
+def _port(leaf: Leaf) -> Port:
+    count, graph = 2 if leaf.dtype.kind == "c" else 1, current()
+    parts = [graph.fresh("input", (), leaf.shape, node_type(leaf.dtype)) for _ in range(count)]
+    return Port(leaf, tuple(parts))
+
+
+def _value(port: Port) -> Traced:
+    return make(port.parts, port.leaf.dtype, issubclass(port.leaf.kind, tuple(NUMBER_TYPES)))
+
+
+def _output(leaf: Leaf, result: object) -> Port:
+    value = lift(result)
+    if value.dtype.kind in "iu":
+        value = value + 0  # which checks that a double holds it exactly
+    return Port(leaf, value.parts)
+
+
+def evaluated(
+    method: Method, owner: object, settings: Hashable, *arrays: object
+) -> tuple[Any, ...]:
+    """`method(owner, settings, *arrays)`, a tuple of arrays, where the owner has users' code.
+
+    If they cannot be traced, the compiled step stops here for Python to make the call. It is made
+    once, even if the plain step then takes over.
+    """
+    if tracing.get() is None:
+        return recalled(made.get(), method, owner) or method(owner, settings, *arrays)
+    graph = current()
+    calls, place = graph.calls, graph.calls.places.get(id(owner))
+    if place is None or calls.depth or calls.loose:
+        return method(owner, settings, *arrays)
+    call = Call(method, place, settings, None, [], len(graph.checks))
+    if call.key not in graph.hints.opaque:
+        return attempted(call, lambda: method(owner, settings, *arrays))
+
+    call = call._replace(arguments=[_output(lift(array).spec, array) for array in arrays])
+    if any(port.parts[0].in_sweep for port in call.arguments or ()):
+        graph.refuse(graph.hints.opaque[call.key])
+    if (spec := graph.hints.results.get(call.key)) is None:
+        calls.log.append(call)
+        raise Unfinished
+    calls.log.append(call._replace(results=[_port(leaf) for leaf in leaves_of(spec)]))
+    return tuple(map(_value, calls.log[-1].results))
+
+
+def attempted(call: Call, run: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+    """Trace a call; if that fails, start again with a hint that it is opaque."""
+    graph = current()
+    try:
+        with graph.calls.inside():
+            results = explore(run)
+        _require_sound()
+    except Exception as error:
+        graph.hints.opaque[call.key] = _why(error)
+        raise Again from None
+    if not graph.hints.opaque:
+        return results
+    # Nodes of their own, at which a later stage can start without running this call again.
+    ports = [
+        Port(v.spec, tuple(graph.fresh("copy", [p], p.shape, p.dtype) for p in v.parts))
+        for v in map(lift, results)
+    ]
+    graph.calls.log.append(call._replace(results=ports))
+    return tuple(map(_value, ports))

@@ -1,0 +1,1 @@
+"""What only a desktop asks of a filter: to compile it, drive it, replay it and show it."""

@@ -1,0 +1,38 @@
+"""What a desktop's engine and drivers ask of a filter, beyond the seam. No board loads this."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from ..._arrays.errors import KalmanError
+from ..._engine.running.dispatch import Trusted
+
+if TYPE_CHECKING:
+    from ...core.noise import Measurement, Transition
+    from ...core.state import State
+    from ..seam import Step
+
+# What a filter keeps of one step for a smoother. Only that filter can read it.
+Link: TypeAlias = tuple[Any, ...]
+
+
+class Driven(Trusted):
+    _is_numeric = False  # whether every field of its packets is numbers
+    # What `scan` records unless it is told otherwise; None is all that is cheap.
+    _keeps: tuple[str, ...] | None = None
+    _unsmoothable: str | None = None  # what the smoothers miss in it, if they cannot take it
+
+    def _resolved(self, packet: object) -> tuple[Driven, object]:
+        """This filter with each `build` called already, and its packet."""
+        return self, packet
+
+    def _link(self, taken: Step) -> Link:
+        """What a smoother keeps of a step, so that it never calls the user's functions again."""
+        lack = (taken.by or self)._unsmoothable
+        if lack or taken.measurement is None:
+            raise KalmanError(f"smoothing needs {lack or 'each reading as a straight line'}")
+        return taken.before, taken.motion(), taken.measurement
+
+    def _relinked(self, link: Link) -> tuple[State, Transition | None, Measurement]:
+        """The state that a step met, its motion and its reading, from what `_link` kept."""
+        return link

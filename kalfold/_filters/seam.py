@@ -1,0 +1,255 @@
+"""The seam: every Kalman filter is a predict and an update, and a step is their composition."""
+
+from .._arrays import DESKTOP, Array, const
+from .._arrays.errors import KalmanError
+from ..core.forms import settle, steadied
+from ..core.state import State
+from .built import Built
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from collections.abc import Callable, Sequence
+    from typing import Any, Generic, TypeAlias
+
+    from typing_extensions import TypeVar
+
+    from .._engine.running.dispatch import Accumulator
+    from ..core.noise import Innovation, Measurement, Transition
+    from .expectation import Expectation
+    from .nonlinear.charts import Chart
+    from .wrappers.wrapper import Wrapper
+
+    S = TypeVar("S", covariant=True, default=State)
+    Prior: TypeAlias = Sequence[object] | Array  # (x, P), or a state
+    Motion: TypeAlias = Callable[[], Transition | None]
+    View: TypeAlias = Callable[[Any, None, Any, Any], Any]
+else:
+    S, Generic = None, {None: type("Generic", (), {})}  # a board has no generics
+
+if TYPE_CHECKING or DESKTOP:
+    from .._engine.running.dispatch import QUICK_START
+    from .desktop.calling import accumulated
+    from .desktop.driven import Driven
+else:
+    Driven = Generic[S]
+
+
+class Step:
+    """All that one packet brought: the new `state`, the prediction before it, and the innovation.
+
+    `measurement` is the reading as a straight line, if the filter forms one. `rejected` is None
+    unless a gate decided whether to use the reading. A whole step also has the state `before` the
+    prediction, `motion()`, which took it from there, and the filter that it was taken `by`.
+    """
+
+    before: State
+    motion: "Motion"
+    by: "Filter | None" = None
+    revision: "Callable[[], Array] | None" = None  # of the earlier packets' log-likelihood
+
+    def __init__(
+        self,
+        state: State,
+        predicted: State,
+        innovation: "Innovation",
+        measurement: "Measurement | None" = None,
+        rejected: "Array | None" = None,
+    ) -> None:
+        self.state, self.predicted, self.innovation = state, predicted, innovation
+        self.measurement, self.rejected = measurement, rejected
+
+
+class Halves(Built, Generic[S]):
+    """The ways to call a filter. A desktop compiles each on first use, and shadows it with that."""
+
+    __class_getitem__ = classmethod(lambda cls, _: cls)
+    _engines = QUICK_START if DESKTOP else ()
+
+    def __call__(self, state: "Prior", packet: object) -> "S":
+        """Predict, then update."""
+        return self._call(state, packet)  # type: ignore[no-any-return]
+
+    def predict(self, state: "Prior", packet: object = None) -> "S":
+        """The state moved one step on, with x (n,) and P (n, n).
+
+        The packet is needed only if it carries the model or u, and its z is ignored.
+
+        >>> import kalfold as kf
+        >>> print(*kf.kalman_linear(Phi=2, Xi=1, A=1, Z=5).predict((1, 1)))
+        2.0 5.0
+        """
+        return self._call_predict(state, packet)  # type: ignore[no-any-return]
+
+    def update(self, state: "Prior", packet: object) -> "S":
+        """The state with the packet's reading z (b,) taken in, and no motion.
+
+        `step(state, packet)` is `step.update(step.predict(state, packet), packet)`.
+
+        >>> import kalfold as kf
+        >>> print(*kf.kalman_linear(Phi=2, Xi=1, A=1, Z=5).update((2, 5), 4))
+        3.0 2.5
+        """
+        return self._call_update(state, packet)  # type: ignore[no-any-return]
+
+    def expect(self, state: "Prior", packet: object = None) -> "Expectation":
+        """What a predicted state expects to read: `.z` (b,), `.D` (b, b) and `.nis(readings)`.
+
+        The packet is needed only if it carries the model, and its z is ignored.
+
+        >>> import kalfold as kf
+        >>> expected = kf.kalman_linear(Phi=2, Xi=1, A=1, Z=5).expect((2, 5))
+        >>> expected.z, expected.D, expected.nis([[2], [12]])
+        (array([2.]), array([[10.]]), array([ 0., 10.]))
+        """
+        from .expectation import expect
+
+        return expect(self, require_filter(self, "expect"), state, packet)
+
+    def _call(self, state: object, packet: object) -> "Any":
+        return self._first("_call", whole_step, state, packet)
+
+    def _call_predict(self, state: object, packet: object) -> "Any":
+        return self._first("_call_predict", _predicted, state, packet)
+
+    def _call_update(self, state: object, packet: object) -> "Any":
+        return self._first("_call_update", _updated, state, packet)
+
+    def _first(self, slot: str, view: "View", state: object, packet: object) -> "Any":
+        if DESKTOP:
+            return accumulated(self, slot, view, state, packet)
+        return settle(view(self, None, state, packet))
+
+    def _subject(self) -> object:
+        """The accumulator that does the work."""
+        return self
+
+
+if TYPE_CHECKING:
+
+    class _Halves(Halves[S]): ...
+else:
+    _Halves = {None: Halves}
+
+
+class Filter(_Halves[S], Driven):
+    """A filter gives `_start`, `_predict` and `_update`. Drivers and wrappers need no more.
+
+    Those two take a checked state, and are called only on a filter that `_select` returned.
+    """
+
+    # Why the engine should leave this kind of filter alone, if it should.
+    _untraceable: "str | None" = None
+    # Why `varying` cannot select it, if it cannot.
+    _outermost: "str | None" = None
+
+    _open = False  # whether a packet may select a step of the user's own, with any state
+
+    def _start(self, prior: object) -> State:
+        """The prior, checked, and in the form that this filter carries."""
+        raise NotImplementedError
+
+    def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
+        """The prediction, and a function that gives the motion to it; None if x stands still."""
+        raise NotImplementedError
+
+    def _update(self, state: State, packet: object) -> Step:
+        raise NotImplementedError
+
+    def _select(self: "Filter[Any]", packet: object) -> "tuple[Filter, object]":
+        """The filter that this packet selects, and the packet as that filter takes it."""
+        return self, packet
+
+    def _resolve(self, packet: object) -> "tuple[Accumulator[Any], object]":
+        """The same, except that an `_open` filter may give a step of the user's own."""
+        return self._select(packet)
+
+    def _within(self: "Filter[Any]", wrapper: "Wrapper") -> "Filter":
+        """The wrapper round this filter. A filter of many states takes it inside instead."""
+        return wrapper if self is wrapper.step else wrapper._around(self)
+
+    def _chart(self, state: State) -> "Chart | None":
+        """How states near this one subtract and add, unless they do so as vectors."""
+        return None
+
+    def _expect(self, state: State, packet: object) -> "Expectation | None":
+        """The result of `expect`, unless the innovation of a gap tells it."""
+        return None
+
+    def _reading(self, packet: object) -> object:
+        """The packet's z."""
+        return packet
+
+    def _with_reading(self, packet: object, z: object = None) -> object:
+        """The packet with another z, by default a gap."""
+        return z
+
+    def _advance(self, state: State, packet: object) -> Step:
+        """One whole step, except that a Diffuse state is not yet settled."""
+        step, packet = self._select(packet)
+        before, predicted, motion = step._moved(state, packet)
+        taken = step._update(predicted, packet)
+        taken.state = steadied(before, motion, predicted, taken.state)
+        taken.before, taken.motion, taken.by = before, motion, step
+        return taken
+
+    def _begin(self, prior: "Any") -> State:
+        """`_start`, for all who may be given `at_first_reading(prior)`, which a step unwraps."""
+        return prior if _is_prediction(prior) else self._start(prior)
+
+    def _started(self, prior: object) -> State:
+        """`_start`, with `at_first_reading(prior)` unwrapped."""
+        return self._start(prior._given() if isinstance(prior, State) else prior)
+
+    def _moved(self, state: State, packet: object) -> "tuple[State, State, Motion]":
+        """The state, its prediction and the motion between them."""
+        if _is_prediction(state):
+            state = self._started(state)
+            return state, state._copy() if state._parts else state, lambda: None
+        state = state if isinstance(state, State) else self._start(state)
+        predicted, motion = self._predict(state, packet)
+        return state, predicted, motion
+
+    def _step(self, prior: object, packet: object) -> State:
+        """The same from any prior, for the state alone."""
+        step, packet = self._resolve(packet)
+        if not isinstance(step, Filter):
+            return step(prior, packet)  # type: ignore[no-any-return]
+        state = step._advance(step._begin(prior), packet).state
+        return state if DESKTOP else settle(state)
+
+    if not TYPE_CHECKING and not DESKTOP:  # each call on the way down costs a board's C stack
+        __call__ = _step
+
+
+def _is_prediction(prior: object) -> bool:
+    return isinstance(prior, State) and prior._is_prediction
+
+
+def unwrapped(step: object) -> object:
+    """The accumulator inside `compiled(step)`; any other as it is."""
+    return step._subject() if isinstance(step, Halves) else step
+
+
+def require_filter(step: object, user: str) -> Filter:
+    step = unwrapped(step)
+    if not isinstance(step, Filter):
+        raise KalmanError(
+            "%s needs one of kalfold's filters, whose prediction and innovation it can reach, but "
+            "got %r. To make the model depend on the packet, use varying" % (user, step)
+        )
+    return step
+
+
+def whole_step(step: "Accumulator[Any]", _: None, state: object, packet: object) -> "Any":
+    """Any accumulator's next state, except that a Diffuse one is not yet settled."""
+    return step._step(state, packet) if isinstance(step, Filter) else step(state, packet)
+
+
+def _predicted(step: object, _: None, state: object, packet: object) -> State:
+    step, packet = require_filter(step, "predict")._select(packet)
+    return step._moved(step._begin(state), packet)[1]
+
+
+def _updated(step: object, _: None, state: object, packet: object) -> State:
+    step, packet = require_filter(step, "update")._select(packet)
+    return step._update(step._started(state), packet).state

@@ -1,0 +1,1 @@
+"""The step back, from a later smoothed state to an earlier one."""

@@ -1,0 +1,37 @@
+"""The smoother's step for a state that carries P."""
+
+from ..._arrays import INF, adjoint, column, roundoff, xp
+from ..._arrays.errors import BreakdownError
+from ..._arrays.linalg import backward, eliminate, forward
+from ..covariance import Estimate, joseph
+from ..noise import Noise, Transition
+from ..soundness import magnitude, nonnegative, require_finite
+from .surprise import news
+
+_FRAGILE = 'the predicted P is too near singular to smooth through: use form="sqrt"'
+
+
+class FragileError(BreakdownError):
+    """P has kept under half of its digits in some direction, which only a root of it would hold."""
+
+
+def rewind(state: Estimate, motion: Transition, later: Estimate) -> Estimate:
+    """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
+    x, P, Phi = state.x, state.P, motion.Phi
+    PhiP, Xi, tiny = Phi @ P, motion.Xi, roundoff(P)
+    floor = (magnitude(Phi, xp.diagonal(P)) + Xi.variances()) * tiny
+    U, d = eliminate(xp.hermitian(Xi.matrix() + PhiP @ adjoint(Phi)), floor)
+    firm = ((d < INF) & (d * tiny**0.5 > floor)) | (floor == 0)
+    xp.require(xp.all(firm), FragileError, _FRAGILE)
+
+    slopes = forward(U, PhiP) / column(d)
+    G = adjoint(backward(U, slopes))
+    learned = d - xp.diagonal(forward(U, adjoint(forward(U, later.P))))
+    idle = learned <= xp.squared(forward(-abs(U), xp.sqrt(floor)))
+    surprise = news(
+        U, motion.surprise(later.x), xp.sqrt(floor / tiny) + motion.level(later.x), idle
+    )
+    mean = motion.shifted(x, adjoint(slopes) @ surprise)
+    after = joseph(P - G @ PhiP, G, Phi, Noise(Xi.matrix() + later.P))
+    require_finite(mean, xp.diagonal(after))
+    return Estimate(mean, nonnegative(after, lambda: xp.diagonal(P) / tiny**0.5))

@@ -1,0 +1,102 @@
+"""The smoother's step back to a `Diffuse` state.
+
+The next state fixes every unknown direction that Phi passes on. Those are solved for first. What is
+left of the next state, and the rows that the state holds, are then ordinary readings.
+"""
+
+from ..._arrays import Array, adjoint, const, outer, xp
+from ..diffuse.unknown import cleaned, project, tidied
+from ..factored import Rewinding
+from ..noise import Transition
+from ..roots import column_squares, first_largest, noise_root
+from ..soundness import magnitude
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from ..._arrays.desktop.symbolic import Swept
+    from ..diffuse.augmented import Diffuse
+
+
+class Retraced(Rewinding):
+    """The smoothed mean `x` and `unknown` directions. Columns are the next state, `held`, and x."""
+
+    def __init__(self, state: "Diffuse", motion: Transition, later: "Diffuse") -> None:
+        anchor, held = state._origin(), state.held
+        if held is None:
+            held = xp.full((1, len(anchor) + 1), 0.0, anchor)
+        Phi, root, n, epsilon = motion.Phi, state.root, len(anchor), xp.epsilon(anchor)
+        ahead, unknown_later = later._resolved()
+        noise, m, ones = noise_root(motion.Xi), n + len(held), xp.full((len(held),), 1.0, anchor)
+
+        size = magnitude(Phi, column_squares(root)) + motion.Xi.variances()
+        sigma = xp.sqrt(size + column_squares(ahead)) + abs(later.x) * epsilon
+        shown = [project(state.unknown, tidied(Phi)), adjoint(held[:, :n]), state.unknown]
+        T, dropped = substitution(
+            xp.concatenate(shown, 1),
+            xp.concatenate([xp.where(sigma > 0, sigma, epsilon**2), ones * epsilon**-4], 0),
+        )
+        self.next, readings = T[:n], T[:, :m]
+
+        surprise = xp.where(
+            state._holds(), later.x - state._ahead(motion), motion.surprise(later.x)
+        )
+        given = adjoint(T) @ xp.concatenate([surprise, held.T[n]], 0)
+        level = xp.concatenate([abs(later.x) + abs(later.x - surprise), abs(held.T[n])], 0)
+        errors = root @ adjoint(Phi) @ self.next + xp.concatenate(
+            [xp.full((n, m), 0.0, root), root], 1
+        )
+        Rewinding.__init__(
+            self,
+            xp.concatenate([errors, noise @ self.next, T[n:]], 0),
+            ahead @ self.next,
+            xp.concatenate([size, ones], 0) @ xp.squared(readings),
+            xp.concatenate([motion.Xi.variances(), ones], 0) @ xp.squared(readings),
+            given[:m],
+            level @ abs(readings),
+        )
+        self.x = anchor - given[m:] + self.shift
+        # What stays unknown beside barely known directions is good to half of its digits.
+        G = self.next[:, m:]
+        origins = cleaned(unknown_later @ G, abs(unknown_later) @ abs(G) * epsilon**-0.3)
+        self.unknown = basis(xp.concatenate([origins, dropped], 0))
+
+    def law(self) -> tuple[Array, Array]:
+        (K, root), m = Rewinding.law(self), len(self.U)
+        return K @ adjoint(self.next[:, :m]) - adjoint(self.next[:, m:]), root
+
+
+def less(M: Array, shares: Array, row: Array) -> Array:
+    """M, with its share of `row` taken from each of its rows."""
+    return cleaned(M - outer(shares, row), abs(M))
+
+
+def basis(M: Array) -> Array:
+    """A square matrix whose rows span what M's do."""
+
+    def pivot(k: int, rest: Array, _: Array) -> "Swept":
+        shares = rest.T[k]
+        row = first_largest(abs(shares)) @ rest
+        row = xp.where(abs(row[k]) > 0, row / xp.where(abs(row[k]) > 0, row[k], 1), 0)
+        return (less(rest, shares, row),), (row,)
+
+    return xp.sweep(pivot, (M,), (M.T,))[1][0]
+
+
+def substitution(unknown: Array, sigma: Array) -> tuple[Array, Array]:
+    """Solve each unknown direction from the reading that shows it most clearly beside `sigma`.
+
+    The columns of `unknown` are the readings, and then the state. Returns T and the directions that
+    no reading shows. `[readings, state] @ T` is free of the others, and its spent readings are 0.
+    """
+    n, m = len(unknown), len(sigma)
+    clarity = xp.concatenate([1 / sigma, xp.full((unknown.shape[1] - m,), 0.0, sigma)], 0)
+
+    def pivot(j: int, rest: Array, _: Array) -> "Swept":
+        shown = abs(rest[j]) * clarity
+        chosen = xp.where(shown > 0, first_largest(shown), 0)
+        slopes = rest[j] / xp.where(xp.max(shown) > 0, chosen @ rest[j], 1)
+        return (less(rest, rest @ chosen, slopes),), ()
+
+    joint = xp.concatenate([unknown, xp.eye(unknown.shape[1], unknown)[:m]], 0)
+    (rest,), _ = xp.sweep(pivot, (joint,), (unknown,))
+    return rest[n:], rest[:n, m:]
