@@ -46,7 +46,7 @@ from ._filters.nonlinear.integrators import rk4 as rk4
 from ._filters.nonlinear.jacobian_check import check_jacobian as check_jacobian
 from ._filters.priors.diffuse import diffuse as diffuse
 from ._filters.priors.first_reading import at_first_reading as at_first_reading
-from ._filters.seam import Filter
+from ._filters.seam import Filter as Filter
 from ._filters.statistics import running_count as running_count
 from ._filters.statistics import running_covariance as running_covariance
 from ._filters.statistics import running_mean as running_mean
@@ -91,7 +91,7 @@ from .core.factored import Factored as Factored
 from .core.information import Information as Information
 from .core.mixture import Mixture as Mixture
 from .core.state import Form
-from .core.state import State
+from .core.state import State as State
 from typing import Literal
 from typing import overload
 

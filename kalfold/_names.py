@@ -4,10 +4,12 @@ from ._filters import DESKTOP as DESKTOP  # which also teaches the states to pic
 
 PORTABLE = {
     "_arrays.errors": "KalmanError BreakdownError",
+    "core.state": "State",
     "core.covariance": "Estimate",
     "core.factored": "Factored",
     "core.information": "Information",
     "core.diffuse.augmented": "Diffuse",
+    "_filters.seam": "Filter",
     "_filters.linear.fixed": "kalman_linear",
     "_filters.linear.packets": "kalman_static kalman_dynamic",
     "_filters.wrappers.varying": "varying",

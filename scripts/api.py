@@ -14,8 +14,8 @@ from .runtimes import ROOT
 
 TOPICS = {
     "Filters": """kalman_static kalman_dynamic kalman_linear varying gated compiled kalman_extended
-        kalman_unscented kalman_variational kalman_ensemble""",
-    "Priors and states": """diffuse at_first_reading Estimate Factored Information Diffuse
+        kalman_unscented kalman_variational kalman_ensemble Filter""",
+    "Priors and states": """diffuse at_first_reading State Estimate Factored Information Diffuse
         Variational Ensemble""",
     "Tracking": "batched Batch interacting Mixture rewinding History",
     "Drivers": """fold scan smooth log_likelihood forecast sample columns Track estimates aestimates
@@ -117,7 +117,6 @@ def _origin(module, tree, word):
 def stub():
     """What type checkers read in place of `__init__.py`, whose names are loaded lazily."""
     imports = {"from typing import Literal", "from typing import overload"}
-    imports |= {"from ._filters.seam import Filter", "from .core.state import State"}
     functions = []
     for name in kalfold.__all__:
         thing = getattr(kalfold, name)

@@ -7,6 +7,7 @@ on a desktop, and the same functions on lists where there is no numpy.
 from .basics import INF, NAN, Array, DType, Flag, Shape, const
 
 TYPE_CHECKING = const(False)
+IS_PURE = True  # so a trace runs it as it is
 try:
     import numpy  # noqa: F401
 except ImportError:

@@ -9,12 +9,12 @@ from typing import TypeVar, cast
 from .._engine.binding.choice import Engine
 from .._engine.running.dispatch import Accumulator
 from .._engine.running.table import Table
-from .._filters.seam import Filter, require_filter
+from .._filters.desktop.own import driven
+from .._filters.seam import require_filter
 from . import views
 from .failures import attach
-from .lazy import require_step
 from .results import Track
-from .running import own_steps
+from .running.recorder import Recorder
 from .running.run import Run, start, summed
 from .running.sinks import Sink
 from .sources import index_of
@@ -55,9 +55,9 @@ def fold(
 
     See also: `scan`, `estimates`.
     """
-    inner = require_step(step)
+    inner = driven(step)
     source = as_source(inner, packets)
-    run = Run(own_steps.last, inner, None, engine, start(inner, prior, source), progress)
+    run = Run(views.last, inner, None, engine, start(inner, prior, source), progress)
     return cast(S, run.state if run.over(source, Sink()).count else prior)
 
 
@@ -87,11 +87,11 @@ def scan(
 
     See also: `smooth`, `scan_many`.
     """
-    inner = require_step(step)
-    source, names, index = as_source(inner, packets), kept(inner, keep), index_of(packets)
+    inner = driven(step)
+    source, names, index = as_source(inner, packets), views.kept(inner, keep), index_of(packets)
     state = start(inner, prior, source)
-    run = Run(own_steps.recorded, inner, names, engine, state, progress)
-    sink = own_steps.Recorder(source.length if isinstance(source, Table) else 0, names)
+    run = Run(views.fields, inner, names, engine, state, progress)
+    sink = Recorder(source.length if isinstance(source, Table) else 0, names)
     source = limited(source, limit, sink)
 
     def track() -> Track:
@@ -105,13 +105,6 @@ def scan(
         attach(error, track=track())
         raise
     return track()
-
-
-def kept(step: object, keep: str | Iterable[str] | None) -> views.Names | None:
-    """The fields to record, checked. None leaves it to each step."""
-    if isinstance(step, Filter):
-        return step._keeps if keep is None else views.chosen(keep, views.FIELDS)
-    return views.chosen(("x", "P") if keep is None else keep, views.OF_STATE)
 
 
 def log_likelihood(

@@ -1,9 +1,8 @@
 """The lazy driver, which takes one packet at a time. It runs on a board too."""
 
 from .._arrays import const
-from .._arrays.errors import KalmanError
-from .._filters.seam import Filter, unwrapped
-from .packets import is_at_hand, rows, snapshot
+from .._filters.seam import may_keep_packets
+from .packets import is_at_hand, rows
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -13,19 +12,6 @@ if TYPE_CHECKING:
     from .._engine.running.dispatch import Accumulator
 
     S = TypeVar("S")
-
-
-def require_step(step: object) -> object:
-    """The accumulator that does the work, which for `compiled(step)` is the one inside."""
-    if not callable(step):
-        raise KalmanError("step must be an accumulator, but is %r" % (step,))
-    return unwrapped(step)
-
-
-def may_keep_packets(step: object) -> bool:
-    """Whether a step may be the user's own, which can leave a packet's arrays in its state."""
-    step = unwrapped(step)
-    return not isinstance(step, Filter) or step._open
 
 
 def estimates(step: "Accumulator[S]", packets: "Iterable[object]", prior: object) -> "Iterator[S]":
@@ -41,18 +27,19 @@ def estimates(step: "Accumulator[S]", packets: "Iterable[object]", prior: object
     """
     source = rows(packets)
     is_theirs = source is packets and is_at_hand(source)  # a frame's rows are read-only
-    require_step(step)
-    return running(step, source, prior, may_keep_packets(step) and not is_theirs)
+    if not may_keep_packets(step) or is_theirs:
+        return running(step, source, prior)
+    from .._arrays.snapshot import snapshot
+
+    return running(lambda state, packet: step(state, snapshot(packet)), source, prior)
 
 
-def running(
-    step: "Accumulator[S]", packets: "Iterable[object]", state: "Any", copies: bool
-) -> "Iterator[S]":
+def running(step: "Accumulator[S]", packets: "Iterable[object]", state: "Any") -> "Iterator[S]":
     count, held = 0, []
     try:
         for packet in packets:
             held.append(packet)
-            state = step(state, snapshot(packet) if copies else packet)
+            state = step(state, packet)
             count += 1
             held.clear()
             yield state

@@ -11,11 +11,10 @@ from .._arrays.desktop.frames import Frame
 from .._engine.binding.choice import Engine
 from .._engine.running.dispatch import Accumulator
 from .._engine.running.table import Table
-from .._filters.seam import Filter, require_filter
+from .._filters.seam import require_filter
 from . import views
-from .folding import kept, scan
+from .folding import scan
 from .results import Track
-from .running import own_steps
 from .running.batches import Batches
 from .running.together import Together
 from .smoothing import require_smoothable, smooth
@@ -78,19 +77,13 @@ def scan_many(
     series = read_series(packets, Layout(by, time, columns, intervals))
     many = Together(step, series, prior, threads, engine)
     first = next(iter(many.steps), None)
-    keep = usually_kept(first) if keep is None else keep
-    names = kept(first, keep)
+    keep = views.usually_kept(first) if keep is None else keep
+    names = views.kept(first, keep) if first else views.chosen(keep, views.OF_STATE)
     return many.track(
-        lambda batches, table: batches.fold(own_steps.recorded, names, [table]),
+        lambda batches, table: batches.fold(views.fields, names, [table]),
         partial(scan, keep=keep, engine=engine),
         names,
     )
-
-
-def usually_kept(step: object) -> views.Keep:
-    """x and P; or x and the variance, of a filter that never forms P."""
-    usual = step._keeps if isinstance(step, Filter) and step._keeps else views.OF_STATE
-    return "x", "P" if "P" in usual else "variance", "weights"
 
 
 def smooth_many(
@@ -115,9 +108,11 @@ def smooth_many(
            [3., 3.]])
     """
     series = read_series(packets, Layout(by, time, columns, intervals))
-    many, names = Together(step, series, prior, threads, engine), views.chosen(keep, views.SMOOTHED)
-    for one in many.steps:
-        require_smoothable(one, "smooth_many")
+    accept, names = (
+        partial(require_smoothable, driver="smooth_many"),
+        views.chosen(keep, views.SMOOTHED),
+    )
+    many = Together(step, series, prior, threads, engine, accept)
 
     def both_ways(batches: Batches, table: Table) -> list[Table]:
         links, last = batches.fold(views.linked, None, [table]), batches.states
@@ -172,9 +167,7 @@ def log_likelihood_many(
     array([-2.26551,  0.     ])
     """
     series = read_series(packets, Layout(by, time, columns, intervals))
-    many = Together(step, series, prior, threads, engine)
-    for one in many.steps:
-        require_filter(one, "log_likelihood_many")
-    totals = many.totals(views.likelihood)
+    accept = partial(require_filter, user="log_likelihood_many")
+    totals = Together(step, series, prior, threads, engine, accept).totals(views.likelihood)
     totals = totals.sum(tuple(range(1, totals.ndim)))  # over the tracks of `batched`
     return totals if by is None else table_by_id(series.ids, "log_likelihood", totals)

@@ -4,7 +4,6 @@ from collections import deque
 
 from .._arrays import const
 from .._arrays.errors import KalmanError
-from .._arrays.snapshot import snapshot as snapshot
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

@@ -2,9 +2,9 @@
 
 from .._arrays import const
 from .._arrays.errors import KalmanError
+from .._arrays.snapshot import snapshot
+from .._filters.seam import may_keep_packets
 from .failures import hold, locate
-from .lazy import may_keep_packets, require_step
-from .packets import snapshot
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -30,7 +30,6 @@ class Pusher(Generic[S]):
     _busy = False
 
     def __init__(self, step: "Accumulator[S]", prior: "Any", copies: bool) -> None:
-        require_step(step)
         self.state: S = prior
         self._step, self._copy, self._count, self._lock = step, copies, 0, RLock()
 

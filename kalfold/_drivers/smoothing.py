@@ -33,8 +33,8 @@ _FEW = 64
 
 def require_smoothable(step: object, driver: str) -> Filter:
     checked = require_filter(step, driver)
-    if checked._unsmoothable:
-        raise KalmanError(f"{driver} needs {checked._unsmoothable}")
+    if checked._lacks:
+        raise KalmanError(f"{driver} needs {checked._lacks}")
     return checked
 
 
@@ -106,7 +106,7 @@ def both_ways(
 
 def _backwards(forwards: Run, stretches: list[Stretch], names: views.Names) -> Record:
     """The smoothed fields, from a forward run and the links that it recorded."""
-    total, step = forwards.count, require_filter(forwards.model[1], "smooth")
+    total, step = forwards.count, forwards.model[1]
     with xp.quietly():
         last = turned(step, next(_links(stretches[-1][-1:])), forwards.state)
     backwards = Run(views.rewound, step, names, forwards.asked, last, forwards.progress)

@@ -17,8 +17,9 @@ from .._arrays import checks
 from .._arrays.desktop.clock import NUMBER, Clock, Ticks, Timeline, Unit, ticks, unit_size
 from .._arrays.desktop.frames import Frame, is_table, labels, library
 from .._arrays.errors import KalmanError
+from .._arrays.snapshot import snapshot
 from .failures import attach, hold
-from .packets import rows, snapshot
+from .packets import rows
 from .sources.limits import drained
 
 Pair: TypeAlias = tuple[Any, Any]  # a time and a packet, of whatever types they came in

@@ -62,7 +62,7 @@ def updates(step: Accumulator[S], packets: Iterable[object], prior: object) -> I
     [2.0, 0.0]
     """
     inner = require_filter(step, "updates")
-    runner = Runner(views.fields, inner, _NEWS, QUICK_START)
+    runner = Runner(views.news, inner, _NEWS, QUICK_START)
     news: dict[str, Array] = {}
 
     def advance(state: State, packet: object) -> State:
@@ -82,4 +82,4 @@ def updates(step: Accumulator[S], packets: Iterable[object], prior: object) -> I
         rejected = bool(news.get("rejected"))
         return Update(state, news["innovations"], float(nis), float(density), rejected)
 
-    return (update(s) for s in running(advance, rows(packets), start(inner, prior), False))
+    return (update(s) for s in running(advance, rows(packets), start(inner, prior)))

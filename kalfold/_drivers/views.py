@@ -55,6 +55,18 @@ def chosen(keep: str | Iterable[str], known: Names) -> Names:
     return tuple(name for name in known if name in names)
 
 
+def kept(step: Filter, keep: str | Iterable[str] | None) -> Names | None:
+    """The fields to record, checked. None leaves it to each step."""
+    return (
+        step._keeps if keep is None else chosen(keep, FIELDS if step._has_innovation else OF_STATE)
+    )
+
+
+def usually_kept(step: Filter | None) -> Keep:
+    """Of many series: x and P; or x and the variance, of a filter that never forms P."""
+    return "x", "P" if "P" in ((step and step._keeps) or OF_STATE) else "variance", "weights"
+
+
 def _is_array(P: object) -> bool:
     return isinstance(P, np.ndarray | np.generic | Symbolic)
 
@@ -106,15 +118,15 @@ def report(step: Step, names: Names | None) -> Record:
     return record
 
 
-def empty(state: object, names: Names | None, step: object = None) -> Record:
+def empty(state: object, names: Names | None, step: Filter | None = None) -> Record:
     """The fields of a run over no packets.
 
     A gap shows their shapes, if the filter takes one and calls nothing of the user's. Otherwise
     the number of sensors cannot be known.
     """
     with suppress(KalmanError, UntraceableError), xp.quietly():
-        if isinstance(step, Filter) and not functions_of(flatten(step)[0]):
-            record = fields(step, names, step._begin(state), step._with_reading(None))[1]
+        if step and not step._open and not functions_of(flatten(step)[0]):
+            record = report(step._advance(step._begin(state), step._with_reading(None)), names)
             return {name: np.empty((0, *row.shape), row.dtype) for name, row in record.items()}
     try:
         mean = np.ravel(state.x if isinstance(state, State) else state[0])  # type: ignore[index]
@@ -131,13 +143,28 @@ def empty(state: object, names: Names | None, step: object = None) -> Record:
     }
 
 
-def fields(step: Filter, names: Names | None, state: State, packet: object) -> tuple[State, Record]:
+def last(step: Filter, _: None, state: object, packet: object) -> tuple[object, None]:
+    return step._outcome(state, packet)[0], None
+
+
+def fields(
+    step: Filter, names: Names | None, state: object, packet: object
+) -> tuple[object, Record | tuple[object]]:
+    """The view for a Track: named fields, or `(state,)` if the state is not one of kalfold's."""
+    state, taken = step._outcome(state, packet)
+    if taken is not None:
+        return state, report(taken, names)
+    return state, describe(state, names or ("x", "P")) if isinstance(state, State) else (state,)
+
+
+def news(step: Filter, names: Names, state: State, packet: object) -> tuple[State, Record]:
+    """The same where only a filter will do."""
     taken = step._advance(state, packet)
     return taken.state, report(taken, names)
 
 
 def likelihood(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
-    state, record = fields(step, ("log_likelihoods",), state, packet)
+    state, record = news(step, ("log_likelihoods",), state, packet)
     return state, record["log_likelihoods"]
 
 

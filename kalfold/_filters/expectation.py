@@ -5,6 +5,7 @@ from .._arrays.errors import KalmanError
 from .._arrays.linalg import eliminate, forward
 from ..core.innovation import distances
 from ..core.noise import observed
+from .seam import slot
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -94,6 +95,9 @@ def _expected(
     return (news.expected(), D, news.residual), whitening(D) if is_quick else None
 
 
+_first_call = slot("_call_expect", _expected)
+
+
 def expect(owner: "Halves[object]", inner: "Filter", prior: object, given: object) -> Expectation:
     """`owner.expect`, where `inner` is the filter that does the owner's work."""
 
@@ -102,5 +106,5 @@ def expect(owner: "Halves[object]", inner: "Filter", prior: object, given: objec
         return step._update(state, step._with_reading(packet, z)).innovation.distance()[0]
 
     call = vars(owner).get("_call_expect") if DESKTOP else None
-    found = call(prior, given) if call else owner._first("_call_expect", _expected, prior, given)
+    found = call(prior, given) if call else _first_call(owner, prior, given)
     return found if isinstance(found, Expectation) else Expectation(found[0], exactly, found[1])

@@ -28,10 +28,13 @@ else:
 
 if TYPE_CHECKING or DESKTOP:
     from .._engine.running.dispatch import QUICK_START
-    from .desktop.calling import accumulated
+    from .desktop.calling import slot as slot
     from .desktop.driven import Driven
 else:
     Driven = Generic[S]
+
+    def slot(name, view):
+        return lambda owner, state, packet: settle(view(owner, None, state, packet))
 
 
 class Step:
@@ -59,11 +62,29 @@ class Step:
         self.measurement, self.rejected = measurement, rejected
 
 
+def whole_step(step: "Accumulator[Any]", _: None, state: object, packet: object) -> "Any":
+    """Any accumulator's next state, except that a Diffuse one is not yet settled."""
+    return step._step(state, packet) if isinstance(step, Filter) else step(state, packet)
+
+
+def _predicted(step: object, _: None, state: object, packet: object) -> State:
+    step, packet = require_filter(step, "predict")._select(packet)
+    return step._moved(step._begin(state), packet)[1]
+
+
+def _updated(step: object, _: None, state: object, packet: object) -> State:
+    step, packet = require_filter(step, "update")._select(packet)
+    return step._update(step._started(state), packet).state
+
+
 class Halves(Built, Generic[S]):
     """The ways to call a filter. A desktop compiles each on first use, and shadows it with that."""
 
     __class_getitem__ = classmethod(lambda cls, _: cls)
     _engines = QUICK_START if DESKTOP else ()
+    _call = slot("_call", whole_step)
+    _call_predict = slot("_call_predict", _predicted)
+    _call_update = slot("_call_update", _updated)
 
     def __call__(self, state: "Prior", packet: object) -> "S":
         """Predict, then update."""
@@ -105,20 +126,6 @@ class Halves(Built, Generic[S]):
 
         return expect(self, require_filter(self, "expect"), state, packet)
 
-    def _call(self, state: object, packet: object) -> "Any":
-        return self._first("_call", whole_step, state, packet)
-
-    def _call_predict(self, state: object, packet: object) -> "Any":
-        return self._first("_call_predict", _predicted, state, packet)
-
-    def _call_update(self, state: object, packet: object) -> "Any":
-        return self._first("_call_update", _updated, state, packet)
-
-    def _first(self, slot: str, view: "View", state: object, packet: object) -> "Any":
-        if DESKTOP:
-            return accumulated(self, slot, view, state, packet)
-        return settle(view(self, None, state, packet))
-
     def _subject(self) -> object:
         """The accumulator that does the work."""
         return self
@@ -132,13 +139,22 @@ else:
 
 
 class Filter(_Halves[S], Driven):
-    """A filter gives `_start`, `_predict` and `_update`. Drivers and wrappers need no more.
+    """The type of every Kalman accumulator, for annotations: `Filter[S]` returns states of type S.
 
-    Those two take a checked state, and are called only on a filter that `_select` returned.
+    It is called as `step(state, packet)`, and has the halves `predict`, `update` and `expect`.
+
+    >>> import kalfold as kf
+    >>> def level(q: float) -> kf.Filter[kf.Estimate]:
+    ...     return kf.kalman_linear(Phi=1, Xi=q, A=1, Z=1)
+    >>> isinstance(kf.gated(level(2)), kf.Filter)
+    True
     """
 
-    # Why the engine should leave this kind of filter alone, if it should.
-    _untraceable: "str | None" = None
+    # A subclass gives `_start`, `_predict` and `_update`. Those two take a checked state, and are
+    # called only on a filter that `_select` returned.
+
+    # What a smoother, a batch or a mixture misses in it, unless it has one x and a matrix P.
+    _lacks: "str | None" = None
     # Why `varying` cannot select it, if it cannot.
     _outermost: "str | None" = None
 
@@ -166,6 +182,10 @@ class Filter(_Halves[S], Driven):
     def _within(self: "Filter[Any]", wrapper: "Wrapper") -> "Filter":
         """The wrapper round this filter. A filter of many states takes it inside instead."""
         return wrapper if self is wrapper.step else wrapper._around(self)
+
+    def _innermost(self: "Filter[Any]") -> "Filter":
+        """The filter inside any wrappers."""
+        return self
 
     def _chart(self, state: State) -> "Chart | None":
         """How states near this one subtract and add, unless they do so as vectors."""
@@ -230,6 +250,19 @@ def unwrapped(step: object) -> object:
     return step._subject() if isinstance(step, Halves) else step
 
 
+def require_step(step: object) -> "Accumulator[object]":
+    inner = unwrapped(step)
+    if not callable(inner):
+        raise KalmanError("step must be an accumulator, but is %r" % (step,))
+    return inner
+
+
+def may_keep_packets(step: object) -> bool:
+    """Whether a step may be the user's own, which can leave a packet's arrays in its state."""
+    step = require_step(step)
+    return not isinstance(step, Filter) or step._open
+
+
 def require_filter(step: object, user: str) -> Filter:
     step = unwrapped(step)
     if not isinstance(step, Filter):
@@ -238,18 +271,3 @@ def require_filter(step: object, user: str) -> Filter:
             "got %r. To make the model depend on the packet, use varying" % (user, step)
         )
     return step
-
-
-def whole_step(step: "Accumulator[Any]", _: None, state: object, packet: object) -> "Any":
-    """Any accumulator's next state, except that a Diffuse one is not yet settled."""
-    return step._step(state, packet) if isinstance(step, Filter) else step(state, packet)
-
-
-def _predicted(step: object, _: None, state: object, packet: object) -> State:
-    step, packet = require_filter(step, "predict")._select(packet)
-    return step._moved(step._begin(state), packet)[1]
-
-
-def _updated(step: object, _: None, state: object, packet: object) -> State:
-    step, packet = require_filter(step, "update")._select(packet)
-    return step._update(step._started(state), packet).state

@@ -38,7 +38,7 @@ def stored(name: str, arguments: dict[str, Any], kind: int | None = None) -> Red
 
 
 def reduce_state(state: Any, protocol: int) -> Reduced:
-    return stored(type(state).__name__, {name: getattr(state, name) for name, _ in state._parts})
+    return stored(type(state).__name__, {name: part for part, name, _ in state._items()})
 
 
 def _array(dtype: str, shape: tuple[int, ...] | None, content: bytes) -> Any:

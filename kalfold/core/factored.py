@@ -8,12 +8,13 @@ from .._arrays import INF, Array, adjoint, const, outer, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import backward
 from .exact import require_agreement, surviving
+from .implicit import Implicit
 from .innovation import weigh
 from .noise import Innovation, Noise, Transition
 from .roots import column_squares, gram, noise_root, orthogonalize, regress, triangular
-from .smoothing.surprise import news
+from .smoothing.surprise import news, surprise_of
 from .soundness import LOST, magnitude, require_finite, require_pivots, require_resolved, unchanged
-from .state import COVARIANCE_FORMS, Implicit, State
+from .state import COVARIANCE_FORMS, State
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -85,13 +86,13 @@ class Factored(Implicit):
         root, Phi = self.root, motion.Phi
         size = magnitude(Phi, column_squares(root)) + motion.Xi.variances()
         ahead = xp.concatenate([later.root, later.root * 0], 1)
-        joint, surprise = _joint(root, Phi, motion.Xi), motion.surprise(later.x)
-        return Rewinding(joint, ahead, size, motion.Xi.variances(), surprise, motion.level(later.x))
+        joint, surprise = _joint(root, Phi, motion.Xi), surprise_of(motion, later.x)
+        return Rewinding(joint, ahead, size, motion.Xi.variances(), *surprise)
 
     def _rewind(self, motion: Transition, later: "Factored") -> "Factored":
         """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
         back = self._rewinding(motion, later)
-        return Factored(motion.shifted(self.x, back.shift), back.root())
+        return Factored(self.x + back.shift, back.root())
 
     def _widen(self, ratio: Array) -> "Factored":
         """The same mean, with the covariance multiplied by `ratio`."""

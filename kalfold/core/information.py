@@ -10,6 +10,7 @@ from .._arrays.linalg import backward, eliminate, forward
 from .diffuse.augmented import Diffuse
 from .diffuse.unknown import drift, limit, predictable, project
 from .factored import Factored
+from .implicit import Implicit
 from .innovation import count, log_product
 from .noise import Innovation, Noise, Transition, observed
 from .roots import (
@@ -23,7 +24,7 @@ from .roots import (
     unit_triangle,
 )
 from .soundness import require_finite
-from .state import Implicit, State
+from .state import State
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

@@ -5,7 +5,8 @@ Weights are held as logarithms, so a model that has lost by any margin can still
 
 from .._arrays import INF, Array, column, const, xp
 from .covariance import Estimate
-from .state import Implicit, State
+from .implicit import Implicit
+from .state import State
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

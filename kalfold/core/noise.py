@@ -42,33 +42,14 @@ class Noise:
 class Transition:
     """One step of motion: the mean moves to `x`, and errors move by `Phi` and gain `Xi`.
 
-    `residual(a, b)` takes the place of `a - b`, and `add(x, dx)` that of `x + dx`, for a state that
-    holds angles or is longer than its error.
+    `residual(a, b)` takes the place of `a - b`, for a state that holds angles.
     """
 
     _holds_arrays = True
     push: "Array | None" = None  # what a linear motion adds to `Phi x`, if it is known apart
 
-    def __init__(
-        self,
-        x: Array,
-        Phi: Array,
-        Xi: Noise,
-        residual: "Residual | None" = None,
-        add: "Residual | None" = None,
-    ) -> None:
-        self.x, self.Phi, self.Xi, self.residual, self.add = x, Phi, Xi, residual, add
-
-    def surprise(self, later: Array) -> Array:
-        """How far the next state lies from its prediction."""
-        return later - self.x if self.residual is None else self.residual(later, self.x)
-
-    def level(self, later: Array) -> Array:
-        """The size of the terms of that difference."""
-        return abs(later) + abs(self.x) if self.add is None else xp.full((), 0.0, later)
-
-    def shifted(self, x: Array, dx: Array) -> Array:
-        return x + dx if self.add is None else self.add(x, dx)
+    def __init__(self, x: Array, Phi: Array, Xi: Noise, residual: "Residual | None" = None) -> None:
+        self.x, self.Phi, self.Xi, self.residual = x, Phi, Xi, residual
 
 
 class Measurement:

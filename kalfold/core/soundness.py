@@ -52,7 +52,7 @@ def require_resolved(motion: Transition, before: Array, after: Array) -> None:
 
     `before` and `after` are the variances on either side of the motion.
     """
-    if xp.epsilon(before) < 1e-10 or motion.add is not None:
+    if xp.epsilon(before) < 1e-10:
         return
     digit, own = abs(motion.x) * xp.epsilon(before), xp.squared(xp.diagonal(motion.Phi))
     fine = xp.sqrt(after) > digit * 32

@@ -5,7 +5,7 @@ from .noise import Noise, observed
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Iterator, Sequence
+    from collections.abc import Sequence
     from typing import Literal, TypeAlias
 
     from typing_extensions import Self
@@ -23,7 +23,14 @@ FORMS = COVARIANCE_FORMS + ("sqrt", "information")
 
 
 class State(_Unpacks):
-    """A mean `x` and a covariance `P`, however they are carried. It unpacks as `x, P`."""
+    """The type of every filter's state: a mean `x` (n,) and a covariance `P` (n, n), in any form.
+
+    It unpacks as `x, P`, and has the `variance` (n,).
+
+    >>> import kalfold as kf
+    >>> isinstance(kf.diffuse(1), State), isinstance(kf.kalman_static(1)((0, 1), (1, 2)), State)
+    (True, True)
+    """
 
     __slots__ = ()
     _forms: "tuple[Form, ...]" = ()  # those that carry this kind of state
@@ -98,51 +105,20 @@ class State(_Unpacks):
         """x and P as arrays, for a kind of state that has no `_parts`."""
         return self.x, self.P
 
+    def _items(self) -> "list[tuple[Array, str, str]]":
+        """Each of its `_parts`, with its name and role."""
+        return [(getattr(self, name), name, role) for name, role in self._parts]
+
     def _copy(self) -> "State":
-        parts = [(getattr(self, name), role) for name, role in self._parts]
-        return type(self)(*[part if role == "form" else xp.copy(part) for part, role in parts])
+        return type(self)(*[a if role == "form" else xp.copy(a) for a, _, role in self._items()])
 
     def _recast(self, shape: "Shape | None" = None, dtype: "DType | None" = None) -> "Self":
         """The state with x in the given shape (None is flat) and type (None keeps it)."""
         parts = []
-        for name, role in self._parts:
-            part = getattr(self, name)
+        for part, _, role in self._items():
             if role != "form":
                 part = xp.cast(part, dtype) if role == "number" else xp.promote(part, dtype)
             if role == "vector":
                 part = xp.reshape(part, (-1,) if shape is None else shape)
             parts.append(part)
         return type(self)(*parts)
-
-
-class Implicit(State):
-    """A state that forms P on request, and otherwise acts as a 2-tuple."""
-
-    _holds_arrays = True
-    if TYPE_CHECKING:
-        x: Array
-
-        def _matrix(self) -> Array: ...
-
-    @property
-    def P(self) -> Array:
-        """The covariance, (n, n); a number if x is one."""
-        P = self._matrix()
-        return P if xp.shape(self.x) else xp.reshape(P, ())
-
-    @property
-    def variance(self) -> Array:
-        """The diagonal of P, (n,)."""
-        return xp.copy(xp.diagonal(self._matrix()))
-
-    def __iter__(self) -> "Iterator[Array]":
-        return iter((self.x, self.P))
-
-    def __len__(self) -> int:
-        return 2
-
-    def __getitem__(self, index: int) -> Array:  # type: ignore[override]
-        return self.x if index in (0, -2) else (self.x, self.P)[index]
-
-    def __repr__(self) -> str:
-        return "%s(x=%r, P=%r)" % (type(self).__name__, self.x, self.P)

@@ -9,10 +9,11 @@ from typing import Any
 
 from ..._arrays import Array
 from ..._arrays.errors import KalmanError
+from ..._arrays.snapshot import snapshot
 from ..._engine.binding.choice import NATIVE, PLAIN, PYTHON, Engine, Engines
 from ..._engine.graph import UntraceableError
 from ..._engine.native import llvm
-from ..._engine.running.dispatch import QUICK_RUN, Fold, untraceable, viewed
+from ..._engine.running.dispatch import QUICK_RUN, Fold, viewed
 from ..._engine.running.loops import UnsteadyError, bound
 from ..._engine.running.table import Table
 from ..._filters.desktop.calling import Runner, reading_depth
@@ -21,8 +22,7 @@ from ...core.forms import settle
 from ...core.state import State
 from .. import views
 from ..failures import hold, locate
-from ..lazy import may_keep_packets
-from ..packets import is_at_hand, snapshot
+from ..packets import is_at_hand
 from ..sources.tables import Source
 from .progress import progress_bar
 from .sinks import Record, Sink, Total
@@ -45,13 +45,11 @@ def engines_for(engine: Engine | None) -> Engines:
     return _ENGINES[engine]
 
 
-def start(step: object, prior: Any, source: Source | None = None) -> Any:
+def start(step: Filter, prior: Any, source: Source | None = None) -> Any:
     """The prior as the step carries it, so that one loop serves from the first packet.
 
     Where the packet selects the filter, the source's first is asked, if that can go unnoticed.
     """
-    if not isinstance(step, Filter):
-        return prior
     own = step._open and source is not None and not isinstance(prior, State)
     state = prior if own else step._begin(prior)  # a step of the user's own may take any prior
     if (step._open or not isinstance(state, State)) and isinstance(source, Table) and source.length:
@@ -69,7 +67,7 @@ def selected(step: Filter, packet: object) -> Filter:
 
 def summed(
     view: Fold,
-    step: object,
+    step: Filter,
     source: Source,
     prior: object,
     engine: Engine | None = None,
@@ -98,7 +96,7 @@ class Run:
     def __init__(
         self,
         view: Fold,
-        step: object,
+        step: Filter,
         options: object,
         engine: Engine | None,
         state: Any,
@@ -107,8 +105,8 @@ class Run:
         self.model, self.asked, self.engines = (view, step, options), engine, engines_for(engine)
         self.state, self.count, self.progress = state, 0, progress
         self.engine: Engine = PLAIN
-        self.reason = untraceable(step)
-        self._settles = isinstance(step, Filter) and view is not views.rewound
+        self.reason = step._untraceable
+        self._settles = view is not views.rewound
         self._looped: tuple[Engine, str | None] | None = None
         self._runners: dict[Engines, Runner[tuple[object, Record]]] = {}
 
@@ -149,7 +147,7 @@ class Run:
         if engines not in self._runners:
             self._runners[engines] = Runner(*self.model, engines)
         runner, add = self._runners[engines], sink.add
-        settles, copies = self._settles, is_stream and may_keep_packets(self.model[1])
+        settles, copies = self._settles, is_stream and self.model[1]._open
         shown = self._advanced if self.progress else None
         try:
             for packet in packets:

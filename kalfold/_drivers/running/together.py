@@ -18,10 +18,10 @@ from ..._engine.running.loops import gather_states
 from ..._engine.running.table import Table
 from ..._engine.tree import Branch
 from ..._filters.desktop.calling import Runner
+from ..._filters.desktop.own import driven
 from ..._filters.seam import Filter
 from .. import views
 from ..failures import attach, name_place
-from ..lazy import require_step
 from ..results import Track
 from ..sources.each import Each
 from ..sources.series import Group, Series
@@ -33,12 +33,12 @@ from .run import engines_for, selected, start, summed
 T = TypeVar("T")
 R = TypeVar("R")
 Passes: TypeAlias = Callable[[Batches, Table], T]  # what to do with a group and its packets
-Alone: TypeAlias = Callable[[Any, Any, Any], T]  # and with one series: (step, packets, prior)
+Alone: TypeAlias = Callable[[Filter, Any, object], T]  # and with one series: (step, packets, prior)
 _MANY_PRIORS = 200  # so many that it pays to compile their checks
 
 
 class Together:
-    """The arguments of a driver for many series, checked."""
+    """The arguments of a driver for many series, checked: each step by `accept`."""
 
     def __init__(
         self,
@@ -47,10 +47,11 @@ class Together:
         prior: object,
         threads: int | None = None,
         engine: Engine | None = None,
+        accept: Callable[[object], Filter] = driven,
     ) -> None:
         self.series, self.engine, self._engines = series, engine, engines_for(engine)
         self._threads = checks.count(processors() if threads is None else threads, "threads")
-        self.steps = [require_step(one) for one in series.spread(step, "step")]
+        self.steps = [accept(one) for one in series.spread(step, "step")]
         self._prior, self._priors = prior, series.spread(prior, "prior")
 
     def totals(self, view: Fold) -> Array:
@@ -62,7 +63,7 @@ class Together:
             with np.errstate(all="ignore"):  # a void series holds anything
                 return np.asarray(terms.T.sum(axis=-2, dtype=float, where=counted).T)
 
-        def alone(step: object, packets: object, prior: object) -> Array:
+        def alone(step: Filter, packets: object, prior: object) -> Array:
             return summed(view, step, as_source(step, packets), prior, self.engine)
 
         found = self.batches(together)
@@ -104,18 +105,16 @@ class Together:
         return found
 
     def _groups(self) -> Iterable[Group]:
-        if self.series.count and self._engines:
-            step = self.steps[0]
-            if not (isinstance(step, Filter) and step._untraceable):
-                with suppress(UntraceableError):
-                    return self.series.groups(step)
+        if self.series.count and self._engines and not self.steps[0]._untraceable:
+            with suppress(UntraceableError):
+                return self.series.groups(self.steps[0])
         return ()
 
-    def _states(self, step: object, group: Group) -> States:
+    def _states(self, step: Filter, group: Group) -> States:
         """The priors as the step carries them, so that one loop serves from the first packet."""
         priors = _of(self._priors, group)
         try:
-            if isinstance(step, Filter) and len(priors) > _MANY_PRIORS:
+            if len(priors) > _MANY_PRIORS:
                 with suppress(KalmanError):
                     begin = Runner(_begun, selected(step, group.table.packet(0)), None, (PYTHON,))
                     return gather_states([begin.step(prior, None) for prior in priors])

@@ -11,9 +11,10 @@ from typing import Any, Protocol
 
 from ..._arrays import checks
 from ..._arrays.errors import KalmanError
+from ..._arrays.snapshot import snapshot
 from ..._engine.running.table import Table
 from ..failures import hold
-from ..packets import is_at_hand, rows, snapshot
+from ..packets import is_at_hand, rows
 from .tables import MOST_PACKETS, Source
 
 MOST_BYTES = 1 << 30

@@ -13,6 +13,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._arrays.desktop.input import numbers
 from ..._arrays.errors import KalmanError
+from ..._arrays.snapshot import snapshot
 from ..._engine.graph import UntraceableError
 from ..._engine.record import MOST_LEAVES
 from ..._engine.running.table import Table, beside, steady
@@ -29,7 +30,7 @@ from ..._engine.tree import (
     unflatten,
 )
 from ..._filters.desktop.calling import Depth, reading_depth
-from ..packets import rows, snapshot
+from ..packets import rows
 from .columns import Columns, constant_value, is_constant
 
 Source: TypeAlias = Table | Iterable[object]

@@ -70,6 +70,10 @@ class _Allowance:
 _allowance = _Allowance()
 
 
+def native_first(engines: Engines) -> Engines:
+    return tuple(sorted(engines, key=NATIVE.__ne__))
+
+
 def has_machine_code(engines: Engines) -> bool:
     return NATIVE in engines and not llvm.why_unavailable()
 

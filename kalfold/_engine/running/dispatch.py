@@ -54,6 +54,11 @@ class Trusted:
     """A step that never changes and checks for NaN itself, so it has no use for numpy's errors."""
 
     _untraceable: str | None = None  # why the engine should leave it alone, if it should
+    _is_trusted = True  # unless it only holds another step
+
+
+def is_trusted(step: object) -> bool:
+    return isinstance(step, Trusted) and step._is_trusted
 
 
 def untraceable(step: object) -> str | None:
@@ -62,13 +67,13 @@ def untraceable(step: object) -> str | None:
 
 def is_raising(step: object) -> bool:
     """Whether a user's step must run on numpy, for the errors that it has been told to raise."""
-    return not (isinstance(step, Trusted) or {"ignore", "warn"}.issuperset(np.geterr().values()))
+    return not (is_trusted(step) or {"ignore", "warn"}.issuperset(np.geterr().values()))
 
 
 def viewed(model: tuple[View[R], object, object], state: object, packet: object) -> R:
     """What the compiler traces."""
     view, step, options = model
-    if not isinstance(step, Trusted):
+    if not is_trusted(step):
         return view(step, options, state, packet)
     with np.errstate(all="ignore"), nullcontext() if tracing.get() is None else trust():
         return view(step, options, state, packet)
@@ -165,7 +170,7 @@ class Dispatcher(Generic[R]):
 
     def _bound(self, plan: Plan | AnySize, miss: Step[R]) -> Step[R]:
         step = plan.bind(self, self._outline, miss)
-        is_own = self._outline.roots and not isinstance(self.model[1], Trusted)
+        is_own = self._outline.roots and not is_trusted(self.model[1])
         return self._unless_raising(step) if is_own else step
 
     def _unless_raising(self, step: Step[R]) -> Step[R]:

@@ -15,7 +15,7 @@ from ..graph import UntraceableError
 from ..python.routines import Function
 from ..record import Trace, family
 from ..tree import Branch, Outline, Spec, flatten, parts_of, restored, roots_of, unflatten
-from .dispatch import RAISING, Trusted, is_raising, viewed
+from .dispatch import RAISING, is_raising, is_trusted, viewed
 from .table import Table, is_steady, steady
 
 Model = tuple[object, object, object]  # a view, its step and its options
@@ -114,7 +114,7 @@ def bound(
     """
     (view, step, options), first = model, Outline((state,), literal=False)
     wanted = Outline((options,), literal=True)
-    keeps = isinstance(step, Trusted) and not (first.roots or wanted.roots or wanted.leaves)
+    keeps = is_trusted(step) and not (first.roots or wanted.roots or wanted.leaves)
     keeps = keeps and not any(map(is_steady, table.arrays))
     kept: _Kept = vars(step).setdefault("_kernels", {}) if keeps else {}
     key = function, view, engines, table.spec, *wanted.key, *first.key

@@ -54,9 +54,6 @@ _CONSTANT_MAKERS = _members(
 _ARRAY_FUNCTION = type(np.concatenate)
 _NOT_PURE = ("save", "array2string", "array_repr", "array_str", "shares_memory", "may_share_memory")
 _SCIPY = "expm inv pinv solve cholesky sqrtm det norm".split()
-# The parts of kalfold that keep nothing and draw no random numbers, and so run as they are.
-_OWN = ("kalfold.core.", "kalfold._arrays", "kalfold._filters.", "kalfold._tools.models.")
-_NOT_OWN = ("kalfold._filters.large", "kalfold._tools.models.simulate")
 
 
 class Known(Veiled):
@@ -97,7 +94,15 @@ def is_own(thing: object) -> bool:
     else:
         # The `__module__` of some of Cython's types is not text.
         module = str(thing.__module__) if issubclass(type(thing), type) else ""
-    return module.startswith(_OWN) and not module.startswith(_NOT_OWN)
+    return _is_pure(module)
+
+
+def _is_pure(module: str) -> bool:
+    """A part of kalfold that keeps nothing and draws no random numbers says so, with `IS_PURE`."""
+    if not module.startswith("kalfold.") or module not in sys.modules:
+        return False
+    declared: bool | None = vars(sys.modules[module]).get("IS_PURE")
+    return _is_pure(module.rpartition(".")[0]) if declared is None else declared
 
 
 def library_form(thing: object) -> object | None:

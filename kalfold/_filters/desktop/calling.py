@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, TypeGuard, TypeVar
+from typing import TYPE_CHECKING, Any, TypeGuard, TypeVar
 
 import numpy as np
 
 from ..._arrays.desktop.input import numbers
 from ..._arrays.errors import KalmanError
 from ..._engine.binding.call import Step
-from ..._engine.binding.choice import PLAIN, PYTHON, Engines
+from ..._engine.binding.choice import PLAIN, PYTHON, Engines, native_first
 from ..._engine.graph import UntraceableError, tracing
 from ..._engine.running.dispatch import Dispatcher, View, rehearsed, viewed
 from ..._engine.running.plans import AnySize, Plan
@@ -166,22 +166,26 @@ class Runner(Dispatcher[R]):
         return result
 
 
-def accumulated(
-    owner: Halves[object], slot: str, view: View[R], state: object, packet: object
-) -> R:
-    """Run a view of the owner. From the second call on, its `slot` holds the compiled code.
+def slot(name: str, view: View[object]) -> Callable[[Halves[object], object, object], Any]:
+    """A method that runs a view of its owner. From its second call on, compiled code shadows it.
 
     That makes a cycle, which would leave each filter built for one packet to the collector.
     """
-    slots, step = vars(owner), owner._subject()
-    if step is not owner or slot in (called := slots.get("_called", ())):
-        return _Accumulating(slots, slot, view, step, owner._engines)(state, packet)
-    slots["_called"] = *called, slot
-    runner = _Accumulating({}, slot, view, step, owner._engines)
-    try:
-        return runner(state, packet)
-    finally:
-        vars(runner).clear()
+
+    def method(owner: Halves[object], state: object, packet: object) -> object:
+        slots, step = vars(owner), owner._subject()
+        # A half that stayed in Python for being small would outlast its whole in machine code.
+        engines = owner._engines if name == "_call" else native_first(owner._engines)
+        if step is not owner or name in (called := slots.get("_called", ())):
+            return _Accumulating(slots, name, view, step, engines)(state, packet)
+        slots["_called"] = *called, name
+        runner = _Accumulating({}, name, view, step, engines)
+        try:
+            return runner(state, packet)
+        finally:
+            vars(runner).clear()
+
+    return method
 
 
 def _is_shorthand(prior: object) -> bool:

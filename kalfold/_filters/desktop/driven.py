@@ -10,25 +10,32 @@ from ..._engine.running.dispatch import Trusted
 if TYPE_CHECKING:
     from ...core.noise import Measurement, Transition
     from ...core.state import State
-    from ..seam import Step
+    from ..seam import Filter, Step
 
 # What a filter keeps of one step for a smoother. Only that filter can read it.
 Link: TypeAlias = tuple[Any, ...]
 
 
 class Driven(Trusted):
+    _has_innovation = True
     _is_numeric = False  # whether every field of its packets is numbers
     # What `scan` records unless it is told otherwise; None is all that is cheap.
     _keeps: tuple[str, ...] | None = None
-    _unsmoothable: str | None = None  # what the smoothers miss in it, if they cannot take it
+
+    def _outcome(self: Filter[Any], state: Any, packet: object) -> tuple[object, Step | None]:  # type: ignore[misc]
+        """The next state; and all that the packet brought, unless a user's own step took it."""
+        step, packet = self._resolve(packet)
+        if not isinstance(step, Driven):
+            return step(state, packet), None
+        return (taken := step._advance(state, packet)).state, taken
 
     def _resolved(self, packet: object) -> tuple[Driven, object]:
         """This filter with each `build` called already, and its packet."""
         return self, packet
 
-    def _link(self, taken: Step) -> Link:
+    def _link(self: Filter[Any], taken: Step) -> Link:  # type: ignore[misc]
         """What a smoother keeps of a step, so that it never calls the user's functions again."""
-        lack = (taken.by or self)._unsmoothable
+        lack = (taken.by or self)._lacks
         if lack or taken.measurement is None:
             raise KalmanError(f"smoothing needs {lack or 'each reading as a straight line'}")
         return taken.before, taken.motion(), taken.measurement

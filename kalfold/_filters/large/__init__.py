@@ -2,3 +2,5 @@
 
 Everything here is numpy in double precision, on blocks whose columns are vectors.
 """
+
+IS_PURE = False  # it draws random numbers, and keeps what it has factored

@@ -11,8 +11,9 @@ import numpy as np
 from ..._arrays import Array, DType, checks, xp
 from ..._arrays.errors import KalmanError
 from ..._stored.format import Reduced, stored
+from ...core.implicit import Implicit
 from ...core.noise import Innovation
-from ...core.state import Implicit, State
+from ...core.state import State
 from ..expectation import Expectation
 from ..seam import Filter, S, Step
 from .covariance import Covariance, Given
@@ -51,7 +52,7 @@ class LargeState(Implicit):
 class LargeFilter(Filter[S]):
     _untraceable = "a filter for large states works on whole arrays, through numpy"
     _keeps = ("x", "variance")
-    _unsmoothable = property(lambda self: f"P as a matrix, which {self._recipe[0]} never forms")
+    _lacks = property(lambda self: f"P as a matrix, which {self._recipe[0]} never forms")
     _draw_tolerance = 1e-3  # of a draw from Xi
     kind: int
 

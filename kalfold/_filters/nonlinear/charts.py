@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def with_mean(state: State, x: Array) -> State:
     """The same covariance about another x."""
     kind: Callable[..., State] = type(state)
-    return kind(x, *[getattr(state, name) for name, _ in state._parts[1:]])
+    return kind(x, *[part for part, _, _ in state._items()[1:]])
 
 
 class Chart:

@@ -8,7 +8,7 @@ from ..noises import known_form
 
 def checked_parts(state: State) -> State:
     """A checked copy of a state that carries a factor of P."""
-    given = [(getattr(state, name), name, role) for name, role in state._parts]
+    given = state._items()
     dtype = xp.working_type([part for part, _, role in given if role in ("vector", "triangle")], 0)
     n = len(checks.flat(state._vector(), "x"))
     return type(state)(*[_checked_part(part, name, role, n, dtype) for part, name, role in given])

@@ -14,13 +14,13 @@ from ..._engine.tree import is_numeric
 from ..._stored.format import Reduced, stored
 from ...core.conversions import as_root
 from ...core.forms import settle
+from ...core.implicit import Implicit
 from ...core.mixture import Mixture
 from ...core.roots import column_squares
-from ...core.state import Implicit, State
+from ...core.state import State
 from ..expectation import Expectation, selected, whitening
 from ..seam import Filter, Halves, Step, require_filter
 from ..wrappers.wrapper import Wrapper
-from .interacting import Interacting, innermost
 from .mapped import Mapped, Results, floats
 from .news import News, Retold, news_of
 from .scores import Expectations
@@ -52,8 +52,8 @@ def batched(step: Halves[State]) -> Filter[Batch]:
     See also: `Batch`; `scan_many`, for whole series.
     """
     inner = require_filter(step, "batched")
-    if inner._untraceable or isinstance(innermost(inner), Interacting):
-        raise KalmanError(_MORE_THAN_A_PAIR % innermost(inner)._recipe[0])
+    if inner._lacks:
+        raise KalmanError(_MORE_THAN_A_PAIR % inner._innermost()._recipe[0])
     return Batched(inner)
 
 
@@ -86,7 +86,7 @@ class Batch(Implicit):
 
 class Batched(Filter[Batch]):
     _untraceable = "batched compiles one track's step, and runs that over the tracks of each packet"
-    _unsmoothable = "one track, but batched has many: use smooth_many, or smooth each"
+    _lacks = "one track, but batched has many: use smooth_many, or smooth each"
 
     def __init__(self, step: Filter) -> None:
         self.step = step
@@ -144,10 +144,7 @@ class Batched(Filter[Batch]):
             return *packet[:-1], self._with_reading(packet[-1], z)
         return z
 
-    def _first(self, slot: str, view: View, state: object, packet: object) -> object:
-        """An engine could add nothing to `Mapped`, and costs more than a few tracks do."""
-        return view(self, None, state, packet)
-
+    # An engine could add nothing to `Mapped`, and costs more than a few tracks do.
     def _call(self, state: object, packet: object) -> Batch:
         return self._call_update(self._call_predict(state, packet), packet)
 

@@ -12,7 +12,6 @@ from ..noises import Source
 from ..priors import checked_state
 from ..seam import Filter, Step, require_filter
 from ..wrappers.selecting import Selecting
-from ..wrappers.wrapper import Wrapper
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -69,20 +68,15 @@ def interacting(
     return Interacting(models, chances, first)  # type: ignore[return-value]
 
 
-def innermost(step: Filter) -> Filter:
-    """The filter inside any gates."""
-    return innermost(step.step) if isinstance(step, Wrapper) else step
-
-
 def _require_single(models: "Sequence[Filter]") -> None:
     for model in models:
-        if model._untraceable or isinstance(innermost(model), Interacting):
+        if model._lacks:
             raise KalmanError("interacting mixes one x and P from each model, so not %r" % (model,))
 
 
 def _size(step: Filter, noise: str) -> "int | None":
     """How many entries the filter's Xi or Z is for, if it is known before the first packet."""
-    source = getattr(innermost(step), noise, None)
+    source = getattr(step._innermost(), noise, None)
     return source.size() if isinstance(source, Source) else None
 
 
@@ -94,7 +88,7 @@ def _require_chances(chances: Array, name: str) -> None:
 
 
 class Interacting(Selecting):
-    _unsmoothable = "one model at a time, but interacting mixes several"
+    _lacks = "one model at a time, but interacting mixes several"
 
     def __init__(self, steps: "tuple[Filter, ...]", transition: Array, weights: Array) -> None:
         self.steps, self.transition, self.weights = steps, transition, weights

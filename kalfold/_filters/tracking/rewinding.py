@@ -18,9 +18,10 @@ from ..._engine.graph import UntraceableError, tracing
 from ..._engine.running.dispatch import QUICK_START
 from ..._stored.format import Reduced, stored
 from ...core.forms import settle
+from ...core.implicit import Implicit
 from ...core.innovation import log_density
 from ...core.noise import Innovation
-from ...core.state import Implicit, State
+from ...core.state import State
 from ..desktop.calling import Runner
 from ..expectation import Expectation
 from ..noises import for_one_packet
@@ -118,7 +119,7 @@ class History(Implicit):
 
 class Rewinding(Filter[History]):
     _untraceable = "rewinding keeps its packets in Python, and compiles each step that it takes"
-    _unsmoothable = "packets in time order: sort them, and smooth the step inside rewinding"
+    _lacks = "packets in time order: sort them, and smooth the step inside rewinding"
     _outermost = _OUTERMOST
 
     def __init__(self, step: Filter, history: int, start: object) -> None:

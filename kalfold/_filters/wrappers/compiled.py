@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ..._arrays.errors import KalmanError
 from ..._engine.binding.choice import PLAIN, Engine
 from ..._engine.running.dispatch import QUICK_RUN, Accumulator
 from ..desktop.calling import Runner
-from ..seam import Halves, S, unwrapped
+from ..seam import Halves, S, require_step
 
 
 def compiled(step: Accumulator[S]) -> Compiled[S]:
@@ -25,9 +24,7 @@ def compiled(step: Accumulator[S]) -> Compiled[S]:
 
     See also: `fold` and `scan`, which compile the whole loop.
     """
-    if not callable(step):
-        raise KalmanError(f"step must be an accumulator, but is {step!r}")
-    return Compiled(unwrapped(step))
+    return Compiled(require_step(step))
 
 
 class Compiled(Halves[S]):

@@ -116,8 +116,8 @@ def _either(condition: Array, chosen: State, other: State) -> State:
     if known is True:  # a large state is never written to
         return chosen._copy() if chosen._parts else chosen
 
-    def select(name: str, role: str) -> object:
-        a, b = getattr(chosen, name), getattr(other, name)
-        return a if role == "form" else xp.reshape(xp.where(condition, a, b), xp.shape(a))
-
-    return type(chosen)(*[select(*part) for part in chosen._parts])
+    parts = [
+        a if role == "form" else xp.reshape(xp.where(condition, a, b), xp.shape(a))
+        for (a, _, role), (b, _, _) in zip(chosen._items(), other._items())
+    ]
+    return type(chosen)(*parts)

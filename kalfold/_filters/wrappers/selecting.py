@@ -1,6 +1,6 @@
 """A filter that lets each packet select another, which may compile though the choice does not."""
 
-from ..._arrays import const
+from ..._arrays import DESKTOP, const
 from ...core.state import State
 from ..seam import Filter, require_filter
 
@@ -9,6 +9,10 @@ if TYPE_CHECKING:
     from typing import Any
 
     from ..._engine.running.dispatch import Accumulator
+
+
+if TYPE_CHECKING or DESKTOP:
+    from ..._engine.running.dispatch import untraceable
 
 
 class Selecting(Filter):
@@ -25,7 +29,7 @@ class Selected(Filter):
     def __init__(self, step: "Accumulator[Any]") -> None:
         self.step = step
 
-    _untraceable = property(lambda self: getattr(self.step, "_untraceable", None))
+    _untraceable = property(lambda self: untraceable(self.step))
 
     def _resolve(self, packet: object) -> "tuple[Accumulator[Any], object]":
         return self.step, packet

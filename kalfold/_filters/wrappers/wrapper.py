@@ -27,7 +27,7 @@ class Wrapper(Selecting):
     _untraceable = property(lambda self: self.step._untraceable)
     _is_numeric = property(lambda self: self.step._is_numeric)
     _keeps = property(lambda self: self.step._keeps)
-    _unsmoothable = property(lambda self: self.step._unsmoothable)
+    _lacks = property(lambda self: self.step._lacks)
 
     def _start(self, prior: object) -> State:
         return self.step._start(prior)
@@ -41,6 +41,9 @@ class Wrapper(Selecting):
     def _select(self, packet: object) -> "tuple[Filter, object]":
         step, packet = self.step._select(packet)
         return step._within(self), packet
+
+    def _innermost(self) -> Filter:
+        return self.step._innermost()
 
     def _chart(self, state: State) -> "Chart | None":
         return self.step._chart(state)

@@ -17,9 +17,8 @@ from ..._arrays.desktop.extras import needed
 from ..._arrays.errors import KalmanError
 from ..._drivers import views
 from ..._drivers.failures import attach, name_place
-from ..._drivers.folding import fold, kept
-from ..._drivers.lazy import require_step
-from ..._drivers.many import Steps, scan_many, smooth_many, usually_kept
+from ..._drivers.folding import fold
+from ..._drivers.many import Steps, scan_many, smooth_many
 from ..._drivers.results import Track
 from ..._drivers.running.run import engines_for
 from ..._drivers.smoothing import require_smoothable
@@ -28,6 +27,7 @@ from ..._drivers.sources.panels import By, Fields, Intervals, Layout
 from ..._drivers.sources.series import leaves
 from ..._engine.binding.choice import Engine
 from ..._engine.running.dispatch import Accumulator
+from ..._filters.desktop.own import driven
 from ..._filters.linear.packets import Static
 from ..._filters.linear.regression import merge
 from ..._filters.priors.diffuse import diffuse
@@ -151,12 +151,15 @@ def scan_partitions(
     array([2., 4.])
     """
     names: views.Names = ()
-    for one in map(require_step, step if isinstance(step, Each) else [step]):
+    for one in step if isinstance(step, Each) else [step]:
         if smooth:
             require_smoothable(one, "smooth=True")
             names = views.chosen(keep := ("x", "P") if keep is None else keep, views.SMOOTHED)
         else:
-            names = kept(one, usually_kept(one) if keep is None else keep) or ()
+            names = (
+                views.kept(one := driven(one), views.usually_kept(one) if keep is None else keep)
+                or ()
+            )
     engines_for(engine)
     layout = Layout(by, time, columns, intervals)
     options: dict[str, Any] = {"smooth": smooth, "keep": keep, "engine": engine, **layout._asdict()}

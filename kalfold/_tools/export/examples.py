@@ -21,7 +21,6 @@ from ..._engine.tree import Branch, Leaf, Spec, Static, assemble, flatten, unfla
 from ..._filters import statistics
 from ..._filters.seam import Filter
 from ..._filters.tracking.interacting import Interacting
-from ..._filters.wrappers.gate import Gated
 from ..._filters.wrappers.varying import Varying
 from ...core.state import State
 
@@ -78,13 +77,12 @@ def named_packet(step: object, packet: Any, whole: type, taken: str = "") -> tup
         raise UntraceableError(reason)
     if not isinstance(step, Filter) and not _is_statistic(step):
         return _widened(packet, whole), None
+    step = step._innermost() if isinstance(step, Filter) else step
     if isinstance(step, Varying):
         inner, rest = step._built(packet)
         name = _unique(_parameter(step.build), taken)
         rest, names = named_packet(inner, rest, whole, f"{taken} {name}")
         return (_widened(packet[0], whole), rest), (name, names)
-    if isinstance(step, Gated):
-        return named_packet(step.step, packet, whole, taken)
     if isinstance(step, Interacting):
         return named_packet(step.steps[0], packet, whole, taken)
 

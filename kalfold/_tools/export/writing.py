@@ -6,12 +6,11 @@ import os
 from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ..._arrays.errors import KalmanError
-from ..._drivers.lazy import require_step
 from ..._engine.graph import UntraceableError
 from ..._engine.program import Program
 from ..._engine.python.routines import Function
@@ -22,7 +21,7 @@ from ..._engine.standalone.layout import Names, checked_name
 from ..._engine.standalone.routine import Accumulator, Routine, unrolled_routine
 from ..._engine.tracer.control import trust
 from ..._engine.tree import Branch, Spec, flatten
-from ..._filters.seam import Filter
+from ..._filters.seam import Filter, require_step
 from ...core.covariance import Estimate
 from ...core.soundness import WIDE
 from ...core.state import State
@@ -73,7 +72,7 @@ def export(
         raise KalmanError(f'language is {language!r}, but must be "python" or "c"')
     if precision not in ("double", "float"):
         raise KalmanError(f'precision is {precision!r}, but must be "double" or "float"')
-    step = _accumulator(cast(Step, require_step(step)), packet)
+    step = _accumulator(require_step(step), packet)
     try:
         name, single = checked_name(name, "name"), precision == "float"
         text = _LANGUAGES[language](_described(step, prior, packet, name, single))

@@ -32,3 +32,5 @@ def _chain(n: int, densities: tuple[Array, ...]) -> Model:
 _integrals = Remade(_chain)
 _rotations = Remade(lambda period, q, count: seasonal(period, q, harmonics=count, axes=len(q)))
 _summed = Remade(lambda models: combine(*models))
+
+IS_PURE = True  # so a trace runs it as it is

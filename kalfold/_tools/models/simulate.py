@@ -35,6 +35,7 @@ from ...core.state import FORMS, State
 if TYPE_CHECKING:
     from ...core.state import Form
 
+IS_PURE = False  # it draws random numbers
 # The true x, and whether it is already that of the next reading.
 Truth = tuple[Array, bool]
 
@@ -112,7 +113,7 @@ def _start(
 
 
 def _drawable(step: Filter) -> Filter:
-    if step._unsmoothable:
+    if step._lacks:
         raise KalmanError("simulate needs one linear, extended or unscented filter")
     return step
 

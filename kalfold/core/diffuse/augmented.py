@@ -9,11 +9,12 @@ from ..._arrays import INF, Array, Flag, adjoint, column, const, outer, xp
 from ..._arrays.linalg import forward
 from ..exact import require_consistent
 from ..factored import Regression, moved
+from ..implicit import Implicit
 from ..innovation import count, log_product
 from ..noise import Innovation, Noise, Transition
 from ..roots import column_squares, gram, noise_root, triangular
 from ..soundness import require_finite
-from ..state import Implicit, State
+from ..state import State
 from .evidence import Evidence, substituted
 from .unknown import cleaned, drift, in_range, limit, predictable, project, reach, tidied, visible
 

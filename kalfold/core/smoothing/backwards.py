@@ -6,7 +6,7 @@ from ..._arrays.linalg import backward, eliminate, forward
 from ..covariance import Estimate, joseph
 from ..noise import Noise, Transition
 from ..soundness import magnitude, nonnegative, require_finite
-from .surprise import news
+from .surprise import news, surprise_of
 
 _FRAGILE = 'the predicted P is too near singular to smooth through: use form="sqrt"'
 
@@ -28,10 +28,8 @@ def rewind(state: Estimate, motion: Transition, later: Estimate) -> Estimate:
     G = adjoint(backward(U, slopes))
     learned = d - xp.diagonal(forward(U, adjoint(forward(U, later.P))))
     idle = learned <= xp.squared(forward(-abs(U), xp.sqrt(floor)))
-    surprise = news(
-        U, motion.surprise(later.x), xp.sqrt(floor / tiny) + motion.level(later.x), idle
-    )
-    mean = motion.shifted(x, adjoint(slopes) @ surprise)
+    surprise, level = surprise_of(motion, later.x)
+    mean = x + adjoint(slopes) @ news(U, surprise, xp.sqrt(floor / tiny) + level, idle)
     after = joseph(P - G @ PhiP, G, Phi, Noise(Xi.matrix() + later.P))
     require_finite(mean, xp.diagonal(after))
     return Estimate(mean, nonnegative(after, lambda: xp.diagonal(P) / tiny**0.5))

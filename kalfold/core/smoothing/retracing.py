@@ -10,6 +10,7 @@ from ..factored import Rewinding
 from ..noise import Transition
 from ..roots import column_squares, first_largest, noise_root
 from ..soundness import magnitude
+from .surprise import surprise_of
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ class Retraced(Rewinding):
         self.next, readings = T[:n], T[:, :m]
 
         surprise = xp.where(
-            state._holds(), later.x - state._ahead(motion), motion.surprise(later.x)
+            state._holds(), later.x - state._ahead(motion), surprise_of(motion, later.x)[0]
         )
         given = adjoint(T) @ xp.concatenate([surprise, held.T[n]], 0)
         level = xp.concatenate([abs(later.x) + abs(later.x - surprise), abs(held.T[n])], 0)

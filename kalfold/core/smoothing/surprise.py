@@ -7,6 +7,13 @@ no larger than round-off is not passed on.
 
 from ..._arrays import Array, roundoff, xp
 from ..._arrays.linalg import forward
+from ..noise import Transition
+
+
+def surprise_of(motion: Transition, later: Array) -> tuple[Array, Array]:
+    """How far the next state lies from its prediction, and the size of that difference's terms."""
+    away = later - motion.x if motion.residual is None else motion.residual(later, motion.x)
+    return away, abs(later) + abs(motion.x)
 
 
 def news(U: Array, surprise: Array, size: Array, idle: Array) -> Array:

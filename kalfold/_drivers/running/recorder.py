@@ -1,52 +1,23 @@
-"""Views and a sink for a step that may be the user's own, whose state can be anything."""
+"""The sink for a step that may be the user's own, whose state can be anything."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array
-from ..._engine.running.dispatch import Accumulator
+from ..._arrays.snapshot import snapshot
 from ..._engine.running.table import Table
 from ..._engine.tree import Branch, Leaf, Spec, unflatten
-from ..._filters.seam import Filter
-from ...core.state import State
-from .. import views
-from ..packets import snapshot
+from ..views import Names
 from .sinks import Fields, Record, Segments, Sink
-
-Names: TypeAlias = tuple[str, ...]
-
-
-def _resolved(step: Accumulator[object], packet: object) -> tuple[Accumulator[object], object]:
-    return step._resolve(packet) if isinstance(step, Filter) else (step, packet)
-
-
-def last(step: Accumulator[object], _: None, state: Any, packet: object) -> tuple[object, None]:
-    """The view that records nothing."""
-    step, packet = _resolved(step, packet)
-    if isinstance(step, Filter):
-        return step._advance(state, packet).state, None
-    return step(state, packet), None
-
-
-def recorded(
-    step: Accumulator[object], names: Names | None, state: Any, packet: object
-) -> tuple[object, Record]:
-    """The view for a Track: named fields, or `(state,)` if the state is not one of kalfold's."""
-    step, packet = _resolved(step, packet)
-    if isinstance(step, Filter):
-        return views.fields(step, names, state, packet)
-    state = step(state, packet)
-    known = isinstance(state, State)
-    return state, views.describe(state, names or ("x", "P")) if known else (state,)
 
 
 class Recorder(Sink):
-    """The sink for `recorded`. The first record tells whether it gathers fields or states."""
+    """The sink for `views.fields`. The first record tells whether it gathers fields or states."""
 
     def __init__(self, capacity: int, names: Names | None) -> None:
         self._fields, self._states, self._names = Fields(capacity), Segments(), names

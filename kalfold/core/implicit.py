@@ -1,0 +1,41 @@
+"""What the states that do not carry P itself have in common."""
+
+from .._arrays import Array, const, xp
+from .state import State
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+
+class Implicit(State):
+    """A state that forms P on request, and otherwise acts as a 2-tuple."""
+
+    _holds_arrays = True
+    if TYPE_CHECKING:
+        x: Array
+
+        def _matrix(self) -> Array: ...
+
+    @property
+    def P(self) -> Array:
+        """The covariance, (n, n); a number if x is one."""
+        P = self._matrix()
+        return P if xp.shape(self.x) else xp.reshape(P, ())
+
+    @property
+    def variance(self) -> Array:
+        """The diagonal of P, (n,)."""
+        return xp.copy(xp.diagonal(self._matrix()))
+
+    def __iter__(self) -> "Iterator[Array]":
+        return iter((self.x, self.P))
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: int) -> Array:  # type: ignore[override]
+        return self.x if index in (0, -2) else (self.x, self.P)[index]
+
+    def __repr__(self) -> str:
+        return "%s(x=%r, P=%r)" % (type(self).__name__, self.x, self.P)
