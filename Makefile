@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+HASTE ?= --hasty
 RUN = $(VENV)/bin/python -m
 
 # The tests run in many processes, which need no threads of their own and can share bytecode.
@@ -12,7 +13,7 @@ demo: $(VENV)/fast.installed
 	$(RUN) kalfold
 
 test: $(VENV)/dev.installed build/runtimes.installed
-	$(RUN) pytest -q -n auto --dist loadfile -m "not sweep"
+	$(RUN) pytest -q -n auto --dist loadfile $(HASTE) -m "not sweep"
 
 sweeps: $(VENV)/dev.installed build/runtimes.installed
 	$(RUN) pytest -q -n auto -m sweep

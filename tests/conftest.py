@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from kalfold._engine.native import llvm
+from kalfold._engine.native import jit, llvm
 from tests.support import NATIVE
 
 llvm.why_unavailable()  # so that short runs are native too, whichever test comes first
@@ -21,7 +21,25 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-gc.set_threshold(50_000)  # tracing makes many objects, and a full collection walks every library
+gc.set_threshold(50_000)  # tracing makes many objects
+
+
+def pytest_addoption(parser):
+    parser.addoption("--hasty", action="store_true", help="compile with LLVM's optimiser off")
+
+
+def pytest_configure(config):
+    if config.getoption("hasty"):  # the same program, in a third of the time
+        jit.OPTIMISATION = 0
+
+
+def _novelties(item):
+    """What a case brings to its test. With none, it runs whatever the others are."""
+    if item.get_closest_marker("costly"):
+        return {"a first case"}
+    rest = dict(item.callspec.params) if hasattr(item, "callspec") else {}
+    axes = {(name, rest.pop(name)) for name in ("engine", "form") if name in rest}
+    return axes and {*axes, tuple(map(id, rest.values()))}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -32,14 +50,12 @@ def pytest_collection_modifyitems(items):
     """
     seen = set()
     for item in items:
-        rest = dict(item.callspec.params) if hasattr(item, "callspec") else {}
-        axes = {(name, rest.pop(name)) for name in ("engine", "form") if name in rest}
-        values = {
-            (item.function, value) for value in (*axes, tuple(map(id, rest.values()))) if axes
-        }
-        if axes and values <= seen:
+        novelties = {(item.function, novelty) for novelty in _novelties(item)}
+        if novelties and novelties <= seen:
             item.add_marker("sweep")
-        seen |= values
+        if not item.get_closest_marker("sweep"):
+            seen |= novelties
+    gc.freeze()  # so that no collection walks the libraries again
 
 
 @pytest.fixture(params=["plain", "python", pytest.param("native", marks=NATIVE)])

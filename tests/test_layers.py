@@ -2,9 +2,12 @@
 
 import ast
 import graphlib
+import os
+import re
 import subprocess
 import sys
 
+import kalfold
 from scripts import manifest
 from tests.support import ROOT
 
@@ -15,9 +18,8 @@ FILES = {
     for layer in LAYERS
     for path in (ROOT / "kalfold" / layer).rglob("*.py")
 }
-PORTABLE = {
-    module for module, path in FILES.items() if path in map(ROOT.joinpath, manifest.listed())
-}
+LISTED = set(map(ROOT.joinpath, manifest.listed()))
+PORTABLE = {module for module, path in FILES.items() if path in LISTED}
 
 
 def imports(module):
@@ -39,7 +41,7 @@ def imports(module):
                 yield whole if whole in FILES else source, late
         elif isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING":
             pending += [(child, late) for child in node.orelse]
-        else:
+        elif not isinstance(node, ast.expr):
             late = late or isinstance(node, ast.FunctionDef)
             pending += [(child, late) for child in ast.iter_child_nodes(node)]
 
@@ -64,6 +66,39 @@ def test_imports_point_downwards():
 
 def test_the_engine_knows_nothing_of_kalman():
     assert not [pair for pair in INTERNAL if "._engine" in pair[0] and ".core" in pair[1]]
+
+
+def test_the_engine_names_no_layer_above_it():
+    text = "".join(
+        path.read_text("utf-8") for module, path in FILES.items() if "._engine" in module
+    )
+    assert "kalfold." in text
+    assert not re.findall(r"kalfold\.(?:core|_filters|_drivers|_tools)", text)
+
+
+def test_no_driver_asks_what_kind_of_filter_it_has():
+    def kinds(base):
+        return {id(base)}.union(*map(kinds, base.__subclasses__()))
+
+    for name in kalfold.__all__:
+        getattr(kalfold, name)
+    assert len(filters := kinds(kalfold.Filter)) > 10
+    for module, path in FILES.items():
+        if "._drivers" in module:
+            asked = re.findall(r"(?:isinstance|issubclass|type)\(.*", path.read_text("utf-8"))
+            scope = vars(sys.modules[module])
+            assert not filters & {id(scope.get(word)) for word in re.findall(r"\w+", str(asked))}, (
+                module
+            )
+
+
+def test_the_tests_mirror_the_package():
+    def folders(top, files):
+        return {str(p.parent.relative_to(top)).lstrip("_") for p in top.rglob(files)}
+
+    package, tests = folders(ROOT / "kalfold", "*.py"), folders(ROOT / "tests", "test_*.py")
+    assert tests - package == {"embedded", "typed"}
+    assert {layer.lstrip("_") for layer in LAYERS} <= {name.split(os.sep)[0] for name in tests}
 
 
 def test_the_core_has_only_its_arrays():

@@ -1,6 +1,7 @@
 """What all that kalfold's constructors return have in common: they are values."""
 
 from .._arrays import DESKTOP, const
+from ..core.forms import settle
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -9,11 +10,16 @@ if TYPE_CHECKING:
 if TYPE_CHECKING or DESKTOP:
     from .._engine.record import evaluated as evaluated
     from .._stored.format import stored
+    from .desktop.calling import slot as slot
 else:
 
     def evaluated(method, owner, settings, *arrays):
         """The one way to call a user's function. A desktop keeps what is around it compiled."""
         return method(owner, settings, *arrays)
+
+    def slot(name, view):
+        """A method that runs a view of its owner. A desktop compiles it."""
+        return lambda owner, state, packet: settle(view(owner, None, state, packet))
 
 
 class Built:

@@ -5,7 +5,7 @@ from .._arrays.errors import KalmanError
 from .._arrays.linalg import eliminate, forward
 from ..core.innovation import distances
 from ..core.noise import observed
-from .seam import slot
+from .built import slot
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from .._arrays import DESKTOP, Array, const
 from .._arrays.errors import KalmanError
 from ..core.forms import settle, steadied
 from ..core.state import State
-from .built import Built
+from .built import Built, slot
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -28,13 +28,9 @@ else:
 
 if TYPE_CHECKING or DESKTOP:
     from .._engine.running.dispatch import QUICK_START
-    from .desktop.calling import slot as slot
     from .desktop.driven import Driven
 else:
     Driven = Generic[S]
-
-    def slot(name, view):
-        return lambda owner, state, packet: settle(view(owner, None, state, packet))
 
 
 class Step:

@@ -23,6 +23,7 @@ def static(p, form, zs):
     return kf.fold(step, [(p.A, z) for z in zs], p.prior, engine="plain")
 
 
+@pytest.mark.costly
 @given(p=problems)
 def test_the_fold_is_the_stacked_regression_in_any_order(form, p):
     A = np.vstack([np.eye(len(p.x)), *[p.A] * len(p.zs)])
@@ -51,6 +52,7 @@ def test_the_correction_stays_in_the_range_of_a_singular_covariance(form, seed):
     assert_allclose(p.P_root @ np.linalg.pinv(p.P_root) @ correction, correction, atol=1e-12)
 
 
+@pytest.mark.costly
 @given(p=gappy)
 def test_the_smoother_is_the_most_probable_trajectory(form, p):
     track = kf.smooth(*p.linear(form), engine="plain")
@@ -60,6 +62,7 @@ def test_the_smoother_is_the_most_probable_trajectory(form, p):
         assert np.linalg.eigvalsh(P).min() > 0
 
 
+@pytest.mark.costly
 @given(
     seed=seeds, diffuse=st.booleans(), decades=st.lists(st.floats(-6, 6), min_size=5, max_size=5)
 )
@@ -105,6 +108,7 @@ def test_agreement_with_filterpy(form):
             assert_allclose(getattr(track, name)[t], value, rtol=1e-9, err_msg=name)
 
 
+@pytest.mark.sweep
 @NATIVE
 def test_a_million_single_precision_steps_of_an_ill_conditioned_tracker():
     dt, steps = 0.01, 10**6

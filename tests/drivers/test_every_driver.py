@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kalfold as kf
-from tests.drivers.ways import DRIVERS, FOLDS, FORMS, PATHS, level
+from tests.drivers.ways import DRIVERS, FOLDS, PATHS, level
 from tests.oracles import Answer, assert_same, problem, textbook
 
 WAYS = FOLDS | DRIVERS
@@ -15,8 +15,8 @@ PROBLEMS = [problem(0, n=1, steps=4, gaps=0.3, diffuse=start) for start in (Fals
 ANSWERS = [textbook(p)[0] for p in PROBLEMS]
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("way", WAYS)
-@FORMS
 def test_the_last_estimate(way, form):
     for p, answer in zip(PROBLEMS, ANSWERS):
         step, packets, prior = p.linear(form)
@@ -45,7 +45,6 @@ def test_an_error_late_in_a_run_keeps_the_track_so_far(engine):
 @pytest.mark.parametrize(
     "start", [0, pytest.param(1, marks=pytest.mark.sweep)], ids=["proper", "diffuse"]
 )
-@FORMS
 def test_a_fold_that_is_split_and_pickled_gives_the_same_bits(form, run, start):
     step, packets, prior = PROBLEMS[start].linear(form)
     packets = list(packets)
@@ -56,7 +55,6 @@ def test_a_fold_that_is_split_and_pickled_gives_the_same_bits(form, run, start):
 
 
 @pytest.mark.parametrize("empty", [[], iter(()), np.empty((0, 2))])
-@FORMS
 def test_no_packets(empty, form, engine):
     run = level(form, 2), empty, ([0, 0], 1)
     assert kf.fold(*run, engine=engine) is run[2]
@@ -71,7 +69,6 @@ def test_one_vector_reading_is_one_packet(engine):
     assert_allclose(kf.scan(level(n=2), [[2, 4]], ([0, 0], 1), engine=engine).x, [[1, 2]])
 
 
-@FORMS
 def test_the_likelihood_has_its_constant(form, engine):
     assert round(kf.log_likelihood(level(form), [2, None], (0, 1), engine=engine), 5) == -2.26551
 

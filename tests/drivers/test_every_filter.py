@@ -28,6 +28,7 @@ RUNS = {
 }
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
 def test_each_driver_gives_the_last_estimate_or_says_why_not(run):
     expected = reduce(*run).x

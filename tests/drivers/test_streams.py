@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalfold as kf
-from tests.drivers.ways import FORMS, level
+from tests.drivers.ways import level
 from tests.oracles import Answer, assert_same, problem, textbook
 
 
@@ -51,25 +51,23 @@ def test_a_pusher_goes_on_after_a_bad_packet():
     assert push(4).x == push.state.x == pytest.approx(2)
 
 
-@FORMS
 def test_updates_report_each_innovation(form):
     first, gap = kf.updates(level(form), [2, None], (0, 1))
     assert_allclose([*first.innovation, first.nis, first.log_likelihood], [2, 2, -2.265512], 1e-6)
     assert (np.isnan(gap.innovation[0]), gap.log_likelihood, gap.rejected) == (True, 0, False)
 
 
-@FORMS
 def test_control_input_is_smoothed(form, engine):
     track = kf.smooth(level(form, Gamma=1), [(1, 1), (1, 2)], (0, 1), engine=engine)
     assert_same(track, Answer([[1], [2]], [[[1 / 3]], [[1 / 3]]]))
 
 
-@FORMS
 def test_a_static_state_smooths_to_its_last_estimate(form, engine):
     track = kf.smooth(kf.kalman_static(1, form=form), [(1, 2), (1, 4)], (0, 1), engine=engine)
     assert_same(track, Answer([[2], [2]], [[[1 / 3]], [[1 / 3]]]))
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("lag", [0, 2, 5, 99])
 @pytest.mark.parametrize("diffuse", [False, pytest.param(True, marks=pytest.mark.sweep)])
 def test_a_fixed_lag_smooths_over_the_packets_so_far(lag, diffuse):
@@ -87,6 +85,7 @@ def test_a_fixed_lag_smooths_over_the_packets_so_far(lag, diffuse):
             assert_same(state, Answer(answers[t].x[t], answers[t].P[t]))
 
 
+@pytest.mark.sweep
 def test_a_fixed_lag_holds_no_packet_but_the_last():
     class Label:
         pass
@@ -117,7 +116,6 @@ def test_a_bad_lag_is_refused(lag):
         kf.fixed_lag(level(), [], (0, 1), lag=lag)
 
 
-@FORMS
 def test_a_forecast_ignores_the_readings(form, engine):
     p = problem(0, n=2, steps=3)
     step, packets, prior = p.linear(form)

@@ -215,6 +215,7 @@ def test_a_packet_that_is_too_late_is_an_error_that_loses_nothing():
     assert (passed, caught.value.late, list(source)) == ([(2, "b"), (3, "c")], (1, "a"), [(4, "d")])
 
 
+@pytest.mark.costly
 def test_two_sensors_are_smoothed_as_a_batch_solution_would(engine):
     rng, model = np.random.default_rng(4), kf.constant_velocity(0.3, axes=2)
     sensors = {

@@ -74,16 +74,3 @@ def level(form="joseph", n=1, **changes):
     return kf.kalman_linear(
         **{"Phi": identity, "Xi": 0, "A": identity, "Z": 1, **changes}, form=form
     )
-
-
-# The drivers do not know the forms apart, so only the sweep crosses all of them.
-FORMS = pytest.mark.parametrize(
-    "form",
-    [
-        "joseph",
-        *[
-            pytest.param(form, marks=pytest.mark.sweep)
-            for form in ("canonical", "simple", "sqrt", "information")
-        ],
-    ],
-)

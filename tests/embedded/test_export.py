@@ -55,6 +55,7 @@ def test_tracker_with_gaps(agrees, form):
     agrees(kf.kalman_linear(**tracker(), form=form), readings(), PRIOR)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("form", ["joseph", "information"])
 def test_diffuse_start(agrees, form):
     agrees(kf.kalman_linear(**tracker(), form=form), readings(), kf.diffuse(4))
@@ -180,6 +181,7 @@ def test_own_step_over_a_dict(agrees):
     agrees(extremes, packets, {"max": -INF, "t0": 0})
 
 
+@pytest.mark.sweep
 def test_every_function_at_the_edges_of_its_domain(agrees):
     unary = [getattr(np, name) for name in (*LIBM, "sqrt", "floor", "rint", "ceil", "sign", "fabs")]
     binary = [f for f in unary if f.nin == 2] + [np.divide, np.minimum, np.maximum, np.remainder]
@@ -261,6 +263,7 @@ def test_float_sqrt_form_stays_sound_for_a_million_steps(tmp_path):
     assert np.linalg.eigvalsh(found[4:].reshape(4, 4)).min() > 0
 
 
+@pytest.mark.sweep
 def test_tracker_imports_from_source_and_folds_in_36_kib(tmp_path):
     step = kf.kalman_linear(**tracker())
     kf.export(step, PRIOR, [0, 0], path=tmp_path / "tracker.py")

@@ -3,12 +3,14 @@
 import ast
 
 import numpy as np
+import pytest
 
 import kalfold as kf
 from scripts import manifest
 from scripts.runtimes import ROOT, run_native
 
 
+@pytest.mark.costly
 def test_a_long_fold_stays_sound_when_every_array_is_rounded(source, form):
     printed = run_native(source, ROOT / "tests/embedded/scripts/single_precision.py", form)
     x, P = map(np.array, ast.literal_eval(printed))

@@ -36,6 +36,7 @@ print(deepest(lambda: None) - deepest(run))
 """
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("form", ["joseph", "sqrt", "information"])
 def test_an_unscented_step(source, form):
     assert 2048 < int(run_native(source, "-c", SCRIPT % form)) < 8192

@@ -8,13 +8,17 @@ import warnings
 from importlib.util import find_spec
 
 import numpy as np
+import pytest
 
 ENGINES = ["python", *["native"] * bool(find_spec("llvmlite"))]
 BEST = ENGINES[-1]
 
 
-def seeds(quick):
-    return range(*map(int, os.environ.get("KALFOLD_SEEDS", str(quick)).split(":")))
+def seeds(count, quick):
+    """The first few are `quick`, and the rest are left to the sweeps."""
+    if chosen := os.environ.get("KALFOLD_SEEDS"):
+        return range(*map(int, chosen.split(":")))
+    return [pytest.param(k, marks=[pytest.mark.sweep] * (k >= quick)) for k in range(count)]
 
 
 def pick(rng, *options):

@@ -91,9 +91,7 @@ def assert_same_run(driver, names, arguments, engines, tolerance):
                 assert_same(tuple(found.state), tuple(expected.state), tolerance)
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.sweep] * (seed > 1)) for seed in seeds(12)]
-)
+@pytest.mark.parametrize("seed", seeds(12, quick=1))
 def test_filter_agrees_with_numpy(seed):
     step, packets, prior, tolerance = problem(seed)
     one = step, packets(0), prior

@@ -83,7 +83,7 @@ def check(case, packets, found):
         raise AssertionError(f"{error}\n{case.source}") from None
 
 
-@pytest.mark.parametrize("seed", seeds(18))
+@pytest.mark.parametrize("seed", seeds(18, quick=6))
 def test_step_agrees_with_numpy(seed, monkeypatch):
     if seed % 3 == 2:  # loops serve small programs too, and these compile far sooner
         monkeypatch.setattr(Program, "unrolls", False)

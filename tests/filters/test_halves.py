@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import kalfold as kf
+from tests.support import NATIVE
 
 PHI, XI = np.array([[1, 0.5], [-0.1, 0.9]]), np.array([[0.3, 0.1], [0.1, 0.2]])
 A, Z = np.array([[1, 0.2], [0.4, -1]]), np.array([[0.5, 0.2], [0.2, 0.8]])
@@ -73,6 +74,15 @@ def test_the_expectation_is_that_of_the_step(name):
             assert_allclose(found, getattr(track, name)[0], 1e-7)
 
 
+@NATIVE
+@pytest.mark.parametrize("half", ["predict", "update", "expect"])
+def test_a_small_half_is_machine_code_as_its_whole_may_be(half):
+    step = linear()
+    for _ in range(2):
+        getattr(step, half)(kf.Estimate(*PRIOR), np.ones(2))
+    assert step._runner.engine == "native"
+
+
 def test_each_half_is_filterpys():
     peer, step, state = KalmanFilter(2, 2), linear(Gamma=GAMMA), PRIOR
     peer.F, peer.Q, peer.H, peer.R, peer.B, (peer.x, peer.P) = PHI, XI, A, Z, GAMMA, PRIOR
@@ -89,6 +99,7 @@ def test_each_half_is_filterpys():
             assert_allclose(expected.nis([z]), peer.mahalanobis**2)
 
 
+@pytest.mark.costly
 def test_the_halves_take_a_diffuse_start(form):
     step, state = linear(form, A=A[:1], Z=1), kf.diffuse(2)
     track = kf.scan(step, [1.0, 3.0, 2.0], state, engine="plain")

@@ -15,6 +15,7 @@ from . import llvm
 from .ir import Function
 
 R = TypeVar("R")
+OPTIMISATION = 2  # of the code generator, which changes no result
 _HASTY_SECONDS = 0.6  # by when hasty code may have lost what good code takes to make
 
 
@@ -57,7 +58,9 @@ class MachineCode:
             context = binding.create_context()
             module = binding.parse_assembly(text, context)
             module.verify()
-            self._engine = binding.create_mcjit_compiler(module, _machine(0 if hot else 2))
+            self._engine = binding.create_mcjit_compiler(
+                module, _machine(0 if hot else OPTIMISATION)
+            )
             weakref.finalize(self, _free, self._engine, context).atexit = False
             if hot:
                 with binding.parse_assembly(hot, context) as module, _machine(2) as machine:

@@ -38,6 +38,7 @@ def assert_honest(track, truth):
         assert 1 / 2 < problems.rms(part) < 2
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(("size", "rank", "steps"), RUNS)
 @pytest.mark.parametrize("name", WITHIN_REACH)
 def test_sigma_is_right_to_a_factor_of_two_with_no_warning(name, size, rank, steps):
@@ -48,6 +49,7 @@ def test_sigma_is_right_to_a_factor_of_two_with_no_warning(name, size, rank, ste
     assert np.all((ratios > 1 / 4) & (ratios < 4))
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(("size", "rank", "steps"), RUNS)
 @pytest.mark.parametrize("name", BEYOND_REACH)
 def test_a_rank_that_is_too_low_is_named_and_sigma_stays_honest(name, size, rank, steps):

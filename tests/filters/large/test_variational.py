@@ -51,6 +51,7 @@ def test_full_rank_equals_the_linear_filter(kind, imaginary):
     assert_allclose(ours.last.P.toarray(), linear.last.P, atol=1e-11)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("imaginary", [0, 1j])
 def test_at_any_rank_a_step_finds_the_exact_minimum_from_the_state_it_is_given(kind, imaginary):

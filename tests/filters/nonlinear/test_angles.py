@@ -104,6 +104,7 @@ def test_a_wrapped_state_smooths_as_an_unwrapped_one(build, form):
     np.testing.assert_allclose(turning.P, straight.P)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("h", [same, compass])
 @pytest.mark.parametrize(("n", "sigma"), [(15, 57), (15, 100), (1, 200), (40, 120), (9, 120)])
 def test_a_heading_whose_sigma_points_wrap_round(h, n, sigma):

@@ -124,6 +124,7 @@ def assert_same(track, states, atol=1e-9):
     assert_allclose(track.P, [P for _, P in states], rtol=0, atol=atol)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("functions", [(), WITH_SCIPY], ids=["numpy", "scipy"])
 def test_the_filter_is_the_one_by_hand_and_compiles_whole(functions):
     track = kf.scan(attitude(*functions), tumble(), PRIOR, engine="python")
@@ -131,6 +132,7 @@ def test_the_filter_is_the_one_by_hand_and_compiles_whole(functions):
     assert_same(track, by_hand(tumble())[0])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("form", ["joseph", pytest.param("sqrt", marks=pytest.mark.sweep)])
 def test_the_smoother_is_the_one_by_hand(form):
     track = kf.smooth(attitude(*WITH_SCIPY, form=form), tumble(), PRIOR, engine="plain")
@@ -157,6 +159,7 @@ def test_by_differences():
     assert_same(track, by_hand(tumble())[1], 1e-7)
 
 
+@pytest.mark.sweep
 def test_the_unscented_filter_is_near_it_while_p_is_narrow():
     step, packets = attitude(build=kf.kalman_unscented, alpha=1e-3), tumble()[:3]
     track = kf.scan(step, packets, (PRIOR[0], PRIOR[1] * 1e-3), engine="plain")

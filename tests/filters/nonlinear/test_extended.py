@@ -99,6 +99,7 @@ def test_filter_and_smoother_are_consistent(build):
     assert squares[1] < squares[0] / 2
 
 
+@pytest.mark.costly
 @forms_and_engines
 def test_the_iterated_update_finds_the_mode(form, engine):
     x0, P0 = np.array([-3, 0, 1, 0.0]), np.eye(4) + 0.5

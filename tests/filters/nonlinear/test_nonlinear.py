@@ -84,6 +84,7 @@ def test_a_complex_linear_model(build, form, engine):
     assert_same(track, kf.scan(kf.kalman_linear(Phi=Phi, A=sensor, **model), z, prior))
 
 
+@pytest.mark.costly
 def test_functions_that_cannot_be_traced(build):
     f, h = (np.vectorize(function, signature="(n)->(m)") for function in (move, look))
     z, prior = readings(), ([1, -1], 2)
@@ -110,6 +111,7 @@ def test_the_rest_of_a_reading_is_used_where_h_is_undefined_at_a_gap(build, engi
     assert tuple(state) == pytest.approx((1, 0.5))
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("prior", "Z", "z", "x", "P"),
     [

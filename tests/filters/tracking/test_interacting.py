@@ -43,6 +43,7 @@ def by_filterpy(zs, wild=4):
     return [np.array(column) for column in zip(*rows)]
 
 
+@pytest.mark.costly
 @forms_and_engines
 def test_agrees_with_filterpy(form, engine):
     step = kf.interacting(models(form), SWITCH, weights=[0.8, 0.2])

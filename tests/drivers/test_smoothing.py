@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kalfold as kf
-from tests.drivers.results.joint import joint
+from tests.drivers.joint import joint
 from tests.oracles import assert_same, problem
 
 LEVEL, SIGNAL = kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1), ("expected", "D")
@@ -136,6 +136,7 @@ def lagged(step, packets, prior):
     return kf.Estimate(x, P)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("smoother", [kf.smooth, lagged])
 @pytest.mark.parametrize(
     ("name", "kind"), [*((name, "ordinary") for name in FILTERS), ("counted", "fragile")]

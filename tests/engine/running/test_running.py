@@ -28,6 +28,7 @@ def readings(series, steps=20):
     return np.where(rng.random(zs.shape) < 0.1, np.nan, zs)
 
 
+@pytest.mark.costly
 @NATIVE
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("series", [1, 2, 3, 5, 7, 9, 17, 33])
@@ -66,6 +67,7 @@ def test_thread_count_changes_no_bit(driver):
         assert np.array_equal(other.x, first.x) and np.array_equal(other.P, first.P)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("wrap", [lambda step: step, kf.compiled])
 def test_threads_share_one_accumulator(wrap):
     """From its first call, and with packets of different types, so that it keeps recompiling."""
@@ -172,6 +174,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.sweep
 @NATIVE
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_ctrl_c_ends_a_native_run_that_would_take_an_hour():
@@ -189,6 +192,7 @@ def alive(*kinds):
     return sum(type(thing) in kinds for thing in gc.get_objects())
 
 
+@pytest.mark.sweep
 def test_models_that_differ_in_numbers_leave_nothing_behind():
     def build(count):
         for k in range(count):
@@ -200,6 +204,7 @@ def test_models_that_differ_in_numbers_leave_nothing_behind():
     assert build(2000) - before < 1000
 
 
+@pytest.mark.sweep
 def test_ever_new_functions_and_shapes_fill_the_caches_and_no_more(monkeypatch):
     def build(sizes):
         for n in sizes:

@@ -11,6 +11,7 @@ import kalfold as kf
 from tests.drivers.ways import DRIVERS, level
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("way", [*DRIVERS, "log_likelihood"])
 def test_build_is_called_once_for_each_packet(way):
     calls = []

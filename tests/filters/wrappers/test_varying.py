@@ -36,6 +36,7 @@ def test_irregular_steps_equal_regular_ones_with_gaps(form, engine):
     assert kf.log_likelihood(*run, engine="plain") == pytest.approx(likelihood)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("diffuse", [False, True])
 @pytest.mark.parametrize("engine", ["plain", None])
 def test_sensors_of_different_sizes_and_forms(diffuse, engine):

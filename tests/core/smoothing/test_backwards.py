@@ -24,6 +24,7 @@ def solved(name):
     return p, textbook(p)[1]
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("form", ["joseph", "sqrt"])
 @pytest.mark.parametrize("name", CASES)
 def test_half_of_the_digits_survive(name, form, engine):
@@ -39,6 +40,7 @@ def test_the_information_form_stops_when_a_component_is_known_to_its_last_digit(
     assert (abs(so_far.x - rooted.x[: len(so_far)]) < 0.5 * so_far.sigma).all()
 
 
+@pytest.mark.costly
 def test_the_information_form_stops_when_a_variance_underflows(engine):
     fading = kf.kalman_linear(Phi=0.5, Xi=0, A=1, Z=1, form="information")
     with pytest.raises(kf.KalmanError, match='form="sqrt"') as caught:
@@ -61,6 +63,7 @@ def moving_average(Z):
     return step, z, (np.zeros(4), 1), [root @ left @ root.T for root in roots]
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("Z", [0, 1e-13])
 def test_a_covariance_form_smooths_through_a_nearly_singular_prediction(Z, engine):
     step, z, prior, expected = moving_average(Z)

@@ -68,6 +68,7 @@ def test_least_squares_refuses(arguments, message):
         kf.least_squares(*arguments)
 
 
+@pytest.mark.sweep
 def test_many_sensors_with_a_diagonal_Z_never_make_a_matrix_of_them():
     count = 200_000  # whose square would take 320 GB
     x, P = INFORMATION((0, 1), (np.ones((count, 1)), np.full(count, 2.0)))

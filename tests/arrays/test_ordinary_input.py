@@ -82,10 +82,9 @@ def check(run, step, packets, prior, x, P):
 
 @pytest.mark.parametrize("run", PATHS[1:])
 @pytest.mark.parametrize("name", ROWS)
-def test_each_kind_in_every_form(name, run):
+def test_each_kind_in_every_form(name, run, form):
     model, *rest = ROWS[name]
-    for form in "joseph", "canonical", "simple", "sqrt", "information":
-        check(run, level(form, **model), *rest)
+    check(run, level(form, **model), *rest)
 
 
 @pytest.mark.parametrize("run", PATHS)

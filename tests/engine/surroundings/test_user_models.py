@@ -5,7 +5,7 @@ import pytest
 
 import kalfold as kf
 from tests.engine.differential import BEST
-from tests.engine.user_models import MODELS
+from tests.engine.surroundings.user_models import MODELS
 
 pytestmark = pytest.mark.filterwarnings("error")
 

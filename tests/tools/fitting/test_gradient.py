@@ -83,6 +83,7 @@ CASES = {
 QUICK = "every matrix", "a prior of the parameters", "rows in the packet"
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "case", [pytest.param(name, marks=[pytest.mark.sweep] * (name not in QUICK)) for name in CASES]
 )

@@ -39,6 +39,7 @@ def test_an_outlier_is_a_gap(prior, form, engine):
     assert (track.innovations[OUTLIERS, 0] > 490).all() and (track.nis[OUTLIERS] > 1e4).all()
 
 
+@pytest.mark.costly
 @forms_and_engines
 def test_smoothing_and_likelihood(form, engine):
     step, prior = kf.kalman_linear(**tracker(), form=form), (np.zeros(4), 9)

@@ -45,6 +45,7 @@ def model(n):
     return kf.kalman_linear(Phi=np.eye(n), Xi=0, A=np.eye(n), Z=1), (np.zeros(n), 1)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(("z", "n"), CASES)
 def test_whole_run_drivers(z, n):
     step, prior = model(n)
@@ -121,6 +122,7 @@ def test_regressions_and_nees_refuse_them_too():
             call()
 
 
+@pytest.mark.costly
 def test_an_array_with_a_unit_is_refused(engine):
     z = np.array([2.0, 4.0]) * pytest.importorskip("pint").UnitRegistry().km
     level, static = kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1), kf.kalman_static(1)

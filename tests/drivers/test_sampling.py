@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kalfold as kf
 from kalfold._drivers import sampling
-from tests.drivers.results.joint import joint
+from tests.drivers.joint import joint
 from tests.oracles import adjoint, problem
 
 LEVEL = kf.kalman_linear(Phi=1, Xi=1, A=1, Z=1)

@@ -270,6 +270,7 @@ def test_what_the_data_do_not_determine_is_not_converged(build, loose):
     assert found.params["q"] == pytest.approx(NILE["q"], rel=0.002)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("z", [[5.0] * 30, [], [None] * 3], ids=["constant", "empty", "gaps"])
 def test_data_with_no_maximum_are_not_converged(z):
     assert not kf.fit(level, z, UNKNOWN, start=ONES).converged
@@ -282,6 +283,7 @@ def test_values_at_which_the_model_raises_are_stepped_round():
     assert_found(kf.fit(build, FLOWS, UNKNOWN, start=ONES), NILE)
 
 
+@pytest.mark.sweep
 def test_a_maximum_where_the_model_stops_working_is_not_converged():
     found = kf.fit(lambda q, Z: level(q, Z if Z < 5000 else -1), FLOWS, UNKNOWN, start=ONES)
     best = kf.fit(lambda q: level(q, 5000), FLOWS, UNKNOWN, start={"q": 1})
@@ -334,6 +336,7 @@ def test_several_series_pool_their_variance():
     assert found.log_likelihood == pytest.approx(total)
 
 
+@pytest.mark.sweep
 def test_a_long_table_is_fitted_as_its_series_are():
     pd = pytest.importorskip("pandas")
     series = {name: wandering(count, seed=count) for name, count in zip("abc", (50, 40, 9))}
@@ -346,6 +349,7 @@ def test_a_long_table_is_fitted_as_its_series_are():
     assert (found.log_likelihood, apart.log_likelihood) == pytest.approx((total, total))
 
 
+@pytest.mark.sweep
 def test_each_series_may_have_its_own_filter():
     def build(a, b):
         return kf.each([level(0, a), level(0, b)])

@@ -9,7 +9,7 @@ import pytest
 
 import kalfold as kf
 from tests.engine.differential import BEST
-from tests.engine.test_user_models import assert_close, textbook
+from tests.engine.surroundings.test_user_models import assert_close, textbook
 
 pytest.importorskip("scipy")
 

@@ -40,6 +40,7 @@ CASES = {
 }
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("name", CASES)
 def test_the_limit_of_an_ever_larger_prior_in_any_units(name):
     p = CASES[name]
@@ -128,6 +129,7 @@ def test_a_covariance_form_waits_until_P_can_be_carried():
     assert type(step(state, ([1, 0], 3))) is kf.Estimate
 
 
+@pytest.mark.sweep
 def test_weekly_readings_of_a_trend_and_a_yearly_cycle():
     angles = 2 * np.pi / 52 * np.arange(1, 3)
     cycles = [[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles]

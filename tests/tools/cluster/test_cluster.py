@@ -59,6 +59,7 @@ PARTITIONED = {
 }
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("partitions", PARTITIONED.values(), ids=PARTITIONED)
 def test_a_regression_over_each_kind_of_partitions(partitions):
     lazy = kf.fold_partitions(REGRESSION, partitions(), kf.diffuse(3))

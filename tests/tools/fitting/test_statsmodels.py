@@ -72,6 +72,7 @@ def assert_same_component(track, weights, mean, variance):
     assert_allclose(track.P @ weights @ weights, variance, rtol=5e-3)
 
 
+@pytest.mark.sweep
 def test_an_arma_of_the_sunspots():
     z = sm.datasets.sunspots.load_pandas().data["SUNACTIVITY"].to_numpy()
     start = {"offset": 1, "ar": [0, 0], "ma": [0], "q": 1}
@@ -151,6 +152,7 @@ def test_the_cycle_of_unemployment(macro):
     assert_same_component(track, [0, 1, 0], peer.cycle.smoothed, peer.cycle.smoothed_cov)
 
 
+@pytest.mark.sweep
 def test_a_regression_with_arima_errors(macro):
     z, X = 100 * np.log(macro["realcons"]), 100 * np.log(macro[["realdpi", "m1"]])
 

@@ -10,7 +10,7 @@ import pytest
 import kalfold as kf
 from kalfold._filters.desktop.calling import Runner
 from tests.engine.differential import assert_same, outcome
-from tests.engine.test_surroundings import traces  # noqa: F401
+from tests.engine.surroundings.test_surroundings import traces  # noqa: F401
 
 PRIOR = np.array([1.0, 0.5]), np.eye(2) * 0.1
 ZS = np.array([[1.1, 0.4], [np.nan, 0.5], [1.3, 0.4], [1.2, 0.3]])
@@ -49,6 +49,7 @@ def plain_steps(monkeypatch):
     return made
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("kind", "opaque"),
     [

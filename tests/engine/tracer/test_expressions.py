@@ -10,7 +10,7 @@ import kalfold as kf
 from kalfold._filters.desktop.calling import Runner
 from kalfold._filters.seam import whole_step
 from tests.engine.differential import assert_same, outcome
-from tests.engine.test_surroundings import defined, traces  # noqa: F401
+from tests.engine.surroundings.test_surroundings import defined, traces  # noqa: F401
 
 SETUP = """
 import bisect, cmath
@@ -77,6 +77,7 @@ def test_expression(expression):
         assert (runner.engine == "plain") == (expression in listed(PLAIN)), runner.reason
 
 
+@pytest.mark.sweep
 def test_a_wrapped_angle_keeps_its_slope_and_may_go_round_any_number_of_times():
     wrapped = defined(SETUP)["wrapped"]
     for f in wrapped, lambda x: (x + np.pi) % (2 * np.pi) - np.pi:

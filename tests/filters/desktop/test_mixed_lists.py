@@ -44,6 +44,7 @@ RUNS = {
 }
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(("step", "prior", "packets", "arrays"), RUNS.values(), ids=RUNS)
 def test_every_mix_runs_the_same_code(step, prior, packets, arrays, monkeypatch):
     emitted, emit = [], call._emit
