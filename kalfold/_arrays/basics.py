@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     Numbers: TypeAlias = complex | Sequence[Any] | Shaped
     Spread: TypeAlias = Numbers | Callable[[Array], Numbers]  # a covariance, which may depend on x
     Flag: TypeAlias = Array | bool  # a condition, which compiled code learns only as it runs
-    DType: TypeAlias = np.dtype[Any] | type  # a board has just `float` and `complex`
+    DType: TypeAlias = np.dtype | type  # a board has just `float` and `complex`
     Shape: TypeAlias = tuple[int, ...]
 else:
     Array = DType = Flag = Shape = object

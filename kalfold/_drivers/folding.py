@@ -62,7 +62,7 @@ def fold(
 
 
 def scan(
-    step: Accumulator[object],
+    step: Accumulator[S],
     packets: Iterable[object],
     prior: object,
     *,
@@ -70,7 +70,7 @@ def scan(
     engine: Engine | None = None,
     progress: bool = False,
     limit: int | None = None,
-) -> Track:
+) -> Track[S]:
     """The `Track` of estimates after each of T packets: `x` (T, n), `P` (T, n, n), and more.
 
     `keep` names the Track's attributes to record, such as `"x"` or `("x", "variance")`; the rest

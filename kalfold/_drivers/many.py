@@ -14,7 +14,7 @@ from .._engine.running.table import Table
 from .._filters.seam import require_filter
 from . import views
 from .folding import scan
-from .results import Track
+from .results import Tracks
 from .running.batches import Batches
 from .running.together import Together
 from .smoothing import require_smoothable, smooth
@@ -43,7 +43,7 @@ def scan_many(
     keep: views.Keep | None = None,
     threads: int | None = None,
     engine: Engine | None = None,
-) -> Track:
+) -> Tracks:
     """`scan` over S series of up to T packets: a `Track` with `x` (S, T, n) and `P` (S, T, n, n).
 
     `packets` is an array (S, T, ...), `columns` of such arrays, or a list of series of any lengths.
@@ -98,7 +98,7 @@ def smooth_many(
     keep: views.KeepSmoothed = ("x", "P"),
     threads: int | None = None,
     engine: Engine | None = None,
-) -> Track:
+) -> Tracks:
     """`smooth` over S series, with the arguments of `scan_many`: `x` is (S, T, n).
 
     >>> from kalfold import kalman_linear

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, groupby
+from typing import TypeVar
 
 from .._arrays import xp
 from .._arrays.errors import KalmanError
@@ -26,6 +27,7 @@ from .sources import index_of
 from .sources.limits import limited
 from .sources.tables import as_source
 
+S = TypeVar("S")
 Stretch = Table | list[Link]
 # Fewer links than this, at the edge of a longer run, are not worth machine code of their own.
 _FEW = 64
@@ -39,7 +41,7 @@ def require_smoothable(step: object, driver: str) -> Filter:
 
 
 def smooth(
-    step: Accumulator[object],
+    step: Accumulator[S],
     packets: Iterable[object],
     prior: object,
     *,
@@ -47,7 +49,7 @@ def smooth(
     engine: Engine | None = None,
     progress: bool = False,
     limit: int | None = None,
-) -> Track:
+) -> Track[S]:
     """The `Track` of estimates given all T packets, later ones too: `x` (T, n) and `P` (T, n, n).
 
     `keep` names some of "x", "P" and "variance", and of "expected" (T, b) and "D" (T, b, b): the
@@ -61,8 +63,8 @@ def smooth(
 
     See also: `fixed_lag`, for streams; `smooth_many`, `sample`.
     """
-    step, names = require_smoothable(step, "smooth"), views.chosen(keep, views.SMOOTHED)
-    return both_ways(step, packets, prior, names, engine, progress, limit)[0]
+    inner, names = require_smoothable(step, "smooth"), views.chosen(keep, views.SMOOTHED)
+    return both_ways(inner, packets, prior, names, engine, progress, limit)[0]
 
 
 def both_ways(

@@ -26,7 +26,7 @@ class Leaf(NamedTuple):
 
     kind: type
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
 
 
 class Loose(float):
@@ -71,7 +71,7 @@ class Branch(NamedTuple):
 Spec = Leaf | Static | Branch
 
 
-def is_numeric(dtype: np.dtype[Any]) -> bool:
+def is_numeric(dtype: np.dtype) -> bool:
     """Whether programs can compute with this type."""
     return dtype in _NUMERIC
 
@@ -261,7 +261,7 @@ def functions_of(spec: Spec) -> list[Any]:
     return [tip.value for tip in tips(spec) if isinstance(tip, Static) and callable(tip.value)]
 
 
-def storage(leaf: Leaf) -> np.dtype[Any]:
+def storage(leaf: Leaf) -> np.dtype:
     """The type in which a program reads and writes the leaf: whole numbers travel as doubles."""
     return leaf.dtype if leaf.dtype.kind in "fc" else np.dtype(float)
 

@@ -22,6 +22,14 @@ def level(q: float) -> "kf.Model":
     return kf.local_level(q)
 
 
+def walk(q: float) -> kf.Filter[kf.Estimate]:
+    return kf.kalman_linear(Phi=1, Xi=q, A=1, Z=1)
+
+
+def widest(state: kf.State) -> float:
+    return float(state.variance.max())
+
+
 def right() -> None:
     zs, prior = np.array([1.0, 2.0]), (np.zeros(1), np.eye(1))
     step = kf.kalman_linear(Phi=[[1]], Xi=0.5, A=np.ones(1), Z=1)
@@ -47,6 +55,17 @@ def right() -> None:
 
     track = kf.scan(step, zs, prior, keep=("x", "P"), engine="python")
     assert_type(track.engine, Literal["native", "python", "plain"])
+    assert_type(track.last, kf.Estimate)
+    assert_type(track[-1], kf.Estimate)
+    assert_type(track[:1].last, kf.Estimate | None)
+    assert_type(track.log_likelihood, float)
+    assert_type(kf.smooth(by_time, kf.columns(zs, zs), prior).last, kf.Factored)
+    assert_type(kf.scan(total, [1.0, 2.0], 0.0).last, float)
+    many = kf.scan_many(step, [zs, zs], prior, keep=("x", "log_likelihoods"))
+    print(many.log_likelihood.argmax(), many[0].x, many[:1].log_likelihood.shape, many.last[0])
+    assert_type(kf.gated(walk(1)).predict(prior), kf.Estimate)
+    assert_type(kf.fit(walk, zs, prior, start={"q": 1}).step, kf.Filter[kf.Estimate])
+    print(widest(track.last), widest(kf.diffuse(1)))
     print(track.x.shape, track.sigma[0], kf.diagnose(kf.scan(step, zs, prior)).ok)
 
     found = kf.fit(lambda q: kf.kalman_linear(**level(q)(1), Z=1), zs, prior, start={"q": 1})
@@ -66,6 +85,11 @@ def wrong() -> None:
     step.predicted(prior)  # type: ignore[attr-defined]
     print(kf.scan(step, zs, prior).nonsense)  # type: ignore[attr-defined]
     print(kf.scan(step, zs, prior).x.nonsense)  # type: ignore[attr-defined]
+    print(kf.scan(step, zs, prior).last.nonsense)  # type: ignore[attr-defined]
+    print(kf.scan(step, zs, prior)[0].nonsense)  # type: ignore[attr-defined]
+    print(kf.scan_many(step, [zs], prior)[0].nonsense)  # type: ignore[attr-defined]
+    kf.scan(step, zs, prior, keep="p")  # type: ignore[arg-type]
+    widest(prior)  # type: ignore[arg-type]
     print(kf.fold(step, zs, prior).root)  # type: ignore[attr-defined]
     print(step(prior, 1.0).P.nonsense)  # type: ignore[attr-defined]
     print(step.expect(prior).S)  # type: ignore[attr-defined]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ Swept = tuple[Sequence[Array], Sequence[Array]]
 class Symbolic:
     """An array whose entries are not yet known. It answers to numpy's functions, and to these."""
 
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     weak: bool  # whether it stands for a Python number, which has no say in precision
 
     @abstractmethod

@@ -1,5 +1,5 @@
 """The record of a run, and the ways out of it: data frames and printing."""
 
-from .track import Track
+from .track import Track, Tracks
 
-__all__ = ["Track"]
+__all__ = ["Track", "Tracks"]

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from numbers import Integral
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Generic, overload
 
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.frames import Frame
 from ..._arrays.errors import KalmanError
 from ..._engine.binding.choice import Engine
 from ..._engine.graph import UntraceableError
@@ -22,8 +23,20 @@ from .fields import AXES, Record, diagonal, interval, named_columns
 from .labels import Labels, Library, library_of, taken
 from .rows import Rows
 
+if TYPE_CHECKING:
+    from typing_extensions import Self, TypeVar
 
-class Track:
+    from ...core.state import State
+    from ..sources.each import Each
+
+    Last = TypeVar("Last", covariant=True, default=Any)
+else:
+    from typing import TypeVar
+
+    Last = TypeVar("Last", covariant=True)
+
+
+class Track(Generic[Last]):
     """What `scan`, `smooth` and `forecast` return: arrays with time first, for T packets.
 
     | attribute | shape | |
@@ -76,7 +89,7 @@ class Track:
         self,
         fields: Mapping[str, Any],
         shape: tuple[int, ...],
-        last: Any,
+        last: Last,
         engine: Engine,
         reason: str | None,
         index: Labels = None,
@@ -115,12 +128,13 @@ class Track:
         return np.sqrt(self.variance)
 
     @property
-    def log_likelihood(self) -> Any:
+    def log_likelihood(self) -> float:
         """The log-likelihood of all the readings: a float, or (S,) for many series."""
         if self.lengths is not None and "log_likelihoods" in self._arrays:
             series = np.arange(len(self)).repeat(self.lengths)
-            return np.bincount(series, self._arrays["log_likelihoods"], len(self))
-        total = self.log_likelihoods.sum(len(self._shape) - 1, dtype=float)
+            total: Any = np.bincount(series, self._arrays["log_likelihoods"], len(self))
+        else:
+            total = self.log_likelihoods.sum(len(self._shape) - 1, dtype=float)
         return total if total.ndim else float(total)
 
     def interval(self, coverage: float = 0.95) -> tuple[Array, Array]:
@@ -143,7 +157,7 @@ class Track:
         index: Labels = None,
         coverage: float | None = None,
         library: Library | None = None,
-    ) -> Any:
+    ) -> Frame:
         """A data frame of what was kept, with a row for each step of each series.
 
         `names` are those of the n components, by default x0, x1, ...; each comes with its standard
@@ -186,7 +200,9 @@ class Track:
         return self._shape[0]
 
     @overload
-    def __getitem__(self, place: slice) -> Track: ...
+    def __getitem__(self, place: slice) -> Track[Last | None]: ...
+    @overload
+    def __getitem__(self: Track[State | None], place: int) -> Estimate: ...
     @overload
     def __getitem__(self, place: int) -> Any: ...
     def __getitem__(self, place: int | slice) -> Any:
@@ -225,7 +241,7 @@ class Track:
             for name, field in self._fields().items()
         }
         steps = self._shape[1] if lengths is None else int(lengths.max(initial=0))
-        run = self.last[place], self.engine, self.reason, index
+        run = vars(self)["last"][place], self.engine, self.reason, index
         if not isinstance(place, slice):
             return Track(fields, (steps,), *run)
         ids = None if self.ids is None else taken(self.ids, chosen)
@@ -274,6 +290,23 @@ class Track:
     def _repr_html_(self) -> str:
         header, *lines = display.cells(self._arrays, self._rows()) or [[]]
         return html_table(self._caption(), header, lines)
+
+
+if TYPE_CHECKING:
+
+    class Tracks(Track[Each]):
+        """The Track of many series, as a type checker sees it."""
+
+        @property
+        def log_likelihood(self) -> Array: ...  # type: ignore[override]
+        @overload
+        def __getitem__(self, place: slice) -> Self: ...
+        @overload
+        def __getitem__(self, place: int) -> Track: ...
+        def __getitem__(self, place: int | slice) -> Track: ...
+
+else:
+    Tracks = Track
 
 
 def holding(track: object, user: str, *names: str) -> Track:

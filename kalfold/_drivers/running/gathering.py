@@ -11,7 +11,7 @@ from ..._arrays import Array
 from ..._engine.binding.choice import NATIVE
 from ...core.forms import settle
 from .. import views
-from ..results import Track
+from ..results import Track, Tracks
 from ..sources.each import Each
 from ..sources.series import Series
 from .batches import Batches, state_of
@@ -20,7 +20,7 @@ from .sinks import pad
 Found = Sequence[tuple[Batches, dict[str, Array]]]  # fields (s, T, ...) for each group
 
 
-def gathered(series: Series, found: Found, alone: Mapping[int, Track]) -> Track:
+def gathered(series: Series, found: Found, alone: Mapping[int, Track]) -> Tracks:
     """Where a series is in both, the run on its own counts."""
     lengths = series.lengths.copy()
     lengths[list(alone)] = [len(track) for track in alone.values()]
@@ -40,7 +40,7 @@ def gathered(series: Series, found: Found, alone: Mapping[int, Track]) -> Track:
     ran = [run for run in runs if isinstance(run, Batches) or len(run)] or runs
     slowest = next((run for run in ran if run.engine != NATIVE), ran[0])
     how = _last(series, found, alone), slowest.engine, slowest.reason
-    return Track(fields, shape, *how, series.index(flat), series.ids, lengths if flat else None)
+    return Tracks(fields, shape, *how, series.index(flat), series.ids, lengths if flat else None)
 
 
 def _rows(found: Found, alone: Mapping[int, Track], lengths: Array) -> dict[str, Array]:

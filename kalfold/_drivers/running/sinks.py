@@ -50,7 +50,7 @@ class Stack:
         self._lent: tuple[int, Array | None] = 0, None
         self.count = 0
 
-    def _rows(self, start: int, count: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    def _rows(self, start: int, count: int, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         """Rows that hold at least this shape and type. Any that were skipped are made blank."""
         old, stop = self._array, start + count
         if old is not None:
@@ -96,7 +96,7 @@ class Stack:
         return self._array[:: self._order][:count][:: self._order]
 
 
-def blank(dtype: np.dtype[Any]) -> float:
+def blank(dtype: np.dtype) -> float:
     return np.nan if dtype.kind in "fc" else 0
 
 

@@ -22,7 +22,7 @@ from ..._filters.desktop.own import driven
 from ..._filters.seam import Filter
 from .. import views
 from ..failures import attach, name_place
-from ..results import Track
+from ..results import Track, Tracks
 from ..sources.each import Each
 from ..sources.series import Group, Series
 from ..sources.tables import as_source
@@ -76,7 +76,7 @@ class Together:
 
     def track(
         self, passes: Passes[list[Table]], alone: Alone[Track], names: views.Names | None
-    ) -> Track:
+    ) -> Tracks:
         """The Track of all series, from passes whose records are its fields."""
         series = self.series
         if not series.count:
@@ -85,7 +85,7 @@ class Together:
             if series.ids is None:
                 fields = {name: a.reshape(shape + a.shape[1:]) for name, a in fields.items()}
             labels = series.index(True), series.ids, None if series.ids is None else series.lengths
-            return Track(fields, shape, Each(0, int), "plain", "there were no series", *labels)
+            return Tracks(fields, shape, Each(0, int), "plain", "there were no series", *labels)
         found = self.batches(lambda batches, table: _as_fields(passes(batches, table)))
         return gathered(series, found, self._rest(found, alone))
 

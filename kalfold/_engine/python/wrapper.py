@@ -12,7 +12,6 @@ import math
 import struct
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +32,7 @@ def is_inspected(leaf: Leaf) -> bool:
 
 
 @functools.cache
-def _scalar_types(dtype: np.dtype[Any]) -> frozenset[type]:
+def _scalar_types(dtype: np.dtype) -> frozenset[type]:
     """Types can share a dtype, as np.longlong and np.int64 do."""
     return frozenset(np.dtype(c).type for c in np.typecodes["All"] if np.dtype(c) == dtype)
 

@@ -78,7 +78,7 @@ class Known(Veiled):
         return repr(self._kalfold_real)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         """How numpy takes `float` as a type."""
         return np.dtype(self._kalfold_real)  # type: ignore[call-overload,no-any-return]
 

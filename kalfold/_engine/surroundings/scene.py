@@ -318,7 +318,7 @@ def _borrowed(
 class Borrowed(TracedArray):
     """An array of the user's. With `part`, what a whole number picks from it is read on its own."""
 
-    def __init__(self, parts: Any, dtype: np.dtype[Any], part: Callable[[Any], Any] | None) -> None:
+    def __init__(self, parts: Any, dtype: np.dtype, part: Callable[[Any], Any] | None) -> None:
         super().__init__(parts, dtype)
         self._kalfold_part, self.born = part, 0
 

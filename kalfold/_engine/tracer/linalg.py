@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ def exponential(a: Traced) -> Traced:
     a = a * reduce(lambda scale, again: where(again, scale / 2, scale), halved, lift(1.0))
     powers = [lift(np.eye(len(a))), a, a @ a, a @ a @ a]
     blocks = [
-        reduce(np.add, [power / float(math.factorial(k + i)) for i, power in enumerate(powers)])
+        reduce(add, [power / float(math.factorial(k + i)) for i, power in enumerate(powers)])
         for k in (16, 12, 8, 4, 0)
     ]
     total = reduce(lambda total, block: total @ (powers[2] @ powers[2]) + block, blocks)

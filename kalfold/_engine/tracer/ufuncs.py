@@ -16,13 +16,13 @@ from .value import UFUNCS, Traced, exact, lift, make, node_type, real_type
 Parts = Sequence[Node]
 
 
-def common_type(*values: Traced) -> np.dtype[Any]:
+def common_type(*values: Traced) -> np.dtype:
     if any(v.unsure for v in values) and any(v.dtype.char in "fF" for v in values):
         current().refuse("the precision of a number depends on a branch")
     return np.result_type(*[v.dtype.type(0).item() if v.weak else v.dtype for v in values])
 
 
-def _parts(value: Traced, dtype: np.dtype[Any]) -> list[Node]:
+def _parts(value: Traced, dtype: np.dtype) -> list[Node]:
     """The value's nodes in the precision of `dtype`. A real value stays real."""
     return [current().cast(part, node_type(dtype)) for part in value.parts]
 
@@ -139,7 +139,7 @@ def where(condition: object, a: object, b: object) -> Traced:
     return make([graph.apply("where", mask, *pair) for pair in pairs], dtype)
 
 
-def _promoted(value: Traced, dtype: np.dtype[Any]) -> list[Node]:
+def _promoted(value: Traced, dtype: np.dtype) -> list[Node]:
     parts = _parts(exact(value, dtype), dtype)
     if dtype.kind == "c" and len(parts) == 1:
         parts.append(current().const(np.zeros(value.shape), node_type(dtype)))

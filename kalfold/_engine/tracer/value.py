@@ -31,14 +31,14 @@ _NARROWED = {"d": np.dtype("f"), "D": np.dtype("F")}
 _UNSURE = "it writes to an array that another may be a view of; a copy() would compile"
 
 
-def node_type(dtype: np.dtype[Any]) -> str:
+def node_type(dtype: np.dtype) -> str:
     """How a graph holds this type. Whole numbers are doubles, and exact below 2**53."""
     if dtype.kind == "b":
         return BOOL
     return SINGLE if dtype.char in "fF" or current().single else DOUBLE
 
 
-def real_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+def real_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(dtype.char.lower()) if dtype.kind == "c" else dtype
 
 
@@ -52,7 +52,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
 
     weak = unsure = False
 
-    def __init__(self, parts: Sequence[Node], dtype: np.dtype[Any]) -> None:
+    def __init__(self, parts: Sequence[Node], dtype: np.dtype) -> None:
         self._parts, self.dtype = tuple(parts), dtype
         self.shape: Shape = parts[0].shape
         self.ndim, self.size = len(self.shape), parts[0].size
@@ -92,6 +92,13 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         def __array_ufunc__(self, *given: object, **options: object) -> Any: ...
 
         def __getattr__(self, name: str) -> Callable[..., Traced]: ...
+        def __add__(self, other: object) -> Traced: ...
+        def __neg__(self) -> Traced: ...
+
+        __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __add__
+        __matmul__ = __rmatmul__ = __pow__ = __and__ = __or__ = __lt__ = __gt__ = __add__
+        __le__ = __ge__ = __add__
+        __abs__ = __invert__ = __neg__
 
     @property
     def is_constant(self) -> bool:
@@ -231,7 +238,7 @@ class PythonNumber(Traced):
 class Axisless(Traced):
     """An array with no axes, which unlike a number would change in place."""
 
-    def __iadd__(self, _: object) -> NoReturn:  # type: ignore[misc]
+    def __iadd__(self, _: object) -> NoReturn:
         current().refuse("it changes an array that has no axes; a float would compile")
 
     __isub__ = __imul__ = __itruediv__ = __ifloordiv__ = __imod__ = __ipow__ = __iadd__
@@ -266,7 +273,7 @@ def as_number(value: Traced) -> Traced:
     return value.astype(int).item() if value.weak and value.dtype == bool else value
 
 
-def exact(value: Traced, dtype: np.dtype[Any]) -> Traced:
+def exact(value: Traced, dtype: np.dtype) -> Traced:
     """Leave to plain Python a whole number that a double cannot hold or that would wrap round."""
     if dtype.kind in "iu" and value.dtype.kind in "iu":
         graph, node, limits = current(), value.parts[0], np.iinfo(dtype)
@@ -281,7 +288,7 @@ def exact(value: Traced, dtype: np.dtype[Any]) -> Traced:
 class TracedArray(Traced):
     """An array. A view keeps its owner and its entries' places there, so writes reach both."""
 
-    def __init__(self, parts: Sequence[Node], dtype: np.dtype[Any]) -> None:
+    def __init__(self, parts: Sequence[Node], dtype: np.dtype) -> None:
         super().__init__(parts, dtype)
         self._owner: TracedArray | None = None
         self._places: Any = None
@@ -405,7 +412,7 @@ def _moves(key: tuple[Any, ...]) -> bool:
 
 
 def make(
-    parts: Sequence[Node], dtype: np.dtype[Any], weak: bool = False, unsure: bool = False
+    parts: Sequence[Node], dtype: np.dtype, weak: bool = False, unsure: bool = False
 ) -> Traced:
     if current().single:
         dtype = _NARROWED.get(dtype.char, dtype)
