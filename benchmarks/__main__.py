@@ -9,7 +9,7 @@ from pathlib import Path
 # Before numpy is loaded. New processes inherit them.
 os.environ |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 
-from . import limits, speed, sweep
+from . import halves, limits, speed, sweep
 
 PACKAGES = "numpy llvmlite filterpy statsmodels fast-kalman opencv-python-headless simdkalman"
 PACKAGES += " dynamax kalman-py jax"
@@ -25,14 +25,16 @@ def machine():
     return f"{processor}; Python {platform.python_version()}, {', '.join(versions)}."
 
 
-USUAL = [*map(str, range(1, 23)), "limits"]
+USUAL = [*map(str, range(1, 23)), "halves", "limits"]
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="*", metavar="PART", help="a row from 1 to 22, sweep or limits")
+parser.add_argument("parts", nargs="*", metavar="PART", help="a row from 1 to 22, or a table")
 chosen = parser.parse_args().parts or USUAL
 if not set(chosen) <= {*USUAL, "sweep"}:
-    parser.error("the parts are the rows 1 to 22, sweep and limits")
+    parser.error("the parts are the rows 1 to 22, halves, sweep and limits")
 print(machine())
 failed = speed.report([int(part) for part in chosen if part.isdigit()])
+if "halves" in chosen:
+    halves.report()
 if "sweep" in chosen:
     sweep.report()
 if "limits" in chosen:

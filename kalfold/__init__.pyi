@@ -7,9 +7,6 @@ from ._arrays.basics import Spread
 from ._arrays.errors import BreakdownError as BreakdownError
 from ._arrays.errors import KalmanError as KalmanError
 from ._drivers.asynchronous import aestimates as aestimates
-from ._drivers.folding import fold as fold
-from ._drivers.folding import log_likelihood as log_likelihood
-from ._drivers.folding import scan as scan
 from ._drivers.forecasting import forecast as forecast
 from ._drivers.lagging import fixed_lag as fixed_lag
 from ._drivers.lazy import estimates as estimates
@@ -20,6 +17,9 @@ from ._drivers.many import smooth_many as smooth_many
 from ._drivers.pushing import pusher as pusher
 from ._drivers.results import Track as Track
 from ._drivers.sampling import sample as sample
+from ._drivers.scanning import fold as fold
+from ._drivers.scanning import log_likelihood as log_likelihood
+from ._drivers.scanning import scan as scan
 from ._drivers.smoothing import smooth as smooth
 from ._drivers.sources import columns as columns
 from ._drivers.timestamps import in_order as in_order

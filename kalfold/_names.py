@@ -33,7 +33,7 @@ DESKTOP_ONLY = {
     "_filters.wrappers.compiled": "compiled",
     "_drivers.asynchronous": "aestimates",
     "_drivers.sources": "columns",
-    "_drivers.folding": "fold scan log_likelihood",
+    "_drivers.scanning": "fold scan log_likelihood",
     "_drivers.updates": "updates Update",
     "_drivers.smoothing": "smooth",
     "_filters.tracking.batched": "batched Batch",

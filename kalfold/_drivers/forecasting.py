@@ -13,11 +13,11 @@ from .._engine.binding.choice import Engine
 from .._filters.seam import Filter, Step, require_filter
 from .._filters.wrappers.wrapper import Wrapper
 from ..core.state import State
-from .folding import scan
 from .many import Each, Steps, each, scan_many
 from .results import Track
 from .results.future import following
 from .results.labels import Labels, are_labels, joined
+from .scanning import scan
 from .sources import index_of
 from .sources.each import spread
 from .sources.limits import require_count

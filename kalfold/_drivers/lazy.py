@@ -7,7 +7,7 @@ from .packets import is_at_hand, rows
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
-    from typing import Any, TypeVar
+    from typing import TypeVar
 
     from .._engine.running.dispatch import Accumulator
 
@@ -34,15 +34,15 @@ def estimates(step: "Accumulator[S]", packets: "Iterable[object]", prior: object
     return running(lambda state, packet: step(state, snapshot(packet)), source, prior)
 
 
-def running(step: "Accumulator[S]", packets: "Iterable[object]", state: "Any") -> "Iterator[S]":
+def running(step: "Accumulator[S]", packets: "Iterable[object]", state: object) -> "Iterator[S]":
     count, held = 0, []
     try:
         for packet in packets:
             held.append(packet)
-            state = step(state, packet)
+            state = after = step(state, packet)
             count += 1
             held.clear()
-            yield state
+            yield after
     except GeneratorExit:
         raise
     except BaseException as error:

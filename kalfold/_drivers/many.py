@@ -13,10 +13,10 @@ from .._engine.running.dispatch import Accumulator
 from .._engine.running.table import Table
 from .._filters.seam import require_filter
 from . import views
-from .folding import scan
 from .results import Tracks
 from .running.batches import Batches
 from .running.together import Together
+from .scanning import scan
 from .smoothing import require_smoothable, smooth
 from .sources.each import Each, each
 from .sources.panels import By, Fields, Intervals, Layout, table_by_id

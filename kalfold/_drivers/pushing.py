@@ -62,7 +62,7 @@ class Pusher(Generic[S]):
     def _blame(self, error: BaseException) -> None:
         locate(error, self._count, self.state)
 
-    def __reduce__(self) -> "tuple[Any, ...]":
+    def __reduce__(self) -> "tuple[object, ...]":
         from .._stored.format import stored  # a board has no pickles
 
         call = stored("pusher", {"step": self._step, "prior": self.state})

@@ -28,7 +28,7 @@ _STREAM = "the stream"
 
 
 def intervals(
-    times: Iterable[Any], *, start: object = None, unit: Unit = None
+    times: Iterable[object], *, start: object = None, unit: Unit = None
 ) -> NDArray[np.float64]:
     """The time step before each of T timestamps, (T,).
 
@@ -58,14 +58,14 @@ def intervals(
 
 @overload
 def with_intervals(
-    stream: Iterable[Any], *, start: object = None, unit: Unit = None
+    stream: Iterable[object], *, start: object = None, unit: Unit = None
 ) -> Iterator[tuple[float, Any]]: ...
 @overload
 def with_intervals(
-    stream: AsyncIterable[Any], *, start: object = None, unit: Unit = None
+    stream: AsyncIterable[object], *, start: object = None, unit: Unit = None
 ) -> AsyncIterator[tuple[float, Any]]: ...
 def with_intervals(
-    stream: Iterable[Any] | AsyncIterable[Any], *, start: object = None, unit: Unit = None
+    stream: Iterable[object] | AsyncIterable[object], *, start: object = None, unit: Unit = None
 ) -> Iterator[Pair] | AsyncIterator[Pair]:
     """`(dt, packet)` for each `(time, packet)`, lazily: the packets that `varying` takes.
 
@@ -86,7 +86,7 @@ def with_intervals(
     return _operated(stream, take, [])
 
 
-def merge_by_time(**streams: Iterable[Any]) -> Iterator[tuple[Any, tuple[str, Any]]]:
+def merge_by_time(**streams: Iterable[object]) -> Iterator[tuple[Any, tuple[str, Any]]]:
     """One stream of `(time, (name, packet))` from named streams of `(time, packet)`, lazily.
 
     Each must be in time order, and is read one packet ahead. Equal times come in the order of
@@ -103,14 +103,17 @@ def merge_by_time(**streams: Iterable[Any]) -> Iterator[tuple[Any, tuple[str, An
 
 @overload
 def in_order(
-    stream: Iterable[Any], *, buffer: int, on_late: Callable[[Any, Any], object] | None = None
+    stream: Iterable[object], *, buffer: int, on_late: Callable[[Any, Any], object] | None = None
 ) -> Iterator[Pair]: ...
 @overload
 def in_order(
-    stream: AsyncIterable[Any], *, buffer: int, on_late: Callable[[Any, Any], object] | None = None
+    stream: AsyncIterable[object],
+    *,
+    buffer: int,
+    on_late: Callable[[Any, Any], object] | None = None,
 ) -> AsyncIterator[Pair]: ...
 def in_order(
-    stream: Iterable[Any] | AsyncIterable[Any],
+    stream: Iterable[object] | AsyncIterable[object],
     *,
     buffer: int,
     on_late: Callable[[Any, Any], object] | None = None,
@@ -213,7 +216,7 @@ def _emptied(waiting: _Waiting) -> Iterator[Pair]:
 
 
 def _operated(
-    stream: Iterable[Any] | AsyncIterable[Any],
+    stream: Iterable[object] | AsyncIterable[object],
     take: Callable[[object], list[Pair]],
     waiting: _Waiting,
 ) -> Iterator[Pair] | AsyncIterator[Pair]:

@@ -147,7 +147,7 @@ class Graph:
         raise UntraceableError(reason)
 
     def fresh(
-        self, op: str, args: Sequence[Node], shape: Shape, dtype: str, attribute: Any = None
+        self, op: str, args: Sequence[Node], shape: Shape, dtype: str, attribute: object = None
     ) -> Node:
         """A node that is never merged with another."""
         if not 0 < math.prod(shape) <= LARGEST_ARRAY:

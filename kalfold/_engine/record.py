@@ -128,7 +128,7 @@ _families: Cache[Family] = Cache(1024)
 
 
 def family(
-    function: Callable[..., Any],
+    function: Callable[..., object],
     arguments: Spec,
     gapless: bool = False,
     single: bool = False,
@@ -144,7 +144,7 @@ def family(
 
 
 def trace(
-    function: Callable[..., Any], arguments: Spec, gapless: bool = False, single: bool = False
+    function: Callable[..., object], arguments: Spec, gapless: bool = False, single: bool = False
 ) -> Trace:
     """The trace for the surroundings as they are now. Its only inputs are the arguments."""
     return family(function, arguments, gapless, single, live=False).trace(arguments)[0]
@@ -157,7 +157,7 @@ def _anonymous(tip: Leaf | Static) -> Spec:
 
 
 def _attempt(
-    function: Callable[..., Any],
+    function: Callable[..., object],
     gapless: bool,
     single: bool,
     live: bool,
@@ -187,7 +187,7 @@ def _why(error: Exception) -> str:
     )
 
 
-def _record(scene: Scene, function: Callable[..., Any], arguments: Spec, gapless: bool) -> Trace:
+def _record(scene: Scene, function: Callable[..., object], arguments: Spec, gapless: bool) -> Trace:
     graph, count = scene.graph, iter(range(2**30))
     if len(leaves_of(arguments)) > MOST_LEAVES:
         graph.refuse(f"its arguments hold over {MOST_LEAVES} separate numbers or arrays")
@@ -263,7 +263,7 @@ def _flattened(value: object) -> tuple[Spec, list[Any]]:
     return flatten(value, other=lambda item: lift(item) if holds_traced(item) else None)
 
 
-def _run(function: Callable[..., Any], arguments: Spec, inputs: list[Port]) -> Any:
+def _run(function: Callable[..., object], arguments: Spec, inputs: list[Port]) -> object:
     """One path through the function. `x += z; return x` compiles; other writes are effects."""
     values = [_value(port) for port in inputs]
     given = unflatten(arguments, values)

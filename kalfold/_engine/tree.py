@@ -77,7 +77,7 @@ def is_numeric(dtype: np.dtype) -> bool:
 
 
 def flatten(
-    value: object, literal: tuple[type, ...] = (), other: Callable[[Any], Any] | None = None
+    value: object, literal: tuple[type, ...] = (), other: Callable[[object], Any] | None = None
 ) -> tuple[Spec, list[Any]]:
     """The spec and leaves of a value. Python numbers of the `literal` types count as structure.
 
@@ -88,7 +88,7 @@ def flatten(
 
 
 def _walk(
-    item: Any, literal: tuple[type, ...], other: Callable[[Any], Any] | None, leaves: list[Any]
+    item: Any, literal: tuple[type, ...], other: Callable[[object], Any] | None, leaves: list[Any]
 ) -> Spec:
     """Not a closure, which would be a cycle and hold the leaves until the collector came."""
     kind = type(item)
@@ -211,19 +211,23 @@ def is_namedtuple(kind: type) -> bool:
     return issubclass(kind, tuple) and hasattr(kind, "_fields")
 
 
-def assemble(spec: Branch, children: Iterable[Any]) -> Any:
+def assemble(spec: Branch, children: Iterable[object]) -> Any:
     """The container that a branch describes."""
     if spec.names is None:
         return list(children) if spec.kind is list else tuple.__new__(spec.kind, children)
-    fields = dict(zip(spec.names, children, strict=True))
-    if spec.kind is dict:
+    return holding(spec.kind, dict(zip(spec.names, children, strict=True)))
+
+
+def holding(kind: type, fields: dict[str, object]) -> object:
+    """The dict itself, or an object with these attributes."""
+    if kind is dict:
         return fields
-    built: object = object.__new__(spec.kind)
+    built: object = object.__new__(kind)
     built.__dict__.update(fields)
     return built
 
 
-def unflatten(spec: Spec, leaves: Iterable[Any]) -> Any:
+def unflatten(spec: Spec, leaves: Iterable[object]) -> Any:
     """The inverse of `flatten`."""
     supply = iter(leaves)
     if isinstance(spec, Branch):
@@ -257,7 +261,7 @@ def leaves_of(spec: Spec) -> list[Leaf]:
     return [tip for tip in tips(spec) if isinstance(tip, Leaf)]
 
 
-def functions_of(spec: Spec) -> list[Any]:
+def functions_of(spec: Spec) -> list[object]:
     return [tip.value for tip in tips(spec) if isinstance(tip, Static) and callable(tip.value)]
 
 
@@ -266,7 +270,7 @@ def storage(leaf: Leaf) -> np.dtype:
     return leaf.dtype if leaf.dtype.kind in "fc" else np.dtype(float)
 
 
-def restored(leaf: Leaf, stored: Any) -> Any:
+def restored(leaf: Leaf, stored: object) -> Any:
     """A copy of an array or numpy scalar, as the kind of value that the leaf describes."""
     array = np.array(stored, leaf.dtype)
     if leaf.kind is np.ndarray:

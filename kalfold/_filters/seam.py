@@ -9,7 +9,7 @@ from .built import Built, slot
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
-    from typing import Any, Generic, TypeAlias
+    from typing import Any, Generic, TypeAlias, TypeGuard
 
     from typing_extensions import TypeVar
 
@@ -58,7 +58,7 @@ class Step:
         self.measurement, self.rejected = measurement, rejected
 
 
-def whole_step(step: "Accumulator[Any]", _: None, state: object, packet: object) -> "Any":
+def whole_step(step: "Accumulator[object]", _: None, state: object, packet: object) -> object:
     """Any accumulator's next state, except that a Diffuse one is not yet settled."""
     return step._step(state, packet) if isinstance(step, Filter) else step(state, packet)
 
@@ -171,7 +171,7 @@ class Filter(_Halves[S], Driven):
         """The filter that this packet selects, and the packet as that filter takes it."""
         return self, packet
 
-    def _resolve(self, packet: object) -> "tuple[Accumulator[Any], object]":
+    def _resolve(self, packet: object) -> "tuple[Accumulator[object], object]":
         """The same, except that an `_open` filter may give a step of the user's own."""
         return self._select(packet)
 
@@ -208,7 +208,7 @@ class Filter(_Halves[S], Driven):
         taken.before, taken.motion, taken.by = before, motion, step
         return taken
 
-    def _begin(self, prior: "Any") -> State:
+    def _begin(self, prior: object) -> State:
         """`_start`, for all who may be given `at_first_reading(prior)`, which a step unwraps."""
         return prior if _is_prediction(prior) else self._start(prior)
 
@@ -225,11 +225,11 @@ class Filter(_Halves[S], Driven):
         predicted, motion = self._predict(state, packet)
         return state, predicted, motion
 
-    def _step(self, prior: object, packet: object) -> State:
+    def _step(self, prior: object, packet: object) -> object:
         """The same from any prior, for the state alone."""
         step, packet = self._resolve(packet)
         if not isinstance(step, Filter):
-            return step(prior, packet)  # type: ignore[no-any-return]
+            return step(prior, packet)
         state = step._advance(step._begin(prior), packet).state
         return state if DESKTOP else settle(state)
 
@@ -237,7 +237,7 @@ class Filter(_Halves[S], Driven):
         __call__ = _step
 
 
-def _is_prediction(prior: object) -> bool:
+def _is_prediction(prior: object) -> "TypeGuard[State]":
     return isinstance(prior, State) and prior._is_prediction
 
 

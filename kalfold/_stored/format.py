@@ -9,7 +9,7 @@ private module too.
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ _ARRAYS, _NAMES = "stored arrays", "stored names"  # no argument can be called s
 _PACKAGE = sys.modules["kalfold"]
 
 
-def stored(name: str, arguments: dict[str, Any], kind: int | None = None) -> Reduced:
+def stored(name: str, arguments: Mapping[str, object], kind: int | None = None) -> Reduced:
     """What `__reduce__` returns for the object that `kalfold.name(**arguments)` builds.
 
     The argument called "*" holds the positional ones.
@@ -41,13 +41,13 @@ def reduce_state(state: Any, protocol: int) -> Reduced:
     return stored(type(state).__name__, {name: part for part, name, _ in state._items()})
 
 
-def _array(dtype: str, shape: tuple[int, ...] | None, content: bytes) -> Any:
+def _array(dtype: str, shape: tuple[int, ...] | None, content: bytes) -> object:
     """A shape of None stands for a numpy scalar."""
     entries = np.frombuffer(content, dtype).astype(np.dtype(dtype).newbyteorder("="))
     return entries[0] if shape is None else entries.reshape(shape)
 
 
-def restore(version: int, name: str, arguments: dict[str, Any], kind: int | None) -> Any:
+def restore(version: int, name: str, arguments: dict[str, Any], kind: int | None) -> object:
     if version != VERSION:
         raise KalmanError(f"this {name} was stored in format {version}; upgrade kalfold to read it")
     arguments = dict(arguments)

@@ -10,7 +10,7 @@ from types import ModuleType
 _GONE = {
     "_accumulators": "angles compiled ensemble gate integrators jacobian_check linear nonlinear "
     "packets priors regression statistics variational varying",
-    "_drivers": "stream_extras streams track",
+    "_drivers": "folding stream_extras streams track",
     "_tools": "discretize fit simulate steady",
     "core": "errors",
 }

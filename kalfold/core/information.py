@@ -28,8 +28,7 @@ from .state import State
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from typing import Any
-
+    from .._arrays.desktop.symbolic import Swept
     from .state import Form
 
 _EXACT = '%s is singular, and form="information" cannot hold what is known exactly: use form="sqrt"'
@@ -208,7 +207,9 @@ def _absorb(table: Array, rows: Array, share: float) -> tuple[Array, Array]:
     squares = column_squares(table) + column_squares(rows)
     require_finite(squares[: len(table)])
 
-    def rotate(k: Array, rest: Array, terms: Array, old: Array, later: Array, own: Array) -> "Any":
+    def rotate(
+        k: Array, rest: Array, terms: Array, old: Array, later: Array, own: Array
+    ) -> "Swept":
         lead, lying = xp.real(old[k]), rest.T[k]
         weight = xp.sum(xp.squared(lying))
         # Round-off must not open an empty row: that would claim knowledge of a new direction.

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.extras import needed
+from ..._arrays.desktop.frames import Frame
 from ..._arrays.errors import KalmanError
 from .fields import Column
 from .labels import Labels, Library, as_pandas, as_polars, levels
@@ -21,7 +21,7 @@ def _require_distinct(names: list[str]) -> None:
             raise KalmanError(f"two columns would be called {name!r}: choose other names")
 
 
-def _pandas(columns: list[Column], keys: list[Key]) -> Any:
+def _pandas(columns: list[Column], keys: list[Key]) -> Frame:
     pd, indexes = needed("pandas", "to_frame"), []
     _require_distinct([name for name, _ in columns])
     for name, labels, places in keys:
@@ -48,13 +48,13 @@ def _leading(keys: list[Key], columns: list[Column]) -> list[tuple[str, Labels, 
     return leading
 
 
-def _polars(columns: list[Column], keys: list[Key]) -> Any:
+def _polars(columns: list[Column], keys: list[Key]) -> Frame:
     pl = needed("polars", 'to_frame(library="polars")')
     labels = {name: as_polars(level).gather(at) for name, level, at in _leading(keys, columns)}
     return pl.DataFrame(labels | dict(columns))
 
 
-def _pyarrow(columns: list[Column], keys: list[Key]) -> Any:
+def _pyarrow(columns: list[Column], keys: list[Key]) -> Frame:
     pa = needed("pyarrow", 'to_frame(library="pyarrow")')
     labels = {
         name: pa.table([level], [name])[0].take(at) for name, level, at in _leading(keys, columns)
@@ -65,7 +65,7 @@ def _pyarrow(columns: list[Column], keys: list[Key]) -> Any:
 _WRITERS = {"pandas": _pandas, "polars": _polars, "pyarrow": _pyarrow}
 
 
-def frame(columns: list[Column], rows: Rows, library: Library) -> Any:
+def frame(columns: list[Column], rows: Rows, library: Library) -> Frame:
     """A data frame with a row for each step of each series."""
     if library not in _WRITERS:
         raise KalmanError(f'library is {library!r}, but must be "pyarrow", "pandas" or "polars"')

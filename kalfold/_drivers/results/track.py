@@ -221,7 +221,7 @@ class Track(Generic[Last]):
             fields["states"] = self._states(place)
         if isinstance(chosen, int):
             return _one_step(fields)
-        last = self.last if chosen and chosen[-1] == len(self) - 1 else None
+        last: object = self.last if chosen and chosen[-1] == len(self) - 1 else None
         if "states" in fields and chosen:
             last = self._states(chosen[-1])
         index = None if self.index is None else self.index[place]
@@ -255,7 +255,7 @@ class Track(Generic[Last]):
         padded[np.arange(self._shape[1]) < self.lengths[:, None]] = array
         return padded
 
-    def _states(self, place: int | slice) -> Any:
+    def _states(self, place: int | slice) -> object:
         """Some steps of `states`, which is one state with its arrays stacked, or a list of them."""
         try:
             spec, arrays = flatten(self.states)
@@ -323,7 +323,7 @@ def holding(track: object, user: str, *names: str) -> Track:
     return track
 
 
-def _one_step(fields: dict[str, Any]) -> Any:
+def _one_step(fields: dict[str, Any]) -> object:
     if "x" in fields and "P" in fields:
         return Estimate(fields["x"].copy(), fields["P"].copy())
     if "states" in fields:

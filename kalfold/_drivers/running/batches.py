@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from ..._arrays import Array
-from ..._engine.binding.choice import Engines
+from ..._engine.binding.choice import Engine, Engines
 from ..._engine.graph import UntraceableError
 from ..._engine.running.batch import Batch, run_batch
 from ..._engine.running.dispatch import Fold
@@ -27,10 +27,10 @@ _MOST_CHANGES = 4  # of the state's structure in one pass, each of which is comp
 
 
 def _padded(
-    step: object, inner: tuple[Fold, object], state: Any, packet: Any
-) -> tuple[Any, Record]:
+    step: object, inner: tuple[Fold, object], state: object, flagged: tuple[Array, object]
+) -> tuple[object, Record]:
     """The view that leaves a state as it is where its series has no packet."""
-    (view, options), (present, packet) = inner, packet
+    (view, options), (present, packet) = inner, flagged
     moved, record = view(step, options, state, packet)
     (spec, new), (before, old) = (flatten(s, other=lambda traced: traced) for s in (moved, state))
     if spec != before:
@@ -41,8 +41,8 @@ def _padded(
 
 
 def _uncarried(
-    step: object, inner: tuple[Fold, object], _: object, both: Any
-) -> tuple[Any, Record]:
+    step: object, inner: tuple[Fold, object], _: object, both: tuple[object, object]
+) -> tuple[object, Record]:
     """The view whose state comes in the packet, and goes out in the record, in any structure."""
     (view, options), (state, packet) = inner, both
     return (), view(step, options, state, packet)
@@ -62,7 +62,7 @@ class Batches:
         self.places, self.present, self.states = group.places, group.present, states
         self._steps, self._threads, self._engines = steps, threads, engines
         self.failed = np.zeros(len(group.places), bool)
-        self.engine: Any = None
+        self.engine: Engine | None = None
         self.reason: str | None = None
 
     def fold(
@@ -121,7 +121,7 @@ class Batches:
         return batch
 
 
-def state_of(states: States, series: int) -> Any:
+def state_of(states: States, series: int) -> object:
     spec, arrays = states
     pairs = zip(leaves_of(spec), arrays, strict=True)
     return unflatten(spec, [restored(leaf, array[series % len(array), 0]) for leaf, array in pairs])

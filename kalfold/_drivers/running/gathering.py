@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array
-from ..._engine.binding.choice import NATIVE
+from ..._engine.binding.choice import NATIVE, PLAIN
 from ...core.forms import settle
 from .. import views
 from ..results import Track, Tracks
@@ -26,21 +25,23 @@ def gathered(series: Series, found: Found, alone: Mapping[int, Track]) -> Tracks
     lengths[list(alone)] = [len(track) for track in alone.values()]
     shape = series.count, int(lengths.max())
     flat = series.ids is not None or bool(lengths.min() < shape[1])
-    fields: dict[str, Any]
+    fields: dict[str, Array]
     if len(found) == 1 and not (flat or alone):
         fields = found[0][1]
     else:
         fields = _rows(found, alone, lengths)
         if not flat:
             fields = {name: rows.reshape(shape + rows.shape[1:]) for name, rows in fields.items()}
+    states = {}
     if not found and any("states" in vars(track) for track in alone.values()):
-        states: Any = [vars(track).get("states", []) for track in alone.values()]
-        fields["states"] = states
+        states["states"] = [vars(track).get("states", []) for track in alone.values()]
     runs: list[Batches | Track] = [*[batches for batches, _ in found], *alone.values()]
     ran = [run for run in runs if isinstance(run, Batches) or len(run)] or runs
     slowest = next((run for run in ran if run.engine != NATIVE), ran[0])
-    how = _last(series, found, alone), slowest.engine, slowest.reason
-    return Tracks(fields, shape, *how, series.index(flat), series.ids, lengths if flat else None)
+    how = _last(series, found, alone), slowest.engine or PLAIN, slowest.reason
+    return Tracks(
+        fields | states, shape, *how, series.index(flat), series.ids, lengths if flat else None
+    )
 
 
 def _rows(found: Found, alone: Mapping[int, Track], lengths: Array) -> dict[str, Array]:

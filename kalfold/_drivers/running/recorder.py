@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -51,7 +50,7 @@ class Recorder(Sink):
     def keep(self, count: int) -> None:
         (self._sink or Sink()).keep(count)
 
-    def result(self) -> dict[str, Any]:
+    def result(self) -> Mapping[str, object]:
         if self._sink is self._states:
             return _collected(self._states.result(), self._names or ("x", "P"))
         return self._fields.result()
@@ -64,7 +63,7 @@ def _outline(spec: Spec) -> object:
     return spec.shape if isinstance(spec, Leaf) else spec
 
 
-def _collected(stretches: Sequence[Table | list[Record]], names: Names) -> dict[str, Any]:
+def _collected(stretches: Sequence[Table | list[Record]], names: Names) -> Mapping[str, object]:
     """`states`, and `x` and `P` where a state has them."""
     tables = [s for s in stretches if isinstance(s, Table) and s.arrays]
     if len(tables) == len(stretches) and len({_outline(table.spec) for table in tables}) == 1:
@@ -79,7 +78,7 @@ def _collected(stretches: Sequence[Table | list[Record]], names: Names) -> dict[
         for r in (map(s.packet, range(s.length)) if isinstance(s, Table) else s)
     ]
     states = [record if isinstance(record, dict) else record[0] for record in records]
-    fields: dict[str, Any] = {"states": states}
+    fields: dict[str, object] = {"states": states}
     for name in names:
         with suppress(AttributeError, KeyError, ValueError):  # not every state has it
             fields[name] = np.stack(
@@ -88,7 +87,7 @@ def _collected(stretches: Sequence[Table | list[Record]], names: Names) -> dict[
     return fields
 
 
-def _estimates(stacked: Any) -> dict[str, Array]:
+def _estimates(stacked: object) -> dict[str, Array]:
     """`x` if the state is one array, and `x` and `P` if it is a pair that is shaped like them."""
     if isinstance(stacked, np.ndarray):
         return {"x": stacked if stacked.ndim > 1 else stacked[..., None]}

@@ -16,7 +16,8 @@ from ..._engine.native import llvm
 from ..._engine.running.dispatch import QUICK_RUN, Fold, viewed
 from ..._engine.running.loops import UnsteadyError, bound
 from ..._engine.running.table import Table
-from ..._filters.desktop.calling import Runner, reading_depth
+from ..._filters.desktop.calling import Runner
+from ..._filters.desktop.packets import reading_depth
 from ..._filters.seam import Filter
 from ...core.forms import settle
 from ...core.state import State
@@ -45,7 +46,7 @@ def engines_for(engine: Engine | None) -> Engines:
     return _ENGINES[engine]
 
 
-def start(step: Filter, prior: Any, source: Source | None = None) -> Any:
+def start(step: Filter, prior: object, source: Source | None = None) -> object:
     """The prior as the step carries it, so that one loop serves from the first packet.
 
     Where the packet selects the filter, the source's first is asked, if that can go unnoticed.

@@ -70,7 +70,7 @@ def _length(field: object, place: int) -> int | None:
 class Columns:
     """What `columns` returns. `length` is None if no field says how long it is."""
 
-    def __init__(self, fields: tuple[Any, ...]) -> None:
+    def __init__(self, fields: tuple[object, ...]) -> None:
         self.fields = fields
         lengths = [_length(field, place) for place, field in enumerate(fields)]
         known = [length for length in lengths if length is not None]

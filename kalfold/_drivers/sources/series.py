@@ -143,7 +143,7 @@ def _mapped(function: Callable[[Any], object], packets: object) -> Any:
     return packets if is_constant(packets) else function(packets)
 
 
-def _listed(field: Any) -> object:
+def _listed(field: object) -> object:
     """A field as something whose items are the series."""
     if library(field) == "xarray" and not isinstance(field, Mapping):
         field = rows(field)

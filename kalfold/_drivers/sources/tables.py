@@ -29,7 +29,7 @@ from ..._engine.tree import (
     restored,
     unflatten,
 )
-from ..._filters.desktop.calling import Depth, reading_depth
+from ..._filters.desktop.packets import Depth, reading_depth
 from ..packets import rows
 from .columns import Columns, constant_value, is_constant
 
@@ -56,7 +56,7 @@ def as_table(step: object, packets: object, axes: int = 1) -> Table:
     return tabulate(packets, reading_depth(step, _first(packets, axes)), axes)
 
 
-def _first(packets: Any, axes: int) -> object:
+def _first(packets: object, axes: int) -> object:
     if is_constant(packets):
         return constant_value(packets)
     if isinstance(packets, Columns):
@@ -169,7 +169,7 @@ def _stacked(
     return Branch(kind, spec.names, children), [array for _, some in parts for array in some]
 
 
-def _leaves(items: Sequence[Any], leaf: Leaf, depth: Depth) -> tuple[Spec, list[Array]]:
+def _leaves(items: Sequence[object], leaf: Leaf, depth: Depth) -> tuple[Spec, list[Array]]:
     if leaf.kind is np.ndarray and len(types := set(map(_DTYPE, items))) > 1:
         # Whole numbers have no say in a filter's precision.
         inexact = {dtype for dtype in types if dtype.kind not in "biu"}

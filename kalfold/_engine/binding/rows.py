@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import struct
 from collections.abc import Callable, Sequence
 from functools import partial
 from math import prod
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -13,7 +13,10 @@ from ..._arrays import Array
 from ..program import Program, Roles, pattern
 from ..tree import Leaf, storage
 from .choice import NATIVE, PYTHON, Emitter, Engines, choose
-from .kernel import Loop, loop_for
+from .kernel import loop_for
+
+if TYPE_CHECKING:
+    from ..native.kernel import NativeLoop
 
 
 class Rows:
@@ -45,7 +48,7 @@ class Rows:
             read = zip(program.inputs[self._unread :], shared, strict=True)
             sizes = [0 if one else _bytes(port.leaf) for port, one in read]
             sizes += [_bytes(port.leaf) for port in program.outputs]
-            call = _caller(self._loop, parameters, self._unread, len(sizes))
+            call = cast("NativeLoop", self._loop).prepared(parameters, self._unread, len(sizes))
             self._native = partial(call, sizes, [0] * len(sizes), 1)
 
     def __call__(self, count: int, arrays: Sequence[object]) -> tuple[list[Array], Array | None]:
@@ -89,7 +92,10 @@ def pairs(program: Program) -> Callable[[Array, Array], Array] | None:
         return None
     loop = loop_for(Emitter.MACHINE, program, roles, b"", {}, (True, False, True))
     row, other = (_bytes(port.leaf) for port in program.inputs)
-    number, call = program.outputs[1].leaf, _caller(loop, program.parameters(()), 0, 4)
+    number, call = (
+        program.outputs[1].leaf,
+        cast("NativeLoop", loop).prepared(program.parameters(()), 0, 4),
+    )
     size = _bytes(number)
 
     def run(rows: Array, others: Array) -> Array:
@@ -105,29 +111,3 @@ def pairs(program: Program) -> Callable[[Array, Array], Array] | None:
 
 def _bytes(leaf: Leaf) -> int:
     return prod(leaf.shape) * storage(leaf).itemsize
-
-
-def _caller(loop: Loop, parameters: Array, unread: int, count: int) -> Callable[..., object]:
-    """A native loop, with less to do at each call, for `count` arrays after the `unread` inputs."""
-    from ..native.arrays import address
-    from ..native.frame import FIRST_INPUT, SCRATCH
-    from ..native.kernel import NativeLoop
-
-    assert isinstance(loop, NativeLoop)
-    first = 3 * (FIRST_INPUT + unread)
-    pack = struct.Struct(f"{first + 3 * count}q").pack
-    blank = [address(parameters), 0, 0] * (FIRST_INPUT + unread + count)
-
-    def call(
-        across: list[int], along: list[int], steps: int, arrays: list[Array], failed: Array
-    ) -> object:
-        table = blank.copy()
-        table[first::3] = map(address, arrays)
-        table[first + 1 :: 3], table[first + 2 :: 3] = across, along
-        if loop.scratch:
-            scratch = np.zeros(loop.scratch, np.uint8)
-            table[3 * SCRATCH] = address(scratch)
-        return loop.kernel(pack(*table), len(failed), steps, address(failed))
-
-    vars(call)["parameters"] = parameters  # which must live as long as their address is held
-    return call

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array
 from ..graph import COMPARISONS, ELEMENTWISE, Node
 from ..tracer.recording import ancestors, trust
 from ..tracer.value import Traced, lift, make
@@ -32,7 +33,7 @@ _VANISHES = {
 }
 
 
-def jacobian(function: Callable[[Any], Any], x: Traced, sigma: object = None) -> Traced:
+def jacobian(function: Callable[[Any], object], x: Traced, sigma: object = None) -> Traced:
     """The derivative (b, n) of the function's b entries by x's n; holomorphic, if complex.
 
     `sigma` (n,) is x's uncertainty: a switch counts as narrow only beside that.
@@ -63,7 +64,7 @@ def _across_switches(y: Traced, seed: Node, slope: Traced, sigma: object) -> Any
     # Unequal shares, so that the difference of two entries moves too.
     direction = np.where(involved, lift(sigma) / np.linspace(1, 2, x.size, dtype=x.dtype), 0)
 
-    def at(step: Any) -> dict[Node, Node]:
+    def at(step: Array) -> dict[Node, Node]:
         return remade(nodes, {seed: seeded((x + step.reshape(x.shape)).astype(x.dtype)).parts[0]})
 
     far, shares, clear = at(direction), [], _CLEAR * (1 if x.dtype == float else 100)
@@ -88,9 +89,9 @@ def _across_switches(y: Traced, seed: Node, slope: Traced, sigma: object) -> Any
     )
 
 
-def _dependence(nodes: list[Node], seed: Node) -> dict[Node, Any]:
+def _dependence(nodes: list[Node], seed: Node) -> dict[Node, Array]:
     """For each node that x moves, a mask (size, n) of the entries of x that may move its own."""
-    masks: dict[Node, Any] = {seed: np.eye(seed.size, dtype=bool)}
+    masks: dict[Node, Array] = {seed: np.eye(seed.size, dtype=bool)}
     for node in nodes if any(node.op in COMPARISONS for node in nodes) else ():
         if any(arg in masks for arg in node.args):
             given = [masks.get(a, np.broadcast_to(False, (a.size, seed.size))) for a in node.args]
@@ -104,7 +105,7 @@ def _dependence(nodes: list[Node], seed: Node) -> dict[Node, Any]:
     return masks
 
 
-def _switches(nodes: list[Node], moved_by: dict[Node, Any]) -> Iterator[tuple[Node, Node]]:
+def _switches(nodes: list[Node], moved_by: dict[Node, Array]) -> Iterator[tuple[Node, Node]]:
     """Each number that is compared with a steady limit, and at whose zero something is divided."""
 
     def factors(node: Node) -> set[Node]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import struct
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -15,7 +16,7 @@ from ..program import Program, Roles
 from ..straight.unroll import Structure, unroll_loop
 from . import registers
 from .arrays import address
-from .frame import FIRST_INPUT, PARAMETERS, Vectors
+from .frame import FIRST_INPUT, PARAMETERS, SCRATCH, Vectors
 from .ir import Function
 from .jit import Warming, machine_code, vector_bytes
 from .loops import kernel as loops
@@ -87,3 +88,23 @@ class NativeLoop:
             rows += address(array), strides[0] if len(array) > 1 else 0, strides[1]
         table = np.array(rows, np.int64)
         return int(self.kernel(address(table), len(failed), steps, address(failed)))
+
+    def prepared(self, parameters: Array, unread: int, count: int) -> Callable[..., object]:
+        """The loop with less to do at each call, for `count` arrays after the `unread` inputs."""
+        first = 3 * (FIRST_INPUT + unread)
+        pack = struct.Struct(f"{first + 3 * count}q").pack
+        blank = [address(parameters), 0, 0] * (FIRST_INPUT + unread + count)
+
+        def call(
+            across: list[int], along: list[int], steps: int, arrays: list[Array], failed: Array
+        ) -> object:
+            table = blank.copy()
+            table[first::3] = map(address, arrays)
+            table[first + 1 :: 3], table[first + 2 :: 3] = across, along
+            if self.scratch:
+                scratch = np.zeros(self.scratch, np.uint8)
+                table[3 * SCRATCH] = address(scratch)
+            return self.kernel(pack(*table), len(failed), steps, address(failed))
+
+        vars(call)["parameters"] = parameters  # which must live as long as their address is held
+        return call

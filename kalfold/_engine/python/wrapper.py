@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 
 from ..graph import DOUBLE
-from ..tree import Branch, Leaf, Loose, Spec, Static, assemble, leaves_of, restored, storage
+from ..tree import Branch, Leaf, Loose, Spec, Static, holding, leaves_of, restored, storage
 from .routines import Function, defined
 from .source import indented
 
@@ -107,12 +107,14 @@ class Wrapper:
     def _built(self, spec: Spec, leaves: Iterator[str]) -> str:
         if not isinstance(spec, Branch):
             return self._global(spec.value) if isinstance(spec, Static) else next(leaves)
-        children = f"({''.join(self._built(child, leaves) + ', ' for child in spec.children)})"
-        if spec.kind is tuple:
-            return children
-        if spec.names is None and spec.kind is not list:
-            return f"new({self._global(spec.kind)}, {children})"
-        return f"{self._global(partial(assemble, spec))}({children})"
+        parts = [self._built(child, leaves) for child in spec.children]
+        if spec.names is not None:
+            pairs = ", ".join(map("{}: {}".format, map(self._global, spec.names), parts))
+            return f"{self._global(holding)}({self._global(spec.kind)}, {{{pairs}}})"
+        items = "".join(part + ", " for part in parts)
+        if spec.kind in (tuple, list):
+            return f"({items})" if spec.kind is tuple else f"[{items}]"
+        return f"new({self._global(spec.kind)}, ({items}))"
 
     def _stored(self, name: str, leaf: Leaf) -> str:
         """The input as a C-ordered array of the type that programs read."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..analysis.share import cut
-from ..binding.choice import NATIVE, Engines
+from ..binding.choice import NATIVE, Engine, Engines
 from ..binding.kernel import Kernel, is_shared
 from ..program import Port, Program
 from ..tree import storage
@@ -25,7 +25,7 @@ class Batch(NamedTuple):
     states: list[Array]
     records: list[Array]
     failed: Array
-    engine: str
+    engine: Engine
     reason: str | None
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -98,7 +97,7 @@ class Loop:
         streamed = list(enumerate(self.inputs))[len(parameters) + len(first) :]
         self.fixed = [*range(len(parameters)), *[i for i, array in streamed if is_steady(array)]]
 
-    def state(self, arrays: Sequence[Array], series: int = 0) -> Any:
+    def state(self, arrays: Sequence[Array], series: int = 0) -> object:
         """One series' state, from the carried arrays."""
         pairs = zip(self.program.outputs, arrays, strict=False)
         leaves = [restored(port.leaf, array[series % len(array), 0]) for port, array in pairs]

@@ -32,10 +32,10 @@ _LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "pandas", "polars", "n
 class Entry(Veiled):
     """A function of the user's, as kalfold's code calls it."""
 
-    def __init__(self, scene: Scene, function: Callable[..., Any]) -> None:
+    def __init__(self, scene: Scene, function: Callable[..., object]) -> None:
         self._kalfold_scene, self._kalfold_function = scene, function
 
-    def __call__(self, /, *args: object, **options: object) -> Any:
+    def __call__(self, /, *args: object, **options: object) -> object:
         scene, function = self._kalfold_scene, self._kalfold_function
         scene.graph.calls.entered()
         args, options = scene.veiled((args, options))
@@ -45,14 +45,14 @@ class Entry(Veiled):
         return scene.for_kalfold(result)
 
 
-class Globals(dict[str, Any]):
+class Globals(dict[str, object]):
     """A function's globals and built-ins. Python asks a subclass for each name as it is used."""
 
     def __init__(self, scene: Scene, real: Read, built_ins: Read) -> None:
         super().__init__(__builtins__={"__import__": scene.imported})
         self.scene, self.real, self.built_ins = scene, real, built_ins
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> object:
         entry = self.scene.reads.entry
         if found := entry(self.real, name) or entry(self.built_ins, name):
             return self.scene.value(found)

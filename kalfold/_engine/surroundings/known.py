@@ -11,7 +11,7 @@ import itertools
 import math
 import operator
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from types import FunctionType
 from typing import Any
@@ -233,12 +233,12 @@ def _cmath(real: Function, formula: Function, /, *args: object) -> Any:
     return result.item()
 
 
-def _is_close(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
+def _is_close(a: Traced, b: Traced, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
     slack = np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
     return (a == b) | (abs(a - b) <= slack) & np.isfinite(a - b)
 
 
-def _distance(p: Any, q: Any) -> Any:
+def _distance(p: Sequence[Traced], q: Sequence[Traced]) -> Any:
     return _math(math.hypot, _MATH["hypot"], *[a - b for a, b in zip(p, q, strict=True)])
 
 

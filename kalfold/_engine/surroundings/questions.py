@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .scene import Scene
 
 
-def _getattr(_: Scene, owner: object, name: str, *default: object) -> Any:
+def _getattr(_: Scene, owner: object, name: str, *default: object) -> object:
     subject = subject_of(owner)
     if subject is None or name.startswith("__"):
         refuse(f"it asks whether a value has {name}")

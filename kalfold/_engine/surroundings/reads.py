@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 # From the functions that a trace began with, its parameters; None if it no longer applies.
-Reader = Callable[[Sequence[object]], "tuple[Any, ...] | None"]
+Reader = Callable[[Sequence[object]], "tuple[object, ...] | None"]
 
 
 class Read(NamedTuple):
@@ -23,7 +23,7 @@ class Reads:
     def __init__(self) -> None:
         self._lines: dict[str, None] = {}
         self._names: dict[str, str] = {}
-        self._scope: dict[str, Any] = {}
+        self._scope: dict[str, object] = {}
         self._fixed: dict[int, str] = {}
 
     def fixed(self, value: object) -> Read:
@@ -85,4 +85,4 @@ class Reads:
         ]
         scope = dict(self._scope)
         exec(compile("\n".join(lines), "<kalfold reads>", "exec"), scope)
-        return scope.pop("read")  # type: ignore[no-any-return]
+        return cast(Reader, scope.pop("read"))

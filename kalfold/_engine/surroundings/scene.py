@@ -51,7 +51,7 @@ class Scene:
             self._values[read.name] = self._new(read, literal)
         return self._values[read.name]
 
-    def _new(self, read: Read, literal: bool) -> Any:
+    def _new(self, read: Read, literal: bool) -> object:
         thing, kind, reads = read.value, type(read.value), self.reads
         if _is_constant(thing) or (literal and kind in NUMBER_TYPES):
             reads.equal(read)
@@ -86,7 +86,7 @@ class Scene:
             Known(thing, partial(self._call_own, thing)) if is_own(thing) else library_form(thing)
         )
 
-    def _numbers(self, read: Read) -> Any:
+    def _numbers(self, read: Read) -> object:
         thing, hints = read.value, self.graph.hints
         leaf: Any = flatten(thing)[0]
         self.reads.typed(read)
@@ -167,7 +167,7 @@ class Scene:
             self._namespaces[kind] = self.reads.fixed(vars(kind))
         return self._namespaces[kind]
 
-    def described(self, member: Read, instance: object, kind: type) -> Any:
+    def described(self, member: Read, instance: object, kind: type) -> object:
         """A class's member as an attribute of the instance; or of the class, if that is None."""
         what = type(member.value)
         if what in (staticmethod, classmethod):
@@ -260,7 +260,9 @@ class Scene:
 
         return mapped(one, unveiled(value))
 
-    def _call_own(self, function: Callable[..., Any], /, *args: object, **options: object) -> Any:
+    def _call_own(
+        self, function: Callable[..., object], /, *args: object, **options: object
+    ) -> object:
         return self.veiled(function(*self.for_kalfold(args), **self.for_kalfold(options)))
 
     def is_settled(self, value: Any, depth: int = 0) -> bool:
@@ -286,13 +288,13 @@ class Scene:
             or isinstance(value, (Traced, Known, np.generic, *NUMBER_TYPES))
         )
 
-    def run(self, function: Callable[..., Any], args: Any, options: Any) -> Any:
+    def run(self, function: Callable[..., object], args: Any, options: Any) -> object:
         """Call it, and keep its branches from the caller if it can be run once for each."""
         if self.is_settled((*args, *options.values())):
             return explore(lambda: function(*args, **options))
         return function(*args, **options)
 
-    def imported(self, name: str, _: object, __: object, names: object, level: int) -> Any:
+    def imported(self, name: str, _: object, __: object, names: object, level: int) -> object:
         """`__import__`, for what has been imported before."""
         modules = self.reads.fixed(sys.modules)
         if level or not self.reads.entry(modules, name):
@@ -318,7 +320,9 @@ def _borrowed(
 class Borrowed(TracedArray):
     """An array of the user's. With `part`, what a whole number picks from it is read on its own."""
 
-    def __init__(self, parts: Any, dtype: np.dtype, part: Callable[[Any], Any] | None) -> None:
+    def __init__(
+        self, parts: Sequence[Node], dtype: np.dtype, part: Callable[[int], Any] | None
+    ) -> None:
         super().__init__(parts, dtype)
         self._kalfold_part, self.born = part, 0
 

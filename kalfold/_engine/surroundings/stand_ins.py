@@ -56,7 +56,7 @@ class StandIn(Veiled):
     _kalfold_subject: Subject
     __array_priority__ = 100.0
 
-    def __getattribute__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> object:
         if name.startswith("_kalfold") or name == "__class__":
             return object.__getattribute__(self, name)
         is_probe = name.startswith("__array")
@@ -65,7 +65,7 @@ class StandIn(Veiled):
             raise AttributeError(f"{self._kalfold_subject.kind.__name__} has no attribute {name}")
         return found
 
-    def __call__(self, /, *args: object, **options: object) -> Any:
+    def __call__(self, /, *args: object, **options: object) -> object:
         return self._kalfold_subject.special("__call__", *args, **options)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -87,7 +87,7 @@ class StandIn(Veiled):
         return self._kalfold_subject.unveiled()
 
 
-def _forwarded(name: str) -> Callable[..., Any]:
+def _forwarded(name: str) -> Callable[..., object]:
     return lambda self, /, *args, **options: self._kalfold_subject.special(name, *args, **options)
 
 
@@ -108,11 +108,11 @@ class Subject:
         self.stand_in = StandIn()
         object.__setattr__(self.stand_in, "_kalfold_subject", self)
 
-    def own(self, name: str, default: Read | None) -> Any:
+    def own(self, name: str, default: Read | None) -> object:
         """Its own attribute; or, if it has none, MISSING or its class's `default`."""
         return MISSING
 
-    def slot(self, name: str, member: Read) -> Any:
+    def slot(self, name: str, member: Read) -> object:
         return self.own(name, None)
 
     def items(self) -> Any:
@@ -125,7 +125,7 @@ class Subject:
     def part(self, key: slice) -> Any:
         return self.items()[key]
 
-    def item(self, key: object) -> Any:
+    def item(self, key: object) -> object:
         """The item, or MISSING."""
         try:
             return self.items()[key]
@@ -147,7 +147,7 @@ class Subject:
             return tuple.__new__(self.kind, unveiled(self.items()))
         return self.stand_in
 
-    def attribute(self, name: str) -> Any:
+    def attribute(self, name: str) -> object:
         lookup = self.scene.member(self.kind, "__getattribute__")
         if not lookup or getattr(lookup.value, "__objclass__", None) not in _PLAIN_LOOKUP:
             refuse(f"it reads {name} from a {self.kind.__name__}, which has its own way to find it")
@@ -180,7 +180,7 @@ class Subject:
             return partial(self.built_in, member.value.__objclass__, name)
         return scene.described(member, self.stand_in, self.kind)
 
-    def special(self, name: str, /, *args: object, **options: object) -> Any:
+    def special(self, name: str, /, *args: object, **options: object) -> object:
         member = self.scene.member(self.kind, name)
         if member:
             return self.bound(name, member)(*args, **options)
@@ -196,7 +196,7 @@ class Subject:
                 return bool(self.special(name))
         return True
 
-    def built_in(self, owner: type, name: str, /, *args: object) -> Any:
+    def built_in(self, owner: type, name: str, /, *args: object) -> object:
         """A method that is written in C."""
         if self.base is not None and issubclass(owner, _CONTAINERS) and name in _READ_ONLY:
             return self._of_container(name, *args)
@@ -215,7 +215,7 @@ class Subject:
     def label(self) -> str:
         return f"a {self.kind.__name__}"
 
-    def _of_container(self, name: str, *args: object) -> Any:
+    def _of_container(self, name: str, *args: object) -> object:
         is_map, key = issubclass(self.kind, dict), unveiled(args[0]) if args else None
         if name == "__len__":
             return self.size()
@@ -240,7 +240,7 @@ class Subject:
         ]
         return getattr(self.items(), name)(*others)
 
-    def _picked(self, key: object) -> Any:
+    def _picked(self, key: object) -> object:
         items = self.items()
         if not isinstance(items, dict):
             return self._one_of(items, key)
@@ -250,7 +250,7 @@ class Subject:
         lift(np.any(matches))._required("a key is missing")
         return self._one_of(list(items.values()), np.sum(matches * np.arange(len(items))))
 
-    def _one_of(self, options: Sequence[Any], place: object) -> Any:
+    def _one_of(self, options: Sequence[Any], place: object) -> object:
         """`options[place]`: from tables, if the options are alike; else by a path for each."""
         subjects = [subject_of(option) for option in options]
         kinds = {s.kind if s else type(o) for s, o in zip(subjects, options, strict=True)}

@@ -42,11 +42,11 @@ class Outside(Subject):
     def real(self) -> object:
         return self.reads.same(self.read).value
 
-    def slot(self, name: str, member: Read) -> Any:
+    def slot(self, name: str, member: Read) -> object:
         value = member.value.__get__(self.read.value)
         return self.scene.value(self.reads.read(value, "{}.__get__({})", member, self.read))
 
-    def own(self, name: str, default: Read | None) -> Any:
+    def own(self, name: str, default: Read | None) -> object:
         if not self.kind.__dictoffset__:
             return MISSING
         reads, fields = self.reads, self.reads.attribute(self.read, "__dict__")
@@ -70,7 +70,7 @@ class Outside(Subject):
         self.reads.equal(size := self._asked("__len__"))
         return int(size.value)
 
-    def item(self, key: Any) -> Any:
+    def item(self, key: Any) -> object:
         if issubclass(self.kind, dict):
             key = self.scene.key(key)
             present = self._asked("__contains__", key)
@@ -88,7 +88,7 @@ class Outside(Subject):
             return map(self._item, range(key.start, 0))
         return super().part(key)
 
-    def _item(self, key: object) -> Any:
+    def _item(self, key: object) -> object:
         return self.scene.value(self._asked("__getitem__", key))
 
     def items(self) -> Any:
@@ -107,12 +107,12 @@ class Outside(Subject):
 class Made(Subject):
     """An instance that traced code has made, whose methods must run in the stand-in too."""
 
-    def __init__(self, scene: Scene, kind: type, items: Sequence[Any] = ()) -> None:
+    def __init__(self, scene: Scene, kind: type, items: Sequence[object] = ()) -> None:
         super().__init__(scene, kind)
-        self.fields: dict[str, Any] = {}
+        self.fields: dict[str, object] = {}
         self._items, self.is_open = items, False
 
-    def own(self, name: str, default: Read | None) -> Any:
+    def own(self, name: str, default: Read | None) -> object:
         return self.fields.get(name, MISSING)
 
     def items(self) -> Any:
@@ -122,7 +122,7 @@ class Made(Subject):
         is_fixed = not self.is_open and self.kind not in self.scene.graph.hints.mutable
         return is_fixed and self.scene.is_settled((*self.fields.values(), *self._items))
 
-    def built_in(self, owner: type, name: str, /, *args: Any) -> Any:
+    def built_in(self, owner: type, name: str, /, *args: Any) -> object:
         if name != "__setattr__" or self.base:
             return super().built_in(owner, name, *args)
         if not self.is_open and self.kind not in (mutable := self.scene.graph.hints.mutable):
@@ -142,7 +142,7 @@ class Made(Subject):
 
 
 class Class(Outside):
-    def attribute(self, name: str) -> Any:
+    def attribute(self, name: str) -> object:
         kind = self.read.value
         if name == "__name__":
             return self.scene.value(self.reads.attribute(self.read, name))
@@ -159,7 +159,7 @@ class Class(Outside):
     def unveiled(self) -> object:
         return self.stand_in
 
-    def special(self, name: str, /, *args: object, **options: object) -> Any:
+    def special(self, name: str, /, *args: object, **options: object) -> object:
         if name != "__call__":
             return super().special(name, *args, **options)
         kind, scene = self.read.value, self.scene
@@ -188,7 +188,7 @@ class Class(Outside):
 
 
 class Module(Outside):
-    def attribute(self, name: str) -> Any:
+    def attribute(self, name: str) -> object:
         module: ModuleType = self.read.value
         if module.__name__ in ("kalfold", "scipy"):  # they load a name when it is first used
             Context().run(getattr, module, name, None)
@@ -209,7 +209,7 @@ class Super(Subject):
         super().__init__(instance.scene, super)
         self.after, self.instance = after, instance
 
-    def attribute(self, name: str) -> Any:
+    def attribute(self, name: str) -> object:
         member = self.scene.member(self.instance.kind, name, self.after)
         return self.instance.bound(name, member) if member else MISSING
 

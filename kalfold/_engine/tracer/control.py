@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -34,20 +33,23 @@ def _regrouped(nodes: Sequence[Node], like: Sequence[Traced]) -> tuple[Traced, .
 
 
 def sweep(
-    body: Callable[..., Any], carried: Sequence[Any], rows: Sequence[Any], reverse: bool
+    body: Callable[..., Sequence[Sequence[object]]],
+    carried: Sequence[object],
+    rows: Sequence[object],
+    reverse: bool,
 ) -> tuple[Sequence[Traced], Sequence[Traced]]:
     """Record a loop once, however long it is. `core.linalg` describes the arguments."""
     graph, first, start = current(), [lift(value) for value in carried], len(current().nodes)
     counter = make([graph.fresh("counter", (), (), DOUBLE)], np.dtype(int))
     inside = [graph.fresh("carried", (), part.shape, part.dtype) for part in _nodes(first)]
-    tables: list[Any] = [lift(table) for table in rows]
+    tables = [lift(table) for table in rows]
     results = body(counter, *_regrouped(inside, first), *[table[counter] for table in tables])
     updated, emitted = ([lift(value) for value in values] for values in results)
     if [value.dtype for value in updated] != [value.dtype for value in first]:
         wider = [old.astype(new.dtype) for old, new in zip(first, updated, strict=True)]
         return sweep(body, wider, rows, reverse)
 
-    count, members = len(rows[0]), [node for node in graph.nodes[start:] if node.in_sweep]
+    count, members = len(tables[0]), [node for node in graph.nodes[start:] if node.in_sweep]
     loop = Loop(
         count,
         reverse,

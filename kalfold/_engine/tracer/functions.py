@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array
 from .nested import mapped
 from .recording import current
 from .ufuncs import where
 from .value import FUNCTIONS, Traced, lift, make, rearranged
+
+Moving = Callable[..., Array]  # one of numpy's functions that only move entries
 
 
 def _known(settings: object) -> Any:
@@ -20,33 +23,35 @@ def _known(settings: object) -> Any:
     return mapped(lambda item: item.known(reason) if isinstance(item, Traced) else item, settings)
 
 
-def _viewing(function: Callable[..., Any], a: Any, *args: Any, **options: Any) -> Traced:
+def _viewing(function: Moving, a: object, *args: object, **options: object) -> Traced:
     args, options = _known((args, options))
     return lift(a).view_by(lambda index: function(index, *args, **options))
 
 
-def _padding(function: Callable[..., Any], a: Any, *args: Any, **options: Any) -> Traced:
+def _padding(function: Moving, a: object, *args: object, **options: object) -> Traced:
     args, options = _known((args, options))
     return rearranged(lambda indexes: function(indexes[0], *args, **options), [a])
 
 
-def _joining(function: Callable[..., Any], arrays: Any, *args: Any, axis: object = ...) -> Traced:
+def _joining(
+    function: Moving, arrays: Iterable[object], *args: object, axis: object = ...
+) -> Traced:
     options = {} if axis is ... else {"axis": axis}
     return rearranged(lambda indexes: function(indexes, *args, **options), list(arrays))
 
 
-def _block(blocks: list[Any]) -> Traced:
-    def flat(part: object) -> list[Any]:
+def _block(blocks: list[object]) -> Traced:
+    def flat(part: object) -> list[object]:
         return [a for item in part for a in flat(item)] if type(part) is list else [part]
 
-    def nested(part: object, supply: Iterator[Any]) -> Any:
+    def nested(part: object, supply: Iterator[Array]) -> Any:
         return [nested(item, supply) for item in part] if type(part) is list else next(supply)
 
     return rearranged(lambda indexes: np.block(nested(blocks, iter(indexes))), flat(blocks))
 
 
 def block_diagonal(blocks: list[Traced]) -> Traced:
-    def laid_out(indexes: list[Any]) -> Any:
+    def laid_out(indexes: list[Array]) -> Array:
         parts = [np.atleast_2d(index) for index in indexes]
         zeros = [[np.zeros((len(a), b.shape[1]), int) for b in parts] for a in parts]
         for i, part in enumerate(parts):
@@ -83,15 +88,15 @@ def _reduce(op: str, a: object, axis: int | None = None, *, keepdims: bool = Fal
     return result
 
 
-def _mean(a: Traced, axis: int | None = None, *, keepdims: bool = False) -> Any:
+def _mean(a: Traced, axis: int | None = None, *, keepdims: bool = False) -> Traced:
     return _reduce("add", a, axis, keepdims=keepdims) / (a.size if axis is None else a.shape[axis])
 
 
-def _squares(a: Traced) -> Any:
+def _squares(a: Traced) -> Traced:
     return a.real * a.real + a.imag * a.imag if a.dtype.kind == "c" else a * a
 
 
-def _var(a: Traced, axis: int | None = None, *, ddof: int = 0) -> Any:
+def _var(a: Traced, axis: int | None = None, *, ddof: int = 0) -> Traced:
     count = a.size if axis is None else a.shape[axis]
     return _reduce("add", _squares(a - _mean(a, axis, keepdims=True)), axis) / (count - ddof)
 
@@ -100,7 +105,7 @@ def _cumsum(a: Traced) -> Traced:
     return lift(list(accumulate(_reduce("add", entry) for entry in np.ravel(a))))
 
 
-def _kron(a: Traced, b: Traced) -> Any:
+def _kron(a: Traced, b: Traced) -> Traced:
     left = a.view_by(lambda index: np.kron(index, np.ones(b.shape, int)))
     return left * b.view_by(lambda index: np.kron(np.ones(a.shape, int), index))
 
@@ -111,7 +116,7 @@ def _pad(a: Traced, pad_width: object, mode: str = "constant") -> Traced:
     return _padding(np.pad, a, pad_width, mode)
 
 
-def _select(conditions: list[Any], choices: list[Any], default: object = 0) -> Any:
+def _select(conditions: list[object], choices: list[object], default: object = 0) -> Any:
     for condition, choice in reversed(list(zip(conditions, choices, strict=True))):
         default = where(condition, choice, default)
     return default
@@ -122,7 +127,7 @@ def _take(a: object, indices: object, axis: int | None = None) -> Traced:
     return _copy(a[(slice(None),) * range(a.ndim)[axis or 0] + (indices,)])
 
 
-def _dot(a: object, b: object) -> Any:
+def _dot(a: object, b: object) -> Traced:
     a, b = lift(a), lift(b)
     if max(a.ndim, b.ndim) > 2:
         raise TypeError("numpy.dot compiles for vectors and matrices")
@@ -137,7 +142,7 @@ def _like(a: Traced, fill_value: object, dtype: object = None) -> Traced:
     return _copy(np.broadcast_to(lift(fill_value).astype(dtype or a.dtype), a.shape))
 
 
-def _cross(a: object, b: object) -> Any:
+def _cross(a: object, b: object) -> Traced:
     a, b, ahead, behind = lift(a), lift(b), [1, 2, 0], [2, 0, 1]
     if a.shape[-1:] != (3,) or b.shape[-1:] != (3,):
         raise TypeError("numpy.cross compiles for 3-vectors")

@@ -41,7 +41,7 @@ def _order(matrix: object) -> int:
     return shape[0]
 
 
-def _eliminated(matrix: object, right: object) -> tuple[list[Any], Any]:
+def _eliminated(matrix: object, right: object) -> tuple[list[Any], Traced]:
     """The rows of `[matrix, right]`, eliminated with partial pivoting, and the determinant."""
     n = _order(matrix)
     sides = [lift(side) for side in (matrix, right)]  # whole numbers are solved in double

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array
 from ..graph import Node, compute
 from .recording import ancestors, current
 from .ufuncs import where
@@ -38,7 +39,7 @@ def _length(part: slice) -> int:
         )
     length, samples = lift(part.stop - part.start), set()
     for sample in 0, 1:
-        values: dict[Node, Any] = {}
+        values: dict[Node, Array] = {}
         for node in ancestors(length.parts):
             given = [values[arg] for arg in node.args]
             values[node] = (
@@ -73,7 +74,7 @@ def _offset(part: Any, size: int) -> tuple[Any, Any, Traced]:
     return first, counting, where(fits, offset.astype(float), 0.0)
 
 
-def places(index: Any, key: tuple[Any, ...]) -> Node:
+def places(index: Array, key: tuple[Any, ...]) -> Node:
     """`index[key]`, where `index` steps evenly along each axis and parts of the key are traced."""
     first, counting, shape = list(key), list(key), list(index.shape)
     offsets: dict[int, Traced] = {}

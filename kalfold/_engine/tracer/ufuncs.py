@@ -178,7 +178,7 @@ def _power(base: Traced, exponent: Traced) -> Traced:
     return _raising(result, base, exponent)
 
 
-def _opposed(a: Traced, b: Traced) -> Any:
+def _opposed(a: Traced, b: Traced) -> Traced:
     return (a < 0) & (b > 0) | (a > 0) & (b < 0)
 
 
@@ -195,17 +195,17 @@ def _floor_divide(a: Traced, b: Traced) -> Traced:
         quotient = where(np.isfinite(a), np.floor(a.astype(dtype)), math.nan)
     else:
         rest = _numeric(partial(_real, "fmod"))(a, b)
-        quotient = np.rint((a - rest) / b) - _opposed(rest, b)
-        quotient = where(b == 0, a / b, where(quotient == 0, np.copysign(0, a / b), quotient))
+        whole = np.rint((a - rest) / b) - _opposed(rest, b)
+        quotient = where(b == 0, a / b, where(whole == 0, np.copysign(0, a / b), whole))
     return _raising(make(_parts(quotient, dtype), dtype), a, b)
 
 
-def _log_of_sum(a: Traced, b: Traced) -> Any:
+def _log_of_sum(a: Traced, b: Traced) -> Traced:
     high, low = where(a > b, a, b), where(a > b, b, a)
     return high + np.log1p(np.exp(where(np.isinf(high) & (high == low), 0, low - high)))
 
 
-def _isinf(a: Traced) -> Any:
+def _isinf(a: Traced) -> Traced:
     return _isinf(a.real) | _isinf(a.imag) if a.dtype.kind == "c" else abs(a) == math.inf
 
 

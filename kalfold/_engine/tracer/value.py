@@ -113,7 +113,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
             stored.imag = self.parts[1].attribute
         return restored(self.spec, stored)
 
-    def item(self, *place: object) -> Traced:
+    def item(self, *place: int) -> Traced:
         """The entry as a Python number."""
         entry = Traced.view_by(self, lambda index: index.item(*place))
         dtype = np.dtype(type(self.dtype.type(0).item()))
@@ -153,11 +153,11 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     def flatten(self, order: Order = "C") -> Traced:
         return self.view_by(lambda index: index.flatten(_fixed(order)))
 
-    def view_by(self, function: Callable[[Any], Any]) -> Traced:
+    def view_by(self, function: Callable[[Array], Any]) -> Traced:
         """The entries rearranged as the function rearranges an array: a view, if that makes one."""
         return make([current().move(part, function) for part in self.parts], self.dtype)
 
-    def reshaped_by(self, function: Callable[[Any], Any]) -> Traced:
+    def reshaped_by(self, function: Callable[[Array], Any]) -> Traced:
         """As `view_by`, where a matrix's order in memory decides whether numpy makes a copy."""
         if sum(size > 1 for size in self.shape) < 2:
             return self.view_by(function)
@@ -243,7 +243,7 @@ class Axisless(Traced):
 
     __isub__ = __imul__ = __itruediv__ = __ifloordiv__ = __imod__ = __ipow__ = __iadd__
 
-    def view_by(self, function: Callable[[Any], Any]) -> Traced:
+    def view_by(self, function: Callable[[Array], Any]) -> Traced:
         result, index = super().view_by(function), np.zeros((), int)
         if not np.may_share_memory(function(index), index):
             return result
@@ -264,7 +264,7 @@ class _EntryView(Axisless):
     def parts(self) -> tuple[Node, ...]:
         return Traced.view_by(self._row, np.squeeze).parts
 
-    def view_by(self, function: Callable[[Any], Any]) -> Traced:
+    def view_by(self, function: Callable[[Array], Any]) -> Traced:
         return self._row.view_by(lambda index: function(index.squeeze()))
 
 
@@ -317,10 +317,10 @@ class TracedArray(Traced):
         """Whether an owner's memory may be that of one of the first `older` arrays."""
         return self.born <= older or bool(self._twins)
 
-    def _index(self) -> Any:
+    def _index(self) -> Array:
         return np.arange(self.size).reshape(self.shape) if self._owner is None else self._places
 
-    def view_by(self, function: Callable[[Any], Any]) -> Traced:
+    def view_by(self, function: Callable[[Array], Any]) -> Traced:
         index, owner = self._index(), self.owner
         places = function(index)
         is_view = np.may_share_memory(places, index)
@@ -381,7 +381,7 @@ class TracedArray(Traced):
     def __iter__(self) -> Iterator[Traced]:
         return (self[i] for i in range(len(self)))
 
-    def __array__(self, dtype: Any = None, copy: object = None) -> Any:
+    def __array__(self, dtype: np.dtype | None = None, copy: object = None) -> Array:
         if dtype is not None and np.dtype(dtype) != object:
             current().refuse("it converts a traced array to an ordinary one, or indexes by it")
         objects = np.empty(self.shape, object)
@@ -457,7 +457,7 @@ def lift(value: object) -> Traced:
     return make([graph.const(part, node_type(array.dtype)) for part in parts], array.dtype, weak)
 
 
-def rearranged(function: Callable[[list[Any]], Any], values: Sequence[Any]) -> Traced:
+def rearranged(function: Callable[[list[Array]], Array], values: Sequence[object]) -> Traced:
     """Apply a function that only moves the entries of a list of arrays, and may add zeros."""
     graph, arrays = current(), [lift(value) for value in values]
     dtype = np.result_type(*{array.dtype for array in arrays})

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from ..._arrays.errors import KalmanError
-from ..._engine.surroundings.known import is_own
 from ..seam import Filter, require_step
 from ..wrappers.selecting import Selected
+from .packets import takes_numbers
 
 
 def driven(step: object) -> Filter:
@@ -20,8 +20,7 @@ class Own(Selected):
     """It takes any prior and any packet, and gives nothing but its next state."""
 
     _open, _has_innovation, _is_trusted, _keeps = True, False, False, ("x", "P")
-    # kalfold's other accumulators, such as the running statistics, take only numbers.
-    _is_numeric = property(lambda self: is_own(self.step) or is_own(type(self.step)))
+    _is_numeric = property(lambda self: takes_numbers(self.step))
 
     def _start(self, prior: Any) -> Any:
         return prior

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -99,11 +99,14 @@ class Replay(Kalman):
     def __init__(self, step: Filter) -> None:
         self.step = step
 
-    def _inward(self, state: State, link: Any) -> tuple[State, Layout]:
-        return super()._inward(state, self.step._relinked(link)[2].z)
+    def _parts_of(self, link: object) -> tuple[State, Transition | None, Measurement]:
+        return self.step._relinked(cast(Link, link))
 
-    def _motion(self, state: State, link: Any, layout: Layout) -> Transition | None:
-        before, motion, _ = self.step._relinked(link)
+    def _inward(self, state: State, link: object) -> tuple[State, Layout]:
+        return super()._inward(state, self._parts_of(link)[2].z)
+
+    def _motion(self, state: State, link: object, layout: Layout) -> Transition | None:
+        before, motion, _ = self._parts_of(link)
         if motion is None:
             return None
         if isinstance(motion, Charted):
@@ -111,5 +114,5 @@ class Replay(Kalman):
         x = motion.x + motion.Phi @ (state.x - layout.inward(before).x)
         return Transition(x, motion.Phi, motion.Xi, motion.residual)
 
-    def _measurement(self, state: State, link: Any, layout: Layout) -> Measurement:
-        return self.step._relinked(link)[2]
+    def _measurement(self, state: State, link: object, layout: Layout) -> Measurement:
+        return self._parts_of(link)[2]

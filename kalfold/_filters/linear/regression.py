@@ -177,4 +177,4 @@ class Forgetting(Static):
 def _once(step: Static, prior: object, packet: object) -> State:
     """One step that is not worth compiling."""
     with xp.quietly():
-        return settle(step._step(prior, packet))
+        return settle(step._advance(step._begin(prior), packet).state)

@@ -6,8 +6,6 @@ from ..seam import Filter, require_filter
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from typing import Any
-
     from ..._engine.running.dispatch import Accumulator
 
 
@@ -26,12 +24,12 @@ class Selecting(Filter):
 class Selected(Filter):
     """What one packet selected, in the place of the filter that selected it."""
 
-    def __init__(self, step: "Accumulator[Any]") -> None:
+    def __init__(self, step: "Accumulator[object]") -> None:
         self.step = step
 
     _untraceable = property(lambda self: untraceable(self.step))
 
-    def _resolve(self, packet: object) -> "tuple[Accumulator[Any], object]":
+    def _resolve(self, packet: object) -> "tuple[Accumulator[object], object]":
         return self.step, packet
 
     def _select(self, packet: object) -> "tuple[Filter, object]":

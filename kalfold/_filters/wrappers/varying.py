@@ -50,7 +50,7 @@ class Varying(Selecting):
         self.build = build
         self._recipe = ("varying", {"build": build})
 
-    def _built(self, packet: object) -> "tuple[Accumulator[Any], object]":
+    def _built(self, packet: object) -> "tuple[Accumulator[object], object]":
         u, inner = checks.fields(packet, "(u, packet)")
         before = for_one_packet.set(True)
         try:
@@ -63,7 +63,7 @@ class Varying(Selecting):
             raise KalmanError(step._outermost)
         return step, inner
 
-    def _resolve(self, packet: object) -> "tuple[Accumulator[Any], object]":
+    def _resolve(self, packet: object) -> "tuple[Accumulator[object], object]":
         step, inner = self._built(packet)
         return step._resolve(inner) if isinstance(step, Filter) else (step, inner)
 

@@ -5,7 +5,7 @@ Every task is a pure function of its partition, so Dask may run it again when a 
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
 from operator import length_hint
@@ -17,10 +17,10 @@ from ..._arrays.desktop.extras import needed
 from ..._arrays.errors import KalmanError
 from ..._drivers import views
 from ..._drivers.failures import attach, name_place
-from ..._drivers.folding import fold
 from ..._drivers.many import Steps, scan_many, smooth_many
 from ..._drivers.results import Track
 from ..._drivers.running.run import engines_for
+from ..._drivers.scanning import fold
 from ..._drivers.smoothing import require_smoothable
 from ..._drivers.sources.each import Each, spread
 from ..._drivers.sources.panels import By, Fields, Intervals, Layout
@@ -50,7 +50,12 @@ def _blamed(partition: int) -> Iterator[None]:
 
 
 def _fold(
-    packets: Any, *, partition: int, step: Filter, nothing: object, engine: Engine | None
+    packets: Iterable[object],
+    *,
+    partition: int,
+    step: Filter,
+    nothing: object,
+    engine: Engine | None,
 ) -> object:
     with _blamed(partition):
         if type(packets) is tuple and any(hasattr(field, "shape") for field in packets):
@@ -108,7 +113,7 @@ def fold_partitions(
     return lazily(_merge, *states, nothing=nothing, known=(known,))
 
 
-def _scan(packets: Any, *, partition: int, smooth: bool, **options: Any) -> Track:
+def _scan(packets: Iterable[object], *, partition: int, smooth: bool, **options: Any) -> Track:
     with _blamed(partition):
         return (smooth_many if smooth else scan_many)(packets=packets, threads=1, **options)
 

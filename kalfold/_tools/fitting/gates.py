@@ -11,8 +11,8 @@ from itertools import cycle
 import numpy as np
 
 from ..._arrays import Array
-from ..._drivers.folding import scan
 from ..._drivers.packets import rows
+from ..._drivers.scanning import scan
 from ..._drivers.sources.series import Series
 from ..._filters.seam import require_filter
 

@@ -7,7 +7,7 @@ A model that varies is built, with its slopes, inside the loop that goes back.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, cast
@@ -39,6 +39,9 @@ from .score import MATRICES, Arrays, Names, Packet, Regression, ahead, back, mat
 _MOST_KEPT, _MOST_COUNTED = 10_000_000, 20
 # For so few parameters, differences of a prior take less time than its trace, which has loops.
 _FEW = 4
+
+
+Sums = tuple[Arrays, Arrays]  # what the way back carries, and the derivatives so far
 
 
 @dataclass
@@ -79,14 +82,18 @@ def _weighed(values: Array, maker: Maker, packet: object, weights: Arrays) -> ob
         return sum(np.sum(found[name] * weight) for name, weight in weights.items())
 
 
-def _back_fixed(step: Filter, _: None, state: Any, both: tuple[Packet, Arrays]) -> Any:
+def _back_fixed(
+    step: Filter, _: None, state: Sums, both: tuple[Packet, Arrays]
+) -> tuple[Sums, tuple[()]]:
     """The view that sums the derivatives by the matrices."""
     (later, sums), (packet, kept) = state, both
     earlier, by = back(matrices(step, packet.given, len(later["N"])), later, kept, packet)
     return (earlier, {name: total + by[name] for name, total in sums.items()}), ()
 
 
-def _back_varying(maker: Maker, moving: Names, state: Any, both: tuple[Packet, Arrays]) -> Any:
+def _back_varying(
+    maker: Maker, moving: Names, state: Sums, both: tuple[Packet, Arrays]
+) -> tuple[Sums, tuple[()]]:
     """The view that sums the derivatives by the parameters."""
     (later, sums), (packet, kept) = state, both
     seed, total = seeded(lift(kept["values"])), sums["values"]
@@ -211,7 +218,7 @@ class Gradient:
         return np.array([change(step) / 2e-5 for step in np.eye(len(place)) * 1e-5])
 
 
-def _table(packet: Any, length: int) -> Table:
+def _table(packet: object, length: int) -> Table:
     """The table of a packet whose arrays have axes for series and steps."""
     spec, arrays = flatten(packet)
     return Table(flatten(unflatten(spec, [a[0, 0] for a in arrays]))[0], arrays, length, int)
@@ -231,7 +238,7 @@ def _fold(
     view: Fold,
     step: object,
     options: object,
-    states: list[Any],
+    states: Sequence[object],
     table: Table,
     count: int,
     backwards: bool = False,

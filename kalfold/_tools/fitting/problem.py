@@ -66,7 +66,7 @@ class Problem:
         self._last: tuple[bytes, float] = b"", math.inf
         self._design: tuple[object, float] = None, 0.0
 
-    def made(self, at: Array) -> tuple[Any, Any]:
+    def made(self, at: Array) -> tuple[Any, object]:
         """The filter and the prior."""
         values, shapes = self.parameters.values(at), self.parameters.shapes
         step, prior = self._build(**named(shapes, values)), self._prior

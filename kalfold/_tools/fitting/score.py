@@ -9,7 +9,7 @@ neither Xi nor Z.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,7 @@ MATRICES = ("push", "Phi", "Xi", "A", "z", "Z")
 class Packet(NamedTuple):
     """A user's packet. Each flag is None if it is true throughout."""
 
-    given: Any
+    given: object
     present: Array | None  # false in the padding of a shorter series
     moves: Array | None  # false at a first reading that the prior is for
 

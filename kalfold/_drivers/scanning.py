@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from importlib import import_module
 from typing import TypeVar, cast
 
 from .._engine.binding.choice import Engine
@@ -22,15 +21,6 @@ from .sources.limits import limited
 from .sources.tables import as_source
 
 S = TypeVar("S")
-
-
-def __getattr__(name: str) -> object:
-    """Pickles of format 1 look for these here."""
-    if name not in ("forecast", "updates", "Update"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(
-        import_module(".forecasting" if name == "forecast" else ".updates", __package__), name
-    )
 
 
 def fold(

@@ -1,0 +1,138 @@
+"""Find a packet's reading, and bring it to a form that one program can take."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, TypeGuard
+
+import numpy as np
+
+from ..._arrays.desktop.input import numbers
+from ..._arrays.errors import KalmanError
+from ..._engine.graph import UntraceableError
+from ..._engine.running.dispatch import rehearsed
+from ..._engine.surroundings.known import is_own
+from ..._engine.tree import (
+    NUMBER_TYPES,
+    Branch,
+    Leaf,
+    Loose,
+    Spec,
+    flatten,
+    leaves_of,
+    tips,
+    with_tips,
+)
+from .driven import Driven
+
+if TYPE_CHECKING:
+    from ..seam import Filter
+
+# How often to take a packet's last field, to come to its reading. None is for never.
+Depth = int | None
+
+
+def is_filter(step: object) -> TypeGuard[Filter]:
+    return isinstance(step, Driven)
+
+
+def takes_numbers(step: object) -> bool:
+    """Whether every field of its packets is numbers, as for all of kalfold's other accumulators."""
+    return step._is_numeric if isinstance(step, Driven) else is_own(step) or is_own(type(step))
+
+
+def reading_depth(step: object, packet: object) -> Depth:
+    """Where the step's reading lies, unless it may be the user's own.
+
+    This is a rehearsal, so the user's `build` cannot tell that it took place.
+    """
+    if not is_filter(step):
+        return 0 if takes_numbers(step) else None
+    blank = rehearsed(_blank, step, _mended(packet, lambda _: None))
+    return None if blank is None else _nesting(blank)
+
+
+def _blank(step: Filter, packet: object) -> object:
+    try:
+        return step._with_reading(packet)
+    except KalmanError as error:  # which must count, though it be in one arm of a branch
+        raise UntraceableError(str(error)) from None
+
+
+def _nesting(spec: Spec) -> int:
+    """How often a last field can be taken."""
+    if isinstance(spec, Branch) and spec.names is None and spec.children:
+        return 1 + _nesting(spec.children[-1])
+    return 0
+
+
+def _mended(field: object, mend: Callable[[object], object]) -> object:
+    """The field, with what the engine cannot look into mended."""
+    if isinstance(field, (tuple, list)) and type(field) in (tuple, list):
+        return type(field)([_mended(part, mend) for part in field])
+    try:
+        flatten(field)
+    except UntraceableError:
+        return mend(field)
+    return field
+
+
+def _as_numbers(field: object) -> object:
+    """A masked array, a pandas row or its like as a plain array, where that is possible."""
+    try:
+        array = numbers(field, "the packet")
+    except KalmanError:
+        return field
+    return array if array.ndim else array.item()
+
+
+def tidied(packet: object, depth: Depth) -> object:
+    if depth and isinstance(packet, (tuple, list)) and packet:
+        return (*packet[:-1], tidied(packet[-1], depth - 1))
+    return _mended(packet, _as_numbers) if depth == 0 else packet
+
+
+class _Entry(Loose):
+    """One of a reading's entries, of a type that has no say in the filter's precision."""
+
+    takes = Loose.takes | {np.dtype(code).type for code in "bBhHiIlLqQf"}
+
+
+class _DoubleEntry(Loose):
+    """The same, beside a state that is double already."""
+
+    takes = _Entry.takes | {np.float64}
+
+
+def _loosened(field: Spec, entry: type[Loose]) -> Spec:
+    """Nested lists of numbers with loose entries, if those differ in type."""
+    kinds = set(map(kind_of, tips(field)))
+    is_mixed = kinds <= entry.takes and (len(kinds) > 1 or type(None) in kinds)
+    leaf = Leaf(entry, (), NUMBER_TYPES[float])
+    return with_tips(field, lambda _: leaf) if is_mixed and _nesting(field) else field
+
+
+def _in_fields(packet: Spec, depth: int, change: Callable[[Spec], Spec], every: bool) -> Spec:
+    """The spec with its reading changed, or `every` field."""
+    if not (depth and isinstance(packet, Branch) and packet.children):
+        return change(packet)
+    *fields, last = packet.children
+    last = _in_fields(last, depth - 1, change, every)
+    return packet._replace(children=(*(map(change, fields) if every else fields), last))
+
+
+def kind_of(spec: Spec) -> type:
+    if isinstance(spec, Leaf) and spec.kind is np.generic:
+        return spec.dtype.type
+    return spec.kind if isinstance(spec, (Leaf, Branch)) else type(spec.value)
+
+
+def loose_spec(step: object, packet: object, given: Spec, carried: Spec) -> Spec:
+    """Gaps and whole numbers fall anywhere in a list, and each mix must not compile anew."""
+    is_single = any(leaf.dtype.char in "fF" for leaf in leaves_of(carried))
+    loosen = partial(_loosened, entry=_Entry if is_single else _DoubleEntry)
+    if all(_in_fields(given, k, loosen, True) == given for k in range(_nesting(given))):
+        return given
+    depth = reading_depth(step, packet)
+    return given if depth is None else _in_fields(given, depth, loosen, takes_numbers(step))
