@@ -11,6 +11,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )
@@ -26,3 +27,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
             examples = doctest.DocTestParser().get_doctest(code, {}, page.name, str(page), 0)
             examples.globs = scope
             assert not runner.run(examples, clear_globs=False).failed
+
+
+def test_the_architecture_names_only_files_that_exist():
+    named = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs/architecture.md").read_text("utf-8"))
+    files = [*(ROOT / "kalfold").rglob("*"), *(ROOT / "tests").rglob("*"), *ROOT.glob("scripts/*")]
+    paths = " ".join(f"{path.as_posix()}{'/' * path.is_dir()}" for path in files)
+    assert {name for name in named if f"/{name}" not in paths} == {"nist/", "gps/", "imu/"}

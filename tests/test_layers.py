@@ -64,6 +64,14 @@ def test_imports_point_downwards():
     assert not [pair for pair in INTERNAL if height(pair[1]) > height(pair[0])]
 
 
+def test_so_do_the_engines_own():
+    order = "cache graph tree program analysis straight python native standalone binding tracer "
+    order = (order + "surroundings record running derivatives").split()
+    inside = [pair for pair in INTERNAL if all("._engine." in module for module in pair)]
+    places = [[order.index(module.split(".")[2]) for module in pair] for pair in inside]
+    assert inside and not [pair for pair, (a, b) in zip(inside, places) if b > a]
+
+
 def test_the_engine_knows_nothing_of_kalman():
     assert not [pair for pair in INTERNAL if "._engine" in pair[0] and ".core" in pair[1]]
 

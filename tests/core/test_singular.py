@@ -61,7 +61,7 @@ def test_an_exact_sensor_that_is_read_again_adds_nothing(form):
         assert_allclose(track.P[-1], track.P[0], atol=1e-10)
 
 
-@pytest.mark.costly
+@pytest.mark.sweep
 @pytest.mark.parametrize("form", HOLD_ZEROS)
 @pytest.mark.parametrize("ranks", [{"b": 2, "Z_root": 0}, {"b": 3, "Z_root": 2, "P_root": 3}])
 def test_a_run_goes_on_after_exact_sensors_have_fixed_the_state(form, ranks, engine):

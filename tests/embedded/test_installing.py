@@ -48,6 +48,7 @@ def test_every_listed_file_loads_on_a_board(source, tmp_path):
     assert ast.literal_eval(run_ulab(source, script)) == names(PORTABLE)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", ["source", "bytecode"])
 def test_mip_installs_from_a_server(request, kind, tmp_path):
     served = ROOT if kind == "source" else request.getfixturevalue(kind)

@@ -123,6 +123,7 @@ def test_step_agrees_with_numpy(seed, monkeypatch):
                 check(case, packets, last)
 
 
+@pytest.mark.sweep
 def test_most_random_steps_compile():
     """Otherwise the test above would only compare numpy with itself."""
     cases = [sample(seed, steps=1) for seed in range(40)]

@@ -37,7 +37,7 @@ def differentiate(
 ) -> Array | None:
     """The exact Jacobian at x; None if the function cannot be traced or has none there.
 
-    `sigma` (n,) is the uncertainty of x: see `tracer.jacobian`.
+    `sigma` (n,) is the uncertainty of x: see `jacobian`.
     """
     if tracing.get() is not None:
         return next(iter(_in_trace(function, x, sigma)), None)

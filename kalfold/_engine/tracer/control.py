@@ -38,7 +38,7 @@ def sweep(
     rows: Sequence[object],
     reverse: bool,
 ) -> tuple[Sequence[Traced], Sequence[Traced]]:
-    """Record a loop once, however long it is. `core.linalg` describes the arguments."""
+    """Record a loop once, however long it is. `_arrays.linalg` describes the arguments."""
     graph, first, start = current(), [lift(value) for value in carried], len(current().nodes)
     counter = make([graph.fresh("counter", (), (), DOUBLE)], np.dtype(int))
     inside = [graph.fresh("carried", (), part.shape, part.dtype) for part in _nodes(first)]

@@ -40,7 +40,7 @@ def test_the_information_form_stops_when_a_component_is_known_to_its_last_digit(
     assert (abs(so_far.x - rooted.x[: len(so_far)]) < 0.5 * so_far.sigma).all()
 
 
-@pytest.mark.costly
+@pytest.mark.sweep
 def test_the_information_form_stops_when_a_variance_underflows(engine):
     fading = kf.kalman_linear(Phi=0.5, Xi=0, A=1, Z=1, form="information")
     with pytest.raises(kf.KalmanError, match='form="sqrt"') as caught:

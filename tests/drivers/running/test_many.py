@@ -80,6 +80,7 @@ def test_series_may_differ_in_form_and_kind_of_prior():
 LENGTHS = [4, 0, 3, 1, 4]
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("diffuse", [False, pytest.param(True, marks=pytest.mark.sweep)])
 def test_series_of_unequal_length(diffuse, engine):
     whole = [replace(FIRST, zs=p.zs, P_root=None if diffuse else FIRST.P_root) for p in OWN * 2]

@@ -67,7 +67,7 @@ def test_thread_count_changes_no_bit(driver):
         assert np.array_equal(other.x, first.x) and np.array_equal(other.P, first.P)
 
 
-@pytest.mark.costly
+@pytest.mark.sweep
 @pytest.mark.parametrize("wrap", [lambda step: step, kf.compiled])
 def test_threads_share_one_accumulator(wrap):
     """From its first call, and with packets of different types, so that it keeps recompiling."""

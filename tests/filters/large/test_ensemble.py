@@ -30,6 +30,7 @@ def test_it_approaches_the_linear_filter_as_members_are_added():
     assert_allclose(many.variance, exact.variance, rtol=0.1)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "tuning",
     [

@@ -175,6 +175,7 @@ def test_bad_jacobians_and_iterations(model, message, engine):
         kf.fold(kf.kalman_extended(**model), [[1, 1]], ([0, 1], 1), engine=engine)
 
 
+@pytest.mark.sweep
 def test_many_iterations_stop_once_x_is_at_rest():
     model = {"f": same, "h": lambda x: x * x, "Xi": 0, "Z": 0}
     step = kf.kalman_extended(iterations=10_000, **model)

@@ -46,6 +46,7 @@ def test_the_nile_from_ones(form):
     assert all(type(value) is float for value in found.params.values())
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("q", "Z"), [(1e-10, 1e10), (1e10, 1e-10), (1e-40, 1), (1e40, 1e40), (1, 1e-60), (0, 0)]
 )
@@ -270,7 +271,7 @@ def test_what_the_data_do_not_determine_is_not_converged(build, loose):
     assert found.params["q"] == pytest.approx(NILE["q"], rel=0.002)
 
 
-@pytest.mark.costly
+@pytest.mark.sweep
 @pytest.mark.parametrize("z", [[5.0] * 30, [], [None] * 3], ids=["constant", "empty", "gaps"])
 def test_data_with_no_maximum_are_not_converged(z):
     assert not kf.fit(level, z, UNKNOWN, start=ONES).converged
@@ -428,6 +429,7 @@ def test_progress(capsys):
     assert f"{found.evaluations} likelihoods" in capsys.readouterr().err
 
 
+@pytest.mark.sweep
 def test_only_a_rough_likelihood_needs_scipy(monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy.optimize", None)
     assert_found(kf.fit(level, FLOWS, UNKNOWN, start=ONES), NILE)

@@ -57,6 +57,7 @@ def test_an_arima_has_the_likelihood_of_its_differences(given):
     assert found == pytest.approx(arma_density(w, 1.7, ar, ma), rel=1e-9)
 
 
+@pytest.mark.costly
 def test_a_long_step_of_an_arima_is_a_run_of_gaps(engine):
     model, dts = kf.arima(2, ar=[0.5], ma=[0.3]), [1, 3, 0, 70, 6, 1]
     z = np.random.default_rng(1).normal(size=6)
@@ -109,6 +110,7 @@ def test_the_prior_of_a_spring_shares_its_energy_equally():
     assert_allclose(spring.prior().P, np.diag([10 / 4, 10]), atol=1e-12)
 
 
+@pytest.mark.costly
 def test_regressions_are_least_squares_and_skip_undefined_rows(engine):
     rng = np.random.default_rng(2)
     X, z = rng.normal(size=(20, 3)), rng.normal(size=20)
