@@ -71,6 +71,7 @@ class Track(Generic[Last]):
     (array([1., 1., 2.]), array([ 2., nan,  3.]))
     """
 
+    engine: Engine
     x: Array
     P: Array
     variance: Array

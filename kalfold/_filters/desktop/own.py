@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..._arrays.errors import KalmanError
 from ..seam import Filter, require_step
 from ..wrappers.selecting import Selected
 from .packets import takes_numbers
@@ -24,8 +23,3 @@ class Own(Selected):
 
     def _start(self, prior: Any) -> Any:
         return prior
-
-    def _with_reading(self, packet: object, z: object = None) -> object:
-        if not self._is_numeric:
-            raise KalmanError("only the step can tell where its reading lies")
-        return z

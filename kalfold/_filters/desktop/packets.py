@@ -34,7 +34,7 @@ Depth = int | None
 
 
 def is_filter(step: object) -> TypeGuard[Filter]:
-    return isinstance(step, Driven)
+    return isinstance(step, Driven) and step._has_innovation
 
 
 def takes_numbers(step: object) -> bool:
