@@ -108,10 +108,8 @@ def smooth_many(
            [3., 3.]])
     """
     series = read_series(packets, Layout(by, time, columns, intervals))
-    accept, names = (
-        partial(require_smoothable, driver="smooth_many"),
-        views.chosen(keep, views.SMOOTHED),
-    )
+    names = views.chosen(keep, views.SMOOTHED)
+    accept = partial(require_smoothable, driver="smooth_many")
     many = Together(step, series, prior, threads, engine, accept)
 
     def both_ways(batches: Batches, table: Table) -> list[Table]:

@@ -57,9 +57,8 @@ def chosen(keep: str | Iterable[str], known: Names) -> Names:
 
 def kept(step: Filter, keep: str | Iterable[str] | None) -> Names | None:
     """The fields to record, checked. None leaves it to each step."""
-    return (
-        step._keeps if keep is None else chosen(keep, FIELDS if step._has_innovation else OF_STATE)
-    )
+    known = FIELDS if step._has_innovation else OF_STATE
+    return step._keeps if keep is None else chosen(keep, known)
 
 
 def usually_kept(step: Filter | None) -> Keep:

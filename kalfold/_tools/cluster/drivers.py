@@ -161,10 +161,8 @@ def scan_partitions(
             require_smoothable(one, "smooth=True")
             names = views.chosen(keep := ("x", "P") if keep is None else keep, views.SMOOTHED)
         else:
-            names = (
-                views.kept(one := driven(one), views.usually_kept(one) if keep is None else keep)
-                or ()
-            )
+            one = driven(one)
+            names = views.kept(one, views.usually_kept(one) if keep is None else keep) or ()
     engines_for(engine)
     layout = Layout(by, time, columns, intervals)
     options: dict[str, Any] = {"smooth": smooth, "keep": keep, "engine": engine, **layout._asdict()}
