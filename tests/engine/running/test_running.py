@@ -213,6 +213,7 @@ def test_ever_new_functions_and_shapes_fill_the_caches_and_no_more(monkeypatch):
         return alive(Program, MachineCode)
 
     build([1])
+    gc.unfreeze()  # or the caches that were made on import would not be listed
     for cache in [thing for thing in gc.get_objects() if type(thing) is Cache]:
         monkeypatch.setattr(cache, "_capacity", 2)  # so that they fill soon
     before = build(range(2, 6))
