@@ -112,3 +112,13 @@ def test_a_step_gets_the_very_packets_that_lie_in_memory(driver):
     driver(note, kf.columns(repeat(log), [2, 4]), 0)
     driver(note, [(log, 6)], 0)
     assert log == [2, 4, 6]
+
+
+@pytest.mark.parametrize(
+    ("prior", "means"), [(kf.diffuse(1), [2, 4]), (kf.at_first_reading((0, 1)), [1, 3.4])]
+)
+def test_a_step_round_a_filter_takes_the_filters_priors(prior, means, engine):
+    level = kf.kalman_linear(Phi=1, Xi=1, A=1, Z=1)
+    track = kf.scan(lambda state, z: level(state, z / 2), [4.0, 10.0], prior, engine=engine)
+    assert_allclose(track.x[:, 0], means)
+    assert type(track.last) is kf.Estimate
