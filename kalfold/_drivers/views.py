@@ -125,7 +125,7 @@ def empty(state: object, names: Names | None, step: Filter | None = None) -> Rec
     """
     with suppress(KalmanError, UntraceableError), xp.quietly():
         if step and not step._open and not functions_of(flatten(step)[0]):
-            record = report(step._advance(step._begin(state), step._with_reading(None)), names)
+            record = news(step, names, step._begin(state), step._with_reading(None))[1]
             return {name: np.empty((0, *row.shape), row.dtype) for name, row in record.items()}
     try:
         mean = np.ravel(state.x if isinstance(state, State) else state[0])  # type: ignore[index]
@@ -156,7 +156,7 @@ def fields(
     return state, describe(state, names or ("x", "P")) if isinstance(state, State) else (state,)
 
 
-def news(step: Filter, names: Names, state: State, packet: object) -> tuple[State, Record]:
+def news(step: Filter, names: Names | None, state: State, packet: object) -> tuple[State, Record]:
     """The same where only a filter will do."""
     taken = step._advance(state, packet)
     return taken.state, report(taken, names)

@@ -92,10 +92,8 @@ def pairs(program: Program) -> Callable[[Array, Array], Array] | None:
         return None
     loop = loop_for(Emitter.MACHINE, program, roles, b"", {}, (True, False, True))
     row, other = (_bytes(port.leaf) for port in program.inputs)
-    number, call = (
-        program.outputs[1].leaf,
-        cast("NativeLoop", loop).prepared(program.parameters(()), 0, 4),
-    )
+    number = program.outputs[1].leaf
+    call = cast("NativeLoop", loop).prepared(program.parameters(()), 0, 4)
     size = _bytes(number)
 
     def run(rows: Array, others: Array) -> Array:

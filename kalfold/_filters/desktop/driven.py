@@ -17,7 +17,7 @@ Link: TypeAlias = tuple[Any, ...]
 
 
 class Driven(Trusted):
-    _has_innovation = True
+    _has_innovation = True  # unless it stands for a step of the user's own
     _is_numeric = False  # whether every field of its packets is numbers
     # What `scan` records unless it is told otherwise; None is all that is cheap.
     _keeps: tuple[str, ...] | None = None

@@ -19,7 +19,7 @@ from ..._engine.cache import cached_property
 from .partitions import Delayed, lazily
 
 # For each field, the shape and type that it has for one series.
-Shapes = dict[str, tuple[tuple[int, ...], "np.dtype"]]
+Shapes = dict[str, tuple[tuple[int, ...], np.dtype]]
 
 
 class LazyTrack:
