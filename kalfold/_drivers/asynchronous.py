@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from .._arrays.errors import KalmanError
 from .._engine.running.dispatch import Accumulator
+from .failures import hold
 from .pushing import Pusher, pusher
 
 S = TypeVar("S")
@@ -37,7 +38,12 @@ def aestimates(
 async def _over(push: Pusher[S], packets: AsyncIterable[object]) -> AsyncIterator[S]:
     try:
         async for packet in packets:
-            yield push._take(packet)
+            try:
+                state = push._take(packet)
+            except BaseException as error:
+                hold(error, [packet])
+                raise
+            yield state
     except BaseException as error:
         push._blame(error)
         raise

@@ -18,6 +18,7 @@ from ..core.forms import settle
 from ..core.smoothing.backwards import FragileError
 from ..core.state import State
 from . import views
+from .failures import hold
 from .packets import rows
 from .pushing import Pusher
 from .smoothing import require_smoothable
@@ -66,26 +67,25 @@ class _Window:
     def over(self, packets: Iterable[object], lag: int) -> Iterator[State]:
         try:
             for packet in packets:
-                self._take(packet)
+                try:
+                    state = self._push._take(packet)
+                except BaseException as error:
+                    hold(error, [packet])
+                    raise
+                if self._smoother is not self._filter:
+                    state = self._smoother(self._newest, self._filter.link)
+                # In this order, Ctrl-C cannot part a state from its link.
+                self._newest, self._owed = state, self._owed + 1
+                self._links.append(self._smoother.link)
                 if self._owed > lag:
-                    oldest = self._outward(self._smoothed()[0])
-                    self._owed -= 1
-                    yield oldest
+                    yield self._paid(self._smoothed()[0])
+            yield from map(self._paid, self._smoothed())
         except GeneratorExit:
             raise
         except BaseException as error:
             self._push._blame(error)
-            yield from map(self._outward, self._smoothed())  # so that none is lost
+            yield from map(self._paid, self._smoothed())  # so that none is lost
             raise
-        yield from map(self._outward, self._smoothed())
-
-    def _take(self, packet: object) -> None:
-        state = self._push._take(packet)
-        if self._smoother is not self._filter:
-            state = self._smoother(self._newest, self._filter.link)
-        # In this order, Ctrl-C cannot part a state from its link.
-        self._newest, self._owed = state, self._owed + 1
-        self._links.append(self._smoother.link)
 
     def _smoothed(self) -> list[State]:
         """The states that are owed, oldest first."""
@@ -109,8 +109,10 @@ class _Window:
             links.append(smoother.link)
         self._smoother, self._newest, self._links = smoother, state, links
 
-    def _outward(self, state: State) -> State:
-        """The state in the form that the user chose."""
-        state = settle(state)
-        carries_P = isinstance(self._push.state, Estimate | Wide)
-        return Estimate(*state) if carries_P and isinstance(state, Factored) else state
+    def _paid(self, oldest: State) -> State:
+        """The state in the form that the user chose. It is then no longer owed."""
+        state = settle(oldest)
+        if isinstance(self._push.state, Estimate | Wide) and isinstance(state, Factored):
+            state = Estimate(*state)
+        self._owed -= 1
+        return state

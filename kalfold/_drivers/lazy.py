@@ -35,13 +35,13 @@ def estimates(step: "Accumulator[S]", packets: "Iterable[object]", prior: object
 
 
 def running(step: "Accumulator[S]", packets: "Iterable[object]", state: object) -> "Iterator[S]":
-    count, held = 0, []
+    held: tuple[object, ...]
+    count, held = 0, ()
     try:
         for packet in packets:
-            held.append(packet)
+            held = (packet,)
             state = after = step(state, packet)
-            count += 1
-            held.clear()
+            count, held = count + 1, ()  # no call here, at which Ctrl-C could come
             yield after
     except GeneratorExit:
         raise

@@ -44,6 +44,7 @@ class Pusher(Generic[S]):
                 self._busy = True
                 return self._take(packet)
             except BaseException as error:
+                hold(error, [packet])
                 self._blame(error)
                 self._count += 1
                 raise
@@ -51,11 +52,7 @@ class Pusher(Generic[S]):
                 self._busy = False
 
     def _take(self, packet: object) -> "S":
-        try:
-            state = self._step(self.state, snapshot(packet) if self._copy else packet)
-        except BaseException as error:
-            hold(error, [packet])
-            raise
+        state = self._step(self.state, snapshot(packet) if self._copy else packet)
         self.state, self._count = state, self._count + 1
         return state
 

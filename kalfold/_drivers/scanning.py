@@ -11,7 +11,6 @@ from .._engine.running.table import Table
 from .._filters.desktop.own import driven
 from .._filters.seam import require_filter
 from . import views
-from .failures import attach
 from .results import Track
 from .running.recorder import Recorder
 from .running.run import Run, start, summed
@@ -89,12 +88,7 @@ def scan(
         labels = None if index is None else index[: run.count]
         return Track(fields, (run.count,), run.state, run.engine, run.reason, labels)
 
-    try:
-        run.over(source, sink)
-    except BaseException as error:
-        attach(error, track=track())
-        raise
-    return track()
+    return run.tracked(source, sink, track)
 
 
 def log_likelihood(

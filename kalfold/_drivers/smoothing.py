@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from itertools import chain, groupby
 from typing import TypeVar
 
@@ -18,7 +17,6 @@ from .._filters.seam import Filter, require_filter
 from ..core.smoothing.backwards import FragileError
 from ..core.state import State
 from . import views
-from .failures import attach
 from .results import Track
 from .results.fields import Record
 from .running.run import Run, start
@@ -79,9 +77,10 @@ def both_ways(
     """The smoothed Track, and its last state with all the digits that the way back began from."""
     source, links, index = as_source(step, packets), Segments(), index_of(packets)
     first = start(step, prior, source)
-    forwards = Run(views.linked, step, None, engine, first, progress)
+    run = forwards = Run(views.linked, step, None, engine, first, progress)
 
-    def back() -> tuple[Track, State]:
+    def back() -> Track:
+        nonlocal run
         run, count, stretches = forwards, forwards.count, links.result()
         try:
             fields = _backwards(run, stretches, names) if count else views.empty(first, names, step)
@@ -90,20 +89,9 @@ def both_ways(
             _over(run, stretches, rooted)
             fields = _backwards(run, rooted.result(), names)
         how = forwards.engine, forwards.reason, None if index is None else index[:count]
-        return Track(fields, (count,), forwards.state, *how), run.state
+        return Track(fields, (count,), forwards.state, *how)
 
-    source = limited(source, limit, links)
-    try:
-        forwards.over(source, links)
-    except BaseException as error:
-        with suppress(KalmanError):  # a second failure must not hide the first
-            attach(error, track=back()[0])
-        raise
-    try:
-        return back()
-    except BaseException as error:
-        attach(error, state=forwards.state)
-        raise
+    return forwards.tracked(limited(source, limit, links), links, back), run.state
 
 
 def _backwards(forwards: Run, stretches: list[Stretch], names: views.Names) -> Record:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from operator import length_hint
 from typing import Any
@@ -22,8 +22,9 @@ from ..._filters.seam import Filter
 from ...core.forms import settle
 from ...core.state import State
 from .. import views
-from ..failures import hold, locate
+from ..failures import attach, hold, locate
 from ..packets import is_at_hand
+from ..results import Track
 from ..sources.tables import Source
 from .progress import progress_bar
 from .sinks import Record, Sink, Total
@@ -129,6 +130,28 @@ class Run:
             self._explain()
         return self
 
+    def tracked(self, source: Source, sink: Sink, track: Callable[[], Track]) -> Track:
+        """Run, then make the Track. Whatever stops either, the exception gets the Track so far."""
+        ended = False
+        try:
+            self.over(source, sink)
+            ended = True
+            return track()
+        except BaseException as error:
+            if ended and isinstance(error, KalmanError):  # it names the packet at fault
+                attach(error, state=self.state)
+                raise
+            # A smoother's way back has left its own count and state, from which none can go on.
+            attach(error, index=self.count, state=self.state)
+            hold(error, ())
+            try:
+                with suppress(Exception):  # a second failure must not hide the first
+                    attach(error, track=track())
+            except BaseException as again:  # Ctrl-C, which will not wait for the Track
+                attach(again, index=self.count, state=self.state, held=getattr(error, "held", []))
+                raise
+            raise
+
     def _explain(self) -> None:
         if self._looped or self.engine == NATIVE:
             self.engine, self.reason = self._looped or (NATIVE, None)
@@ -194,6 +217,7 @@ class Run:
         loop, kernel = bound(self.model, self.state, table, function, self.engines)
         # The kernel moves its state in place, and Ctrl-C comes before it says how far.
         reached: tuple[int, list[Array]] = 0, []
+        recorded = reached
 
         def advanced(steps: int) -> None:
             nonlocal reached
@@ -213,7 +237,8 @@ class Run:
                     kernel.run(outputs, done, stop, advanced)
                 finally:
                     sink.commit(reached[0] - done)
+                    recorded = reached
         finally:
-            if reached[0]:
-                self.state, self.count = loop.state(reached[1]), self.count + reached[0]
+            if recorded[0]:
+                self.state, self.count = loop.state(recorded[1]), self.count + recorded[0]
                 self._looped = kernel.engine, kernel.reason

@@ -65,15 +65,22 @@ class _Limited:
     def __iter__(self) -> Iterator[object]:
         most, store = self._most, self._store
         for place, packet in enumerate(self._source):
-            if place == most or (store is not None and store.size > MOST_BYTES):
-                limit = f"{most} packets" if place == most else f"{MOST_BYTES >> 20} MiB of results"
-                error = KalmanError(
-                    f"the source goes on beyond the limit of {limit}. If it is endless, {_LAZY}; "
-                    "if it is only long, give it as a list, or pass scan or smooth a higher limit"
-                )
+            try:
+                if place == most:
+                    raise _beyond(f"{most} packets")
+                if store is not None and store.size > MOST_BYTES:
+                    raise _beyond(f"{MOST_BYTES >> 20} MiB of results")
+            except BaseException as error:
                 hold(error, [packet])
-                raise error
+                raise
             yield packet
+
+
+def _beyond(limit: str) -> KalmanError:
+    return KalmanError(
+        f"the source goes on beyond the limit of {limit}. If it is endless, {_LAZY}; "
+        "if it is only long, give it as a list, or pass scan or smooth a higher limit"
+    )
 
 
 def drained(source: Iterable[object], limit: int | None = None) -> list[Any]:
