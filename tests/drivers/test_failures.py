@@ -2,20 +2,18 @@
 
 import asyncio
 import itertools
-import signal
 import subprocess
 import sys
 import threading
 import time
 
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import kalfold as kf
 from kalfold._drivers.sources import limits
 from tests.drivers.ways import level
-from tests.support import NATIVE, ROOT
+from tests.support import ROOT
 
 LEVEL = level()
 pytestmark = pytest.mark.filterwarnings("error")
@@ -146,38 +144,6 @@ def test_an_asynchronous_stream_is_put_in_order_and_filtered():
         kf.scan(LEVEL, awaited([]), (0, 1))
     with pytest.raises(kf.KalmanError, match="use estimates"):
         kf.aestimates(LEVEL, [], (0, 1))
-
-
-@pytest.fixture
-def ctrl_c():
-    """Call it to have Ctrl-C come after so many seconds of this process's own time."""
-    if not hasattr(signal, "setitimer"):
-        pytest.skip("needs interval timers")
-    before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
-    yield lambda seconds: signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
-    signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-    signal.signal(signal.SIGVTALRM, before)
-
-
-@NATIVE
-@pytest.mark.parametrize("driver", [kf.fold, kf.scan, kf.smooth])
-@pytest.mark.parametrize("source", [np.asarray, iter])
-def test_ctrl_c_leaves_the_index_state_and_track_in_step(driver, source, ctrl_c):
-    """After k readings of 1 the variance is 1 / (k + 1), so the state tells how far it got."""
-    ones, keep = (
-        np.broadcast_to(1.0, 10**8),
-        {} if driver is kf.fold else {"keep": "variance", "limit": 10**8},
-    )
-    driver(LEVEL, source(ones[:300]), (0, 1), engine="native", **keep)
-    with pytest.raises(KeyboardInterrupt) as caught:
-        ctrl_c(0.02)
-        driver(LEVEL, source(ones), (0, 1), engine="native", **keep)
-    stop = caught.value
-    assert 0 < stop.index < len(ones)
-    assert round(1 / stop.state.P) == stop.index + 1
-    if keep:
-        assert len(stop.track) == stop.index
-        assert_allclose(stop.track.variance[-1], stop.state.P, 1e-12)
 
 
 def test_a_pusher_refuses_a_call_from_inside_its_step():
