@@ -52,6 +52,7 @@ class Pusher(Generic[S]):
                 self._busy = False
 
     def _take(self, packet: object) -> "S":
+        """If it raises, the caller holds the packet: Ctrl-C can come before this first line."""
         state = self._step(self.state, snapshot(packet) if self._copy else packet)
         self.state, self._count = state, self._count + 1
         return state

@@ -91,7 +91,8 @@ def both_ways(
         how = forwards.engine, forwards.reason, None if index is None else index[:count]
         return Track(fields, (count,), forwards.state, *how)
 
-    return forwards.tracked(limited(source, limit, links), links, back), run.state
+    track = forwards.tracked(limited(source, limit, links), links, back)
+    return track, run.state
 
 
 def _backwards(forwards: Run, stretches: list[Stretch], names: views.Names) -> Record:

@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     S = TypeVar("S", covariant=True, default=State)
     Prior: TypeAlias = Sequence[object] | Array  # (x, P), or a state
     Motion: TypeAlias = Callable[[], Transition | None]
-    View: TypeAlias = Callable[[Any, None, Any, Any], Any]
 else:
     S, Generic = None, {None: type("Generic", (), {})}  # a board has no generics
 

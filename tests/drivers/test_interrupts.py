@@ -86,9 +86,8 @@ def test_index_state_held_and_track_agree(driver, packets, engine):
     driver(LEVEL, packets(), PRIOR, engine=engine)
     places = []
     for moment in itertools.count():
-        if not (
-            stop := interrupted(moment, driver, LEVEL, source := packets(), PRIOR, engine=engine)
-        ):
+        source = packets()
+        if not (stop := interrupted(moment, driver, LEVEL, source, PRIOR, engine=engine)):
             break
         places.append(getattr(stop, "index", None))
         if places[-1] is not None:
@@ -106,15 +105,12 @@ def test_index_state_held_and_track_agree(driver, packets, engine):
 
 @pytest.mark.parametrize("lag", [None, 0, 2])
 def test_a_lazy_driver_gives_or_holds_every_packet(lag):
-    def drain(states, given):
-        given.extend(states)
-
     places = set()
     for moment in itertools.count():
         source, given = stream(), []
         run = LEVEL, source, PRIOR
         states = kf.estimates(*run) if lag is None else kf.fixed_lag(*run, lag=lag)
-        if not (stop := interrupted(moment, drain, states, given)):
+        if not (stop := interrupted(moment, given.extend, states)):
             break
         if not hasattr(stop, "index"):  # before its first line
             assert list(source) == READINGS

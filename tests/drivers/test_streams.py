@@ -69,7 +69,7 @@ def test_a_static_state_smooths_to_its_last_estimate(form, engine):
 
 @pytest.mark.costly
 @pytest.mark.parametrize("lag", [0, 2, 5, 99])
-@pytest.mark.parametrize("diffuse", [False, pytest.param(True, marks=pytest.mark.sweep)])
+@pytest.mark.parametrize("diffuse", [False, True])
 def test_a_fixed_lag_smooths_over_the_packets_so_far(lag, diffuse):
     def first(steps):
         p = problem(0, n=2, b=1, steps=5, diffuse=diffuse, is_complex=not diffuse)

@@ -12,10 +12,7 @@ from ..._engine.binding.choice import PLAIN, PYTHON, Engines, native_first
 from ..._engine.graph import tracing
 from ..._engine.running.dispatch import Dispatcher, View, viewed
 from ..._engine.running.plans import AnySize, Plan
-from ..._engine.tree import (
-    Spec,
-    flatten,
-)
+from ..._engine.tree import Spec, flatten
 from ...core.forms import settle
 from ...core.state import State
 from .packets import is_filter, kind_of, loose_spec, reading_depth, takes_numbers, tidied

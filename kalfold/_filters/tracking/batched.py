@@ -26,7 +26,8 @@ from .news import News, Retold, news_of
 from .scores import Expectations
 
 if TYPE_CHECKING:
-    from ..seam import Motion, Prior, View
+    from ..._engine.running.dispatch import View
+    from ..seam import Motion, Prior
 
 _MORE_THAN_A_PAIR = "batched carries just x and P for each track, but %s needs more"
 
@@ -91,7 +92,7 @@ class Batched(Filter[Batch]):
     def __init__(self, step: Filter) -> None:
         self.step = step
         self._recipe = "batched", {"step": step}
-        self._views: dict[View, Mapped] = {}
+        self._views: dict[View[Results], Mapped] = {}
 
     def _within(self, wrapper: Wrapper) -> Filter:
         return Batched(wrapper._around(self.step))
@@ -129,7 +130,9 @@ class Batched(Filter[Batch]):
             )
         return z
 
-    def _run(self, view: View, state: Batch, packet: object, reads: bool) -> Results | None:
+    def _run(
+        self, view: View[Results], state: Batch, packet: object, reads: bool
+    ) -> Results | None:
         mapped = self._views.get(view) or self._views.setdefault(view, Mapped(view, self.step))
         x, P = state.x, state._P
         return mapped(len(x), (x, P if P.ndim else P[()]), self._packet(packet, len(x), reads))

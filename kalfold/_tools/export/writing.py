@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -15,7 +14,7 @@ from ..._engine.graph import UntraceableError
 from ..._engine.program import Program
 from ..._engine.python.routines import Function
 from ..._engine.record import trace
-from ..._engine.running.dispatch import viewed
+from ..._engine.running import dispatch
 from ..._engine.standalone import c99, python
 from ..._engine.standalone.layout import Names, checked_name
 from ..._engine.standalone.routine import Accumulator, Routine, unrolled_routine
@@ -27,7 +26,7 @@ from ...core.soundness import WIDE
 from ...core.state import State
 from . import examples
 
-Step = Callable[[Any, Any], object]
+Step = dispatch.Accumulator[object]
 _LANGUAGES = {"python": python.source, "c": c99.source}
 _GAPS = "NaN in z is a gap: the rest of the reading is still used."
 _TOO_WIDE = 'numerical breakdown: P is too wide beside the noise: export with form="sqrt"'
@@ -133,7 +132,7 @@ def _for_state(job: _Job, state: object) -> Accumulator:
     model_spec, model = flatten((_next_state, step, None), (int, float))
     for _ in range(examples.MOST_CONVERSIONS):
         spec, leaves = flatten(state)
-        program, result = _traced(viewed, (model_spec, spec, packet_spec), single)
+        program, result = _traced(dispatch.viewed, (model_spec, spec, packet_spec), single)
         if examples.alike(spec, result):
             break
         state = examples.conformed(state, result)

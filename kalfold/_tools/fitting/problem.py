@@ -16,7 +16,7 @@ from ..._drivers.running.together import Together
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
 from ..._drivers.sources.tables import as_source
-from ..._engine.running.dispatch import Accumulator, Fold
+from ..._engine.running.dispatch import Fold
 from ..._engine.running.table import Table
 from ..._filters.linear.fixed import Linear
 from ..._filters.seam import require_filter
@@ -81,7 +81,7 @@ class Problem:
             require_filter(one, "fit")
         return step, prior
 
-    def _cost(self, at: Array, total: Accumulator[float]) -> float:
+    def _cost(self, at: Array, total: Callable[[Any, object], float]) -> float:
         """Minus the total, or infinity where the model cannot run."""
         if not abs(at).max() < _FARTHEST:
             return math.inf

@@ -81,7 +81,7 @@ LENGTHS = [4, 0, 3, 1, 4]
 
 
 @pytest.mark.costly
-@pytest.mark.parametrize("diffuse", [False, pytest.param(True, marks=pytest.mark.sweep)])
+@pytest.mark.parametrize("diffuse", [False, True])
 def test_series_of_unequal_length(diffuse, engine):
     whole = [replace(FIRST, zs=p.zs, P_root=None if diffuse else FIRST.P_root) for p in OWN * 2]
     problems = [replace(p, us=p.us[:T], zs=p.zs[:T]) for p, T in zip(whole, LENGTHS)]

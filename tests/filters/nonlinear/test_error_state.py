@@ -133,7 +133,7 @@ def test_the_filter_is_the_one_by_hand_and_compiles_whole(functions):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("form", ["joseph", pytest.param("sqrt", marks=pytest.mark.sweep)])
+@pytest.mark.parametrize("form", ["joseph", "sqrt"])
 def test_the_smoother_is_the_one_by_hand(form):
     track = kf.smooth(attitude(*WITH_SCIPY, form=form), tumble(), PRIOR, engine="plain")
     assert_same(track, by_hand(tumble())[1])

@@ -80,13 +80,8 @@ CASES = {
 }
 
 
-QUICK = "every matrix", "a prior of the parameters", "rows in the packet"
-
-
 @pytest.mark.costly
-@pytest.mark.parametrize(
-    "case", [pytest.param(name, marks=[pytest.mark.sweep] * (name not in QUICK)) for name in CASES]
-)
+@pytest.mark.parametrize("case", CASES)
 def test_it_is_the_slope_of_the_filters_own_likelihood(case):
     build, series, prior, start, bounds = CASES[case]
     parameters = Parameters(start, bounds)
