@@ -15,6 +15,8 @@ _FRAME_MARKS = ("to_numpy", "__dask_graph__", "collect_schema", "num_rows")
 
 def rows(packets: "Any") -> "Iterable[object]":
     """The packets to iterate over. Those of a data frame are its rows, never its labels."""
+    if _is_text(packets):
+        raise KalmanError("packets is text: parse it, or for raw samples pass list(packets)")
     if (
         packets is None
         or isinstance(packets, (dict, set, frozenset, str, int, float))
@@ -32,6 +34,13 @@ def rows(packets: "Any") -> "Iterable[object]":
 
         source = frame_rows(packets, "packets")
     return source
+
+
+def _is_text(packets: object) -> bool:
+    """A buffer is how a board holds samples, so it is text only if it spells numbers."""
+    if isinstance(packets, (bytearray, memoryview)) and len(packets):
+        return not bytes(packets[:64]).strip(b"0123456789.,;+-eE \t\r\n")
+    return isinstance(packets, bytes)
 
 
 def is_at_hand(source: object) -> bool:

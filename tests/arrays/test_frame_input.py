@@ -183,3 +183,31 @@ def test_xarray_keeps_its_times_for_a_dataset_and_for_many_series():
         assert track.index.equals(DAYS)
     with pytest.raises(kf.KalmanError, match="not over time alone"):
         kf.scan(step, cube.to_dataset(name="z"), (0, 1))
+
+
+@pytest.mark.parametrize("kind", [pl.Int8, pl.UInt8, pl.Int16, pl.UInt16, pl.Int128])
+def test_a_null_among_whole_numbers_has_no_say_in_precision(kind):
+    column = pl.Series("z", [1, None, 1, 2], kind)
+    frame = pl.DataFrame({"z": column, "w": column})
+    arrays = pl.Series([[1, 1], None, [1, 1], [2, 2]], dtype=pl.Array(kind, 2))
+    for z in column, frame, frame.to_struct(), arrays, frame.with_columns(w=None):
+        assert_allclose(np.ravel(kf.fold(kf.running_mean, z, (0, 0))[1])[0], 4 / 3, rtol=1e-15)
+
+
+@pytest.mark.parametrize("text", [b"12", bytearray(b"1.5\r\n"), memoryview(b"12")])
+def test_bytes_are_text(text):
+    step, prior = model(1)
+    for call in (
+        lambda: kf.fold(step, text, prior),
+        lambda: list(kf.estimates(step, text, prior)),
+        lambda: kf.scan_many(step, [text], prior),
+        lambda: kf.fold(kf.kalman_static(1), kf.columns(np.ones(len(text)), text), prior),
+        lambda: kf.forecast(step, text, prior),
+        lambda: kf.intervals(text),
+    ):
+        with pytest.raises(kf.KalmanError, match="is text"):
+            call()
+
+
+def test_a_buffer_of_samples_is_not():
+    assert kf.fold(kf.running_mean, bytearray([49, 201]), (0, 0))[1] == 125

@@ -160,7 +160,9 @@ def test_bad_arguments(call, cause):
 )
 def test_a_polars_panel_goes_on_without_pandas(whole, monkeypatch):
     pl = pytest.importorskip("polars")
-    table = pl.DataFrame({"t": list(whole)}).with_columns(id=pl.lit("a"), z=10.0)
+    table = pl.DataFrame({"t": pl.from_pandas(pd.Series(whole))}).with_columns(
+        id=pl.lit("a"), z=10.0
+    )
     monkeypatch.setitem(sys.modules, "pandas", None)
     track = kf.scan_many(LEVEL, table[:-2], PRIOR, by="id", time="t", keep="x")
     assert kf.forecast(LEVEL, 2, track).to_frame()["id", "t"].equals(table[-2:]["id", "t"])

@@ -119,9 +119,34 @@ def _polars_column(column: Frame) -> Frame:
         return _objects(pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).tolist())
     if column.dtype.is_temporal():
         return _objects(column.to_list())
-    return (
-        column.cast(float) if column.dtype == bool and column.null_count() else column
-    ).to_numpy()
+    if hasattr(column.dtype, "fields"):
+        return frame_rows(column.struct.unnest(), column.name)
+    entries = column
+    while hasattr(entries.dtype, "size"):  # arrays of one length
+        entries = entries.explode()
+    kind = str(entries.dtype)
+    is_whole = entries.dtype.is_integer() or kind in ("Boolean", "Null")
+    # To make room for a NaN polars would pick float32, which would set the filter's precision.
+    if is_whole and (entries.null_count() or kind.endswith("128")):
+        shape = getattr(column.dtype, "shape", None)
+        column = column.cast(sys.modules["polars"].Array(float, shape) if shape else float)
+    return column.to_numpy()
+
+
+def plain_arrow(column: Frame) -> Frame:
+    """An Arrow column in a layout that Arrow can sort and take from. Not all of them can be."""
+    pa, kind = sys.modules["pyarrow"], column.type
+    if pa.types.is_run_end_encoded(kind):
+        return plain_arrow(needed("pyarrow.compute", "this column").run_end_decode(column))
+    views = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+    if pa.types.is_dictionary(kind) and (values := views.get(str(kind.value_type))):
+        plain = pa.dictionary(pa.int32(), values, kind.ordered)
+    elif (plain := views.get(str(kind), getattr(kind, "storage_type", None))) is None:
+        return column
+    try:
+        return column.cast(plain)
+    except NotImplementedError:  # as in Arrow 17
+        return pa.array(column.to_pylist())
 
 
 def _arrow_column(column: Frame) -> Frame:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.extras import needed
-from ..._arrays.desktop.frames import Frame
+from ..._arrays.desktop.frames import Frame, plain_arrow
 from ..._arrays.errors import KalmanError
 from .fields import Column
 from .labels import Labels, Library, as_pandas, as_polars, levels
@@ -57,7 +57,8 @@ def _polars(columns: list[Column], keys: list[Key]) -> Frame:
 def _pyarrow(columns: list[Column], keys: list[Key]) -> Frame:
     pa = needed("pyarrow", 'to_frame(library="pyarrow")')
     labels = {
-        name: pa.table([level], [name])[0].take(at) for name, level, at in _leading(keys, columns)
+        name: plain_arrow(pa.table([level], [name])[0]).take(at)
+        for name, level, at in _leading(keys, columns)
     }
     return pa.table(labels | dict(columns))
 

@@ -18,6 +18,7 @@ from ..._arrays.desktop.frames import (
     is_table,
     labels,
     library,
+    plain_arrow,
     require_computed,
     side_by_side,
 )
@@ -126,7 +127,10 @@ class Panel:
         """Each row's place among the sorted ids."""
         codes: Array | None = None
         for name in names:
-            own = self._home.codes(self._table[name])
+            try:
+                own = self._home.codes(self._table[name])
+            except (TypeError, NotImplementedError) as error:
+                raise KalmanError(f"the ids in column {name!r} cannot be sorted: {error}") from None
             if (own < 0).any():
                 raise KalmanError(f"row {own.argmin()} has no id: column {name!r} is null there")
             if codes is not None:
@@ -162,6 +166,11 @@ def table_by_id(ids: Frame, name: str, values: Array) -> Frame:
     return _HOMES[library(ids)].beside(ids, name, values)
 
 
+def _is_among(name: Hashable, keys: list[Hashable]) -> bool:
+    """The keys have not been checked yet, and may be whole columns."""
+    return any(isinstance(key, Hashable) and key == name for key in keys)
+
+
 class _Polars:
     """What a long table's library is asked. The other two answer the same."""
 
@@ -189,10 +198,14 @@ class _Polars:
 class _Pandas(_Polars):
     def opened(self, table: Frame, keys: list[Hashable]) -> Frame:
         named = [name for name in table.index.names if name is not None and name not in table]
-        levels = [
-            name for name in named if any(isinstance(k, Hashable) and k == name for k in keys)
-        ]
-        return table.reset_index(levels) if levels else table
+        levels = [name for name in named if _is_among(name, keys)]
+        table = table.reset_index(levels) if levels else table.copy(deep=False)
+        pd, pa = sys.modules["pandas"], sys.modules.get("pyarrow")
+        for place, (name, kind) in enumerate(table.dtypes.items()):
+            if pa and hasattr(kind, "pyarrow_dtype") and _is_among(name, keys):
+                column = plain_arrow(pa.array(table.iloc[:, place]))
+                table.isetitem(place, pd.arrays.ArrowExtensionArray(column))
+        return table
 
     def codes(self, column: Frame) -> Array:
         codes: Array = column.factorize(sort=True)[0]
@@ -215,7 +228,9 @@ class _Pandas(_Polars):
 class _Arrow(_Polars):
     def opened(self, table: Frame, keys: list[Hashable]) -> Frame:
         pa = sys.modules["pyarrow"]
-        return table if isinstance(table, pa.Table) else pa.Table.from_batches([table])
+        named = zip(table.column_names, table.columns, strict=True)
+        columns = [plain_arrow(c) if _is_among(name, keys) else c for name, c in named]
+        return pa.table(columns, table.column_names)
 
     def codes(self, column: Frame) -> Array:
         compute = needed("pyarrow.compute", "a long table")

@@ -171,8 +171,10 @@ def scan_partitions(
         options |= {"step": step, "prior": prior}
         parts = whole_series(table, layout)
         tracks = [lazily(_scan, part, partition=k, **options) for k, part in enumerate(parts)]
+        keys = [table[key] for key in layout.key_names]
+        unknown = [key.name for key in keys if key.dtype == "category" and not key.cat.known]
         return LazyTrack(
-            tracks, None, names, lambda: _scan(first_row(table), partition=0, **options)
+            tracks, None, names, lambda: _scan(first_row(table), partition=0, **options), unknown
         )
     if any(map(is_frame, leaves(partitions))):
         raise KalmanError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,8 @@ Shapes = dict[str, tuple[tuple[int, ...], np.dtype]]
 class LazyTrack:
     """What `scan_partitions` returns: the kept attributes as Dask arrays, or a Dask data frame.
 
-    `sample()` is None, unless the series came as a long table. Then it is the Track of one row.
+    `sample()` is None, unless the series came as a long table. Then it is the Track of one row,
+    and `unknown` are the keys whose categories Dask does not know.
     """
 
     def __init__(
@@ -34,9 +35,10 @@ class LazyTrack:
         sizes: Sequence[float] | None,
         kept: tuple[str, ...],
         sample: Callable[[], Track] | None = None,
+        unknown: Sequence[Hashable] = (),
     ) -> None:
         self._parts, self._sizes, self._kept = parts, sizes or [np.nan] * len(parts), kept
-        self._sample = sample
+        self._sample, self._unknown = sample, unknown
 
     @cached_property
     def _shapes(self) -> Shapes:
@@ -89,7 +91,9 @@ class LazyTrack:
         empty = of(self._sample()).reset_index().iloc[:0]  # Dask has no index of several levels
         frames = [lazily(_frame, part, of=of, empty=empty) for part in self._parts]
         dd = needed("dask.dataframe", "to_frame")
-        return dd.from_delayed(frames, meta=empty, verify_meta=False)
+        # The sample has the categories of one partition, which need not be those of the others.
+        meta = dd.utils.clear_known_categories(empty, self._unknown, index=False)
+        return dd.from_delayed(frames, meta=meta, verify_meta=False)
 
     def compute(self, **options: object) -> Track:
         """The `Track` of all S series, in this process. `options` go to `dask.compute`."""
@@ -117,7 +121,11 @@ def _field(track: Track, *, name: str, shapes: Shapes, partition: int) -> Array:
 
 
 def _frame(track: Track, *, of: Callable[[Track], Frame], empty: Frame) -> Frame:
-    return of(track).reset_index() if len(track) else empty
+    if not len(track):
+        return empty
+    # A shuffle turns partitions with different categories into plain values.
+    categorical = [name for name, kind in empty.dtypes.items() if kind == "category"]
+    return of(track).reset_index().astype(dict.fromkeys(categorical, "category"))
 
 
 def _likelihoods(track: Track) -> Frame:

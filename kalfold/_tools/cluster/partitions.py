@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from itertools import accumulate, pairwise, repeat
+from itertools import accumulate, combinations, pairwise, repeat
 from typing import Any, TypeAlias
 from uuid import uuid4
 
@@ -114,8 +114,25 @@ def split(packets: object) -> tuple[list[Delayed], tuple[int, ...] | None]:
     counts = [len(field) for field in pieces]
     if len(set(counts)) > 1:
         raise KalmanError(f"columns must be partitioned alike, but have {counts} partitions")
+    _require_one_shuffle(pieces)
     outline = _outline(packets)
     return [lazily(_rebuilt, *row, outline=outline) for row in zip(*pieces, strict=True)], sizes
+
+
+def _require_one_shuffle(fields: list[list[Delayed]]) -> None:
+    """Dask's shuffle through the disk leaves rows in the order in which its threads wrote them.
+
+    An array or bag that is taken from a frame gets a shuffle of its own, of just its columns.
+    """
+    graphs = [pieces[0].__dask_graph__() for pieces in fields if pieces and len(fields) > 1]
+    names = [{key[0] for key in graph if isinstance(key, tuple)} for graph in graphs]
+    shuffles = [{name for name in some if "diskshuffle-" in str(name)} for some in names]
+    if any(first - second and second - first for first, second in combinations(shuffles, 2)):
+        raise KalmanError(
+            "the columns come from separate shuffles of a Dask frame, so their rows may be in "
+            "different orders. Take them all from one array, as in rows = frame.values and "
+            "columns(rows[:, :-1], rows[:, -1]), or persist() the frame first"
+        )
 
 
 def is_frame(value: object) -> bool:

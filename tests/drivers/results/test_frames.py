@@ -69,7 +69,7 @@ def test_the_index_is_kept(driver, index):
 
 
 @pytest.mark.parametrize("library", ["pandas", "polars"])
-@pytest.mark.parametrize("times", [DAYS, pd.Series(DAYS), pl.Series("day", list(DAYS))])
+@pytest.mark.parametrize("times", [DAYS, pd.Series(DAYS), pl.Series("day", DAYS)])
 def test_times_keep_their_name_and_zone(times, library):
     frame = kf.scan(LEVEL, [2, 4, 6], PRIOR).to_frame(index=times, library=library)
     found = (frame.reset_index() if library == "pandas" else frame)["day"].to_list()

@@ -167,3 +167,21 @@ def test_a_series_with_ids_and_dates_for_its_index():
     for time in "t", None:
         found = kf.scan_many(LEVEL, readings, (0, 1), by="id", time=time).to_frame(["level"])
         assert_allclose(found.level.loc[readings.index], [3, 1, 2])
+
+
+@pytest.mark.parametrize("home", ["pyarrow", "batch", "pandas"])
+@pytest.mark.parametrize("kind", [pl.String, pl.Binary, pl.Categorical, pl.Enum(["a", "b"])])
+def test_ids_that_arrow_holds_as_views(kind, home):
+    ids = pl.Series(["b", "a", "b"]).cast(kind)
+    table = pl.DataFrame({"id": ids, "z": [2, 4, 4]}).to_arrow(compat_level=pl.CompatLevel.newest())
+    assert "view" in str(table.schema)
+    table = table.to_batches()[0] if home == "batch" else table
+    table = table.to_pandas(types_mapper=pd.ArrowDtype) if home == "pandas" else table
+    found = as_dict(kf.scan_many(LEVEL, table, (0, 1), by="id", keep="x").to_frame())
+    assert found["id"] == ids.gather([1, 0, 2]).to_list()
+    assert_allclose(found["x0"], [2, 1, 2])
+
+
+def test_ids_that_cannot_be_sorted():
+    with pytest.raises(kf.KalmanError, match="ids in column 'id' cannot be sorted"):
+        kf.scan_many(LEVEL, pa.table({"id": [{"a": 1}], "z": [1]}), (0, 1), by="id")

@@ -200,6 +200,37 @@ def test_a_long_table_goes_on_by_id(parquet):
         kf.scan_partitions(LEVEL, stored, (0, 1), by="site", time="when")
 
 
+@pytest.mark.parametrize("known", [False, True])
+def test_categories_are_known_only_if_they_were(known):
+    pd, dd = pytest.importorskip("pandas"), pytest.importorskip("dask.dataframe")
+    table = dd.from_pandas(pd.DataFrame({"id": [*"aabbcc"], "z": 1.0}), 3)
+    table = table.categorize("id") if known else table.astype({"id": "category"})
+    tracks = kf.scan_partitions(LEVEL, table, (0, 1), by="id", keep=("x", "log_likelihoods"))
+    for frame in tracks.to_frame(), tracks.log_likelihood:
+        assert frame["id"].cat.known is known
+        assert sorted(frame["id"].cat.as_known().cat.categories) == [*"abc"]
+
+
+@pytest.mark.parametrize(
+    "mix", [lambda t: t.shuffle("k"), lambda t: t.set_index("k"), lambda t: t.sort_values("k")]
+)
+def test_arrays_from_separate_shuffles_are_refused(mix):
+    pd, dd = pytest.importorskip("pandas"), pytest.importorskip("dask.dataframe")
+    table = pd.DataFrame(A, columns=list("abc")).assign(z=Z, k=np.arange(600) % 7)
+    with dask.config.set({"dataframe.shuffle.method": "disk"}):
+        frame = mix(dd.from_pandas(table, npartitions=4))
+
+        def fitted(A, z):
+            return kf.fold_partitions(REGRESSION, kf.columns(A, z), kf.diffuse(3)).compute()
+
+        for rows in frame[[*"abc"]].values, frame[[*"abc"]]:
+            with pytest.raises(kf.KalmanError, match="separate shuffles"):
+                fitted(rows, frame["z"].values)
+        rows, held = frame[[*"abcz"]].values, frame.persist()
+        assert_least_squares(fitted(rows[:, :-1], rows[:, -1]))
+        assert_least_squares(fitted(held[[*"abc"]].values, held["z"].values))
+
+
 def test_a_frame_is_not_taken_for_many_series():
     with pytest.raises(kf.KalmanError, match="to_dask_array"):
         kf.scan_partitions(LEVEL, frame_columns().fields[0], (0, 1))

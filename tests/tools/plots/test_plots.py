@@ -116,7 +116,7 @@ def test_the_index_is_the_time_axis(index, expected):
     assert_allclose(points(ax, "readings")[:, 0], expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("times", [NOON, pd.Series(NOON), list(NOON), pl.Series(list(NOON))])
+@pytest.mark.parametrize("times", [NOON, pd.Series(NOON), list(NOON), pl.Series(NOON)])
 def test_ticks_are_in_the_zone_of_the_times(times):
     ax = kf.plot_residuals(kf.scan(LEVEL, [2, 4], PRIOR), times=times)
     assert ax.xaxis.get_major_formatter().format_data_short(FIRST + 3 / 24).endswith("12:00:00")
