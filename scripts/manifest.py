@@ -10,7 +10,7 @@ from kalfold._names import PORTABLE
 from .runtimes import ROOT
 
 # The modules that only a desktop loads, although a portable one names them.
-DESKTOP_ONLY = ("_arrays.desktop", "_engine", "_stored", "_filters.desktop")
+DESKTOP_ONLY = ("_arrays.desktop", "_engine", "_stored", "_filters.desktop", "_drivers.sources")
 
 
 def _file(module):

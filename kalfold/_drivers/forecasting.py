@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
 from numbers import Integral
 from operator import length_hint
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import Array, roundoff
+from .._arrays.desktop.frames import column_names, frame_rows, is_table, library
 from .._arrays.errors import KalmanError
 from .._engine.binding.choice import Engine
 from .._filters.seam import Filter, Step, require_filter
 from .._filters.wrappers.wrapper import Wrapper
 from ..core.state import State
+from .failures import name_place
 from .many import Each, Steps, each, scan_many
 from .results import Track
-from .results.future import following
-from .results.labels import Labels, are_labels, joined
+from .results.future import Past, are_labels, following
+from .results.labels import Labels, joined, levels
 from .scanning import scan
 from .sources import index_of
 from .sources.each import spread
-from .sources.limits import require_count
+from .sources.limits import most_packets, require_count
+from .sources.series import leaves
 from .views import AHEAD, empty
 
 
@@ -73,8 +80,8 @@ def forecast(
     None.
 
     `state` may be the Track of the past. Evenly spaced dates or numbers in its index are then
-    carried on, unless `ahead` has a pandas index, or is one or a column of dates. From the Track of
-    many series, `step` and `ahead` may be `each(...)`.
+    carried on. Or `ahead` may be later dates, and each gets as many steps as it lies beyond the
+    past. From the Track of many series, `step` and `ahead` may be `each(...)`.
 
     >>> from kalfold import kalman_linear
     >>> track = forecast(kalman_linear(Phi=2, Xi=0, A=1, Z=1), 2, (1, 1))
@@ -88,26 +95,100 @@ def forecast(
         raise KalmanError("state is a slice that ends before its run did: scan that part alone")
     if past is not None and len(past._shape) == 2:
         return _of_many(step, ahead, past, engine, limit)
-    blind = _Blind(require_filter(step, "forecast"))
-    packets, index = _future(blind, ahead, limit)
-    track = scan(blind, packets, last, keep=AHEAD, engine=engine, limit=limit)
-    track.index = following(past.index, len(track)) if past and index is None else index
+    blind, before = _Blind(require_filter(step, "forecast")), Past(past.index if past else None)
+    plan = _counted(_plan(blind, ahead, before, limit), blind, last, before, 0, limit)
+    track = scan(blind, plan.packets, last, keep=AHEAD, engine=engine, limit=limit)
+    if plan.rows is not None:
+        fields = {name: array[plan.rows] for name, array in track._arrays.items()}
+        track = Track(fields, plan.rows.shape, track.last, track.engine, track.reason)
+    track.index = before.following([len(track)]) if plan.labels is None else plan.labels
     return track
 
 
-def _future(step: Filter, ahead: object, limit: int | None) -> tuple[Iterable[object], Labels]:
-    """The packets, and their labels if they bring some."""
+class _Plan(NamedTuple):
+    """One series' packets, and their labels if they bring some; `times` are those as the past's.
+
+    If only some steps are wanted, they are the `rows`.
+    """
+
+    packets: Iterable[object]
+    labels: Labels
+    times: Array | None
+    rows: Array | None = None
+
+
+def _plan(step: Filter, ahead: Any, past: Past, limit: int | None) -> _Plan:
     if isinstance(ahead, Each):
         raise KalmanError("ahead is for many series, so state must be the Track of many")
+    labels = index_of(ahead)
     if are_labels(ahead):
-        return planned(step, length_hint(ahead), "ahead", limit), ahead
-    return planned(step, ahead, "ahead", limit), index_of(ahead)
+        is_kept = library(ahead) in ("pandas", "polars") or isinstance(ahead, np.ndarray)
+        ahead, labels = len(ahead), ahead if is_kept else frame_rows(ahead, "ahead")
+    return _Plan(planned(step, ahead, "ahead", limit), labels, past.read(labels))
+
+
+def _counted(
+    plan: _Plan, step: Filter, state: object, past: Past, series: int, limit: int | None
+) -> _Plan:
+    """The plan, with the steps that its labels leave out."""
+    if plan.times is None:
+        return plan
+    try:
+        rows = past.steps(series, plan.times, most_packets(limit)) - 1
+        if np.array_equal(rows, np.arange(len(rows))):
+            return plan
+        if not _takes_count(step):
+            raise KalmanError(
+                f"each packet is one step, but the {len(rows)} of ahead have labels that reach "
+                f"{rows[-1] + 1} steps on: give a packet for every step"
+            )
+    except KalmanError:
+        if _takes_count(step):
+            raise
+        moves, by_packet = _motion(step, state, next(iter(plan.packets)))
+        if not moves or (by_packet and not past.has_gone_by(series, plan.times)):
+            return plan
+        raise
+    return plan._replace(packets=planned(step, rows[-1] + 1, "ahead", limit), rows=rows)
+
+
+def _takes_count(step: Filter) -> bool:
+    try:
+        planned(step, 0, "", None)
+    except KalmanError:
+        return False
+    return True
+
+
+def _motion(step: Filter, state: Any, packet: object) -> tuple[bool, bool]:
+    """Whether a step moves the state at all, and whether its packet may say for how long."""
+
+    def longer(field: Any) -> object:
+        with suppress(TypeError):
+            return tuple(map(longer, field)) if isinstance(field, tuple) else 2 * field + 1
+        return field
+
+    same = partial(np.allclose, rtol=roundoff(np.asarray(state.x)), atol=0)
+    try:
+        moved, further = step.predict(state, packet), step.predict(state, longer(packet))
+    except (ValueError, LookupError):  # such as a number that picks a model
+        return True, True
+    by_packet = not same(moved.variance, further.variance)
+    return by_packet or not (
+        same(moved.x, state.x) and same(moved.variance, state.variance)
+    ), by_packet
+
+
+def _holds_ids(field: object, ids: Labels) -> bool:
+    names = column_names(field) if is_table(field) else []
+    names += [] if (index := index_of(field)) is None else index.names
+    return all(name is not None and name in names for name, _ in levels(ids))
 
 
 def _of_many(
     step: Steps, ahead: object, past: Track, engine: Engine | None, limit: int | None
 ) -> Track:
-    """The forecasts under the series' ids, each with its own labels if all have some."""
+    """The forecasts under the series' ids, each from its own end."""
     last, count = each(past.last), len(past)
     blind = [_Blind(require_filter(s, "forecast")) for s in spread(step, "step", count, last._keys)]
     given = spread(ahead, "ahead", count, last._keys)
@@ -117,21 +198,43 @@ def _of_many(
         mean = np.zeros(past.x.shape[-1] if "x" in past._arrays else 0)
         run = last, past.engine, past.reason
         return Track(empty((mean,), AHEAD), (0, 0), *run, past.index, past.ids, np.zeros(0))
-    futures = [_future(blind[0], one, limit) for one in given] * (count // len(given))
-    lengths = [length_hint(packets) for packets, _ in futures]
-    require_count(total := sum(lengths), limit, "ahead times S", "take fewer series")
+    if past.ids is not None and any(_holds_ids(field, past.ids) for field in leaves(ahead)):
+        raise KalmanError("ahead is a long table: give each series its rows, as each({id: ...})")
+    before, is_ragged = Past(past.index, past.lengths), past.lengths is not None
+    plans = [_plan(blind[0], one, before, limit) for one in given] * (count // len(given))
+    for s in [s for s, plan in enumerate(plans) if plan.times is not None]:
+        try:
+            own = blind[s % len(blind)], last[s], before, s * is_ragged
+            plans[s] = _counted(plans[s], *own, limit)
+        except KalmanError as error:
+            name_place(error, f"series {(last._keys or range(count))[s]!r}: ")
+            raise
+    steps = np.array([length_hint(plan.packets) for plan in plans])
+    require_count(total := steps.sum(), limit, "ahead times S", "take fewer series")
     model = each(blind) if isinstance(step, Each) else blind[0]
-    future = scan_many(model, [packets for packets, _ in futures], last, keep=AHEAD, engine=engine)
+    future = scan_many(model, [plan.packets for plan in plans], last, keep=AHEAD, engine=engine)
 
-    fields, index = future._arrays, futures[0][1]
-    run = Each(count, future.last.__getitem__, last._keys), future.engine, future.reason
-    if len(given) == 1 and (index is not None or past.lengths is None or past.index is None):
-        index = following(past.index, future._shape[1]) if index is None else index
-        return Track(fields, future._shape, *run, index, past.ids)
-    labels = [
-        following(past[s].index, lengths[s]) if own is None else own
-        for s, (_, own) in enumerate(futures)
-    ]
+    fields, lengths = future._arrays, steps.tolist()
     if future.lengths is None:
         fields = {name: array.reshape(total, *array.shape[2:]) for name, array in fields.items()}
-    return Track(fields, future._shape, *run, joined(labels), past.ids, np.array(lengths))
+    if any(plan.rows is not None for plan in plans):
+        rows = [np.arange(n) if plan.rows is None else plan.rows for plan, n in zip(plans, steps)]
+        lengths = list(map(len, rows))
+        wanted = np.concatenate(rows) + (steps.cumsum() - steps).repeat(lengths)
+        fields = {name: array[wanted] for name, array in fields.items()}
+    shape, index = (count, max(lengths)), plans[0].labels
+    run = Each(count, future.last.__getitem__, last._keys), future.engine, future.reason
+    if len(given) == 1 and (index is not None or not is_ragged or past.index is None):
+        fields = {name: array.reshape(*shape, *array.shape[1:]) for name, array in fields.items()}
+        index = before.following([shape[1]]) if index is None else index
+        return Track(fields, shape, *run, index, past.ids)
+    if is_ragged and all(plan.labels is None for plan in plans):
+        index = before.following(lengths)
+    else:
+        index = joined(
+            [
+                following(past[s].index, lengths[s]) if plan.labels is None else plan.labels
+                for s, plan in enumerate(plans)
+            ]
+        )
+    return Track(fields, shape, *run, index, past.ids, np.array(lengths))

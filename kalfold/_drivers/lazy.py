@@ -1,6 +1,6 @@
 """The lazy driver, which takes one packet at a time. It runs on a board too."""
 
-from .._arrays import const
+from .._arrays import DESKTOP, const
 from .._filters.seam import may_keep_packets
 from .packets import is_at_hand, rows
 
@@ -26,6 +26,10 @@ def estimates(step: "Accumulator[S]", packets: "Iterable[object]", prior: object
     See also: `aestimates`, `updates`, `fixed_lag`, `scan`.
     """
     source = rows(packets)
+    if TYPE_CHECKING or DESKTOP:
+        from .sources import index_in_order
+
+        index_in_order(packets)
     is_theirs = source is packets and is_at_hand(source)  # a frame's rows are read-only
     if not may_keep_packets(step) or is_theirs:
         return running(step, source, prior)

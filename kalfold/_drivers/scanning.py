@@ -15,7 +15,7 @@ from .results import Track
 from .running.recorder import Recorder
 from .running.run import Run, start, summed
 from .running.sinks import Sink
-from .sources import index_of
+from .sources import index_in_order
 from .sources.limits import limited
 from .sources.tables import as_source
 
@@ -46,6 +46,7 @@ def fold(
     """
     inner = driven(step)
     source = as_source(inner, packets)
+    index_in_order(packets, folded=step)
     run = Run(views.last, inner, None, engine, start(inner, prior, source), progress)
     return cast(S, run.state if run.over(source, Sink()).count else prior)
 
@@ -77,8 +78,8 @@ def scan(
     See also: `smooth`, `scan_many`.
     """
     inner = driven(step)
-    source, names, index = as_source(inner, packets), views.kept(inner, keep), index_of(packets)
-    state = start(inner, prior, source)
+    source, names = as_source(inner, packets), views.kept(inner, keep)
+    state, index = start(inner, prior, source), index_in_order(packets)
     run = Run(views.fields, inner, names, engine, state, progress)
     sink = Recorder(source.length if isinstance(source, Table) else 0, names)
     source = limited(source, limit, sink)
@@ -110,6 +111,7 @@ def log_likelihood(
     -2.26551
     """
     step = require_filter(step, "log_likelihood")
+    index_in_order(packets)
     return float(
         summed(views.likelihood, step, as_source(step, packets), prior, engine, progress).sum()
     )

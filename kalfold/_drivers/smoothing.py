@@ -21,7 +21,7 @@ from .results import Track
 from .results.fields import Record
 from .running.run import Run, start
 from .running.sinks import Fields, Segments, Sink
-from .sources import index_of
+from .sources import index_in_order
 from .sources.limits import limited
 from .sources.tables import as_source
 
@@ -75,7 +75,7 @@ def both_ways(
     limit: int | None,
 ) -> tuple[Track, State]:
     """The smoothed Track, and its last state with all the digits that the way back began from."""
-    source, links, index = as_source(step, packets), Segments(), index_of(packets)
+    source, links, index = as_source(step, packets), Segments(), index_in_order(packets)
     first = start(step, prior, source)
     run = forwards = Run(views.linked, step, None, engine, first, progress)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from datetime import date, datetime, timedelta, timezone
 from decimal import Decimal
 from fractions import Fraction
@@ -48,6 +49,14 @@ def ticks(time: object, name: str) -> tuple[str, Ticks]:
         return ticks(plain, name)
     hint = "; parse text first, as pandas.to_datetime does" if isinstance(time, str) else ""
     raise KalmanError(f"{name} must be a finite number, date or duration, but is {time!r}{hint}")
+
+
+def is_time(label: object) -> bool:
+    """Whether it is a date, a period or a duration, or text that starts as an ISO date does."""
+    if isinstance(label, str):
+        return bool(re.match(r"\d{4}-(0[1-9]|1[0-2])(-\d\d|$)", label))
+    is_period = library(label) == "pandas" and hasattr(label, "ordinal")
+    return is_period or isinstance(label, (date, timedelta, np.datetime64, np.timedelta64))
 
 
 def _unboxed(time: Frame) -> object:

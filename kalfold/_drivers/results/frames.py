@@ -11,7 +11,7 @@ from ..._arrays.desktop.extras import needed
 from ..._arrays.desktop.frames import Frame, plain_arrow
 from ..._arrays.errors import KalmanError
 from .fields import Column
-from .labels import Labels, Library, as_pandas, as_polars, levels
+from .labels import Labels, Library, as_pandas, as_polars, is_from, levels
 from .rows import Key, Rows
 
 
@@ -56,10 +56,10 @@ def _polars(columns: list[Column], keys: list[Key]) -> Frame:
 
 def _pyarrow(columns: list[Column], keys: list[Key]) -> Frame:
     pa = needed("pyarrow", 'to_frame(library="pyarrow")')
-    labels = {
-        name: plain_arrow(pa.table([level], [name])[0]).take(at)
-        for name, level, at in _leading(keys, columns)
-    }
+    labels = {}
+    for name, level, at in _leading(keys, columns):
+        level = level.to_arrow() if is_from("polars", level, "Series") else level
+        labels[name] = plain_arrow(pa.table([level], [name])[0]).take(at)
     return pa.table(labels | dict(columns))
 
 

@@ -32,15 +32,6 @@ def library_of(labels: Labels) -> Library:
     return "pyarrow" if is_from("pyarrow", labels, "Table") else "pandas"
 
 
-def are_labels(given: Labels) -> bool:
-    """Whether it is a pandas Index or a column of dates, which are never packets."""
-    if is_from("polars", given, "Series"):
-        return bool(given.dtype.is_temporal())
-    if isinstance(given, np.ndarray) or is_from("pandas", given, "Series"):
-        return str(given.dtype).startswith(("datetime", "timestamp", "date32", "period"))
-    return is_from("pandas", given, "Index")
-
-
 def joined(parts: list[Labels]) -> Labels:
     """The labels end to end, if no part lacks them."""
     if not parts or any(part is None for part in parts):
@@ -89,8 +80,10 @@ def as_polars(labels: Labels) -> polars.Series:
         return pl.Series(labels)
     if is_from("pandas", labels, "Index", "Series"):
         labels = as_pandas(labels)
-        if labels.dtype.name == "category" or labels.dtype.name.startswith("timestamp"):
-            labels = as_pandas(labels.to_list())
+        if labels.dtype.name == "category":
+            labels = labels.categories.take(labels.codes) if labels.notna().all() else labels
+        if labels.dtype.name.startswith(("timestamp", "duration")):  # held by Arrow
+            return pl.Series(sys.modules["pyarrow"].array(labels))
         if is_from("pandas", labels, "PeriodIndex"):
             labels = labels.to_timestamp()
         if is_from("pandas", labels, "DatetimeIndex") and labels.tz is not None:
@@ -98,7 +91,7 @@ def as_polars(labels: Labels) -> polars.Series:
         if not isinstance(labels.dtype, np.dtype) or labels.dtype == object:
             labels = np.where(labels.isna(), None, labels.to_numpy(object))
     array = np.asarray(labels)
-    if array.dtype.kind in "mM" and np.datetime_data(array.dtype)[0] not in ("us", "ns"):
+    if array.dtype.kind in "mM" and np.datetime_data(array.dtype)[0] not in ("ms", "us", "ns"):
         array = array.astype(f"{array.dtype.kind}8[us]")  # polars has no coarse units
     if array.dtype != object:
         return pl.Series(array)

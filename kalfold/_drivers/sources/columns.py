@@ -12,6 +12,7 @@ from ..._arrays.errors import KalmanError
 from ..._stored.format import Reduced, stored
 from ..failures import hold
 from ..packets import is_at_hand, rows
+from .order import warn_if_backwards
 
 _END = object()
 
@@ -50,6 +51,12 @@ def _indexes(packets: object) -> list[Frame]:
 def index_of(packets: object) -> Frame:
     """The labels of the rows, if the packets come from pandas or xarray; else None."""
     return next(reversed(_indexes(packets)), None)
+
+
+def index_in_order(packets: object, folded: object = None) -> Frame:
+    """`index_of`, for a driver that takes the rows to be in time order."""
+    warn_if_backwards(index := index_of(packets), folded=folded)
+    return index
 
 
 def _length(field: object, place: int) -> int | None:

@@ -29,14 +29,14 @@ class Store(Protocol):
 
 def require_count(count: int, limit: int | None, name: str, instead: str) -> None:
     """Refuse at once a number of packets that is beyond the limit."""
-    if count > (most := _most(limit)):
+    if count > (most := most_packets(limit)):
         raise KalmanError(
             f"{name} is {count}, which is beyond the limit of {most} packets: {instead}; or pass "
             "a higher limit"
         )
 
 
-def _most(limit: int | None) -> int:
+def most_packets(limit: int | None) -> int:
     return MOST_PACKETS if limit is None else checks.count(limit, "limit")
 
 
@@ -46,7 +46,7 @@ def limited(source: Source, limit: int | None, store: Store | None = None) -> So
     By default that is `MOST_PACKETS`, or sooner if the store has `MOST_BYTES` and no end is in
     sight. What is in memory already has no limit.
     """
-    most = _most(limit)
+    most = most_packets(limit)
     if isinstance(source, Table) or (is_at_hand(source) and not isinstance(source, range)):
         return source
     if isinstance(source, (count, cycle)) or (isinstance(source, range) and source[maxsize:]):

@@ -25,6 +25,7 @@ from ..._arrays.desktop.frames import (
 from ..._arrays.errors import KalmanError
 from ..._engine.cache import cached_property
 from .columns import Columns
+from .order import warn_if_backwards
 
 By: TypeAlias = "Hashable | list[Any]"  # a column's name, or several
 # A name is a number, a list of names is a vector, and a tuple is a packet with such fields.
@@ -110,6 +111,7 @@ class Panel:
         else:  # the index serves, unless it only numbers the rows
             index = labels(table)
             self.times = None if index is None or index.dtype.kind in "iu" else index[order]
+            warn_if_backwards(None if index is None else index[order], starts)
         self.packets = self._read(fields)
         if line is not None and layout.intervals is not False:
             dt = np.zeros(len(order))

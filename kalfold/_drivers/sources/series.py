@@ -20,6 +20,7 @@ from ..packets import is_at_hand, rows
 from .columns import Columns, constant_value, index_of, is_constant
 from .each import Each, spread
 from .limits import drained
+from .order import warn_if_backwards
 from .panels import NO_LAYOUT, Layout, Panel
 from .tables import as_table
 
@@ -122,6 +123,11 @@ def read_series(packets: object, layout: Layout = NO_LAYOUT, keep_streams: bool 
         raise KalmanError("time, columns and intervals describe a long table, which needs by too")
     cubes = [field for field in leaves(packets) if library(field) == "xarray"]
     series = Series(_mapped(_listed, packets), None, labels(cubes[-1], 1) if cubes else None)
+    if cubes:
+        warn_if_backwards(series.index(False))
+    elif not all(isinstance(field, np.ndarray) for field in leaves(packets)):
+        for s in range(series.count):
+            warn_if_backwards(index_of(series.one(s)))
     if keep_streams and not isinstance(packets, np.ndarray):
         ones = [series.one(s) for s in range(series.count)]
         if not all(map(is_at_hand, ones)):
