@@ -210,8 +210,8 @@ class Kernel:
             done += count
 
     def _check(self, outputs: Mapping[int, Array], start: int, stop: int) -> None:
-        """Machine code trusts its pointers, so every extent is checked here."""
-        fits = True
+        """Machine code trusts its pointers, so every extent and layout is checked here."""
+        fits = all(a.flags.c_contiguous for a in (self._parameters, *self.state.values()))
         for index in self._streamed:
             _, steps, *shape = self.inputs[index].shape
             fits &= steps >= stop and tuple(shape) == self.program.inputs[index].leaf.shape
