@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import repeat
+from types import SimpleNamespace
 
 import mpmath
 import numpy as np
@@ -56,6 +57,10 @@ class Problem:
         packets = kf.columns(*model, self.us, repeat(self.A), self.zs)
         return kf.kalman_dynamic(form=form), packets, self.prior
 
+    def static(self, form="joseph"):
+        """The same for a state that stands still."""
+        return kf.kalman_static(self.Z, form=form), kf.columns(repeat(self.A), self.zs), self.prior
+
     def in_units(self, states, sensors):
         """The same problem, with each component of x and z multiplied by a factor."""
         s, r = states[:, None], sensors[:, None]
@@ -102,66 +107,84 @@ def problem(seed, n=3, b=2, steps=6, *, gaps=0.0, is_complex=False, diffuse=Fals
     return Problem(Phi, Xi, Gamma, A, Z, x * (not diffuse), None if diffuse else P, us, zs)
 
 
-@dataclass
-class Answer:
-    x: np.ndarray
-    P: np.ndarray
+class Answer(SimpleNamespace):
+    """Arrays with time first, named as in a Track."""
+
+    def __init__(self, x, P, **more):
+        super().__init__(x=x, P=P, **more)
+
+
+def _as_meant(number):
+    """A float that lies within round-off of a short decimal stands for that decimal."""
+    short = f"{number:.7g}"
+    is_short = isinstance(number, float) and abs(float(short) - number) <= abs(number) * 1e-15
+    return mpmath.mpf(short) if is_short else mpmath.mpmathify(number)
 
 
 def lift(array):
-    return np.frompyfunc(mpmath.mpmathify, 1, 1)(array.astype(object))
+    return np.frompyfunc(_as_meant, 1, 1)(array.astype(object))
+
+
+def _whitening(D, zero):
+    """Rows W and variances d, with `W D Wᴴ = diag(d)`. What earlier readings fix is left out."""
+    rows, variances = [], []
+    for row in lift(np.eye(len(D))):
+        for earlier, variance in zip(rows, variances):
+            row = row - earlier * (row @ D @ np.conj(earlier) / variance)
+        if (variance := abs(row @ D @ np.conj(row))) > zero:
+            rows, variances = [*rows, row], [*variances, variance]
+    return np.array(rows).reshape(len(rows), len(D)), np.array(variances)
 
 
 def textbook(p):
-    """The filtered and smoothed answers and the log-likelihood, from 250-digit arithmetic.
+    """The filtered and smoothed answers and the log-likelihood, from 700-digit arithmetic.
 
-    A diffuse prior is P = 1e80 I, and 1e-60 on a diagonal stands in for a pseudo-inverse.
+    It is the filter and state smoother of Durbin and Koopman, chapter 4. A diffuse prior is
+    P = 1e200 I, so a variance over 1e100 is infinite; one under 1e-150 is zero.
     """
-    with mpmath.workdps(250):
-        n, kappa, jitter = len(p.x), mpmath.mpf(10) ** 80, mpmath.mpf(10) ** -60
-        is_complex = np.iscomplexobj(p.zs)
+    with mpmath.workdps(700):
+        kappa, infinite, zero = (mpmath.mpf(10) ** power for power in (200, 100, -150))
+        n, parts = len(p.x), 2 if np.iscomplexobj(p.zs) else 1
 
         def square(root):
-            return (
-                lift(root) @ adjoint(lift(root)) if root.size else lift(np.zeros((len(root),) * 2))
-            )
+            return lift(root) @ adjoint(lift(root)) if root.size else lift(root @ root.T)
 
-        def regular(M):
-            return mpmath.matrix(M.tolist()) + mpmath.eye(len(M)) * jitter
-
-        def inverse(M):
-            return np.array((regular(M) ** -1).tolist())
-
-        Phi, Xi, Z, x = lift(p.Phi), square(p.Xi_root), square(p.Z_root), lift(p.x)
-        P = lift(np.eye(n)) * kappa if p.P_root is None else square(p.P_root)
-        predicted, filtered, total = [], [], 0
+        Phi, Gamma, A, x, identity = map(lift, (p.Phi, p.Gamma, p.A, p.x, np.eye(n)))
+        Xi, Z = square(p.Xi_root), square(p.Z_root)
+        P = identity * kappa if p.P_root is None else square(p.P_root)
+        steps, links = [], []
         for u, z in zip(p.us, p.zs):
-            x, P = Phi @ x + lift(p.Gamma) @ lift(u), Phi @ P @ adjoint(Phi) + Xi
-            predicted.append((x, P))
-            if (seen := ~np.isnan(z)).any():
-                A = lift(p.A[seen])
-                v, D = lift(z[seen]) - A @ x, A @ P @ adjoint(A) + Z[np.ix_(seen, seen)]
-                weight, log_det = inverse(D), mpmath.log(abs(mpmath.det(regular(D))))
-                x, P = x + P @ adjoint(A) @ weight @ v, P - P @ adjoint(A) @ weight @ A @ P
-                spent = int(mpmath.nint(log_det / mpmath.log(kappa))) * (p.P_root is None)
-                constant = mpmath.log(mpmath.pi * (1 if is_complex else 2)) * (len(v) - spent)
-                total += (
-                    constant + log_det - spent * mpmath.log(kappa) + abs(np.conj(v) @ weight @ v)
-                )
-            filtered.append((x, P))
+            ahead, spread = Phi @ x + Gamma @ lift(u), Phi @ P @ adjoint(Phi) + Xi
+            seen, D = ~np.isnan(z), A @ spread @ adjoint(A) + Z
+            W, d = _whitening(D[np.ix_(seen, seen)], zero)
+            B, e = W @ A[seen], W @ (lift(z[seen]) - A[seen] @ ahead)
+            score, information = (adjoint(B) / d) @ e, (adjoint(B) / d) @ B
+            x, P = ahead + spread @ score, spread - spread @ information @ spread
+            nis = sum(abs(e) ** 2 / d)
+            terms = [v / kappa if v > infinite else v * mpmath.pi * 2 / parts for v in d]
+            density = -(sum(map(mpmath.log, terms)) + nis) * parts / 2
+            steps.append((x, P, ahead, spread, A @ ahead, D, nis, density))
+            links.append((score, information))
 
-        smoothed = filtered[-1:]
-        for (x, P), (ahead, spread) in zip(filtered[-2::-1], predicted[:0:-1]):
-            G = P @ adjoint(Phi) @ inverse(spread)
-            later, doubt = smoothed[-1]
-            smoothed.append((x + G @ (later - ahead), P + G @ (doubt - spread) @ adjoint(G)))
+        r, N, back = x * 0, P * 0, []
+        for (_, _, ahead, spread, *_), (score, information) in zip(steps[::-1], links[::-1]):
+            L = Phi @ (identity - spread @ information)
+            r, N = score + adjoint(L) @ r, information + adjoint(L) @ N @ L
+            x, P = ahead + spread @ r, spread - spread @ N @ spread
+            back.append((x, P, A @ x, A @ P @ adjoint(A)))
 
-        def answer(states):
-            x, P = (np.array(part).astype(complex) for part in zip(*states))
-            P = np.where(abs(P) > 1e55, np.where(P.real < 0, -np.inf, np.inf), P)
-            return Answer(x, P) if is_complex else Answer(x.real, P.real)
+        def rounded(column):
+            exact = np.array(column, object)
+            huge = np.where(exact.astype(complex).real < 0, -np.inf, np.inf)
+            near = np.where(abs(exact) > zero, exact, 0).astype(complex)
+            near = np.where(abs(exact) > infinite, huge, near)
+            return near if parts == 2 else near.real
 
-        return answer(filtered), answer(smoothed[::-1]), float(-total / (1 if is_complex else 2))
+        def answer(names, rows):
+            return Answer(**dict(zip(names.split(), map(rounded, zip(*rows)), strict=True)))
+
+        filtered = answer("x P predicted_x predicted_P expected D nis log_likelihoods", steps)
+        return filtered, answer("x P expected D", back[::-1]), filtered.log_likelihoods.real.sum()
 
 
 def weighted(A, z, Z):

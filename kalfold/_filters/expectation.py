@@ -1,10 +1,11 @@
 """What a predicted state expects to read, for gating and data association."""
 
-from .._arrays import DESKTOP, NAN, Array, checks, column, const, roundoff, xp
+from .._arrays import DESKTOP, INF, NAN, Array, checks, column, const, xp
 from .._arrays.errors import KalmanError
 from .._arrays.linalg import eliminate, forward
-from ..core.innovation import distances
+from ..core.innovation import count, distance, distances, is_impossible
 from ..core.noise import observed
+from ..core.soundness import width
 from .built import slot
 
 TYPE_CHECKING = const(False)
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 
     from ..core.noise import Residual
     from ..core.state import State
-    from .seam import Filter, Halves
+    from .seam import Filter, Halves, Step
 
     Expected = tuple[Array, Array | Callable[[], Array], Residual | None]
 
@@ -53,12 +54,12 @@ class Expectation:
             if xp.finite(scores):  # so there was no gap, and nothing is diffuse
                 return scores
         checks.reading(xp.reshape(rows, (-1,)), 1, None)
-        if self._exactly is not None and (self._is_large or not xp.finite(self.D)):  # or diffuse
+        if self._exactly is not None and (self._is_large or not xp.finite(whitening(self.D))):
             return xp.stack([self._exactly(row) for row in rows])
         V = rows - self.z if self._residual is None else xp.stack([self._v(row) for row in rows])
         if xp.all(observed(V)):
-            return distances(self.D, V, observed(self.z))
-        return xp.stack([distances(self.D, xp.reshape(v, (1, b)), observed(v))[0] for v in V])
+            return distances(self.D, self.z, V, observed(self.z))
+        return xp.stack([distance(self.D, self.z, v) for v in V])
 
     def _v(self, z: Array) -> Array:
         """The innovation, with NaN at gaps, which a residual never meets."""
@@ -77,10 +78,26 @@ def selected(step: "Filter", state: object, packet: object) -> "tuple[Filter, St
     return step, step._started(state), packet
 
 
+def untaken(step: "Filter", state: "State", packet: object, ruled_out: bool) -> "Step":
+    """The update by a gap, with the innovation that the packet's reading would have had."""
+    gap = step._update(state, step._with_reading(packet))
+    news = gap.innovation
+    expected = Expectation((news.expected(), news.D(), news.residual))
+    z = checks.shaped(
+        checks.reading(step._reading(packet), news.size, None), "z", (news.size,), "h or A says so"
+    )
+    v = xp.cast(expected._v(z), xp.type_of(expected.z))
+    nis = xp.full((), INF, v) if ruled_out else distance(expected.D, expected.z, v)
+    weights = nis, count(observed(z), nis), news.weigh()[2]
+    news.v, news.weigh, news.distance = lambda: v, lambda: weights, lambda: weights[:2]  # type: ignore[method-assign]
+    return gap
+
+
 def whitening(D: Array) -> Array:
-    """W with `|W v|² = vᴴ D⁻¹ v`. It holds NaN if D is not finite."""
-    U, d = eliminate(D, xp.diagonal(D) * roundoff(D))
-    return forward(U, xp.eye(len(D), D) + D * 0) / column(xp.sqrt(d))
+    """W with `|W v|² = vᴴ D⁻¹ v`. It holds NaN if D is not finite, or near singular."""
+    U, d = eliminate(D, xp.diagonal(D) / width(D))
+    W = forward(U, xp.eye(len(D), D)) / column(xp.sqrt(d))
+    return xp.where(xp.all(d < INF), W, NAN)
 
 
 def _expected(
@@ -103,7 +120,13 @@ def expect(owner: "Halves[object]", inner: "Filter", prior: object, given: objec
 
     def exactly(z: Array) -> Array:
         step, state, packet = selected(inner, prior, given)
-        return step._update(state, step._with_reading(packet, z)).innovation.distance()[0]
+        try:
+            with xp.quietly():
+                return step._update(state, step._with_reading(packet, z)).innovation.distance()[0]
+        except KalmanError as error:
+            if not is_impossible(error):
+                raise
+            return xp.full((), INF, z)
 
     call = vars(owner).get("_call_expect") if DESKTOP else None
     found = call(prior, given) if call else _first_call(owner, prior, given)

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays.errors import KalmanError
+from .diffuse import upgraded
 
 Reduced = tuple[Callable[..., object], tuple[object, ...]]
 VERSION = 1
@@ -53,6 +54,8 @@ def restore(version: int, name: str, arguments: dict[str, Any], kind: int | None
     arguments = dict(arguments)
     arguments |= {key: _array(*parts) for key, parts in arguments.pop(_ARRAYS, {}).items()}
     arguments |= {key: getattr(_PACKAGE, to) for key, to in arguments.pop(_NAMES, {}).items()}
+    if arguments.pop("counted", None) is not None:
+        arguments |= upgraded(*map(arguments.__getitem__, ("unknown", "metric", "held", "sizes")))
     built = getattr(_PACKAGE, name)(*arguments.pop("*", ()), **arguments)
     if kind is not None:
         vars(built)["kind"] = kind

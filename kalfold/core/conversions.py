@@ -9,13 +9,12 @@ from .information import Information
 from .noise import Transition
 from .roots import gram, is_fragile, root_of, triangular
 from .smoothing import backwards
+from .soundness import FRAGILE
 from .state import COVARIANCE_FORMS, State
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from .state import Form
-
-_FRAGILE = 0.4  # the share of its digits that P may lose
 
 
 def rewind(state: State, motion: Transition, later: State) -> State:
@@ -75,7 +74,7 @@ def converted(state: State, form: "Form") -> State:
         return information.from_root(state)
     if form == "sqrt":
         return Factored(state.x, state.root)
-    if xp.usually(xp.logical_not(is_fragile(state.root, _FRAGILE)), "P would lose its digits"):
+    if xp.usually(xp.logical_not(is_fragile(state.root, FRAGILE)), "P would lose its digits"):
         return Estimate(state.x, gram(state.root))._recast(xp.shape(state.x))
     return Wide(state.x, state.root)
 
@@ -83,7 +82,8 @@ def converted(state: State, form: "Form") -> State:
 def settled(state: State) -> State:
     """`forms.settle`, for a provisional state."""
     if isinstance(state, Wide):
-        waits = xp.usually(is_fragile(state.root, _FRAGILE), "P can be carried again")
+        fragile = is_fragile(state.root, FRAGILE, state._may_be_singular)
+        waits = xp.usually(fragile, "P can be carried again")
         return state if waits else converted(state, COVARIANCE_FORMS[0])
     if not isinstance(state, Diffuse):
         return state

@@ -51,6 +51,7 @@ class Estimate(_Pair, State):
     ) -> tuple[State, Innovation]:
         x, P = self.x, self.P
         audit = _auditor(Z)(x, P, A, z, seen, Z)
+        form = form if Z.definite is True else "joseph"  # the others cannot cancel a variance
 
         AP = A @ P
         D = Z.matrix() + AP @ adjoint(A)

@@ -1,14 +1,11 @@
 """Sensors without noise and variances that are exactly zero, which most filters never meet."""
 
-from .._arrays import INF, Array, const, require, roundoff, xp
-from .._arrays.errors import BreakdownError, KalmanError
-from .._arrays.linalg import forward
+from .._arrays import INF, Array, Flag, adjoint, roundoff, xp
+from .._arrays.errors import KalmanError
+from .._arrays.linalg import eliminate, forward
+from .innovation import IMPOSSIBLE, clashes
 from .noise import Noise
-from .soundness import LOST, WIDE, Audit, faint, magnitude, only, require_finite, require_pivots
-
-TYPE_CHECKING = const(False)
-if TYPE_CHECKING:
-    from collections.abc import Callable
+from .soundness import FRAGILE, WIDE, Audit, magnitude, only, require_finite, width
 
 
 def require_agreement(
@@ -22,84 +19,69 @@ def require_agreement(
 
 
 def require_consistent(misfit: Array, terms: Array, floor: Array, U: Array) -> None:
-    """The misfit of exact readings must be no more than the round-off of their `terms`."""
-    slack = xp.squared(forward(-abs(U), terms)) * (16 * roundoff(misfit)) + floor * 100
-    clash = xp.squared(misfit) > slack
-    xp.require(
-        xp.logical_not(xp.any(clash)),
-        KalmanError,
-        "z contradicts what is known exactly: Z gives this reading no noise and P no "
-        "uncertainty, yet it differs from the estimate. Give Z or Xi some variance",
-    )
+    xp.require(xp.logical_not(xp.any(clashes(misfit, terms, floor, U))), KalmanError, IMPOSSIBLE)
 
 
-def surviving(
-    after: Array, before: Array, least: Array, most: Array, Z: Noise, noisy: "Callable[[], Array]"
-) -> Array:
-    """Which variances outlive an update. The rest are exactly zero.
-
-    One is lost below `least`, and may be the round-off of earlier steps up to `most`. Only an exact
-    sensor can honestly remove one, and then `noisy()`, the part that noise accounts for, is nil.
-    """
-    kept, tiny = after > least, roundoff(after)
-    sound = kept | (before == 0)
-    if Z.definite is not True:
-        exact = (noisy() <= before * tiny**1.5) & xp.logical_not(Z.definite)
-        sound = sound | (exact & (after + least >= before * -(tiny**0.5)))
-        kept = kept & ((after > most) | xp.logical_not(exact))
-    require(xp.all(sound), BreakdownError, LOST)
-    return kept
+def _pivots_exceed(M: Array, least: Array, among: Array) -> Array:
+    return xp.all((eliminate(M, xp.where(among, least, INF))[1] < INF) | xp.logical_not(among))
 
 
-def beside(Z: Noise, Xi: Noise) -> Noise:
-    """Z, for a state that gains Xi at each step. An exact sensor has no other scale for P.
+def _least_D(Z: Noise, A: Array, Xi: Noise) -> Array:
+    return xp.hermitian(Z.matrix() + Xi.after(A) @ adjoint(A))
 
-    A variance that such a sensor all but removes, as in a moving average, needs only the digits
-    that will show beside Xi.
-    """
-    scaled = Noise(Z.cov, Z.definite, Z.root)
-    scaled._refill = Xi.variances()
-    return scaled
+
+def is_refilled(Z: Noise, A: Array, Xi: Noise) -> Flag:
+    """Whether Xi leaves no reading exactly predictable, however well the last state was known."""
+    least = _least_D(Z, A, Xi)
+    floor = xp.diagonal(least) * xp.epsilon(least) ** FRAGILE
+    return xp.decided(xp.all(eliminate(least, floor)[1] < INF))
+
+
+def refilled(Z: Noise, Xi: Noise, is_sure: bool) -> Noise:
+    """Z, for a state that gains Xi at each step. `is_sure` says that it `is_refilled`."""
+    told = Noise(Z.cov, Z.definite, Z.root)
+    told._refill = Xi, is_sure
+    return told
 
 
 class ExactAudit(Audit):
-    """Watches over an update of P by sensors of which some may be exact."""
+    """Watches over an update of P by sensors of which some may be exact.
 
-    def _least_pivots(self) -> Array:
-        # An exact sensor that is read again meets the round-off of all the steps since it last was.
-        wide = self.floor * 8
-        return xp.where((self.noise > 0) & (self.noise <= wide * 16), self.floor, wide)
+    P cannot tell a tiny variance from round-off, unless it is that of a whole component. So a root
+    takes over if P comes out near singular otherwise, and Xi does not cover that in every sensor.
+    """
+
+    def factorize(self, D: Array) -> "tuple[Array, Array] | None":
+        self.U, self.d = eliminate(D, xp.where(self.seen, self.floor, INF))
+        firm = (self.d > self.size * xp.epsilon(D) ** FRAGILE) & (self.d < INF)
+        firm = firm | (self.size == 0) | xp.logical_not(self.seen)
+        return (self.U, self.d) if xp.usually(xp.all(firm), WIDE) else None
 
     def _excused(self) -> Array:
-        return xp.logical_not(self.seen & self.Z.definite)
-
-    def buries(self, P: Array, subtracted: bool) -> bool:
-        """Also whether exact sensors have left a variance that may be round-off."""
-        after = xp.diagonal(P)
-        least = self.before * xp.epsilon(P) ** 0.6
-        clear = xp.all((after == 0) | (after + self.Z._refill >= least))
-        return not xp.usually(clear | self.Z.definite, WIDE) or Audit.buries(self, P, subtracted)
+        return xp.logical_not(self.seen & (self.noise > 0))
 
     def passed(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
         """The updated P, less the variances that exact sensors have removed."""
-        before, after, tiny, Z = self.before, xp.diagonal(P), roundoff(P), self.Z
-        require_pivots(self.d, self.floor, self.seen, Z)
-        require_agreement(
-            self.A, self.z, self.seen, self.x, x, self.d, self._least_pivots(), self.U
-        )
+        A, before, after, tiny = self.A, self.before, xp.diagonal(P), roundoff(P)
+        require_agreement(A, self.z, self.seen, self.x, x, self.d, self.floor, self.U)
         require_finite(x, after)
+        noisy = magnitude(K, self.noise)
+        terms = magnitude(xp.eye(len(P), P) - K @ A, before) + noisy
+        # Of a component that is read directly, the round-off of L is left, squared.
+        read = (after <= before * tiny**2 * 16) & (noisy <= before * tiny**3)
+        self.clear = read | (after * width(P) >= terms + before * tiny)
+        return only(P, xp.logical_not(read | (after <= terms * tiny)))
 
-        # Correlated noises can cancel, if Z is singular.
-        terms, blur, doubt = before, magnitude(K, self.noise) * tiny, 0 * before
-        if M is not None:  # the round-off of L P Lᴴ, and of L itself where it is near zero
-            terms = magnitude(xp.eye(len(P), P) - K @ self.A, before)
-            doubt = xp.minimum(terms * 16, before * tiny**2) + abs(xp.diagonal(M)) * tiny
-        least, most = [
-            xp.minimum(before * share, terms * share + doubt + blur)
-            for share in (xp.where(Z.definite, self._share(), tiny), faint(P))
-        ]
-
-        def noisy() -> Array:
-            return xp.sum(xp.real(Z.after(K) * xp.conj(K)).T, 0) - blur
-
-        return only(P, surviving(after, before, least, most, Z, noisy))
+    def buries(self, P: Array, subtracted: bool) -> bool:
+        A, Z, after = self.A, self.Z, xp.diagonal(P)
+        if Audit.buries(self, P, False):
+            return True
+        sound, (Xi, is_sure) = Z.definite, Z._refill
+        if Xi is not None:
+            reads = self.seen & (self.size > 0)
+            sound = sound | _pivots_exceed(_least_D(Z, A, Xi), self.size / width(P), reads)
+        # Compiled code is spared a factorisation of P if it will hardly ever need one.
+        if xp.usually(sound, WIDE) if is_sure else xp.decided(sound) is True:
+            return False
+        regular = _pivots_exceed(P, after * xp.epsilon(P) ** FRAGILE, after > 0)
+        return not xp.usually(sound | (regular & xp.all(self.clear)), WIDE)

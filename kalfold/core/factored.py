@@ -7,10 +7,11 @@ regresses the state's columns on the reading's.
 from .._arrays import INF, Array, adjoint, const, outer, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import backward
-from .exact import require_agreement, surviving
+from .exact import require_agreement
 from .implicit import Implicit
 from .innovation import weigh
 from .noise import Innovation, Noise, Transition
+from .ranks import reveal_rank, without_roundoff
 from .roots import column_squares, gram, noise_root, orthogonalize, regress, triangular
 from .smoothing.surprise import news, surprise_of
 from .soundness import LOST, magnitude, require_finite, require_pivots, require_resolved, unchanged
@@ -104,8 +105,24 @@ class Wide(Factored):
 
     _forms, _provisional, _steadies = COVARIANCE_FORMS, True, False
 
+    _may_be_singular = True  # whether P would do, if only its rank is short
+
+    def _correct(
+        self, A: Array, z: Array, seen: Array, Z: Noise, form: "Form"
+    ) -> tuple[State, Innovation]:
+        state, innovation = Factored(self.x, self.root)._correct(A, z, seen, Z, form)
+        assert isinstance(state, Factored)
+        is_covered = Z.definite is True or Z._refill[1]
+        return (type(self) if is_covered else Singular)(state.x, state.root), innovation
+
     def __reduce_ex__(self, protocol: "SupportsIndex") -> "str | tuple[object, ...]":
         return Factored(self.x, self.root).__reduce_ex__(protocol)
+
+
+class Singular(Wide):
+    """The same beside exact sensors, which would take the round-off of a singular P for news."""
+
+    _may_be_singular = False
 
 
 def moved(root: Array, Phi: Array, noise: Array) -> Array:
@@ -143,35 +160,35 @@ class Regression:
     """
 
     def __init__(self, root: Array, A: Array, Z: Noise, seen: Array) -> None:
+        if Z.definite is not True:
+            root = without_roundoff(root)
         b, joint = len(A), _joint(root, A, Z)
         self.before, self.Z, self.reading = column_squares(root), Z, joint[:, :b]
         size = magnitude(A, self.before) + Z.variances()
         require_finite(size)
         self.floor = _floor(size, Z)
-        U, self.d, rest = orthogonalize(joint, xp.where(seen, self.floor, INF))
+        floor = xp.where(seen, self.floor, INF)
+        if Z.definite is True:
+            U, self.d, rest = orthogonalize(joint, floor)
+        else:
+            U, self.d, rest = reveal_rank(joint, _joint(abs(root), abs(A), Z), floor)
         self.U, self.rest = U[:, :b], rest[:, b:]
         self.K = adjoint(backward(self.U, U[:, b:]))
 
     def left(self, A: Array, seen: Array) -> Array:
         """A root of the updated P, unless it is lost."""
-        rest, before, K, Z, n = self.rest, self.before, self.K, self.Z, len(self.K)
+        rest, before, Z, n = self.rest, self.before, self.Z, len(self.K)
         after, share = column_squares(rest), roundoff(rest) ** 2
         require_pivots(self.d, self.floor, seen, Z)
         require_finite(after)
         # What a sensor has told must not be left as a difference below the root's last digit.
         kept = magnitude(A, after) * xp.epsilon(rest) ** 2 <= Z.variances() * 0.05
         xp.require(xp.all(kept | xp.logical_not(seen & Z.definite)), BreakdownError, _BURIED)
-        carried = column_squares(rest[:n]) * 16
         if Z.definite is True:
+            carried = column_squares(rest[:n]) * 16
             sound = (after > xp.minimum(before * share, carried)) | (before == 0)
             xp.require(xp.all(sound), BreakdownError, LOST)
-            return rest
-        blur = magnitude(K, Z.variances()) * share  # correlated noises can cancel
-        least, most = xp.minimum(before * share, carried + blur), before * xp.epsilon(rest) ** 1.5
-        # A component that is read directly does not cancel.
-        most = xp.minimum(most, magnitude(xp.eye(n, rest) - K @ A, most))
-        kept = surviving(after, before, least, most, Z, lambda: column_squares(rest[n:]) - blur)
-        return xp.where(kept, rest, 0)
+        return rest
 
 
 class Rewinding:

@@ -4,12 +4,13 @@ An update stacks the reading under it and rotates it back to a triangle, so norm
 never formed. An empty row of R is a direction that nothing is known of.
 """
 
-from .._arrays import INF, Array, adjoint, column, const, outer, roundoff, xp
+from .._arrays import INF, Array, adjoint, column, const, roundoff, xp
 from .._arrays.errors import KalmanError
 from .._arrays.linalg import backward, eliminate, forward
 from .diffuse.augmented import Diffuse
 from .diffuse.unknown import drift, limit, predictable, project
 from .factored import Factored
+from .givens import absorb, with_column
 from .implicit import Implicit
 from .innovation import count, log_product
 from .noise import Innovation, Noise, Transition, observed
@@ -28,7 +29,6 @@ from .state import State
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from .._arrays.desktop.symbolic import Swept
     from .state import Form
 
 _EXACT = '%s is singular, and form="information" cannot hold what is known exactly: use form="sqrt"'
@@ -83,8 +83,8 @@ class Information(Implicit):
     ) -> tuple["Information", Innovation]:
         """Take in the reading z of `A x`: the update in state space, as one stacked regression."""
         n, seen = len(self.R), observed(z)
-        rows, pivots = _whitened(_beside(A, z), noise, seen)
-        table, misfit = _absorb(_beside(self.R, self.d), rows, roundoff(rows))
+        rows, pivots = _whitened(with_column(A, z), noise, seen)
+        table, misfit = absorb(with_column(self.R, self.d), rows, roundoff(rows))
         R, nis = table[:, :n], xp.sum(xp.squared(misfit))
         require_finite(table, nis)
 
@@ -119,8 +119,8 @@ class Information(Implicit):
         faded = (pivots > 0) & (xp.squared(pivots) * margin <= least)
         if xp.usually(xp.logical_not(xp.any(faded)), "a direction has been forgotten"):
             return Information(R, d, rss)
-        rows = _beside(xp.where(faded & (xp.squared(R) * margin <= least), 0, R), d)
-        table, misfit = _absorb(rows * 0, rows, drift(R))
+        rows = with_column(xp.where(faded & (xp.squared(R) * margin <= least), 0, R), d)
+        table, misfit = absorb(rows * 0, rows, drift(R))
         return Information(table[:, :n], table.T[n], rss + xp.sum(xp.squared(misfit)))
 
     def _determined(self) -> Array:
@@ -198,52 +198,12 @@ def _whitened(rows: Array, noise: Noise, seen: Array) -> tuple[Array, Array]:
     return rows / column(xp.sqrt(d)), d
 
 
-def _absorb(table: Array, rows: Array, share: float) -> tuple[Array, Array]:
-    """Rotate `rows` into the triangular `table`; return it, and what is left of the rows.
-
-    For one row this is a chain of Givens rotations. The cost is linear in the number of rows.
-    What is left of a column, up to `share` of the terms that cancelled in it, is round-off.
-    """
-    squares = column_squares(table) + column_squares(rows)
-    require_finite(squares[: len(table)])
-
-    def rotate(
-        k: Array, rest: Array, terms: Array, old: Array, later: Array, own: Array
-    ) -> "Swept":
-        lead, lying = xp.real(old[k]), rest.T[k]
-        weight = xp.sum(xp.squared(lying))
-        # Round-off must not open an empty row: that would claim knowledge of a new direction.
-        news = weight > xp.where(lead > 0, 0, terms[k] * share**2)
-        length = xp.sqrt(xp.where(news, weight, 0))
-        direction = lying / xp.where(news, length, INF)
-        along = xp.where(later, xp.conj(direction) @ rest, 0)
-        if len(rows) > 4:  # a long sum's round-off would pass for a new direction
-            along = along + xp.where(
-                later, xp.conj(direction) @ (rest - outer(direction, along)), 0
-            )
-        pivot = xp.where(news, xp.sqrt(lead * lead + weight), lead)
-        divisor = xp.where(pivot > 0, pivot, INF)
-        cos, sin = lead / divisor, length / divisor
-        new = xp.where(later, old * cos + along * sin, 0)
-        left = rest - outer(direction, along) + outer(direction, along * cos - old * sin)
-        terms = terms + xp.squared(new / divisor) * own
-        return (xp.where(later, left, 0), terms), (new, pivot)
-
-    n = len(table)
-    (rest, _), (table, pivots) = xp.sweep(
-        rotate, (rows, squares), (table, xp.above(n, n + 1), squares[:n])
-    )
-    return table + _beside(xp.diag(pivots), pivots * 0), rest.T[n]
-
-
-def _beside(A: Array, z: Array) -> Array:
-    return xp.concatenate([A, column(z)], 1)
-
-
 def merge(first: Information, second: Information, prior: Information) -> Information:
     """What two static folds from one prior know together, with that prior counted once."""
     n = len(first.R)
-    table, misfit = _absorb(_beside(first.R, first.d), _beside(second.R, second.d), drift(first.R))
+    table, misfit = absorb(
+        with_column(first.R, first.d), with_column(second.R, second.d), drift(first.R)
+    )
     R, d = table[:, :n], table.T[n]
     # In the coordinates R x the prior holds at most half of the information, so taking it away
     # once is as well conditioned as can be.

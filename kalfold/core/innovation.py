@@ -5,6 +5,15 @@ from .._arrays.linalg import eliminate, forward
 
 _LOG_2PI = 1.8378770664093453
 _LOG_PI = 1.1447298858494002
+IMPOSSIBLE = (
+    "z contradicts what is known exactly: Z gives this reading no noise and P no uncertainty, yet "
+    "it differs from the estimate. Give Z or Xi some variance"
+)
+
+
+def is_impossible(error: Exception) -> bool:
+    """Whether an update failed because its reading differs from what is known exactly."""
+    return str(error).endswith(IMPOSSIBLE)
 
 
 def count(mask: Array, like: Array) -> Array:
@@ -22,11 +31,27 @@ def weigh(U: Array, d: Array, v: Array) -> tuple[Array, Array, Array]:
     return xp.sum(xp.squared(forward(U, v)) / d), count(d < INF, d), log_product(d)
 
 
-def distances(D: Array, V: Array, seen: Array) -> Array:
-    """`vᴴ D⁻¹ v` for each row v of V, over the sensors that are `seen`."""
-    D = xp.where(column(seen) & seen, D, 0)
-    U, d = eliminate(D, xp.diagonal(D) * roundoff(D))
-    return xp.sum(xp.squared(forward(U, xp.where(seen, V, 0).T)) / column(d), 0)
+def clashes(misfit: Array, terms: Array, floor: Array, U: Array) -> Array:
+    """Where exact readings miss by more than half the digits of their `terms`, and by ten sigmas of
+    the variance `floor` that counts as none. `U` factors D."""
+    slack = xp.squared(forward(-abs(U), terms)) * (16 * roundoff(misfit)) + floor * 100
+    found: Array = xp.squared(misfit) > slack
+    return found
+
+
+def distances(D: Array, expected: Array, V: Array, seen: Array) -> Array:
+    """`vᴴ D⁻¹ v` for each row v of V, over the sensors `seen`; infinite if D rules v out."""
+    D, V = xp.where(column(seen) & seen, D, 0), xp.where(seen, V, 0)
+    floor = xp.diagonal(D) * roundoff(D)
+    U, d = eliminate(D, floor)
+    news, terms = forward(U, V.T), abs(V) + abs(xp.where(seen, expected, 0)) * 2
+    impossible = column(d == INF) & clashes(news, terms.T, column(floor), U)
+    return xp.sum(xp.where(impossible, INF, xp.squared(news) / column(d)), 0)
+
+
+def distance(D: Array, expected: Array, v: Array) -> Array:
+    """The same for one innovation, which is NaN at its gaps."""
+    return distances(D, expected, xp.reshape(v, (1, len(v))), xp.logical_not(xp.isnan(v)))[0]  # type: ignore[no-any-return]
 
 
 def log_density(nis: Array, rank: Array, log_det: Array, is_complex: bool) -> Array:

@@ -18,7 +18,7 @@ class Noise:
 
     _holds_arrays = True
     extra: "Array | None" = None  # the root of a second noise, which `roots.noise_plus` adds
-    _refill: "Array | float" = 0.0  # see `exact.beside`
+    _refill: "tuple[Noise | None, bool]" = (None, False)  # see `exact.refilled`
 
     def __init__(self, cov: Array, definite: Flag = False, root: "Array | None" = None) -> None:
         self.cov, self.definite, self.root = cov, definite, root

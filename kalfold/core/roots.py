@@ -71,6 +71,9 @@ def triangular(M: Array, share: float = 0.0) -> Array:
 
     A column with no more than `share` of its length outside the earlier ones gets an empty row.
     """
+    R = None if share else xp.triangular(M)
+    if R is not None:
+        return R
     floor = column_squares(M) * share**2 if share else xp.full(M.shape[1:], 0.0, M)
     return triangle(*orthogonalize(M, floor)[:2])
 
@@ -79,6 +82,31 @@ def first_largest(v: Array) -> Array:
     """A vector that is 1 at the first of v's largest entries and 0 elsewhere."""
     rank = xp.where(v >= xp.max(v), xp.countdown(len(v), v), 0)
     return xp.where(rank >= xp.max(rank), xp.full(v.shape, 1.0, v), 0)
+
+
+def one_hot(scores: Array) -> Array:
+    """1 at the best score, or nowhere if all are 0."""
+    return xp.where(scores > 0, first_largest(scores), 0)
+
+
+def divided(a: Array, b: Array) -> Array:
+    """`a / b`, where a is 0 if b is."""
+    quotient: Array = a / xp.where(abs(b) > 0, b, 1)
+    return quotient
+
+
+def reflection(M: Array, v: Array) -> tuple[Array, Array, Array]:
+    """Householder's reflection of v onto its largest entry, applied to the rows of M.
+
+    It returns what to take from M, which empties that entry's row; the row as it would have been;
+    and |v|. With this pivot a small row keeps its digits beside a large one.
+    """
+    chosen, size = one_hot(abs(v)), xp.max(abs(v))
+    v = divided(v, chosen @ v)
+    length = xp.sqrt(xp.sum(xp.squared(v)))
+    row = divided(xp.conj(v) @ M, length)
+    change = outer(v, (row + chosen @ M) / (length + 1))
+    return xp.where(column(chosen > 0), M, change), row, size * length
 
 
 def square_root(M: Array, scale: "Array | None" = None) -> Array:

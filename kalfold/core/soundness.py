@@ -25,6 +25,10 @@ _COARSE = (
 )
 
 
+# The share of its digits that P may lose. What one such loss leaves of the next is under a half.
+FRAGILE = 0.4
+
+
 def require_finite(*parts: Array) -> None:
     """Refuse a result that has overflowed."""
     for part in parts:
@@ -63,19 +67,14 @@ def require_resolved(motion: Transition, before: Array, after: Array) -> None:
         xp.require(xp.all(fine), BreakdownError, _COARSE)
 
 
-def faint(like: Array) -> float:
-    """The share of a variance that the round-off of many steps can amount to."""
-    return float(max(xp.epsilon(like) ** 0.8, xp.epsilon(like) * 128))
-
-
-def _width(like: Array) -> float:
+def width(like: Array) -> float:
     """The ratio of two variances up to which their sum keeps enough digits of the smaller."""
     return float(xp.epsilon(like) ** -0.6)
 
 
 def swamps(motion: Transition, before: Array, after: Array) -> bool:
     """Whether the motion buries a small variance under a huge one, and noise does not anyway."""
-    least = after / _width(after)
+    least = after / width(after)
     if surely(before >= least):
         return False
     Phi, noise = motion.Phi, motion.Xi.variances()
@@ -122,8 +121,8 @@ class Audit:
         """The factors of D, in which a gap has infinite noise. None if it takes a root of P."""
         if not surely(self.seen):
             D = D + xp.diag(xp.where(self.seen, xp.full(self.seen.shape, 0.0, D), INF))
-        self.U, self.d = U, d = eliminate(D, self._least_pivots())
-        firm = (d > self.size / _width(D)) & (d < INF)
+        self.U, self.d = U, d = eliminate(D)
+        firm = (d > self.size / width(D)) & (d < INF)
         if surely(firm):
             return U, d
         if not xp.usually(xp.all(firm | self._excused()), WIDE):
@@ -133,9 +132,6 @@ class Audit:
                 return None
             require_pivots(d, self.floor, self.seen, self.Z)
         return U, d
-
-    def _least_pivots(self) -> "Array | None":
-        return None
 
     def _excused(self) -> Array:
         return xp.logical_not(self.seen)
@@ -165,8 +161,8 @@ class Audit:
     def buries(self, P: Array, subtracted: bool) -> bool:
         """Whether the updated P holds what a sensor has told only as a difference of huge terms."""
         after = xp.diagonal(P)
-        held = magnitude(self.A, after) <= self.noise * _width(P)
+        held = magnitude(self.A, after) <= self.noise * width(P)
         sound = surely(held) or xp.all(held | self._excused())
         if subtracted:
-            sound = sound & xp.all((after >= self.before * faint(P)) | (after == 0))
+            sound = sound & xp.all((after >= self.before / width(P)) | (after == 0))
         return not xp.usually(sound, WIDE)

@@ -240,6 +240,10 @@ def eliminate(M: Matrix, floor: Array) -> "tuple[Matrix, Matrix] | None":
     return Matrix(U, M.shape), d
 
 
+def triangular(M: Matrix) -> None:
+    """A board has no quicker way than the sweep."""
+
+
 def substitute(columns: Matrix, B: Matrix, reverse: bool) -> "Matrix | None":
     """Likewise for the substitution in `linalg.forward` and `linalg.backward`."""
     if is_complex(columns) or is_complex(B):

@@ -19,6 +19,7 @@ from .input import numbers as numbers
 from .input import working_type as working_type
 from .lapack import eliminate as eliminate
 from .lapack import substitute as substitute
+from .lapack import triangular as triangular
 from .symbolic import Swept, Symbolic, symbol_in
 
 _TRUE: Array = np.True_  # type: ignore[assignment]

@@ -59,3 +59,12 @@ def substitute(columns: Array, B: Array, reverse: bool) -> Array | None:
         return np.linalg.solve(upper, B[order])[order]
     except np.linalg.LinAlgError:
         return None
+
+
+def triangular(M: Array) -> Array | None:
+    """By Householder's QR under rows of zeros, which rounds as modified Gram-Schmidt does."""
+    if type(M) is not np.ndarray:
+        return None
+    n = M.shape[1]
+    R = np.asarray(np.linalg.qr(np.concatenate([np.zeros((n, n), M.dtype), M]), "r"))
+    return np.where(R.real.diagonal()[:, None] < 0, -R, R) + 0.0

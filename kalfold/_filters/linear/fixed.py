@@ -1,6 +1,6 @@
 """The linear filter whose model is given once."""
 
-from ..._arrays import Array, checks, const, xp
+from ..._arrays import Array, Flag, checks, const, xp
 from ...core.noise import Measurement, Transition
 from ...core.state import State
 from .. import noises
@@ -72,6 +72,12 @@ class Linear(Kalman):
             self.Gamma = checks.shaped(Gamma, "Gamma", (n, Gamma.shape[1]), because)
         self.Xi = noises.Source(Xi, "Xi", form, n)
         self.Z = noises.Source(Z, "Z", form, None if self.A is None else len(self.A))
+        self.is_refilled: Flag = False  # which matters only beside exact sensors
+        Z, Xi = self.Z.noise, self.Xi.noise
+        if Z and Z.definite is not True and Xi and self.A is not None and not self.holes:
+            from ...core.exact import is_refilled
+
+            self.is_refilled = is_refilled(Z, self.A, Xi)
         xp.freeze(Phi, self.A, self.Gamma, self.offset)
         given = {"Phi": Phi, "Xi": self.Xi.given(), "A": A, "Z": self.Z.given(), "Gamma": Gamma}
         if self.offset is not None:
@@ -113,10 +119,11 @@ class Linear(Kalman):
 
     def _line(self, state: State, A: Array, z: Array, layout: Layout) -> Measurement:
         Z = self.Z.at(lambda: layout.argument(state.x), len(z), layout.dtype, z)
-        if Z.definite is not True and self.Xi.noise:
-            from ...core.exact import beside
+        if self.is_refilled is not False and self.Xi.noise:
+            from ...core.exact import refilled
 
-            Z = beside(Z, self.Xi.noise)
+            Xi = self.Xi.at(lambda: state.x, layout.n, layout.dtype)
+            Z = refilled(Z, Xi, self.is_refilled is True)
         offset = None if self.offset is None else xp.cast(self.offset, layout.dtype)
         line = model.with_holes if self.holes else Measurement
         return line(xp.cast(A, layout.dtype), z, Z, offset)

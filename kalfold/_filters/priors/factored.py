@@ -19,7 +19,7 @@ def _checked_part(part: Array, name: str, role: str, n: int, dtype: "DType") -> 
         return known_form(part)  # type: ignore[arg-type]
     if role not in ("square", "triangle"):
         part = checks.finite(xp.numbers(part, name, dtype), name)
-        shape = {"flat": (n,), "table": (n, n + 1), "tally": (3,)}.get(role, xp.shape(part))
+        shape = {"flat": (n,), "table": (n, n + 1)}.get(role, xp.shape(part))
         if xp.shape(part) != shape:  # a board's number has no shape of its own
             checks.shaped(checks.flat(part, name), name, shape, "x has " + checks.entries(n))
         return part if role == "number" else xp.promote(part, dtype)

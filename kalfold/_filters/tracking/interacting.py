@@ -1,13 +1,14 @@
 """The interacting multiple model (IMM) filter, for a target that switches between behaviours."""
 
-from ..._arrays import Array, checks, const, require, xp
+from ..._arrays import INF, Array, checks, const, require, xp
 from ..._arrays.errors import BreakdownError, KalmanError
 from ...core import mixture
 from ...core.forms import settle
-from ...core.innovation import distances, log_density
+from ...core.innovation import distance, is_impossible, log_density
 from ...core.mixture import Mixture, Scatter
-from ...core.noise import Innovation, observed
+from ...core.noise import Innovation
 from ...core.state import State
+from ..expectation import untaken
 from ..noises import Source
 from ..priors import checked_state
 from ..seam import Filter, Step, require_filter
@@ -166,13 +167,26 @@ class Interacting(Selecting):
 
     def _update(self, state: State, packet: object) -> Step:
         state = self._mixture(state)
-        steps = self._each(lambda step, own: step._update(own, packet), state.states)
+        clashes: list[KalmanError] = []
+
+        def update(step: Filter, own: State) -> Step:
+            try:
+                return step._update(own, packet)
+            except KalmanError as error:
+                if not is_impossible(error):
+                    raise
+                clashes.append(error)
+                return untaken(step, own, packet, True)
+
+        steps = self._each(update, state.states)
         is_complex = xp.is_complex(steps[0].state.x)
         verdicts = [s.rejected for s in steps if s.rejected is not None]
         scores = xp.stack(
             [log_density(*s.innovation.weigh(), is_complex=is_complex) for s in steps]
         )
         log_weights, score = mixture.reweighed(state.log_weights, scores)
+        if clashes and not score > -INF:  # every model that is left rules the reading out
+            raise clashes[0]
         rejected = None
         if len(verdicts) == len(steps):
             rejected = xp.all(xp.stack(verdicts))  # then the reading says nothing of the models
@@ -199,7 +213,7 @@ def _innovation(
         return mixture.covariance(weights, away, mixture.flattened([part.D() for part in parts]))
 
     def weigh() -> tuple[Array, Array, Array]:
-        nis, rank = distances(D(), xp.reshape(v, (1, len(v))), observed(v))[0], parts[0].weigh()[1]
+        nis, rank = distance(D(), expected, v), xp.max(xp.stack([p.weigh()[1] for p in parts]))
         return nis, rank, _log_det_for(score, nis, rank, is_complex)
 
     news = Innovation(z, lambda: expected, D, weigh)

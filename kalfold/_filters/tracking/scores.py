@@ -14,8 +14,7 @@ from ..._arrays.errors import KalmanError
 from ..._engine.binding.rows import pairs
 from ..._engine.record import trace
 from ..._engine.tree import Branch, Leaf
-from ...core.innovation import distances
-from ...core.noise import observed
+from ...core.innovation import distance
 from ..expectation import Expectation
 from .mapped import Mapped, Results, floats
 
@@ -29,7 +28,7 @@ def _distance(
     residual: Residual | None, _: None, expected: tuple[Array, Array], z: Array
 ) -> Results:
     v = z - expected[0] if residual is None else residual(z, expected[0])
-    return (distances(expected[1], xp.reshape(v, (1, len(v))), observed(v))[0],), None
+    return (distance(expected[1], expected[0], v),), None
 
 
 def _whitened(W: Array, z: Array) -> tuple[Array, Array]:
@@ -61,7 +60,8 @@ class Expectations(Expectation):
             return np.empty((S, len(rows)), self.z.real.dtype)
         W, is_real = self._W, self.z.dtype.kind == rows.dtype.kind == "f"
         is_finite = isfinite(abs(np.vdot(rows, rows)) + abs(np.vdot(W, W)))
-        for track in () if is_finite else np.nonzero(~np.isfinite(W))[0][:1]:
+        undefined = () if is_finite else ~np.isfinite(self.z + self.D.sum(2))
+        for track in np.nonzero(undefined)[0][:1]:
             raise KalmanError(f"track {track}: h or its Jacobian is not finite at the prediction")
         is_plain = self._residual is None and is_real and is_finite
         if is_plain and (native := _native(b, W.dtype)):

@@ -3,10 +3,10 @@
 from ..._arrays import INF, NAN, Array, checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.chi_square import quantile
-from ...core.innovation import count, distances
-from ...core.noise import Measurement, observed
+from ...core.innovation import is_impossible
+from ...core.noise import Measurement
 from ...core.state import State
-from ..expectation import Expectation
+from ..expectation import untaken
 from ..seam import Filter, Step, require_filter
 from .wrapper import Wrapper
 
@@ -55,9 +55,9 @@ class Gated(Wrapper):
     def _update(self, state: State, packet: object) -> Step:
         try:
             taken = self.step._update(state, packet)
-        except (ValueError, ArithmeticError):
+        except (ValueError, ArithmeticError) as error:
             # An outlier may overflow the mean, or drag an iterated update out of h's domain.
-            skipped = self._skipped(state, packet)
+            skipped = self._skipped(state, packet, is_impossible(error))
             if skipped is None:
                 raise
             return skipped
@@ -69,22 +69,15 @@ class Gated(Wrapper):
             taken.measurement = Measurement(line.A, z, line.noise, line.offset)
         return taken
 
-    def _skipped(self, state: State, packet: object) -> "Step | None":
+    def _skipped(self, state: State, packet: object, ruled_out: bool) -> "Step | None":
         """The step with a gap, if the prediction alone shows the reading to be an outlier."""
         try:
-            gap = self.step._update(state, self._with_reading(packet))
-            news = gap.innovation
-            expected = Expectation((news.expected(), news.D(), news.residual))
-            z = checks.reading(self._reading(packet), news.size, None)
+            gap = untaken(self.step, state, packet, ruled_out)
         except (ValueError, ArithmeticError):
             return None
-        if len(z) != news.size or not xp.finite(expected.D):
+        if not (ruled_out or xp.finite(gap.innovation.D())):
             return None
-        v = xp.cast(expected._v(z), xp.type_of(expected.z))
-        nis = distances(expected.D, xp.reshape(v, (1, len(v))), observed(v))[0]
-        weights = nis, count(observed(v), nis), news.weigh()[2]
-        news.v, news.weigh, news.distance = lambda: v, lambda: weights, lambda: weights[:2]  # type: ignore[method-assign]
-        gap.rejected = self._refuses(news, v)
+        gap.rejected = self._refuses(gap.innovation, gap.innovation.v())
         return gap if gap.rejected else None
 
     def _refuses(self, innovation: "Innovation", like: Array) -> Array:

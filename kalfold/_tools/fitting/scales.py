@@ -147,7 +147,7 @@ class Stable(Scale):
         P, stationary = long_run(guess, np.eye(self.n), 0)
         if not stationary.all():
             raise KalmanError(fault)
-        self.first = np.arcsinh(guess @ np.linalg.cholesky(P)).ravel()
+        self.first = np.arcsinh(guess @ np.linalg.cholesky(P.cov)).ravel()
         self.together = np.zeros(guess.size, bool)
 
     def values(self, t: Array) -> Array:

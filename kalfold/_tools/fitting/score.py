@@ -23,7 +23,7 @@ from ..._filters.linear.packets import Dynamic, Static
 from ..._filters.noises import Source
 from ..._filters.seam import Filter
 from ...core.covariance import Estimate
-from ...core.exact import beside
+from ...core.exact import refilled
 from ...core.forms import steadied
 from ...core.innovation import count, log_product
 from ...core.noise import Measurement, Noise, Transition, observed
@@ -73,7 +73,7 @@ def ahead(step: Filter, moving: Names, state: Arrays, packet: Packet) -> tuple[A
     """The view of one step forward. It records what the derivatives by the `moving` ones need."""
     before = Estimate(state["x"], state["P"])
     motion, reading = lines(step, packet.given, before.x)
-    Phi, A, Z = motion.Phi, reading.A, beside(reading.noise, motion.Xi)
+    Phi, A, Z = motion.Phi, reading.A, refilled(reading.noise, motion.Xi, True)
     z = reading.z if packet.present is None else np.where(packet.present, reading.z, np.nan)
     moved = (*before._predict(motion), Phi @ state["X"], Phi @ state["W"])
     x, P, X, W = (_unless_still(packet, M, state[name]) for M, name in zip(moved, "xPXW"))

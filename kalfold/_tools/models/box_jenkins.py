@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._arrays import Array, checks, outer, xp
 from ..._arrays.errors import KalmanError
+from ...core.noise import Noise
 from .discretize import covariance_matrix
 from .model import Matrices, Model, ReadyMade, require_size
 from .stationary import repeated
@@ -86,7 +87,7 @@ class Arima(ReadyMade):
         Phi, Xi = repeated((self.Phi.copy(), self.Xi.copy()), dt)
         return {"Phi": Phi, "Xi": Xi, "A": np.eye(1, len(self))}
 
-    def _long_run(self, drifting: int = 0) -> tuple[Array, Array]:
+    def _long_run(self, drifting: int = 0) -> tuple[Noise, Array]:
         return Model._long_run(self, self.lags)
 
 

@@ -16,6 +16,8 @@ from ..._arrays.errors import KalmanError
 from ..._filters.built import Built
 from ...core.covariance import Estimate
 from ...core.diffuse.augmented import Diffuse
+from ...core.factored import Factored
+from ...core.noise import Noise
 from ...core.roots import root_of
 from .discretize import covariance_matrix, time_step
 from .stationary import long_run
@@ -80,7 +82,14 @@ class Model(Built):
         array([inf,  4.])
         """
         P, stationary = self._long_run()
-        return partly_diffuse(np.zeros(len(self), P.dtype), P, ~stationary)
+        x = np.zeros(len(self), P.cov.dtype)
+        if P.root is None:
+            return partly_diffuse(x, P.cov, ~stationary)
+        return (
+            Factored(x, P.root)
+            if stationary.all()
+            else Diffuse(x, P.root, np.diag(1.0 - stationary))
+        )
 
     def _at(self, dt: Array, regressors: Array) -> Matrices:
         """The matrices for a checked dt, and a checked row of regressors for each reading."""
@@ -99,7 +108,7 @@ class Model(Built):
     def _regressors(self) -> tuple[str, ...]:
         return ()
 
-    def _long_run(self, drifting: int = 0) -> tuple[Array, Array]:
+    def _long_run(self, drifting: int = 0) -> tuple[Noise, Array]:
         """The stationary P, and which states it is for. The first few are known to be drifting."""
         unit = self(1.0)
         return long_run(unit["Phi"], unit["Xi"], drifting)
@@ -139,8 +148,8 @@ class ReadyMade(Model):
 
     matrices = Model.__call__
 
-    def _long_run(self, drifting: int = 0) -> tuple[Array, Array]:
-        return np.zeros((len(self), len(self))), np.zeros(len(self), bool)
+    def _long_run(self, drifting: int = 0) -> tuple[Noise, Array]:
+        return Noise(np.zeros((len(self), len(self)))), np.zeros(len(self), bool)
 
 
 def combine(*models: Model) -> Model:
@@ -192,9 +201,12 @@ class Sum(ReadyMade):
     def _regressors(self) -> tuple[str, ...]:
         return tuple(name for model in self.models for name in model._regressors())
 
-    def _long_run(self, drifting: int = 0) -> tuple[Array, Array]:
+    def _long_run(self, drifting: int = 0) -> tuple[Noise, Array]:
         spreads, stationary = zip(*[model._long_run() for model in self.models], strict=True)
-        return block_diagonal(spreads), np.concatenate(stationary)
+        P = Noise(block_diagonal([part.cov for part in spreads]))
+        if any(part.root is not None for part in spreads):
+            P.root = block_diagonal([root_of(p.cov) if p.root is None else p.root for p in spreads])
+        return P, np.concatenate(stationary)
 
 
 _NONE = np.zeros((1, 0))

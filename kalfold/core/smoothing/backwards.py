@@ -32,4 +32,5 @@ def rewind(state: Estimate, motion: Transition, later: Estimate) -> Estimate:
     mean = x + adjoint(slopes) @ news(U, surprise, xp.sqrt(floor / tiny) + level, idle)
     after = joseph(P - G @ PhiP, G, Phi, Noise(Xi.matrix() + later.P))
     require_finite(mean, xp.diagonal(after))
+    xp.require(xp.all(xp.diagonal(after) >= xp.diagonal(P) * -(tiny**0.5)), FragileError, _FRAGILE)
     return Estimate(mean, nonnegative(after, lambda: xp.diagonal(P) / tiny**0.5))

@@ -4,8 +4,8 @@ The next state fixes every unknown direction that Phi passes on. Those are solve
 left of the next state, and the rows that the state holds, are then ordinary readings.
 """
 
-from ..._arrays import Array, adjoint, const, outer, xp
-from ..diffuse.unknown import cleaned, project, tidied
+from ..._arrays import Array, adjoint, const, xp
+from ..diffuse.unknown import less, origins, paired, project, tidied
 from ..factored import Rewinding
 from ..noise import Transition
 from ..roots import column_squares, first_largest, noise_root
@@ -31,10 +31,13 @@ class Retraced(Rewinding):
 
         size = magnitude(Phi, column_squares(root)) + motion.Xi.variances()
         sigma = xp.sqrt(size + column_squares(ahead)) + abs(later.x) * epsilon
-        shown = [project(state.unknown, tidied(Phi)), adjoint(held[:, :n]), state.unknown]
-        T, dropped = substitution(
+        unknown, turn = state._open(), tidied(Phi)
+        self.unknown = origins(unknown, unknown_later, turn)
+        (image, sources), weak = paired(unknown, turn), state.unknown - unknown
+        shown = [image + project(weak, Phi), adjoint(held[:, :n]), sources + weak]
+        T = substitution(
             xp.concatenate(shown, 1),
-            xp.concatenate([xp.where(sigma > 0, sigma, epsilon**2), ones * epsilon**-4], 0),
+            xp.concatenate([xp.where(sigma > 0, sigma, epsilon**2), ones], 0),
         )
         self.next, readings = T[:n], T[:, :m]
 
@@ -56,38 +59,17 @@ class Retraced(Rewinding):
             level @ abs(readings),
         )
         self.x = anchor - given[m:] + self.shift
-        # What stays unknown beside barely known directions is good to half of its digits.
-        G = self.next[:, m:]
-        origins = cleaned(unknown_later @ G, abs(unknown_later) @ abs(G) * epsilon**-0.3)
-        self.unknown = basis(xp.concatenate([origins, dropped], 0))
 
     def law(self) -> tuple[Array, Array]:
         (K, root), m = Rewinding.law(self), len(self.U)
         return K @ adjoint(self.next[:, :m]) - adjoint(self.next[:, m:]), root
 
 
-def less(M: Array, shares: Array, row: Array) -> Array:
-    """M, with its share of `row` taken from each of its rows."""
-    return cleaned(M - outer(shares, row), abs(M))
-
-
-def basis(M: Array) -> Array:
-    """A square matrix whose rows span what M's do."""
-
-    def pivot(k: int, rest: Array, _: Array) -> "Swept":
-        shares = rest.T[k]
-        row = first_largest(abs(shares)) @ rest
-        row = xp.where(abs(row[k]) > 0, row / xp.where(abs(row[k]) > 0, row[k], 1), 0)
-        return (less(rest, shares, row),), (row,)
-
-    return xp.sweep(pivot, (M,), (M.T,))[1][0]
-
-
-def substitution(unknown: Array, sigma: Array) -> tuple[Array, Array]:
+def substitution(unknown: Array, sigma: Array) -> Array:
     """Solve each unknown direction from the reading that shows it most clearly beside `sigma`.
 
-    The columns of `unknown` are the readings, and then the state. Returns T and the directions that
-    no reading shows. `[readings, state] @ T` is free of the others, and its spent readings are 0.
+    The columns of `unknown` are the readings, and then the state. With the T that it returns,
+    `[readings, state] @ T` is free of all that a reading shows, and its spent readings are 0.
     """
     n, m = len(unknown), len(sigma)
     clarity = xp.concatenate([1 / sigma, xp.full((unknown.shape[1] - m,), 0.0, sigma)], 0)
@@ -100,4 +82,4 @@ def substitution(unknown: Array, sigma: Array) -> tuple[Array, Array]:
 
     joint = xp.concatenate([unknown, xp.eye(unknown.shape[1], unknown)[:m]], 0)
     (rest,), _ = xp.sweep(pivot, (joint,), (unknown,))
-    return rest[n:], rest[:n, m:]
+    return rest[n:]

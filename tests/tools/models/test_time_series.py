@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 import kalfold as kf
 
@@ -169,3 +170,23 @@ def test_a_whole_model_pickles():
 def test_bad_arguments(call, cause):
     with pytest.raises(kf.KalmanError, match=cause):
         call()
+
+
+@pytest.mark.parametrize(("root", "count"), [(0.9, 6), (0.9, 8), (-0.8, 7), (0.99, 4), (0.5, 12)])
+def test_the_long_run_with_roots_close_together(root, count):
+    response = np.eye(1, 8000)[0]
+    for _ in range(count):
+        response = lfilter([1], [1, -root], response)
+    model = kf.arima(2, ar=-np.poly([root] * count)[1:])
+    assert model.prior().variance[0] == pytest.approx(2 * response @ response, rel=1e-5)
+    both = kf.combine(kf.local_level(1), model).prior().variance
+    assert both[:2] == pytest.approx([np.inf, 2 * response @ response], rel=1e-5)
+    # The first `count` readings fix the state, after which only a shock is left to be foretold.
+    step = kf.kalman_linear(**model(1), Z=0)
+    track = kf.scan(step, np.zeros(count + 1), model.prior(), engine="plain")
+    assert track.D[-1] == pytest.approx(2, rel=1e-5)
+
+
+def test_a_long_run_that_hangs_on_the_last_digit_is_refused():
+    with pytest.raises(kf.KalmanError, match="too nearly unstable"):
+        kf.arima(1, ar=-np.poly([0.9] * 12)[1:]).prior()
