@@ -25,9 +25,10 @@ from .results.future import Past, are_labels, following
 from .results.labels import Labels, joined, levels
 from .scanning import scan
 from .sources import index_of
-from .sources.each import spread
+from .sources.columns import leaves
+from .sources.each import keys_of, spread
+from .sources.headers import like
 from .sources.limits import most_packets, require_count
-from .sources.series import leaves
 from .views import AHEAD, empty
 
 
@@ -94,15 +95,18 @@ def forecast(
     if past is not None and last is None:
         raise KalmanError("state is a slice that ends before its run did: scan that part alone")
     if past is not None and len(past._shape) == 2:
-        return _of_many(step, ahead, past, engine, limit)
+        return _of_many(step, ahead, past, engine, limit)._under(past._heading)
+    heading = () if past is None else past._heading
     blind, before = _Blind(require_filter(step, "forecast")), Past(past.index if past else None)
-    plan = _counted(_plan(blind, ahead, before, limit), blind, last, before, 0, limit)
+    plan = _counted(
+        _plan(blind, like(ahead, heading, "ahead"), before, limit), blind, last, before, 0, limit
+    )
     track = scan(blind, plan.packets, last, keep=AHEAD, engine=engine, limit=limit)
     if plan.rows is not None:
         fields = {name: array[plan.rows] for name, array in track._arrays.items()}
         track = Track(fields, plan.rows.shape, track.last, track.engine, track.reason)
     track.index = before.following([len(track)]) if plan.labels is None else plan.labels
-    return track
+    return track._under(heading)
 
 
 class _Plan(NamedTuple):
@@ -190,8 +194,9 @@ def _of_many(
 ) -> Track:
     """The forecasts under the series' ids, each from its own end."""
     last, count = each(past.last), len(past)
-    blind = [_Blind(require_filter(s, "forecast")) for s in spread(step, "step", count, last._keys)]
-    given = spread(ahead, "ahead", count, last._keys)
+    series = count, keys_of(last, step, ahead), past.ids is not None and last._keys is not None
+    blind = [_Blind(require_filter(one, "forecast")) for one in spread(step, "step", *series)]
+    given = [like(one, past._heading, "ahead") for one in spread(ahead, "ahead", *series)]
     if any(isinstance(one, Iterator) for one in given):
         raise KalmanError("ahead is a stream, but the future of many series must be all at hand")
     if not count:

@@ -22,7 +22,7 @@ from .failures import hold
 from .packets import rows
 from .pushing import Pusher
 from .smoothing import require_smoothable
-from .sources import index_in_order
+from .sources import checked_labels
 
 S = TypeVar("S")
 
@@ -41,7 +41,7 @@ def fixed_lag(
     [2.0, 3.0, 3.0]
     """
     inner, lag = require_smoothable(step, "fixed_lag"), checks.count(lag, "lag", 0)
-    index_in_order(packets)
+    checked_labels(inner, packets, prior)
     return cast(Iterator[S], _Window(inner, prior).over(rows(packets), lag))
 
 

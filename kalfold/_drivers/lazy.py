@@ -27,9 +27,9 @@ def estimates(step: "Accumulator[S]", packets: "Iterable[object]", prior: object
     """
     source = rows(packets)
     if TYPE_CHECKING or DESKTOP:
-        from .sources import index_in_order
+        from .sources import checked_labels
 
-        index_in_order(packets)
+        checked_labels(step, packets, prior)
     is_theirs = source is packets and is_at_hand(source)  # a frame's rows are read-only
     if not may_keep_packets(step) or is_theirs:
         return running(step, source, prior)

@@ -31,8 +31,11 @@ def rows(packets: "Any") -> "Iterable[object]":
     source: Iterable[object] = packets
     if any(hasattr(packets, mark) for mark in _FRAME_MARKS):
         from .._arrays.desktop.frames import frame_rows  # a board has no frames
+        from .._arrays.desktop.names import named, names_of
 
-        source = frame_rows(packets, "packets")
+        source = array = frame_rows(packets, "packets")
+        if getattr(array, "ndim", 0) > 1:
+            source = named(array, names_of(packets))
     return source
 
 

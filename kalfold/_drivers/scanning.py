@@ -15,7 +15,8 @@ from .results import Track
 from .running.recorder import Recorder
 from .running.run import Run, start, summed
 from .running.sinks import Sink
-from .sources import index_in_order
+from .sources import checked_labels
+from .sources.headers import heading
 from .sources.limits import limited
 from .sources.tables import as_source
 
@@ -46,7 +47,7 @@ def fold(
     """
     inner = driven(step)
     source = as_source(inner, packets)
-    index_in_order(packets, folded=step)
+    checked_labels(step, packets, prior, is_fold=True)
     run = Run(views.last, inner, None, engine, start(inner, prior, source), progress)
     return cast(S, run.state if run.over(source, Sink()).count else prior)
 
@@ -79,7 +80,7 @@ def scan(
     """
     inner = driven(step)
     source, names = as_source(inner, packets), views.kept(inner, keep)
-    state, index = start(inner, prior, source), index_in_order(packets)
+    state, index = start(inner, prior, source), checked_labels(inner, packets, prior)
     run = Run(views.fields, inner, names, engine, state, progress)
     sink = Recorder(source.length if isinstance(source, Table) else 0, names)
     source = limited(source, limit, sink)
@@ -87,7 +88,8 @@ def scan(
     def track() -> Track:
         fields = sink.result() if run.count else views.empty(state, names, inner)
         labels = None if index is None else index[: run.count]
-        return Track(fields, (run.count,), run.state, run.engine, run.reason, labels)
+        how = run.state, run.engine, run.reason, labels
+        return Track(fields, (run.count,), *how)._under(heading(packets))
 
     return run.tracked(source, sink, track)
 
@@ -111,7 +113,7 @@ def log_likelihood(
     -2.26551
     """
     step = require_filter(step, "log_likelihood")
-    index_in_order(packets)
+    checked_labels(step, packets, prior)
     return float(
         summed(views.likelihood, step, as_source(step, packets), prior, engine, progress).sum()
     )

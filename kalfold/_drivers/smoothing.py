@@ -21,7 +21,8 @@ from .results import Track
 from .results.fields import Record
 from .running.run import Run, start
 from .running.sinks import Fields, Segments, Sink
-from .sources import index_in_order
+from .sources import checked_labels
+from .sources.headers import heading
 from .sources.limits import limited
 from .sources.tables import as_source
 
@@ -75,7 +76,8 @@ def both_ways(
     limit: int | None,
 ) -> tuple[Track, State]:
     """The smoothed Track, and its last state with all the digits that the way back began from."""
-    source, links, index = as_source(step, packets), Segments(), index_in_order(packets)
+    source, links = as_source(step, packets), Segments()
+    index = checked_labels(step, packets, prior)
     first = start(step, prior, source)
     run = forwards = Run(views.linked, step, None, engine, first, progress)
 
@@ -89,7 +91,7 @@ def both_ways(
             _over(run, stretches, rooted)
             fields = _backwards(run, rooted.result(), names)
         how = forwards.engine, forwards.reason, None if index is None else index[:count]
-        return Track(fields, (count,), forwards.state, *how)
+        return Track(fields, (count,), forwards.state, *how)._under(heading(packets))
 
     track = forwards.tracked(limited(source, limit, links), links, back)
     return track, run.state

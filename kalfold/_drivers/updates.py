@@ -18,7 +18,7 @@ from . import views
 from .lazy import running
 from .packets import rows
 from .running.run import start
-from .sources import index_in_order
+from .sources import checked_labels
 
 if TYPE_CHECKING:
     from .._filters.seam import S
@@ -63,7 +63,7 @@ def updates(step: Accumulator[S], packets: Iterable[object], prior: object) -> I
     [2.0, 0.0]
     """
     inner = require_filter(step, "updates")
-    index_in_order(packets)
+    checked_labels(inner, packets, prior)
     runner = Runner(views.news, inner, _NEWS, QUICK_START)
     news: dict[str, Array] = {}
 

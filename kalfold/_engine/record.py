@@ -268,6 +268,7 @@ def _run(function: Callable[..., object], arguments: Spec, inputs: list[Port]) -
     values = [_value(port) for port in inputs]
     given = unflatten(arguments, values)
     current().calls.places = dict(objects_in(given))
+    arguments = _flattened(given)[0]  # in which an array with names is a leaf
     result = function(*given)
     spec, leaves = _flattened(given)
     returned = {id(leaf) for leaf in _flattened(result)[1]}

@@ -222,6 +222,8 @@ def holding(kind: type, fields: dict[str, object]) -> object:
     """The dict itself, or an object with these attributes."""
     if kind is dict:
         return fields
+    if hasattr(kind, "_assembled"):
+        return kind._assembled(**fields)
     built: object = object.__new__(kind)
     built.__dict__.update(fields)
     return built

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 if TYPE_CHECKING or DESKTOP:
     from .._engine.record import evaluated as evaluated
-    from .._stored.format import stored
+    from .._stored.format import names_kept, stored
     from .desktop.calling import slot as slot
 else:
 
@@ -48,4 +48,4 @@ class Built:
 
     def __reduce__(self) -> "Reduced":
         # The stored arrays no longer show which precision the user's own arguments asked for.
-        return stored(*self._recipe, self.kind)
+        return stored(*self._recipe, self.kind) + names_kept(self)

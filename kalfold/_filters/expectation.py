@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from .seam import Filter, Halves, Step
 
     Expected = tuple[Array, Array | Callable[[], Array], Residual | None]
+if TYPE_CHECKING or DESKTOP:
+    from .._arrays.desktop.matching import by_sensor
 
 _MOST_WHITENED = 32  # readings; beyond this, `expect` would spend its time on what `nis` may need
 
@@ -29,9 +31,10 @@ class Expectation:
         expected: "Expected",
         exactly: "Callable[[Array], Array] | None" = None,
         whitening: "Array | None" = None,
+        step: object = None,
     ) -> None:
         (self.z, self._D, self._residual), self._exactly = expected, exactly
-        self._is_large, self._whitening = callable(self._D), whitening
+        self._is_large, self._whitening, self._step = callable(self._D), whitening, step
 
     @property
     def D(self) -> Array:
@@ -41,6 +44,7 @@ class Expectation:
 
     def nis(self, readings: object) -> Array:
         """The normalised innovation squared (M,) that each of `readings` (M, b) would have."""
+        readings = by_sensor(self._step, readings) if DESKTOP else readings
         b, rows = len(self.z), xp.numbers(readings, "readings", xp.type_of(self.z))
         shape = xp.shape(rows)
         if shape[1:] != (b,) and shape != (0,) and not (b == 1 and len(shape) == 1):
@@ -130,4 +134,6 @@ def expect(owner: "Halves[object]", inner: "Filter", prior: object, given: objec
 
     call = vars(owner).get("_call_expect") if DESKTOP else None
     found = call(prior, given) if call else _first_call(owner, prior, given)
-    return found if isinstance(found, Expectation) else Expectation(found[0], exactly, found[1])
+    return (
+        found if isinstance(found, Expectation) else Expectation(found[0], exactly, found[1], inner)
+    )

@@ -39,6 +39,7 @@ class Kalman(Filter):
     form: "Form"
     kind: int
     _is_numeric = True
+    _states: "tuple[str, ...]" = ()  # their names, if the model has any
 
     def _motion(self, state: State, packet: object, layout: Layout) -> "Transition | None":
         """How the state moves before this packet's reading; None if it stands still."""
@@ -49,7 +50,7 @@ class Kalman(Filter):
         raise NotImplementedError
 
     def _start(self, prior: object) -> State:
-        return self._carried(checked_state(prior))
+        return self._carried(checked_state(prior, self._states))
 
     def _carried(self, state: State) -> State:
         return convert(state, self.form)

@@ -26,8 +26,10 @@ else:
     S, Generic = None, {None: type("Generic", (), {})}  # a board has no generics
 
 if TYPE_CHECKING or DESKTOP:
+    from .._arrays.desktop.matching import prior_names, require_one_order
     from .._engine.running.dispatch import QUICK_START
     from .desktop.driven import Driven
+    from .desktop.packets import heeds_names
 else:
     Driven = Generic[S]
 
@@ -229,6 +231,8 @@ class Filter(_Halves[S], Driven):
         step, packet = self._resolve(packet)
         if not isinstance(step, Filter):
             return step(prior, packet)
+        if DESKTOP and prior_names(prior) and not heeds_names(step):
+            require_one_order(prior, packet)
         state = step._advance(step._begin(prior), packet).state
         return state if DESKTOP else settle(state)
 

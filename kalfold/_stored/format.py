@@ -8,18 +8,21 @@ private module too.
 
 from __future__ import annotations
 
+import copyreg
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from .._arrays.desktop.names import Named, named, names_of
 from .._arrays.errors import KalmanError
 from .diffuse import upgraded
 
-Reduced = tuple[Callable[..., object], tuple[object, ...]]
+Reduced = tuple[Any, ...]  # a function and its arguments, and perhaps attributes to set
 VERSION = 1
 _ARRAYS, _NAMES = "stored arrays", "stored names"  # no argument can be called so
+_ROW = "row of a frame"
 _PACKAGE = sys.modules["kalfold"]
 
 
@@ -36,6 +39,21 @@ def stored(name: str, arguments: Mapping[str, object], kind: int | None = None) 
     }
     others = {key: None if key in arrays else value for key, value in arguments.items()}
     return _PACKAGE._restore, (VERSION, name, others | {_ARRAYS: arrays}, kind)
+
+
+def names_kept(built: object) -> tuple[object, ...]:
+    """To follow `stored`: the names that a model's arrays had, as attributes to set."""
+    names = {
+        key: vars(built)[key] for key in ("sensors", "inputs", "_states") if vars(built).get(key)
+    }
+    return (names,) if names else ()
+
+
+def _reduce_row(row: Named) -> Reduced:
+    return stored(_ROW, {"values": np.asarray(row), "names": names_of(row)})
+
+
+copyreg.pickle(Named, _reduce_row)
 
 
 def reduce_state(state: Any, protocol: int) -> Reduced:
@@ -56,7 +74,8 @@ def restore(version: int, name: str, arguments: dict[str, Any], kind: int | None
     arguments |= {key: getattr(_PACKAGE, to) for key, to in arguments.pop(_NAMES, {}).items()}
     if arguments.pop("counted", None) is not None:
         arguments |= upgraded(*map(arguments.__getitem__, ("unknown", "metric", "held", "sizes")))
-    built = getattr(_PACKAGE, name)(*arguments.pop("*", ()), **arguments)
+    make: Callable[..., object] = named if name == _ROW else getattr(_PACKAGE, name)
+    built = make(*arguments.pop("*", ()), **arguments)
     if kind is not None:
         vars(built)["kind"] = kind
     return built

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..basics import Array, DType
 from ..errors import KalmanError
-from .frames import frame_rows
+from .frames import frame_rows, is_table
+from .names import Named
 from .symbolic import Symbolic, symbol_in
 
 # What `kind` reports, and pickles store. Python's numbers and integers have no say in precision.
@@ -86,6 +87,8 @@ def _content(value: Any, name: str) -> object:
         return np.nan
     if type(value) in (np.ndarray, np.float64) and value.dtype.kind in "biufc":
         return value
+    if type(value) is Named:
+        return _content(np.asarray(value), name)
     if hasattr(value, "as_py"):  # one of Arrow's scalars
         return _content(value.as_py(), name)
     if isinstance(value, (date, timedelta)):
@@ -101,7 +104,7 @@ def _content(value: Any, name: str) -> object:
             if isinstance(value, Complex) and not isinstance(value, Real)
             else _as_float(value, name)
         )
-    if hasattr(value, "to_numpy"):
+    if hasattr(value, "to_numpy") or hasattr(type(value), "data_vars") or is_table(value):
         return _content(frame_rows(value, name), name)
     if hasattr(value, "toarray"):
         return _content(value.toarray(), name)

@@ -11,6 +11,8 @@ from ..basics import Array
 
 # What a sweep carries on, and what it emits.
 Swept = tuple[Sequence[Array], Sequence[Array]]
+Names = tuple[str, ...]
+Header = Callable[[], Names]  # it gives the names on an array's last axis
 
 
 class Symbolic:
@@ -18,6 +20,17 @@ class Symbolic:
 
     dtype: np.dtype
     weak: bool  # whether it stands for a Python number, which has no say in precision
+    shape: tuple[int, ...]
+    _header: Header | None = None  # None if the trace has lost sight of any names
+    _sensors: Header | None = None  # the names of its rows, if it may be a model's A
+
+    @abstractmethod
+    def _named(self, header: Header) -> Array:
+        """Give it names, and return it."""
+
+    @abstractmethod
+    def _require_plain(self, harmless: Callable[[Names], bool]) -> None:
+        """Leave the step to plain Python, unless all names that it may have had are harmless."""
 
     @abstractmethod
     def _required(self, message: str) -> None:

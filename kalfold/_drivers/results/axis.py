@@ -27,7 +27,8 @@ class Axis:
     """`values` are numbers, durations, times in UTC, or the ordinals of periods."""
 
     def __init__(self, labels: Labels) -> None:
-        (self.name, column), first = levels(labels)[0], first_of(levels(labels)[0][1])
+        self.name, column = levels(labels)[0]
+        first = column[0] if is_from("pandas", column, "Index") else first_of(column)
         if library_of(labels) == "pyarrow" and find_spec("pandas"):
             column = as_pandas(labels)
         self._column, self._first = column, first

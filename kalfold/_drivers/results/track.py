@@ -85,6 +85,7 @@ class Track(Generic[Last]):
     log_likelihoods: Array
     rejected: Array
     states: Any
+    _heading: Any = ()  # the names in its packets, which those of a forecast must match
 
     def __init__(
         self,
@@ -188,6 +189,10 @@ class Track(Generic[Last]):
             columns, rows, library or library_of(self.index if self.ids is None else self.ids)
         )
 
+    def _under(self, heading: object) -> Self:
+        self._heading = heading
+        return self
+
     def _fields(self) -> dict[str, Any]:
         return self._arrays | ({"states": self.states} if "states" in vars(self) else {})
 
@@ -216,7 +221,7 @@ class Track(Generic[Last]):
             raise IndexError(f"there is no place {place} in a Track of length {len(self)}")
         chosen = range(len(self))[place]
         if len(self._shape) == 2:
-            return self._series(place)
+            return self._series(place)._under(self._heading)
         fields: dict[str, Any] = {name: array[place] for name, array in self._arrays.items()}
         if "states" in vars(self):
             fields["states"] = self._states(place)
@@ -226,7 +231,9 @@ class Track(Generic[Last]):
         if "states" in fields and chosen:
             last = self._states(chosen[-1])
         index = None if self.index is None else self.index[place]
-        return Track(fields, (len(chosen),), last, self.engine, self.reason, index)
+        return Track(fields, (len(chosen),), last, self.engine, self.reason, index)._under(
+            self._heading
+        )
 
     def _series(self, place: int | slice) -> Track:
         """One series, or some of them."""
@@ -273,7 +280,8 @@ class Track(Generic[Last]):
     def __reduce__(self) -> Reduced:
         rest = ("last", "engine", "reason", "index", "ids", "lengths")
         arguments = {name: vars(self)[name] for name in rest}
-        return stored("Track", {"fields": self._fields(), "shape": self._shape, **arguments})
+        made = stored("Track", {"fields": self._fields(), "shape": self._shape, **arguments})
+        return (*made, {"_heading": self._heading}) if self._heading else made
 
     def _caption(self) -> str:
         *series, steps = self._shape

@@ -39,9 +39,8 @@ def gathered(series: Series, found: Found, alone: Mapping[int, Track]) -> Tracks
     ran = [run for run in runs if isinstance(run, Batches) or len(run)] or runs
     slowest = next((run for run in ran if run.engine != NATIVE), ran[0])
     how = _last(series, found, alone), slowest.engine or PLAIN, slowest.reason
-    return Tracks(
-        fields | states, shape, *how, series.index(flat), series.ids, lengths if flat else None
-    )
+    labels = series.index(flat), series.ids, lengths if flat else None
+    return Tracks(fields | states, shape, *how, *labels)._under(series.heading())
 
 
 def _rows(found: Found, alone: Mapping[int, Track], lengths: Array) -> dict[str, Array]:
@@ -69,7 +68,7 @@ def _rows(found: Found, alone: Mapping[int, Track], lengths: Array) -> dict[str,
 
 def _last(series: Series, found: Found, alone: Mapping[int, Track]) -> Each:
     """The last states, each made on request. They must not keep the user's packets alive."""
-    lasts, keys = {place: track.last for place, track in alone.items()}, series.keys()
+    lasts, keys = {place: track.last for place, track in alone.items()}, series.names()
     states = [batches.states for batches, _ in found]
     groups, ranks = np.zeros((2, series.count), int)
     for group, (batches, _) in enumerate(found):

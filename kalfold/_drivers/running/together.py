@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from ..._arrays import Array, checks
+from ..._arrays.desktop.matching import prior_names
 from ..._arrays.errors import KalmanError
 from ..._engine.binding.choice import PYTHON, Engine
 from ..._engine.graph import UntraceableError
@@ -23,6 +24,7 @@ from ..._filters.seam import Filter
 from .. import views
 from ..failures import attach, name_place
 from ..results import Track, Tracks
+from ..sources.columns import require_matched
 from ..sources.each import Each
 from ..sources.series import Group, Series
 from ..sources.tables import as_source
@@ -53,6 +55,9 @@ class Together:
         self._threads = checks.count(processors() if threads is None else threads, "threads")
         self.steps = [accept(one) for one in series.spread(step, "step")]
         self._prior, self._priors = prior, series.spread(prior, "prior")
+        for s, one in enumerate(self._priors[: series.count]):
+            if prior_names(one):
+                require_matched(self.steps[s % len(self.steps)], series.one(s), one)
 
     def totals(self, view: Fold) -> Array:
         """Each series' sum over time of a view whose record is one number or array."""

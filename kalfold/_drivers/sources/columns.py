@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterable, Iterable, Iterator, Sized
+from collections.abc import AsyncIterable, Callable, Iterable, Iterator, Sized
 from itertools import repeat
 from operator import length_hint
 from typing import Any
 
 from ..._arrays.desktop.frames import Frame, is_deferred, labels, require_aligned
+from ..._arrays.desktop.matching import require_one_order
 from ..._arrays.errors import KalmanError
+from ..._filters.desktop.packets import heeds_names
 from ..._stored.format import Reduced, stored
 from ..failures import hold
 from ..packets import is_at_hand, rows
@@ -42,10 +44,22 @@ def constant_value(field: Any) -> object:
     return None if field is None else next(field)
 
 
-def _indexes(packets: object) -> list[Frame]:
+def leaves(packets: object) -> list[Any]:
+    """The fields that vary, from columns within columns."""
     if isinstance(packets, Columns):
-        return [index for field in packets.fields for index in _indexes(field)]
-    return [] if (index := labels(packets)) is None else [index]
+        return [leaf for field in packets.fields for leaf in leaves(field)]
+    return [] if is_constant(packets) else [packets]
+
+
+def mapped(function: Callable[[Any], object], packets: object) -> Any:
+    """The packets with each field that varies changed."""
+    if isinstance(packets, Columns):
+        return Columns(tuple(mapped(function, field) for field in packets.fields))
+    return packets if is_constant(packets) else function(packets)
+
+
+def _indexes(packets: object) -> list[Frame]:
+    return [index for index in map(labels, leaves(packets)) if index is not None]
 
 
 def index_of(packets: object) -> Frame:
@@ -53,10 +67,16 @@ def index_of(packets: object) -> Frame:
     return next(reversed(_indexes(packets)), None)
 
 
-def index_in_order(packets: object, folded: object = None) -> Frame:
-    """`index_of`, for a driver that takes the rows to be in time order."""
-    warn_if_backwards(index := index_of(packets), folded=folded)
+def checked_labels(step: object, packets: object, prior: object, is_fold: bool = False) -> Frame:
+    """`index_of`, once the labels of the rows and of the columns have been seen to be in order."""
+    require_matched(step, packets, prior)
+    warn_if_backwards(index := index_of(packets), folded=step if is_fold else None)
     return index
+
+
+def require_matched(step: object, packets: object, prior: object) -> None:
+    if isinstance(packets, Columns) and not heeds_names(step):
+        require_one_order(prior, packets.fields)
 
 
 def _length(field: object, place: int) -> int | None:
@@ -71,6 +91,8 @@ def _length(field: object, place: int) -> int | None:
             f"column {place} is {field!r}, which has no time axis; for a value that "
             "every packet shares, pass itertools.repeat(value)"
         )
+    if hasattr(type(field), "data_vars"):  # the length of a Dataset is that of its variables
+        field = rows(field)
     return len(field) if isinstance(field, Sized) else None
 
 

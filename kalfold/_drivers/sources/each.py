@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+from ..._arrays.desktop.frames import is_table, labels, library
 from ..._arrays.errors import KalmanError
 from ..._stored.format import Reduced, stored
 
@@ -37,11 +38,21 @@ class Each(Sequence[Any]):
         return f"each({self._plain()!r})" if self._count < 4 else f"<each of {self._count} series>"
 
 
-def spread(given: object, name: str, count: int, keys: list[Hashable] | None) -> list[Any]:
-    """One value for all; or one for each of `count` series, found by their `keys` if any."""
+def keys_of(*given: object) -> list[Hashable] | None:
+    """The ids of the first that has some."""
+    return next((one._keys for one in given if isinstance(one, Each) and one._keys), None)
+
+
+def spread(
+    given: object, name: str, count: int, keys: list[Hashable] | None, strict: bool = True
+) -> list[Any]:
+    """One value for all; or one for each of `count` series, found by their `keys` if any.
+
+    Unless `strict`, values that have none of those keys go by position.
+    """
     if not isinstance(given, Each):
         return [given]
-    if keys is None:
+    if keys is None or (not strict and set(keys).isdisjoint(given._keys or ())):
         if len(given) != count:
             raise KalmanError(f"{name} is for {len(given)} series, but there are {count}")
         return list(given)
@@ -57,7 +68,7 @@ def spread(given: object, name: str, count: int, keys: list[Hashable] | None) ->
 def each(values: Iterable[object] | Mapping[Any, object]) -> Each:
     """Mark S accumulators or priors as one for each series, in `scan_many` and its like.
 
-    They come in a list; or, for a long table, in a dict from each id.
+    They come in a list; or, for a long table, in a dict or pandas Series from each id.
 
     >>> import kalfold as kf
     >>> steps = each(kf.kalman_linear(Phi=1, Xi=0, A=1, Z=Z) for Z in (1, 3))
@@ -66,6 +77,9 @@ def each(values: Iterable[object] | Mapping[Any, object]) -> Each:
     """
     if isinstance(values, Each):
         return values
+    index = labels(values) if library(values) == "pandas" and not is_table(values) else None
+    if index is not None and index.is_unique and not hasattr(index, "step"):  # a range only counts
+        values = dict(zip(index, values, strict=True))
     keys = list(values) if isinstance(values, Mapping) else None
     held = list(values.values() if isinstance(values, Mapping) else values)
     return Each(len(held), held.__getitem__, keys)

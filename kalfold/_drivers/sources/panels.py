@@ -22,6 +22,7 @@ from ..._arrays.desktop.frames import (
     require_computed,
     side_by_side,
 )
+from ..._arrays.desktop.names import named, names_of
 from ..._arrays.errors import KalmanError
 from ..._engine.cache import cached_property
 from .columns import Columns
@@ -146,7 +147,10 @@ class Panel:
             return Columns(tuple(map(self._read, fields)))
         if isinstance(fields, list):
             parts = [frame_rows(self._table[name], "packets") for name in fields]
-            return side_by_side(parts, len(self._order)).take(self._order, axis=0)
+            rows = side_by_side(parts, len(self._order)).take(self._order, axis=0)
+            return named(
+                rows, names_of(dict.fromkeys(fields)) if len({*fields}) == len(fields) else ()
+            )
         return None if fields is None else frame_rows(self._table[fields], "packets")[self._order]
 
 
@@ -199,8 +203,8 @@ class _Polars:
 
 class _Pandas(_Polars):
     def opened(self, table: Frame, keys: list[Hashable]) -> Frame:
-        named = [name for name in table.index.names if name is not None and name not in table]
-        levels = [name for name in named if _is_among(name, keys)]
+        own = [name for name in table.index.names if name is not None and name not in table]
+        levels = [name for name in own if _is_among(name, keys)]
         table = table.reset_index(levels) if levels else table.copy(deep=False)
         pd, pa = sys.modules["pandas"], sys.modules.get("pyarrow")
         for place, (name, kind) in enumerate(table.dtypes.items()):
@@ -230,8 +234,8 @@ class _Pandas(_Polars):
 class _Arrow(_Polars):
     def opened(self, table: Frame, keys: list[Hashable]) -> Frame:
         pa = sys.modules["pyarrow"]
-        named = zip(table.column_names, table.columns, strict=True)
-        columns = [plain_arrow(c) if _is_among(name, keys) else c for name, c in named]
+        pairs = zip(table.column_names, table.columns, strict=True)
+        columns = [plain_arrow(c) if _is_among(name, keys) else c for name, c in pairs]
         return pa.table(columns, table.column_names)
 
     def codes(self, column: Frame) -> Array:

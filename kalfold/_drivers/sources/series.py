@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, repeat
-from operator import length_hint
+from operator import is_, length_hint
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array
-from ..._arrays.desktop.frames import Frame, labels, library
+from ..._arrays.desktop.frames import Frame, is_table, labels, library, require_aligned
+from ..._arrays.desktop.names import Named, named, names_of
+from ..._arrays.desktop.symbolic import Header, Names
 from ..._arrays.errors import KalmanError
 from ..._engine.cache import cached_property
-from ..._engine.graph import UntraceableError
+from ..._engine.graph import UntraceableError, tracing
 from ..._engine.running.table import Table, is_steady
 from ..packets import is_at_hand, rows
-from .columns import Columns, constant_value, index_of, is_constant
-from .each import Each, spread
+from .columns import Columns, constant_value, index_of, is_constant, leaves, mapped
+from .each import Each, keys_of, spread
+from .headers import Heading, heading, like
 from .limits import drained
 from .order import warn_if_backwards
 from .panels import NO_LAYOUT, Layout, Panel
@@ -40,19 +43,28 @@ class Group(NamedTuple):
 
 
 class Series:
-    """`count` series. `one(s)` is the packets of one, and `ids` is None unless they have names."""
+    """`count` series. `one(s)` is the packets of one, and `ids` is None unless they have names.
 
-    def __init__(self, packets: Any, panel: Panel | None = None, times: Frame = None) -> None:
-        self._packets, self._panel, self._times = packets, panel, times
+    `names` are the ids of a long table, or else whatever the series are called, if anything.
+    """
+
+    def __init__(
+        self,
+        packets: Any,
+        panel: Panel | None = None,
+        times: Frame = None,
+        names: list[Hashable] | None = None,
+    ) -> None:
+        self._packets, self._panel, self._times, self._names = packets, panel, times, names
         self.count = length_hint(packets) if panel is None else len(panel.lengths)
         self.ids: Frame = None if panel is None else panel.ids
         self._groups: list[Group] | str | None = None
 
     def one(self, series: int) -> Any:
         if self._panel is None:
-            return _mapped(lambda field: field[series], self._packets)
+            return mapped(lambda field: field[series], self._packets)
         stop = self._ends[series]
-        return _mapped(lambda field: field[stop - self.lengths[series] : stop], self._packets)
+        return mapped(lambda field: field[stop - self.lengths[series] : stop], self._packets)
 
     @cached_property
     def lengths(self) -> Array:
@@ -78,9 +90,22 @@ class Series:
     def keys(self) -> list[Hashable] | None:
         return None if self._panel is None else self._panel.keys
 
+    def names(self) -> list[Hashable] | None:
+        return self.keys() or self._names
+
     def spread(self, given: object, name: str) -> list[Any]:
-        """A step or a prior: one for all, or one for each."""
-        return spread(given, name, self.count, self.keys() if isinstance(given, Each) else None)
+        """A step or a prior: one for all, or one for each. The first with ids names the series."""
+        if not isinstance(given, Each):
+            return [given]
+        values = spread(given, name, self.count, self.names(), strict=self.keys() is not None)
+        self._names = self._names or keys_of(given)
+        return values
+
+    def heading(self) -> Heading:
+        """The names of the packets' entries, if all series have the same."""
+        alike = self._panel is not None or _are_bare(self._packets)
+        found = [heading(self.one(s)) for s in range(min(self.count, 1) if alike else self.count)]
+        return found[0] if found and found.count(found[0]) == len(found) else ()
 
     def index(self, flat: bool) -> Frame:
         """The labels of all rows, series after series, if `flat`; else those that all share."""
@@ -110,7 +135,7 @@ class Series:
         with suppress(UntraceableError):
             whole = as_table(step, self._packets, 2)
             return [Group(np.arange(self.count), whole)] if whole.length else []
-        joined = _joined([self.one(s) for s in range(self.count)], self.lengths)
+        joined = _joined(list(map(self.one, range(self.count))), self.lengths)
         return _grouped(as_table(step, joined), self.lengths)
 
 
@@ -122,31 +147,44 @@ def read_series(packets: object, layout: Layout = NO_LAYOUT, keep_streams: bool 
     if any(given is not None and given is not False for given in layout):
         raise KalmanError("time, columns and intervals describe a long table, which needs by too")
     cubes = [field for field in leaves(packets) if library(field) == "xarray"]
-    series = Series(_mapped(_listed, packets), None, labels(cubes[-1], 1) if cubes else None)
-    if cubes:
-        warn_if_backwards(series.index(False))
-    elif not all(isinstance(field, np.ndarray) for field in leaves(packets)):
-        for s in range(series.count):
-            warn_if_backwards(index_of(series.one(s)))
-    if keep_streams and not isinstance(packets, np.ndarray):
-        ones = [series.one(s) for s in range(series.count)]
-        if not all(map(is_at_hand, ones)):
-            return Series([one if is_at_hand(one) else drained(one) for one in ones])
-    return series
+    times = [index for cube in cubes if (index := labels(cube, 1)) is not None]
+    require_aligned("columns", times)
+    warn_if_backwards(shared := times[-1] if times else None)
+    names = next(filter(None, map(_names, leaves(packets)[::-1])), None)
+
+    def listed(field: object) -> object:
+        if names and keys_of(field):
+            return spread(field, "each column", len(names), names, strict=False)
+        return _listed(field)
+
+    series = Series(mapped(listed, packets), None, shared, names)
+    if _are_bare(series._packets):
+        return series
+    given = ones = list(map(series.one, range(series.count)))
+    for one in ones:
+        warn_if_backwards(index_of(one))
+    if ones and (first := heading(ones[0])):
+        ones = [like(one, first) for one in ones]
+    if keep_streams:
+        ones = [one if is_at_hand(one) else drained(one) for one in ones]
+    return series if all(map(is_, ones, given)) else Series(ones, None, shared, names)
 
 
-def leaves(packets: object) -> list[Any]:
-    """The fields that vary, from columns within columns."""
-    if isinstance(packets, Columns):
-        return [leaf for field in packets.fields for leaf in leaves(field)]
-    return [] if is_constant(packets) else [packets]
+def _are_bare(packets: object) -> bool:
+    """Whether all series are arrays or lists, which are at hand and have no labels of their own."""
+    fields = [field for field in leaves(packets) if not isinstance(field, np.ndarray)]
+    return {np.ndarray, list, tuple}.issuperset(map(type, chain(*fields)))
 
 
-def _mapped(function: Callable[[Any], object], packets: object) -> Any:
-    """The packets with each field that varies changed."""
-    if isinstance(packets, Columns):
-        return Columns(tuple(_mapped(function, field) for field in packets.fields))
-    return packets if is_constant(packets) else function(packets)
+def _names(field: Any) -> list[Hashable] | None:
+    """What a field calls its series: a dict's keys, xarray's labels, or the columns' own names."""
+    if library(field) == "xarray":
+        names = [] if (index := labels(field)) is None else list(index)
+    elif type(field) in (list, tuple) and all(map(library, field)):
+        names = [None if is_table(one) else getattr(one, "name", None) for one in field]
+    else:
+        return keys_of(field)
+    return names if None not in names and 0 < len(names) == len(set(names)) else None
 
 
 def _listed(field: object) -> object:
@@ -178,10 +216,24 @@ def _joined(parts: Sequence[Any], lengths: Array) -> object:
         raise UntraceableError("its packets come one at a time")
     parts = [part if type(part) is np.ndarray else rows(part) for part in parts]
     arrays = [part for part, length in zip(parts, lengths, strict=True) if length]
-    plain = all(type(part) is np.ndarray for part in arrays)
+    plain = all(type(part) in (np.ndarray, Named) for part in arrays)
     if plain and len({(part.dtype, part.shape[1:]) for part in arrays}) == 1:
-        return np.concatenate(arrays)
+        whole, names = np.concatenate(list(map(np.asarray, arrays))), list(map(names_of, arrays))
+        if len(set(names)) > 1:
+            return Named._assembled(whole, _unlike(names[0]))
+        return named(whole, names[0])
     return list(chain.from_iterable(parts))
+
+
+def _unlike(first: Names) -> Header:
+    """For series whose names differ. A model that asks for them must take each series alone."""
+
+    def header() -> Names:
+        if tracing.get() is not None:
+            raise UntraceableError("the series differ in the names of their columns")
+        return first
+
+    return header
 
 
 def _grouped(flat: Table, lengths: Array) -> list[Group]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.input import numbers
+from ..._arrays.desktop.names import Named, named, names_of
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
 from ..._engine.graph import UntraceableError
@@ -29,7 +30,7 @@ from ..._engine.tree import (
     restored,
     unflatten,
 )
-from ..._filters.desktop.packets import Depth, reading_depth
+from ..._filters.desktop.packets import Depth, heeds_names, reading_depth
 from ..packets import rows
 from .columns import Columns, constant_value, is_constant
 
@@ -51,9 +52,10 @@ def as_source(step: object, packets: object) -> Source:
 
 def as_table(step: object, packets: object, axes: int = 1) -> Table:
     """The packets as a table; `axes` is 2 if they have an axis of series before that of steps."""
+    names = heeds_names(step)  # without them, a run has less to set up
     with suppress(UntraceableError):
-        return tabulate(packets, None, axes)
-    return tabulate(packets, reading_depth(step, _first(packets, axes)), axes)
+        return tabulate(packets, None, axes, names)
+    return tabulate(packets, reading_depth(step, _first(packets, axes)), axes, names)
 
 
 def _first(packets: object, axes: int) -> object:
@@ -68,7 +70,7 @@ def _first(packets: object, axes: int) -> object:
     return _first(given[0], axes - 1)
 
 
-def tabulate(packets: Any, depth: Depth, axes: int = 1) -> Table:
+def tabulate(packets: Any, depth: Depth, axes: int = 1, names: bool = False) -> Table:
     """`as_table`, given where the reading lies: only there may a gap become NaN."""
     if is_constant(packets):
         value = constant_value(packets)
@@ -76,11 +78,15 @@ def tabulate(packets: Any, depth: Depth, axes: int = 1) -> Table:
         return Table(spec, [steady(leaf) for leaf in leaves], 0, lambda _: value)
     if isinstance(packets, Columns):
         fields = zip(packets.fields, _split(depth, len(packets.fields)), strict=True)
-        tables = [(tabulate(field, part, axes), is_constant(field)) for field, part in fields]
+        tables = [
+            (tabulate(field, part, axes, names), is_constant(field)) for field, part in fields
+        ]
         if len(lengths := {table.length for table, constant in tables if not constant}) > 1:
             raise KalmanError(f"columns must be of one length, but have lengths {sorted(lengths)}")
         return beside(*[table for table, _ in tables])
     given: Any = rows(packets)
+    if type(given) is Named:
+        return _headed(given, depth, axes) if names else tabulate(np.asarray(given), depth, axes)
     if isinstance(array := given, np.ndarray) and array.ndim >= axes:
         if depth == 0:
             with suppress(KalmanError):  # the step names the packet at fault
@@ -96,6 +102,17 @@ def tabulate(packets: Any, depth: Depth, axes: int = 1) -> Table:
     if axes > 1 or not _is_listed(given):
         raise UntraceableError(_ONE_AT_A_TIME)
     return stacked(given, depth)
+
+
+def _headed(given: Named, depth: Depth, axes: int) -> Table:
+    """The table of a frame's rows, which keep their names."""
+    plain = tabulate(np.asarray(given), depth, axes)
+    if not isinstance(plain.spec, Leaf):
+        raise UntraceableError("its packets hold more than numbers")
+    if not plain.spec.shape:
+        return plain
+    spec = flatten(given._like(np.empty(plain.spec.shape, plain.spec.dtype)))[0]
+    return Table(spec, plain.arrays, plain.length, lambda t: snapshot(given[t]))
 
 
 def _is_listed(packets: object) -> TypeGuard[Sequence[object]]:
@@ -199,5 +216,6 @@ def _gap(like: Any) -> object:
     if type(like) in (tuple, list):
         return type(like)(map(_gap, like))
     if isinstance(like, (np.ndarray, np.generic)) and like.dtype.kind in "biufc":
-        return np.full(like.shape, np.nan, like.dtype if like.dtype.kind in "fc" else float)[()]
+        gap = np.full(like.shape, np.nan, like.dtype if like.dtype.kind in "fc" else float)
+        return named(gap[()], names_of(like))
     return type(like)("nan") if type(like) in NUMBER_TYPES and type(like) is not int else None

@@ -180,6 +180,7 @@ def _array(value: object, dtype: object = None, *, copy: bool | None = True, ndm
 
 def _new_array(value: Any, *args: Any, order: object = None, **options: Any) -> Any:
     array = _array(value, *args, **options)
+    array = array.view_by(np.asarray) if array._header else array  # which has no names
     if order not in (None, "C") or (order and array.ndim > 1 and not options.get("copy", True)):
         current().refuse("it depends on an array's layout")
     return array if array.shape else Axisless(array.parts, array.dtype)

@@ -11,13 +11,15 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from ..._arrays.desktop.names import names_of
+from ..._arrays.desktop.symbolic import Names
 from ..graph import LARGEST_ARRAY, Node
 from ..program import Port
 from ..tracer.nested import mapped, unveiled
 from ..tracer.paths import explore
 from ..tracer.recording import Recording
 from ..tracer.value import Axisless, Traced, TracedArray, lift, make, node_type
-from ..tree import NUMBER_TYPES, Leaf, flatten, is_namedtuple, is_numeric
+from ..tree import NUMBER_TYPES, Leaf, flatten, holding, is_namedtuple, is_numeric
 from . import bytecode
 from .functions import Entry, Function, Globals
 from .known import Known, is_own, library_form
@@ -121,7 +123,14 @@ class Scene:
             found = self.reads.read(read.value[key], "{}[{}]", read, self.reads.fixed(key))
             return self.value(found)
 
-        return _borrowed(parts, leaf, part if read.value.size > _SMALL else None)
+        def sensors() -> Names:
+            names = names_of(read.value, 0)
+            self.reads.equal(self.reads.read(names, "{}({}, 0)", self.reads.fixed(names_of), read))
+            return names
+
+        array = _borrowed(parts, leaf, part if read.value.size > _SMALL else None)
+        array._sensors = sensors
+        return array
 
     def _own_object(self, read: Read) -> object:
         """One of kalfold's objects, rebuilt round stand-ins. Its methods then run as they are."""
@@ -129,12 +138,12 @@ class Scene:
         if issubclass(kind, tuple):
             return self.watched(tuple.__new__(kind, self.for_kalfold(Outside(self, read).items())))
         reads.typed(read)
-        fields, built = reads.attribute(read, "__dict__"), object.__new__(kind)  # type: Read, Any
+        fields, built = reads.attribute(read, "__dict__"), {}
         hides = hasattr(kind, "_holds_arrays")
         for name in [name for name in fields.value if not (hides and name[0] == "_")]:
             field = self.value(reads.entry(fields, name), literal=True)  # type: ignore[arg-type]
-            vars(built)[name] = self.for_kalfold(field)
-        return self.watched(built)
+            built[name] = self.for_kalfold(field)
+        return self.watched(holding(kind, built))
 
     def watched(self, copy: T) -> T:
         """A copy of an object, which unlike a stand-in would not notice a write."""

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from types import CodeType, FrameType
 from typing import Any, NoReturn
 
+from ..._arrays.desktop.symbolic import Header
 from ..graph import BOOL, Graph, Node, UntraceableError, needs, tracing
 from ..tree import Spec
 from .calls import Calls
@@ -78,6 +79,7 @@ class Recording(Graph):
         self.runs = 0  # of functions that branch
         self.made_text = False
         self.calls = Calls()
+        self.headers: list[Header] = []  # of the arrays that have names
 
     @property
     def active(self) -> Node | None:

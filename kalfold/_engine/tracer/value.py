@@ -14,7 +14,8 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ..._arrays import Array
-from ..._arrays.desktop.symbolic import Symbolic
+from ..._arrays.desktop.names import kept
+from ..._arrays.desktop.symbolic import Header, Names, Symbolic
 from ..graph import BOOL, DOUBLE, SINGLE, Node, Shape, tracing
 from ..tree import NUMBER_TYPES, Leaf, is_numeric, restored
 from .nested import Veiled, mapped, unveiled
@@ -78,6 +79,15 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
 
     def _lifted(self, content: object) -> Any:
         return lift(content)
+
+    def _named(self, header: Header) -> Any:
+        self._header = header
+        current().headers.append(header)
+        return self
+
+    def _require_plain(self, harmless: Callable[[Names], bool]) -> None:
+        if not all(harmless(header()) for header in current().headers):
+            current().refuse("it reworks a frame's row; columns in the model's order would compile")
 
     if TYPE_CHECKING:
 
@@ -338,14 +348,15 @@ class TracedArray(Traced):
             return make(
                 [graph.make("row", r, self.shape[1:], r[0].dtype) for r in rows], self.dtype
             )
-        key = _settled(key)
+        given, key = key, _settled(key)
         if _moves(key):
             places = FUNCTIONS["places"](self._index(), key)
             taken = [
                 current().make("take", [p, places], places.shape, p.dtype) for p in self.owner.parts
             ]
             return self.maybe_viewed_by(make(taken, self.dtype))
-        return self.view_by(lambda index: index[key])
+        part = self.view_by(lambda index: index[key])
+        return part._named(kept(self, given)) if self._header and part.shape else part
 
     def __setitem__(self, key: object, value: object) -> None:
         owner, key, value = self.owner, _settled(key), lift(value).astype(self.dtype)

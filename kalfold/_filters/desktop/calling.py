@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from ..._arrays.desktop.matching import paired
 from ..._engine.binding.call import Step
 from ..._engine.binding.choice import PLAIN, PYTHON, Engines, native_first
 from ..._engine.graph import tracing
@@ -28,7 +29,7 @@ class Runner(Dispatcher[R]):
 
     def _legible(self, packet: object) -> object:
         if takes_numbers(step := self.model[1]):
-            return tidied(packet, 0)
+            return tidied(paired(packet), 0)
         if isinstance(packet, (tuple, list)):
             flatten(packet[:-1])  # raises, unless the fault may be the reading's
         return tidied(packet, reading_depth(step, packet))

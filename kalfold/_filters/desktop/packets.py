@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, TypeGuard
 import numpy as np
 
 from ..._arrays.desktop.input import numbers
+from ..._arrays.desktop.matching import kept_names
+from ..._arrays.desktop.names import named, names_of
 from ..._arrays.errors import KalmanError
 from ..._engine.graph import UntraceableError
 from ..._engine.running.dispatch import rehearsed
@@ -40,6 +42,11 @@ def is_filter(step: object) -> TypeGuard[Filter]:
 def takes_numbers(step: object) -> bool:
     """Whether every field of its packets is numbers, as for all of kalfold's other accumulators."""
     return step._is_numeric if isinstance(step, Driven) else is_own(step) or is_own(type(step))
+
+
+def heeds_names(step: object) -> bool:
+    """Whether the names in a packet may matter to it."""
+    return not takes_numbers(step) or bool(kept_names(step) or kept_names(step, "inputs"))
 
 
 def reading_depth(step: object, packet: object) -> Depth:
@@ -84,7 +91,7 @@ def _as_numbers(field: object) -> object:
         array = numbers(field, "the packet")
     except KalmanError:
         return field
-    return array if array.ndim else array.item()
+    return named(array, names_of(field)) if array.ndim else array.item()
 
 
 def tidied(packet: object, depth: Depth) -> object:

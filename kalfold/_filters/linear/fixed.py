@@ -1,6 +1,6 @@
 """The linear filter whose model is given once."""
 
-from ..._arrays import Array, Flag, checks, const, xp
+from ..._arrays import DESKTOP, Array, Flag, checks, const, xp
 from ...core.noise import Measurement, Transition
 from ...core.state import State
 from .. import noises
@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from ..._arrays.basics import Numbers, Spread
     from ...core.state import Form
     from ..desktop.driven import Link
+if TYPE_CHECKING or DESKTOP:
+    from ..._arrays.desktop.matching import matched_model
+    from ..._arrays.desktop.names import by_name
 
 
 def kalman_linear(
@@ -42,6 +45,9 @@ def kalman_linear(
 
 
 class Linear(Kalman):
+    sensors: "tuple[str, ...]" = ()  # the names of z's entries and of u's, if the model has any
+    inputs: "tuple[str, ...]" = ()
+
     def __init__(
         self,
         Phi: object,
@@ -52,6 +58,10 @@ class Linear(Kalman):
         offset: object,
         form: "Form",
     ) -> None:
+        if DESKTOP:
+            (Phi, Xi, A, Z, Gamma, offset), names = matched_model(Phi, Xi, A, Z, Gamma, offset)
+            for name, some in names.items():
+                setattr(self, name, some)
         self.form, self.kind = noises.known_form(form), xp.kind(Phi, Xi, A, Z, Gamma, offset)
         Phi = checks.finite(checks.matrix(Phi, "Phi"), "Phi")
         n = len(Phi)
@@ -91,7 +101,10 @@ class Linear(Kalman):
         return checks.finite(M, name)
 
     def _fields(self, packet: object) -> tuple[object, ...]:
-        return (None, packet) if self.Gamma is None else checks.fields(packet, "(u, z)")
+        u, z = (None, packet) if self.Gamma is None else checks.fields(packet, "(u, z)")
+        if self.sensors or self.inputs:
+            return by_name(u, self.inputs, "u"), by_name(z, self.sensors, "z")
+        return u, z
 
     def _reading(self, packet: object) -> object:
         return self._fields(packet)[1]

@@ -1,6 +1,6 @@
 """The linear filters whose model comes in the packet."""
 
-from ..._arrays import NAN, checks, const, xp
+from ..._arrays import DESKTOP, NAN, checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.forms import convert
 from ...core.noise import Measurement, Transition
@@ -14,6 +14,8 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers
     from ...core.state import Form
+if TYPE_CHECKING or DESKTOP:
+    from ..._arrays.desktop.matching import paired
 
 
 def kalman_static(Z: "Numbers | None" = None, *, form: "Form" = "joseph") -> Filter:
@@ -57,6 +59,7 @@ class Static(Kalman):
         self._recipe = (self._name, dict(more, Z=self.Z and self.Z.given(), form=form))
 
     def _fields(self, packet: object) -> tuple[object, ...]:
+        packet = paired(packet) if DESKTOP else packet
         return checks.fields(packet, ("(%s)" if self.Z else "(Z, %s)") % self._layout)
 
     def _reading(self, packet: object) -> object:

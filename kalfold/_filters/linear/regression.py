@@ -1,6 +1,6 @@
 """Least squares: all at once, with forgetting, and merged from parts."""
 
-from ..._arrays import INF, checks, const, xp
+from ..._arrays import DESKTOP, INF, checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core import information
 from ...core.conversions import finite_part
@@ -23,14 +23,15 @@ if TYPE_CHECKING:
     from ..._arrays.basics import Numbers, Spread
     from ...core.state import Form
     from ..seam import Motion, Prior
+if TYPE_CHECKING or DESKTOP:
+    from ..._arrays.desktop.names import names_of
 
 
 def _require_aligned(purpose: str, *parts: "Any") -> None:
-    indexes = [part.index for part in parts if hasattr(part, "iloc")]
-    if indexes:
-        from ..._arrays.desktop.frames import require_aligned
+    if any(hasattr(part, "to_numpy") for part in parts):
+        from ..._arrays.desktop.frames import labels, require_aligned
 
-        require_aligned(purpose, indexes)
+        require_aligned(purpose, [index for index in map(labels, parts) if index is not None])
 
 
 def least_squares(A: "Numbers", z: "Numbers", Z: "Numbers" = 1) -> Information:
@@ -83,7 +84,7 @@ def minimum_variance(A: "Numbers", z: "Numbers", Z: "Numbers", prior: "Prior") -
     array([1., 1.])
     """
     _require_aligned("minimum_variance", A, z, Z)
-    step, prior = Static(Z, "information"), checked_state(prior)
+    step, prior = Static(Z, "information"), checked_state(prior, names_of(A) if DESKTOP else ())
     try:
         return _once(step, prior, (A, z))
     except information.ExactError:

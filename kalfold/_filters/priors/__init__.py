@@ -1,10 +1,13 @@
 """A prior as a state, checked: a user may have built or changed it by hand."""
 
-from ..._arrays import checks, xp
+from ..._arrays import DESKTOP, checks, xp
 from ..._arrays.errors import KalmanError
 from ...core.covariance import Estimate
 from ...core.state import State
 from ..noises import noise
+
+if DESKTOP:
+    from ..._arrays.desktop.matching import matched_prior
 
 
 def require_dense(n: int) -> None:
@@ -16,7 +19,7 @@ def require_dense(n: int) -> None:
         )
 
 
-def checked_state(prior: object) -> State:
+def checked_state(prior: object, states: "tuple[str, ...]" = ()) -> State:
     """A prior as a state. What a filter returned gets the cheap checks, all else the full ones."""
     if isinstance(prior, State):
         prior = prior._given()
@@ -30,6 +33,8 @@ def checked_state(prior: object) -> State:
             return checked_parts(prior)
         prior = prior._dense()
     x, P = checks.fields(prior, "(x, P)", "the prior")
+    if DESKTOP:
+        x, P = matched_prior(x, P, states)
     dtype = xp.working_type((x, P), 0)
     mean = checks.finite(checks.flat(x, "x", dtype), "x")
     require_dense(len(mean))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeGuard
 import numpy as np
 
 from ..._arrays import Array, checks, column, xp
+from ..._arrays.desktop.matching import by_sensor
 from ..._arrays.errors import BreakdownError, KalmanError
 from ..._engine.cache import cached_property
 from ..._engine.graph import UntraceableError, tracing
@@ -120,7 +121,7 @@ class Batched(Filter[Batch]):
         if isinstance(packet, list) and any(row is None for row in packet):
             gap = np.full(next((np.shape(row) for row in packet if row is not None), ()), np.nan)
             packet = [gap if row is None else row for row in packet]
-        z = floats(packet, "z")
+        z = floats(by_sensor(self, packet), "z")
         if (z.shape == (0,) and not count) or (not z.ndim and np.isnan(z)):
             return None
         if z.shape[:1] != (count,):
@@ -178,7 +179,7 @@ class Batched(Filter[Batch]):
     def _expect(self, state: State, packet: object) -> Expectation:
         results = self._run(_expected, _checked(state), packet, False)
         (z, D, W), residual = results or (_nothing(2, 3, 3), None)
-        return Expectations(z, D, W, residual)
+        return Expectations(z, D, W, residual, self)
 
 
 def _is_plain(state: object) -> TypeGuard[State]:

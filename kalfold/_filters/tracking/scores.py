@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._arrays import Array, checks, xp
+from ..._arrays.desktop.matching import by_sensor
 from ..._arrays.errors import KalmanError
 from ..._engine.binding.rows import pairs
 from ..._engine.record import trace
@@ -46,13 +47,15 @@ def _native(b: int, dtype: np.dtype[np.generic]) -> Callable[[Array, Array], Arr
 class Expectations(Expectation):
     """What S predicted tracks expect to read: `z` (S, b) and `D` (S, b, b)."""
 
-    def __init__(self, z: Array, D: Array, whitening: Array, residual: Residual | None) -> None:
+    def __init__(
+        self, z: Array, D: Array, whitening: Array, residual: Residual | None, step: object
+    ) -> None:
         self.z, self._D, self._W, self._residual = z, D, whitening, residual
-        self._shape = z.shape
+        self._shape, self._step = z.shape, step
 
     def nis(self, readings: object) -> Array:
         """The normalised innovation squared (S, M) of each track for each of `readings` (M, b)."""
-        (S, b), rows = self._shape, floats(readings, "readings")
+        (S, b), rows = self._shape, floats(by_sensor(self._step, readings), "readings")
         rows = rows[:, None] if rows.ndim == 1 and b == 1 else rows
         if rows.shape != (0,) and (rows.ndim != 2 or (b and rows.shape[1] != b)):
             raise KalmanError(f"readings has shape {rows.shape}, but must be (M, {b})")

@@ -1,6 +1,6 @@
 """A model that depends on the packet."""
 
-from ..._arrays import checks, const, xp
+from ..._arrays import DESKTOP, checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.state import State
 from ..noises import for_one_packet
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
     from ..._engine.running.dispatch import Accumulator
     from ..seam import S
+if TYPE_CHECKING or DESKTOP:
+    from ..._arrays.desktop.matching import prior_names
 
 # Beyond this many components, the prior may be meant for a filter that never forms P.
 _MOST_DENSE = 256
@@ -73,6 +75,8 @@ class Varying(Selecting):
 
     def _start(self, prior: "Any") -> "Any":
         """A prior that only the first packet's filter can judge is left as it came."""
+        if DESKTOP and prior_names(prior):
+            return prior
         if isinstance(prior, State):
             square = prior._parts and len(prior.variance) == len(checks.flat(prior._vector(), "x"))
             return checked_state(prior) if square else prior

@@ -14,6 +14,7 @@ from typing import Any
 from toolz import partition_all
 
 from ..._arrays.desktop.extras import needed
+from ..._arrays.desktop.matching import prior_names, require_one_order
 from ..._arrays.errors import KalmanError
 from ..._drivers import views
 from ..._drivers.failures import attach, name_place
@@ -22,9 +23,9 @@ from ..._drivers.results import Track
 from ..._drivers.running.run import engines_for
 from ..._drivers.scanning import fold
 from ..._drivers.smoothing import require_smoothable
-from ..._drivers.sources.each import Each, spread
+from ..._drivers.sources.columns import leaves
+from ..._drivers.sources.each import Each, each, keys_of, spread
 from ..._drivers.sources.panels import By, Fields, Intervals, Layout
-from ..._drivers.sources.series import leaves
 from ..._engine.binding.choice import Engine
 from ..._engine.running.dispatch import Accumulator
 from ..._filters.desktop.own import driven
@@ -55,11 +56,13 @@ def _fold(
     partition: int,
     step: Filter,
     nothing: object,
+    prior: object,
     engine: Engine | None,
 ) -> object:
     with _blamed(partition):
         if type(packets) is tuple and any(hasattr(field, "shape") for field in packets):
             raise KalmanError("packets is a tuple of arrays: for A and z, use columns(A, z)")
+        require_one_order(prior, getattr(packets, "fields", ()))
         return fold(step, packets, nothing, engine=engine)
 
 
@@ -103,8 +106,11 @@ def fold_partitions(
         raise KalmanError("prior must be (x, P), diffuse(n) or an information state")
     # Each partition starts from nothing and the prior joins last, so it is never subtracted.
     nothing = static._start(diffuse(len(known.R), dtype=known.R.dtype))
+    named = prior if prior_names(prior) else None
     states = [
-        lazily(_fold, part, partition=place, step=static, nothing=nothing, engine=engine)
+        lazily(
+            _fold, part, partition=place, step=static, nothing=nothing, prior=named, engine=engine
+        )
         for place, part in enumerate(split(partitions)[0])
     ]
     while len(states) > _MERGED_AT_ONCE:
@@ -183,6 +189,8 @@ def scan_partitions(
             "add .T"
         )
     parts, sizes = split(partitions)
+    if (ids := keys_of(step)) and keys_of(prior):
+        prior = each(spread(prior, "prior", len(ids), ids, strict=False))
     if sizes is None and (isinstance(step, Each) or isinstance(prior, Each)):
         sizes = needed("dask", "scan_partitions").compute(*[lazily(length_hint, p) for p in parts])
     steps, priors = (

@@ -98,7 +98,8 @@ class LazyTrack:
     def compute(self, **options: object) -> Track:
         """The `Track` of all S series, in this process. `options` go to `dask.compute`."""
         parts = needed("dask", "scan_partitions").compute(*self._parts, **options)
-        return _joined([track for track in parts if len(track)]) or parts[0]
+        whole = _joined(tracks := [track for track in parts if len(track)])
+        return whole._under(tracks[0]._heading) if whole else parts[0]
 
     def __repr__(self) -> str:
         return f"<lazy Track in {len(self._parts)} partitions; holds {', '.join(self._kept)}>"

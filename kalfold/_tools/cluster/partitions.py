@@ -14,8 +14,9 @@ from ..._arrays.desktop.extras import needed
 from ..._arrays.desktop.frames import Frame
 from ..._arrays.errors import KalmanError
 from ..._drivers.sources import Columns, constant_value, is_constant
+from ..._drivers.sources.columns import leaves
+from ..._drivers.sources.headers import heading, like
 from ..._drivers.sources.panels import Layout, names_in
-from ..._drivers.sources.series import leaves
 
 Delayed: TypeAlias = Any  # Dask is an extra
 _PLACE = "kalfold's place of the row"
@@ -102,7 +103,9 @@ def split(packets: object) -> tuple[list[Delayed], tuple[int, ...] | None]:
                 "partitions is a list of Dask collections; to lay them side by side, as A and z, "
                 "pass columns(A, z)"
             )
-        return [_held(part) for part in packets], None
+        parts = list(map(_held, packets))
+        first = lazily(heading, parts[0])
+        return [parts[0], *[lazily(like, part, first) for part in parts[1:]]], None
     fields = leaves(packets)
     if not any(map(_is_partitioned, fields)):
         raise KalmanError(

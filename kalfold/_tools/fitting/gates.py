@@ -60,6 +60,6 @@ def _blanked(step: object, packets: object, marked: Array) -> list[object]:
 
 def _like(series: Series, packets: list[list[object]]) -> Series:
     """Other packets under the same ids."""
-    made = Series(packets)
+    made = Series(packets, names=series.names())
     made.keys = series.keys  # type: ignore[method-assign]
     return made

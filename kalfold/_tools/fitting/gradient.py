@@ -15,6 +15,8 @@ from typing import Any, cast
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.matching import prior_names
+from ..._drivers.running.run import start as begun
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Group, Series
 from ..._engine.derivatives.forward import seeded, slopes_of
@@ -127,6 +129,11 @@ class Gradient:
         self._groups = series.groups(step)
         if not self._groups:
             raise UntraceableError("there are no packets")
+        for names in filter(None, set(map(prior_names, series.spread(start, "prior")))):
+            places = dict(zip(names, range(len(names)), strict=True))
+            met = begun(require_filter(step, "fit"), (places, 1), self._groups[0].table)
+            if not np.array_equal(getattr(met, "x", ()), list(places.values())):
+                raise UntraceableError("the prior names the states in another order than the model")
         self._starts = self._split(start)
         self._unknown, n = self._starts[0].U, len(self._starts[0].x)
         self._tables = [_flagged(group, self._starts) for group in self._groups]

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array, adjoint, xp
+from ..._arrays.desktop.frames import library
 from ..._arrays.desktop.input import DOUBLE, SINGLE, kind
 from ..._drivers import views
 from ..._drivers.sources.each import Each
@@ -139,7 +140,12 @@ def doubled(prior: object) -> object:
             single = one._parts and kind(one._vector()) & SINGLE
             return Layout(one, DOUBLE).outward(one) if single else one
         if isinstance(one, (tuple, list)) and kind(one) & SINGLE:
-            return tuple(xp.numbers(part, "the prior", float) for part in one)
+            return tuple(
+                part.astype(float)
+                if library(part) == "pandas"
+                else xp.numbers(part, "the prior", float)
+                for part in one
+            )
         return one
 
     return _changed(wider, prior)

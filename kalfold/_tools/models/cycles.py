@@ -51,7 +51,8 @@ class Waves(ReadyMade):
         xp.require(self.period > 0, KalmanError, "period must be positive, but is not")
         states = [wave + part for wave in waves for part in ("", "_ahead")]
         self.names = tuple(f"{axis}_{name}" if axis else name for axis in axes for name in states)
-        self.q = covariance_matrix(q, "q", len(axes), "axes")
+        self.q = covariance_matrix(q, "q", len(axes), "axes", axes)
+        self.sensors = tuple(filter(None, axes))
 
     def _turned(self, dt: Array, kept: Array | float, noise: Array) -> Matrices:
         n = len(self) // len(self.q)

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._arrays import Array, adjoint, checks, xp
+from ..._arrays.desktop.frames import library
+from ..._arrays.desktop.names import square_by_name
 from ..._arrays.desktop.symbolic import Swept
 from ..._arrays.errors import KalmanError
 from ..._filters import noises
@@ -57,8 +59,11 @@ def time_step(dt: object) -> Array:
     return number
 
 
-def covariance_matrix(value: object, name: str, size: int, owner: str) -> Array:
+def covariance_matrix(
+    value: object, name: str, size: int, owner: str, names: tuple[str, ...] = ()
+) -> Array:
     """A covariance that is given as a number, a diagonal or a matrix: checked, and in full."""
+    value = square_by_name(value, names, name) if library(value) or type(value) is dict else value
     return noises.fitted(noises.noise(value, name), name, size, owner, None).matrix()
 
 

@@ -7,11 +7,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Protocol, TypedDict, TypeGuard
+from typing import TYPE_CHECKING, Protocol, TypedDict
 
 import numpy as np
 
 from ..._arrays import Array, adjoint, checks, xp
+from ..._arrays.desktop.frames import library
+from ..._arrays.desktop.names import by_name, places, remember
 from ..._arrays.errors import KalmanError
 from ..._filters.built import Built
 from ...core.covariance import Estimate
@@ -60,6 +62,8 @@ class Model(Built):
     See also: `combine`, `discretize`.
     """
 
+    sensors: tuple[str, ...] = ()  # the names of its readings, which are those of its axes
+
     def __init__(
         self, names: Sequence[str], matrices: Callable[[Array], Mapping[str, object]]
     ) -> None:
@@ -72,6 +76,7 @@ class Model(Built):
         dtype = xp.working_type((dt,), 0)
         at = self._at(time_step(dt), _rows(regressors, self._regressors()))
         Phi, Xi, A = (xp.cast(M, dtype) for M in (at["Phi"], at["Xi"], at["A"]))
+        remember(A, self.sensors, self.names)
         return {"Phi": Phi, "Xi": Xi, "A": A}
 
     def prior(self) -> State:
@@ -122,7 +127,7 @@ class Model(Built):
     def __reduce__(self) -> Reduced:
         if self._recipe[0]:
             return super().__reduce__()
-        return copyreg.__newobj__, (type(self),), vars(self)  # type: ignore[attr-defined, return-value]
+        return copyreg.__newobj__, (type(self),), vars(self)  # type: ignore[attr-defined]
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """Format 1 stored every model as its attributes."""
@@ -178,6 +183,7 @@ class Sum(ReadyMade):
                 label = f"{name}_{uses[name] + 1}"
             names[label] = None
         self.names, self.models = tuple(names), models
+        self.sensors = next((model.sensors for model in models if model.sensors), ())
         self._recipe = ("combine", {"*": models})
 
     def _at(self, dt: Array, regressors: Array) -> Matrices:
@@ -186,6 +192,10 @@ class Sum(ReadyMade):
             stop = start + len(model._regressors())
             own = regressors[:, start:stop] if stop > start else _NONE
             parts.append(model._at(dt, own) if isinstance(model, ReadyMade) else model(dt))
+            if rows := places(model.sensors, self.sensors, "each combined model"):
+                parts[-1]["A"] = parts[-1]["A"][
+                    rows + sorted({*range(len(model.sensors))} - {*rows})
+                ]
             start = stop
         readings = [len(part["A"]) for part in parts]
         if len(set(readings)) > 1:
@@ -212,10 +222,6 @@ class Sum(ReadyMade):
 _NONE = np.zeros((1, 0))
 
 
-def _is_labelled(given: object) -> TypeGuard[Labelled]:
-    return hasattr(type(given), "keys")
-
-
 def _rows(given: Numbers | Labelled | None, names: tuple[str, ...]) -> Array:
     """The regressors as a matrix. A NaN passes, since it is no fault where z has a gap."""
     if given is None and not names:
@@ -225,13 +231,9 @@ def _rows(given: Numbers | Labelled | None, names: tuple[str, ...]) -> Array:
     wanted = f"regressors must be a row of {len(names)} numbers, for {', '.join(names)}"
     if given is None:
         raise KalmanError(f"{wanted}: call model(dt, regressors=row), as varying can")
-    if _is_labelled(given):
-        keys = set(given.keys())
-        if keys.issuperset(names):
-            given = [given[name] for name in names]
-        elif isinstance(given, Mapping) or not keys.isdisjoint(names):
-            missing = [name for name in names if name not in keys]
-            raise KalmanError(f"{wanted}, but has no {', '.join(missing)}")
+    given = by_name(given, names, "regressors", strict=True)
+    if isinstance(given, Mapping) and not library(given):
+        raise KalmanError(f"{wanted}, but has no {', '.join(names)}")
     rows = checks.matrix(given, "regressors", float)
     if rows.shape[1] != len(names):
         raise KalmanError(f"{wanted}, but has {rows.shape[1]}")

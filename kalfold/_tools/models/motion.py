@@ -70,7 +70,10 @@ class Chain(ReadyMade):
             for axis in axes
             for place, state in enumerate(states)
         )
-        checked = {key: covariance_matrix(q, key, len(axes), "axes") for key, q in noises.items()}
+        self.sensors = tuple(filter(None, axes))
+        checked = {
+            key: covariance_matrix(q, key, len(axes), "axes", axes) for key, q in noises.items()
+        }
         self.densities = tuple(checked.values())
         self._recipe = (name, {**checked, "axes": axes})
 

@@ -34,7 +34,7 @@ def regression(names: Iterable[str], q: Numbers = 0) -> Model:
 class Regression(ReadyMade):
     def __init__(self, names: tuple[str, ...], q: Numbers) -> None:
         require_size(len(names), "names")
-        self.names, self.q = names, covariance_matrix(q, "q", len(names), "names")
+        self.names, self.q = names, covariance_matrix(q, "q", len(names), "names", names)
         self._recipe = ("regression", {"names": names, "q": self.q})
 
     def _regressors(self) -> tuple[str, ...]:

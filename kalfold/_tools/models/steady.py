@@ -8,9 +8,13 @@ import numpy as np
 
 from ..._arrays import Array, adjoint, checks, xp
 from ..._arrays.desktop.extras import needed
+from ..._arrays.desktop.frames import library
+from ..._arrays.desktop.names import by_name
+from ..._arrays.desktop.symbolic import Names
 from ..._arrays.errors import KalmanError
 from ..._filters.built import Built
 from ..._filters.linear.fixed import kalman_linear
+from ..._stored.format import names_kept
 from ...core.covariance import Estimate
 
 if TYPE_CHECKING:
@@ -48,6 +52,10 @@ def steady_state(
 
 
 class SteadyState(Built):
+    sensors: Names = ()
+    inputs: Names = ()
+    _states: Names = ()
+
     def __init__(self, step: Filter) -> None:
         given = {name: value for name, value in step._recipe[1].items() if name != "form"}
         model = {name: np.asarray(value) for name, value in given.items() if value is not None}
@@ -73,10 +81,13 @@ class SteadyState(Built):
         decay = abs(np.linalg.eigvals(self.Phi - self.K @ self.A @ self.Phi)).max()
         if not ((abs(again - P) <= slack).all() and decay < 1 - 1e-12):
             raise KalmanError(_NONE)
+        vars(self).update(*names_kept(step))
         self._recipe = "steady_state", given
 
     def __call__(self, x: Numbers, packet: object) -> Array:
         u, z = (None, packet) if self.Gamma is None else checks.fields(packet, "(u, z)")
+        u, z = by_name(u, self.inputs, "u"), by_name(z, self.sensors, "z")
+        x = by_name(x, self._states, "x") if library(x) else x
         (b, n), given = self.A.shape, checks.finite(xp.numbers(x, "x"), "x")
         ahead = self.Phi @ checks.shaped(checks.flat(given, "x"), "x", (n,), f"Phi is {(n, n)}")
         if self.Gamma is not None:
