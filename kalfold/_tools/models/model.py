@@ -126,7 +126,7 @@ class Model(Built):
 
     def __reduce__(self) -> Reduced:
         if self._recipe[0]:
-            return super().__reduce__()
+            return super().__reduce__()[:2]  # the recipe alone, which names the sensors again
         return copyreg.__newobj__, (type(self),), vars(self)  # type: ignore[attr-defined]
 
     def __setstate__(self, state: dict[str, object]) -> None:
