@@ -76,7 +76,9 @@ def test_labels_keep_their_unit_and_zone(unit, zone, library):
     index = pd.date_range("2024", periods=4, tz=zone, unit=unit)
     track = panel({"a": index, "b": index[:1]}, library)
     for one in track, kf.forecast(WALK, 2, track), kf.forecast(WALK, 2, past(index)):
-        assert one.to_frame(library="pandas").index.get_level_values(-1).dtype == index.dtype
+        # By name, since pandas 2 takes a zone from pytz, and Arrow from zoneinfo.
+        labels = one.to_frame(library="pandas").index.get_level_values(-1)
+        assert str(labels.dtype) == str(index.dtype)
         for frame in pl.DataFrame(one.to_frame(library="pyarrow")), one.to_frame(library="polars"):
             assert frame.dtypes[one.ids is not None] == pl.Datetime(unit, zone)
 
