@@ -1,6 +1,6 @@
-"""Every public thing opens from `format_1.json`, which is never rewritten, and from today's pickle.
+"""Every public thing opens from each release's file, and from today's pickle.
 
-What opens must do all that one made today does.
+What opens must do all that one made today does. The files are never rewritten.
 """
 
 import base64
@@ -21,8 +21,12 @@ import kalfold as kf
 from tests.stored import samples
 from tests.support import ROOT
 
-FILE = Path(__file__).with_name("format_1.json")
-STORED = {name: base64.b64decode(text) for name, text in json.loads(FILE.read_text()).items()}
+FILES = [Path(__file__).with_name(f"everything_{name}.json") for name in ("f6c382b", "fd2d621")]
+STORED = {
+    file: {name: base64.b64decode(text) for name, text in json.loads(file.read_text()).items()}
+    for file in FILES
+}
+each_file = pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
 accumulators, states = cache(samples.accumulators), cache(samples.states)
 models, results = cache(samples.models), cache(samples.results)
 
@@ -36,7 +40,7 @@ class PublicOnly(pickle.Unpickler):
 
 
 def copies(name, thing):
-    yield pickle.loads(STORED[name])
+    yield from (pickle.loads(stored[name]) for stored in STORED.values())
     yield PublicOnly(io.BytesIO(pickle.dumps(thing))).load()
     yield copy.deepcopy(thing)
 
@@ -52,8 +56,15 @@ def assert_alike(found, expected, rtol=1e-9):
         assert_allclose(found, expected, rtol, 1e-12, strict=True)
 
 
-def test_the_file_has_every_sample():
-    assert set(STORED) == {*accumulators(), *states(), *models(), *results(), "every public name"}
+@each_file
+def test_the_file_has_every_sample(file):
+    assert set(STORED[file]) == {
+        *accumulators(),
+        *states(),
+        *models(),
+        *results(),
+        "every public name",
+    }
 
 
 @pytest.mark.parametrize("name", accumulators())
@@ -77,6 +88,7 @@ def test_a_model(name):
     model = models()[name]
     for restored in copies(name, model):
         assert restored.names == model.names
+        assert restored.sensors == model.sensors
         assert_alike(list(restored(0.5).values()), list(model(0.5).values()))
         assert_alike(restored.prior().variance, model.prior().variance)
 
@@ -141,16 +153,18 @@ def test_every_public_function_and_class():
         assert all(thing is today[name] for name, thing in restored.items())
 
 
-def test_they_open_before_kalfold_is_imported():
+@each_file
+def test_they_open_before_kalfold_is_imported(file):
     program = (
         "import base64, json, pickle, sys\n"
         "for text in reversed(json.load(open(sys.argv[1])).values()):\n"
         "    print(type(pickle.loads(base64.b64decode(text))).__name__)"
     )
-    printed = subprocess.check_output([sys.executable, "-c", program, FILE], cwd=ROOT, text=True)
-    assert printed.split()[::-1] == [type(pickle.loads(s)).__name__ for s in STORED.values()]
+    printed = subprocess.check_output([sys.executable, "-c", program, file], cwd=ROOT, text=True)
+    assert printed.split()[::-1] == [type(pickle.loads(s)).__name__ for s in STORED[file].values()]
 
 
-def test_a_stored_model_cannot_be_edited_in_place():
+@each_file
+def test_a_stored_model_cannot_be_edited_in_place(file):
     with pytest.raises(ValueError, match="read-only"):
-        pickle.loads(STORED["kalman_linear"]).Phi[0, 0] = np.pi
+        pickle.loads(STORED[file]["kalman_linear"]).Phi[0, 0] = np.pi
