@@ -88,9 +88,14 @@ def test_a_model(name):
     model = models()[name]
     for restored in copies(name, model):
         assert restored.names == model.names
-        assert restored.sensors == model.sensors
         assert_alike(list(restored(0.5).values()), list(model(0.5).values()))
         assert_alike(restored.prior().variance, model.prior().variance)
+
+
+def test_a_model_keeps_the_names_of_its_sensors():
+    model = pickle.loads(pickle.dumps(models()["constant_velocity"]))
+    step = kf.kalman_linear(**model(1), Z=0)
+    assert_allclose(step((np.zeros(4), 1), {"north": 20, "east": 2}).x[::2], [2, 20])
 
 
 def fields(*names):
