@@ -1,4 +1,4 @@
-"""Print the tables of docs/speed.md, or only the named parts. `sweep` also draws its plot."""
+"""Print the figures of docs/speed.md. `sweep` runs only when named, and also draws its plot."""
 
 import argparse
 import os
@@ -9,7 +9,7 @@ from pathlib import Path
 # Before numpy is loaded. New processes inherit them.
 os.environ |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 
-from . import halves, limits, speed, sweep
+from . import halves, limits, rows, speed, sweep
 
 PACKAGES = "numpy llvmlite filterpy statsmodels fast-kalman opencv-python-headless simdkalman"
 PACKAGES += " dynamax kalman-py jax"
@@ -25,19 +25,22 @@ def machine():
     return f"{processor}; Python {platform.python_version()}, {', '.join(versions)}."
 
 
-USUAL = [*map(str, range(1, 23)), "halves", "limits"]
+TABLES = {"halves": halves, "limits": limits, "sweep": sweep}
+PARTS = [*rows.PARTS, *speed.PROGRAMS, *TABLES]
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="*", metavar="PART", help="a row from 1 to 22, or a table")
-chosen = parser.parse_args().parts or USUAL
-if not set(chosen) <= {*USUAL, "sweep"}:
-    parser.error("the parts are the rows 1 to 22, halves, sweep and limits")
+parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+chosen = parser.parse_args().parts or [part for part in PARTS if part != "sweep"]
+if not set(chosen) <= set(PARTS):
+    parser.error("the parts are " + ", ".join(PARTS))
 print(machine())
-failed = speed.report([int(part) for part in chosen if part.isdigit()])
-if "halves" in chosen:
-    halves.report()
-if "sweep" in chosen:
-    sweep.report()
-if "limits" in chosen:
-    limits.report()
+failed = []
+for part in chosen:
+    print(f"\n## {part}")
+    if part in TABLES:
+        TABLES[part].report()
+    elif part in rows.PARTS:
+        speed.report_steps(part)
+    else:
+        failed += speed.report_programs(part)
 if failed:
-    raise SystemExit(f"these rows failed: {', '.join(failed)}")
+    raise SystemExit(f"these workloads failed: {'; '.join(failed)}")

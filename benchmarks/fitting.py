@@ -104,21 +104,15 @@ def weekly_dummies():
 
 def _ratio(program):
     ours, theirs = np.median([elsewhere(program) for _ in range(3)], axis=0)
-    return max(theirs, 1.0) / ours
+    return theirs / ours
 
 
 ROWS = {
-    f"21 a first `fit` of {title}, beside statsmodels or 1 s if that is longer": (
-        partial(_ratio, program),
-        1,
-    )
+    (f"a first `fit` of {title}", "statsmodels"): partial(_ratio, program)
     for title, program in {
         "a trend and a season, 150 points": trend_and_season,
         "the airline ARIMA, 144 points": airline,
         "a level and 52 weekly dummies, 260 points": weekly_dummies,
     }.items()
 }
-ROWS["21 `log_likelihood` of the airline ARIMA, compiled already, beside statsmodels"] = (
-    airline_likelihood,
-    None,
-)
+ROWS["`log_likelihood` of the airline ARIMA, compiled already", "statsmodels"] = airline_likelihood

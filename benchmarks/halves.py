@@ -56,13 +56,7 @@ def _row(title, step, packed, model):
     for run in runs[1:]:
         require_agreement([whole()], [run()], 1e-8, title)
     one, two, *peer = best(*runs) / len(zs)
-    return (
-        title,
-        duration(one),
-        duration(two),
-        times(two / one),
-        times(peer[0] / two) if peer else "",
-    )
+    return title, duration(one), duration(two), times(peer[0] / two) if peer else ""
 
 
 def measured():
@@ -70,7 +64,7 @@ def measured():
 
 
 def report():
-    table("Filter", "Whole step", "Both halves", "Over the whole", "filterpy over the halves")
+    table("Filter", "Whole step", "Both halves", "Ratio to filterpy")
     for cells in measured():
         line(*cells)
     for title, *cells in elsewhere(measured, fast=False)[::4]:

@@ -166,9 +166,7 @@ def ensemble_speed():
     return other / mine
 
 
-ROWS = {
-    "22 `kalman_ensemble`, Lorenz-96, 40 members, beside vectorised numpy": (ensemble_speed, 0.8)
-}
+ROWS = {("`kalman_ensemble`, Lorenz-96, 40 members", "vectorised numpy"): ensemble_speed}
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (accuracy, transport, scale, lorenz)}

@@ -33,23 +33,22 @@ def cold(before, timed, rounds=2):
 
 
 def start_up():
-    yield "`import kalfold`, after numpy", cold("", "import kalfold", 7), "50 ms"
+    yield "`import kalfold`, after numpy", cold("", "import kalfold", 7)
     yield (
         "The same, with the first filter's modules",
         cold("", "from kalfold import kalman_linear"),
-        "",
     )
-    for title, model, form, driver, limit in (
-        ("tracker", "tracker()", "joseph", "scan", "0.3 s"),
-        ("tracker", "tracker()", "information", "smooth", "2 s"),
-        ("dense n = 7, about the largest that unrolls", "dense(7, 3)", "joseph", "scan", "2 s"),
-        ("dense n = 15", "dense(15, 6)", "information", "scan", "2 s"),
-        ("dense n = 200", "dense(200, 20)", "joseph", "scan", "2 s"),
-        ("dense n = 200", "dense(200, 20)", "sqrt", "smooth", "2 s"),
+    for title, model, form, driver in (
+        ("tracker", "tracker()", "joseph", "scan"),
+        ("tracker", "tracker()", "information", "smooth"),
+        ("dense n = 7, about the largest that unrolls", "dense(7, 3)", "joseph", "scan"),
+        ("dense n = 15", "dense(15, 6)", "information", "scan"),
+        ("dense n = 200", "dense(200, 20)", "joseph", "scan"),
+        ("dense n = 200", "dense(200, 20)", "sqrt", "smooth"),
     ):
         before = f"import kalfold as kf; m = {model}; zs = readings(m, 3)"
         timed = f"kf.{driver}(kf.kalman_linear(**m, form={form!r}), zs, prior(m), engine='native')"
-        yield f"First native `{driver}`, {title}, {form} form", cold(before, timed), limit
+        yield f"First native `{driver}`, {title}, {form} form", cold(before, timed)
 
 
 def constant_memory():
@@ -64,14 +63,14 @@ def constant_memory():
             f"    packets = (float(t % 7) for t in range(count))\n    {call}\n    print(peak())"
         )
         title = f"Peak memory of `{name}` over a generator, 3 × 10⁶ packets beside 10⁴"
-        yield title, f"{long - short:+.1f} MiB", "no growth"
+        yield title, f"{long - short:+.1f} MiB"
     short, long = fresh(
         "import kalfold as kf\nm, rng = tracker(), np.random.default_rng(0)\nzs = readings(m, 3)\n"
         "for count in 1000, 9000:\n    for _ in range(count):\n"
         "        step = kf.kalman_linear(**m | {'Z': 1 + rng.random()})\n"
         "        kf.scan(step, zs, step(prior(m), zs[0]))\n    print(peak())"
     )
-    yield "Peak memory after 10⁴ accumulators beside 10³", f"{long - short:+.1f} MiB", "bounded"
+    yield "Peak memory after 10⁴ accumulators beside 10³", f"{long - short:+.1f} MiB"
 
 
 def scan_memory():
@@ -87,7 +86,6 @@ def scan_memory():
         yield (
             f"Peak memory of `scan` over {title}, over what it returns",
             f"{peak / held:.2f}×",
-            "1.5×",
         )
 
 
@@ -96,11 +94,11 @@ def growth():
     step, zs = kf.kalman_linear(**model), readings(model, 10**6, gaps=True)
     for driver in kf.fold, kf.scan, kf.smooth:
         short, long = best(*[partial(driver, step, zs[:n], prior(model)) for n in (10**5, 10**6)])
-        yield f"Time of `{driver.__name__}`, 10⁶ steps over 10⁵", f"{long / short:.1f}×", "linear"
+        yield f"Time of `{driver.__name__}`, 10⁶ steps over 10⁵", f"{long / short:.1f}×"
 
 
 def report():
-    table("Measure", "Result", "Limit")
+    table("Measure", "Result")
     for group in start_up, constant_memory, scan_memory, growth:
         for row in group():
             line(*row)

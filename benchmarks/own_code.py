@@ -1,4 +1,4 @@
-"""Rows 12 to 15: models as their users write them, beside filterpy with hand-made Jacobians."""
+"""Models as their users write them, beside filterpy with hand-made Jacobians."""
 
 import math
 from functools import partial, reduce
@@ -176,12 +176,12 @@ def battery():
 
 
 ROWS = {
-    "12 a car with `math` and `if`, `reduce`, beside filterpy": (partial(car, "reduce"), 3),
-    "12 the same with its own Jacobians, beside filterpy": (partial(car, "reduce", True), 3),
-    "12 the same, unscented, beside filterpy": (car_unscented, 5),
-    "12 the same, `scan`, beside filterpy": (partial(car, "scan"), 30),
-    "13 the car, dt in an attribute that changes, beside filterpy": (partial(car, "attribute"), 2),
-    "13 the car, dt in a new closure each packet, beside filterpy": (partial(car, "closure"), 1),
-    "14 `varying` over landmarks in a table, beside filterpy": (landmarks, 10),
-    "15 h is a scipy spline, beside filterpy": (battery, 1),
+    ("a car with `math` and `if`, `reduce`", "filterpy"): partial(car, "reduce"),
+    ("the car, with its own Jacobians", "filterpy"): partial(car, "reduce", True),
+    ("the car, unscented", "filterpy"): car_unscented,
+    ("the car, `scan`", "filterpy"): partial(car, "scan"),
+    ("the car, dt in an attribute that changes", "filterpy"): partial(car, "attribute"),
+    ("the car, dt in a new closure each packet", "filterpy"): partial(car, "closure"),
+    ("`varying` over landmarks in a table", "filterpy"): landmarks,
+    ("h is a scipy spline", "filterpy"): battery,
 }

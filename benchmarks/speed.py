@@ -1,77 +1,54 @@
-"""Time each row beside its peers, after checking that they agree."""
+"""Time each workload beside its peers, after checking that they agree."""
 
 import sys
 from importlib import import_module
 from subprocess import CalledProcessError
 
-from .rows import ROWS, WITHOUT_FAST
+from .rows import PARTS, WITHOUT_FAST
 from .timing import best, clocked, duration, elsewhere, line, require_agreement, table, times
 
-# Each of these modules has `ROWS = {"number title": (function that gives the ratio, aim)}`.
+# Each of these modules has `ROWS = {(workload, peer): function that gives the ratio}`.
 PROGRAMS = {
-    "own_code": range(12, 16),
-    "starts": (16, 17),
-    "tracking": (20,),
-    "fitting": (21,),
-    "large": (22,),
+    "functions": "own_code",
+    "tracking": "tracking",
+    "ensemble": "large",
+    "starts": "starts",
+    "fitting": "fitting",
 }
 
 
-def _aim(ratio, aim):
-    return "" if aim is None else f"{aim}×" + ", missed" * bool(ratio < aim)
-
-
-def measured(number, fast):
-    for row in (ROWS if fast else WITHOUT_FAST)[number]():
+def measured(part, fast):
+    for row in (row for rows in (PARTS if fast else WITHOUT_FAST)[part] for row in rows()):
         first, ours = clocked(row.run)
         title = row.title + ", without `fast`" * (not fast)
         for peer in row.peers:
             try:
                 run = peer.prepare()
             except ImportError as error:
-                yield number, title, "", "", "", peer.name, f"no {error.name}", "", ""
+                yield title, "", "", "", peer.name, f"no {error.name}"
                 continue
             require_agreement(ours, run(), row.tolerance, peer.name)
             mine, theirs = best(row.run, run, rounds=row.rounds)
-            yield (
-                *(number, title, row.settles, duration(mine / row.steps)),
-                *(f"{max(first - mine, 0):.2f} s", peer.name, duration(theirs / row.steps)),
-                *(times(theirs / mine), _aim(theirs / mine, peer.target)),
-            )
+            step, compiling = duration(mine / row.steps), f"{max(first - mine, 0):.2f} s"
+            yield title, row.settles, step, compiling, peer.name, times(theirs / mine)
 
 
-def report(numbers):
-    """Print the rows, and return the numbers of any that failed."""
+def report_steps(part):
+    table("Workload", "P settles", "A step", "First call adds", "Peer", "Ratio")
+    for cells in elsewhere(measured, part, False, fast=False) if part in WITHOUT_FAST else ():
+        line(*cells)
+    for cells in measured(part, True):
+        line(*cells)
+
+
+def report_programs(part):
+    """Print the table, and return the workloads that failed."""
     failed = []
-    if stepwise := [number for number in numbers if number in ROWS | WITHOUT_FAST]:
-        table(
-            "#",
-            "Workload",
-            "P settles",
-            "kalfold",
-            "First call adds",
-            "Peer",
-            "Peer's time",
-            "Ratio",
-            "Aim",
-        )
-    for number in stepwise:
-        for cells in measured(number, True) if number in ROWS else ():
-            line(*cells)
-        for cells in (
-            elsewhere(measured, number, False, fast=False) if number in WITHOUT_FAST else ()
-        ):
-            line(*cells)
-    if modules := [name for name, own in PROGRAMS.items() if not set(numbers).isdisjoint(own)]:
-        table("#", "Program", "Ratio", "Aim")
-    for name in modules:
-        for label, (ratio_of, aim) in import_module(f"{__package__}.{name}").ROWS.items():
-            number, title = label.split(" ", 1)
-            if int(number) in numbers:
-                try:
-                    ratio = ratio_of()
-                    line(number, title, times(ratio), _aim(ratio, aim))
-                except (SystemExit, CalledProcessError) as error:
-                    print(error, file=sys.stderr)
-                    failed.append(number)
+    table("Workload", "Peer", "Ratio")
+    for (title, peer), ratio in import_module(f"{__package__}.{PROGRAMS[part]}").ROWS.items():
+        try:
+            line(title, peer, times(ratio()))
+        except (SystemExit, CalledProcessError) as error:
+            print(error, file=sys.stderr)
+            failed.append(title)
     return failed

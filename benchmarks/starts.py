@@ -82,11 +82,8 @@ def _ratio(program, *arguments):
 
 
 ROWS = {
-    "16 1 to 30 readings a packet, beside filterpy": (
-        partial(_ratio, changing_sensors, False),
-        0.8,
-    ),
-    "16 the same, from a P given as a matrix": (partial(_ratio, changing_sensors, True), 0.8),
-    "16 a state that grows from 5 to 103, beside filterpy": (partial(_ratio, growing_state), 0.8),
-    "17 import, then `smooth` 1,000 points, beside filterpy": (partial(_ratio, first_smooth), 0.5),
+    ("1 to 30 readings a packet", "filterpy"): partial(_ratio, changing_sensors, False),
+    ("the same, from a P given as a matrix", "filterpy"): partial(_ratio, changing_sensors, True),
+    ("a state that grows from 5 to 103", "filterpy"): partial(_ratio, growing_state),
+    ("import, then `smooth` 1,000 points", "filterpy"): partial(_ratio, first_smooth),
 }

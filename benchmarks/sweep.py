@@ -130,12 +130,19 @@ def _draw(found):
     figure.savefig(PLOT, dpi=110)
 
 
+def _span(found, case, fast, peer):
+    ratios = [p.ratio for p in found if (p.case, p.fast, p.peer) == (case, fast, peer)]
+    return f"{times(min(ratios))} to {times(max(ratios))}" if ratios else ""
+
+
 def report():
     found = [Point(*p) for fast in (True, False) for p in elsewhere(points, fast, fast=fast)]
-    found.sort(key=lambda point: point.ratio)
-    table("Case", "Peer", "Lowest", "Highest", "Lowest without `fast`", "Highest without")
-    for case, peer in product([*CASES, "**All**"], ("filterpy", "statsmodels")):
-        if some := [p for p in found if p.peer == peer and case in (p.case, "**All**")]:
-            quick, bare = ([p for p in some if p.fast is fast] for fast in (True, False))
-            line(case, peer, quick[0], times(quick[-1].ratio), bare[0], times(bare[-1].ratio))
+    columns = list(product((True, False), ("filterpy", "statsmodels")))
+    table("Case", *[peer + ", without `fast`" * (not fast) for fast, peer in columns])
+    for case in CASES:
+        line(case, *[_span(found, case, *column) for column in columns])
+    print()
+    for fast, peer in columns:
+        lowest = min((p for p in found if (p.fast, p.peer) == (fast, peer)), key=lambda p: p.ratio)
+        print(f"Lowest beside {peer}{', without `fast`' * (not fast)}: {lowest}, {lowest.case}")
     _draw(sorted(found, key=lambda point: point.n))

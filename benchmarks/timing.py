@@ -28,7 +28,8 @@ def duration(seconds):
 
 
 def times(ratio):
-    return f"{ratio:.3g}×" if ratio < 999 else f"{float(f'{ratio:.3g}'):,.0f}×"
+    """To two digits, since a ratio moves by about a third from run to run."""
+    return f"{float(f'{ratio:.2g}'):,g}×"
 
 
 def require_agreement(ours, theirs, tolerance, name):

@@ -137,10 +137,10 @@ def attitude(driver):
 
 ROWS = {
     **{
-        f"20 a frame of {S:,} track{'s' * (S > 1)}, beside batched numpy": (partial(frame, S), 3)
+        (f"a frame of {S:,} track{'s' * (S > 1)}", "batched numpy"): partial(frame, S)
         for S in (1, 10, 100, 1000, 10_000)
     },
-    "20 `scan`, IMM of three models, beside filterpy": (manoeuvres, 20),
-    "20 `reduce`, attitude with `Rotation`, beside by hand": (partial(attitude, reduce), 1),
-    "20 `fold`, attitude with `Rotation`, beside by hand": (partial(attitude, kf.fold), 1),
+    ("`scan`, IMM of three models", "filterpy"): manoeuvres,
+    ("`reduce`, attitude with `Rotation`", "numpy and scipy"): partial(attitude, reduce),
+    ("`fold`, attitude with `Rotation`", "numpy and scipy"): partial(attitude, kf.fold),
 }

@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from benchmarks import picture
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,3 +35,21 @@ def test_the_architecture_names_only_files_that_exist():
     files = [*(ROOT / "kalfold").rglob("*"), *(ROOT / "tests").rglob("*"), *ROOT.glob("scripts/*")]
     paths = " ".join(f"{path.as_posix()}{'/' * path.is_dir()}" for path in files)
     assert {name for name in named if f"/{name}" not in paths} == {"nist/", "gps/", "imu/"}
+
+
+def test_the_picture_and_the_readme_have_the_speed_pages_ratios():
+    assert picture.PICTURE.read_text("utf-8") == picture.drawn()
+    headlines = re.findall(r"\| ([\w-]+) \| ([\d.]+×) \|", PAGES[0].read_text("utf-8"))
+    assert headlines
+    assert set(headlines) <= {(peer, ratio) for (_, peer), ratio in picture.ratios().items()}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    text = BLOCK.sub("", page.read_text("utf-8"))
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
