@@ -4,6 +4,7 @@
 |---|---|---|
 | `input`, `const` | | the constant's value |
 | one of `ELEMENTWISE`, `where`, `cast`, `copy` | of the result's shape, or scalars | |
+| `where`, rarely | one flag, which is seldom set, and two arrays | `RARELY` |
 | `gather` | any | for each entry, its place among all the arguments' entries |
 | `take` | a table, and whole numbers: places among its entries, all within it | |
 | `matmul` | two matrices | |
@@ -35,6 +36,9 @@ MOST_NODES = 20_000
 ELIMINATE = "eliminate_pivot"  # as in `linalg.eliminate`; it reads only the upper triangle from k
 SUBSTITUTE = "substitute_row"  # as in `linalg.forward` and `backward`
 ORTHOGONALIZE = "orthogonalize_column"  # modified Gram-Schmidt; columns up to k stay as they are
+PROBE = "at_point"  # it carries one flag, and what it emits is not used unless that is set
+# The mark of a `where` whose first choice takes long, so that an emitter may skip it if it can.
+RARELY = "rarely"
 
 _SAME_NAMES = "sin cos tan sinh cosh tanh exp expm1 log log2 log10 log1p hypot fmod copysign"
 LIBM = {name: name for name in _SAME_NAMES.split()}  # from numpy's name to the C library's
@@ -45,6 +49,10 @@ COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "==", "not_equal": "!="
 PREDICATES = {*COMPARISONS, "logical_and", "logical_or", "logical_not", "isfinite"}
 ELEMENTWISE = {*LIBM, *ARITHMETIC, *PREDICATES, "minimum", "maximum"}
 ELEMENTWISE |= {"negative", "absolute", "sqrt", "floor", "rint"}
+# Those that are not smooth: along an edge, or only at a point, such as a length of 0. A `reduce`
+# counts if it takes the least or the greatest.
+EDGES = {*COMPARISONS, *"absolute minimum maximum copysign floor rint fmod reduce".split()}
+SWITCHES = EDGES | {*"sqrt power hypot arctan2 divide arcsin arccos arccosh".split()}
 
 
 class UntraceableError(Exception):

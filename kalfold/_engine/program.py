@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
 from .cache import cached_property
-from .graph import Check, Node, needs
+from .graph import RARELY, Check, Node, needs
 from .tree import Leaf, storage
 
 # What a parameter can be that changes the code. All else is a number that the code reads.
@@ -108,19 +108,37 @@ class Program:
         return bytes(digest.digest())
 
     @cached_property
+    def _usual(self) -> set[Node]:
+        """The nodes that are needed even when no rare choice is made."""
+        usual = {part for port in self.outputs for part in port.parts}
+        usual.update(check.condition for check in self.checks)
+        for node in reversed(self.nodes):
+            if node in usual:
+                usual.update(node.args[::2] if node.attribute is RARELY else needs(node))
+        return usual.intersection(self.nodes)
+
+    @cached_property
     def work(self) -> int:
-        """Roughly how many scalar operations unrolling would go through."""
-        return sum(map(work_of, self.nodes)) + sum(port.width for port in self.outputs)
+        """Roughly how many scalar operations a usual step takes."""
+        return sum(map(work_of, self._usual)) + sum(port.width for port in self.outputs)
+
+    @cached_property
+    def size(self) -> int:
+        """Roughly how many it unrolls to."""
+        return self._weighed(work_of) + sum(port.width for port in self.outputs)
 
     @cached_property
     def operations(self) -> int:
         """How many operations on arrays it has; moving entries hardly counts."""
-        bodies = [node.attribute.body for node in self.nodes if node.op == "sweep"]
-        return sum(node.op not in _FREE for nodes in (self.nodes, *bodies) for node in nodes)
+        return self._weighed(_operations_of)
+
+    def _weighed(self, cost: Callable[[Node], int]) -> int:
+        """A rare choice counts for a quarter: most of it merges with the usual part, or fuses."""
+        return (3 * sum(map(cost, self._usual)) + sum(map(cost, self.nodes))) // 4
 
     @cached_property
     def unrolls(self) -> bool:
-        return self.work <= UNROLL_LIMIT and sum(p.width for p in self.outputs) <= _MOST_RESULTS
+        return self.size <= UNROLL_LIMIT and sum(p.width for p in self.outputs) <= _MOST_RESULTS
 
     @property
     def is_bulky(self) -> bool:
@@ -183,6 +201,11 @@ class Program:
             numbers = numbers.view(complex) if dtype.kind == "c" else numbers
             arrays.append(numbers.astype(dtype, copy=False).reshape(shape))
         return arrays
+
+
+def _operations_of(node: Node) -> int:
+    inside = node.attribute.body if node.op == "sweep" else ()
+    return sum(each.op not in _FREE for each in (node, *inside))
 
 
 def work_of(node: Node) -> int:

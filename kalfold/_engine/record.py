@@ -146,7 +146,10 @@ def family(
 def trace(
     function: Callable[..., object], arguments: Spec, gapless: bool = False, single: bool = False
 ) -> Trace:
-    """The trace for the surroundings as they are now. Its only inputs are the arguments."""
+    """The trace for the surroundings as they are now. Its only inputs are the arguments.
+
+    It is for code that stands alone, so it leaves no slope to the plain step.
+    """
     return family(function, arguments, gapless, single, live=False).trace(arguments)[0]
 
 
@@ -165,7 +168,7 @@ def _attempt(
     hints: Hints,
 ) -> Trace:
     for _ in range(_MOST_ATTEMPTS):
-        scene = Scene(graph := Recording(hints, single), live)
+        scene = Scene(graph := Recording(hints, single, not live), live)
         token = tracing.set(graph)
         try:
             with np.errstate(all="ignore"):

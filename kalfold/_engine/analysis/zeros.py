@@ -57,4 +57,4 @@ def _used(node: Node, masks: list[Array]) -> Array | None:
 def sparse_work(program: Program, products: dict[Node, Sparse]) -> int:
     """The program's `work`, less the terms that are zero."""
     skipped = sum(work_of(node) * (1 - used.mean()) for node, (_, used) in products.items())
-    return program.work - int(skipped)
+    return max(program.work - int(skipped), 0)

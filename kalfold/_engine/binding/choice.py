@@ -108,7 +108,7 @@ def choose(
         raise UntraceableError(reason)
     calls = _CALL * program.operations
     costs = {Emitter.ARRAYS: calls + program.work // 400}
-    if program.work <= _MOST_UNROLLED:
+    if program.size <= _MOST_UNROLLED:
         costs[Emitter.NUMBERS] = work
     if series > 1:
         costs[Emitter.LANES] = 4 * calls // series + program.work // 30

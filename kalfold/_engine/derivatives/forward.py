@@ -56,6 +56,24 @@ PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
 }
 
 
+def _or_endless(denominator: Any) -> Any:
+    return np.where(denominator == 0, np.inf, denominator)
+
+
+# A switch has a slope of 0 at the point where it has none, so that 0 times it is not NaN.
+_AT_SWITCHES: dict[str, Callable[..., tuple[Any, ...]]] = PARTIALS | {
+    "sqrt": lambda y, a: (0.5 / _or_endless(y),),
+    "arcsin": lambda y, a: (1 / _or_endless(np.sqrt(1 - a * a)),),
+    "arccos": lambda y, a: (-1 / _or_endless(np.sqrt(1 - a * a)),),
+    "arccosh": lambda y, a: (1 / _or_endless(np.sqrt(a * a - 1)),),
+    "arctan2": lambda y, a, b: (b / (r := _or_endless(a * a + b * b)), -a / r),
+    "power": lambda y, a, b: (
+        b * np.where(b < 1, _or_endless(a), a) ** (b - 1),
+        PARTIALS["power"](y, a, b)[1],
+    ),
+}
+
+
 def seeded(x: Traced) -> Traced:
     """x as a node of its own, so that only what is then computed from it moves with it."""
     first = x.parts[0]
@@ -162,7 +180,8 @@ def _carried(node: Node, moving: list[bool], slope: Callable[[Node], Any], n: in
     elif op in ("minimum", "maximum"):
         total = np.where(y == values[0], slope(args[0]), slope(args[1]))
     elif op in PARTIALS:
-        terms = zip(PARTIALS[op](y, *values), args, moving, strict=True)
+        partials = _AT_SWITCHES if node in graph.switches else PARTIALS
+        terms = zip(partials[op](y, *values), args, moving, strict=True)
         first, *rest = [slope(arg) * partial for partial, arg, moves in terms if moves]
         total = first + rest[0] if rest else first
     else:

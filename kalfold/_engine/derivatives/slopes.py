@@ -1,4 +1,4 @@
-"""The exact Jacobian of a function, inside a trace or out of one."""
+"""The Jacobian of a traced function, inside a trace or out of one."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from ..running.dispatch import Dispatcher
 from ..tracer.calls import Arrays, Call, made, recalled
 from ..tracer.recording import current
 from ..tracer.value import lift
-from .jacobian import jacobian
+from .jacobian import Differences, jacobian
+
+__all__ = ["Differences", "differentiate"]
+_Model = tuple[Callable[[Array], Array], Differences | None]
 
 
 class _Exact(Dispatcher[Arrays | None]):
@@ -27,32 +30,38 @@ class _Exact(Dispatcher[Arrays | None]):
         return step
 
 
-def _slope(function: Callable[[Array], Array], _: None, x: Array, sigma: Array | None) -> Arrays:
+def _slope(model: _Model, _: None, x: Array, sigma: Array | None) -> Arrays:
     with current().calls.inside():  # a call that is left to Python would have no slope
-        return (cast(Array, jacobian(function, lift(x), sigma)),)
+        return (cast(Array, jacobian(model[0], lift(x), sigma, model[1])),)
 
 
 def differentiate(
-    function: Callable[[Array], Array], x: Array, sigma: Array | None = None
+    function: Callable[[Array], Array],
+    x: Array,
+    sigma: Array | None = None,
+    differences: Differences | None = None,
 ) -> Array | None:
-    """The exact Jacobian at x; None if the function cannot be traced or has none there.
+    """The Jacobian at x; None if the function cannot be traced or has none there.
 
-    `sigma` (n,) is the uncertainty of x: see `jacobian`.
+    It is exact, unless `differences` are given and a switch is near beside x's uncertainty `sigma`.
     """
     if tracing.get() is not None:
-        return next(iter(_in_trace(function, x, sigma)), None)
+        return next(iter(_in_trace((function, differences), x, sigma)), None)
     found = recalled(made.get(), _slope, None)
     if found is None:
-        found = _Exact(_slope, function, None, (PYTHON,)).step(x, sigma)
+        exact = _Exact(_slope, (function, differences), None, (PYTHON,))
+        found = exact.step(x, sigma)
+        if found is None and exact.engine == PYTHON and differences and not differences.everywhere:
+            return differentiate(function, x, sigma, differences._replace(everywhere=True))
     return found[0] if found and np.isfinite(found[0]).all() else None
 
 
-def _in_trace(function: Callable[[Array], Array], x: Array, sigma: Array | None) -> Arrays:
+def _in_trace(model: _Model, x: Array, sigma: Array | None) -> Arrays:
     graph, calls = current(), current().calls
     if calls.depth or calls.loose:
-        return _slope(function, None, x, sigma)
+        return _slope(model, None, x, sigma)
     calls.slopes += 1
     call = Call(_slope, (), calls.slopes, None, [], len(graph.checks))
     if call.key in graph.hints.opaque:
         return attempted(call, tuple)
-    return attempted(call, lambda: _slope(function, None, x, sigma))
+    return attempted(call, lambda: _slope(model, None, x, sigma))

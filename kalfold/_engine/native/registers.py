@@ -10,7 +10,7 @@ from operator import attrgetter
 from ..analysis.settling import slow_inputs, split
 from ..graph import BOOL, DOUBLE
 from ..program import Program, Roles
-from ..straight.terms import Lowered, Term, in_order, likely
+from ..straight.terms import Lowered, Term, in_branches, in_order, likely
 from .frame import PARAMETERS, Frame, Proceed, Vectors, stored_type
 from .ir import TYPES, Function, Junction, constant, type_of
 
@@ -54,9 +54,26 @@ class _Body:
         )
 
     def computed(self, terms: Sequence[Term]) -> list[str]:
-        for term in in_order(terms, self.values):
-            self.values[term] = self._written(term)
+        for term in in_branches(terms, self.values):
+            if isinstance(term, list):
+                self._branch(term[0].args[0], term)
+            else:
+                self.values[term] = self._written(term)
         return [self.values[term] for term in terms]
+
+    def _branch(self, test: Term, chosen: list[Term]) -> None:
+        """Compute these choices. Each is its last argument, unless the test holds in some lane."""
+        f, otherwise = self.f, self.computed([term.args[2] for term in chosen])
+        (flag,), usual = self.computed([test]), dict(self.values)
+        joined = Junction(f, [type_of(term.dtype, self.lanes) for term in chosen])
+        flag = f.fold_lanes("logical_or", flag, BOOL, self.lanes) if self.lanes > 1 else flag
+        rare = Junction(f, [])
+        rare.unless(f.apply("logical_not", [flag], BOOL, BOOL), [])
+        joined.jump(otherwise)
+        rare.start()
+        self.computed([arg for term in chosen for arg in term.args])
+        joined.jump([self._written(term) for term in chosen])
+        self.values = usual | dict(zip(chosen, joined.start(), strict=True))
 
     def _written(self, term: Term) -> str:
         frame, f = self.frame, self.f
@@ -127,25 +144,14 @@ class _Body:
         """Where many tests together choose the next state, the first mostly spares the others."""
         choices = [term for term in dict.fromkeys(self.successor.values()) if term.op == "where"]
         for condition, count in Counter(term.args[0] for term in choices).most_common(1):
-            if min(count, len(tests := likely([condition], None))) < _WORTH_A_BRANCH:
-                return
-            f, chosen = self.f, [term for term in choices if term.args[0] is condition]
-            otherwise = self.computed([term.args[2] for term in chosen])
-            (first,), usual = self.computed(tests[:1]), dict(self.values)
-            joined = Junction(f, [type_of(term.dtype, self.lanes) for term in chosen])
-            first = f.fold_lanes("logical_or", first, BOOL, self.lanes) if self.lanes > 1 else first
-            rare = Junction(f, [])
-            rare.unless(f.apply("logical_not", [first], BOOL, BOOL), [])
-            joined.jump(otherwise)
-            rare.start()
-            joined.jump(self.computed(chosen))
-            self.values = usual | dict(zip(chosen, joined.start(), strict=True))
+            if min(count, len(tests := likely([condition], None))) >= _WORTH_A_BRANCH:
+                self._branch(tests[0], [term for term in choices if term.args[0] is condition])
 
     def step(self, time: str, state: list[str], sound: Proceed) -> list[str]:
         self._begin(time, zip(self.successor, state, strict=True))
         self._choose_by_branch()
         cheap = likely(self.conditions, set(in_order(self.unrolled.results)))
-        self.computed([*self.successor.values(), *cheap, *self.slow_streams])
+        self.computed([*self.successor.values(), *cheap, *self.slow_streams, *self.flags])
         usual = dict(self.values)
         with self.f.unless(self._all(usual[term] for term in cheap)):
             sound(self._all(self.computed(self.conditions)))

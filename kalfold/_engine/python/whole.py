@@ -11,7 +11,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 
 from ..._arrays import Array
-from ..graph import BOOL, DOUBLE, ELIMINATE, ORTHOGONALIZE, SUBSTITUTE, Loop, Node, Shape
+from ..graph import BOOL, DOUBLE, ELIMINATE, ORTHOGONALIZE, RARELY, SUBSTITUTE, Loop, Node, Shape
 from ..program import Port, Program
 from ..straight.terms import Lowered, Term, Terms
 from ..tree import storage
@@ -173,6 +173,8 @@ class _Whole(Terms):
         args = [self.values[arg] for arg in node.args]
         if op == "where" and not args[0].shape:  # Python's `if` does not broadcast
             args[1:] = [self.spread(arg, shape) for arg in args[1:]]
+        if node.attribute is RARELY:
+            return self.rarely(*args)
         return self.make(op, *args, dtype=node.dtype)
 
     def _matmul(self, a: Node, b: Node) -> Term:

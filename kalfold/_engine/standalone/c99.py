@@ -86,6 +86,11 @@ class _C(Statements):
     def assignment(self, name: str, term: Term, text: str) -> str:
         return f"const {'int' if term.dtype == BOOL else self.real} {name} = {text};"
 
+    def branch(self, flag: str, body: list[str], choices: list[tuple[str, str, str]]) -> list[str]:
+        body = body + [f"{name} = {rare};" for name, rare, _ in choices]
+        usual = [f"{self.real} {name} = {usual};" for name, _, usual in choices]
+        return [*usual, f"if ({flag}) {{", *["    " + line for line in body], "}"]
+
     def stores(self, result: Layout, target: str) -> list[str]:
         """The statements that fill a struct with the result."""
         lines = self.compute(term for field in fields(result) for term in field.terms)

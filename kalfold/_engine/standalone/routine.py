@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array
-from ..graph import BOOL, UntraceableError, compute
+from ..graph import BOOL, RARELY, UntraceableError, compute
 from ..program import Program, pattern
 from ..straight.terms import Table, Term, Terms, in_order
 from ..straight.unroll import unroll
@@ -60,9 +60,9 @@ def unrolled_routine(
     result: Spec,
 ) -> Routine:
     """The program's first inputs take `fixed_values`, and `arguments` describes the rest."""
-    if program.work > MOST_OPERATIONS:
+    if program.size > MOST_OPERATIONS:
         raise UntraceableError(
-            f"it takes {program.work} operations, and the limit is {MOST_OPERATIONS}"
+            f"it takes {program.size} operations, and the limit is {MOST_OPERATIONS}"
         )
     fixed, parameters = range(len(fixed_values)), program.parameters(fixed_values)
     held = {i: tuple(range(port.width)) for i, port in enumerate(program.inputs)}
@@ -112,6 +112,8 @@ class _Baked(dict[Term, Term]):
             return self._number(compute(op, values, dtype, None), dtype)
         if op == "cast" and args[0].dtype != BOOL:  # a file has one precision
             return args[0]
+        if term.value is RARELY:
+            return self._terms.rarely(*args)
         return self._terms.make(op, *args, dtype=dtype)
 
     def _number(self, value: float, dtype: str) -> Term:

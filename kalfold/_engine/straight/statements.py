@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..graph import BOOL
-from .terms import Term, in_order
+from .terms import Term, in_branches, in_order
 
 # How tightly an expression binds. The order is the same in Python and C.
 CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGNED, ATOM = range(9)
@@ -82,6 +82,12 @@ class Statements:
     def assignment(self, name: str, term: Term, text: str) -> str:
         return f"{name} = {text}"
 
+    def branch(self, flag: str, body: list[str], choices: list[tuple[str, str, str]]) -> list[str]:
+        """Statements that give each name its usual value, or after `body` its rare one."""
+        body = body + [f"{name} = {rare}" for name, rare, _ in choices]
+        usual = [f"{name} = {usual}" for name, _, usual in choices]
+        return [*usual, f"if {flag}:", *["    " + line for line in body]]
+
     def entries(self, table: Iterable[Term]) -> str:
         return textwrap.fill(" ".join(self.leaf(entry) + "," for entry in table), 88)
 
@@ -108,7 +114,10 @@ class Statements:
     def compute(self, wanted: Iterable[Term], end: Term | None = None) -> list[str]:
         """The statements that these terms still need. One that is used once goes in place."""
         lines = []
-        for term in in_order(wanted, self.written):
+        for term in in_branches(wanted, self.written):
+            if isinstance(term, list):
+                lines += self._chosen(term)
+                continue
             if not term.args:
                 text = self.leaf(term)
                 self.written[term] = text, SIGNED if text[0] == "-" else ATOM
@@ -120,6 +129,14 @@ class Statements:
                 text, binds = name, ATOM
             self.written[term] = text, binds
         return lines
+
+    def _chosen(self, choices: list[Term]) -> list[str]:
+        """What is computed inside the branch is not known after it."""
+        names, before = [self.name(term) for term in choices], dict(self.written)
+        body = self.compute(term.args[1] for term in choices)
+        texts = [(n, self.text(t.args[1]), self.text(t.args[2])) for n, t in zip(names, choices)]
+        self.written = before | {term: (name, ATOM) for term, name in zip(choices, names)}
+        return self.branch(self.text(choices[0].args[0]), body, texts)
 
     def failure(self, condition: Term) -> tuple[list[str], str]:
         """The statements that a check needs, and an expression that is true if it fails."""

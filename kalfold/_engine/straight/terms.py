@@ -6,13 +6,14 @@ No rule changes a rounding, so every emitter of the same terms gives the same bi
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Hashable, Iterable
+from collections.abc import Container, Hashable, Iterable, Iterator
+from itertools import groupby
 from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..graph import BOOL, PREDICATES, Shape, compute
+from ..graph import BOOL, PREDICATES, RARELY, Shape, compute
 
 
 class Table(NamedTuple):
@@ -113,6 +114,12 @@ class Terms:
             args = last, first
         return self.term(op, args, dtype)
 
+    def rarely(self, flag: Term, rare: Term, usual: Term) -> Term:
+        """A `where` that `in_branches` knows."""
+        if flag.op == "const" or rare is usual:
+            return self.make("where", flag, rare, usual)
+        return self.term("where", (flag, rare, usual), usual.dtype, RARELY)
+
     def _is_zero(self, term: Term, sign: int) -> bool:
         return term.equals(0) and (self.trusted or math.copysign(1, term.value) == sign)
 
@@ -180,7 +187,7 @@ def likely(conditions: Iterable[Term], at_hand: Container[Term] | None) -> list[
     return list(found)
 
 
-def in_order(wanted: Iterable[Term], done: Container[Term] = ()) -> list[Term]:
+def in_order(wanted: Iterable[Term], done: Container[Term] = (), rare: bool = True) -> list[Term]:
     """All that the wanted terms depend on, short of what is done, in an order to compute them."""
     pending = list(wanted)
     live: set[Term] = set()
@@ -188,5 +195,13 @@ def in_order(wanted: Iterable[Term], done: Container[Term] = ()) -> list[Term]:
         term = pending.pop()
         if term not in live and term not in done:
             live.add(term)
-            pending.extend(term.args)
+            pending.extend(term.args if rare or term.value is not RARELY else term.args[::2])
     return sorted(live, key=attrgetter("number"))
+
+
+def in_branches(wanted: Iterable[Term], done: Container[Term]) -> Iterator[Term | list[Term]]:
+    """As `in_order`, but rare choices on one flag come as a list, without what only they need."""
+    terms = in_order(wanted, done, rare=False)
+    for flag, run in groupby(terms, lambda term: term.args[0] if term.value is RARELY else None):
+        alike = list(run)
+        yield from alike if flag is None else [alike]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from itertools import chain
 
-from ..graph import DOUBLE, Loop, Node
+from ..graph import DOUBLE, RARELY, Loop, Node
 from ..program import SPECIAL, Program
 from .terms import Lowered, Table, Term, Terms
 
@@ -95,6 +95,8 @@ class _Unroller:
         if op == "copy":
             return args[0]
         spread = [arg if len(arg) == size else arg * size for arg in args]
+        if node.attribute is RARELY:
+            return list(map(terms.rarely, *spread))
         return [terms.make(op, *each, dtype=node.dtype) for each in zip(*spread, strict=True)]
 
     def _take(self, table: Node, place: Term) -> Term:

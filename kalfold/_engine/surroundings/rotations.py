@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..tracer.nested import Veiled, unveiled
-from ..tracer.recording import current
+from ..tracer.recording import current, smooth
 from ..tracer.value import lift
 
 # Below this squared angle a series is exact to round-off, and unlike the formula has a slope at 0.
@@ -60,6 +60,7 @@ class Rotation(Veiled):
             q = np.where(q[3] < 0, -q, q)
         return q[[3, 0, 1, 2]] if scalar_first else q.copy()
 
+    @smooth()
     def as_rotvec(self, degrees: bool = False) -> Any:
         q = self.as_quat(canonical=True)
         square = q[:3] @ q[:3]
@@ -83,6 +84,7 @@ class Rotation(Veiled):
         return _numbers(vectors, (*rows[:1], 3)) @ (matrix if inverse else matrix.T)
 
 
+@smooth()
 def _normalised(q: Any) -> Rotation:
     length = np.sqrt(q @ q)
     ((length > 0) & np.isfinite(length))._required("a quaternion has no direction")
@@ -102,6 +104,7 @@ class RotationClass(Veiled):
         q = _numbers(quat, (4,))
         return _normalised(q[[1, 2, 3, 0]] if scalar_first else q)
 
+    @smooth()
     def from_rotvec(self, rotvec: object, degrees: bool = False) -> Rotation:
         vector = np.radians(_numbers(rotvec, (3,))) if degrees else _numbers(rotvec, (3,))
         square = vector @ vector

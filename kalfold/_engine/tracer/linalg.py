@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .recording import current
+from .recording import current, smooth
 from .ufuncs import where
 from .value import FUNCTIONS, Traced, lift
 
@@ -25,6 +25,7 @@ def _matrix_power(a: Traced, n: int) -> Traced:
     return total
 
 
+@smooth()
 def _cholesky(a: Any) -> Traced:
     n, rest, columns = _order(a), np.tril(a * 1.0), []
     for k in range(n):
@@ -41,6 +42,7 @@ def _order(matrix: object) -> int:
     return shape[0]
 
 
+@smooth()
 def _eliminated(matrix: object, right: object) -> tuple[list[Any], Traced]:
     """The rows of `[matrix, right]`, eliminated with partial pivoting, and the determinant."""
     n = _order(matrix)
@@ -73,6 +75,7 @@ def _solve(matrix: object, right: object) -> Traced:
     return lift(np.copy(lift([solution[k] for k in range(n)]).reshape(right.shape)))
 
 
+@smooth()
 def exponential(a: Traced) -> Traced:
     """`scipy.linalg.expm`: halve the matrix until its Taylor series is short, then square."""
     if a.ndim != 2 or a.shape != a.shape[::-1] or len(a) > _LARGEST_EXPONENT or a.dtype != float:

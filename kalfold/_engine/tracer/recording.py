@@ -6,13 +6,15 @@ import dis
 import itertools
 import sys
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Set
+from collections.abc import Hashable, Iterable, Iterator, Sequence, Set
 from contextlib import contextmanager
 from types import CodeType, FrameType
 from typing import Any, NoReturn
 
+import numpy as np
+
 from ..._arrays.desktop.symbolic import Header
-from ..graph import BOOL, Graph, Node, UntraceableError, needs, tracing
+from ..graph import BOOL, SWITCHES, Graph, Node, Shape, UntraceableError, needs, tracing
 from ..tree import Spec
 from .calls import Calls
 
@@ -68,10 +70,13 @@ class Path:
 
 
 class Recording(Graph):
-    def __init__(self, hints: Hints, single: bool) -> None:
+    def __init__(self, hints: Hints, single: bool, stands_alone: bool) -> None:
         super().__init__()
         self.hints = hints
         self.single = single  # for a machine with no doubles: whatever would be one is a float32
+        self.stands_alone = stands_alone  # whether no plain step is there to take a rare case
+        self.switches: set[Node] = set()  # the user's operations that are not smooth
+        self.is_smooth = False  # whether what is being recorded is smooth as a whole
         self.path: Path | None = None
         self.reads: dict[Node, Hashable] = {}  # the inputs that come from the surroundings
         self.arrays = 0  # how many have been made
@@ -149,15 +154,20 @@ class Recording(Graph):
 
     def apply(self, op: str, *args: Node) -> Node:
         """Every arm is computed, so one that is not taken is given operands that cannot fail."""
-        active = self.active
-        if active is None or op not in _HARMLESS:
-            return super().apply(op, *args)
-        operands = list(args)
-        for place, value in _HARMLESS[op].items():
-            if args[place].op != "const":
+        active, operands = self.active, list(args)
+        for place, value in _HARMLESS.get(op, {}).items():
+            if active is not None and args[place].op != "const":
                 harmless = self.const(value, args[place].dtype)
                 operands[place] = super().apply("where", active, args[place], harmless)
         return super().apply(op, *operands)
+
+    def make(
+        self, op: str, args: Sequence[Node], shape: Shape, dtype: str, attribute: Any = None
+    ) -> Node:
+        node = super().make(op, args, shape, dtype, attribute)
+        if not (self.trusted or self.is_smooth) and _can_switch(node) and _is_asked_by_user():
+            self.switches.add(node)
+        return node
 
     def require(self, condition: Node, message: str) -> None:
         """A check counts only in the arm that is taken."""
@@ -183,6 +193,41 @@ def trust(trusted: bool = True) -> Iterator[None]:
         yield
     finally:
         graph.trusted = before
+
+
+@contextmanager
+def smooth() -> Iterator[None]:
+    """Mark the code inside as smooth, whatever it chooses between on the way, as pivoting is."""
+    graph = current()
+    before, graph.is_smooth = graph.is_smooth, True
+    try:
+        yield
+    finally:
+        graph.is_smooth = before
+
+
+def _can_switch(node: Node) -> bool:
+    """A test for NaN or infinity cannot, nor can a power of 1 or more."""
+    op, args = node.op, node.args
+    if op == "reduce":
+        return node.attribute in ("minimum", "maximum")
+    if op not in SWITCHES or (op == "not_equal" and args[0] is args[1]):
+        return False
+    if op == "power" and args[1].op == "const":
+        return bool((args[1].attribute < 1).any())
+    limits = [arg.attribute for arg in args if arg.op == "const" and arg.dtype != BOOL]
+    return all((abs(limit) < np.finfo(limit.dtype).max).any() for limit in limits)
+
+
+def _is_asked_by_user() -> bool:
+    """Rather than by a function of kalfold's that the user's code has called."""
+    for frame, _ in _frames(sys._getframe()):
+        module = frame.f_globals.get("__name__", "")
+        if is_users(frame) or module == "kalfold._engine.surroundings.functions":
+            return True
+        if module.startswith("kalfold.") and not module.startswith("kalfold._engine."):
+            return False
+    return False
 
 
 def ancestors(nodes: Iterable[Node]) -> list[Node]:

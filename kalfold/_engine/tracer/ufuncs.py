@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..graph import BOOL, LIBM, Node
-from .recording import current
+from .recording import current, smooth
 from .value import UFUNCS, Traced, exact, lift, make, node_type, real_type
 
 Parts = Sequence[Node]
@@ -200,11 +200,18 @@ def _floor_divide(a: Traced, b: Traced) -> Traced:
     return _raising(make(_parts(quotient, dtype), dtype), a, b)
 
 
+@smooth()
+def _logistic(a: Traced) -> Any:
+    return np.exp(where(a > 0, 0.0, a)) / (1 + np.exp(where(a > 0, -a, a)))
+
+
+@smooth()
 def _log_of_sum(a: Traced, b: Traced) -> Traced:
     high, low = where(a > b, a, b), where(a > b, b, a)
     return high + np.log1p(np.exp(where(np.isinf(high) & (high == low), 0, low - high)))
 
 
+@smooth()
 def _isinf(a: Traced) -> Traced:
     return _isinf(a.real) | _isinf(a.imag) if a.dtype.kind == "c" else abs(a) == math.inf
 
@@ -250,7 +257,7 @@ UFUNCS.update(
     trunc=lambda a: a if a.dtype.kind in "iu" else np.copysign(np.floor(abs(a)), a),
     fmin=lambda a, b: where((a <= b) | np.isnan(b), a, b),
     fmax=lambda a, b: where((a >= b) | np.isnan(b), a, b),
-    expit=lambda a: np.exp(where(a > 0, 0.0, a)) / (1 + np.exp(where(a > 0, -a, a))),
+    expit=_logistic,
     logaddexp=_log_of_sum,
     signbit=lambda a: np.copysign(1.0, a) < 0,
     exp2=lambda a: 2.0**a,

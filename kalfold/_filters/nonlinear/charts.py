@@ -4,7 +4,7 @@ With `state_add`, P is the covariance of the error dx in `state_add(x, dx)`. The
 on local states, whose mean is such an error about some origin. A change of origin turns P too.
 """
 
-from ..._arrays import Array, Shape, const, require, xp
+from ..._arrays import Array, Shape, const, require, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ...core.noise import Noise, Transition
 from ...core.state import State
@@ -17,6 +17,15 @@ if TYPE_CHECKING:
 
     from ...core.nonlinear.linearize import Chain, Function
     from .halves import Pair
+
+# A pair that agrees only to first order, as a rotation vector and twice a quaternion's vector part
+# do, is within this over an error of 1/16 in each entry.
+_UNDONE = 0.01
+_NOT_UNDONE = (
+    "state_residual(state_add(x, dx), x) must give back a small dx, but here it does not: "
+    "state_add may not clip x or scale dx, and a guard in it must be far narrower than x's "
+    "uncertainty"
+)
 
 
 def with_mean(state: State, x: Array) -> State:
@@ -51,13 +60,43 @@ class Chart:
     def placed(self, local: State, origin: Array) -> State:
         """The inverse of `local`."""
         x = self.add(origin, local.x)
-        return with_mean(_turned(local, self.turn(origin, local, x), local.x), x)
+        G = self.turn(origin, local, x)
+        lost = (xp.sum(abs(G), 0) <= 0) & (local.variance > 0)  # as past a clip
+        require(xp.logical_not(xp.any(lost)), KalmanError, _NOT_UNDONE)
+        return with_mean(_turned(local, G, local.x), x)
+
+    def require_undone(self, x: Array, local: State) -> None:
+        """`state_residual` must give back a small error that `state_add` has added to x."""
+        if self.adds is None:
+            return
+        there_and_back, m = Local(self, x, None, x), self.residual.size
+
+        def undoes(error: Array) -> Array:
+            # From both sides, so that what is of second order cancels.
+            off = (there_and_back(error) - there_and_back(-error)) * 0.5 - error
+            slack = error * _UNDONE + xp.max(abs(x)) * roundoff(x)
+            return xp.all((abs(off) <= slack) | (error <= 0))
+
+        # Unequal shares, or a swap of two entries would pass.
+        shares = xp.numbers(
+            [m / (4.0 * (m + j)) for j in range(m)], "shares", xp.type_of(local.variance)
+        )
+        error = xp.minimum(_sigma(local, x), xp.full((), 0.25, shares)) * shares
+        error = xp.where(local.variance > 0, error, 0)
+        if not xp.usually(undoes(error), _NOT_UNDONE):  # a bound may be near, and not yet reached
+            xp.require(undoes(error * xp.epsilon(x) ** 0.2), KalmanError, _NOT_UNDONE)
 
     def turn(self, origin: Array, local: State, target: Array) -> Array:
         """How an error about `target` follows one about `origin`, near the mean of `local`."""
         slope = Local(self, origin, None, target).slope(local, None, "state_add")
         require(xp.finite(slope), KalmanError, undefined("state_add or state_residual"))
         return slope
+
+
+def _sigma(local: State, origin: Array) -> Array:
+    """The error's uncertainty, or the least whose steps are not lost in the origin's round-off."""
+    sigma, least = xp.sqrt(local.variance), xp.max(abs(origin)) * xp.epsilon(origin) ** 0.4
+    return xp.where(sigma > least, sigma, least)
 
 
 def _turned(local: State, G: Array, x: Array) -> State:
@@ -82,13 +121,9 @@ class Local(Chained):
         self, local: State, y: "Array | None", name: str, residual: "Vector | None" = None
     ) -> Array:
         """The Jacobian at the mean of `local`, where the value is y."""
-        at, epsilon = local.x, xp.epsilon(self.origin)
-        sigma, least = xp.sqrt(local.variance), xp.max(abs(self.origin)) * epsilon**0.4
-        sigma = xp.where(sigma > least, sigma, least)  # a shorter step is lost in x's round-off
-        # At an error of exactly 0, the usual rotation formulas have a slope of 0 / 0.
-        aside = at + xp.minimum(sigma * 0.01, xp.full((), epsilon**0.7, at))
-        y = self(at) if y is None else y
-        return tangent(self, residual or subtract, at, y, sigma, name, aside)
+        y, sigma = self(local.x) if y is None else y, _sigma(local, self.origin)
+        # The usual formulas for a rotation guard against 0 / 0 at an error of 0.
+        return tangent(self, residual or subtract, local.x, y, sigma, name, guards=True)
 
 
 class Charted(Transition):

@@ -63,6 +63,7 @@ class ErrorState(Nonlinear):
     ) -> "Line":
         chart, name = self._chart_for(state, layout), function.call.name
         local, moves = chart.centred(state), not isinstance(function, Sensor)
+        chart.require_undone(x, local)
         seen = Local(chart, x, function, y if moves else None)
         centre, residual = (local.x, None) if moves else (y, residual)
         if self.tuning is not None:

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from ...core.nonlinear.linearize import Chain, Residual
 
 if DESKTOP:
-    from ..._engine.derivatives.slopes import differentiate
+    from ..._engine.derivatives.slopes import Differences, differentiate
+    from ...core.nonlinear.rough import near_switches
 
 _NOT_HOLOMORPHIC = (
     "%s has no complex derivative, as abs and conj have none: use kalman_unscented, or hold the "
@@ -112,17 +113,19 @@ def tangent(
     y: Array,
     sigma: Array,
     name: str,
-    aside: "Array | None" = None,
+    guards: bool = False,
 ) -> Array:
     """The Jacobian at x, where the value is y: from the trace, or else from differences.
 
-    The trace is asked at the point `aside`, if one is given. A row that is undefined is not finite.
+    A row that is undefined is not finite. `guards` says that x is likely to lie on one.
     """
-    slope = differentiate(function, x if aside is None else aside, sigma) if DESKTOP else None
+    slope = None
+    if DESKTOP:
+        slope = differentiate(function, x, sigma, Differences(near_switches, guards))
     if slope is None:
         from ...core.nonlinear.differences import differenced
 
-        slope = differenced(function.chain(), residual, x, y, sigma)
+        slope = differenced(function.chain(), residual, x, y, sigma, guards)
     if xp.is_complex(x) and not isinstance(function, _Turned):
         # A complex slope means something only if it is the same along the imaginary axis.
         across = tangent(_Turned(function), residual, x * complex(0, -1), y, sigma, name)

@@ -1,8 +1,8 @@
 """The likelihood of a linear model, and its exact gradient at one cost for all its parameters.
 
 `score` gives the derivative by the matrices, and a trace of `build` gives theirs by the parameters.
-A model that never changes needs that once, and has it by differences if it cannot be traced.
-A model that varies is built, with its slopes, inside the loop that goes back.
+A model that never changes needs that once, and has it by differences if it cannot be traced or is
+near a switch. A model that varies is built, with its slopes, inside the loop that goes back.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Group, Series
 from ..._engine.derivatives.forward import seeded, slopes_of
 from ..._engine.derivatives.reverse import gradient
+from ..._engine.derivatives.switches import require_smooth
 from ..._engine.graph import UntraceableError
 from ..._engine.record import family
 from ..._engine.running.batch import processors, run_batch
@@ -41,6 +42,7 @@ from .score import MATRICES, Arrays, Names, Packet, Regression, ahead, back, mat
 _MOST_KEPT, _MOST_COUNTED = 10_000_000, 20
 # For so few parameters, differences of a prior take less time than its trace, which has loops.
 _FEW = 4
+_STEP = 1e-5  # of differences, in the coordinates of the search
 
 
 Sums = tuple[Arrays, Arrays]  # what the way back carries, and the derivatives so far
@@ -77,9 +79,10 @@ def _moving(maker: Maker, values: Array, packet: object) -> Names:
     )
 
 
-def _weighed(values: Array, maker: Maker, packet: object, weights: Arrays) -> object:
+def _weighed(values: Array, steps: Array, maker: Maker, packet: object, weights: Arrays) -> object:
     """A function of the parameters whose gradient, where the weights hold, is the likelihood's."""
     found = maker.arrays(values, packet)
+    require_smooth([found[name] for name in weights], lift(values), steps)
     with trust():
         return sum(np.sum(found[name] * weight) for name, weight in weights.items())
 
@@ -101,6 +104,7 @@ def _back_varying(
     seed, total = seeded(lift(kept["values"])), sums["values"]
     with trust():
         model = maker.arrays(seed, packet.given)
+        require_smooth([model[name] for name in moving], seed, kept["steps"])
         earlier, by = back(model, later, kept, packet)
         nodes = [lift(model[name]).parts[0] for name in moving]
         slopes = slopes_of(nodes, {seed.parts[0]: lift(np.eye(seed.size))})
@@ -193,8 +197,10 @@ class Gradient:
         how: tuple[Fold, object, object] = _back_varying, self._maker, self._moving
         how = (_back_fixed, self._step, None) if self._is_fixed else how
         weights: Arrays = {}
+        slopes = self._parameters.slopes(place)
+        point = {"values": steady(values), "steps": steady(_steps(slopes))}
         for found, table in zip(self._found, self._tables, strict=True):
-            kept = found.kept() | ({} if self._is_fixed else {"values": steady(values)})
+            kept = found.kept() | ({} if self._is_fixed else point)
             both = beside(table, _table(kept, table.length))
             done = _fold(*how, [(last, zeros)], both, len(kept["F"]), backwards=True)
             if done is None:
@@ -204,7 +210,6 @@ class Gradient:
             sums |= {"x": R[..., 0], "P": (R @ R.mT - first["N"]) / 2}
             weights = {name: weights.get(name, 0) + M.sum((0, 1)) for name, M in sums.items()}
 
-        slopes = self._parameters.slopes(place)
         total: Array = weights.get("values", values * 0) @ slopes
         for maker in self._makers:
             own = {name: weights[name] for name in (names if maker.build else "xP")}
@@ -216,13 +221,19 @@ class Gradient:
         values = self._parameters.values
         if maker.build or len(place) > _FEW:
             with suppress(UntraceableError):
-                return gradient(_weighed, values(place), maker, self._packet, weights) @ slopes
+                others = _steps(slopes), maker, self._packet, weights
+                return gradient(_weighed, values(place), *others) @ slopes
 
         def change(step: Array) -> float:
             up, down = (maker.arrays(values(place + h), self._packet) for h in (step, -step))
             return sum(np.vdot(up[name] - down[name], w) for name, w in weights.items())
 
-        return np.array([change(step) / 2e-5 for step in np.eye(len(place)) * 1e-5])
+        return np.array([change(step) / (2 * _STEP) for step in np.eye(len(place)) * _STEP])
+
+
+def _steps(slopes: Array) -> Array:
+    """How far differences would move each value."""
+    return np.asarray(abs(slopes).sum(1) * _STEP)
 
 
 def _table(packet: object, length: int) -> Table:

@@ -118,7 +118,9 @@ class Problem:
     def exact_slope(self, at: Array) -> Array:
         if math.isfinite(self.exact_cost(at)) and self._gradient:
             with suppress(*_REFUSALS):
-                return -self._gradient.at(at)
+                slope = -self._gradient.at(at)
+                self.declined |= not np.isfinite(slope).all()
+                return slope
         return at * np.nan
 
     def summary(self, at: Array, by_gradient: bool) -> Summary | None:

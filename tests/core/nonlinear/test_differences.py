@@ -26,7 +26,7 @@ FAR = 1e7
 # The function, x, sigma, the slope, and the most calls allowed.
 CASES = {
     "linear": (lambda x: 3 * x + 1, 2, 1, 3, 2),
-    "constant": (lambda x: 5, 2, 1, 0, 2),
+    "constant": (lambda x: 5, 2, 1, 0, 4),
     "quadratic": (lambda x: x * x, 3, 1, 6, 2),
     "smooth": (math.exp, 1, 0.1, math.e, 2),
     "at zero and certain": (math.sin, 0, 0, 1, 2),
@@ -45,7 +45,9 @@ CASES = {
     "angle under a huge prior": (math.sin, 0.3, 1e6, math.cos(0.3), 22),
     "ripple under a huge prior": (lambda x: x + math.sin(x), 0, 1e10, 2, 30),
     "on a jump": (lambda x: x % 6, 0, 1, 1, 50),
-    "at a peak": (lambda x: 1 - x * x, 0, 1, 0, 4),
+    "at a peak": (lambda x: 1 - x * x, 0, 1, 0, 10),
+    "on a kink": (lambda x: 5 + max(x, 0), 0, 1, 0.5, 16),
+    "inside a guard": (lambda x: 0 if abs(x) < 1e-2 else x, 0, 1, 1, 4),
     "overflow under a huge prior": (math.exp, 1, 1e6, math.e, 22),
     "edge of the domain": (math.log, 1e-9, 1, 1e9, 26),
     "beside a kink": (abs, 1e-6, 1, 1, 16),
@@ -60,6 +62,13 @@ def test_awkward_scales_in_few_calls(case):
     slope, calls = slope_and_calls(function, x, sigma)
     assert slope.item() == pytest.approx(expected, rel=2e-6, abs=0 if expected else 1e-10)
     assert calls <= most
+
+
+def test_a_staircase_has_the_slope_of_its_banister():
+    """Each end of a step of σ/4 is off by half a tread at most."""
+    slope, calls = slope_and_calls(lambda x: round(x, 6), 0.3, 1e-3)
+    assert slope.item() == pytest.approx(1, abs=1e-6 / (1e-3 / 4))
+    assert calls <= 12
 
 
 @pytest.mark.parametrize(("x", "step"), [(0, 2**-10.4), (FAR, FAR * 2**-31.2)])

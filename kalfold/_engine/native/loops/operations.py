@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
-from ...graph import ELIMINATE, ORTHOGONALIZE, SUBSTITUTE, Node
+from ...graph import ELIMINATE, ORTHOGONALIZE, PROBE, SUBSTITUTE, Node
 from ..ir import Index
 from .blocks import Block, Entry
 from .plan import Plan
@@ -188,7 +189,7 @@ class Operations:
         stacks = [self.scratch.take((loop.count, *each.shape), each.dtype) for each in loop.emitted]
         body = [member for member in loop.body if member.op not in ("carried", "counter")]
         in_place = self.plan.in_place(node)
-        with f.loop(count := self.blocks.count(loop.count)) as turn:
+        with self._if_wanted(node), f.loop(count := self.blocks.count(loop.count)) as turn:
             k = f.let(f"sub i64 {f.let(f'sub i64 {count}, 1')}, {turn}") if loop.reverse else turn
             self._turn = k
             late = list(in_place.values())
@@ -206,6 +207,12 @@ class Operations:
                 self._overwrite(old, new, loop.name)
             self.assign(list(zip(loop.carried, loop.updated, strict=True)))
         return [self.held[inside] for inside in loop.carried] + stacks
+
+    def _if_wanted(self, sweep: Node) -> AbstractContextManager[None]:
+        if sweep.attribute.name != PROBE:
+            return nullcontext()
+        flag = self.blocks.read(self.held[sweep.args[0]], 0, 0)
+        return self.f.unless(self.f.let(f"xor i1 {flag}, true"))
 
     def _overwrite(self, old: Node, new: Node, sweep: str) -> None:
         for arg in dict.fromkeys(self.plan.reads(new)):
