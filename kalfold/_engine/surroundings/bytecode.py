@@ -1,4 +1,8 @@
-"""What a function's instructions could do that no stand-in would notice."""
+"""What a function's instructions could do that no stand-in would notice.
+
+Each Python has its own instructions. One that is not listed here keeps a function from compiling,
+and the reason names it.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,44 @@ _LEADS_OUT = ("__", "gi_", "cr_", "ag_", "_kalfold", "tofile", "dump", "ctypes")
 _WRITES = {"STORE_GLOBAL", "DELETE_GLOBAL", "DELETE_ATTR"}
 _OF_AN_ARRAY = {"shape", "dtype", "strides", "flat", "real", "imag"}
 _ATTRIBUTES = {"LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"}
-_FILLERS = {"EXTENDED_ARG", "NOP", "NOT_TAKEN"}
+# Python 3.14 asks whether `any` is the built-in to inline `any(... for ...)`. Any answer will do.
+_INLINED = {"tuple", repr(all), repr(any)}
+_OPERATORS = """ADD AND FLOOR_DIVIDE LSHIFT MATRIX_MULTIPLY MODULO MULTIPLY OR POWER RSHIFT SUBTRACT
+    TRUE_DIVIDE XOR"""
+_JUMPS = "IF_FALSE IF_TRUE IF_NONE IF_NOT_NONE"
+# Those of Python 3.10 to 3.14 that keep to the frame, call a special method, or are checked below.
+_UNDERSTOOD = {
+    *_ATTRIBUTES,
+    *[f"{way}_{name}" for way in ("BINARY", "INPLACE") for name in _OPERATORS.split()],
+    *[f"POP_JUMP_{way}{name}" for way in ("", "FORWARD_", "BACKWARD_") for name in _JUMPS.split()],
+    *"""
+    BINARY_OP BINARY_SLICE BINARY_SUBSCR COMPARE_OP CONTAINS_OP DELETE_SUBSCR IS_OP STORE_ATTR
+    STORE_SLICE STORE_SUBSCR TO_BOOL UNARY_INVERT UNARY_NEGATIVE UNARY_NOT UNARY_POSITIVE
+    INTRINSIC_UNARY_POSITIVE CONVERT_VALUE FORMAT_SIMPLE FORMAT_VALUE FORMAT_WITH_SPEC
+
+    BUILD_CONST_KEY_MAP BUILD_LIST BUILD_MAP BUILD_SET BUILD_SLICE BUILD_STRING BUILD_TUPLE
+    DICT_MERGE DICT_UPDATE LIST_APPEND LIST_EXTEND LIST_TO_TUPLE INTRINSIC_LIST_TO_TUPLE MAP_ADD
+    SET_ADD SET_UPDATE UNPACK_EX UNPACK_SEQUENCE
+
+    COPY_FREE_VARS DELETE_DEREF DELETE_FAST IMPORT_NAME LOAD_ASSERTION_ERROR LOAD_CLOSURE
+    LOAD_COMMON_CONSTANT LOAD_CONST LOAD_DEREF LOAD_FAST LOAD_FAST_AND_CLEAR LOAD_FAST_BORROW
+    LOAD_FAST_BORROW_LOAD_FAST_BORROW LOAD_FAST_CHECK LOAD_FAST_LOAD_FAST LOAD_GLOBAL LOAD_SMALL_INT
+    MAKE_CELL STORE_DEREF STORE_FAST STORE_FAST_LOAD_FAST STORE_FAST_STORE_FAST
+
+    COPY DUP_TOP DUP_TOP_TWO EXTENDED_ARG NOP NOT_TAKEN POP_TOP PUSH_NULL ROT_FOUR ROT_N ROT_THREE
+    ROT_TWO SWAP END_FOR FOR_ITER GET_ITER POP_ITER JUMP_ABSOLUTE JUMP_BACKWARD JUMP_FORWARD
+    JUMP_BACKWARD_NO_INTERRUPT JUMP_IF_FALSE_OR_POP JUMP_IF_TRUE_OR_POP
+
+    CALL CALL_FUNCTION CALL_FUNCTION_EX CALL_FUNCTION_KW CALL_KW CALL_METHOD KW_NAMES MAKE_FUNCTION
+    PRECALL RESUME RETURN_CONST RETURN_VALUE SET_FUNCTION_ATTRIBUTE
+
+    CLEANUP_THROW END_SEND GEN_START GET_YIELD_FROM_ITER INTRINSIC_STOPITERATION_ERROR
+    RETURN_GENERATOR SEND YIELD_FROM YIELD_VALUE
+
+    BEFORE_WITH LOAD_SPECIAL POP_BLOCK POP_EXCEPT PUSH_EXC_INFO RAISE_VARARGS RERAISE SETUP_WITH
+    WITH_EXCEPT_START
+    """.split(),
+}
 
 
 class Finding(NamedTuple):
@@ -46,10 +87,11 @@ def attributes_set(code: CodeType) -> frozenset[str]:
 
 
 def _findings(code: CodeType, outer: frozenset[str]) -> Iterator[Finding]:
-    steps = [step for step in dis.get_instructions(code) if step.opname not in _FILLERS]
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     lines, line = dict(dis.findlinestarts(code)), code.co_firstlineno
     for i, step in enumerate(steps):
-        action, name, before = step.opname, step.argval, steps[i - 1]
+        action = step.argrepr if step.opname.startswith("CALL_INTRINSIC") else step.opname
+        name = step.argval
         line = next((lines[o] for o in range(step.offset, -1, -2) if lines.get(o)), line)
         if action == "STORE_ATTR" and name in _OF_AN_ARRAY and code.co_name != "__init__":
             yield Finding(line, f"it sets {name}, which may be an array's")
@@ -63,9 +105,21 @@ def _findings(code: CodeType, outer: frozenset[str]) -> Iterator[Finding]:
             yield Finding(line, "it handles exceptions, and so would catch the tracer's")
         elif action in ("MATCH_CLASS", "MATCH_MAPPING", "MATCH_SEQUENCE"):
             yield Finding(line, "it matches on a value's type")
-        elif action == "IS_OP" and not (before.opname == "LOAD_CONST" and before.argval is None):
-            member = before.opname == "LOAD_ATTR" and steps[i - 2].opname == "LOAD_GLOBAL"
-            yield Finding(line, "it compares with `is`", steps[i - 2].argval if member else "")
+        elif action == "IS_OP":
+            yield from _identity(line, *steps[i - 2 : i + 1])
+        elif action not in _UNDERSTOOD:
+            yield Finding(line, f"it has the instruction {action}, which the tracer does not know")
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
             yield from _findings(inner, outer.intersection(inner.co_freevars))
+
+
+def _identity(line: int, *steps: dis.Instruction) -> Iterator[Finding]:
+    """`is` would tell a stand-in from the real thing, unless the other side is None or a member."""
+    owner, other, test = steps
+    is_none = other.opname == "LOAD_CONST" and other.argval is None
+    is_inlined = other.opname == "LOAD_COMMON_CONSTANT" and other.argrepr in _INLINED
+    is_member = (owner.opname, other.opname) == ("LOAD_GLOBAL", "LOAD_ATTR")
+    if test.is_jump_target or not (is_none or is_inlined):  # a jump brings another operand
+        is_member = is_member and not (test.is_jump_target or other.is_jump_target)
+        yield Finding(line, "it compares with `is`", owner.argval if is_member else "")

@@ -39,7 +39,7 @@ _AS_THEY_ARE = [
     *_members(
         builtins,
         "abs all any bool dict divmod enumerate filter frozenset iter len list map next pow range "
-        "reversed round set slice sorted str repr format sum tuple zip NotImplemented",
+        "reversed round set slice sorted str repr format tuple zip NotImplemented",
     ),
     *_members(operator, "add sub mul truediv matmul neg itemgetter"),
     *_members(itertools, "accumulate chain combinations islice pairwise product repeat starmap"),
@@ -54,6 +54,7 @@ _CONSTANT_MAKERS = _members(
 _ARRAY_FUNCTION = type(np.concatenate)
 _NOT_PURE = ("save", "array2string", "array_repr", "array_str", "shares_memory", "may_share_memory")
 _SCIPY = "expm inv pinv solve cholesky sqrtm det norm".split()
+_SUM_STAGES = (int, float, complex) if sys.version_info >= (3, 14) else (int, float)
 
 
 class Known(Veiled):
@@ -212,6 +213,35 @@ def _extreme(real: Function, beats: Function, /, *args: Any, **options: object) 
     return reduce(lambda best, a: choose(beats(a, best), a, best), items) if items else real(items)
 
 
+def _sum(items: Any, /, start: Any = 0) -> Any:
+    """Since 3.12, Python compensates for rounding until it meets a number that is not its own."""
+
+    def kind(value: object) -> type:
+        return value.spec.kind if isinstance(value, Traced) else type(value)
+
+    def corrected(total: Any, excess: Any) -> Any:
+        return total if excess is None else choose(np.isnan(excess), total, total - excess)
+
+    items, total, takes = iter(items), sum((), start), set[type]([bool])
+    for stage in _SUM_STAGES:
+        takes.add(stage)
+        if kind(total) is not stage:
+            continue
+        excess = None
+        for item in items:
+            if kind(item) not in takes:
+                total = corrected(total, excess) + item
+                break
+            before, total = total, total + item
+            if stage is not int and (kind(item) is float or sys.version_info >= (3, 14)):
+                added = total - before  # Knuth's two-sum: Neumaier's error, with no branch
+                error = (total - added - before) + (added - item)
+                excess = error if excess is None else excess + error
+        else:
+            return corrected(total, excess)
+    return reduce(operator.add, items, total)
+
+
 def _math(real: Function, formula: Function | None, /, *args: object, **options: object) -> Any:
     """One of `math`'s functions. Where that would raise, a check fails."""
     if formula is None or not any(isinstance(a, Traced) and not a.is_constant for a in args):
@@ -311,6 +341,7 @@ _FUNCTIONS: dict[Any, Function] = {
     **{f: partial(_bisect, f) for f in (bisect.bisect_left, bisect.bisect_right)},
     math.dist: _distance,
     math.prod: lambda items, start=1: reduce(operator.mul, items, start),
+    sum: _sum if sys.version_info >= (3, 12) else sum,
     min: partial(_extreme, min, operator.lt),
     max: partial(_extreme, max, operator.gt),
 }

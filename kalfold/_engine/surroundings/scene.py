@@ -33,6 +33,7 @@ _CONSTANTS = (type(None), type(Ellipsis), bool, str, bytes, range, np.bool_, np.
 _SMALL = 64  # entries; of a larger array, only the part that is indexed is read
 _WRITTEN_IN_PYTHON, _IMMUTABLE = 1 << 9, 1 << 8  # flags of a class
 _OF_ANY_NAMEDTUPLE = {"_make", "_replace", "_asdict", "_fields", "_field_defaults"}
+_OF_ANY_NAMEDTUPLE.add("__annotate_func__")  # since Python 3.14, where only `typing` calls it
 
 
 class Scene:

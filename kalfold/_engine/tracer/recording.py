@@ -22,6 +22,7 @@ Results = frozenset[tuple[Hashable, Spec]]
 Site = tuple[CodeType, int]  # the line of a branch
 MOST_PATHS = 64
 MOST_TURNS = 6  # of a loop that runs for as long as a value says
+_SUBSCRIPT = list(dis.get_instructions(lambda items, place: items[place]))[-2]  # in this Python
 # For each operation at which Python can raise, a harmless value for the arguments that cause it.
 _HARMLESS: dict[str, dict[int, float]] = {
     **{op: {0: 0.5} for op in "sqrt log log2 log10 log1p arcsin arccos arctanh".split()},
@@ -257,7 +258,8 @@ def is_users(frame: FrameType) -> bool:
 
 def is_subscript(frame: FrameType) -> bool:
     """Whether a user's code is reading `items[place]`."""
-    return is_users(frame) and dis.opname[frame.f_code.co_code[frame.f_lasti]] == "BINARY_SUBSCR"
+    opcode, argument = frame.f_code.co_code[frame.f_lasti : frame.f_lasti + 2]
+    return is_users(frame) and opcode == _SUBSCRIPT.opcode and _SUBSCRIPT.arg in (None, argument)
 
 
 def located(reason: str, frames: Iterable[tuple[FrameType, int]]) -> str:

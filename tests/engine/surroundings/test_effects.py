@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import kalfold as kf
+from kalfold._engine.surroundings import bytecode
 from tests.engine.differential import assert_same, outcome
 
 PREAMBLE = "import math, functools, itertools, random, numpy as np\neffects = lambda: None\n"
@@ -100,6 +101,9 @@ SOURCES = {
     "warning": "import warnings\nlog = []\nwarnings = type('W', (), {'warn': log.append})\n"
     "def step(s, z):\n if z[0] < 0: warnings.warn('low')\n return s\neffects = lambda: log",
     "is": "def step(s, z):\n a = float(z[0]) > 0\n return s + (a is True)",
+    "is, after a jump": "def step(s, z, k=1):\n a = float(z[0]) > 0\n"
+    " return s + (a is (True if k else None))",
+    "class": "def step(s, z):\n class C: k = z[0]\n return s + C.k",
     "type": "step = lambda s, z: s + (type(z[0]) == np.float64) + (type(float(z[0])) == float)",
     "hasattr": "step = lambda s, z: s + hasattr(float(z[0]), 'shape')",
     "hash": "step = lambda s, z: s + len({z[0], z[1]})",
@@ -167,6 +171,13 @@ def test_result_and_effects_are_those_of_reduce(name, driver):
 def test_a_clock_is_not_read_once_for_all():
     scope = defined("from datetime import datetime\nstep = lambda s, z: datetime.now().timestamp()")
     assert kf.scan(scope["step"], ZS, 0.0).engine == "plain"
+
+
+def test_an_instruction_that_is_not_known_is_left_to_python(monkeypatch):
+    monkeypatch.setattr(bytecode, "_UNDERSTOOD", bytecode._UNDERSTOOD - {"UNARY_INVERT"})
+    track = kf.scan(defined("step = lambda s, z: s + ~(z > 1.25)")["step"], ZS, np.zeros(2))
+    assert track.engine == "plain" and "line 3: it has the instruction UNARY_INVERT" in track.reason
+    assert track.last.tolist() == [3, 3]
 
 
 def test_a_write_to_the_packet_is_kept():

@@ -11,6 +11,7 @@ import pytest
 
 import kalfold as kf
 from kalfold._engine import record
+from tests.engine.differential import assert_same, outcome
 
 PREAMBLE = """
 import collections, dataclasses, enum, functools, math, sys, types, typing
@@ -197,16 +198,39 @@ def test_what_is_read_is_current(name, traces, monkeypatch):
     scope, counts = defined(f"{setup}\nstep = lambda s, z: z * ({expression})"), []
 
     def packets():
+        yield 1.0  # after which the state has its type, so only a change can cause a new trace
         for scope["v"] in 3.0, 5.0, 6.0, 7.0:
             yield 1.0
             counts.append(len(traces))
             exec(change, scope)
 
     track = kf.scan(scope["step"], packets(), np.float64(0), engine="python")
-    assert list(track.states) == [2, 3, 5, 6]
+    assert list(track.states) == [2, 2, 3, 5, 6]
     assert (track.engine == "plain") == (name in UNSEEN), track.reason
     assert name not in NUMBERS or counts[1] == counts[-1]
     assert kf.fold(scope["step"], np.ones(2), np.float64(0), engine="python") == 7
+
+
+@pytest.mark.parametrize(
+    ("setup", "expression", "change"),
+    [
+        ("d = {'k': 2.0}", "d.get('k', 3.0)", "del d['k']"),
+        ("Box.k, box.j = 3.0, 2.0", "getattr(box, 'j', box.k)", "del box.j"),
+        ("abs = lambda _: 2.0", "abs(-3.0)", "del abs"),
+        ("t = [3.0, 2.0]", "t[1]", "t.pop()"),
+        ("class A: __slots__ = 'k'\na = A()\na.k = 2.0", "getattr(a, 'k', 3.0)", "del a.k"),
+        ("k = 'a'", "2 + isinstance(k, np.str_)", "k = np.str_(k)"),
+        ("g = (lambda k: lambda: k)(2.0)", "g()", "del g.__closure__[0].cell_contents"),
+        ("k = 2", "k + isinstance(k, float)", "k = 2.0"),
+        ("k = 0.0", "math.copysign(2, math.ldexp(k, 1))", "k = -0.0"),
+    ],
+)
+def test_what_was_read_may_go_away_or_change_to_its_equal(setup, expression, change):
+    scope = defined(f"{setup}\nstep = lambda s, z: z * ({expression})")
+    step = kf.compiled(scope["step"])
+    assert abs(step(0.0, 1.0)) == 2 and step.reason is None
+    exec(change, scope)
+    assert_same(outcome(step, 0.0, 1.0), outcome(scope["step"], 0.0, 1.0), 0)
 
 
 def drifting(f):

@@ -17,6 +17,15 @@ import bisect, cmath
 Axis = enum.IntEnum("Axis", "Y Z")
 @dataclasses.dataclass(frozen=True)
 class Pose: a: float; b: float
+class Pair(typing.NamedTuple): a: float; b: float
+def twice(a):
+    yield from (a, +a)
+def annotated(a, b):
+    def inner(v: float, *, k: float = b) -> float: return v * k
+    assert inner is not None, f"{a:.3f} {b!r}"
+    match 2:
+        case 1 | 2: del b
+    return inner(a)
 T, L = np.arange(12.0).reshape(4, 3), [1.0, 2.5, 4.0]
 def wrapped(a):
     while a > math.pi: a -= 2 * math.pi
@@ -52,6 +61,8 @@ x[[Axis.Y, Axis.Z]] * L[Axis.Y]; L[bisect.bisect(L, a) - 1]; dataclasses.replace
 seen(x * 1, lambda y: y[..., -1]); seen(x[:1] * 1, np.squeeze); seen(x * 1, lambda y: y[-1])
 changed(x * 1, lambda y: y[..., 0].reshape(1)); changed(x * 1, lambda y: y[0].reshape(1))
 np.where(a > 0, 1.0, 0.0) / np.where(b > 0, 1e-20, 0.0); np.array(a).reshape(1) * 2
+any(v > 1 for v in x); all(v > -1 for v in x); tuple(v * a for v in x); Pair(a, b)._replace(b=n).b
+sum(twice(a)); annotated(a, b); [*{k: a for k in {1, 2}}.values()]; (*L[1:], a); sum(x); sum(T * a)
 """
 PLAIN = """
 a.shape; a.sum(); x[0] * L; np.int64(n) * L; changed(np.array(a), np.asarray)
@@ -75,6 +86,30 @@ def test_expression(expression):
         if isinstance(expected, float | np.ndarray):
             assert np.array_equal(np.signbit(found), np.signbit(expected))
         assert (runner.engine == "plain") == (expression in listed(PLAIN)), runner.reason
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "[a, b, -a]",
+        "[b, b, b, b, b, b, b, b, b, b]",
+        "[b, -a, b], a",
+        "[n, True, a, n, b, -a]",
+        "[a, b, -a, np.float64(b), a, b, -a]",
+        "[np.float64(a), b, -a]",
+        "[a, b, -a, a * 1j, complex(b, b), a, b, -a, -a * 1j]",
+        "[b * 0, b * 0], -0.0",
+        "[1e16, 1.0, -1e16], start=0.0",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*encountered in scalar add")
+def test_sum_rounds_as_this_python_does(terms, engine):
+    step = defined(f"step = lambda _, p: (lambda a, b, n: sum({terms}))(*p)")["step"]
+    packets = [(1e16, 1.0, 1), (1.0, 0.1, 3), (-3e100, -0.7, -5), (0.3, 1e17, 7)]
+    packets += [] if "j" in terms else [(np.inf, 1.0, 1), (1.0, 1e308, 1)]
+    track = kf.scan(step, packets, step(0, packets[0]), engine=engine)
+    assert track.engine == engine, track.reason
+    np.testing.assert_equal(list(track.states), [step(0, packet) for packet in packets])
 
 
 @pytest.mark.sweep
