@@ -1,7 +1,7 @@
 """`python -m kalfold`: filter the Nile's flows, and say which engine did it."""
 
 from ._drivers.scanning import scan
-from ._engine.native.llvm import why_unavailable
+from ._engine import why_unavailable
 from ._filters.linear.fixed import kalman_linear
 from ._filters.priors.diffuse import diffuse
 from ._tools.nile import FLOWS, YEARS

@@ -22,8 +22,11 @@ LISTED = set(map(ROOT.joinpath, manifest.listed()))
 PORTABLE = {module for module, path in FILES.items() if path in LISTED}
 
 
-def imports(module):
-    """Each module that this one imports when it runs, and whether it does so inside a function."""
+def imports(module, typing=False):
+    """Each module that this one imports, and whether it does so inside a function.
+
+    Those under TYPE_CHECKING count only with `typing`.
+    """
     path = FILES[module]
     package, pending = (
         path.relative_to(ROOT).parts[:-1],
@@ -40,7 +43,7 @@ def imports(module):
                 whole = f"{source}.{alias.name}"
                 yield whole if whole in FILES else source, late
         elif isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING":
-            pending += [(child, late) for child in node.orelse]
+            pending += [(child, late) for child in node.orelse + node.body * typing]
         elif not isinstance(node, ast.expr):
             late = late or isinstance(node, ast.FunctionDef)
             pending += [(child, late) for child in ast.iter_child_nodes(node)]
@@ -65,11 +68,17 @@ def test_imports_point_downwards():
 
 
 def test_so_do_the_engines_own():
-    order = "cache graph tree program analysis straight python native standalone binding tracer "
+    order = "graph program analysis straight python native standalone binding tracer "
     order = (order + "surroundings record running derivatives").split()
     inside = [pair for pair in INTERNAL if all("._engine." in module for module in pair)]
     places = [[order.index(module.split(".")[2]) for module in pair] for pair in inside]
     assert inside and not [pair for pair, (a, b) in zip(inside, places) if b > a]
+
+
+def test_the_engine_has_one_door():
+    outside = [module for module in FILES if "._engine" not in module]
+    used = {other for module in outside for other, _ in imports(module, typing=True)}
+    assert {other for other in used if "._engine" in other} == {"kalfold._engine"}
 
 
 def test_the_engine_knows_nothing_of_kalman():

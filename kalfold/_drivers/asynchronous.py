@@ -6,7 +6,7 @@ from collections.abc import AsyncIterable, AsyncIterator
 from typing import TypeVar
 
 from .._arrays.errors import KalmanError
-from .._engine.running.dispatch import Accumulator
+from .._engine import Accumulator
 from .failures import hold
 from .pushing import Pusher, pusher
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import TypeVar, cast
 
 from .._arrays import checks
-from .._engine.running.dispatch import QUICK_RUN, QUICK_START, Accumulator
+from .._engine import QUICK_RUN, QUICK_START, Accumulator
 from .._filters.desktop.calling import Runner
 from .._filters.desktop.driven import Link
 from .._filters.desktop.replay import Replay

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
     from typing import TypeVar
 
-    from .._engine.running.dispatch import Accumulator
+    from .._engine import Accumulator
 
     S = TypeVar("S")
 

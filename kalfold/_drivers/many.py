@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, TypeAlias, overload
 
 from .._arrays import Array
 from .._arrays.desktop.frames import Frame
-from .._engine.binding.choice import Engine
-from .._engine.running.dispatch import Accumulator
-from .._engine.running.table import Table
+from .._arrays.desktop.table import Table
+from .._engine import Accumulator, Engine
 from .._filters.seam import require_filter
 from . import views
 from .results import Tracks

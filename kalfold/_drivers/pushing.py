@@ -10,7 +10,7 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any, Generic, TypeVar
 
-    from .._engine.running.dispatch import Accumulator
+    from .._engine import Accumulator
 
     S = TypeVar("S")
 else:

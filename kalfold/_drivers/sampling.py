@@ -10,8 +10,7 @@ import numpy as np
 
 from .._arrays import Array, checks
 from .._arrays.errors import KalmanError
-from .._engine.binding.choice import Engine
-from .._engine.running.dispatch import Accumulator
+from .._engine import Accumulator, Engine
 from .._filters.desktop.replay import NOT_ADDITIVE, finite_root
 from .smoothing import both_ways, require_smoothable
 from .sources.limits import require_count

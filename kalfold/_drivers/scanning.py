@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TypeVar, cast
 
-from .._engine.binding.choice import Engine
-from .._engine.running.dispatch import Accumulator
-from .._engine.running.table import Table
+from .._arrays.desktop.table import Table
+from .._engine import Accumulator, Engine
 from .._filters.desktop.own import driven
 from .._filters.seam import require_filter
 from . import views

@@ -7,10 +7,9 @@ from itertools import chain, groupby
 from typing import TypeVar
 
 from .._arrays import xp
+from .._arrays.desktop.table import Table
 from .._arrays.errors import KalmanError
-from .._engine.binding.choice import PYTHON, Engine
-from .._engine.running.dispatch import Accumulator
-from .._engine.running.table import Table
+from .._engine import Accumulator, Engine
 from .._filters.desktop.driven import Link
 from .._filters.desktop.replay import Replay, turned
 from .._filters.seam import Filter, require_filter
@@ -133,7 +132,7 @@ def _over(run: Run, stretches: list[Stretch], sink: Sink) -> None:
     few = min(_FEW, sum(map(_length, stretches)) / 2)
     for looped, group in groupby(stretches, lambda s: isinstance(s, Table) and s.length > few):
         parts = list(group)
-        is_short = PYTHON in engines and sum(map(_length, parts)) <= _FEW and not looped
+        is_short = "python" in engines and sum(map(_length, parts)) <= _FEW and not looped
         for source in parts if looped else [chain.from_iterable(map(_links, parts))]:
-            run.engines, run.reason = (PYTHON,) if is_short else engines, reason
+            run.engines, run.reason = ("python",) if is_short else engines, reason
             run.over(source, sink)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._engine.running.dispatch import QUICK_START, Accumulator
+from .._engine import QUICK_START, Accumulator
 from .._filters.desktop.calling import Runner
 from .._filters.seam import require_filter
 from .._stored.format import Reduced, stored

@@ -13,9 +13,9 @@ import numpy as np
 
 from .._arrays import Array, xp
 from .._arrays.desktop.symbolic import Symbolic
+from .._arrays.desktop.tree import flatten, functions_of
 from .._arrays.errors import KalmanError
-from .._engine.graph import UntraceableError
-from .._engine.tree import flatten, functions_of
+from .._engine import UntraceableError
 from .._filters.desktop import replay
 from .._filters.desktop.driven import Link
 from .._filters.seam import Filter, Step

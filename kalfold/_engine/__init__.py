@@ -1,9 +1,61 @@
 """Trace a pure function to a program, and run it as Python or machine code. Internal.
 
-It knows nothing of Kalman filters. Each part uses only those before it:
+It knows nothing of Kalman filters, and the rest of kalfold imports this module of it alone.
+Each part uses only those before it:
 
-1. `tree`, `graph` and `program` are the arguments and the operations, and `analysis` reads them.
+1. `graph` and `program` are the operations, and `analysis` reads them.
 2. `straight`, `python`, `native` and `standalone` write a program as code, which `binding` calls.
 3. `tracer` and `surroundings` stand in for arrays and objects, while `record` makes the program.
 4. `running` does all that for a step, and `derivatives` for its slopes.
 """
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from .binding.call import Step
+from .binding.choice import Engine, Engines, native_first
+from .graph import UntraceableError, tracing
+from .native.llvm import why_unavailable
+from .record import MOST_LEAVES, Trace, evaluated, family, trace
+from .running.dispatch import (
+    QUICK_RUN,
+    QUICK_START,
+    Accumulator,
+    Call,
+    Fold,
+    Trusted,
+    View,
+    rehearsed,
+    untraceable,
+    viewed,
+)
+from .running.plans import AnySize, Plan
+from .surroundings.known import is_own
+from .tracer.recording import trust
+
+# These load when they are first asked for, since a first step has no need to wait for them.
+if TYPE_CHECKING:
+    from .binding.rows import Rows, pairs
+    from .derivatives.parameters import Dependence
+    from .derivatives.reverse import gradient
+    from .derivatives.slopes import Differences, derivative
+    from .running.batch import Batch, processors, run_batch
+    from .running.loops import UnsteadyError, bound, gather_states
+    from .standalone.files import Listing, Names, Routine, source, unrolled_routine
+_LATE = {
+    ".binding.rows": "Rows pairs",
+    ".derivatives.parameters": "Dependence",
+    ".derivatives.reverse": "gradient",
+    ".derivatives.slopes": "Differences derivative",
+    ".running.batch": "Batch processors run_batch",
+    ".running.loops": "UnsteadyError bound gather_states",
+    ".standalone.files": "Listing Names Routine source unrolled_routine",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _LATE.items():
+            if name in names.split():
+                return getattr(import_module(module, __name__), name)
+        raise AttributeError(name)

@@ -25,6 +25,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from .._arrays import Array
+from .._arrays.desktop.tree import UntraceableError as UntraceableError
 
 Shape = tuple[int, ...]
 DOUBLE, SINGLE, BOOL = "d", "f", "?"
@@ -53,10 +54,6 @@ ELEMENTWISE |= {"negative", "absolute", "sqrt", "floor", "rint"}
 # counts if it takes the least or the greatest.
 EDGES = {*COMPARISONS, *"absolute minimum maximum copysign floor rint fmod reduce".split()}
 SWITCHES = EDGES | {*"sqrt power hypot arctan2 divide arcsin arccos arccosh".split()}
-
-
-class UntraceableError(Exception):
-    """The function cannot be compiled, for the reason given."""
 
 
 class Node:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .cache import cached_property
+from .._arrays.desktop.cache import cached_property
+from .._arrays.desktop.tree import Leaf, storage
 from .graph import RARELY, Check, Node, needs
-from .tree import Leaf, storage
 
 # What a parameter can be that changes the code. All else is a number that the code reads.
 SPECIAL = (0.0, -0.0, 1.0, np.inf)

@@ -1,4 +1,4 @@
-"""Call a function on traced arguments among stand-ins, and keep the program that results."""
+"""Callback a function on traced arguments among stand-ins, and keep the program that results."""
 
 from __future__ import annotations
 
@@ -10,18 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .cache import Cache
-from .graph import Check, tracing
-from .program import Port, Program
-from .surroundings.functions import Entry
-from .surroundings.reads import Read
-from .surroundings.scene import Scene
-from .tracer import control, functions, linalg, tables  # noqa: F401 - they teach traced values numpy
-from .tracer.calls import Call, Method, Unfinished, made, objects_in, recalled
-from .tracer.paths import explore
-from .tracer.recording import Again, Hints, Recording, Results, ancestors, current, located
-from .tracer.value import Traced, holds_traced, lift, make, node_type
-from .tree import (
+from .._arrays.desktop.cache import Cache
+from .._arrays.desktop.tree import (
     NUMBER_TYPES,
     Branch,
     Leaf,
@@ -35,6 +25,16 @@ from .tree import (
     unflatten,
     with_tips,
 )
+from .graph import Check, UntraceableError, tracing
+from .program import Port, Program
+from .surroundings.functions import Entry
+from .surroundings.reads import Read
+from .surroundings.scene import Scene
+from .tracer import control, functions, linalg, tables  # noqa: F401 - they teach traced values numpy
+from .tracer.calls import Callback, Method, Unfinished, made, objects_in, recalled
+from .tracer.paths import explore
+from .tracer.recording import Again, Hints, Recording, Results, ancestors, current, located
+from .tracer.value import Traced, holds_traced, lift, make, node_type
 
 # Every number in a nested list is a leaf of its own, and handling thousands gains nothing.
 MOST_LEAVES = 400
@@ -57,7 +57,7 @@ class Trace:
 
     program: Program | None = None
     reads: Spec = _NOTHING
-    calls: Sequence[Call] = ()
+    calls: Sequence[Callback] = ()
     results: Results | None = None  # what it takes those to give
     ports: tuple[Sequence[Port], Sequence[Port]] = (), ()
     checks: Sequence[Check] = ()
@@ -67,6 +67,12 @@ class Trace:
     ) -> None:
         self.read, self.constants = scene.reads.reader(read), scene.constants
         self.result, self.reason = result, reason
+
+    def whole(self) -> Program:
+        """The program, for a caller that can leave nothing to Python."""
+        if self.program is None:
+            raise UntraceableError(self.reason)
+        return self.program
 
 
 class Family:
@@ -318,7 +324,7 @@ def evaluated(
     calls, place = graph.calls, graph.calls.places.get(id(owner))
     if place is None or calls.depth or calls.loose:
         return method(owner, settings, *arrays)
-    call = Call(method, place, settings, None, [], len(graph.checks))
+    call = Callback(method, place, settings, None, [], len(graph.checks))
     if call.key not in graph.hints.opaque:
         return attempted(call, lambda: method(owner, settings, *arrays))
 
@@ -332,7 +338,7 @@ def evaluated(
     return tuple(map(_value, calls.log[-1].results))
 
 
-def attempted(call: Call, run: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+def attempted(call: Callback, run: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
     """Trace a call; if that fails, start again with a hint that it is opaque."""
     graph = current()
     try:

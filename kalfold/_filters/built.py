@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from .._stored.format import Reduced
 
 if TYPE_CHECKING or DESKTOP:
-    from .._engine.record import evaluated as evaluated
+    from .._engine import evaluated as evaluated
     from .._stored.format import names_kept, stored
     from .desktop.calling import slot as slot
 else:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
     from typing_extensions import TypeVar
 
-    from .._engine.running.dispatch import Accumulator
+    from .._engine import Accumulator
     from ..core.noise import Innovation, Measurement, Transition
     from .expectation import Expectation
     from .nonlinear.charts import Chart
@@ -27,7 +27,7 @@ else:
 
 if TYPE_CHECKING or DESKTOP:
     from .._arrays.desktop.matching import prior_names, require_one_order
-    from .._engine.running.dispatch import QUICK_START
+    from .._engine import QUICK_START
     from .desktop.driven import Driven
     from .desktop.packets import heeds_names
 else:

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalfold as kf
+from kalfold._arrays.desktop.table import Table
 from kalfold._drivers.sources.tables import as_source
-from kalfold._engine.running.table import Table
 
 pd, pl, pa = map(pytest.importorskip, ("pandas", "polars", "pyarrow"))
 

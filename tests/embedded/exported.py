@@ -9,7 +9,7 @@ import sys
 import numpy as np
 
 import kalfold as kf
-from kalfold._engine.tree import flatten
+from kalfold._arrays.desktop.tree import flatten
 from kalfold.core.state import State
 from scripts.runtimes import MissingError, micropython
 

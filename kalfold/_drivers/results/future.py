@@ -7,9 +7,9 @@ from contextlib import suppress
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.clock import is_time
 from ..._arrays.errors import KalmanError
-from ..._engine.cache import cached_property
 from .axis import Axis, axis_of, first_of
 from .calendars import Rule, rule_of
 from .labels import Labels, is_from

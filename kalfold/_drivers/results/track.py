@@ -11,10 +11,9 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.frames import Frame
+from ..._arrays.desktop.tree import flatten, unflatten
 from ..._arrays.errors import KalmanError
-from ..._engine.binding.choice import Engine
-from ..._engine.graph import UntraceableError
-from ..._engine.tree import flatten, unflatten
+from ..._engine import Engine, UntraceableError
 from ..._filters.desktop.display import html_table
 from ..._stored.format import Reduced, stored
 from ...core.covariance import Estimate

@@ -8,13 +8,18 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._arrays import Array
-from ..._engine.binding.choice import Engine, Engines
-from ..._engine.graph import UntraceableError
-from ..._engine.running.batch import Batch, run_batch
-from ..._engine.running.dispatch import Fold
-from ..._engine.running.loops import UnsteadyError
-from ..._engine.running.table import Table, beside
-from ..._engine.tree import Branch, Leaf, Spec, flatten, leaves_of, parts_of, restored, unflatten
+from ..._arrays.desktop.table import Table, beside
+from ..._arrays.desktop.tree import (
+    Branch,
+    Leaf,
+    Spec,
+    flatten,
+    leaves_of,
+    parts_of,
+    restored,
+    unflatten,
+)
+from ..._engine import Batch, Engine, Engines, Fold, UnsteadyError, UntraceableError, run_batch
 from ..sources.series import Group
 from ..sources.tables import table_of
 from .sinks import Record

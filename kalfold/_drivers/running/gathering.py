@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..._arrays import Array
-from ..._engine.binding.choice import NATIVE, PLAIN
 from ...core.forms import settle
 from .. import views
 from ..results import Track, Tracks
@@ -37,8 +36,8 @@ def gathered(series: Series, found: Found, alone: Mapping[int, Track]) -> Tracks
         states["states"] = [vars(track).get("states", []) for track in alone.values()]
     runs: list[Batches | Track] = [*[batches for batches, _ in found], *alone.values()]
     ran = [run for run in runs if isinstance(run, Batches) or len(run)] or runs
-    slowest = next((run for run in ran if run.engine != NATIVE), ran[0])
-    how = _last(series, found, alone), slowest.engine or PLAIN, slowest.reason
+    slowest = next((run for run in ran if run.engine != "native"), ran[0])
+    how = _last(series, found, alone), slowest.engine or "plain", slowest.reason
     labels = series.index(flat), series.ids, lengths if flat else None
     return Tracks(fields | states, shape, *how, *labels)._under(series.heading())
 

@@ -8,9 +8,9 @@ from contextlib import suppress
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.table import Table
+from ..._arrays.desktop.tree import Branch, Leaf, Spec, unflatten
 from ..._arrays.snapshot import snapshot
-from ..._engine.running.table import Table
-from ..._engine.tree import Branch, Leaf, Spec, unflatten
 from ..views import Names
 from .sinks import Fields, Record, Segments, Sink
 

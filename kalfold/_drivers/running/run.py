@@ -8,14 +8,20 @@ from operator import length_hint
 from typing import Any
 
 from ..._arrays import Array
+from ..._arrays.desktop.table import Table
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
-from ..._engine.binding.choice import NATIVE, PLAIN, PYTHON, Engine, Engines
-from ..._engine.graph import UntraceableError
-from ..._engine.native import llvm
-from ..._engine.running.dispatch import QUICK_RUN, Fold, viewed
-from ..._engine.running.loops import UnsteadyError, bound
-from ..._engine.running.table import Table
+from ..._engine import (
+    QUICK_RUN,
+    Engine,
+    Engines,
+    Fold,
+    UnsteadyError,
+    UntraceableError,
+    bound,
+    viewed,
+    why_unavailable,
+)
 from ..._filters.desktop.calling import Runner
 from ..._filters.desktop.packets import reading_depth
 from ..._filters.seam import Filter
@@ -31,9 +37,9 @@ from .sinks import Record, Sink, Total
 
 _ENGINES: dict[Engine | None, Engines] = {
     None: QUICK_RUN,
-    NATIVE: (NATIVE,),
-    PYTHON: (PYTHON,),
-    PLAIN: (),
+    "native": ("native",),
+    "python": ("python",),
+    "plain": (),
 }
 # Most diffuse starts end within a few packets, so a loop is compiled only for one that lasts.
 _DIFFUSE_PATIENCE = 64
@@ -42,7 +48,7 @@ _DIFFUSE_PATIENCE = 64
 def engines_for(engine: Engine | None) -> Engines:
     if not isinstance(engine, str | None) or engine not in _ENGINES:
         raise KalmanError(f'engine is {engine!r}, but must be None, "native", "python" or "plain"')
-    if engine == NATIVE and (reason := llvm.why_unavailable()):
+    if engine == "native" and (reason := why_unavailable()):
         raise KalmanError(f'engine="native" cannot run: {reason}')
     return _ENGINES[engine]
 
@@ -106,7 +112,7 @@ class Run:
     ) -> None:
         self.model, self.asked, self.engines = (view, step, options), engine, engines_for(engine)
         self.state, self.count, self.progress = state, 0, progress
-        self.engine: Engine = PLAIN
+        self.engine: Engine = "plain"
         self.reason = step._untraceable
         self._settles = view is not views.rewound
         self._looped: tuple[Engine, str | None] | None = None
@@ -153,9 +159,9 @@ class Run:
             raise
 
     def _explain(self) -> None:
-        if self._looped or self.engine == NATIVE:
-            self.engine, self.reason = self._looped or (NATIVE, None)
-        elif NATIVE not in self.engines:
+        if self._looped or self.engine == "native":
+            self.engine, self.reason = self._looped or ("native", None)
+        elif "native" not in self.engines:
             self.reason = self.reason or f'engine="{self.asked}" was asked for'
         else:
             self.reason = self.reason or "it ended before a loop was worth compiling"
@@ -176,7 +182,7 @@ class Run:
         try:
             for packet in packets:
                 try:
-                    given = snapshot(packet) if copies and runner.engine == PLAIN else packet
+                    given = snapshot(packet) if copies and runner.engine == "plain" else packet
                     state, record = runner.step(self.state, given)
                     if settles and isinstance(state, State) and state._provisional:
                         state = settle(state)
@@ -208,8 +214,8 @@ class Run:
                 count = 1
             # The few packets that the loop cannot take are not worth machine code of their own.
             if places := range(self.count - first, table.length)[:count]:
-                few = looping and PYTHON in self.engines
-                self._singly((PYTHON,) if few else self.engines, map(table.packet, places), sink)
+                few = looping and "python" in self.engines
+                self._singly(("python",) if few else self.engines, map(table.packet, places), sink)
 
     def _loop(self, table: Table, sink: Sink) -> None:
         """Run a compiled loop to the end of the table, or to a failed check."""

@@ -13,9 +13,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._arrays import Array
-from ..._engine.graph import UntraceableError
-from ..._engine.running.table import Table
-from ..._engine.tree import Branch, Leaf, Spec, flatten, leaves_of, storage
+from ..._arrays.desktop.table import Table
+from ..._arrays.desktop.tree import Branch, Leaf, Spec, flatten, leaves_of, storage
+from ..._engine import UntraceableError
 from ..sources.tables import stacked, table_of
 
 Record: TypeAlias = Any  # whatever the view returns beside the state

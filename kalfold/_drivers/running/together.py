@@ -10,14 +10,10 @@ import numpy as np
 
 from ..._arrays import Array, checks
 from ..._arrays.desktop.matching import prior_names
+from ..._arrays.desktop.table import Table
+from ..._arrays.desktop.tree import Branch
 from ..._arrays.errors import KalmanError
-from ..._engine.binding.choice import PYTHON, Engine
-from ..._engine.graph import UntraceableError
-from ..._engine.running.batch import processors
-from ..._engine.running.dispatch import Fold
-from ..._engine.running.loops import gather_states
-from ..._engine.running.table import Table
-from ..._engine.tree import Branch
+from ..._engine import Engine, Fold, UntraceableError, gather_states, processors
 from ..._filters.desktop.calling import Runner
 from ..._filters.desktop.own import driven
 from ..._filters.seam import Filter
@@ -121,7 +117,7 @@ class Together:
         try:
             if len(priors) > _MANY_PRIORS:
                 with suppress(KalmanError):
-                    begin = Runner(_begun, selected(step, group.table.packet(0)), None, (PYTHON,))
+                    begin = Runner(_begun, selected(step, group.table.packet(0)), None, ("python",))
                     return gather_states([begin.step(prior, None) for prior in priors])
             return gather_states([start(step, prior, group.table) for prior in priors])
         except KalmanError:

@@ -10,9 +10,9 @@ from types import SimpleNamespace
 from typing import Any, Protocol
 
 from ..._arrays import checks
+from ..._arrays.desktop.table import Table
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
-from ..._engine.running.table import Table
 from ..failures import hold
 from ..packets import is_at_hand, rows
 from .tables import MOST_PACKETS, Source

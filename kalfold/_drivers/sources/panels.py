@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.clock import Timeline, Unit
 from ..._arrays.desktop.extras import needed
 from ..._arrays.desktop.frames import (
@@ -24,7 +25,6 @@ from ..._arrays.desktop.frames import (
 )
 from ..._arrays.desktop.names import named, names_of
 from ..._arrays.errors import KalmanError
-from ..._engine.cache import cached_property
 from .columns import Columns
 from .order import warn_if_backwards
 

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.frames import Frame, is_table, labels, library, require_aligned
 from ..._arrays.desktop.names import Named, named, names_of
 from ..._arrays.desktop.symbolic import Header, Names
+from ..._arrays.desktop.table import Table, is_steady
 from ..._arrays.errors import KalmanError
-from ..._engine.cache import cached_property
-from ..._engine.graph import UntraceableError, tracing
-from ..._engine.running.table import Table, is_steady
+from ..._engine import UntraceableError, tracing
 from ..packets import is_at_hand, rows
 from .columns import Columns, constant_value, index_of, is_constant, leaves, mapped
 from .each import Each, keys_of, spread

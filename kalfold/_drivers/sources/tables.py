@@ -13,12 +13,8 @@ import numpy as np
 from ..._arrays import Array
 from ..._arrays.desktop.input import numbers
 from ..._arrays.desktop.names import Named, named, names_of
-from ..._arrays.errors import KalmanError
-from ..._arrays.snapshot import snapshot
-from ..._engine.graph import UntraceableError
-from ..._engine.record import MOST_LEAVES
-from ..._engine.running.table import Table, beside, steady
-from ..._engine.tree import (
+from ..._arrays.desktop.table import Table, beside, steady
+from ..._arrays.desktop.tree import (
     NUMBER_TYPES,
     Branch,
     Leaf,
@@ -30,6 +26,9 @@ from ..._engine.tree import (
     restored,
     unflatten,
 )
+from ..._arrays.errors import KalmanError
+from ..._arrays.snapshot import snapshot
+from ..._engine import MOST_LEAVES, UntraceableError
 from ..._filters.desktop.packets import Depth, heeds_names, reading_depth
 from ..packets import rows
 from .columns import Columns, constant_value, is_constant

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays.desktop.tree import Leaf
 from ..graph import Node, needs
 from ..program import Port, Program
-from ..tree import Leaf
 
 
 class Cut(NamedTuple):

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array
-from ..cache import Cache
+from ..._arrays.desktop.cache import Cache
+from ..._arrays.desktop.tree import Branch, Leaf, Spec, leaves_of
 from ..graph import Node, Shape
 from ..program import Program
-from ..tree import Branch, Leaf, Spec, leaves_of
 
 Tracer = Callable[[Branch], tuple[Program | None, Spec]]
 # The second serves code that changes its ways beyond 32, as with what `scan` keeps.

@@ -11,14 +11,14 @@ from typing import TypeVar
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.cache import Cache
+from ..._arrays.desktop.tree import Spec
 from ..analysis.sizes import Sizes
-from ..cache import Cache
 from ..native import llvm
 from ..program import Program, Roles, pattern
 from ..python import function
 from ..python.routines import Function
 from ..python.wrapper import Wrapper
-from ..tree import Spec
 from .choice import Emitter, Engine, Engines, choose
 
 R = TypeVar("R")

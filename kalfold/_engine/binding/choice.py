@@ -10,8 +10,8 @@ from __future__ import annotations
 import enum
 from typing import Literal, NamedTuple
 
+from ..._arrays.desktop.cache import Cache
 from ..analysis.zeros import sparse_products, sparse_work
-from ..cache import Cache
 from ..graph import SINGLE, UntraceableError
 from ..native import llvm
 from ..program import Program

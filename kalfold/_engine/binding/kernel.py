@@ -11,13 +11,13 @@ from typing import Protocol
 import numpy as np
 
 from ..._arrays import Array
-from ..cache import Cache
+from ..._arrays.desktop.cache import Cache
+from ..._arrays.desktop.tree import Leaf, storage
 from ..native import llvm
 from ..program import Program, Roles, pattern
 from ..python.lanes import LanesLoop
 from ..python.loop import ArraysLoop, NumbersLoop
 from ..straight.unroll import Structure
-from ..tree import Leaf, storage
 from .choice import NATIVE, Emitter, Engines, choose
 from .threads import run_jobs
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.tree import Leaf, storage
 from ..program import Program, Roles, pattern
-from ..tree import Leaf, storage
 from .choice import NATIVE, PYTHON, Emitter, Engines, choose
 from .kernel import loop_for
 

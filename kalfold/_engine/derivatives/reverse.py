@@ -12,9 +12,9 @@ from functools import cache
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.tree import flatten
 from ..graph import BOOL, Loop, Node, UntraceableError, compute
 from ..record import family
-from ..tree import flatten
 from .forward import PARTIALS
 
 
@@ -37,8 +37,7 @@ def gradient(function: Callable[..., object], x: Array, *others: object) -> Arra
     """
     spec, leaves = flatten((x, *others))
     traced, reads = family(function, spec).trace(spec)
-    if (program := traced.program) is None:
-        raise UntraceableError(traced.reason)
+    program = traced.whole()
     cells = {node: _Cell(node.attribute) for node in program.constants}
     for port, leaf in zip(program.inputs, (*leaves, *reads), strict=True):
         for part, value in zip(port.parts, (np.real(leaf), np.imag(leaf)), strict=False):

@@ -12,17 +12,17 @@ from ..binding.call import R, Step
 from ..binding.choice import PYTHON
 from ..graph import tracing
 from ..record import attempted
-from ..running.dispatch import Dispatcher
-from ..tracer.calls import Arrays, Call, made, recalled
+from ..running.dispatch import Call
+from ..tracer.calls import Arrays, Callback, made, recalled
 from ..tracer.recording import current
 from ..tracer.value import lift
 from .jacobian import Differences, jacobian
 
-__all__ = ["Differences", "differentiate"]
+__all__ = ["Differences", "derivative"]
 _Model = tuple[Callable[[Array], Array], Differences | None]
 
 
-class _Exact(Dispatcher[Arrays | None]):
+class _Exact(Call[Arrays | None]):
     def plain(self, state: object, packet: object) -> None:
         """Only a trace can give it."""
 
@@ -35,7 +35,7 @@ def _slope(model: _Model, _: None, x: Array, sigma: Array | None) -> Arrays:
         return (cast(Array, jacobian(model[0], lift(x), sigma, model[1])),)
 
 
-def differentiate(
+def derivative(
     function: Callable[[Array], Array],
     x: Array,
     sigma: Array | None = None,
@@ -52,7 +52,7 @@ def differentiate(
         exact = _Exact(_slope, (function, differences), None, (PYTHON,))
         found = exact.step(x, sigma)
         if found is None and exact.engine == PYTHON and differences and not differences.everywhere:
-            return differentiate(function, x, sigma, differences._replace(everywhere=True))
+            return derivative(function, x, sigma, differences._replace(everywhere=True))
     return found[0] if found and np.isfinite(found[0]).all() else None
 
 
@@ -61,7 +61,7 @@ def _in_trace(model: _Model, x: Array, sigma: Array | None) -> Arrays:
     if calls.depth or calls.loose:
         return _slope(model, None, x, sigma)
     calls.slopes += 1
-    call = Call(_slope, (), calls.slopes, None, [], len(graph.checks))
+    call = Callback(_slope, (), calls.slopes, None, [], len(graph.checks))
     if call.key in graph.hints.opaque:
         return attempted(call, tuple)
     return attempted(call, lambda: _slope(model, None, x, sigma))

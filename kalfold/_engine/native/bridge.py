@@ -15,9 +15,9 @@ from functools import partial
 
 import numpy as np
 
+from ..._arrays.desktop.tree import Leaf
 from ..program import Program, Roles
 from ..python.wrapper import is_float, is_inspected
-from ..tree import Leaf
 from .arrays import C_CONTIGUOUS, Layout
 from .frame import FIRST_INPUT, SCRATCH, Vectors
 from .ir import Function, Index, Junction

@@ -9,7 +9,7 @@ from contextlib import suppress
 from time import perf_counter
 from typing import Any, Generic, Protocol, TypeVar
 
-from ..cache import Cache
+from ..._arrays.desktop.cache import Cache
 from ..graph import UntraceableError
 from . import llvm
 from .ir import Function

@@ -11,10 +11,10 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.tree import storage
 from ..graph import BOOL, DOUBLE, ELIMINATE, ORTHOGONALIZE, RARELY, SUBSTITUTE, Loop, Node, Shape
 from ..program import Port, Program
 from ..straight.terms import Lowered, Term, Terms
-from ..tree import storage
 from . import moves
 from .dialects import Arrays
 from .moves import squeezed

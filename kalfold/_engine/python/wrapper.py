@@ -15,8 +15,18 @@ from functools import partial
 
 import numpy as np
 
+from ..._arrays.desktop.tree import (
+    Branch,
+    Leaf,
+    Loose,
+    Spec,
+    Static,
+    holding,
+    leaves_of,
+    restored,
+    storage,
+)
 from ..graph import DOUBLE
-from ..tree import Branch, Leaf, Loose, Spec, Static, holding, leaves_of, restored, storage
 from .routines import Function, defined
 from .source import indented
 

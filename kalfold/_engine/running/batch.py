@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.table import Table
+from ..._arrays.desktop.tree import storage
 from ..analysis.share import cut
 from ..binding.choice import NATIVE, Engine, Engines
 from ..binding.kernel import Kernel, is_shared
 from ..program import Port, Program
-from ..tree import storage
 from .loops import Gathered, Loop, Model
-from .table import Table
 
 
 class Batch(NamedTuple):

@@ -13,13 +13,13 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from ..._arrays.desktop.cache import Cache
+from ..._arrays.desktop.tree import Outline, Spec, flatten
 from ..binding.call import Step
 from ..binding.choice import NATIVE, PLAIN, PYTHON, Engine, Engines
-from ..cache import Cache
 from ..graph import UntraceableError, tracing
 from ..record import family
 from ..tracer.recording import Results, trust
-from ..tree import Outline, Spec, flatten
 from .plans import MISSED, AnySize, Plan, missed, plan_for
 
 R = TypeVar("R")
@@ -89,7 +89,7 @@ def rehearsed(function: Callable[..., object], *arguments: object) -> Spec | Non
     return None if traced.program is None else traced.result
 
 
-class Dispatcher(Generic[R]):
+class Call(Generic[R]):
     """`step(state, packet)` computes a view. `engine` says how, and `reason` why not faster."""
 
     def __init__(self, view: View[R], step: object, options: object, engines: Engines) -> None:

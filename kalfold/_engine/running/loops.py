@@ -7,15 +7,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.cache import Cache
+from ..._arrays.desktop.table import Table, is_steady, steady
+from ..._arrays.desktop.tree import (
+    Branch,
+    Outline,
+    Spec,
+    flatten,
+    parts_of,
+    restored,
+    roots_of,
+    unflatten,
+)
 from ..binding.choice import TOO_SHORT, Engines
 from ..binding.kernel import Kernel
-from ..cache import Cache
 from ..graph import UntraceableError
 from ..python.routines import Function
 from ..record import Trace, family
-from ..tree import Branch, Outline, Spec, flatten, parts_of, restored, roots_of, unflatten
 from .dispatch import RAISING, is_raising, is_trusted, viewed
-from .table import Table, is_steady, steady
 
 Model = tuple[object, object, object]  # a view, its step and its options
 Gathered = tuple[Spec, list[Array]]
@@ -86,12 +95,10 @@ class Loop:
         outline, specs = Outline(models[0], literal=True), (self.state_spec, table.spec)
         traced, parameters, values = _traced(function, models, outline, specs, gapless)
         self.is_closed = not outline.roots  # whether it calls nothing of the user's
-        if traced.program is None:
-            raise UntraceableError(traced.reason)
+        self.program = traced.whole()
         next_spec, self.record_spec = parts_of(traced.result)
         if next_spec != self.state_spec:
             raise UnsteadyError("its state changes in structure from step to step")
-        self.program = traced.program
         self.inputs = [*parameters, *first, *table.arrays, *values]
         self.carried = [(len(parameters) + i, i) for i in range(len(first))]
         streamed = list(enumerate(self.inputs))[len(parameters) + len(first) :]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
+from ..._arrays.desktop.tree import Branch, Outline, Spec, flatten, roots_of
 from ..analysis.sizes import Sized, for_any_size
 from ..binding.call import R, Step, step_function
 from ..binding.choice import PLAIN, PYTHON, Engine, Engines, has_machine_code
@@ -14,9 +15,8 @@ from ..graph import UntraceableError
 from ..program import Port, Program
 from ..python.routines import Function
 from ..record import Trace, family
-from ..tracer.calls import Arrays, Call, Made, made, object_at, recalled
+from ..tracer.calls import Arrays, Callback, Made, made, object_at, recalled
 from ..tracer.recording import Results, ancestors
-from ..tree import Branch, Outline, Spec, flatten, roots_of
 
 # What compiled code returns for arguments of another spec, and when a check fails.
 MISSED: Any = object()
@@ -41,8 +41,8 @@ class _Stage(NamedTuple):
     program: Program
     given: Spec  # the results of all the calls before it
     result: Spec
-    traced: list[Call]
-    opaque: list[Call]
+    traced: list[Callback]
+    opaque: list[Callback]
 
 
 def _tuples(groups: Sequence[Sequence[Port]]) -> Branch:
@@ -55,8 +55,8 @@ def _stages(traced: Trace) -> list[_Stage]:
     known: list[Sequence[Port]] = []
     checked = 0
     while True:
-        inside: list[Call] = []
-        opaque: list[Call] = []
+        inside: list[Callback] = []
+        opaque: list[Callback] = []
         awaited: set[object] = set()
         while (
             pending

@@ -27,7 +27,7 @@ from ..straight.statements import (
 )
 from ..straight.terms import Term
 from .layout import Field, Layout, fields, nested
-from .routine import Accumulator, Routine
+from .routine import Listing, Routine
 
 # Keywords up to C23, then the macros that compilers and <math.h> define.
 _RESERVED = re.compile(
@@ -164,7 +164,7 @@ def _braced(items: list[str]) -> str:
     return "{" + ", ".join(items) + "}"
 
 
-def _introduction(accumulator: Accumulator, reads: bool) -> str:
+def _introduction(accumulator: Listing, reads: bool) -> str:
     name, packet = accumulator.name, ", &packet" if reads else ""
     usage = [f"{name}_state state = {name}_prior();"]
     usage += [f"{name}_packet packet = ...;"] * reads
@@ -184,7 +184,7 @@ def _introduction(accumulator: Accumulator, reads: bool) -> str:
     return "/*\n" + "".join(f" * {line}".rstrip() + "\n" for line in lines) + " */"
 
 
-def _prior(accumulator: Accumulator, writer: _C) -> str:
+def _prior(accumulator: Listing, writer: _C) -> str:
     name, numbers = accumulator.name, iter(accumulator.prior)
     body = [f"const {name}_state prior = {{"]
     for field in fields(accumulator.step.result):
@@ -194,14 +194,14 @@ def _prior(accumulator: Accumulator, writer: _C) -> str:
     return _function(f"{name}_state {name}_prior(void)", [*body, "};", "return prior;"])
 
 
-def _message(accumulator: Accumulator) -> str:
+def _message(accumulator: Listing) -> str:
     cases = enumerate(["no error", *accumulator.messages])
     body = ["switch (status) {", *[f"case {i}: return {_string(text)};" for i, text in cases]]
     body += ['default: return "unknown status";', "}"]
     return _function(f"const char *{accumulator.name}_message(int status)", body)
 
 
-def _step(accumulator: Accumulator, writer: _C, reads: bool) -> str:
+def _step(accumulator: Listing, writer: _C, reads: bool) -> str:
     name, step = accumulator.name, accumulator.step
     body = [f"{name}_state next;", *writer.unused(step)]
     for table, entries in step.tables.items():
@@ -222,7 +222,7 @@ def _read(name: str, estimate: Routine, single: bool) -> str:
     return _function(f"{name}_estimate {name}_read(const {name}_state *state)", body)
 
 
-def source(accumulator: Accumulator) -> str:
+def source(accumulator: Listing) -> str:
     """The text of the header."""
     name, step, estimate = accumulator.name, accumulator.step, accumulator.estimate
     guard, writer = f"KALFOLD_{_allowed(name, 'name')}_H", _C(step, accumulator.single)

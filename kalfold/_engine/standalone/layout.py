@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
+from ..._arrays.desktop.tree import Branch, Leaf, Spec, Static, leaves_of
 from ..graph import Shape, UntraceableError
 from ..straight.terms import Term
-from ..tree import Branch, Leaf, Spec, Static, leaves_of
 
 # What to call a value: a name; a tuple, with one for each member; or None, for no preference.
 Names = str | tuple["Names", ...] | None

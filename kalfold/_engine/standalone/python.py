@@ -22,7 +22,7 @@ from ..straight.statements import ATOM, PYTHON_FORMS, Form, Statements, called
 from ..straight.terms import Term
 from .layout import Field, Group, Layout, fields, keyed, nested, tupled
 from .python_support import SUPPORT
-from .routine import Accumulator, Routine
+from .routine import Listing, Routine
 
 _MATH = sorted({*LIBM.values(), "sqrt", "isfinite", "isinf"})
 _RESERVED = {*keyword.kwlist, *vars(builtins), *_MATH, "inf", "nan", "const"}
@@ -179,7 +179,7 @@ def _function(name: str, routine: Routine, messages: list[str], single: bool) ->
     return f"def {name}({', '.join(routine.arguments)}):\n{textwrap.indent(text, '    ')}"
 
 
-def _introduction(accumulator: Accumulator) -> str:
+def _introduction(accumulator: Listing) -> str:
     name, arguments = accumulator.name, accumulator.step.arguments
     usage = ["state = PRIOR", "for packet in packets:", f"    state = {name}(state, packet)"]
     usage += ["x, P = estimate(state)"] * bool(accumulator.estimate)
@@ -195,7 +195,7 @@ def _introduction(accumulator: Accumulator) -> str:
     return "\n".join(f"# {line}".rstrip() for line in lines)
 
 
-def _prior(accumulator: Accumulator) -> str:
+def _prior(accumulator: Listing) -> str:
     number, numbers = _Python(accumulator.step, accumulator.single).number, iter(accumulator.prior)
 
     def entries(field: Field) -> list[str]:
@@ -205,7 +205,7 @@ def _prior(accumulator: Accumulator) -> str:
     return _literal(accumulator.step.result, entries)
 
 
-def _estimate(accumulator: Accumulator) -> list[str]:
+def _estimate(accumulator: Listing) -> list[str]:
     estimate = accumulator.estimate
     if estimate is None:
         return []
@@ -214,7 +214,7 @@ def _estimate(accumulator: Accumulator) -> list[str]:
     return [_function("estimate", estimate, [], accumulator.single)]
 
 
-def source(accumulator: Accumulator) -> str:
+def source(accumulator: Listing) -> str:
     """The text of the module."""
     if accumulator.name in _RESERVED:
         raise UntraceableError(

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.tree import Spec, leaves_of
 from ..graph import BOOL, RARELY, UntraceableError, compute
 from ..program import Program, pattern
 from ..straight.terms import Table, Term, Terms, in_order
 from ..straight.unroll import unroll
-from ..tree import Spec, leaves_of
 from .layout import Layout, Names, fields, lay_out
 
 # Enough for a dense Kalman step of about 20 states, and a file of about a megabyte.
@@ -37,7 +37,7 @@ class Routine(NamedTuple):
         return [condition for condition, _ in self.checks] + results
 
 
-class Accumulator(NamedTuple):
+class Listing(NamedTuple):
     """All that goes into a file. `prior` lists the first state's numbers as the layout does."""
 
     name: str

@@ -23,7 +23,7 @@ from ..tracer.linalg import exponential
 from ..tracer.nested import Veiled, mapped, unveiled
 from ..tracer.paths import choose
 from ..tracer.protocols import array_function, computed
-from ..tracer.recording import current
+from ..tracer.recording import current, trust
 from ..tracer.value import Axisless, Traced, TracedArray, holds_traced, lift, make
 from .rotations import RotationClass
 
@@ -220,7 +220,11 @@ def _sum(items: Any, /, start: Any = 0) -> Any:
         return value.spec.kind if isinstance(value, Traced) else type(value)
 
     def corrected(total: Any, excess: Any) -> Any:
-        return total if excess is None else choose(np.isnan(excess), total, total - excess)
+        if excess is None:
+            return total
+        with trust():  # or the test would count as a switch of the user's
+            overflows = np.isnan(excess)
+        return choose(overflows, total, total - excess)
 
     items, total, takes = iter(items), sum((), start), set[type]([bool])
     for stage in _SUM_STAGES:

@@ -13,13 +13,13 @@ import numpy as np
 
 from ..._arrays.desktop.names import names_of
 from ..._arrays.desktop.symbolic import Names
+from ..._arrays.desktop.tree import NUMBER_TYPES, Leaf, flatten, holding, is_namedtuple, is_numeric
 from ..graph import LARGEST_ARRAY, Node
 from ..program import Port
 from ..tracer.nested import mapped, unveiled
 from ..tracer.paths import explore
 from ..tracer.recording import Recording
 from ..tracer.value import Axisless, Traced, TracedArray, lift, make, node_type
-from ..tree import NUMBER_TYPES, Leaf, flatten, holding, is_namedtuple, is_numeric
 from . import bytecode
 from .functions import Entry, Function, Globals
 from .known import Known, is_own, library_form

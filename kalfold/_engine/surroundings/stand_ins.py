@@ -17,11 +17,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from ..._arrays.desktop.tree import NUMBER_TYPES, is_namedtuple
 from ..tracer.nested import Veiled, unveiled
 from ..tracer.paths import is_plain_real
 from ..tracer.recording import current
 from ..tracer.value import Traced, lift, make
-from ..tree import NUMBER_TYPES, is_namedtuple
 from .reads import Read
 
 if TYPE_CHECKING:

@@ -15,8 +15,8 @@ from types import (
 )
 from typing import TYPE_CHECKING, Any
 
+from ..._arrays.desktop.tree import is_namedtuple
 from ..tracer.recording import Again
-from ..tree import is_namedtuple
 from .reads import Read
 from .stand_ins import MISSING, Subject, refuse
 

@@ -8,8 +8,8 @@ from contextvars import ContextVar
 from typing import NamedTuple
 
 from ..._arrays import Array
+from ..._arrays.desktop.tree import opened
 from ..program import Port
-from ..tree import opened
 
 Arrays = tuple[Array, ...]
 Method = Callable[..., Arrays]  # `method(owner, settings, *arrays)`
@@ -35,7 +35,7 @@ class Unfinished(BaseException):
     """The trace cannot go past a call until Python has made it, and shown its results' shapes."""
 
 
-class Call(NamedTuple):
+class Callback(NamedTuple):
     """A call on the object at `place` in the arguments. `arguments` is None if it was traced."""
 
     method: Method
@@ -55,7 +55,7 @@ class Calls:
 
     def __init__(self) -> None:
         self.places: dict[int, Place] = {}
-        self.log: list[Call] = []
+        self.log: list[Callback] = []
         self.depth, self.loose = 0, False
         self.slopes = 0  # how many have been asked for
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..._arrays.desktop.tree import NUMBER_TYPES, Branch, assemble, opened
 from ..graph import Node, UntraceableError
-from ..tree import NUMBER_TYPES, Branch, assemble, opened
 from .recording import MOST_PATHS, LongLoopError, Path, current
 from .ufuncs import where
 from .value import Traced, TracedArray, lift, make

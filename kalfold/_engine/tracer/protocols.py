@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from ..tree import is_numeric
+from ..._arrays.desktop.tree import is_numeric
 from .nested import Veiled, mapped, unveiled
 from .recording import current
 from .value import (

@@ -14,8 +14,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..._arrays.desktop.symbolic import Header
+from ..._arrays.desktop.tree import Spec
 from ..graph import BOOL, SWITCHES, Graph, Node, Shape, UntraceableError, needs, tracing
-from ..tree import Spec
 from .calls import Calls
 
 Results = frozenset[tuple[Hashable, Spec]]

@@ -16,8 +16,8 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from ..._arrays import Array
 from ..._arrays.desktop.names import kept
 from ..._arrays.desktop.symbolic import Header, Names, Symbolic
+from ..._arrays.desktop.tree import NUMBER_TYPES, Leaf, is_numeric, restored
 from ..graph import BOOL, DOUBLE, SINGLE, Node, Shape, tracing
-from ..tree import NUMBER_TYPES, Leaf, is_numeric, restored
 from .nested import Veiled, mapped, unveiled
 from .recording import current, is_subscript, is_users
 

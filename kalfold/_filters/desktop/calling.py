@@ -8,12 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from ..._arrays.desktop.matching import paired
-from ..._engine.binding.call import Step
-from ..._engine.binding.choice import PLAIN, PYTHON, Engines, native_first
-from ..._engine.graph import tracing
-from ..._engine.running.dispatch import Dispatcher, View, viewed
-from ..._engine.running.plans import AnySize, Plan
-from ..._engine.tree import Spec, flatten
+from ..._arrays.desktop.tree import Spec, flatten
+from ..._engine import AnySize, Call, Engines, Plan, Step, View, native_first, tracing, viewed
 from ...core.forms import settle
 from ...core.state import State
 from .packets import is_filter, kind_of, loose_spec, reading_depth, takes_numbers, tidied
@@ -24,7 +20,7 @@ if TYPE_CHECKING:
 R = TypeVar("R")
 
 
-class Runner(Dispatcher[R]):
+class Runner(Call[R]):
     """A dispatcher that finds what can be compiled of a filter whose packets are awkward."""
 
     def _legible(self, packet: object) -> object:
@@ -46,7 +42,7 @@ class Runner(Dispatcher[R]):
             return super()._uncompiled(state, packet)
         runner = Runner(view, inner, options, self.engines)
         result = runner.step(state, packet)
-        self.engine = PLAIN if runner.engine == PLAIN else PYTHON
+        self.engine = "plain" if runner.engine == "plain" else "python"
         return result
 
 

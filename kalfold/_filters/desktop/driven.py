@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ..._arrays.errors import KalmanError
-from ..._engine.running.dispatch import Trusted
+from ..._engine import Trusted
 
 if TYPE_CHECKING:
     from ...core.noise import Measurement, Transition

@@ -11,11 +11,7 @@ import numpy as np
 from ..._arrays.desktop.input import numbers
 from ..._arrays.desktop.matching import kept_names
 from ..._arrays.desktop.names import named, names_of
-from ..._arrays.errors import KalmanError
-from ..._engine.graph import UntraceableError
-from ..._engine.running.dispatch import rehearsed
-from ..._engine.surroundings.known import is_own
-from ..._engine.tree import (
+from ..._arrays.desktop.tree import (
     NUMBER_TYPES,
     Branch,
     Leaf,
@@ -26,6 +22,8 @@ from ..._engine.tree import (
     tips,
     with_tips,
 )
+from ..._arrays.errors import KalmanError
+from ..._engine import UntraceableError, is_own, rehearsed
 from .driven import Driven
 
 if TYPE_CHECKING:

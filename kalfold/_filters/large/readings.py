@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._arrays import Array, Shape, adjoint, checks, roundoff, xp
+from ..._arrays.desktop.cache import cached_property
 from ..._arrays.errors import KalmanError
-from ..._engine.cache import cached_property
 from ...core.noise import Innovation
 from .covariance import Given, inverse_deviations, pivots
 from .functions import Function

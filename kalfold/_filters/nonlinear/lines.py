@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ...core.nonlinear.linearize import Chain, Residual
 
 if DESKTOP:
-    from ..._engine.derivatives.slopes import Differences, differentiate
+    from ..._engine import Differences, derivative
     from ...core.nonlinear.rough import near_switches
 
 _NOT_HOLOMORPHIC = (
@@ -121,7 +121,7 @@ def tangent(
     """
     slope = None
     if DESKTOP:
-        slope = differentiate(function, x, sigma, Differences(near_switches, guards))
+        slope = derivative(function, x, sigma, Differences(near_switches, guards))
     if slope is None:
         from ...core.nonlinear.differences import differenced
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, TypeGuard
 import numpy as np
 
 from ..._arrays import Array, checks, column, xp
+from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.matching import by_sensor
+from ..._arrays.desktop.tree import is_numeric
 from ..._arrays.errors import BreakdownError, KalmanError
-from ..._engine.cache import cached_property
-from ..._engine.graph import UntraceableError, tracing
-from ..._engine.tree import is_numeric
+from ..._engine import UntraceableError, tracing
 from ..._stored.format import Reduced, stored
 from ...core.conversions import as_root
 from ...core.forms import settle
@@ -27,7 +27,7 @@ from .news import News, Retold, news_of
 from .scores import Expectations
 
 if TYPE_CHECKING:
-    from ..._engine.running.dispatch import View
+    from ..._engine import View
     from ..seam import Motion, Prior
 
 _MORE_THAN_A_PAIR = "batched carries just x and P for each track, but %s needs more"

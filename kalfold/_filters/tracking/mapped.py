@@ -9,13 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array, xp
+from ..._arrays.desktop.cache import Cache
+from ..._arrays.desktop.tree import (
+    Branch,
+    Leaf,
+    Outline,
+    Spec,
+    flatten,
+    leaves_of,
+    parts_of,
+    unflatten,
+)
 from ..._arrays.errors import KalmanError
-from ..._engine.binding.rows import Rows
-from ..._engine.cache import Cache
-from ..._engine.graph import UntraceableError
-from ..._engine.record import Trace, family
-from ..._engine.running.dispatch import QUICK_START, View, viewed
-from ..._engine.tree import Branch, Leaf, Outline, Spec, flatten, leaves_of, parts_of, unflatten
+from ..._engine import QUICK_START, Rows, Trace, UntraceableError, View, family, viewed
 from ..desktop.calling import Runner
 
 # What a view returns: arrays for one track, and a last thing that is the same for every track.

@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array, checks, xp
+from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.clock import Clock, Ticks, unit_size
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
-from ..._engine.cache import cached_property
-from ..._engine.graph import UntraceableError, tracing
-from ..._engine.running.dispatch import QUICK_START
+from ..._engine import QUICK_START, UntraceableError, tracing
 from ..._stored.format import Reduced, stored
 from ...core.forms import settle
 from ...core.implicit import Implicit

@@ -11,10 +11,9 @@ import numpy as np
 
 from ..._arrays import Array, checks, xp
 from ..._arrays.desktop.matching import by_sensor
+from ..._arrays.desktop.tree import Branch, Leaf
 from ..._arrays.errors import KalmanError
-from ..._engine.binding.rows import pairs
-from ..._engine.record import trace
-from ..._engine.tree import Branch, Leaf
+from ..._engine import pairs, trace
 from ...core.innovation import distance
 from ..expectation import Expectation
 from .mapped import Mapped, Results, floats

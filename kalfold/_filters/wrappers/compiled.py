@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ..._engine.binding.choice import PLAIN, Engine
-from ..._engine.running.dispatch import QUICK_RUN, Accumulator
+from ..._engine import QUICK_RUN, Accumulator, Engine
 from ..desktop.calling import Runner
 from ..seam import Halves, S, require_step
 
@@ -46,7 +45,7 @@ class Compiled(Halves[S]):
     @property
     def engine(self) -> Engine:
         """What ran the last call: "native", "python" or "plain"."""
-        return PLAIN if self._runner is None else self._runner.engine
+        return "plain" if self._runner is None else self._runner.engine
 
     @property
     def reason(self) -> str | None:

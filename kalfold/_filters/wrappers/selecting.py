@@ -6,11 +6,11 @@ from ..seam import Filter, require_filter
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from ..._engine.running.dispatch import Accumulator
+    from ..._engine import Accumulator
 
 
 if TYPE_CHECKING or DESKTOP:
-    from ..._engine.running.dispatch import untraceable
+    from ..._engine import untraceable
 
 
 class Selecting(Filter):

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-    from ..._engine.running.dispatch import Accumulator
+    from ..._engine import Accumulator
     from ..seam import S
 if TYPE_CHECKING or DESKTOP:
     from ..._arrays.desktop.matching import prior_names

@@ -26,8 +26,7 @@ from ..._drivers.smoothing import require_smoothable
 from ..._drivers.sources.columns import leaves
 from ..._drivers.sources.each import Each, each, keys_of, spread
 from ..._drivers.sources.panels import By, Fields, Intervals, Layout
-from ..._engine.binding.choice import Engine
-from ..._engine.running.dispatch import Accumulator
+from ..._engine import Accumulator, Engine
 from ..._filters.desktop.own import driven
 from ..._filters.linear.packets import Static
 from ..._filters.linear.regression import merge

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.extras import needed
 from ..._arrays.desktop.frames import Frame
 from ..._arrays.errors import KalmanError
 from ..._drivers.results import Track
 from ..._drivers.sources.each import each
 from ..._drivers.sources.panels import table_by_id
-from ..._engine.cache import cached_property
 from .partitions import Delayed, lazily
 
 # For each field, the shape and type that it has for one series.

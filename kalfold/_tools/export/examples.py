@@ -14,10 +14,8 @@ import numpy as np
 
 from ..._arrays import Array, checks
 from ..._arrays.desktop.input import numbers
-from ..._engine.graph import UntraceableError
-from ..._engine.running.dispatch import Accumulator, untraceable
-from ..._engine.standalone.layout import Names
-from ..._engine.tree import Branch, Leaf, Spec, Static, assemble, flatten, unflatten
+from ..._arrays.desktop.tree import Branch, Leaf, Spec, Static, assemble, flatten, unflatten
+from ..._engine import Accumulator, Names, UntraceableError, untraceable
 from ..._filters import statistics
 from ..._filters.seam import Filter
 from ..._filters.tracking.interacting import Interacting

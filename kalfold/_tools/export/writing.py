@@ -3,31 +3,35 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..._arrays.desktop.tree import Branch, Spec, flatten
 from ..._arrays.errors import KalmanError
-from ..._engine.graph import UntraceableError
-from ..._engine.program import Program
-from ..._engine.python.routines import Function
-from ..._engine.record import trace
-from ..._engine.running import dispatch
-from ..._engine.standalone import c99, python
-from ..._engine.standalone.layout import Names, checked_name
-from ..._engine.standalone.routine import Accumulator, Routine, unrolled_routine
-from ..._engine.tracer.control import trust
-from ..._engine.tree import Branch, Spec, flatten
+from ..._engine import (
+    Accumulator,
+    Listing,
+    Names,
+    Routine,
+    Trace,
+    UntraceableError,
+    source,
+    trace,
+    trust,
+    unrolled_routine,
+    viewed,
+)
 from ..._filters.seam import Filter, require_step
 from ...core.covariance import Estimate
 from ...core.soundness import WIDE
 from ...core.state import State
 from . import examples
 
-Step = dispatch.Accumulator[object]
-_LANGUAGES = {"python": python.source, "c": c99.source}
+Step = Accumulator[object]
 _GAPS = "NaN in z is a gap: the rest of the reading is still used."
 _TOO_WIDE = 'numerical breakdown: P is too wide beside the noise: export with form="sqrt"'
 _STATES = {
@@ -67,14 +71,13 @@ def export(
 
     See also: `compiled`, which runs the same program in place.
     """
-    if language not in tuple(_LANGUAGES):
+    if language not in ("python", "c"):
         raise KalmanError(f'language is {language!r}, but must be "python" or "c"')
     if precision not in ("double", "float"):
         raise KalmanError(f'precision is {precision!r}, but must be "double" or "float"')
     step = _accumulator(require_step(step), packet)
     try:
-        name, single = checked_name(name, "name"), precision == "float"
-        text = _LANGUAGES[language](_described(step, prior, packet, name, single))
+        text = source(_described(step, prior, packet, name, precision == "float"), language)
     except UntraceableError as error:
         raise KalmanError(f"the step cannot be exported: {error}") from None
     if path is not None:
@@ -99,8 +102,8 @@ def _accumulator(step: Step, packet: object) -> Step:
     return step
 
 
-def _described(step: Step, prior: object, packet: object, name: str, single: bool) -> Accumulator:
-    def with_wholes_as(kind: type) -> Accumulator:
+def _described(step: Step, prior: object, packet: object, name: str, single: bool) -> Listing:
+    def with_wholes_as(kind: type) -> Listing:
         job = _Job(step, *examples.named_packet(step, packet, kind), name, single)
         state = examples.first_state(step, prior, job.packet)
         described = _for_state(job, state)
@@ -115,10 +118,10 @@ def _described(step: Step, prior: object, packet: object, name: str, single: boo
         return with_wholes_as(int)
 
 
-def _is_too_wide(described: Accumulator, packet: object, steps: int) -> bool:
+def _is_too_wide(described: Listing, packet: object, steps: int) -> bool:
     """Whether the file would refuse its own prior, within so many steps on the example."""
     module: dict[str, Any] = {}
-    exec(python.source(described._replace(name="step")), module)
+    exec(source(described._replace(name="step"), "python"), module)
     try:
         reduce(module["step"], [packet] * (steps + 1), module["PRIOR"])
     except ValueError as error:
@@ -126,23 +129,23 @@ def _is_too_wide(described: Accumulator, packet: object, steps: int) -> bool:
     return False
 
 
-def _for_state(job: _Job, state: object) -> Accumulator:
+def _for_state(job: _Job, state: object) -> Listing:
     step, packet, names, name, single = job
     packet_spec = flatten(packet)[0]
     model_spec, model = flatten((_next_state, step, None), (int, float))
     for _ in range(examples.MOST_CONVERSIONS):
         spec, leaves = flatten(state)
-        program, result = _traced(dispatch.viewed, (model_spec, spec, packet_spec), single)
-        if examples.alike(spec, result):
+        traced = _traced(viewed, (model_spec, spec, packet_spec), single)
+        if examples.alike(spec, traced.result):
             break
-        state = examples.conformed(state, result)
+        state = examples.conformed(state, traced.result)
     else:
         raise UntraceableError("its state keeps changing in type from step to step")
     if not leaves:
         raise UntraceableError("its state holds no numbers")
 
     arguments = {"state": (spec, None), "packet": (packet_spec, names)}
-    routine = unrolled_routine(program, model, arguments, result)
+    routine = unrolled_routine(traced.whole(), model, arguments, traced.result)
     checks = [(test, _TOO_WIDE if text == WIDE else text) for test, text in routine.checks]
     routine = routine._replace(checks=checks)
     kinds = [kind.__name__ for kind in type(state).__mro__] if isinstance(state, State) else []
@@ -151,7 +154,7 @@ def _for_state(job: _Job, state: object) -> Accumulator:
     origin = f"kalfold's {step._recipe[0]}" if isinstance(step, Filter) else "an accumulator"
     title = f"{origin} in {'single' if single else 'double'} precision, written by kalfold.export."
     estimate = _estimate(spec, single) if kinds else None
-    return Accumulator(
+    return Listing(
         name, title, notes, single, examples.real_numbers(leaves, single), routine, estimate
     )
 
@@ -170,12 +173,11 @@ def _mean_and_covariance(state: State) -> Estimate:
 
 
 def _estimate(state: Spec, single: bool) -> Routine:
-    program, result = _traced(_mean_and_covariance, (state,), single)
-    return unrolled_routine(program, [], {"state": (state, None)}, result)
+    traced = _traced(_mean_and_covariance, (state,), single)
+    return unrolled_routine(traced.whole(), [], {"state": (state, None)}, traced.result)
 
 
-def _traced(function: Function, arguments: tuple[Spec, ...], single: bool) -> tuple[Program, Spec]:
+def _traced(function: Callable[..., object], arguments: tuple[Spec, ...], single: bool) -> Trace:
     traced = trace(function, Branch(tuple, None, arguments), single=single)
-    if traced.program is None:
-        raise UntraceableError(traced.reason)
-    return traced.program, traced.result
+    traced.whole()
+    return traced

@@ -14,7 +14,7 @@ from ..._drivers.running.progress import progress_bar
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.panels import By, Fields, Intervals, Layout
 from ..._drivers.sources.series import read_series
-from ..._engine.graph import UntraceableError
+from ..._engine import UntraceableError
 from ..._filters.seam import Filter
 from . import gates
 from .descent import Cost, Slope

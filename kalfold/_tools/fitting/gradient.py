@@ -16,21 +16,23 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.matching import prior_names
+from ..._arrays.desktop.table import Table, beside, steady
+from ..._arrays.desktop.tree import Branch, flatten, unflatten
 from ..._drivers.running.run import start as begun
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Group, Series
-from ..._engine.derivatives.forward import seeded, slopes_of
-from ..._engine.derivatives.reverse import gradient
-from ..._engine.derivatives.switches import require_smooth
-from ..._engine.graph import UntraceableError
-from ..._engine.record import family
-from ..._engine.running.batch import processors, run_batch
-from ..._engine.running.dispatch import QUICK_RUN, Fold
-from ..._engine.running.loops import gather_states
-from ..._engine.running.table import Table, beside, steady
-from ..._engine.tracer.recording import ancestors, trust
-from ..._engine.tracer.value import Traced, lift
-from ..._engine.tree import Branch, flatten, unflatten
+from ..._engine import (
+    QUICK_RUN,
+    Dependence,
+    Fold,
+    UntraceableError,
+    family,
+    gather_states,
+    gradient,
+    processors,
+    run_batch,
+    trust,
+)
 from ..._filters.linear.fixed import Linear
 from ..._filters.seam import Filter, require_filter
 from ..._filters.wrappers.gate import Gated
@@ -72,19 +74,15 @@ class Maker:
 
 def _moving(maker: Maker, values: Array, packet: object) -> Names:
     """The matrices that depend on the parameters. It must be traced."""
-    seed = seeded(lift(values))
-    found = maker.arrays(seed, packet).items()
-    return tuple(
-        name for name, M in found if isinstance(M, Traced) and seed.parts[0] in ancestors(M.parts)
-    )
+    return Dependence(lambda x: maker.arrays(x, packet), values).moving()
 
 
 def _weighed(values: Array, steps: Array, maker: Maker, packet: object, weights: Arrays) -> object:
     """A function of the parameters whose gradient, where the weights hold, is the likelihood's."""
-    found = maker.arrays(values, packet)
-    require_smooth([found[name] for name in weights], lift(values), steps)
+    found = Dependence(lambda x: maker.arrays(x, packet), values)
+    found.require_smooth(weights, steps)
     with trust():
-        return sum(np.sum(found[name] * weight) for name, weight in weights.items())
+        return sum(np.sum(found.arrays[name] * weight) for name, weight in weights.items())
 
 
 def _back_fixed(
@@ -101,17 +99,11 @@ def _back_varying(
 ) -> tuple[Sums, tuple[()]]:
     """The view that sums the derivatives by the parameters."""
     (later, sums), (packet, kept) = state, both
-    seed, total = seeded(lift(kept["values"])), sums["values"]
     with trust():
-        model = maker.arrays(seed, packet.given)
-        require_smooth([model[name] for name in moving], seed, kept["steps"])
-        earlier, by = back(model, later, kept, packet)
-        nodes = [lift(model[name]).parts[0] for name in moving]
-        slopes = slopes_of(nodes, {seed.parts[0]: lift(np.eye(seed.size))})
-        for name, slope in zip(moving, slopes, strict=True):
-            # The slope of what is undefined at a gap is undefined too, and has no weight.
-            weights = lift(by[name]).reshape(-1)
-            total = total + weights @ np.where(np.isnan(slope), 0, slope)
+        model = Dependence(lambda x: maker.arrays(x, packet.given), kept["values"])
+        model.require_smooth(moving, kept["steps"])
+        earlier, by = back(model.arrays, later, kept, packet)
+        total = model.chained({name: by[name] for name in moving}, sums["values"])
     return (earlier, {"values": total}), ()
 
 

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.table import Table
 from ..._arrays.errors import KalmanError
 from ..._drivers.running.run import summed
 from ..._drivers.running.together import Together
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
 from ..._drivers.sources.tables import as_source
-from ..._engine.running.dispatch import Fold
-from ..._engine.running.table import Table
+from ..._engine import Fold
 from ..._filters.linear.fixed import Linear
 from ..._filters.seam import require_filter
 from . import likelihood

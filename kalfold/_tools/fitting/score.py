@@ -16,7 +16,7 @@ import numpy as np
 from ..._arrays import INF, Array, column, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ..._arrays.linalg import eliminate, forward
-from ..._engine.graph import UntraceableError
+from ..._engine import UntraceableError
 from ..._filters.kalman import Kalman, Layout
 from ..._filters.linear.fixed import Linear
 from ..._filters.linear.packets import Dynamic, Static

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._arrays import Array, DType, Shape, adjoint, checks, xp
+from ..._arrays.desktop.table import Table
 from ..._arrays.errors import KalmanError
 from ..._drivers import views
 from ..._drivers.failures import locate
@@ -20,9 +21,7 @@ from ..._drivers.sampling import Seed, generator, normal
 from ..._drivers.sources import columns
 from ..._drivers.sources.limits import limited
 from ..._drivers.sources.tables import as_source
-from ..._engine.binding.choice import Engine
-from ..._engine.running.dispatch import Accumulator
-from ..._engine.running.table import Table
+from ..._engine import Accumulator, Engine
 from ..._filters.priors import checked_state
 from ..._filters.seam import Filter, require_filter
 from ..._filters.wrappers.selecting import Selecting

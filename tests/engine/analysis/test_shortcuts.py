@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import kalfold as kf
+from kalfold._arrays.desktop.cache import Cache
 from kalfold._engine.binding import call
-from kalfold._engine.cache import Cache
 from tests.engine.differential import ENGINES
 from tests.support import NATIVE, tracker
 

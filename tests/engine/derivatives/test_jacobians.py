@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from kalfold._engine.derivatives.forward import PARTIALS
-from kalfold._engine.derivatives.slopes import differentiate
+from kalfold._engine.derivatives.slopes import derivative
 
 SAME_NAME = "sqrt exp expm1 log log10 log1p sin cos tan sinh cosh tanh hypot power floor ceil sign"
 REFERENCES = {
@@ -45,7 +45,7 @@ def test_elementwise_function(name):
                 continue
             orders = np.eye(len(x), dtype=int).tolist()
             expected = [float(mp.diff(REFERENCES[name], x.tolist(), order)) for order in orders]
-            found = differentiate(lambda v: ufunc(*v), x)
+            found = derivative(lambda v: ufunc(*v), x)
         np.testing.assert_allclose(found, [expected], rtol=1e-13, atol=1e-60)
         checked += 1
     assert checked >= 2
@@ -84,10 +84,10 @@ def written(x):
     ],
 )
 def test_array_function(function, expected):
-    np.testing.assert_allclose(differentiate(function, X), expected, rtol=1e-14, atol=1e-14)
+    np.testing.assert_allclose(derivative(function, X), expected, rtol=1e-14, atol=1e-14)
 
 
 def test_holomorphic_function():
     z = np.array([0.5 + 1j, -1 + 0.25j])
     expected = np.diag(np.exp(z) / z - np.exp(z) / z**2)
-    np.testing.assert_allclose(differentiate(lambda z: np.exp(z) / z, z), expected, rtol=1e-14)
+    np.testing.assert_allclose(derivative(lambda z: np.exp(z) / z, z), expected, rtol=1e-14)

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalfold as kf
+from kalfold._arrays.desktop.cache import Cache
 from kalfold._engine.binding import kernel as binding
-from kalfold._engine.cache import Cache
 from kalfold._engine.native import kernel
 from tests.support import NATIVE
 

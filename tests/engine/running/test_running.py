@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import kalfold as kf
-from kalfold._engine.cache import Cache
+from kalfold._arrays.desktop.cache import Cache
 from kalfold._engine.native.jit import MachineCode
 from kalfold._engine.program import Program
 from tests.support import NATIVE, ROOT, tracker

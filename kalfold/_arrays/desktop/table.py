@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array
-from ..tree import Branch, Spec
+from .. import Array
+from .tree import Branch, Spec
 
 
 class Table:

@@ -11,14 +11,17 @@ from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 
-from .graph import UntraceableError
-
+IS_PURE = False  # it keeps the classes that it has seen
 NUMBER_TYPES = {float: np.dtype(float), int: np.dtype(np.int64), complex: np.dtype(complex)}
 _NUMERIC = {np.dtype(code) for code in "?bBhHiIlLqQfdFD"}
 _SCALARS = {*NUMBER_TYPES, *[np.dtype(code).type for code in "?bBhHiIlLqQfdFD"]}
 _STRUCTURE = {type(None), bool, str, np.str_}
 _FUNCTIONS = {FunctionType, MethodType}
 _holders: set[type] = set()  # kalfold's classes that have been seen to set `_holds_arrays`
+
+
+class UntraceableError(Exception):
+    """A value cannot be taken apart, or a function compiled, for the reason given."""
 
 
 class Leaf(NamedTuple):

@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Generic, TypeVar
 
+IS_PURE = False
 T = TypeVar("T")
 
 
