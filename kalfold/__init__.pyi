@@ -28,6 +28,8 @@ from ._drivers.timestamps import merge_by_time as merge_by_time
 from ._drivers.timestamps import with_intervals as with_intervals
 from ._drivers.updates import Update as Update
 from ._drivers.updates import updates as updates
+from ._filters.accumulator import accumulator as accumulator
+from ._filters.expected import Expected as Expected
 from ._filters.large.ensemble import Ensemble as Ensemble
 from ._filters.large.ensemble import kalman_ensemble as kalman_ensemble
 from ._filters.large.variational import Variational as Variational

@@ -10,6 +10,8 @@ PORTABLE = {
     "core.information": "Information",
     "core.diffuse.augmented": "Diffuse",
     "_filters.seam": "Filter",
+    "_filters.accumulator": "accumulator",
+    "_filters.expected": "Expected",
     "_filters.linear.fixed": "kalman_linear",
     "_filters.linear.packets": "kalman_static kalman_dynamic",
     "_filters.wrappers.varying": "varying",

@@ -15,6 +15,7 @@ from .runtimes import ROOT
 TOPICS = {
     "Filters": """kalman_static kalman_dynamic kalman_linear varying gated compiled kalman_extended
         kalman_unscented kalman_variational kalman_ensemble Filter""",
+    "Filters of your own": "accumulator Expected",
     "Priors and states": """diffuse at_first_reading State Estimate Factored Information Diffuse
         Variational Ensemble""",
     "Tracking": "batched Batch interacting Mixture rewinding History",

@@ -37,6 +37,13 @@ def fields(packet: "Any", layout: str, name: str = "the packet") -> "tuple[Any, 
     return tuple(packet)
 
 
+def pair(prior: "Any") -> "tuple[Any, ...]":
+    """A prior's x and P. A named tuple has them by name, and may have more."""
+    if isinstance(prior, tuple) and hasattr(prior, "x") and hasattr(prior, "P"):
+        return prior.x, prior.P
+    return fields(prior, "(x, P)", "the prior")
+
+
 def finite(value: Array, name: str) -> Array:
     require(xp.finite(value), KalmanError, _NOT_FINITE, name)
     return value

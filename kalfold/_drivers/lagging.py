@@ -11,6 +11,7 @@ from .._engine import QUICK_RUN, QUICK_START, Accumulator
 from .._filters.desktop.calling import Runner
 from .._filters.desktop.driven import Link
 from .._filters.desktop.replay import Replay
+from .._filters.extras import without_extras
 from .._filters.seam import Filter
 from ..core.covariance import Estimate
 from ..core.factored import Factored, Wide
@@ -93,7 +94,7 @@ class _Window:
         """The states that are owed, oldest first."""
         while self._links and len(self._links) >= self._owed:
             self._links.popleft()
-        states = [self._newest._copy()][: self._owed]  # the filter goes on from it
+        states = [without_extras(self._newest)._copy()][: self._owed]  # the filter goes on from it
         try:
             for link in reversed(self._links):
                 states.append(self._smoother.rewind.step(states[-1], link)[0])

@@ -12,6 +12,7 @@ from .._arrays.errors import KalmanError
 from .._engine import Accumulator, Engine
 from .._filters.desktop.driven import Link
 from .._filters.desktop.replay import Replay, turned
+from .._filters.extras import without_extras
 from .._filters.seam import Filter, require_filter
 from ..core.smoothing.backwards import FragileError
 from ..core.state import State
@@ -93,7 +94,7 @@ def both_ways(
         return Track(fields, (count,), forwards.state, *how)._under(heading(packets))
 
     track = forwards.tracked(limited(source, limit, links), links, back)
-    return track, run.state
+    return track, without_extras(run.state)
 
 
 def _backwards(forwards: Run, stretches: list[Stretch], names: views.Names) -> Record:

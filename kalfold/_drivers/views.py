@@ -41,6 +41,7 @@ Names = tuple[str, ...]
 FIELDS: Names = tuple(AXES)
 SMOOTHED: Names = get_args(_Smoothed)
 OF_STATE = ("x", "P", "variance", "weights")
+_OF_NEWS = frozenset(("expected", "innovations", "D", "nis", "log_likelihoods"))
 USUAL = ("x", "P", "weights", "innovations", "D", "nis", "log_likelihoods", "rejected")
 AHEAD: tuple[Field, ...] = ("x", "P", "weights", "expected", "D")  # what a forecast keeps
 # D has the square of the sensors' count in entries, so it is not kept unasked beyond this.
@@ -95,13 +96,14 @@ def describe(state: State, names: Names, prefix: str = "") -> Record:
 
 def report(step: Step, names: Names | None) -> Record:
     """The named by-products of a step; the usual ones, if `names` is None."""
-    news = step.innovation
-    if names is None:
-        names = tuple(name for name in USUAL if name != "D" or news.size <= MOST_SENSORS)
-        names = names if _is_array(step.state.P) else ("x", "variance", "rejected")
-    elif names == AHEAD and not _is_array(step.state.P):
-        names = "x", "variance", "expected"
+    if names is None or names == AHEAD:
+        names = _affordable(step, names or USUAL)
     record = describe(step.state, names) | describe(step.predicted, names, "predicted_")
+    if "rejected" in names and step.rejected is not None:
+        record["rejected"] = step.rejected
+    if _OF_NEWS.isdisjoint(names):  # which a user's filter then never works out
+        return record
+    news = step.innovation
     of_news = {"expected": news.expected, "innovations": news.v, "D": news.D}
     record |= {name: compute() for name, compute in of_news.items() if name in names}
     if "log_likelihoods" in names:
@@ -112,9 +114,17 @@ def report(step: Step, names: Names | None) -> Record:
         record["log_likelihoods"] = density + step.revision() if step.revision else density
     if "nis" in names:
         record["nis"] = nis if "log_likelihoods" in names else news.distance()[0]
-    if "rejected" in names and step.rejected is not None:
-        record["rejected"] = step.rejected
     return record
+
+
+def _affordable(step: Step, names: Names) -> Names:
+    """Those of the usual names that this step has, and that are not too large."""
+    if not _is_array(step.state.P):
+        return "x", "variance", "expected" if names == AHEAD else "rejected"
+    if not step.innovation.is_known:
+        return OF_STATE[:2]
+    is_large = names != AHEAD and step.innovation.size > MOST_SENSORS
+    return tuple(name for name in names if name != "D" or not is_large)
 
 
 def empty(state: object, names: Names | None, step: Filter | None = None) -> Record:

@@ -31,6 +31,8 @@ from .running.dispatch import (
 )
 from .running.plans import AnySize, Plan
 from .surroundings.known import is_own
+from .tracer.nested import unveiled
+from .tracer.paths import unless
 from .tracer.recording import trust
 
 # These load when they are first asked for, since a first step has no need to wait for them.

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
 
 if TYPE_CHECKING or DESKTOP:
     from .._engine import evaluated as evaluated
+    from .._engine import unless as unless
     from .._stored.format import names_kept, stored
     from .desktop.calling import slot as slot
 else:
@@ -16,6 +17,10 @@ else:
     def evaluated(method, owner, settings, *arrays):
         """The one way to call a user's function. A desktop keeps what is around it compiled."""
         return method(owner, settings, *arrays)
+
+    def unless(condition, kept, run):
+        """A choice that a desktop can compile."""
+        return kept if condition else run()
 
     def slot(name, view):
         """A method that runs a view of its owner. A desktop compiles it."""

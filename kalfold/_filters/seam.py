@@ -1,6 +1,6 @@
 """The seam: every Kalman filter is a predict and an update, and a step is their composition."""
 
-from .._arrays import DESKTOP, Array, const
+from .._arrays import DESKTOP, Array, const, xp
 from .._arrays.errors import KalmanError
 from ..core.forms import settle, steadied
 from ..core.state import State
@@ -15,12 +15,13 @@ if TYPE_CHECKING:
 
     from .._engine import Accumulator
     from ..core.noise import Innovation, Measurement, Transition
-    from .expectation import Expectation
+    from .expected import Expected
     from .nonlinear.charts import Chart
     from .wrappers.wrapper import Wrapper
 
     S = TypeVar("S", covariant=True, default=State)
     Prior: TypeAlias = Sequence[object] | Array  # (x, P), or a state
+    Compared: TypeAlias = tuple[Innovation, Measurement | None]
     Motion: TypeAlias = Callable[[], Transition | None]
 else:
     S, Generic = None, {None: type("Generic", (), {})}  # a board has no generics
@@ -45,6 +46,7 @@ class Step:
     before: State
     motion: "Motion"
     by: "Filter | None" = None
+    is_textbook = True  # unless a user's half made it, so that its lines do not give its state
     revision: "Callable[[], Array] | None" = None  # of the earlier packets' log-likelihood
 
     def __init__(
@@ -109,7 +111,7 @@ class Halves(Built, Generic[S]):
         """
         return self._call_update(state, packet)  # type: ignore[no-any-return]
 
-    def expect(self, state: "Prior", packet: object = None) -> "Expectation":
+    def expect(self, state: "Prior", packet: object = None) -> "Expected":
         """What a predicted state expects to read: `.z` (b,), `.D` (b, b) and `.nis(readings)`.
 
         The packet is needed only if it carries the model, and its z is ignored.
@@ -119,9 +121,28 @@ class Halves(Built, Generic[S]):
         >>> expected.z, expected.D, expected.nis([[2], [12]])
         (array([2.]), array([[10.]]), array([ 0., 10.]))
         """
-        from .expectation import expect
+        from .expected import expect
 
         return expect(self, require_filter(self, "expect"), state, packet)
+
+    def reading(self, packet: object) -> Array:
+        """The packet's z, as an array (b,) with NaN at its gaps.
+
+        >>> import kalfold as kf
+        >>> kf.kalman_static(1).reading(([[1, 0], [0, 1]], [3, None]))
+        array([ 3., nan])
+        """
+        z = xp.numbers(require_filter(self, "reading")._reading(packet), "z")
+        return xp.copy(z if xp.shape(z)[1:] > (1,) else xp.reshape(z, (-1,)))
+
+    def with_reading(self, packet: object, z: object) -> object:
+        """The packet with another z (b,) in the place of its own; None is a gap.
+
+        >>> import kalfold as kf
+        >>> kf.kalman_static(1).with_reading(([1, 0], 3), None)
+        ([1, 0], None)
+        """
+        return require_filter(self, "with_reading")._with_reading(packet, z)
 
     def _subject(self) -> object:
         """The accumulator that does the work."""
@@ -184,11 +205,16 @@ class Filter(_Halves[S], Driven):
         """The filter inside any wrappers."""
         return self
 
+    def _compared(self, state: State, packet: object) -> "Compared":
+        """The innovation and measurement of `_update`, with no call to a user's update."""
+        taken = self._update(state, packet)
+        return taken.innovation, taken.measurement
+
     def _chart(self, state: State) -> "Chart | None":
         """How states near this one subtract and add, unless they do so as vectors."""
         return None
 
-    def _expect(self, state: State, packet: object) -> "Expectation | None":
+    def _expect(self, state: State, packet: object) -> "Expected | None":
         """The result of `expect`, unless the innovation of a gap tells it."""
         return None
 
@@ -205,7 +231,8 @@ class Filter(_Halves[S], Driven):
         step, packet = self._select(packet)
         before, predicted, motion = step._moved(state, packet)
         taken = step._update(predicted, packet)
-        taken.state = steadied(before, motion, predicted, taken.state)
+        if taken.is_textbook:
+            taken.state = steadied(before, motion, predicted, taken.state)
         taken.before, taken.motion, taken.by = before, motion, step
         return taken
 
@@ -267,6 +294,6 @@ def require_filter(step: object, user: str) -> Filter:
     if not isinstance(step, Filter):
         raise KalmanError(
             "%s needs one of kalfold's filters, whose prediction and innovation it can reach, but "
-            "got %r. To make the model depend on the packet, use varying" % (user, step)
+            "got %r. Make one of your own halves with accumulator" % (user, step)
         )
     return step

@@ -57,7 +57,7 @@ copyreg.pickle(Named, _reduce_row)
 
 
 def reduce_state(state: Any, protocol: int) -> Reduced:
-    return stored(type(state).__name__, {name: part for part, name, _ in state._items()})
+    return stored(type(state).__name__, state._arguments())
 
 
 def _array(dtype: str, shape: tuple[int, ...] | None, content: bytes) -> object:

@@ -34,6 +34,7 @@ class Estimate(_Pair, State):
     _forms = COVARIANCE_FORMS
     _steadies = True
     _parts = (("x", "vector"), ("P", "square"))
+    __eq__ = State.__eq__
 
     def _predict(self, motion: Transition) -> State:
         Phi, Xi = motion.Phi, motion.Xi

@@ -27,6 +27,8 @@ def settle(state: "T") -> "T":
     """A state that was waiting for its form, in that form if it can now be carried so."""
     if not (isinstance(state, State) and state._provisional):
         return state
+    if not state._parts:  # it only stood in for a user's own
+        return state._given()  # type: ignore[return-value]
     from .conversions import settled
 
     return settled(state)  # type: ignore[return-value]

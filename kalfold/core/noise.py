@@ -68,6 +68,7 @@ class Innovation:
     covariance, and `weigh()` gives `vᴴ D⁻¹ v`, the number of readings in it and `log det D`.
     """
 
+    is_known = True  # unless the filter does not say what it expects
     residual: "Residual | None" = None  # what took the place of `z - expected`
 
     def __init__(

@@ -124,8 +124,8 @@ def test_readings_are_scored_through_the_residual():
 def test_no_readings_and_bad_ones():
     expected = linear().expect(PRIOR)
     assert expected.nis([]).shape == expected.nis(np.empty((0, 2))).shape == (0,)
-    with pytest.raises(kf.KalmanError, match=r"readings has shape \(2,\), but must be \(M, 2\)"):
-        expected.nis([1, 2])
+    with pytest.raises(kf.KalmanError, match=r"readings has shape \(3,\), but must be \(M, 2\)"):
+        expected.nis([1, 2, 3])
     with pytest.raises(kf.KalmanError, match="infinity"):
         expected.nis([[1, np.inf]])
 

@@ -1,11 +1,12 @@
 """States and purity."""
 
 import copy
+import pickle
 from functools import reduce
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import kalfold as kf
 from tests.drivers.ways import PATHS, level
@@ -67,3 +68,31 @@ def test_an_accumulator_keeps_its_own_copy_of_the_model(form):
     for matrix in model.values():
         matrix += 1
     assert tuple(step((0, 1), (1, 4))) == tuple(untouched((0, 1), (1, 4)))
+
+
+def _of_each_kind(z):
+    level = {"Phi": np.eye(2), "Xi": 1, "A": [1, 0], "Z": 1}
+    step, prior = kf.kalman_linear(**level), ([0, 0], 1)
+    large = {"f": np.eye(2), "h": np.eye(1, 2), "Xi": 1, "Z": 1}
+    return [
+        *[kf.kalman_linear(**level, form=f)(prior, z) for f in ("joseph", "sqrt", "information")],
+        step(kf.diffuse(2), z),
+        kf.interacting([step, step], np.eye(2))(prior, z),
+        kf.batched(step)(([[0, 0]], 1), [[z]]),
+        kf.rewinding(kf.varying(lambda dt: step), history=1)(prior, (np.datetime64("2020"), z)),
+        kf.at_first_reading((np.array([z, 0]), np.eye(2))),
+        kf.kalman_ensemble(**large, members=5)(prior, z),
+        kf.kalman_variational(**large, Phi=large["f"], A=large["h"])(prior, z),
+    ]
+
+
+def test_every_state_is_a_value():
+    for state, again, other in zip(*map(_of_each_kind, (1.0, 1.0, 2.0)), strict=True):
+        assert (state == again, state != again, state == other) == (True, False, False), state
+        assert state == pickle.loads(pickle.dumps(state))
+        assert state not in (None, 3, "text", (1, 2, 3))
+        match state:
+            case (x, _):
+                assert_allclose(x, state.x)
+            case _:
+                pytest.fail(f"{state} is no pair")

@@ -91,7 +91,7 @@ class Series:
         return None if self._panel is None else self._panel.keys
 
     def names(self) -> list[Hashable] | None:
-        return self.keys() or self._names
+        return self._names if (keys := self.keys()) is None else keys
 
     def spread(self, given: object, name: str) -> list[Any]:
         """A step or a prior: one for all, or one for each. The first with ids names the series."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._arrays.desktop.tree import NUMBER_TYPES, Branch, assemble, opened
+from ..._arrays.desktop.tree import NUMBER_TYPES, Branch, assemble, flatten, opened
 from ..graph import Node, UntraceableError
 from .recording import MOST_PATHS, LongLoopError, Path, current
 from .ufuncs import where
@@ -78,6 +78,24 @@ def explore(run: Callable[[], T]) -> T:
         graph.require(sound, str(error) if is_long else f"it raises {type(error).__name__}")
     _write_all(arms)
     return _selected([(arm.condition, arm.result) for arm in arms], older)  # type: ignore[no-any-return]
+
+
+def unless(condition: Any, kept: T, run: Callable[[], T]) -> T:
+    """`kept if condition else run()`. If those differ in kind, plain code takes the first case."""
+    if not isinstance(condition, Traced):
+        return kept if condition else run()
+    results: list[T] = []
+
+    def arm() -> T:
+        if ~condition:  # this arm is traced first
+            results.append(run())
+            return results[-1]
+        kinds = {flatten(each, other=lambda traced: traced)[0] for each in (kept, *results)}
+        if len(kinds) > 1 or not (results or condition.is_constant):
+            raise ValueError("its branches give results of different kinds")
+        return kept
+
+    return explore(arm)
 
 
 def _undone(start: int, older: int) -> dict[int, tuple[TracedArray, tuple[Node, ...]]]:

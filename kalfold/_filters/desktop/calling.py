@@ -9,7 +9,18 @@ import numpy as np
 
 from ..._arrays.desktop.matching import paired
 from ..._arrays.desktop.tree import Spec, flatten
-from ..._engine import AnySize, Call, Engines, Plan, Step, View, native_first, tracing, viewed
+from ..._engine import (
+    AnySize,
+    Call,
+    Engines,
+    Plan,
+    Step,
+    View,
+    native_first,
+    tracing,
+    unveiled,
+    viewed,
+)
 from ...core.forms import settle
 from ...core.state import State
 from .packets import is_filter, kind_of, loose_spec, reading_depth, takes_numbers, tidied
@@ -46,6 +57,11 @@ class Runner(Call[R]):
         return result
 
 
+def from_user(step: object, state: object, packet: object) -> tuple[object, object]:
+    """A traced half of the user's hands on stand-ins. Only a `build` may be given those."""
+    return unveiled(state), unveiled(packet) if takes_numbers(step) else packet
+
+
 def slot(name: str, view: View[object]) -> Callable[[Halves[object], object, object], Any]:
     """A method that runs a view of its owner. From its second call on, compiled code shadows it.
 
@@ -54,6 +70,8 @@ def slot(name: str, view: View[object]) -> Callable[[Halves[object], object, obj
 
     def method(owner: Halves[object], state: object, packet: object) -> object:
         slots, step = vars(owner), owner._subject()
+        if tracing.get() is not None and is_filter(step):
+            return settle(viewed((view, step, None), *from_user(step, state, packet)))
         # A half that stayed in Python for being small would outlast its whole in machine code.
         engines = owner._engines if name == "_call" else native_first(owner._engines)
         if step is not owner or name in (called := slots.get("_called", ())):

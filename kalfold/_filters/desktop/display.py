@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._stored.format import reduce_state
+from ...core.covariance import Estimate
 from ...core.state import State
 
 ELIDED = "..."
@@ -72,3 +73,7 @@ def html(state: Any) -> str | None:
 # From here, so that the core, and a board, need not hold them.
 setattr(State, "_repr_html_", html)  # noqa: B010
 setattr(State, "__reduce_ex__", reduce_state)  # noqa: B010
+setattr(Estimate, "__ne__", object.__ne__)  # noqa: B010
+setattr(Estimate, "__hash__", tuple.__hash__)  # noqa: B010
+setattr(State, "__hash__", lambda self: hash(np.shape(self.x) or tuple(self)))  # noqa: B010
+Sequence.register(State)  # which is what `case (x, P)` asks

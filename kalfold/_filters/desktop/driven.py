@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from ..._arrays.errors import KalmanError
 from ..._engine import Trusted
@@ -14,6 +16,13 @@ if TYPE_CHECKING:
 
 # What a filter keeps of one step for a smoother. Only that filter can read it.
 Link: TypeAlias = tuple[Any, ...]
+
+
+class Returned(NamedTuple):
+    """In a link, the state that a user's halves gave, and the reading's line if it is known."""
+
+    state: State
+    line: Measurement | None
 
 
 class Driven(Trusted):
@@ -29,6 +38,10 @@ class Driven(Trusted):
             return step(state, packet), None
         return (taken := step._advance(state, packet)).state, taken
 
+    def _ungated(self: Filter[Any]) -> Filter:  # type: ignore[misc]
+        """The same filter with no gate in it, which is what a fit maximises."""
+        return self
+
     def _resolved(self, packet: object) -> tuple[Driven, object]:
         """This filter with each `build` called already, and its packet."""
         return self, packet
@@ -36,10 +49,13 @@ class Driven(Trusted):
     def _link(self: Filter[Any], taken: Step) -> Link:  # type: ignore[misc]
         """What a smoother keeps of a step, so that it never calls the user's functions again."""
         lack = (taken.by or self)._lacks
-        if lack or taken.measurement is None:
-            raise KalmanError(f"smoothing needs {lack or 'each reading as a straight line'}")
-        return taken.before, taken.motion(), taken.measurement
+        if lack:
+            raise KalmanError(f"smoothing needs {lack}")
+        if taken.is_textbook:
+            return taken.before, taken.motion(), taken.measurement
+        before, after = (s._recast(np.shape(s.x)) for s in (taken.before, taken.state))
+        return before, taken.motion(), Returned(after, taken.measurement)
 
-    def _relinked(self, link: Link) -> tuple[State, Transition | None, Measurement]:
+    def _relinked(self, link: Link) -> tuple[State, Transition | None, Measurement | Returned]:
         """The state that a step met, its motion and its reading, from what `_link` kept."""
         return link

@@ -6,26 +6,33 @@ from typing import cast
 
 import numpy as np
 
-from ..._arrays import NAN, Array, column, xp
+from ..._arrays import NAN, Array, checks, column, xp
 from ..._arrays.errors import KalmanError
 from ...core.conversions import backward_law, finite_part, rewind
+from ...core.covariance import Estimate
 from ...core.factored import Factored
-from ...core.noise import Measurement, Noise, Transition
+from ...core.noise import Innovation, Measurement, Noise, Transition
 from ...core.smoothing.adjoint import Pulled
 from ...core.smoothing.backwards import FragileError
 from ...core.soundness import magnitude
 from ...core.state import State
 from ..kalman import Kalman, Layout
 from ..nonlinear.charts import Charted
-from ..seam import Filter
-from .driven import Link
+from ..seam import Filter, Step
+from .driven import Link, Returned
 
 NOT_ADDITIVE = "sample adds errors to x, so it cannot take a filter with state_add"
+_SHRUNK = (
+    "predict returned a smaller P than its slope carries forward, so there is no noise to smooth "
+    "or sample through with a root of P"
+)
 
 
 def turned(step: Filter, link: Link, last: State) -> State:
     """The last filtered state as the way back starts from it, given the link that led to it."""
     _, motion, line = step._relinked(link)
+    if isinstance(line, Returned):
+        return line.state
     fragile = isinstance(step, Replay) or line.noise.definite is not True
     is_plain = motion is None or (type(motion) is Transition and motion.residual is None)
     if fragile and is_plain and type(last) is Factored:
@@ -38,14 +45,25 @@ def rewound(step: Filter, link: Link, later: State) -> State:
     before, motion, line = step._relinked(link)
     layout = Layout(later, 0 if motion is None else xp.kind(motion.x))
     before, later = layout.inward(before), layout.inward(later)
+    if isinstance(line, Returned) and not type(before) is type(later) is Estimate:
+        _require_noise(before, motion)
     if isinstance(motion, Charted):
         return layout.outward(motion.rewound(before, later, rewind))
     state = later
     if motion is not None:
         state = _steadied(rewind(before, motion, later), motion, later)
     if isinstance(later, Pulled) and isinstance(state, Factored) and type(before) is Factored:
-        state = later.earlier(state, before, motion, line)
+        state = state if isinstance(line, Returned) else later.earlier(state, before, motion, line)
     return layout.outward(state)
+
+
+def _require_noise(before: State, motion: Transition | None) -> None:
+    """Only a noise has a root, but a user's predict may return less than `Phi P Phiᴴ`."""
+    if motion is not None and motion.Xi.cov.ndim == 2:
+        # A slope from differences has half of the digits, and a thousand times that is allowed.
+        size = magnitude(motion.Phi, np.where(before.variance < np.inf, before.variance, 0))
+        Xi = motion.Xi.cov + np.diag((size + abs(motion.Xi.variances())) * xp.epsilon(size) ** 0.3)
+        xp.require(xp.all(xp.diagonal(Xi) >= 0) & checks.pivots_stand(Xi, 0), KalmanError, _SHRUNK)
 
 
 def _steadied(state: State, motion: Transition, later: State) -> State:
@@ -58,9 +76,11 @@ def _steadied(state: State, motion: Transition, later: State) -> State:
 
 def retraced(step: Filter, link: Link, later: State) -> tuple[Array, Array]:
     """How the error of the state that a step met follows from the next: a gain, and a root."""
-    before, motion, _ = step._relinked(link)
+    before, motion, line = step._relinked(link)
     if isinstance(motion, Charted):
         raise KalmanError(NOT_ADDITIVE)
+    if isinstance(line, Returned):
+        _require_noise(before, motion)
     layout = Layout(later, 0)
     if motion is None:
         same = np.eye(layout.n, dtype=layout.dtype)
@@ -79,7 +99,9 @@ def signal(step: Filter, link: Link, state: State) -> tuple[Array, Array]:
 
     The state works them out, since they can be finite where parts of its P are not.
     """
-    (_, motion, line), state = step._relinked(link), state._recast()
+    (_, motion, found), state = step._relinked(link), state._recast()
+    if (line := found.line if isinstance(found, Returned) else found) is None:
+        raise KalmanError("a smoother keeps expected and D only if like gives the expect half")
     if isinstance(motion, Charted):
         state = motion.chart.local(state, motion.x)
     mean, D = state._expected(line.A), state._spread(line.A)
@@ -99,11 +121,22 @@ class Replay(Kalman):
     def __init__(self, step: Filter) -> None:
         self.step = step
 
-    def _parts_of(self, link: object) -> tuple[State, Transition | None, Measurement]:
+    def _parts_of(self, link: object) -> tuple[State, Transition | None, Measurement | Returned]:
         return self.step._relinked(cast(Link, link))
 
     def _inward(self, state: State, link: object) -> tuple[State, Layout]:
-        return super()._inward(state, self._parts_of(link)[2].z)
+        line = self._parts_of(link)[2]
+        return super()._inward(state, line.state.x if isinstance(line, Returned) else line.z)
+
+    def _update(self, state: State, link: object) -> Step:
+        """What a user's halves returned cannot be worked out again."""
+        if not isinstance(returned := self._parts_of(link)[2], Returned):
+            return super()._update(state, link)
+        none = np.empty(0)
+        news = Innovation(none, lambda: none, lambda: none, lambda: (none, none, none))
+        taken = Step(self._carried(returned.state), state, news, returned.line)
+        taken.is_textbook = False
+        return taken
 
     def _motion(self, state: State, link: object, layout: Layout) -> Transition | None:
         before, motion, _ = self._parts_of(link)
@@ -115,4 +148,4 @@ class Replay(Kalman):
         return Transition(x, motion.Phi, motion.Xi, motion.residual)
 
     def _measurement(self, state: State, link: object, layout: Layout) -> Measurement:
-        return self._parts_of(link)[2]
+        return cast(Measurement, self._parts_of(link)[2])

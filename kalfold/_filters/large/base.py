@@ -10,11 +10,10 @@ import numpy as np
 
 from ..._arrays import Array, DType, checks, xp
 from ..._arrays.errors import KalmanError
-from ..._stored.format import Reduced, stored
 from ...core.implicit import Implicit
 from ...core.noise import Innovation
 from ...core.state import State
-from ..expectation import Expectation
+from ..expected import Expected, OfFilter
 from ..seam import Filter, S, Step
 from .covariance import Covariance, Given
 from .functions import Function
@@ -41,13 +40,6 @@ class LargeState(Implicit):
     def _dense(self) -> tuple[Array, Array]:
         return self.x, self.P.toarray()
 
-    def _arguments(self) -> dict[str, object]:
-        """Those with which its class would build it again."""
-        raise NotImplementedError
-
-    def __reduce_ex__(self, protocol: object) -> Reduced:
-        return stored(type(self).__name__, self._arguments())
-
 
 class LargeFilter(Filter[S]):
     _untraceable = "a filter for large states works on whole arrays, through numpy"
@@ -68,10 +60,11 @@ class LargeFilter(Filter[S]):
     def _update(self, state: State, packet: object) -> Step:
         return self._compare(state, packet)[1]()
 
-    def _expect(self, state: State, packet: object) -> Expectation:
+    def _expect(self, state: State, packet: object) -> Expected:
         news = self._compare(state, None)[0]
-        expected = news.expected(), news.D, news.residual
-        return Expectation(expected, lambda z: self._compare(state, z)[0].distance()[0])
+        return OfFilter(
+            news.expected(), news.D, news.residual, None, lambda z: self._compare(state, z)[0]
+        )
 
     def _noise(self, n: int) -> Sampler:
         """What draws from Xi."""
@@ -92,7 +85,7 @@ def _types(state: DType, model: int) -> tuple[DType, DType]:
 
 def fields_of(prior: object) -> tuple[Any, Any]:
     if not isinstance(prior, State):
-        x, P = checks.fields(prior, "(x, P)", "the prior")
+        x, P = checks.pair(prior)
         return x, P
     if not prior._determined():
         raise KalmanError("a large filter needs a finite P: give it (x, P), not diffuse(n)")

@@ -32,7 +32,7 @@ class ErrorState(Nonlinear):
             x, zero = state.x, self._zero(state.x, xp.shape(state.variance))
             local = checked_state(with_mean(state, zero))
         else:
-            x, P = checks.fields(prior, "(x, P)", "the prior")
+            x, P = checks.pair(prior)
             dtype = xp.working_type((x, P), 0)
             x = xp.promote(xp.numbers(x, "x", dtype), dtype)
             local = checked_state((self._zero(x, xp.shape(xp.numbers(P, "P"))), P))

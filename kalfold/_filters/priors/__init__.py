@@ -32,7 +32,7 @@ def checked_state(prior: object, states: "tuple[str, ...]" = ()) -> State:
 
             return checked_parts(prior)
         prior = prior._dense()
-    x, P = checks.fields(prior, "(x, P)", "the prior")
+    x, P = checks.pair(prior)
     if DESKTOP:
         x, P = matched_prior(x, P, states)
     dtype = xp.working_type((x, P), 0)

@@ -1,31 +1,33 @@
 """A prior for the time of the first reading, not for the moment before it."""
 
-from ..._arrays import Array, checks, const
+from ..._arrays import checks, const
+from ...core.implicit import Implicit
 from ...core.state import State
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Iterator
-
     from ..seam import Prior
 
 
-class AtFirstReading(State):
+class AtFirstReading(Implicit):
     """A prior that the first step does not move."""
 
-    _is_prediction = _holds_arrays = True
+    _is_prediction = True
 
     def __init__(self, prior: "Prior") -> None:
         self.prior = prior
 
-    x = property(lambda self: self.prior[0])
-    P = property(lambda self: self.prior[1])
+    x = property(lambda self: self._pair()[0])
+    P = property(lambda self: self._pair()[1])
+
+    def _pair(self) -> "Prior":
+        return self.prior if isinstance(self.prior, State) else checks.pair(self.prior)
 
     def _given(self) -> object:
         return self.prior
 
-    def __iter__(self) -> "Iterator[Array]":
-        return iter((self.x, self.P))
+    def _arguments(self) -> "dict[str, object]":
+        return {"prior": self.prior}
 
     def __repr__(self) -> str:
         return "at_first_reading(%r)" % (self.prior,)
@@ -33,7 +35,7 @@ class AtFirstReading(State):
     def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
         from ..._stored.format import stored
 
-        return stored("at_first_reading", {"prior": self.prior})
+        return stored("at_first_reading", self._arguments())
 
 
 def at_first_reading(prior: "Prior") -> State:
@@ -48,5 +50,5 @@ def at_first_reading(prior: "Prior") -> State:
     if isinstance(prior, AtFirstReading):
         return prior
     if not isinstance(prior, State):
-        checks.fields(prior, "(x, P)", "the prior")
+        checks.pair(prior)
     return AtFirstReading(prior)

@@ -12,14 +12,13 @@ from ..._arrays.desktop.matching import by_sensor
 from ..._arrays.desktop.tree import is_numeric
 from ..._arrays.errors import BreakdownError, KalmanError
 from ..._engine import UntraceableError, tracing
-from ..._stored.format import Reduced, stored
 from ...core.conversions import as_root
 from ...core.forms import settle
 from ...core.implicit import Implicit
 from ...core.mixture import Mixture
 from ...core.roots import column_squares
 from ...core.state import State
-from ..expectation import Expectation, selected, whitening
+from ..expected import Expected, selected, whitening
 from ..seam import Filter, Halves, Step, require_filter
 from ..wrappers.wrapper import Wrapper
 from .mapped import Mapped, Results, floats
@@ -82,8 +81,8 @@ class Batch(Implicit):
         """The diagonals of P, (S, n)."""
         return np.diagonal(self._P, axis1=1, axis2=2).real.copy()
 
-    def __reduce_ex__(self, protocol: object) -> Reduced:
-        return stored("Batch", {"x": self.x, "P": self._P})
+    def _arguments(self) -> dict[str, object]:
+        return {"x": self.x, "P": self._P}
 
 
 class Batched(Filter[Batch]):
@@ -157,7 +156,7 @@ class Batched(Filter[Batch]):
             return self._predict(state, packet)[0]
         return self._moved(self._begin(state), packet)[1]
 
-    def expect(self, state: Prior, packet: object = None) -> Expectation:
+    def expect(self, state: Prior, packet: object = None) -> Expected:
         """What the predicted tracks expect: `.z` (S, b), `.D` (S, b, b) and `.nis(readings)`."""
         return self._expect(state if _is_plain(state) else self._started(state), packet)
 
@@ -176,7 +175,7 @@ class Batched(Filter[Batch]):
         innovation = Retold(News(*news))
         return Step(_state(results, batch), batch, innovation, None, rejected if is_gated else None)
 
-    def _expect(self, state: State, packet: object) -> Expectation:
+    def _expect(self, state: State, packet: object) -> Expected:
         results = self._run(_expected, _checked(state), packet, False)
         (z, D, W), residual = results or (_nothing(2, 3, 3), None)
         return Expectations(z, D, W, residual, self)
@@ -191,8 +190,7 @@ def _checked(prior: object) -> Batch:
     if type(prior) is Batch:
         prior = prior.x, prior._P
     elif type(prior) is not tuple or len(prior) != 2:
-        given = tuple(prior) if isinstance(prior, State) else prior
-        prior = checks.fields(given, "(x, P)", "the prior")
+        prior = checks.pair(tuple(prior) if isinstance(prior, State) else prior)
     x, P = floats(prior[0], "x"), floats(prior[1], "P")
     if x.ndim != 2:
         raise KalmanError(f"x has shape {x.shape}, but must be (S, n), a row for each track")
@@ -234,9 +232,9 @@ def _state(results: Results | None, before: Batch) -> Batch:
 
 
 def _pair(state: State) -> tuple[Array, Array]:
-    state = settle(state)
     if isinstance(state, Mixture) or not state._parts:
-        raise KalmanError(_MORE_THAN_A_PAIR % f"a {type(state).__name__}")
+        raise KalmanError(_MORE_THAN_A_PAIR % f"a {type(state._given()).__name__}")
+    state = settle(state)
     if state._provisional:  # only a root holds this P in full; a third of the digits must do
         root = as_root(state).root
         kept = xp.squared(xp.diagonal(root)) >= column_squares(root) * xp.epsilon(root) ** 0.7

@@ -8,7 +8,7 @@ from ...core.innovation import distance, is_impossible, log_density
 from ...core.mixture import Mixture, Scatter
 from ...core.noise import Innovation
 from ...core.state import State
-from ..expectation import untaken
+from ..expected import untaken
 from ..noises import Source
 from ..priors import checked_state
 from ..seam import Filter, Step, require_filter
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     T = TypeVar("T")
 
 _OVERFLOW = "numerical breakdown: the models lie so far apart that P overflowed"
+_MORE_THAN_A_PAIR = "interacting mixes one x and P from each model, so not %r"
 _DIFFUSE = "interacting weighs models by their likelihood, so give it (x, P), not diffuse(n)"
 
 
@@ -72,7 +73,7 @@ def interacting(
 def _require_single(models: "Sequence[Filter]") -> None:
     for model in models:
         if model._lacks:
-            raise KalmanError("interacting mixes one x and P from each model, so not %r" % (model,))
+            raise KalmanError(_MORE_THAN_A_PAIR % (model,))
 
 
 def _size(step: Filter, noise: str) -> "int | None":
@@ -151,6 +152,9 @@ class Interacting(Selecting):
         return None, None
 
     def _joined(self, states: "Sequence[State]", log_weights: Array) -> Mixture:
+        for state in states:
+            if not state._parts:
+                raise KalmanError(_MORE_THAN_A_PAIR % (state._given(),))
         states = [settle(state) for state in states]
         whole = mixture.mixture(states, log_weights, *self._geometry(states[0]))
         xp.require(xp.finite(whole.covariance), BreakdownError, _OVERFLOW)

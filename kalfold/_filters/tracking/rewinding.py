@@ -14,33 +14,33 @@ from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.clock import Clock, Ticks, unit_size
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
-from ..._engine import QUICK_START, UntraceableError, tracing
-from ..._stored.format import Reduced, stored
+from ..._engine import QUICK_START, Accumulator, UntraceableError, tracing
+from ...core.covariance import Estimate
 from ...core.forms import settle
 from ...core.implicit import Implicit
 from ...core.innovation import log_density
 from ...core.noise import Innovation
 from ...core.state import State
 from ..desktop.calling import Runner
-from ..expectation import Expectation
+from ..desktop.own import driven
+from ..expected import Expected, unknown_innovation
 from ..noises import for_one_packet
-from ..seam import Filter, Halves, Step, require_filter
-from ..wrappers.gate import Gated
+from ..seam import Filter, Step
 from ..wrappers.wrapper import Wrapper
 from .news import News, Retold, news_of
 
 if TYPE_CHECKING:
     from ..seam import Motion
 
-_Told = tuple[State, State, News | Innovation, Array | None]
+_Told = tuple[Any, State, News | Innovation | None, Array | None]
 _OUTERMOST = (
     "rewinding takes old packets again, each by its own model, so put varying inside it: "
     "rewinding(varying(build)), with u in the packet"
 )
 
 
-def rewinding(step: Halves[State], *, history: int, start: object = None) -> Filter[History]:
-    """The filter `step` for packets `(time, packet)` in any order. `step` takes `(dt, packet)`.
+def rewinding(step: Accumulator[object], *, history: int, start: object = None) -> Filter[History]:
+    """An accumulator `step` of `(dt, packet)`, for packets `(time, packet)` in any order.
 
     The state is always what the fold over `with_intervals` would give, had the packets so far come
     in time order. A packet may come after at most `history` later ones, which are then taken
@@ -56,7 +56,7 @@ def rewinding(step: Halves[State], *, history: int, start: object = None) -> Fil
 
     See also: `History`; `in_order`, which waits instead.
     """
-    inner = require_filter(step, "rewinding")
+    inner = driven(step)
     if for_one_packet.get():
         raise KalmanError(_OUTERMOST)
     if isinstance(inner, Rewinding):
@@ -95,25 +95,35 @@ class History(Implicit):
         # In time order. The first is the prior, or the last whose packet was forgotten.
         self._entries = [e if type(e) is _Entry else _Entry(*e) for e in entries]
         self.time = self._entries[-1].time
-        self.state: State = self._entries[-1].state
+        self.state: Any = self._entries[-1].state
 
-    x = property(lambda self: self.state.x)
-    P = property(lambda self: self.state.P)
-    variance = property(lambda self: self.state.variance)
+    @property
+    def _estimate(self) -> State:
+        """The state as one of ours, though a user's step may leave a plain or named tuple."""
+        if isinstance(self.state, State):
+            return self.state
+        return Estimate(*[np.asarray(part)[()] for part in checks.pair(self.state)])
+
+    x = property(lambda self: self._estimate.x)
+    P = property(lambda self: self._estimate.P)
+    variance = property(lambda self: self._estimate.variance)
     weights = property(lambda self: self.state.weights, doc="Those of an `interacting` step.")
-    _shown = property(lambda self: self.state._shown)
+    _shown = property(lambda self: self._estimate._shown)
 
     def _vector(self) -> Array:
-        return self.state._vector()
+        return self._estimate._vector()
 
     def _dense(self) -> Sequence[Array]:
-        return self.state._dense()
+        return self._estimate._dense()
 
     def __repr__(self) -> str:
         return f"History(time={self.time!r}, state={self.state!r})"
 
-    def __reduce_ex__(self, protocol: object) -> Reduced:
-        return stored("History", {"entries": [tuple(entry) for entry in self._entries]})
+    def _arguments(self) -> dict[str, object]:
+        return {"entries": [tuple(entry) for entry in self._entries]}
+
+    def __hash__(self) -> int:
+        return len(self._entries)
 
 
 class Rewinding(Filter[History]):
@@ -123,7 +133,8 @@ class Rewinding(Filter[History]):
 
     def __init__(self, step: Filter, history: int, start: object) -> None:
         self.step, self.history, self.start = step, history, start
-        self._recipe = "rewinding", {"step": step, "history": history, "start": start}
+        given = step if step._has_innovation else step._resolve(None)[0]
+        self._recipe = "rewinding", {"step": given, "history": history, "start": start}
 
     _keeps = property(lambda self: self.step._keeps)
 
@@ -132,7 +143,7 @@ class Rewinding(Filter[History]):
         return [Runner(_told, self.step, is_whole, QUICK_START) for is_whole in (False, True)]
 
     def _within(self, wrapper: Wrapper) -> Filter:
-        if isinstance(wrapper, Gated):  # a late packet may change the verdicts after it
+        if wrapper._ungated() is not wrapper:  # a late packet may change the verdicts after it
             return Rewinding(wrapper._around(self.step), self.history, self.start)
         return super()._within(wrapper)
 
@@ -144,7 +155,7 @@ class Rewinding(Filter[History]):
     _begin = _started = _start
 
     def _reading(self, packet: object) -> object:
-        return checks.fields(packet, "(time, packet)")[1]
+        return self.step._reading((1.0, checks.fields(packet, "(time, packet)")[1]))
 
     def _with_reading(self, packet: object, z: object = None) -> object:
         time, inner = checks.fields(packet, "(time, packet)")
@@ -172,7 +183,7 @@ class Rewinding(Filter[History]):
             return self._retaken(entries, place - 1, place, before._replace(reads=new.reads))
         return self._retaken(entries, place, place, new)
 
-    def _expect(self, state: State, packet: object) -> Expectation:
+    def _expect(self, state: State, packet: object) -> Expected:
         entries, place, new = self._placed(state, packet, is_predicted=True)
         dt = _dt(entries[place - 2], new) if entries[place - 1].moves else 0.0
         return self.step.expect(entries[place - 1].state, (dt, *new.reads))
@@ -212,7 +223,7 @@ class Rewinding(Filter[History]):
             return state, None
         told = self._tellers[entry.is_whole].step(state, (dt, *entry.reads))
         state, predicted, news, rejected = told
-        innovation = Retold(news) if isinstance(news, News) else news
+        innovation = Retold(news) if isinstance(news, News) else news or unknown_innovation()
         return settle(state), Step(state, predicted, innovation, None, rejected)
 
     def _replay(self, entries: list[_Entry], place: int) -> list[Step]:
@@ -255,10 +266,15 @@ def _score(steps: list[Step]) -> Array:
 
 def _told(step: Filter, is_whole: bool, prior: object, packet: object) -> _Told:
     """A whole step, or just its update. Only compiled code needs the innovation worked out."""
-    step, packet = step._select(packet)
+    chosen, packet = step._resolve(packet) if is_whole else step._select(packet)
+    if not isinstance(chosen, Filter):
+        state: Any = chosen(snapshot(prior), snapshot(packet))  # both may be taken again
+        return state, state, None, None
+    step = chosen
     if is_whole:
         taken = step._advance(step._begin(prior), packet)
     else:
         taken = step._update(step._started(prior), packet)
-    news = taken.innovation if tracing.get() is None else news_of(taken.innovation)
+    news: News | Innovation | None = taken.innovation if taken.innovation.is_known else None
+    news = news_of(taken.innovation) if news and tracing.get() else news
     return taken.state, taken.predicted, news, taken.rejected

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cache
 from math import isfinite
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,8 +14,7 @@ from ..._arrays.desktop.matching import by_sensor
 from ..._arrays.desktop.tree import Branch, Leaf
 from ..._arrays.errors import KalmanError
 from ..._engine import pairs, trace
-from ...core.innovation import distance
-from ..expectation import Expectation
+from ..expected import Expected, OfFilter
 from .mapped import Mapped, Results, floats
 
 if TYPE_CHECKING:
@@ -24,11 +23,19 @@ if TYPE_CHECKING:
 _CHUNK = 1 << 14  # pairs of a track and a reading that are scored at a time, to stay in cache
 
 
-def _distance(
-    residual: Residual | None, _: None, expected: tuple[Array, Array], z: Array
+def _score(
+    residual: Residual | None, is_density: bool, expected: tuple[Array, Array], z: Array
 ) -> Results:
-    v = z - expected[0] if residual is None else residual(z, expected[0])
-    return (distance(expected[1], expected[0], v),), None
+    one = OfFilter(*expected, residual)
+    return (one._density(z) if is_density else one._innovation(z).distance()[0],), None
+
+
+def _distance(residual: Residual | None, _: None, *pair: Any) -> Results:
+    return _score(residual, False, *pair)
+
+
+def _density(residual: Residual | None, _: None, *pair: Any) -> Results:
+    return _score(residual, True, *pair)
 
 
 def _whitened(W: Array, z: Array) -> tuple[Array, Array]:
@@ -43,7 +50,7 @@ def _native(b: int, dtype: np.dtype[np.generic]) -> Callable[[Array, Array], Arr
     return None if program is None else pairs(program)
 
 
-class Expectations(Expectation):
+class Expectations(Expected):
     """What S predicted tracks expect to read: `z` (S, b) and `D` (S, b, b)."""
 
     def __init__(
@@ -54,7 +61,16 @@ class Expectations(Expectation):
 
     def nis(self, readings: object) -> Array:
         """The normalised innovation squared (S, M) of each track for each of `readings` (M, b)."""
+        return self._table(readings, _distance)
+
+    def log_density(self, readings: object) -> Array:
+        """The log-density (S, M) of each of `readings` (M, b) under each track."""
+        return self._table(readings, _density)
+
+    def _table(self, readings: object, view: Callable[..., Results]) -> Array:
         (S, b), rows = self._shape, floats(by_sensor(self._step, readings), "readings")
+        if rows.shape == ((b,) if b > 1 else ()):
+            return self._table(rows.reshape(1, -1), view)[:, 0]
         rows = rows[:, None] if rows.ndim == 1 and b == 1 else rows
         if rows.shape != (0,) and (rows.ndim != 2 or (b and rows.shape[1] != b)):
             raise KalmanError(f"readings has shape {rows.shape}, but must be (M, {b})")
@@ -65,11 +81,11 @@ class Expectations(Expectation):
         undefined = () if is_finite else ~np.isfinite(self.z + self.D.sum(2))
         for track in np.nonzero(undefined)[0][:1]:
             raise KalmanError(f"track {track}: h or its Jacobian is not finite at the prediction")
-        is_plain = self._residual is None and is_real and is_finite
+        is_plain = view is _distance and self._residual is None and is_real and is_finite
         if is_plain and (native := _native(b, W.dtype)):
             return native(np.ascontiguousarray(W), np.ascontiguousarray(rows, W.dtype))
         scores, size = np.empty((S, len(rows)), self.z.real.dtype), max(1, _CHUNK // len(rows))
-        score = self._by_products(rows) if is_plain else self._by_pairs(rows)
+        score = self._by_products(rows) if is_plain else self._by_pairs(rows, view)
         for first in range(0, S, size):
             score(slice(first, first + size), scores[first : first + size])
         return scores
@@ -85,11 +101,13 @@ class Expectations(Expectation):
 
         return score
 
-    def _by_pairs(self, rows: Array) -> Callable[[slice, Array], object]:
+    def _by_pairs(
+        self, rows: Array, view: Callable[..., Results]
+    ) -> Callable[[slice, Array], object]:
         checks.reading(rows.ravel(), 1, None)
         if xp.is_complex(rows) and not xp.is_complex(self.z):
             raise KalmanError("readings is complex, but the tracks expect real ones")
-        mapped, rows = Mapped(_distance, self._residual), xp.cast(rows, self.z.dtype)
+        mapped, rows = Mapped(view, self._residual), xp.cast(rows, self.z.dtype)
 
         def score(some: slice, out: Array) -> None:
             expected = tuple(np.repeat(part[some], len(rows), 0) for part in (self.z, self.D))

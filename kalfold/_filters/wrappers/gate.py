@@ -6,7 +6,8 @@ from ...core.chi_square import quantile
 from ...core.innovation import is_impossible
 from ...core.noise import Measurement
 from ...core.state import State
-from ..expectation import untaken
+from ..built import unless
+from ..expected import untaken
 from ..seam import Filter, Step, require_filter
 from .wrapper import Wrapper
 
@@ -51,6 +52,9 @@ class Gated(Wrapper):
 
     def _around(self, step: Filter) -> Filter:
         return Gated(step, self.probability)
+
+    def _ungated(self) -> Filter:
+        return self.step._ungated()
 
     def _update(self, state: State, packet: object) -> Step:
         try:
@@ -102,12 +106,14 @@ def _limit(probability: float, freedom: int) -> float:
 
 
 def _either(condition: Array, chosen: State, other: State) -> State:
-    """`chosen`, which may be the input, is copied. Only plain code meets states of two kinds."""
+    """`chosen`, which may be the input, is copied."""
     known = xp.decided(condition)
     if known is False:
         return other
     if known is True:  # a large state is never written to
-        return chosen._copy() if chosen._parts else chosen
+        return chosen._copy() if chosen._parts or chosen._provisional else chosen
+    if type(chosen) is not type(other) or not chosen._parts:
+        return unless(condition, chosen, lambda: other)
 
     parts = [
         a if role == "form" else xp.reshape(xp.where(condition, a, b), xp.shape(a))

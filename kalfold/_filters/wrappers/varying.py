@@ -81,13 +81,17 @@ class Varying(Selecting):
             square = prior._parts and len(prior.variance) == len(checks.flat(prior._vector(), "x"))
             return checked_state(prior) if square else prior
         try:
-            x, P = checks.fields(prior, "(x, P)")
+            x, P = checks.fields(prior, "(x, P)")  # a tuple with more is left whole
             shape = xp.shape(xp.numbers(x, "x"))
             if shape[1:] or (shape and not 0 < shape[0] <= _MOST_DENSE):
                 return prior
             return checked_state(prior) if xp.shape(xp.numbers(P, "P"))[:1] == shape else prior
         except KalmanError:
             return prior
+
+    def _reading(self, packet: object) -> object:
+        step, inner = self._select(packet)
+        return step._reading(inner)
 
     def _with_reading(self, packet: object, z: object = None) -> object:
         step, inner = self._built(packet)

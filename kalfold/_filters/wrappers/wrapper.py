@@ -8,10 +8,10 @@ from .selecting import Selecting
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ...core.noise import Measurement, Transition
-    from ..desktop.driven import Link
-    from ..expectation import Expectation
+    from ..desktop.driven import Link, Returned
+    from ..expected import Expected
     from ..nonlinear.charts import Chart
-    from ..seam import Motion
+    from ..seam import Compared, Motion
 
 
 class Wrapper(Selecting):
@@ -45,10 +45,13 @@ class Wrapper(Selecting):
     def _innermost(self) -> Filter:
         return self.step._innermost()
 
+    def _compared(self, state: State, packet: object) -> "Compared":
+        return self.step._compared(state, packet)
+
     def _chart(self, state: State) -> "Chart | None":
         return self.step._chart(state)
 
-    def _expect(self, state: State, packet: object) -> "Expectation | None":
+    def _expect(self, state: State, packet: object) -> "Expected | None":
         return self.step._expect(state, packet)
 
     def _reading(self, packet: object) -> object:
@@ -60,5 +63,5 @@ class Wrapper(Selecting):
     def _link(self, taken: Step) -> "Link":
         return self.step._link(taken)
 
-    def _relinked(self, link: "Link") -> "tuple[State, Transition | None, Measurement]":
+    def _relinked(self, link: "Link") -> "tuple[State, Transition | None, Measurement | Returned]":
         return self.step._relinked(link)

@@ -17,6 +17,7 @@ from ..._arrays.desktop.input import numbers
 from ..._arrays.desktop.tree import Branch, Leaf, Spec, Static, assemble, flatten, unflatten
 from ..._engine import Accumulator, Names, UntraceableError, untraceable
 from ..._filters import statistics
+from ..._filters.extras import extras_of
 from ..._filters.seam import Filter
 from ..._filters.tracking.interacting import Interacting
 from ..._filters.wrappers.varying import Varying
@@ -51,14 +52,15 @@ def first_state(step: Accumulator[object], prior: Any, packet: Any) -> object:
     """The prior, in the form that the filter carries."""
     if isinstance(step, Filter):
         if not isinstance(prior, State):
-            prior = tuple(map(numbers, checks.fields(prior, "(x, P)", "the prior"), "xP"))
+            x, P = map(numbers, checks.pair(prior), "xP")
+            prior = (x, P) if extras_of(prior) is None else prior._replace(x=x, P=P)
         elif prior._is_prediction:
             raise UntraceableError(
                 "a file predicts before every reading, so give it the state after the first, "
                 "`step(prior, packet)`, in place of at_first_reading"
             )
         # Widened first, so that a float32 prior is factored in double.
-        return step._select(packet)[0]._start(_widened(prior, float))
+        return step._select(packet)[0]._start(_widened(prior, float))._given()
     if _is_statistic(step) and not np.any(prior if step is statistics.running_count else prior[0]):
         prior = step(prior, np.full(np.shape(packet), np.nan))  # a gap gives its zeros their shapes
     return _widened(prior, np.int64)

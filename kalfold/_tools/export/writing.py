@@ -164,7 +164,7 @@ def _next_state(step: Step, options: None, state: object, packet: object) -> obj
         return examples.with_flags(step(state, packet))
     # By halves: a whole step would also test whether P has settled, which saves a file nothing.
     inner, packet = step._select(packet)
-    return inner._update(inner._moved(inner._begin(state), packet)[1], packet).state
+    return inner._update(inner._moved(inner._begin(state), packet)[1], packet).state._given()
 
 
 def _mean_and_covariance(state: State) -> Estimate:

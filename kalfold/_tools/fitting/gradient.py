@@ -35,7 +35,6 @@ from ..._engine import (
 )
 from ..._filters.linear.fixed import Linear
 from ..._filters.seam import Filter, require_filter
-from ..._filters.wrappers.gate import Gated
 from .likelihood import Split, split, ungated
 from .parameters import Parameters, Shapes, named
 from .score import MATRICES, Arrays, Names, Packet, Regression, ahead, back, matrices
@@ -136,7 +135,7 @@ class Gradient:
         step, packet = require_filter(step, "fit"), self._groups[0].table.packet(0)
         fixed = ungated(step, packet)[1] is packet and ungated(step, packet)[0]
         self._shapes = {name: M.shape for name, M in matrices(step, packet, n).items()}
-        self.is_gated = isinstance(step._select(packet)[0], Gated)
+        self.is_gated = (chosen := step._select(packet)[0]) is not chosen._ungated()
         self._packet = step._with_reading(packet, np.zeros(self._shapes["z"]))
 
         self._maker = maker = Maker(build, None, parameters.shapes, n)

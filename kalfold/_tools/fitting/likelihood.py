@@ -23,7 +23,6 @@ from ..._filters.linear.packets import Static
 from ..._filters.priors import checked_state
 from ..._filters.priors.first_reading import AtFirstReading
 from ..._filters.seam import Filter, Step
-from ..._filters.wrappers.gate import Gated
 from ...core.diffuse.augmented import Diffuse
 from ...core.noise import Measurement, Noise, Transition
 from ...core.state import State
@@ -35,9 +34,7 @@ if TYPE_CHECKING:
 def ungated(step: Filter, packet: object) -> tuple[Filter, object]:
     """The filter that the packet selects, out of any gates, and the packet as it takes it."""
     step, packet = step._select(packet)
-    while isinstance(step, Gated):
-        step = step.step
-    return step, packet
+    return step._ungated(), packet
 
 
 def density(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
@@ -49,9 +46,9 @@ def density(step: Filter, _: None, state: State, packet: object) -> tuple[State,
 def summary(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
     """The view of the log-density, the count of readings in it, and whether a gate was left out."""
     step, packet = step._select(packet)
-    taken = ungated(step, packet)[0]._advance(state, packet)
+    taken = (inner := step._ungated())._advance(state, packet)
     own = views.report(taken, ("log_likelihoods",))["log_likelihoods"]
-    found = [np.sum(own), np.sum(taken.innovation.weigh()[1]), isinstance(step, Gated)]
+    found = [np.sum(own), np.sum(taken.innovation.weigh()[1]), inner is not step]
     return taken.state, xp.numbers(found, "the summary")
 
 
@@ -77,7 +74,9 @@ class Noiseless(Kalman):
 
 def design(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
     """The view of the term for X. Its prior must be `only_unknown`."""
-    step, packet = ungated(step, packet)
+    step, packet = step._select(packet)
+    while step is not step._innermost():  # whatever is round the model leaves its design alone
+        step, packet = step._innermost()._select(packet)
     if not isinstance(step, (Linear, Static)):
         return state, np.zeros(())
     taken: Step = Noiseless(step)._advance(state, packet)

@@ -4,6 +4,7 @@ import json
 import math
 import sys
 from array import array
+from collections import namedtuple
 
 import kalfold as kf
 
@@ -294,6 +295,28 @@ def a_spring_that_stiffens():
 @in_every_form
 def gate(form):
     return history(kf.gated(linear(form)), READINGS[:2] + [[900, 0]] + READINGS[3:4], PRIOR)
+
+
+@in_every_form
+def a_filter_of_ones_own(form):
+    plain, Counted = linear(form), namedtuple("Counted", ("readings", "x", "P"))
+
+    def update(state, z):
+        expected = plain.expect(state)
+        if expected.nis(z) > 50 or expected.log_density(z) < -50:
+            return state
+        x, P = plain.update(state, z)
+        return Counted(state.readings + 1, x, P)
+
+    def predict(state, z):
+        x, P = plain.predict(state)
+        return x, P * 1.1
+
+    readings = READINGS[:2] + [[900, 0], None] + READINGS[3:4]
+    counted = fold(kf.accumulator(update=update, like=plain), readings, Counted(0, *PRIOR))
+    fading = kf.gated(kf.accumulator(predict=predict, like=plain))
+    one, again = history(fading, readings, PRIOR), fold(fading, readings, PRIOR)
+    return [list(counted), one, str(again == fold(fading, readings, PRIOR))]
 
 
 @case

@@ -1,0 +1,255 @@
+"""A filter made of a user's own halves, and of another filter's for the rest."""
+
+from .._arrays import Array, checks, const, xp
+from .._arrays.errors import KalmanError
+from .._arrays.snapshot import snapshot
+from ..core.innovation import is_impossible
+from ..core.state import State
+from .built import unless
+from .expected import Expected, compared, selected, unknown_innovation, untaken
+from .extras import WithExtras, extras_of
+from .priors import checked_state
+from .seam import Filter, Step, require_filter
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any
+
+    from ..core.noise import Transition
+    from .nonlinear.charts import Chart
+    from .seam import Compared, Halves, Motion
+
+    Half = Callable[[Any, Any], object]  # of a state and a packet, of whatever types it takes
+
+
+def accumulator(
+    *,
+    predict: "Half | None" = None,
+    update: "Half | None" = None,
+    expect: "Half | None" = None,
+    like: "Halves[object] | None" = None,
+) -> "Filter[Any]":
+    """A filter of your own, for every driver and wrapper. Each half takes `(state, packet)`.
+
+    `predict` and `update` return a state: `(x, P)`, of (n,) and (n, n), or a named tuple with x, P
+    and more. `expect` returns `Expected(z, D)`, and gives the innovations and the likelihood. What
+    is not given comes from the filter `like`, and so does the place of z in a packet. With no
+    `like`, the packet is z and x stands still. A packet that is all gap skips `update`.
+
+    >>> import kalfold as kf
+    >>> level = kf.kalman_linear(Phi=1, Xi=0, A=1, Z=2)
+    >>> fading = accumulator(predict=lambda state, z: (state.x, 2 * state.P), like=level)
+    >>> kf.scan(fading, [4, 6], (0, 1)).x[:, 0]
+    array([2., 4.])
+
+    See also: `Expected`; `varying`, for a model that depends on the packet.
+    """
+    for name, half in ("predict", predict), ("update", update), ("expect", expect):
+        if half is not None:
+            checks.function(half, name)
+    if like is None:
+        if update is None:
+            raise KalmanError("accumulator needs an update, or a filter that it is like")
+        return Custom(predict, update, expect, None)
+    inner = require_filter(like, "like")
+    if predict is update is expect is None:
+        return inner
+    if inner._outermost:
+        raise KalmanError("rewinding takes old packets again, so put the accumulator inside it")
+    return Custom(predict, update, expect, inner)
+
+
+class Custom(Filter):
+    """A user's half gets copies, and what it returns is checked as a prior is."""
+
+    def __init__(
+        self,
+        predict: "Half | None",
+        update: "Half | None",
+        expect: "Half | None",
+        like: "Filter | None",
+    ) -> None:
+        self.predicts, self.updates, self.expects = predict, update, expect
+        self.step = like or _Still()
+        given = {"predict": predict, "update": update, "expect": expect, "like": like}
+        self._recipe = "accumulator", dict(given)
+
+    # Properties, because the engine rebuilds a filter without its private attributes.
+    _untraceable = property(lambda self: self.step._untraceable)
+    _lacks = property(lambda self: self.step._lacks)
+    _keeps = property(lambda self: self.step._keeps)
+
+    def _start(self, prior: object) -> State:
+        given = prior._given() if isinstance(prior, State) else prior
+        extras = extras_of(given)
+        return self.step._start(given) if extras is None else self._holding(extras, extras)
+
+    def _holding(self, extras: "Any", state: "Any") -> State:
+        """The x and P of the state, beside the other fields of `extras`."""
+        pair = (state.x, state.P) if state is extras else state
+        return WithExtras.of(extras, checked_state(pair))
+
+    def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
+        if self.predicts is None:
+            step, own, inner = self._inherited(state, packet)
+            predicted, motion = step._predict(own, inner)
+            return self._kept(state, own, predicted), motion
+        predicted = self._by(self.predicts, "predict", state, packet)
+        return predicted, lambda: self._motion(state, packet, predicted)
+
+    def _update(self, state: State, packet: object) -> Step:
+        update = self.updates
+        if update is None:
+            step, own, inner = self._inherited(state, packet)
+            taken = step._update(own, inner)
+            after, rejected = self._kept(state, own, taken.state), taken.rejected
+            if self.expects is None:
+                found = taken.innovation, taken.measurement
+                return _Lazy(after, state, rejected, lambda: found)
+        else:
+            is_gap = xp.all(xp.isnan(self._numbers(packet, state)))
+            after = unless(is_gap, _copy(state), lambda: self._by(update, "update", state, packet))
+            rejected = None
+        return _Lazy(after, state, rejected, lambda: self._compared(state, packet))
+
+    def _compared(self, state: State, packet: object) -> "Compared":
+        """The innovation that `expect` gives, and the reading's straight line if it has one."""
+        if self.expects is not None:
+            return compared(
+                self._expected(self.expects, state, packet), self._reading(packet)
+            ), None
+        step, own, inner = self._inherited(state, packet)
+        try:
+            return step._compared(own, inner)
+        except KalmanError as error:
+            if not is_impossible(error):
+                raise
+        taken = untaken(step, own, inner, True)
+        return taken.innovation, taken.measurement
+
+    def _expected(self, expect: "Half", state: State, packet: object) -> Expected:
+        found: Any = expect(*self._arguments(state, packet))
+        if isinstance(found, Expected):
+            return found
+        return Expected(*checks.fields(found, "Expected(z, D)", "the result of expect"))
+
+    def _expect(self, state: State, packet: object) -> "Expected | None":
+        if self.step._untraceable is None:
+            return None
+        if self.expects is not None:
+            return self._expected(self.expects, state, packet)
+        step, own, inner = self._inherited(state, packet)
+        return step._expect(own, inner)
+
+    def _inherited(self, state: State, packet: object) -> "tuple[Filter, State, object]":
+        """The filter that this one is like, and the state and packet as it takes them."""
+        step, inner = self.step._select(packet)
+        if step is not self.step or isinstance(state, WithExtras):
+            return selected(step, state, inner)
+        return step, state, inner
+
+    def _kept(self, state: State, own: State, result: State) -> State:
+        """An inherited half's result, with the fields that the half never saw."""
+        is_lost = isinstance(state, WithExtras) and not isinstance(own, WithExtras)
+        return self._holding(state._given(), result) if is_lost else result
+
+    def _by(self, half: "Half", name: str, state: State, packet: object) -> State:
+        result = half(*self._arguments(state, packet))
+        try:
+            if not isinstance(result, (tuple, list, State)):
+                raise KalmanError("it must be (x, P), but is %r" % (result,))
+            return _copy(self._as_state(result, packet))
+        except KalmanError as error:
+            raise type(error)("the state that %s returned: %s" % (name, error)) from None
+
+    def _as_state(self, given: object, packet: object) -> State:
+        state = self._start(given)
+        # `varying` leaves a prior to the filter that its packet selects.
+        return state if isinstance(state, State) else self.step._select(packet)[0]._start(state)
+
+    def _arguments(self, state: State, packet: object) -> "tuple[object, object]":
+        """Copies, with z as numbers: in any engine, a gap is NaN and a list is an array."""
+        state = state if isinstance(state, State) else self._as_state(state, packet)
+        try:
+            own: Any = self._with_reading(snapshot(packet), self._numbers(packet, state))
+        except KalmanError:
+            if packet is not None:
+                raise
+            own = None  # `predict` and `expect` may be called with no packet
+        is_named = hasattr(packet, "_fields") and type(own) is tuple
+        return _copy(state)._given(), type(packet)(*own) if is_named else own
+
+    def _numbers(self, packet: object, state: State) -> Array:
+        z = self._reading(packet)
+        dtype = xp.working_type((state._vector(),), xp.kind(z))
+        z = xp.numbers(z, "z", dtype)
+        return xp.copy(xp.reshape(z, xp.shape(z)))
+
+    def _motion(self, state: State, packet: object, predicted: State) -> "Transition":
+        """Only a desktop's smoother asks for it."""
+        from .desktop.implied import implied_motion
+
+        return implied_motion(self, state, packet, predicted)
+
+    def _reading(self, packet: object) -> object:
+        return self.step._reading(packet)
+
+    def _with_reading(self, packet: object, z: object = None) -> object:
+        return self.step._with_reading(packet, z)
+
+    def _innermost(self) -> Filter:
+        return self.step._innermost()
+
+    def _chart(self, state: State) -> "Chart | None":
+        return self.step._chart(state)
+
+    def _ungated(self) -> Filter:
+        like = self.step._ungated()
+        return (
+            self if like is self.step else Custom(self.predicts, self.updates, self.expects, like)
+        )
+
+
+class _Lazy(Step):
+    """A step whose innovation is worked out only if it is read."""
+
+    is_textbook = False
+
+    def __init__(
+        self,
+        state: State,
+        predicted: State,
+        rejected: "Array | None",
+        compare: "Callable[[], Compared]",
+    ) -> None:
+        self.state, self.predicted, self.rejected, self._compare = (
+            state,
+            predicted,
+            rejected,
+            compare,
+        )
+
+    def __getattr__(self, name: str) -> object:
+        if name not in ("innovation", "measurement"):
+            raise AttributeError(name)
+        self.innovation, self.measurement = self._compare()
+        return getattr(self, name)
+
+
+class _Still(Filter):
+    """What a filter is like if it is like no other: x stands still, and nothing is expected."""
+
+    def _start(self, prior: object) -> State:
+        return checked_state(prior)
+
+    def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
+        return _copy(state), lambda: None
+
+    def _update(self, state: State, packet: object) -> Step:
+        return Step(state, state, unknown_innovation())
+
+
+def _copy(state: State) -> State:
+    """A large state is never written to."""
+    return state._copy() if state._parts or isinstance(state, WithExtras) else state

@@ -1,0 +1,56 @@
+"""The motion that a user's predict implies: its slope, and the noise that gives its P."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ..._arrays import Array, adjoint, checks, xp
+from ..._arrays.errors import KalmanError
+from ...core.covariance import Estimate
+from ...core.noise import Noise, Transition
+from ...core.state import State
+from ..extras import WithExtras
+from ..nonlinear.charts import Charted, Local
+from ..nonlinear.lines import subtract, tangent, undefined
+
+if TYPE_CHECKING:
+    from ...core.nonlinear.linearize import Chain
+
+_UNKNOWN = "smoothing through your own predict needs a finite P: start from (x, P), not diffuse(n)"
+
+
+class _Mean(NamedTuple):
+    """The mean that predict returns, as a function of the flat x that it is given."""
+
+    step: Any
+    state: State
+    packet: object
+
+    def __call__(self, x: Array) -> Array:
+        step, state, packet = self
+        moved: State = Estimate(xp.reshape(x, xp.shape(state.x)), state.P)
+        moved = WithExtras.of(state.fields, moved) if isinstance(state, WithExtras) else moved
+        result = step.predicts(*step._arguments(moved, packet))
+        return checks.flat(result.x if hasattr(result, "x") else result[0], "x", xp.type_of(x))
+
+    def chain(self) -> Chain:
+        return [self.__call__]
+
+
+def implied_motion(step: Any, before: State, packet: object, predicted: State) -> Transition:
+    state, after = before._recast(), predicted._recast()
+    xp.require(state._determined(), KalmanError, _UNKNOWN)
+    mean: Any = _Mean(step, before, packet)
+    chart = step.step._select(packet)[0]._chart(before._recast(xp.shape(before.x)))
+    residual = None if chart is None else chart.residual
+    if chart is not None and chart.adds:
+        local = chart.centred(state)
+        Phi = Local(chart, state.x, mean, after.x).slope(local, local.x, "predict")
+    else:
+        sigma = xp.sqrt(state.variance)
+        Phi = tangent(mean, residual or subtract, state.x, after.x, sigma, "predict")
+    xp.require(xp.finite(Phi), KalmanError, undefined("predict"))
+    Xi = Noise(xp.hermitian(after.P - Phi @ state.P @ adjoint(Phi)))
+    if chart is not None and chart.adds:
+        return Charted(after.x, Phi, Xi, chart)
+    return Transition(after.x, Phi, Xi, residual)

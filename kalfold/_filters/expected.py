@@ -1,0 +1,222 @@
+"""What a predicted state expects to read, and how well a reading fits that."""
+
+from .._arrays import DESKTOP, INF, NAN, Array, checks, column, const, roundoff, xp
+from .._arrays.errors import KalmanError
+from .._arrays.linalg import eliminate, forward
+from ..core.innovation import count, distance, distances, is_impossible, log_density, log_product
+from ..core.noise import Innovation, observed
+from ..core.soundness import width
+from .built import slot
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterator
+    from typing import NoReturn
+
+    from .._arrays.basics import Numbers
+    from ..core.noise import Residual
+    from ..core.state import State
+    from .seam import Filter, Halves, Step
+
+    Found = tuple[Array, Array, Residual | None, Array | None]  # z, D, residual and whitening
+if TYPE_CHECKING or DESKTOP:
+    from .._arrays.desktop.matching import by_sensor
+    from .._engine import tracing
+    from .desktop.calling import from_user
+
+_MOST_WHITENED = 32  # readings; beyond this, `expect` would spend its time on what `nis` may need
+
+
+class Expected:
+    """What `expect` returns: the reading `z` (b,), and the covariance `D` (b, b) of its innovation.
+
+    D may be given as a number or a diagonal. It unpacks as `z, D`.
+
+    >>> expected = Expected([0, 0], 2)
+    >>> print(expected.nis([1, 3]).round(9), expected.nis([[1, 3], [2, None]]).round(9))
+    5.0 [5. 2.]
+    """
+
+    _residual: "Residual | None" = None
+    _whitening: "Array | None" = None
+    _step: object = None  # which may know the sensors' names
+    # A filter's own innovation, which holds where D is infinite, singular or too large to form.
+    _exactly: "Callable[[Array], Innovation | None] | None" = None
+    _is_large = False
+
+    def __init__(self, z: "Numbers", D: "Numbers") -> None:
+        dtype = xp.working_type((z, D), 0)
+        self.z = checks.finite(checks.flat(z, "the expected z", dtype), "the expected z")
+        D = checks.sized(checks.covariance(xp.numbers(D, "D", dtype), "D"), "D", len(self.z), "z")
+        self._D: Array | Callable[[], Array] = xp.diag(D) if D.ndim == 1 else D
+
+    @property
+    def D(self) -> Array:
+        if callable(self._D):
+            self._D = self._D()
+        return self._D
+
+    def nis(self, readings: object) -> Array:
+        """The normalised innovation squared (M,) of `readings` (M, b); a number, for one (b,).
+
+        If b is 1, a flat vector is M readings. Gaps are left out.
+        """
+        return self._scored(readings, self._distances)
+
+    def log_density(self, readings: object) -> Array:
+        """The log-density (M,) of `readings` (M, b), as `log_likelihood` would count each."""
+        return self._scored(readings, lambda rows: xp.stack([self._density(z) for z in rows]))
+
+    def _scored(self, readings: object, score: "Callable[[Array], Array]") -> Array:
+        readings = by_sensor(self._step, readings) if DESKTOP else readings
+        b, rows = len(self.z), xp.numbers(readings, "readings", xp.type_of(self.z))
+        shape = xp.shape(rows)
+        if shape == ((b,) if b > 1 else ()):
+            return score(xp.reshape(rows, (1, b)))[0]  # type: ignore[no-any-return]
+        if shape[1:] != (b,) and shape != (0,) and not (b == 1 and len(shape) == 1):
+            raise KalmanError("readings has shape %r, but must be (M, %d) or (%d,)" % (shape, b, b))
+        return score(xp.reshape(rows, (shape[0], b))) if shape[0] else xp.full((0,), 0.0, self.z)
+
+    def _distances(self, rows: Array) -> Array:
+        is_gapless = xp.decided(xp.finite(rows - self.z))
+        if not isinstance(is_gapless, bool):  # compiled code takes the one way that always holds
+            return xp.stack([self._innovation(z).distance()[0] for z in rows])
+        if is_gapless and self._whitening is not None:
+            with xp.quietly():
+                scores = xp.sum(xp.squared(self._whitening @ (rows - self.z).T), 0)
+            if xp.finite(scores):
+                return scores
+        is_hard = self._exactly and (self._is_large or not xp.finite(whitening(self.D)))
+        if is_hard or not is_gapless or self._residual:
+            return xp.stack([self._innovation(z, bool(is_hard)).distance()[0] for z in rows])
+        return distances(self.D, self.z, rows - self.z, observed(self.z))
+
+    def _density(self, z: Array) -> Array:
+        return log_density(*self._innovation(z).weigh(), is_complex=xp.is_complex(self.z))
+
+    def _innovation(self, z: Array, exactly: bool = True) -> Innovation:
+        """That of one reading (b,)."""
+        z = checks.reading(z, len(self.z), None)
+        if not (exactly and self._exactly):
+            return self._against(z, False)
+        return self._exactly(z) or self._against(z, True)
+
+    def _against(self, z: Array, is_ruled_out: bool) -> Innovation:
+        """The same from z and D alone. A residual never meets a gap."""
+        v = z - self.z
+        if self._residual is not None:
+            seen, expected = observed(v), xp.where(observed(self.z), self.z, 0)
+            v = xp.where(seen, self._residual(xp.where(seen, z, expected), expected), NAN)
+
+        def weigh() -> tuple[Array, Array, Array]:
+            seen = observed(v)
+            if is_ruled_out:
+                return xp.full((), INF, v), count(seen, v), xp.full((), 0.0, v)
+            D = xp.where(column(seen) & seen, self.D, 0)
+            d = eliminate(D, xp.diagonal(D) * roundoff(D))[1]
+            return distance(self.D, self.z, v), count(d < INF, d), log_product(d)
+
+        news = Innovation(z, lambda: self.z, lambda: self.D, weigh)
+        news.v, news.residual = lambda: v, self._residual
+        return news
+
+    def __iter__(self) -> "Iterator[Array]":
+        return iter((self.z, self.D))
+
+    def __repr__(self) -> str:
+        return "Expected(z=%r)" % (self.z,)
+
+
+class OfFilter(Expected):
+    """The same from a filter, unchecked: z is NaN where it is unknown, and D may wait."""
+
+    def __init__(
+        self,
+        z: Array,
+        D: "Array | Callable[[], Array]",
+        residual: "Residual | None",
+        whitening: "Array | None" = None,
+        exactly: "Callable[[Array], Innovation | None] | None" = None,
+    ) -> None:
+        self.z, self._D, self._residual, self._is_large = z, D, residual, callable(D)
+        self._whitening, self._exactly = whitening, exactly
+
+
+def selected(step: "Filter", state: object, packet: object) -> "tuple[Filter, State, object]":
+    step, packet = step._select(packet)
+    return step, step._started(state), packet
+
+
+def compared(expected: Expected, z: object) -> Innovation:
+    """The innovation of a packet's z."""
+    return expected._innovation(_fitted(z, expected.z))
+
+
+def _fitted(z: object, expected: Array) -> Array:
+    b, dtype = len(expected), xp.working_type((expected,), xp.kind(z))
+    z = xp.full((b,), NAN, expected) if checks.has_no_rows(z) else checks.reading(z, b, dtype)
+    return checks.shaped(z, "z", (b,), "the filter expects " + checks.entries(b))
+
+
+def untaken(step: "Filter", state: "State", packet: object, is_ruled_out: bool) -> "Step":
+    """The update by a gap, with the innovation that the packet's reading would have had."""
+    gap = step._update(state, step._with_reading(packet))
+    expected = OfFilter(gap.innovation.expected(), gap.innovation.D(), gap.innovation.residual)
+    gap.innovation = expected._against(_fitted(step._reading(packet), expected.z), is_ruled_out)
+    return gap
+
+
+def unknown_innovation() -> Innovation:
+    """That of a step which does not say what it expects."""
+
+    def unknown() -> "NoReturn":
+        raise KalmanError("this needs what the step expects: give accumulator an expect, or a like")
+
+    news = Innovation(xp.numbers([], "z"), unknown, unknown, unknown)
+    news.v, news.is_known = unknown, False
+    return news
+
+
+def whitening(D: Array) -> Array:
+    """W with `|W v|² = vᴴ D⁻¹ v`. It holds NaN if D is not finite, or near singular."""
+    U, d = eliminate(D, xp.diagonal(D) / width(D))
+    W = forward(U, xp.eye(len(D), D)) / column(xp.sqrt(d))
+    return xp.where(xp.all(d < INF), W, NAN)
+
+
+def _expected(step: "Filter", _: None, state: object, packet: object) -> "Found | Expected":
+    step, state, packet = selected(step, state, packet)
+    own = step._expect(state, packet)
+    if own is not None:
+        return own
+    news = step._update(state, step._with_reading(packet)).innovation
+    D, is_quick = news.D(), news.residual is None and 0 < news.size <= _MOST_WHITENED
+    return news.expected(), D, news.residual, whitening(D) if is_quick else None
+
+
+_first_call = slot("_call_expect", _expected)
+
+
+def expect(owner: "Halves[object]", inner: "Filter", prior: object, given: object) -> Expected:
+    """`owner.expect`, where `inner` is the filter that does the owner's work."""
+
+    if DESKTOP and tracing.get():
+        prior, given = from_user(inner, prior, given)
+
+    def exactly(z: Array) -> "Innovation | None":
+        step, state, packet = selected(inner, prior, given)
+        try:
+            with xp.quietly():
+                return step._compared(state, step._with_reading(packet, z))[0]
+        except KalmanError as error:
+            if not is_impossible(error):
+                raise
+            return None
+
+    call = vars(owner).get("_call_expect") if DESKTOP else None
+    found = call(prior, given) if call else _first_call(owner, prior, given)
+    if isinstance(found, Expected):
+        return found
+    expected = OfFilter(found[0], found[1], found[2], found[3], exactly)
+    expected._step = inner
+    return expected
