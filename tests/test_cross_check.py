@@ -173,7 +173,8 @@ def misfits(p, found, want, filtered):
             continue
         variances = got if name == "variance" else _variances(got)
         yield f"what is unknown in {name}", np.isfinite(variances) != known, 0
-        sigma = sigma + widest * 1e-5  # a variance of 0 is a difference of the wider ones
+        # A variance of 0 is a difference of the wider ones, and as good as its mean's last digits.
+        sigma = sigma + widest * 1e-5 + mean * DIGITS
         if name == "variance":
             yield name, abs(got - _variances(P))[known], SHARE * sigma[known] ** 2
         else:

@@ -77,7 +77,11 @@ def problem(seed):
 
 
 def read(result, *names):
-    return result if isinstance(result, Exception) else [getattr(result, name) for name in names]
+    """Its fields, less the mean of a component that is still unknown, which means nothing."""
+    if isinstance(result, Exception):
+        return result
+    known = np.isfinite(np.diagonal(result.P, 0, -2, -1)).reshape(result.x.shape)
+    return [np.where(known, result.x, 0) if n == "x" else getattr(result, n) for n in names]
 
 
 def assert_same_run(driver, names, arguments, engines, tolerance):
