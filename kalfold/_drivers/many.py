@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, TypeAlias, overload
 from .._arrays import Array
 from .._arrays.desktop.frames import Frame
 from .._arrays.desktop.table import Table
-from .._engine import Accumulator, Engine
+from .._engine import Accumulator, Batch, Engine
 from .._filters.seam import require_filter
 from . import views
 from .results import Tracks
-from .running.batches import Batches
 from .running.together import Together
 from .scanning import scan
 from .smoothing import require_smoothable, smooth
@@ -79,7 +78,7 @@ def scan_many(
     keep = views.usually_kept(first) if keep is None else keep
     names = views.kept(first, keep) if first else views.chosen(keep, views.OF_STATE)
     return many.track(
-        lambda batches, table: batches.fold(views.fields, names, [table]),
+        lambda batch, table: batch.fold(views.fields, names, [table]),
         partial(scan, keep=keep, engine=engine),
         names,
     )
@@ -111,10 +110,10 @@ def smooth_many(
     accept = partial(require_smoothable, driver="smooth_many")
     many = Together(step, series, prior, threads, engine, accept)
 
-    def both_ways(batches: Batches, table: Table) -> list[Table]:
-        links, last = batches.fold(views.linked, None, [table]), batches.states
-        smoothed = batches.fold(views.rewound, names, links, backwards=True)
-        batches.states = last
+    def both_ways(batch: Batch, table: Table) -> list[Table]:
+        links, last = batch.fold(views.linked, None, [table]), batch.states
+        smoothed = batch.fold(views.rewound, names, links, backwards=True)
+        batch.states = last
         return smoothed
 
     return many.track(both_ways, partial(smooth, keep=keep, engine=engine), names)

@@ -12,12 +12,11 @@ Each part uses only those before it:
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from .binding.call import Step
 from .binding.choice import Engine, Engines, native_first
 from .graph import UntraceableError, tracing
 from .native.llvm import why_unavailable
-from .record import MOST_LEAVES, Trace, evaluated, family, trace
-from .running.dispatch import (
+from .record import Trace, evaluated, family, trace
+from .running.call import (
     QUICK_RUN,
     QUICK_START,
     Accumulator,
@@ -29,7 +28,7 @@ from .running.dispatch import (
     untraceable,
     viewed,
 )
-from .running.plans import AnySize, Plan
+from .running.plans import Plan
 from .surroundings.known import is_own
 from .tracer.nested import unveiled
 from .tracer.paths import unless
@@ -41,16 +40,16 @@ if TYPE_CHECKING:
     from .derivatives.parameters import Dependence
     from .derivatives.reverse import gradient
     from .derivatives.slopes import Differences, derivative
-    from .running.batch import Batch, processors, run_batch
-    from .running.loops import UnsteadyError, bound, gather_states
+    from .running.batch import Batch
+    from .running.loop import Loop
     from .standalone.files import Listing, Names, Routine, source, unrolled_routine
 _LATE = {
     ".binding.rows": "Rows pairs",
     ".derivatives.parameters": "Dependence",
     ".derivatives.reverse": "gradient",
     ".derivatives.slopes": "Differences derivative",
-    ".running.batch": "Batch processors run_batch",
-    ".running.loops": "UnsteadyError bound gather_states",
+    ".running.batch": "Batch",
+    ".running.loop": "Loop",
     ".standalone.files": "Listing Names Routine source unrolled_routine",
 }
 

@@ -12,9 +12,11 @@ import numpy as np
 
 from .._arrays.desktop.cache import Cache
 from .._arrays.desktop.tree import (
+    MOST_LEAVES,
     NUMBER_TYPES,
     Branch,
     Leaf,
+    Outline,
     Spec,
     Static,
     flatten,
@@ -36,8 +38,6 @@ from .tracer.paths import explore
 from .tracer.recording import Again, Hints, Recording, Results, ancestors, current, located
 from .tracer.value import Traced, holds_traced, lift, make, node_type
 
-# Every number in a nested list is a leaf of its own, and handling thousands gains nothing.
-MOST_LEAVES = 400
 _MOST_ATTEMPTS = 32
 _MOST_VARIANTS = 32
 # Surroundings that keep changing in more than their numbers may have a new trace only this often.
@@ -131,6 +131,7 @@ class Family:
 
 
 _families: Cache[Family] = Cache(1024)
+_recent: Cache[list[Trace]] = Cache(512)
 
 
 def family(
@@ -150,13 +151,37 @@ def family(
 
 
 def trace(
-    function: Callable[..., object], arguments: Spec, gapless: bool = False, single: bool = False
+    function: Callable[..., object], arguments: Spec, single: bool = False, live: bool = False
 ) -> Trace:
-    """The trace for the surroundings as they are now. Its only inputs are the arguments.
+    """The trace for the surroundings as they are now.
 
-    It is for code that stands alone, so it leaves no slope to the plain step.
+    Unless `live`, it is for code that stands alone: its only inputs are the arguments, and it
+    leaves no slope to the plain step.
     """
-    return family(function, arguments, gapless, single, live=False).trace(arguments)[0]
+    return family(function, arguments, False, single, live).trace(arguments)[0]
+
+
+def trace_for(
+    function: Callable[..., object],
+    model: object,
+    outline: Outline,
+    specs: tuple[Spec, ...],
+    gapless: bool = False,
+    thrifty: bool = False,
+) -> tuple[Trace, tuple[Any, ...]]:
+    """The trace of `function(model, *arguments)` that holds now, and the values that it reads.
+
+    It first tries the one that last served a model of this outline: a short run feels the search.
+    """
+    key = function, gapless, thrifty, specs, *outline.key
+    recent = [] if any(map(roots_of, specs)) else _recent.get(key, list)
+    for traced in recent:
+        if (values := traced.read(outline.roots)) is not None:
+            return traced, values
+    arguments = Branch(tuple, None, (flatten(model, (int, float))[0], *specs))
+    traced, values = family(function, arguments, gapless).trace(arguments, thrifty=thrifty)
+    recent[:] = [] if traced.reason.endswith(_RESTLESS) else [traced]
+    return traced, values
 
 
 def _anonymous(tip: Leaf | Static) -> Spec:

@@ -13,10 +13,11 @@ import kalfold as kf
 from kalfold._drivers import smoothing
 from kalfold._drivers.running import sinks
 from kalfold._engine.binding import kernel
+from kalfold._engine.running import batch, loop
 from tests.drivers.ways import level
 from tests.support import NATIVE
 
-DRIVERS = str(Path(smoothing.__file__).parent)
+DRIVERS = str(Path(smoothing.__file__).parent), loop.__file__, batch.__file__
 LEVEL, PRIOR, READINGS = level(), (0, 1), [2.0, 4.0, 10.0, 19.0, 37.0]
 MEANS = np.array([0, 1, 2, 4, 7, 12])  # after k readings: their sum over k + 1
 

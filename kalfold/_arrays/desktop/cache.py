@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 IS_PURE = False
 T = TypeVar("T")
@@ -17,14 +16,20 @@ class Cache(Generic[T]):
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
-        self._values: OrderedDict[Hashable, T] = OrderedDict()
+        self._values: dict[Hashable, T] = {}  # the one used last comes last
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def items(self) -> list[tuple[Any, T]]:
+        return list(self._values.copy().items())
 
     def get(self, key: Hashable, build: Callable[[], T]) -> T:
         value = self._values.pop(key, None)
         self._values[key] = value = build() if value is None else value
         while len(self._values) > self._capacity:
-            with suppress(KeyError):
-                self._values.popitem(last=False)
+            with suppress(KeyError, RuntimeError, StopIteration):  # another thread was quicker
+                del self._values[next(iter(self._values))]
         return value
 
 

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, SupportsFloat
 import numpy as np
 
 IS_PURE = False  # it keeps the classes that it has seen
+# Every number in a nested list is a leaf of its own, and handling thousands gains nothing.
+MOST_LEAVES = 400
 NUMBER_TYPES = {float: np.dtype(float), int: np.dtype(np.int64), complex: np.dtype(complex)}
 _NUMERIC = {np.dtype(code) for code in "?bBhHiIlLqQfdFD"}
 _SCALARS = {*NUMBER_TYPES, *[np.dtype(code).type for code in "?bBhHiIlLqQfdFD"]}

@@ -7,15 +7,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.table import value_at
+from ..._engine import Batch
 from ...core.forms import settle
 from .. import views
 from ..results import Track, Tracks
 from ..sources.each import Each
 from ..sources.series import Series
-from .batches import Batches, state_of
 from .sinks import pad
 
-Found = Sequence[tuple[Batches, dict[str, Array]]]  # fields (s, T, ...) for each group
+Found = Sequence[tuple[Batch, dict[str, Array]]]  # fields (s, T, ...) for each group
 
 
 def gathered(series: Series, found: Found, alone: Mapping[int, Track]) -> Tracks:
@@ -34,10 +35,10 @@ def gathered(series: Series, found: Found, alone: Mapping[int, Track]) -> Tracks
     states = {}
     if not found and any("states" in vars(track) for track in alone.values()):
         states["states"] = [vars(track).get("states", []) for track in alone.values()]
-    runs: list[Batches | Track] = [*[batches for batches, _ in found], *alone.values()]
-    ran = [run for run in runs if isinstance(run, Batches) or len(run)] or runs
+    runs: list[Batch | Track] = [*[batch for batch, _ in found], *alone.values()]
+    ran = [run for run in runs if isinstance(run, Batch) or len(run)] or runs
     slowest = next((run for run in ran if run.engine != "native"), ran[0])
-    how = _last(series, found, alone), slowest.engine or "plain", slowest.reason
+    how = _last(series, found, alone), slowest.engine, slowest.reason
     labels = series.index(flat), series.ids, lengths if flat else None
     return Tracks(fields | states, shape, *how, *labels)._under(series.heading())
 
@@ -54,10 +55,10 @@ def _rows(found: Found, alone: Mapping[int, Track], lengths: Array) -> dict[str,
             shape = map(max, zip(*{sample.shape[1:] for sample in samples}, strict=True))
             dtype = np.result_type(*{sample.dtype for sample in samples})
             whole[name] = np.empty((total + 1, *shape), dtype)  # the last row takes the padding
-    for batches, fields in found:
+    for batch, fields in found:
         for name, array in fields.items():
-            where = starts[batches.places, None] + np.arange(array.shape[1])
-            where = where if batches.present is None else np.where(batches.present, where, total)
+            where = starts[batch.places, None] + np.arange(array.shape[1])
+            where = where if batch.present is None else np.where(batch.present, where, total)
             whole[name][where] = array
     for place, fields in own.items():
         for name, rows in whole.items():
@@ -68,14 +69,15 @@ def _rows(found: Found, alone: Mapping[int, Track], lengths: Array) -> dict[str,
 def _last(series: Series, found: Found, alone: Mapping[int, Track]) -> Each:
     """The last states, each made on request. They must not keep the user's packets alive."""
     lasts, keys = {place: track.last for place, track in alone.items()}, series.names()
-    states = [batches.states for batches, _ in found]
+    states = [batch.states for batch, _ in found]
     groups, ranks = np.zeros((2, series.count), int)
-    for group, (batches, _) in enumerate(found):
-        groups[batches.places], ranks[batches.places] = group, np.arange(len(batches.places))
+    for group, (batch, _) in enumerate(found):
+        groups[batch.places], ranks[batch.places] = group, np.arange(len(batch.places))
 
     def last(place: int) -> object:
         if place in lasts:
             return lasts[place]
-        return settle(state_of(states[groups[place]], ranks[place]))
+        table = states[groups[place]]
+        return settle(value_at(table.spec, table.arrays, 0, ranks[place]))
 
     return Each(series.count, last, keys)

@@ -16,9 +16,7 @@ from ..._engine import (
     Engine,
     Engines,
     Fold,
-    UnsteadyError,
-    UntraceableError,
-    bound,
+    Loop,
     viewed,
     why_unavailable,
 )
@@ -95,7 +93,7 @@ def _settling(
     return settle(state), record
 
 
-class Run:
+class Run(Loop[Sink]):
     """A view folded over packets into a sink. `engine` says what did the work, `reason` why.
 
     Whatever stops it, `state`, `count` and the sink agree, and the exception is told of them.
@@ -110,12 +108,10 @@ class Run:
         state: Any,
         progress: bool = False,
     ) -> None:
-        self.model, self.asked, self.engines = (view, step, options), engine, engines_for(engine)
-        self.state, self.count, self.progress = state, 0, progress
-        self.engine: Engine = "plain"
-        self.reason = step._untraceable
         self._settles = view is not views.rewound
-        self._looped: tuple[Engine, str | None] | None = None
+        function = _settling if self._settles else viewed
+        super().__init__((view, step, options), engines_for(engine), state, function)
+        self.asked, self.progress, self.reason = engine, progress, step._untraceable
         self._runners: dict[Engines, Runner[tuple[object, Record]]] = {}
 
     def over(self, source: Source, sink: Sink) -> Run:
@@ -123,11 +119,11 @@ class Run:
         try:
             with progress_bar(self.progress, total, "packets") as self._advanced:
                 if not isinstance(source, Table):
-                    self._singly(self.engines, source, sink, is_stream=not is_at_hand(source))
+                    self.singly(self.engines, source, sink, is_stream=not is_at_hand(source))
                 elif self.engines and not self.reason:
-                    self._looping(source, sink)
+                    self.through(source, sink)
                 else:
-                    self._singly(self.engines, map(source.packet, range(source.length)), sink)
+                    self.singly(self.engines, map(source.packet, range(source.length)), sink)
         except BaseException as error:
             sink.keep(self.count)
             locate(error, self.count, self.state)
@@ -159,14 +155,14 @@ class Run:
             raise
 
     def _explain(self) -> None:
-        if self._looped or self.engine == "native":
-            self.engine, self.reason = self._looped or ("native", None)
+        if self.looped or self.engine == "native":
+            self.engine, self.reason = self.looped or ("native", None)
         elif "native" not in self.engines:
             self.reason = self.reason or f'engine="{self.asked}" was asked for'
         else:
             self.reason = self.reason or "it ended before a loop was worth compiling"
 
-    def _singly(
+    def singly(
         self,
         engines: Engines,
         packets: Iterable[object],
@@ -196,55 +192,10 @@ class Run:
         finally:
             self.engine, self.reason = runner.engine, runner.reason or self.reason
 
-    def _looping(self, table: Table, sink: Sink) -> None:
-        first, singly, looping = self.count, 1, True
-        while (done := self.count - first) < table.length:
-            waits = isinstance(self.state, State) and self.state._provisional
-            if not waits or done >= _DIFFUSE_PATIENCE:
-                try:
-                    self._loop(table[done:], sink)
-                except UnsteadyError as error:
-                    self.reason = str(error)
-                except UntraceableError as error:
-                    self.reason, singly, looping = str(error), table.length, False
-                # A step that keeps failing its checks is retried ever more rarely.
-                singly = 1 if self.count - first > done else singly
-                count, singly = singly, singly * 2
-            else:
-                count = 1
-            # The few packets that the loop cannot take are not worth machine code of their own.
-            if places := range(self.count - first, table.length)[:count]:
-                few = looping and "python" in self.engines
-                self._singly(("python",) if few else self.engines, map(table.packet, places), sink)
+    def waits(self, done: int) -> bool:
+        return (
+            isinstance(self.state, State) and self.state._provisional and done < _DIFFUSE_PATIENCE
+        )
 
-    def _loop(self, table: Table, sink: Sink) -> None:
-        """Run a compiled loop to the end of the table, or to a failed check."""
-        function = _settling if self._settles else viewed
-        loop, kernel = bound(self.model, self.state, table, function, self.engines)
-        # The kernel moves its state in place, and Ctrl-C comes before it says how far.
-        reached: tuple[int, list[Array]] = 0, []
-        recorded = reached
-
-        def advanced(steps: int) -> None:
-            nonlocal reached
-            reached = reached[0] + steps, [array.copy() for array in kernel.state.values()]
-            self._advanced(steps)
-
-        try:
-            stop = 0
-            while reached[0] == stop < table.length:
-                done = reached[0]
-                room = sink.room(loop.record_spec, table.length - done)
-                stop = done + len(room[0]) if room else table.length
-                outputs = {
-                    place: array[None] for place, array in enumerate(room, len(loop.carried))
-                }
-                try:
-                    kernel.run(outputs, done, stop, advanced)
-                finally:
-                    sink.commit(reached[0] - done)
-                    recorded = reached
-        finally:
-            if recorded[0]:
-                self.state, self.count = loop.state(recorded[1]), self.count + recorded[0]
-                self._looped = kernel.engine, kernel.reason
+    def advanced(self, steps: int) -> None:
+        self._advanced(steps)

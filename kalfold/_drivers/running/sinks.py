@@ -16,7 +16,7 @@ from ..._arrays import Array
 from ..._arrays.desktop.table import Table
 from ..._arrays.desktop.tree import Branch, Leaf, Spec, flatten, leaves_of, storage
 from ..._engine import UntraceableError
-from ..sources.tables import stacked, table_of
+from ..sources.tables import stacked
 
 Record: TypeAlias = Any  # whatever the view returns beside the state
 _BLOCK, _BLOCK_BYTES = 256, 1 << 18  # how much waits to be packed
@@ -268,5 +268,5 @@ class Segments(_Packing):
             if spec is None:
                 stretches.append(held[:count])
             else:
-                stretches.append(table_of(spec, [s.result(count)[None] for s in held], count))
+                stretches.append(Table(spec, [s.result(count)[None] for s in held], count))
         return stretches

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._arrays import Array, checks
 from ..._arrays.desktop.matching import prior_names
-from ..._arrays.desktop.table import Table
+from ..._arrays.desktop.table import Group, Table
 from ..._arrays.desktop.tree import Branch
 from ..._arrays.errors import KalmanError
-from ..._engine import Engine, Fold, UntraceableError, gather_states, processors
+from ..._engine import Batch, Engine, Fold, UntraceableError
 from ..._filters.desktop.calling import Runner
 from ..._filters.desktop.own import driven
 from ..._filters.seam import Filter
@@ -22,15 +22,14 @@ from ..failures import attach, name_place
 from ..results import Track, Tracks
 from ..sources.columns import require_matched
 from ..sources.each import Each
-from ..sources.series import Group, Series
+from ..sources.series import Series
 from ..sources.tables import as_source
-from .batches import Batches, States
 from .gathering import gathered
 from .run import engines_for, selected, start, summed
 
 T = TypeVar("T")
 R = TypeVar("R")
-Passes: TypeAlias = Callable[[Batches, Table], T]  # what to do with a group and its packets
+Passes: TypeAlias = Callable[[Batch, Table], T]  # what to do with a group and its packets
 Alone: TypeAlias = Callable[[Filter, Any, object], T]  # and with one series: (step, packets, prior)
 _MANY_PRIORS = 200  # so many that it pays to compile their checks
 
@@ -48,7 +47,7 @@ class Together:
         accept: Callable[[object], Filter] = driven,
     ) -> None:
         self.series, self.engine, self._engines = series, engine, engines_for(engine)
-        self._threads = checks.count(processors() if threads is None else threads, "threads")
+        self._threads = None if threads is None else checks.count(threads, "threads")
         self.steps = [accept(one) for one in series.spread(step, "step")]
         self._prior, self._priors = prior, series.spread(prior, "prior")
         for s, one in enumerate(self._priors[: series.count]):
@@ -58,9 +57,9 @@ class Together:
     def totals(self, view: Fold) -> Array:
         """Each series' sum over time of a view whose record is one number or array."""
 
-        def together(batches: Batches, table: Table) -> Array:
-            (terms,) = _in_one(batches.fold(view, None, [table]))
-            counted = True if batches.present is None else batches.present.T
+        def together(batch: Batch, table: Table) -> Array:
+            (terms,) = _in_one(batch.fold(view, None, [table]))
+            counted = True if batch.present is None else batch.present.T
             with np.errstate(all="ignore"):  # a void series holds anything
                 return np.asarray(terms.T.sum(axis=-2, dtype=float, where=counted).T)
 
@@ -68,7 +67,7 @@ class Together:
             return summed(view, step, as_source(step, packets), prior, self.engine)
 
         found = self.batches(together)
-        sums = [(batches.places, some) for batches, some in found]
+        sums = [(batch.places, some) for batch, some in found]
         sums += [(np.array([s]), one[None]) for s, one in self._rest(found, alone).items()]
         totals = np.empty((self.series.count, *max([s.shape[1:] for _, s in sums], default=())))
         for places, some in sums:
@@ -87,10 +86,10 @@ class Together:
                 fields = {name: a.reshape(shape + a.shape[1:]) for name, a in fields.items()}
             labels = series.index(True), series.ids, None if series.ids is None else series.lengths
             return Tracks(fields, shape, Each(0, int), "plain", "there were no series", *labels)
-        found = self.batches(lambda batches, table: _as_fields(passes(batches, table)))
+        found = self.batches(lambda batch, table: _as_fields(passes(batch, table)))
         return gathered(series, found, self._rest(found, alone))
 
-    def batches(self, passes: Passes[T]) -> list[tuple[Batches, T]]:
+    def batches(self, passes: Passes[T]) -> list[tuple[Batch, T]]:
         """Each group that can run as one loop, and what came of it."""
         found = []
         try:
@@ -98,8 +97,8 @@ class Together:
                 with suppress(UntraceableError):
                     steps = _of(self.steps, group)
                     states = self._states(steps[0], group)
-                    batches = Batches(steps, group, states, self._threads, self._engines)
-                    found.append((batches, passes(batches, group.table)))
+                    batch = Batch(steps, group, states, self._engines, self._threads)
+                    found.append((batch, passes(batch, group.table)))
         except KeyboardInterrupt as error:  # the packets are all at hand, so none is lost
             attach(error, index=0, state=self._prior, held=[], finished={})
             raise
@@ -111,23 +110,23 @@ class Together:
                 return self.series.groups(self.steps[0])
         return ()
 
-    def _states(self, step: Filter, group: Group) -> States:
+    def _states(self, step: Filter, group: Group) -> list[object]:
         """The priors as the step carries them, so that one loop serves from the first packet."""
         priors = _of(self._priors, group)
         try:
             if len(priors) > _MANY_PRIORS:
                 with suppress(KalmanError):
                     begin = Runner(_begun, selected(step, group.table.packet(0)), None, ("python",))
-                    return gather_states([begin.step(prior, None) for prior in priors])
-            return gather_states([start(step, prior, group.table) for prior in priors])
+                    return [begin.step(prior, None) for prior in priors]
+            return [start(step, prior, group.table) for prior in priors]
         except KalmanError:
             raise UntraceableError("running each series alone will say which is at fault") from None
 
-    def _rest(self, found: Sequence[tuple[Batches, object]], alone: Alone[R]) -> dict[int, R]:
+    def _rest(self, found: Sequence[tuple[Batch, object]], alone: Alone[R]) -> dict[int, R]:
         """The results of the series that no batch could finish."""
         left = np.ones(self.series.count, bool)
-        for batches, _ in found:
-            left[batches.places] = batches.failed
+        for batch, _ in found:
+            left[batch.places] = batch.failed
         results: dict[int, R] = {}
         for place in np.flatnonzero(left).tolist():
             step, prior = (given[place % len(given)] for given in (self.steps, self._priors))

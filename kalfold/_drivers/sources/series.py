@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, repeat
 from operator import is_, length_hint
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.frames import Frame, is_table, labels, library, require_aligned
 from ..._arrays.desktop.names import Named, named, names_of
 from ..._arrays.desktop.symbolic import Header, Names
-from ..._arrays.desktop.table import Table, is_steady
+from ..._arrays.desktop.table import Group, Table, is_steady
 from ..._arrays.errors import KalmanError
 from ..._engine import UntraceableError, tracing
 from ..packets import is_at_hand, rows
@@ -29,17 +29,6 @@ from .tables import as_table
 
 # Series run side by side if the shortest has this share of the longest's packets.
 _ALIKE = 0.7
-
-
-class Group(NamedTuple):
-    """Some series, `places` (s,), as one table. The shorter ones repeat their last packet.
-
-    `present` (s, T) is false in that padding, or None if there is none.
-    """
-
-    places: Array
-    table: Table
-    present: Array | None = None
 
 
 class Series:

@@ -15,6 +15,7 @@ from ..._arrays.desktop.input import numbers
 from ..._arrays.desktop.names import Named, named, names_of
 from ..._arrays.desktop.table import Table, beside, steady
 from ..._arrays.desktop.tree import (
+    MOST_LEAVES,
     NUMBER_TYPES,
     Branch,
     Leaf,
@@ -22,13 +23,10 @@ from ..._arrays.desktop.tree import (
     Static,
     flatten,
     is_numeric,
-    leaves_of,
-    restored,
-    unflatten,
 )
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
-from ..._engine import MOST_LEAVES, UntraceableError
+from ..._engine import UntraceableError
 from ..._filters.desktop.packets import Depth, heeds_names, reading_depth
 from ..packets import rows
 from .columns import Columns, constant_value, is_constant
@@ -129,16 +127,6 @@ def _is_plain(array: Array) -> bool:
 def _split(depth: Depth, count: int) -> list[Depth]:
     """The reading's depth in each of so many fields."""
     return [*[None] * (count - 1), depth - 1][:count] if depth else [depth] * count
-
-
-def table_of(spec: Spec, arrays: list[Array], length: int) -> Table:
-    """The table whose packets are made from its arrays."""
-    pairs = list(zip(leaves_of(spec), arrays, strict=True))
-
-    def packet(t: int) -> object:
-        return unflatten(spec, [restored(leaf, array[0, t]) for leaf, array in pairs])
-
-    return Table(spec, arrays, length, packet)
 
 
 def stacked(items: Sequence[object], depth: Depth = None) -> Table:

@@ -12,7 +12,7 @@ from ..binding.call import R, Step
 from ..binding.choice import PYTHON
 from ..graph import tracing
 from ..record import attempted
-from ..running.dispatch import Call
+from ..running.call import Call
 from ..tracer.calls import Arrays, Callback, made, recalled
 from ..tracer.recording import current
 from ..tracer.value import lift

@@ -11,12 +11,12 @@ from ..._arrays.desktop.tree import Branch, Outline, Spec, flatten, roots_of
 from ..analysis.sizes import Sized, for_any_size
 from ..binding.call import R, Step, step_function
 from ..binding.choice import PLAIN, PYTHON, Engine, Engines, has_machine_code
-from ..graph import UntraceableError
 from ..program import Port, Program
 from ..python.routines import Function
-from ..record import Trace, family
+from ..record import Trace, family, trace
 from ..tracer.calls import Arrays, Callback, Made, made, object_at, recalled
 from ..tracer.recording import Results, ancestors
+from .fallback import Fallback
 
 # What compiled code returns for arguments of another spec, and when a check fails.
 MISSED: Any = object()
@@ -84,17 +84,25 @@ def _stages(traced: Trace) -> list[_Stage]:
         checked = stop
 
 
-class AnySize:
-    """How `function(model, state, packet)` runs at all the sizes that one program serves."""
+class Plan(Fallback):
+    """A step that is compiled, and can be bound to any model of one outline while it `applies`."""
 
-    reason = None
+    result: Spec
+
+    def applies(self, outline: Outline) -> bool:
+        return True
+
+    def bind(self, caller: Caller[R], outline: Outline, miss: Step[R]) -> Step[R]:
+        """The step for the caller's model, whose outline that is."""
+        raise NotImplementedError
+
+
+class _AnySize(Plan):
+    """How `function(model, state, packet)` runs at all the sizes that one program serves."""
 
     def __init__(self, sized: Sized, leaves: list[object], engines: Engines) -> None:
         self._sized, self._engines, self.result = sized, engines, sized.result
         self.engine = self._compiled(leaves, missed, missed)[1]
-
-    def applies(self, outline: Outline) -> bool:
-        return True
 
     def _compiled(
         self, leaves: list[object], miss: Function, plain: Function
@@ -117,23 +125,22 @@ def plan_for(
     specs: tuple[Spec, ...],
     engines: Engines,
     results: Results,
-) -> Plan | AnySize:
+) -> Plan:
     """Sizes that the model does not fix can change, so one program serves them all if it can."""
     model_spec, leaves = flatten(model, (int, float))
 
-    def trace(given: Branch) -> tuple[Program | None, Spec]:
-        arguments = Branch(tuple, None, (model_spec, *given.children))
-        traced = family(function, arguments).trace(arguments)[0]
+    def program(given: Branch) -> tuple[Program | None, Spec]:
+        traced = trace(function, Branch(tuple, None, (model_spec, *given.children)), live=True)
         return traced.program, traced.result
 
     if not roots_of(Branch(tuple, None, (model_spec, *specs))):
         given = Branch(tuple, None, specs)
-        if sized := for_any_size(trace, model_spec, given, lambda: has_machine_code(engines)):
-            return AnySize(sized, leaves, engines)
-    return Plan(function, model, specs, engines, results)
+        if sized := for_any_size(program, model_spec, given, lambda: has_machine_code(engines)):
+            return _AnySize(sized, leaves, engines)
+    return _Exact(function, model, specs, engines, results)
 
 
-class Plan:
+class _Exact(Plan):
     """How `function(model, state, packet)` runs, for arguments of one spec and while `applies`."""
 
     def __init__(
@@ -150,17 +157,15 @@ class Plan:
         self._trace = traced = self._family.trace(arguments, results, thrifty=True)[0]
         self._specs, self._engines, self._results = specs, engines, results
         self._roots = roots_of(Branch(tuple, None, specs))
-        self.result, self.reason, self.engine = traced.result, traced.reason or None, PLAIN
+        self.result, self.reason = traced.result, traced.reason or None
         self._stages = _stages(traced) if traced.calls else []
         self._last: tuple[list[bytes] | None, list[Function]] = None, []
         self._is_direct = not roots_of(arguments)
-        try:
-            if traced.program is not None and self._is_direct:
-                self.engine = self._compiled(traced.program, leaves, (), self.result)[1]
-            elif traced.program is not None or self._stages:
-                self._functions(leaves)
-        except UntraceableError as error:
-            self.engine, self.reason = PLAIN, str(error)
+        if traced.program is not None and self._is_direct:
+            compiled = self.tried(self._compiled, traced.program, leaves, (), self.result)
+            self.engine = compiled[1] if compiled else PLAIN
+        elif traced.program is not None or self._stages:
+            self.tried(self._functions, leaves)
 
     def applies(self, outline: Outline) -> bool:
         if self._family.has_stopped(self._trace):
@@ -201,7 +206,6 @@ class Plan:
         return functions
 
     def bind(self, caller: Caller[R], outline: Outline, miss: Step[R]) -> Step[R]:
-        """The step for the caller's model, whose outline that is."""
         if self._is_direct and self._trace.program is not None:
             ends = miss, caller.plain
             return self._compiled(self._trace.program, outline.leaves, (), self.result, *ends)[0]

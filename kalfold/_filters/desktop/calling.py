@@ -10,11 +10,10 @@ import numpy as np
 from ..._arrays.desktop.matching import paired
 from ..._arrays.desktop.tree import Spec, flatten
 from ..._engine import (
-    AnySize,
+    Accumulator,
     Call,
     Engines,
     Plan,
-    Step,
     View,
     native_first,
     tracing,
@@ -121,7 +120,7 @@ class _Accumulating(Runner[R]):
             state, self._spared = step._begin(state), self._spared - 1
         return self._settled(super().dispatch(state, packet))
 
-    def _choose(self, plan: Plan | AnySize, step: Step[R]) -> None:
+    def _choose(self, plan: Plan, step: Accumulator[R]) -> None:
         super()._choose(plan, step)
         kind = kind_of(plan.result)
         self._slots[self._slot] = self if issubclass(kind, State) and kind._provisional else step

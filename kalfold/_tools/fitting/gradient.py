@@ -16,21 +16,19 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.matching import prior_names
-from ..._arrays.desktop.table import Table, beside, steady
+from ..._arrays.desktop.table import Group, Table, beside, steady
 from ..._arrays.desktop.tree import Branch, flatten, unflatten
 from ..._drivers.running.run import start as begun
 from ..._drivers.sources.each import Each
-from ..._drivers.sources.series import Group, Series
+from ..._drivers.sources.series import Series
 from ..._engine import (
     QUICK_RUN,
+    Batch,
     Dependence,
     Fold,
     UntraceableError,
-    family,
-    gather_states,
     gradient,
-    processors,
-    run_batch,
+    trace,
     trust,
 )
 from ..._filters.linear.fixed import Linear
@@ -140,7 +138,7 @@ class Gradient:
 
         self._maker = maker = Maker(build, None, parameters.shapes, n)
         spec = flatten((maker, values, packet))[0]
-        traced = family(_moving, spec).trace(spec)[0]
+        traced = trace(_moving, spec, live=True)
         self.reason = "" if traced.program else traced.reason  # why build is differenced
         if traced.program:
             self._moving: Names = unflatten(traced.result, [])
@@ -230,7 +228,7 @@ def _steps(slopes: Array) -> Array:
 def _table(packet: object, length: int) -> Table:
     """The table of a packet whose arrays have axes for series and steps."""
     spec, arrays = flatten(packet)
-    return Table(flatten(unflatten(spec, [a[0, 0] for a in arrays]))[0], arrays, length, int)
+    return Table(flatten(unflatten(spec, [a[0, 0] for a in arrays]))[0], arrays, length)
 
 
 def _flagged(group: Group, starts: list[Split]) -> Table:
@@ -240,7 +238,7 @@ def _flagged(group: Group, starts: list[Split]) -> Table:
     moves = np.arange(steps)[None] > 0 if starts[0].is_prediction else None
     whole = beside(table, _table(group.present, steps), _table(moves, steps))
     spec = cast(Branch, whole.spec)._replace(kind=Packet)
-    return Table(spec, whole.arrays, steps, int)
+    return Table(spec, whole.arrays, steps)
 
 
 def _fold(
@@ -253,9 +251,11 @@ def _fold(
     backwards: bool = False,
 ) -> tuple[Any, Arrays] | None:
     """The last state (s, 1, ...) and the records (s, T, ...); None if a check failed."""
-    models, first = [(view, step, options)], gather_states(states)
-    batch = run_batch(models, first, table, count, processors(), backwards, QUICK_RUN)
+    batch = Batch([step], Group(np.arange(count), table), states, QUICK_RUN)
+    *changes, records = batch.fold(view, options, [table], backwards)
+    if changes:
+        raise UntraceableError("its state changes in structure")
     if batch.failed.any():
         return None
-    last = [np.broadcast_to(a, (count, *a.shape[1:])) for a in batch.states]
-    return unflatten(batch.loop.state_spec, last), unflatten(batch.loop.record_spec, batch.records)
+    last = [np.broadcast_to(a, (count, *a.shape[1:])) for a in batch.states.arrays]
+    return unflatten(batch.states.spec, last), unflatten(records.spec, records.arrays)

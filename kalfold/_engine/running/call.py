@@ -1,8 +1,7 @@
 """Run a step a packet at a time, by the best engine that suits the packet's shapes and types.
 
 Which engine runs depends on those alone, never on how often a step has been called, so the same
-call always gives the same bits. When a compiled step's checks fail, the plain one runs in its
-place: errors therefore come from one source, whatever the engine.
+call always gives the same bits.
 """
 
 from __future__ import annotations
@@ -16,11 +15,12 @@ import numpy as np
 from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.tree import Outline, Spec, flatten
 from ..binding.call import Step
-from ..binding.choice import NATIVE, PLAIN, PYTHON, Engine, Engines
+from ..binding.choice import NATIVE, PLAIN, PYTHON, Engines
 from ..graph import UntraceableError, tracing
-from ..record import family
+from ..record import trace
 from ..tracer.recording import Results, trust
-from .plans import MISSED, AnySize, Plan, missed, plan_for
+from .fallback import Fallback
+from .plans import MISSED, Plan, missed, plan_for
 
 R = TypeVar("R")
 Accumulator = Callable[[Any, Any], R]  # from a state and a packet, of whatever types it takes
@@ -42,8 +42,8 @@ class _Plans:
     """Those for models of one outline, which any runner of such a model may use."""
 
     def __init__(self) -> None:
-        self.for_arguments: Cache[list[Plan | AnySize]] = Cache(1024)
-        self.recent: Plan | AnySize | None = None
+        self.for_arguments: Cache[list[Plan]] = Cache(1024)
+        self.recent: Plan | None = None
         self.results: Results = frozenset()
 
 
@@ -85,20 +85,19 @@ def rehearsed(function: Callable[..., object], *arguments: object) -> Spec | Non
         spec = flatten(arguments)[0]
     except UntraceableError:
         return None
-    traced = family(function, spec).trace(spec)[0]
+    traced = trace(function, spec, live=True)
     return None if traced.program is None else traced.result
 
 
-class Call(Generic[R]):
-    """`step(state, packet)` computes a view. `engine` says how, and `reason` why not faster."""
+class Call(Fallback, Generic[R]):
+    """`step(state, packet)` computes a view."""
 
     def __init__(self, view: View[R], step: object, options: object, engines: Engines) -> None:
         self.model, self.engines = (view, step, options), engines
-        self.engine: Engine = PLAIN
         self.reason = untraceable(step)
         self.step: Step[R] = self.plain if self.reason or not engines else self._first
-        self._steps: dict[Plan | AnySize, Step[R]] = {}
-        self._probes: dict[Plan | AnySize, Step[R]] = {}
+        self._steps: Cache[Step[R]] = Cache(1024)
+        self._probes: Cache[Step[R]] = Cache(_FEW_SHAPES)
         self._credit = _FREE_SHAPES * _CALLS_PER_SHAPE
 
     def plain(self, state: object, packet: object) -> R:
@@ -108,67 +107,47 @@ class Call(Generic[R]):
         """Try what the last model like this one used, which tests the arguments itself."""
         if tracing.get() is not None:
             return self.plain(state, packet)
-        try:
-            self._outline = outline = Outline(self.model, literal=True)
-        except UntraceableError as error:
-            self.reason, self.step = str(error), self.plain
+        if (outline := self.tried(Outline, self.model, True)) is None:
+            self.step = self.plain
             return self.plain(state, packet)
-        self._plans = _plans.get((*outline.key, self.engines), _Plans)
+        self._outline, self._plans = outline, _plans.get((*outline.key, self.engines), _Plans)
         self.step, recent = self.dispatch, self._plans.recent
-        return self._run(recent, state, packet) if recent else self.dispatch(state, packet)
+        return ((recent and self.tried(self._taken, recent)) or self.dispatch)(state, packet)
 
     def dispatch(self, state: object, packet: object) -> R:
         if tracing.get() is not None:
             return self.plain(state, packet)
         # Each step tests the arguments itself, far sooner than they can be taken apart.
-        for old, step in list(self._steps.items()) if 1 < len(self._steps) <= _FEW_SHAPES else ():
+        for old, step in self._steps.items() if 1 < len(self._steps) <= _FEW_SHAPES else ():
             if step is not self.step and (result := self._probe(old)(state, packet)) is not MISSED:
                 self._choose(old, step)
                 return result
+        return (self.tried(self._step_for, state, packet) or self._uncompiled)(state, packet)
+
+    def learn(self, results: Results, state: object, packet: object) -> R:
+        self._plans.results, self._steps = results, Cache(1024)
+        return self.dispatch(state, packet)
+
+    def _step_for(self, state: object, packet: object) -> Step[R]:
         try:
             given = Outline((state, packet), literal=False)
         except UntraceableError:
-            return self._illegible(state, packet)
-        if (plan := self._plan(given, state, packet)) is None:
-            self.reason = "its packets keep changing in shape or type"
-            return self._uncompiled(state, packet)
-        if plan.engine == PLAIN:
-            self.reason, self._plans.recent = plan.reason, None
-            return self._uncompiled(state, packet)
-        self._plans.recent = plan
-        return self._run(plan, state, packet)
-
-    def _illegible(self, state: object, packet: object) -> R:
-        try:
             Outline((state, legible := self._legible(packet)), literal=False)
-        except UntraceableError as error:
-            self.reason = str(error)
-            return self._uncompiled(state, packet)
-        return self.step(state, legible)
+            return lambda state, _: self.step(state, legible)
+        plan = self._plan(given, state, packet)
+        self._plans.recent = None if plan.engine == PLAIN else plan
+        if plan.engine == PLAIN:
+            raise UntraceableError(plan.reason)
+        return self._taken(plan)
 
-    def learn(self, results: Results, state: object, packet: object) -> R:
-        self._plans.results, self._steps, self._probes = results, {}, {}
-        return self.dispatch(state, packet)
+    def _taken(self, plan: Plan) -> Step[R]:
+        self._choose(plan, step := self._steps.get(plan, lambda: self._bound(plan, self.dispatch)))
+        return step
 
-    def _run(self, plan: Plan | AnySize, state: object, packet: object) -> R:
-        if (step := self._steps.get(plan)) is None:
-            try:
-                step = self._bound(plan, self.dispatch)
-            except UntraceableError as error:
-                self.engine, self.reason = PLAIN, str(error)
-                return self.plain(state, packet)
-            if len(self._steps) > 1024:
-                self._steps.clear()
-            self._steps[plan] = step
-        self._choose(plan, step)
-        return step(state, packet)
+    def _probe(self, plan: Plan) -> Step[R]:
+        return self._probes.get(plan, lambda: self._bound(plan, missed))
 
-    def _probe(self, plan: Plan | AnySize) -> Step[R]:
-        if (probe := self._probes.get(plan)) is None:
-            probe = self._probes[plan] = self._bound(plan, missed)
-        return probe
-
-    def _bound(self, plan: Plan | AnySize, miss: Step[R]) -> Step[R]:
+    def _bound(self, plan: Plan, miss: Step[R]) -> Step[R]:
         step = plan.bind(self, self._outline, miss)
         is_own = self._outline.roots and not is_trusted(self.model[1])
         return self._unless_raising(step) if is_own else step
@@ -176,10 +155,10 @@ class Call(Generic[R]):
     def _unless_raising(self, step: Step[R]) -> Step[R]:
         return lambda *given: (self.plain if is_raising(None) else step)(*given)
 
-    def _choose(self, plan: Plan | AnySize, step: Step[R]) -> None:
+    def _choose(self, plan: Plan, step: Step[R]) -> None:
         self.step, self.engine, self.reason = step, plan.engine, plan.reason
 
-    def _plan(self, given: Outline, state: object, packet: object) -> Plan | AnySize | None:
+    def _plan(self, given: Outline, state: object, packet: object) -> Plan:
         self._credit += 1
         results = self._plans.results
         key: Hashable = (*given.key, *map(id, given.roots), results)
@@ -189,7 +168,7 @@ class Call(Generic[R]):
                 return plan
         if not plans:
             if self._credit < _CALLS_PER_SHAPE:
-                return None
+                raise UntraceableError("its packets keep changing in shape or type")
             self._credit -= _CALLS_PER_SHAPE
         plan = plan_for(viewed, self.model, self._specs(state, packet), self.engines, results)
         plans[:] = plan, *plans[:32]
@@ -203,5 +182,4 @@ class Call(Generic[R]):
         return flatten(state)[0], flatten(packet)[0]
 
     def _uncompiled(self, state: object, packet: object) -> R:
-        self.engine = PLAIN
         return self.plain(state, packet)
