@@ -135,6 +135,14 @@ def test_there_is_no_cycle():
     assert set(graph.static_order()) <= set(FILES)
 
 
+def test_nor_is_there_one_in_the_engine_or_the_drivers_for_a_type_checker():
+    graph = graphlib.TopologicalSorter()
+    for module in FILES:
+        if "._engine" in module or "._drivers" in module:
+            graph.add(module, *[other for other, _ in imports(module, typing=True)])
+    assert "kalfold._engine.surroundings.scene" in graph.static_order()
+
+
 def test_a_late_import_loads_an_extra_or_spares_a_board():
     def excused(module, other):
         extra = other.partition(".")[0] not in {*REQUIRED, "kalfold"}

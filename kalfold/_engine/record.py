@@ -32,6 +32,7 @@ from .program import Port, Program
 from .surroundings.functions import Entry
 from .surroundings.reads import Read
 from .surroundings.scene import Scene
+from .surroundings.values import Surroundings
 from .tracer import control, functions, linalg, tables  # noqa: F401 - they teach traced values numpy
 from .tracer.calls import Callback, Method, Unfinished, made, objects_in, recalled
 from .tracer.paths import explore
@@ -199,7 +200,7 @@ def _attempt(
     hints: Hints,
 ) -> Trace:
     for _ in range(_MOST_ATTEMPTS):
-        scene = Scene(graph := Recording(hints, single, not live), live)
+        scene = Surroundings(graph := Recording(hints, single, not live), live)
         token = tracing.set(graph)
         try:
             with np.errstate(all="ignore"):

@@ -11,20 +11,20 @@ from types import (
     FunctionType,
     MethodType,
 )
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..tracer.nested import Veiled
+from ..tracer.nested import Veiled, mapped, unveiled
 from ..tracer.protocols import array_function
 from ..tracer.recording import trust
+from ..tracer.value import Traced
 from . import bytecode
+from .known import Known, is_own
 from .reads import Read
-from .stand_ins import refuse, subject_of
+from .scene import Scene
+from .stand_ins import StandIn, refuse, subject_of
 from .subjects import Class, Outside
-
-if TYPE_CHECKING:
-    from .scene import Scene
 
 _LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "pandas", "polars", "numba"}
 
@@ -42,7 +42,22 @@ class Entry(Veiled):
         with trust(False):
             local = not subject_of(function) and scene.is_settled(function)  # else it sees to that
             result = scene.run(function, args, options) if local else function(*args, **options)
-        return scene.for_kalfold(result)
+        return for_kalfold(scene, result)
+
+    def _kalfold_is_settled(self) -> bool:
+        return self._kalfold_scene.is_settled(self._kalfold_function)
+
+
+def for_kalfold(scene: Scene, value: object) -> Any:
+    """What traced code hands to kalfold: containers, arrays, and functions that it can call."""
+
+    def one(item: Any) -> Any:
+        if isinstance(item, Traced):
+            return item.known("") if item.is_constant and not item.unsure else item
+        is_function = type(item) in (StandIn, Known, FunctionType, partial) and not is_own(item)
+        return Entry(scene, item) if is_function else item
+
+    return mapped(one, unveiled(value))
 
 
 class Globals(dict[str, object]):

@@ -66,6 +66,9 @@ class Known(Veiled):
     def __call__(self, /, *args: object, **options: object) -> Any:
         return self._kalfold_function(*args, **options)
 
+    def _kalfold_is_settled(self) -> bool:
+        return True
+
     def _kalfold_unveiled(self) -> object:
         return self._kalfold_real if isinstance(self._kalfold_real, type) else self
 

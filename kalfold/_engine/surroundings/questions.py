@@ -7,17 +7,15 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from numbers import Number
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..tracer.nested import Veiled, mapped, unveiled
 from ..tracer.value import Traced
+from .scene import Scene
 from .stand_ins import MISSING, refuse, subject_of
 from .subjects import PLAIN_CLASSES, Class, Super
-
-if TYPE_CHECKING:
-    from .scene import Scene
 
 
 def _getattr(_: Scene, owner: object, name: str, *default: object) -> object:

@@ -13,7 +13,7 @@ from types import (
     SimpleNamespace,
     WrapperDescriptorType,
 )
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -23,9 +23,7 @@ from ..tracer.paths import is_plain_real
 from ..tracer.recording import current
 from ..tracer.value import Traced, lift, make
 from .reads import Read
-
-if TYPE_CHECKING:
-    from .scene import Scene
+from .scene import Scene
 
 MISSING: Any = object()
 _CONTAINERS = (OrderedDict, dict, list, tuple, deque)
@@ -82,6 +80,9 @@ class StandIn(Veiled):
     def __repr__(self) -> str:
         current().made_text = True
         return "<stand-in>"
+
+    def _kalfold_is_settled(self) -> bool:
+        return self._kalfold_subject.is_settled()
 
     def _kalfold_unveiled(self) -> object:
         return self._kalfold_subject.unveiled()

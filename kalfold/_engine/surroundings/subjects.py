@@ -13,15 +13,13 @@ from types import (
     ModuleType,
     WrapperDescriptorType,
 )
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..._arrays.desktop.tree import is_namedtuple
 from ..tracer.recording import Again
 from .reads import Read
+from .scene import Scene
 from .stand_ins import MISSING, Subject, refuse
-
-if TYPE_CHECKING:
-    from .scene import Scene
 
 _MOST_ITEMS = 2000
 PLAIN_CLASSES = (type, ABCMeta, EnumMeta)

@@ -18,6 +18,10 @@ class Veiled:
             current().refuse(f"it changes something outside itself: {name}")
         object.__setattr__(self, name, value)
 
+    def _kalfold_is_settled(self) -> bool:
+        """Whether traced code is known to be unable to change it."""
+        return False
+
     def _kalfold_unveiled(self) -> object:
         """What to hand to numpy or kalfold: a list, say, or else itself."""
         return self
