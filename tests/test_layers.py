@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+from collections import Counter
 
 import kalfold
 from scripts import manifest
@@ -79,6 +80,12 @@ def test_the_engine_has_one_door():
     outside = [module for module in FILES if "._engine" not in module]
     used = {other for module in outside for other, _ in imports(module, typing=True)}
     assert {other for other in used if "._engine" in other} == {"kalfold._engine"}
+
+
+def test_no_two_of_the_engines_classes_share_a_name():
+    text = "".join(path.read_text("utf-8") for name, path in FILES.items() if "._engine" in name)
+    counts = Counter(re.findall(r"^class _?(\w+)", text, re.MULTILINE))
+    assert counts["Call"] and not [name for name, count in counts.items() if count > 1]
 
 
 def test_the_engine_knows_nothing_of_kalman():

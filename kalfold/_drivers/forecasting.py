@@ -109,7 +109,7 @@ def forecast(
     return track._under(heading)
 
 
-class _Plan(NamedTuple):
+class _Horizon(NamedTuple):
     """One series' packets, and their labels if they bring some; `times` are those as the past's.
 
     If only some steps are wanted, they are the `rows`.
@@ -121,19 +121,19 @@ class _Plan(NamedTuple):
     rows: Array | None = None
 
 
-def _plan(step: Filter, ahead: Any, past: Past, limit: int | None) -> _Plan:
+def _plan(step: Filter, ahead: Any, past: Past, limit: int | None) -> _Horizon:
     if isinstance(ahead, Each):
         raise KalmanError("ahead is for many series, so state must be the Track of many")
     labels = index_of(ahead)
     if are_labels(ahead):
         is_kept = library(ahead) in ("pandas", "polars") or isinstance(ahead, np.ndarray)
         ahead, labels = len(ahead), ahead if is_kept else frame_rows(ahead, "ahead")
-    return _Plan(planned(step, ahead, "ahead", limit), labels, past.read(labels))
+    return _Horizon(planned(step, ahead, "ahead", limit), labels, past.read(labels))
 
 
 def _counted(
-    plan: _Plan, step: Filter, state: object, past: Past, series: int, limit: int | None
-) -> _Plan:
+    plan: _Horizon, step: Filter, state: object, past: Past, series: int, limit: int | None
+) -> _Horizon:
     """The plan, with the steps that its labels leave out."""
     if plan.times is None:
         return plan

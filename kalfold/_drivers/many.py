@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeAlias, overload
 from .._arrays import Array
 from .._arrays.desktop.frames import Frame
 from .._arrays.desktop.table import Table
-from .._engine import Accumulator, Batch, Engine
+from .._engine import Accumulator, BatchLoop, Engine
 from .._filters.seam import require_filter
 from . import views
 from .results import Tracks
@@ -17,7 +17,7 @@ from .running.together import Together
 from .scanning import scan
 from .smoothing import require_smoothable, smooth
 from .sources.each import Each, each
-from .sources.panels import By, Fields, Intervals, Layout, table_by_id
+from .sources.panels import By, Fields, Intervals, PanelLayout, table_by_id
 from .sources.series import read_series
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def scan_many(
          5      2.0
     b    1      3.0
     """
-    series = read_series(packets, Layout(by, time, columns, intervals))
+    series = read_series(packets, PanelLayout(by, time, columns, intervals))
     many = Together(step, series, prior, threads, engine)
     first = next(iter(many.steps), None)
     keep = views.usually_kept(first) if keep is None else keep
@@ -105,12 +105,12 @@ def smooth_many(
     array([[2., 2.],
            [3., 3.]])
     """
-    series = read_series(packets, Layout(by, time, columns, intervals))
+    series = read_series(packets, PanelLayout(by, time, columns, intervals))
     names = views.chosen(keep, views.SMOOTHED)
     accept = partial(require_smoothable, driver="smooth_many")
     many = Together(step, series, prior, threads, engine, accept)
 
-    def both_ways(batch: Batch, table: Table) -> list[Table]:
+    def both_ways(batch: BatchLoop, table: Table) -> list[Table]:
         links, last = batch.fold(views.linked, None, [table]), batch.states
         smoothed = batch.fold(views.rewound, names, links, backwards=True)
         batch.states = last
@@ -162,7 +162,7 @@ def log_likelihood_many(
     >>> log_likelihood_many(level, [[2], [None]], (0, 1)).round(5) + 0
     array([-2.26551,  0.     ])
     """
-    series = read_series(packets, Layout(by, time, columns, intervals))
+    series = read_series(packets, PanelLayout(by, time, columns, intervals))
     accept = partial(require_filter, user="log_likelihood_many")
     totals = Together(step, series, prior, threads, engine, accept).totals(views.likelihood)
     totals = totals.sum(tuple(range(1, totals.ndim)))  # over the tracks of `batched`

@@ -30,25 +30,25 @@ from .running.call import (
 )
 from .running.plans import Plan
 from .surroundings.known import is_own
-from .tracer.nested import unveiled
+from .tracer.nested import unwrapped
 from .tracer.paths import unless
 from .tracer.recording import trust
 
 # These load when they are first asked for, since a first step has no need to wait for them.
 if TYPE_CHECKING:
-    from .binding.rows import Rows, pairs
+    from .binding.rows import RowKernel, pairs
     from .derivatives.parameters import Dependence
     from .derivatives.reverse import gradient
     from .derivatives.slopes import Differences, derivative
-    from .running.batch import Batch
+    from .running.batch import BatchLoop
     from .running.loop import Loop
     from .standalone.files import Listing, Names, Routine, source, unrolled_routine
 _LATE = {
-    ".binding.rows": "Rows pairs",
+    ".binding.rows": "RowKernel pairs",
     ".derivatives.parameters": "Dependence",
     ".derivatives.reverse": "gradient",
     ".derivatives.slopes": "Differences derivative",
-    ".running.batch": "Batch",
+    ".running.batch": "BatchLoop",
     ".running.loop": "Loop",
     ".standalone.files": "Listing Names Routine source unrolled_routine",
 }

@@ -10,7 +10,7 @@
 | `matmul` | two matrices | |
 | `reduce` | a vector or matrix, reduced along axis 0 | the elementwise op |
 | `mirror` | a square matrix, whose upper triangle is kept and reflected | |
-| `sweep` | the first carried values | a `Loop` |
+| `sweep` | the first carried values | a `Sweep` |
 | `carried`, `counter`, `row` | inside a sweep; `row` takes an array and the counter | |
 | `result` | a sweep | which of its carried, then emitted, values |
 """
@@ -80,7 +80,7 @@ class Node:
         return math.prod(self.shape)
 
 
-class Loop:
+class Sweep:
     """The inside of a sweep. Each turn replaces `carried` by `updated`, and emits `emitted`.
 
     `name` is that of the function which made the body, for emitters that know it, and `tables` are

@@ -154,7 +154,7 @@ class Program:
             read.update(needs(node)[node.op == "take" :])
         return {node for node in taken - read if node.op in ("input", "const")}
 
-    def steady(self, fixed: Sequence[int]) -> set[Node]:
+    def invariant(self, fixed: Sequence[int]) -> set[Node]:
         """The nodes that depend on parameters alone."""
         found = set(self.offsets(fixed))
         for node in self.nodes:

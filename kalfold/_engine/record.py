@@ -29,7 +29,7 @@ from .._arrays.desktop.tree import (
 )
 from .graph import Check, UntraceableError, tracing
 from .program import Port, Program
-from .surroundings.functions import Entry
+from .surroundings.functions import UserFunction
 from .surroundings.reads import Read
 from .surroundings.scene import Scene
 from .surroundings.values import Surroundings
@@ -87,21 +87,21 @@ class Family:
         self.credit = _MOST_CREDIT  # each call adds 1
 
     def trace(
-        self, arguments: Spec, results: Results = frozenset(), thrifty: bool = False
+        self, arguments: Spec, results: Results = frozenset(), rate_limited: bool = False
     ) -> tuple[Trace, tuple[Any, ...]]:
         """The trace that holds now, and the values that it reads.
 
         `results` has the specs of what the calls that are left to Python give. A caller that may
-        ask at every packet is `thrifty`.
+        ask at every packet is `rate_limited`.
         """
         roots, hints = roots_of(arguments), partial(Hints, results)
         for traced in self._traces:
             if traced.results in (None, results) and (values := traced.read(roots)) is not None:
                 return traced, values
-        if not thrifty or self.credit >= _CALLS_PER_TRACE:
+        if not rate_limited or self.credit >= _CALLS_PER_TRACE:
             traced = self._loosened(arguments, hints)
             cost = 1 if self._loose.isdisjoint(traced.constants) else 8  # it may never serve again
-            self.credit = min(self.credit, _MOST_CREDIT) - _CALLS_PER_TRACE * cost * thrifty
+            self.credit = min(self.credit, _MOST_CREDIT) - _CALLS_PER_TRACE * cost * rate_limited
             if (values := traced.read(roots)) is not None:  # or else another thread was quicker
                 traced.results = results if traced.calls else None
                 self._traces = [traced, *self._traces[:_MOST_VARIANTS]]
@@ -168,19 +168,21 @@ def trace_for(
     outline: Outline,
     specs: tuple[Spec, ...],
     gapless: bool = False,
-    thrifty: bool = False,
+    rate_limited: bool = False,
 ) -> tuple[Trace, tuple[Any, ...]]:
     """The trace of `function(model, *arguments)` that holds now, and the values that it reads.
 
     It first tries the one that last served a model of this outline: a short run feels the search.
     """
-    key = function, gapless, thrifty, specs, *outline.key
+    key = function, gapless, rate_limited, specs, *outline.key
     recent = [] if any(map(roots_of, specs)) else _recent.get(key, list)
     for traced in recent:
         if (values := traced.read(outline.roots)) is not None:
             return traced, values
     arguments = Branch(tuple, None, (flatten(model, (int, float))[0], *specs))
-    traced, values = family(function, arguments, gapless).trace(arguments, thrifty=thrifty)
+    traced, values = family(function, arguments, gapless).trace(
+        arguments, rate_limited=rate_limited
+    )
     recent[:] = [] if traced.reason.endswith(_RESTLESS) else [traced]
     return traced, values
 
@@ -235,9 +237,9 @@ def _record(scene: Scene, function: Callable[..., object], arguments: Spec, gapl
             return tip
         place = next(count)
         if callable(tip.value) and graph.hints.closed:
-            return Static(Entry(scene, partial(_closed, _home(tip.value))))
+            return Static(UserFunction(scene, partial(_closed, _home(tip.value))))
         value = scene.value(scene.reads.root(place, tip.value))
-        return Static(Entry(scene, value) if callable(tip.value) else value)
+        return Static(UserFunction(scene, value) if callable(tip.value) else value)
 
     def real(tip: Leaf | Static) -> Leaf | Static:
         return Static(scene.real(tip.value)) if isinstance(tip, Static) else tip

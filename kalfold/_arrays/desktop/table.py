@@ -31,7 +31,7 @@ class Table:
 
     def __getitem__(self, steps: slice) -> Table:
         chosen = range(self.length)[steps]
-        arrays = [a if is_steady(a) else a[:, steps] for a in self.arrays]
+        arrays = [a if is_invariant(a) else a[:, steps] for a in self.arrays]
         return Table(self.spec, arrays, len(chosen), lambda t: self.packet(chosen[t]))
 
 
@@ -51,12 +51,12 @@ def value_at(spec: Spec, arrays: list[Array], step: int = 0, series: int = 0) ->
     return unflatten(spec, [restored(leaf, a[series % len(a), step]) for leaf, a in pairs])
 
 
-def is_steady(array: Array) -> bool:
+def is_invariant(array: Array) -> bool:
     """Whether every step sees the same value."""
     return bool(array.strides[1] == 0)
 
 
-def steady(value: object) -> Array:
+def invariant(value: object) -> Array:
     return np.asarray(value)[None, None]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.table import value_at
-from ..._engine import Batch
+from ..._engine import BatchLoop
 from ...core.forms import settle
 from .. import views
 from ..results import Track, Tracks
@@ -16,7 +16,7 @@ from ..sources.each import Each
 from ..sources.series import Series
 from .sinks import pad
 
-Found = Sequence[tuple[Batch, dict[str, Array]]]  # fields (s, T, ...) for each group
+Found = Sequence[tuple[BatchLoop, dict[str, Array]]]  # fields (s, T, ...) for each group
 
 
 def gathered(series: Series, found: Found, alone: Mapping[int, Track]) -> Tracks:
@@ -35,8 +35,8 @@ def gathered(series: Series, found: Found, alone: Mapping[int, Track]) -> Tracks
     states = {}
     if not found and any("states" in vars(track) for track in alone.values()):
         states["states"] = [vars(track).get("states", []) for track in alone.values()]
-    runs: list[Batch | Track] = [*[batch for batch, _ in found], *alone.values()]
-    ran = [run for run in runs if isinstance(run, Batch) or len(run)] or runs
+    runs: list[BatchLoop | Track] = [*[batch for batch, _ in found], *alone.values()]
+    ran = [run for run in runs if isinstance(run, BatchLoop) or len(run)] or runs
     slowest = next((run for run in ran if run.engine != "native"), ran[0])
     how = _last(series, found, alone), slowest.engine, slowest.reason
     labels = series.index(flat), series.ids, lengths if flat else None

@@ -13,7 +13,7 @@ from ..._arrays.desktop.matching import prior_names
 from ..._arrays.desktop.table import Group, Table
 from ..._arrays.desktop.tree import Branch
 from ..._arrays.errors import KalmanError
-from ..._engine import Batch, Engine, Fold, UntraceableError
+from ..._engine import BatchLoop, Engine, Fold, UntraceableError
 from ..._filters.desktop.calling import Runner
 from ..._filters.desktop.own import driven
 from ..._filters.seam import Filter
@@ -29,7 +29,7 @@ from .run import engines_for, selected, start, summed
 
 T = TypeVar("T")
 R = TypeVar("R")
-Passes: TypeAlias = Callable[[Batch, Table], T]  # what to do with a group and its packets
+Passes: TypeAlias = Callable[[BatchLoop, Table], T]  # what to do with a group and its packets
 Alone: TypeAlias = Callable[[Filter, Any, object], T]  # and with one series: (step, packets, prior)
 _MANY_PRIORS = 200  # so many that it pays to compile their checks
 
@@ -57,7 +57,7 @@ class Together:
     def totals(self, view: Fold) -> Array:
         """Each series' sum over time of a view whose record is one number or array."""
 
-        def together(batch: Batch, table: Table) -> Array:
+        def together(batch: BatchLoop, table: Table) -> Array:
             (terms,) = _in_one(batch.fold(view, None, [table]))
             counted = True if batch.present is None else batch.present.T
             with np.errstate(all="ignore"):  # a void series holds anything
@@ -89,7 +89,7 @@ class Together:
         found = self.batches(lambda batch, table: _as_fields(passes(batch, table)))
         return gathered(series, found, self._rest(found, alone))
 
-    def batches(self, passes: Passes[T]) -> list[tuple[Batch, T]]:
+    def batches(self, passes: Passes[T]) -> list[tuple[BatchLoop, T]]:
         """Each group that can run as one loop, and what came of it."""
         found = []
         try:
@@ -97,7 +97,7 @@ class Together:
                 with suppress(UntraceableError):
                     steps = _of(self.steps, group)
                     states = self._states(steps[0], group)
-                    batch = Batch(steps, group, states, self._engines, self._threads)
+                    batch = BatchLoop(steps, group, states, self._engines, self._threads)
                     found.append((batch, passes(batch, group.table)))
         except KeyboardInterrupt as error:  # the packets are all at hand, so none is lost
             attach(error, index=0, state=self._prior, held=[], finished={})
@@ -122,7 +122,7 @@ class Together:
         except KalmanError:
             raise UntraceableError("running each series alone will say which is at fault") from None
 
-    def _rest(self, found: Sequence[tuple[Batch, object]], alone: Alone[R]) -> dict[int, R]:
+    def _rest(self, found: Sequence[tuple[BatchLoop, object]], alone: Alone[R]) -> dict[int, R]:
         """The results of the series that no batch could finish."""
         left = np.ones(self.series.count, bool)
         for batch, _ in found:

@@ -34,7 +34,7 @@ Fields: TypeAlias = "Hashable | list[Any]"
 Intervals: TypeAlias = "bool | Unit"
 
 
-class Layout(NamedTuple):
+class PanelLayout(NamedTuple):
     """Which columns of a long table hold what: the keywords of `scan_many`."""
 
     by: By = None
@@ -73,7 +73,7 @@ class Layout(NamedTuple):
         return fields
 
 
-NO_LAYOUT = Layout()
+NO_LAYOUT = PanelLayout()
 
 
 def names_in(fields: Fields) -> list[Hashable]:
@@ -88,7 +88,7 @@ class Panel:
     `times` labels the packets. It and `ids` are in the table's own library and types.
     """
 
-    def __init__(self, table: Frame, layout: Layout) -> None:
+    def __init__(self, table: Frame, layout: PanelLayout) -> None:
         require_computed(table, "packets")
         if library(table) == "pandas" and labels(table) is not None and table.ndim == 1:
             table = table.to_frame()  # its ids and times are levels of its index

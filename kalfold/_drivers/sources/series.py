@@ -15,7 +15,7 @@ from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.frames import Frame, is_table, labels, library, require_aligned
 from ..._arrays.desktop.names import Named, named, names_of
 from ..._arrays.desktop.symbolic import Header, Names
-from ..._arrays.desktop.table import Group, Table, is_steady
+from ..._arrays.desktop.table import Group, Table, is_invariant
 from ..._arrays.errors import KalmanError
 from ..._engine import UntraceableError, tracing
 from ..packets import is_at_hand, rows
@@ -24,7 +24,7 @@ from .each import Each, keys_of, spread
 from .headers import Heading, heading, like
 from .limits import drained
 from .order import warn_if_backwards
-from .panels import NO_LAYOUT, Layout, Panel
+from .panels import NO_LAYOUT, Panel, PanelLayout
 from .tables import as_table
 
 # Series run side by side if the shortest has this share of the longest's packets.
@@ -128,7 +128,9 @@ class Series:
         return _grouped(as_table(step, joined), self.lengths)
 
 
-def read_series(packets: object, layout: Layout = NO_LAYOUT, keep_streams: bool = False) -> Series:
+def read_series(
+    packets: object, layout: PanelLayout = NO_LAYOUT, keep_streams: bool = False
+) -> Series:
     """With `keep_streams`, a series that is a stream is copied, so that it can be run again."""
     if layout.by is not None:
         panel = Panel(packets, layout)
@@ -236,7 +238,7 @@ def _grouped(flat: Table, lengths: Array) -> list[Group]:
         places.sort()
         own, t = lengths[places, None], np.arange(steps)
         where = starts[places, None] + np.minimum(t, own - 1)
-        arrays = [a if is_steady(a) else a[0].take(where, axis=0) for a in flat.arrays]
+        arrays = [a if is_invariant(a) else a[0].take(where, axis=0) for a in flat.arrays]
         first = where[0].tolist()
         table = Table(flat.spec, arrays, steps, lambda t, first=first: flat.packet(first[t]))  # type: ignore[misc]
         groups.append(Group(places, table, t < own if uneven else None))

@@ -13,7 +13,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._arrays.desktop.input import numbers
 from ..._arrays.desktop.names import Named, named, names_of
-from ..._arrays.desktop.table import Table, beside, steady
+from ..._arrays.desktop.table import Table, beside, invariant
 from ..._arrays.desktop.tree import (
     MOST_LEAVES,
     NUMBER_TYPES,
@@ -72,7 +72,7 @@ def tabulate(packets: Any, depth: Depth, axes: int = 1, names: bool = False) -> 
     if is_constant(packets):
         value = constant_value(packets)
         spec, leaves = flatten(value)
-        return Table(spec, [steady(leaf) for leaf in leaves], 0, lambda _: value)
+        return Table(spec, [invariant(leaf) for leaf in leaves], 0, lambda _: value)
     if isinstance(packets, Columns):
         fields = zip(packets.fields, _split(depth, len(packets.fields)), strict=True)
         tables = [
@@ -140,7 +140,7 @@ def _stacked(
 ) -> tuple[Spec, list[Array]]:
     if len(items) > 1 and all(map(is_, items, repeat(items[0]))):
         spec, leaves = flatten(items[0], literal)
-        return spec, [steady(leaf) for leaf in leaves]
+        return spec, [invariant(leaf) for leaf in leaves]
     kinds = set(map(type, items))
     if depth == 0 and len(kinds) > 1:
         items, kinds = _readings(items, kinds)

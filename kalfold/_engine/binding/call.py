@@ -17,13 +17,13 @@ from ..analysis.sizes import Sizes
 from ..native import llvm
 from ..program import Program, Roles, pattern
 from ..python import function
+from ..python.adapter import Adapter
 from ..python.routines import Function
-from ..python.wrapper import Wrapper
 from .choice import Emitter, Engine, Engines, choose
 
 R = TypeVar("R")
 Step = Callable[[object, object], R]
-# From the parameters, and the true size for each stand-in, to what a wrapper computes with.
+# From the parameters, and the true size for each stand-in, to what an adapter computes with.
 _Binder = Callable[[Array], Callable[[dict[int, int]], Sequence[object]]]
 _emitted: Cache[tuple[Function, _Binder]] = Cache(1024)
 
@@ -51,7 +51,7 @@ def step_function(
     factory, binder = _emitted.get(
         (program.key, arguments, result, choice.emitter, special, stand_ins),
         lambda: _emit(
-            choice.emitter, program, fixed, special, Wrapper(arguments, result, stand_ins)
+            choice.emitter, program, fixed, special, Adapter(arguments, result, stand_ins)
         ),
     )
     bound = binder(parameters[0])
@@ -73,13 +73,13 @@ def _in_a_fold(program: Program, fixed: tuple[int, ...]) -> Roles:
 
 
 def _emit(
-    emitter: Emitter, program: Program, fixed: tuple[int, ...], special: bytes, wrapper: Wrapper
+    emitter: Emitter, program: Program, fixed: tuple[int, ...], special: bytes, adapter: Adapter
 ) -> tuple[Function, _Binder]:
     if emitter is Emitter.MACHINE:
         with llvm.lock:  # or a fork could inherit half a module
             from ..native.bridge import bridge
 
-        native, size = bridge(program, len(fixed), special, wrapper.stand_ins)
+        native, size = bridge(program, len(fixed), special, adapter.stand_ins)
 
         def with_scratch(row: Array) -> Callable[[object], Sequence[object]]:
             computing = native, row, np.zeros(size, np.uint8)
@@ -87,14 +87,14 @@ def _emit(
 
         # The interpreter's lock is all that keeps two threads out of one scratch memory.
         locked = "free-threading" not in sys.version
-        return wrapper.around_native(locked), with_scratch
+        return adapter.around_native(locked), with_scratch
     if emitter is Emitter.ARRAYS:
         text = function.arrays_text(program, _in_a_fold(program, fixed))
         return (
-            wrapper.around_arrays(),
+            adapter.around_arrays(),
             lambda row: lambda sizes: [function.on_arrays(text, program.arrays(fixed, row), sizes)],
         )
     moving = enumerate(program.inputs[len(fixed) :])
     tables = [place for place, port in moving if program.tables.issuperset(port.parts)]
     text = function.numbers_text(program, _in_a_fold(program, fixed), special, {})
-    return wrapper.around_numbers(tables), lambda row: lambda _: function.on_numbers(text, row)
+    return adapter.around_numbers(tables), lambda row: lambda _: function.on_numbers(text, row)

@@ -28,7 +28,7 @@ _BRIEF = 1_000_000_000  # work that takes a small part of the time to compile it
 _MOST_COPIED = 1 << 18  # numbers of an input that are converted at a time
 
 
-class Loop(Protocol):
+class CompiledLoop(Protocol):
     lanes: int  # series that stop together
     parallel: bool  # whether threads gain anything
     most_series: int  # in one call
@@ -48,7 +48,7 @@ class Loop(Protocol):
         """
 
 
-_loops: Cache[Loop] = Cache(512)
+_loops: Cache[CompiledLoop] = Cache(512)
 
 
 def loop_for(
@@ -59,13 +59,13 @@ def loop_for(
     structures: Mapping[int, Structure],
     shared: tuple[bool, ...],
     brief: bool = False,
-) -> Loop:
+) -> CompiledLoop:
     """With many series, `shared` tells whether all have the same parameters, and each input."""
     if emitter in (Emitter.LANES, Emitter.ARRAYS):
         kind = LanesLoop if emitter is Emitter.LANES else ArraysLoop
         return _loops.get((program.key, roles, kind), lambda: kind(program, roles))
 
-    def build() -> Loop:
+    def build() -> CompiledLoop:
         if emitter is Emitter.NUMBERS:
             return NumbersLoop(program, roles, special, structures)
         with llvm.lock:  # or a fork could inherit half a module

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from ..native.kernel import NativeLoop
 
 
-class Rows:
+class RowKernel:
     """The program's first inputs take the `fixed_values`. `shared` marks those of the others that
     are the same for every row, and so come without an axis for the rows."""
 

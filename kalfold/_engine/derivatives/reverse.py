@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.tree import flatten
-from ..graph import BOOL, Loop, Node, UntraceableError, compute
+from ..graph import BOOL, Node, Sweep, UntraceableError, compute
 from ..record import family
 from .forward import PARTIALS
 
@@ -82,7 +82,7 @@ class _Tape:
         self._cells.append(_Cell(value, np.zeros(value.shape), op, attribute, sources))
         return self._cells[-1]
 
-    def _swept(self, loop: Loop, carried: list[_Cell], cells: dict[Node, _Cell]) -> list[_Cell]:
+    def _swept(self, loop: Sweep, carried: list[_Cell], cells: dict[Node, _Cell]) -> list[_Cell]:
         order, turns = -1 if loop.reverse else 1, []
         counters = [node for node in loop.body if node.op == "counter"]
         for turn in range(loop.count)[::order]:

@@ -107,9 +107,9 @@ class Switches:
         return [s for s in switches if not (self._entries(s) & ~used).any()]
 
     def _is_guard(self, node: Node) -> bool:
-        steady = [arg for arg in node.args if arg not in self._moved]
-        if node.op == "add" and steady:
-            return steady[0].op != "const" or 0 < abs(steady[0].attribute).max() <= _GUARD
+        unmoved = [arg for arg in node.args if arg not in self._moved]
+        if node.op == "add" and unmoved:
+            return unmoved[0].op != "const" or 0 < abs(unmoved[0].attribute).max() <= _GUARD
         return node.op in ("gather", "where") and any(
             self._is_guard(arg) for arg in node.args if arg in self._moved
         )

@@ -12,7 +12,7 @@ from ..._arrays import Array
 C_CONTIGUOUS = 1
 
 
-class Layout(ctypes.Structure):
+class ArrayStruct(ctypes.Structure):
     """The start of numpy's PyArrayObject."""
 
     _fields_ = (
@@ -26,7 +26,7 @@ class Layout(ctypes.Structure):
     )
 
 
-_DATA, _word_at = Layout.data.offset, ctypes.c_size_t.from_address
+_DATA, _word_at = ArrayStruct.data.offset, ctypes.c_size_t.from_address
 
 
 def address(array: Array) -> int:
@@ -36,7 +36,7 @@ def address(array: Array) -> int:
 @functools.cache
 def layout_is_known() -> bool:
     for probe in np.empty((2, 3)), np.empty((2, 3, 4))[1:, :, ::2]:
-        seen = Layout.from_address(id(probe))
+        seen = ArrayStruct.from_address(id(probe))
         facts = seen.data, seen.ndim, seen.dtype, bool(seen.flags & C_CONTIGUOUS)
         if facts != (probe.ctypes.data, probe.ndim, id(probe.dtype), probe.flags.c_contiguous):
             return False

@@ -17,11 +17,11 @@ import numpy as np
 
 from ..._arrays.desktop.tree import Leaf
 from ..program import Program, Roles
-from ..python.wrapper import is_float, is_inspected
-from .arrays import C_CONTIGUOUS, Layout
+from ..python.adapter import is_float, is_inspected
+from .arrays import C_CONTIGUOUS, ArrayStruct
 from .frame import FIRST_INPUT, SCRATCH, Vectors
-from .ir import Function, Index, Junction
-from .jit import Warming, machine_code
+from .ir import Index, Junction, Procedure
+from .jit import Tiered, machine_code
 from .kernel import lower
 
 _METH_FASTCALL = 0x80
@@ -43,13 +43,13 @@ def bridge(
     """The function for one step, which keeps its machine code alive, and its bytes of scratch."""
     kernel, scratch = lower(program, Roles(tuple(range(fixed))), Vectors(), pattern, {}, stand_ins)
     make = partial(_built_in, [*kernel, _entry(program, fixed, stand_ins)])
-    return Warming(make) if stand_ins or program.is_bulky else make(False), scratch
+    return Tiered(make) if stand_ins or program.is_bulky else make(False), scratch
 
 
-def _built_in(texts: Sequence[Function], hasty: bool) -> Callable[..., bool | None]:
+def _built_in(texts: Sequence[Procedure], baseline: bool) -> Callable[..., bool | None]:
     pointer, anything = ctypes.c_void_p, ctypes.py_object
     symbols = {name: ctypes.cast(getattr(ctypes.pythonapi, name), pointer).value for name in _API}
-    code = machine_code(*texts, symbols=symbols, hasty=hasty)
+    code = machine_code(*texts, symbols=symbols, baseline=baseline)
     definition = _MethodDef(b"step", code.address("bridge"), _METH_FASTCALL, None)
     create = ctypes.PYFUNCTYPE(anything, pointer, anything, pointer)(
         ("PyCFunction_NewEx", ctypes.pythonapi)
@@ -60,31 +60,31 @@ def _built_in(texts: Sequence[Function], hasty: bool) -> Callable[..., bool | No
     return function
 
 
-def _field(f: Function, array: str, kind: str, offset: int) -> str:
+def _field(f: Procedure, array: str, kind: str, offset: int) -> str:
     return f.let(f"load {kind}, ptr {f.offset(array, 'i8', (offset, 1))}")
 
 
-def _length(f: Function, array: str, axis: int) -> str:
-    return _field(f, _field(f, array, "ptr", Layout.shape.offset), "i64", 8 * axis)
+def _length(f: Procedure, array: str, axis: int) -> str:
+    return _field(f, _field(f, array, "ptr", ArrayStruct.shape.offset), "i64", 8 * axis)
 
 
 def _inspect(
-    f: Function, array: str, leaf: Leaf, sizes: Mapping[int, str], refusal: Junction
+    f: Procedure, array: str, leaf: Leaf, sizes: Mapping[int, str], refusal: Junction
 ) -> None:
     def require(kind: str, value: str, expected: Index) -> None:
         refusal.unless(f.let(f"icmp eq {kind} {value}, {expected}"), [])
 
     # numpy keeps one object for each built-in type for good, so its address names the type.
-    require("i64", _field(f, array, "i64", Layout.dtype.offset), id(np.dtype(leaf.dtype.char)))
-    flags = _field(f, array, "i32", Layout.flags.offset)
+    require("i64", _field(f, array, "i64", ArrayStruct.dtype.offset), id(np.dtype(leaf.dtype.char)))
+    flags = _field(f, array, "i32", ArrayStruct.flags.offset)
     require("i32", f.let(f"and i32 {flags}, {C_CONTIGUOUS}"), C_CONTIGUOUS)
-    require("i32", _field(f, array, "i32", Layout.ndim.offset), len(leaf.shape))
+    require("i32", _field(f, array, "i32", ArrayStruct.ndim.offset), len(leaf.shape))
     for axis, length in enumerate(leaf.shape):
         require("i64", _length(f, array, axis), sizes.get(length, length))
 
 
-def _entry(program: Program, fixed: int, stand_ins: tuple[int, ...]) -> Function:
-    f = Function("define ptr @bridge(ptr %self, ptr %arguments, i64 %count)")
+def _entry(program: Program, fixed: int, stand_ins: tuple[int, ...]) -> Procedure:
+    f = Procedure("define ptr @bridge(ptr %self, ptr %arguments, i64 %count)")
     leaves = {row: port.leaf for row, port in enumerate(program.inputs, FIRST_INPUT)}
     count, refusal = FIRST_INPUT + len(leaves) + len(program.outputs), Junction(f, [])
     table, failed = f.let(f"alloca [{3 * count} x i64]"), f.let("alloca i64")
@@ -96,7 +96,7 @@ def _entry(program: Program, fixed: int, stand_ins: tuple[int, ...]) -> Function
         row: f.let(f"load ptr, ptr {f.offset('%arguments', 'ptr', (place, 1))}")
         for place, row in enumerate([*range(FIRST_INPUT), *range(FIRST_INPUT + fixed, count)])
     }
-    sizes, scratch = {}, _field(f, arguments[SCRATCH], "ptr", Layout.data.offset)
+    sizes, scratch = {}, _field(f, arguments[SCRATCH], "ptr", ArrayStruct.data.offset)
     for place, size in enumerate(stand_ins, 1):
         row = next(row for row in arguments if row in leaves and size in leaves[row].shape)
         sizes[size] = _length(f, arguments[row], leaves[row].shape.index(size))
@@ -111,7 +111,7 @@ def _entry(program: Program, fixed: int, stand_ins: tuple[int, ...]) -> Function
         else:
             if row in leaves and is_inspected(leaves[row]):
                 _inspect(f, argument, leaves[row], sizes, refusal)
-            data = _field(f, argument, "ptr", Layout.data.offset)
+            data = _field(f, argument, "ptr", ArrayStruct.data.offset)
         f.do(f"store ptr {data}, ptr {f.offset(table, 'i64', (row, 3))}")
     reached = f.let(f"call i64 @kernel(ptr {table}, i64 1, i64 1, ptr {failed})")
     f.do(f"ret ptr {f.call('ptr', 'PyBool_FromLong', ('i64', reached))}")

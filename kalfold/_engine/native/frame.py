@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol
 
 from ..graph import BOOL, DOUBLE
 from ..program import Port, Program, Roles
-from .ir import TYPES, Function, Junction
+from .ir import TYPES, Junction, Procedure
 
 PARAMETERS, SCRATCH, FIRST_INPUT = range(3)
 # The code that follows runs only if the condition holds.
@@ -57,7 +57,7 @@ class Frame:
     def __init__(self, program: Program, roles: Roles, vectors: Vectors) -> None:
         self.program, self.carried, self.lanes = program, dict(roles.carried), vectors.lanes
         self.streamed, self.recorded = roles.streamed(program), roles.recorded(program)
-        self.f = f = Function(
+        self.f = f = Procedure(
             "define internal i64 @some(ptr %table, i64 %first, i64 %series, i64 %steps)"
         )
         final = f.let("sub i64 %series, 1")
@@ -94,7 +94,7 @@ class Frame:
         )
         return f.convert(joined, stored, dtype, lanes)
 
-    def close(self, body: Body, kinds: Sequence[str], first: Sequence[str]) -> list[Function]:
+    def close(self, body: Body, kinds: Sequence[str], first: Sequence[str]) -> list[Procedure]:
         """Write the loop over steps, for a state of these types, and return the whole kernel."""
         f, kinds = self.f, ["i64", *kinds]
         whole, settled, ended = (Junction(f, kinds) for _ in range(3))
@@ -116,8 +116,8 @@ class Frame:
         f.do(f"ret i64 {reached}")
         return [f, self._over_series()]
 
-    def _over_series(self) -> Function:
-        f = Function("define i64 @kernel(ptr %table, i64 %series, i64 %steps, ptr %failed)")
+    def _over_series(self) -> Procedure:
+        f = Procedure("define i64 @kernel(ptr %table, i64 %series, i64 %steps, ptr %failed)")
         count = f.let(f"sdiv i64 {f.let(f'add i64 %series, {self.lanes - 1}')}, {self.lanes}")
         with f.loop(count) as group:
             first = f.let(f"mul i64 {group}, {self.lanes}")

@@ -39,7 +39,7 @@ def constant(value: float, dtype: str, lanes: int = 1) -> str:
     return text if lanes == 1 else f"<{', '.join([f'{TYPES[dtype]} {text}'] * lanes)}>"
 
 
-class Function:
+class Procedure:
     """The text of one function. Values are their names, or literals; `block` is the open one."""
 
     def __init__(self, header: str) -> None:
@@ -274,7 +274,7 @@ class Function:
 class Junction:
     """A block that others lead to, before or after it is written, each with values of its own."""
 
-    def __init__(self, f: Function, kinds: Sequence[str]) -> None:
+    def __init__(self, f: Procedure, kinds: Sequence[str]) -> None:
         self._f, self._block = f, f.name("")
         self._names = [f.name() for _ in kinds]
         self._phis = [f"{name} = phi {kind}" for name, kind in zip(self._names, kinds, strict=True)]

@@ -12,11 +12,11 @@ from typing import Any, Generic, Protocol, TypeVar
 from ..._arrays.desktop.cache import Cache
 from ..graph import UntraceableError
 from . import llvm
-from .ir import Function
+from .ir import Procedure
 
 R = TypeVar("R")
 OPTIMISATION = 2  # of the code generator, which changes no result
-_HASTY_SECONDS = 0.6  # by when hasty code may have lost what good code takes to make
+_BASELINE_SECONDS = 0.6  # by when baseline code may have lost what good code takes to make
 
 
 @functools.cache
@@ -77,27 +77,27 @@ _code: Cache[MachineCode] = Cache(256)
 
 
 def machine_code(
-    *functions: Function, symbols: Mapping[str, int | None] | None = None, hasty: bool = False
+    *functions: Procedure, symbols: Mapping[str, int | None] | None = None, baseline: bool = False
 ) -> MachineCode:
     """Models that differ in their zeros often end at the same text, and then share the code.
 
-    `hasty` code is made sooner and runs slower, and gives the same bits.
+    `baseline` code is made sooner and runs slower, and gives the same bits.
     """
     declarations = {line: None for function in functions for line in function.declarations}
     hot = {head: text for function in functions for head, text in function.hot.items()}
     lines = [*[function.text() for function in functions], *declarations]
     apart = ""
-    if hasty and hot:
+    if baseline and hot:
         apart = "\n".join([*hot.values(), *[d for d in declarations if not d.startswith("define")]])
     text = "\n".join([*lines, *(hot if apart else hot.values())])
     return _code.get(text, lambda: MachineCode(text, apart, symbols or {}))
 
 
-class Warming(Generic[R]):
-    """Calls `make(hasty=True)`, until it has run for long enough to be worth making again."""
+class Tiered(Generic[R]):
+    """Calls `make(baseline=True)`, until it has run for long enough to be worth making again."""
 
     def __init__(self, make: Callable[[bool], Callable[..., R]]) -> None:
-        self._make, self._patience = make, _HASTY_SECONDS
+        self._make, self._patience = make, _BASELINE_SECONDS
         self._function = make(True)
 
     def __call__(self, *arguments: object) -> R:

@@ -17,8 +17,8 @@ from ..straight.unroll import Structure, unroll_loop
 from . import registers
 from .arrays import address
 from .frame import FIRST_INPUT, PARAMETERS, SCRATCH, Vectors
-from .ir import Function
-from .jit import Warming, machine_code, vector_bytes
+from .ir import Procedure
+from .jit import Tiered, machine_code, vector_bytes
 from .loops import kernel as loops
 
 _INDEX, _ADDRESS = ctypes.c_int64, ctypes.c_void_p
@@ -32,7 +32,7 @@ def lower(
     pattern: bytes,
     structures: Mapping[int, Structure],
     stand_ins: tuple[int, ...] = (),
-) -> tuple[list[Function], int]:
+) -> tuple[list[Procedure], int]:
     """The functions of a kernel, and how many bytes of scratch memory it needs."""
     if stand_ins or not program.unrolls:
         return loops.kernel(program, roles, vectors, pattern, stand_ins)
@@ -40,16 +40,17 @@ def lower(
     return registers.kernel(program, roles, vectors, unrolled), 0
 
 
-def _callable(functions: Sequence[Function], hasty: bool) -> Callable[..., int]:
-    code = machine_code(*functions, hasty=hasty)
+def _callable(functions: Sequence[Procedure], baseline: bool) -> Callable[..., int]:
+    code = machine_code(*functions, baseline=baseline)
     kernel = _SIGNATURE(code.address("kernel"))
     vars(kernel)["code"] = code  # which must outlive it
     return kernel
 
 
 class NativeLoop:
-    """`kernel.Loop` describes the call. With `shared`, there are many series: it tells whether
-    the parameters, and each input, are the same for all. A `brief` first job starts sooner."""
+    """`kernel.CompiledLoop` describes the call. With `shared`, there are many series: it tells
+    whether the parameters, and each input, are the same for all. A `brief` first job starts sooner.
+    """
 
     parallel, most_series, cost = True, sys.maxsize, 1
 
@@ -72,7 +73,7 @@ class NativeLoop:
             )
         functions, self.scratch = lower(program, roles, vectors, pattern, structures)
         self.lanes, make = vectors.lanes, partial(_callable, functions)
-        self.kernel = Warming(make) if brief and program.is_bulky else make(False)
+        self.kernel = Tiered(make) if brief and program.is_bulky else make(False)
 
     def __call__(
         self,

@@ -12,19 +12,19 @@ from ..graph import BOOL, DOUBLE
 from ..program import Program, Roles
 from ..straight.terms import Lowered, Term, in_branches, in_order, likely
 from .frame import PARAMETERS, Frame, Proceed, Vectors, stored_type
-from .ir import TYPES, Function, Junction, constant, type_of
+from .ir import TYPES, Junction, Procedure, constant, type_of
 
 _WORTH_A_BRANCH = 3
 
 
-def kernel(program: Program, roles: Roles, vectors: Vectors, unrolled: Lowered) -> list[Function]:
+def kernel(program: Program, roles: Roles, vectors: Vectors, unrolled: Lowered) -> list[Procedure]:
     frame = Frame(program, roles, vectors)
-    body = _Body(frame, unrolled, slow_inputs(program, roles.fixed, roles.carried))
+    body = _InRegisters(frame, unrolled, slow_inputs(program, roles.fixed, roles.carried))
     kinds = [type_of(term.dtype, frame.lanes) for term in body.successor]
     return frame.close(body, kinds, body.computed(list(body.successor)))
 
 
-class _Body:
+class _InRegisters:
     def __init__(self, frame: Frame, unrolled: Lowered, slow: Sequence[int]) -> None:
         self.frame, self.f, self.lanes, self.unrolled = frame, frame.f, frame.lanes, unrolled
         self.values: dict[Term, str] = {}

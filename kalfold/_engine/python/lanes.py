@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..._arrays import Array
-from ..graph import Loop, Node, Shape, needs
+from ..graph import Node, Shape, Sweep, needs
 from ..program import Port, Program, Roles
 from .routines import Function, mirrored
 
@@ -17,7 +17,7 @@ _SMALL_PRODUCT = 1000  # terms, up to which einsum beats a call to BLAS for each
 
 
 class LanesLoop:
-    """`kernel.Loop` describes the call."""
+    """`kernel.CompiledLoop` describes the call."""
 
     lanes, parallel, cost = 1, False, 4
 
@@ -25,9 +25,9 @@ class LanesLoop:
         self._program, self._fixed, self._carried = program, roles.fixed, dict(roles.carried)
         self._streamed, self._recorded = roles.streamed(program), roles.recorded(program)
         self._offsets = program.offsets(roles.fixed)
-        steady = program.steady(roles.fixed)
-        self._once = _Nodes([node for node in program.nodes if node in steady])
-        self._each = _Nodes([node for node in program.nodes if node not in steady])
+        invariant = program.invariant(roles.fixed)
+        self._once = _Nodes([node for node in program.nodes if node in invariant])
+        self._each = _Nodes([node for node in program.nodes if node not in invariant])
         # So that the largest array stays in the processor's cache.
         self.most_series = max(8, 50_000 // max((node.size for node in program.nodes), default=1))
 
@@ -149,7 +149,7 @@ def _product(a: Array, b: Array) -> Array:
     return product
 
 
-def _swept(loop: Loop, body: _Nodes, *given: Array) -> list[Array]:
+def _swept(loop: Sweep, body: _Nodes, *given: Array) -> list[Array]:
     carried, outside = given[: len(loop.carried)], given[len(loop.carried) :]
     values, emitted = dict(zip(loop.outside, outside, strict=True)), []
     counters = [node for node in loop.body if node.op == "counter"]

@@ -21,7 +21,7 @@ def _real(array: Array, axes: int) -> Array:
 
 
 class _PythonLoop:
-    """Runs one series in a call. `kernel.Loop` describes the call."""
+    """Runs one series in a call. `kernel.CompiledLoop` describes the call."""
 
     lanes, parallel, most_series = 1, False, 1
     cost: int

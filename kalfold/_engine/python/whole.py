@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.tree import storage
-from ..graph import BOOL, DOUBLE, ELIMINATE, ORTHOGONALIZE, RARELY, SUBSTITUTE, Loop, Node, Shape
+from ..graph import BOOL, DOUBLE, ELIMINATE, ORTHOGONALIZE, RARELY, SUBSTITUTE, Node, Shape, Sweep
 from ..program import Port, Program
 from ..straight.terms import Lowered, Term, Terms
 from . import moves
@@ -46,7 +46,7 @@ def lower(program: Program, fixed: Sequence[int]) -> tuple[Lowered, tuple[object
     return Lowered(inputs, outputs, checks), tuple(whole.data)
 
 
-def _turn(loop: Loop) -> Text:
+def _turn(loop: Sweep) -> Text:
     """One turn of a sweep, as a function of the counter, the carried and the outside values."""
     whole = _Whole(0)
     given = [node for node in loop.body if node.op == "counter"][:1] + loop.carried + loop.outside
@@ -286,7 +286,7 @@ class _Whole(Terms):
         template = f"assembled({_arguments(0, len(pieces) + 2)})"
         return self.call(template, shape, self.size(shape), filling, *pieces, dtype=filling.dtype)
 
-    def _sweep(self, loop: Loop, first: Sequence[Node], keeps_carried: bool) -> list[Term]:
+    def _sweep(self, loop: Sweep, first: Sequence[Node], keeps_carried: bool) -> list[Term]:
         """The last carried values, then the emitted ones."""
         real = len(first) == 1
         if loop.name == SUBSTITUTE and real:
@@ -321,7 +321,7 @@ class _Whole(Terms):
             for i, (shape, dtype) in enumerate(kinds)
         ]
 
-    def _substituted(self, loop: Loop, right: Node) -> Term:
+    def _substituted(self, loop: Sweep, right: Node) -> Term:
         """By the triangle's inverse, which all substitutions with it share."""
         if loop.count == 1:
             return self.values[right]

@@ -24,7 +24,7 @@ _FLAG = Leaf(np.generic, (), np.dtype(bool))
 _MOST_CHANGES = 4  # of the state's structure in one pass, each of which is compiled
 
 
-class Batch(Fallback):
+class BatchLoop(Fallback):
     """One group of series, with a step and a first state for each or for all.
 
     `states` is a table of one step, which moves on. `failed` marks the series that it has left,

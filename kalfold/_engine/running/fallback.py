@@ -1,7 +1,7 @@
 """The one policy for work that compiled code cannot do.
 
 Compiled code does a piece of work whole, or leaves it: all of it if it is refused, and a packet,
-row or series if a check fails there. What a `Batch` leaves goes to a `Loop`, what a `Loop` or a
+row or series if a check fails there. What a `BatchLoop` leaves goes to a `Loop`, what a `Loop` or a
 `Map` leaves goes to a `Call`, and what a `Call` leaves goes to the plain step. So every error comes
 from that one source, whatever the engine.
 """

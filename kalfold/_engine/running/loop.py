@@ -7,7 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 from ..._arrays import Array
 from ..._arrays.desktop.cache import Cache
-from ..._arrays.desktop.table import Table, is_steady, value_at
+from ..._arrays.desktop.table import Table, is_invariant, value_at
 from ..._arrays.desktop.tree import Outline, Spec, roots_of
 from ..binding.choice import PYTHON, TOO_SHORT, Engine, Engines
 from ..binding.kernel import Kernel
@@ -109,7 +109,7 @@ class Loop(Fallback, Generic[R]):
         wanted = Outline((options,), literal=True)
         kept: list[tuple[Scan, Kernel]] = []
         is_own = is_trusted(step) and not (first.roots or wanted.roots or wanted.leaves)
-        if is_own and not any(map(is_steady, table.arrays)):
+        if is_own and not any(map(is_invariant, table.arrays)):
             key = self._function, view, self.engines, table.spec, *wanted.key, *first.key
             kept = vars(step).setdefault("_kernels", Cache(16)).get(key, list)
         for scan, emptied in kept:

@@ -137,10 +137,10 @@ def plan_for(
         given = Branch(tuple, None, specs)
         if sized := for_any_size(program, model_spec, given, lambda: has_machine_code(engines)):
             return _AnySize(sized, leaves, engines)
-    return _Exact(function, model, specs, engines, results)
+    return _OneSize(function, model, specs, engines, results)
 
 
-class _Exact(Plan):
+class _OneSize(Plan):
     """How `function(model, state, packet)` runs, for arguments of one spec and while `applies`."""
 
     def __init__(
@@ -154,7 +154,7 @@ class _Exact(Plan):
         model_spec, leaves = flatten(model, (int, float))
         arguments = Branch(tuple, None, (model_spec, *specs))
         self._family = family(function, arguments)
-        self._trace = traced = self._family.trace(arguments, results, thrifty=True)[0]
+        self._trace = traced = self._family.trace(arguments, results, rate_limited=True)[0]
         self._specs, self._engines, self._results = specs, engines, results
         self._roots = roots_of(Branch(tuple, None, specs))
         self.result, self.reason = traced.result, traced.reason or None

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._arrays import Array
-from ..._arrays.desktop.table import Table, is_steady, steady
+from ..._arrays.desktop.table import Table, invariant, is_invariant
 from ..._arrays.desktop.tree import Outline, flatten, parts_of
 from ..graph import UntraceableError
 from ..python.routines import Function
@@ -67,7 +67,7 @@ class Scan:
         self.program = traced.whole()
         self.state_spec, self.record_spec = parts_of(traced.result)
         self.repeats = self.state_spec == states.spec
-        self.inputs = [*parameters, *states.arrays, *table.arrays, *map(steady, values)]
+        self.inputs = [*parameters, *states.arrays, *table.arrays, *map(invariant, values)]
         self.carried = [(len(parameters) + i, i) for i in range(len(states.arrays))]
         streamed = list(enumerate(self.inputs))[len(parameters) + len(states.arrays) :]
-        self.fixed = [*range(len(parameters)), *[i for i, array in streamed if is_steady(array)]]
+        self.fixed = [*range(len(parameters)), *[i for i, array in streamed if is_invariant(array)]]

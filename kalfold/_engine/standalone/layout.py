@@ -33,7 +33,7 @@ class Field(NamedTuple):
         return self.name + "".join(f"[{size}]" for size in self.shape)
 
 
-class Group(NamedTuple):
+class Struct(NamedTuple):
     """A tuple; or, with `keys`, a dict."""
 
     keys: tuple[str, ...] | None
@@ -45,7 +45,7 @@ class Group(NamedTuple):
         return keyed(self.keys, [str(member) for member in self.members])
 
 
-Layout = Field | Group | None
+Layout = Field | Struct | None
 
 
 def checked_name(name: object, role: str) -> str:
@@ -85,7 +85,7 @@ def lay_out(spec: Spec, ports: list[list[Term]], names: Names, role: str) -> Lay
             # An object's settings, unlike its numbers, are already part of the program.
             if part.names is None or part.kind is dict or not isinstance(child, Static)
         ]
-        return Group(part.names if part.kind is dict else None, members)
+        return Struct(part.names if part.kind is dict else None, members)
 
     layout = walk(spec, "", names)
     taken = [field.name for field in fields(layout)]

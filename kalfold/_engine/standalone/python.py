@@ -20,7 +20,7 @@ import numpy as np
 from ..graph import BOOL, COMPARISONS, LIBM, Shape, UntraceableError
 from ..straight.statements import ATOM, PYTHON_FORMS, Form, Statements, called
 from ..straight.terms import Term
-from .layout import Field, Group, Layout, fields, keyed, nested, tupled
+from .layout import Field, Layout, Struct, fields, keyed, nested, tupled
 from .python_support import SUPPORT
 from .routine import Listing, Routine
 
@@ -80,7 +80,7 @@ class _Python(Statements):
         """Statements that give each number in `value` a name, and fail if its sizes are wrong."""
         if layout is None:
             lines.append(f'if {value} is not None: raise ValueError("expected None")')
-        elif isinstance(layout, Group):
+        elif isinstance(layout, Struct):
             names = [self._local(_whole(member)) for member in layout.members]
             members = value if layout.keys is None else f"_values({value}, {layout.keys!r})"
             lines.append(f"{_bare(tupled(names))} = {members}")
@@ -131,7 +131,7 @@ def _literal(layout: Layout, entries: Callable[[Field], list[str]]) -> str:
     """A value as nested tuples and dicts."""
     if layout is None:
         return "None"
-    if isinstance(layout, Group):
+    if isinstance(layout, Struct):
         members = [_literal(member, entries) for member in layout.members]
         return _row(members) if layout.keys is None else keyed(layout.keys, members)
     texts = entries(layout)

@@ -12,7 +12,7 @@ from ..._arrays import Array
 from ..._arrays.desktop.tree import Spec, leaves_of
 from ..graph import BOOL, RARELY, UntraceableError, compute
 from ..program import Program, pattern
-from ..straight.terms import Table, Term, Terms, in_order
+from ..straight.terms import Lookup, Term, Terms, in_order
 from ..straight.unroll import unroll
 from .layout import Layout, Names, fields, lay_out
 
@@ -29,7 +29,7 @@ class Routine(NamedTuple):
     arguments: dict[str, Layout]
     result: Layout
     checks: list[tuple[Term, str]]
-    tables: dict[Table, tuple[Term, ...]]
+    tables: dict[Lookup, tuple[Term, ...]]
 
     @property
     def roots(self) -> list[Term]:
@@ -89,7 +89,7 @@ class _Baked(dict[Term, Term]):
 
     def __init__(self, wanted: Iterable[Term], parameters: Array) -> None:
         self._terms = Terms()
-        self.tables: dict[Table, tuple[Term, ...]] = {}
+        self.tables: dict[Lookup, tuple[Term, ...]] = {}
         self._terms.trusted = False
         with np.errstate(all="ignore"):
             for term in in_order(wanted):

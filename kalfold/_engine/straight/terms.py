@@ -16,7 +16,7 @@ import numpy as np
 from ..graph import BOOL, PREDICATES, RARELY, Shape, compute
 
 
-class Table(NamedTuple):
+class Lookup(NamedTuple):
     """A table's places among the numbers of an input; or, if that is None, of the parameters."""
 
     port: int | None
@@ -31,8 +31,8 @@ class Term:
     """An operation of `graph.ELEMENTWISE`, `where`, `cast`, `take` or `numpy`; or a leaf.
 
     `value` is the number of a `const`, the place of a `parameter`, an `input`'s port and place, a
-    `table`'s `Table`, or the text of a call to `numpy`. `sources` has a bit for each input that the
-    term depends on. Only a term for numpy has a `shape`.
+    `table`'s `Lookup`, or the text of a call to `numpy`. `sources` has a bit for each input that
+    the term depends on. Only a term for numpy has a `shape`.
     """
 
     __slots__ = ("args", "dtype", "number", "op", "shape", "sources", "value")
@@ -90,7 +90,7 @@ class Terms:
     def const(self, value: float, dtype: str) -> Term:
         return self.term("const", (), dtype, bool(value) if dtype == BOOL else float(value))
 
-    def take(self, table: Table, place: Term, dtype: str) -> Term:
+    def take(self, table: Lookup, place: Term, dtype: str) -> Term:
         return self.term("take", (self.leaf("table", table, dtype), place), dtype)
 
     def cast(self, term: Term, dtype: str) -> Term:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from itertools import chain
 
-from ..graph import DOUBLE, RARELY, Loop, Node
+from ..graph import DOUBLE, RARELY, Node, Sweep
 from ..program import SPECIAL, Program
-from .terms import Lowered, Table, Term, Terms
+from .terms import Lookup, Lowered, Term, Terms
 
 # For each number in a port, the place of the first that equals it; inverted (`~`) if it is zero.
 Structure = tuple[int, ...]
@@ -25,7 +25,7 @@ def unroll(
     terms, values = unroller.terms, unroller.values
     for node, (start, stride) in program.offsets(fixed).items():
         span = range(start, start + node.size * stride, stride)
-        unroller.tables[node] = Table(None, span)
+        unroller.tables[node] = Lookup(None, span)
         values[node] = [
             terms.const(SPECIAL[pattern[place] - 1], node.dtype)
             if pattern[place]
@@ -44,7 +44,7 @@ def unroll(
             for i, part in enumerate(port.parts):
                 values[part] = inputs[index][i::count]
                 if index not in structures:
-                    unroller.tables[part] = Table(index, range(i, port.width, count))
+                    unroller.tables[part] = Lookup(index, range(i, port.width, count))
     unroller.lower(program.nodes)
 
     parts = [[values[part] for part in port.parts] for port in program.outputs]
@@ -61,7 +61,7 @@ class _Unroller:
     def __init__(self) -> None:
         self.terms = Terms()
         self.values: dict[Node, list[Term]] = {}
-        self.tables: dict[Node, Table] = {}
+        self.tables: dict[Node, Lookup] = {}
         # What an untrusted matrix multiplied by zero: had it been NaN, the product would be too.
         self.ignored: dict[Term, None] = {}
         self._swept: dict[Node, list[list[Term]]] = {}
@@ -132,7 +132,7 @@ class _Unroller:
         half = len(terms) // 2
         return self.terms.make("add", self._sum(terms[:half]), self._sum(terms[half:]))
 
-    def _sweep(self, loop: Loop, first: Sequence[Node]) -> list[list[Term]]:
+    def _sweep(self, loop: Sweep, first: Sequence[Node]) -> list[list[Term]]:
         carried = [self.values[node] for node in first]
         emitted: list[list[Term]] = [[] for _ in loop.emitted]
         for k in reversed(range(loop.count)) if loop.reverse else range(loop.count):

@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from ..tracer.nested import Veiled, mapped, unveiled
+from ..tracer.nested import Proxy, mapped, unwrapped
 from ..tracer.protocols import array_function
 from ..tracer.recording import trust
 from ..tracer.value import Traced
 from . import bytecode
-from .known import Known, is_own
+from .known import Primitive, is_own
 from .reads import Read
 from .scene import Scene
 from .stand_ins import StandIn, refuse, subject_of
@@ -29,7 +29,7 @@ from .subjects import Class, Outside
 _LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "pandas", "polars", "numba"}
 
 
-class Entry(Veiled):
+class UserFunction(Proxy):
     """A function of the user's, as kalfold's code calls it."""
 
     def __init__(self, scene: Scene, function: Callable[..., object]) -> None:
@@ -38,14 +38,15 @@ class Entry(Veiled):
     def __call__(self, /, *args: object, **options: object) -> object:
         scene, function = self._kalfold_scene, self._kalfold_function
         scene.graph.calls.entered()
-        args, options = scene.veiled((args, options))
+        args, options = scene.wrapped((args, options))
         with trust(False):
-            local = not subject_of(function) and scene.is_settled(function)  # else it sees to that
+            # A stand-in sees to its own branches.
+            local = not subject_of(function) and scene.is_immutable(function)
             result = scene.run(function, args, options) if local else function(*args, **options)
         return for_kalfold(scene, result)
 
-    def _kalfold_is_settled(self) -> bool:
-        return self._kalfold_scene.is_settled(self._kalfold_function)
+    def _kalfold_is_immutable(self) -> bool:
+        return self._kalfold_scene.is_immutable(self._kalfold_function)
 
 
 def for_kalfold(scene: Scene, value: object) -> Any:
@@ -54,10 +55,10 @@ def for_kalfold(scene: Scene, value: object) -> Any:
     def one(item: Any) -> Any:
         if isinstance(item, Traced):
             return item.known("") if item.is_constant and not item.unsure else item
-        is_function = type(item) in (StandIn, Known, FunctionType, partial) and not is_own(item)
-        return Entry(scene, item) if is_function else item
+        is_function = type(item) in (StandIn, Primitive, FunctionType, partial) and not is_own(item)
+        return UserFunction(scene, item) if is_function else item
 
-    return mapped(one, unveiled(value))
+    return mapped(one, unwrapped(value))
 
 
 class Globals(dict[str, object]):
@@ -74,7 +75,7 @@ class Globals(dict[str, object]):
         raise NameError(f"name {name!r} is not defined")
 
 
-class Function(Outside):
+class Closure(Outside):
     """A function, bound method or partial."""
 
     def _field(self, name: str) -> Any:

@@ -20,7 +20,7 @@ import numpy as np
 
 from ..tracer.functions import JOINING, block_diagonal
 from ..tracer.linalg import exponential
-from ..tracer.nested import Veiled, mapped, unveiled
+from ..tracer.nested import Proxy, mapped, unwrapped
 from ..tracer.paths import choose
 from ..tracer.protocols import array_function, computed
 from ..tracer.recording import current, trust
@@ -57,7 +57,7 @@ _SCIPY = "expm inv pinv solve cholesky sqrtm det norm".split()
 _SUM_STAGES = (int, float, complex) if sys.version_info >= (3, 14) else (int, float)
 
 
-class Known(Veiled):
+class Primitive(Proxy):
     """A library's function or type, which traced code calls as `function`."""
 
     def __init__(self, real: object, function: Function) -> None:
@@ -66,14 +66,16 @@ class Known(Veiled):
     def __call__(self, /, *args: object, **options: object) -> Any:
         return self._kalfold_function(*args, **options)
 
-    def _kalfold_is_settled(self) -> bool:
+    def _kalfold_is_immutable(self) -> bool:
         return True
 
-    def _kalfold_unveiled(self) -> object:
+    def _kalfold_unwrapped(self) -> object:
         return self._kalfold_real if isinstance(self._kalfold_real, type) else self
 
     def __eq__(self, other: object) -> Any:
-        return self._kalfold_real == (other._kalfold_real if isinstance(other, Known) else other)
+        return self._kalfold_real == (
+            other._kalfold_real if isinstance(other, Primitive) else other
+        )
 
     def __hash__(self) -> int:
         return hash(self._kalfold_real)
@@ -116,21 +118,21 @@ def library_form(thing: object) -> object | None:
     if (
         type(thing) is np.ufunc and thing.__name__.isidentifier()
     ):  # not one made of a Python function
-        return Known(thing, partial(_ufunc, thing))
+        return Primitive(thing, partial(_ufunc, thing))
     if type(thing) is _ARRAY_FUNCTION and not thing.__name__.startswith(_NOT_PURE):
-        return Known(thing, partial(_array_function, thing))
+        return Primitive(thing, partial(_array_function, thing))
     if isinstance(thing, type) and thing.__module__ in ("numpy", "numbers", "collections.abc"):
         is_number = issubclass(thing, np.generic)
-        return Known(thing, partial(_numpy_number, thing) if is_number else _unknown)
+        return Primitive(thing, partial(_numpy_number, thing) if is_number else _unknown)
     transform = vars(sys.modules.get("scipy.spatial.transform", operator))
     if thing is transform.get("Rotation", _unknown):
         return RotationClass()
     linalg = vars(sys.modules.get("scipy.linalg", operator))
     if thing is linalg.get("block_diag", _unknown):
-        return Known(thing, lambda *blocks: block_diagonal([lift(block) for block in blocks]))
+        return Primitive(thing, lambda *blocks: block_diagonal([lift(block) for block in blocks]))
     for name in _SCIPY:
         if thing is linalg.get(name, _unknown):
-            return Known(thing, partial(_scipy_function, thing))
+            return Primitive(thing, partial(_scipy_function, thing))
     return None
 
 
@@ -145,13 +147,13 @@ def _now(function: Function, /, *args: object, **options: object) -> Any:
 def _arrays(args: object) -> list[Any]:
     """numpy takes a list for an array, but looks inside none for a traced value."""
     listed = (list, tuple)
-    return [lift(a) if isinstance(a, listed) and holds_traced(a) else a for a in unveiled(args)]
+    return [lift(a) if isinstance(a, listed) and holds_traced(a) else a for a in unwrapped(args)]
 
 
 def _ufunc(ufunc: np.ufunc, /, *args: object, **options: object) -> Any:
     given = _arrays(args)
     return (
-        ufunc(*given, **unveiled(options))
+        ufunc(*given, **unwrapped(options))
         if holds_traced(given)
         else _now(ufunc, *given, **options)
     )
@@ -164,7 +166,7 @@ def _array_function(function: Function, /, *args: object, **options: object) -> 
 def _scipy_function(function: Function, /, *args: object, **options: object) -> Any:
     given, name = _arrays(args), function.__name__
     parts = [part for array in given if isinstance(array, Traced) for part in array.parts]
-    if options or name not in ("expm", "inv", "solve", "det") or current().is_steady(parts):
+    if options or name not in ("expm", "inv", "solve", "det") or current().is_unchanging(parts):
         return _now(function, *args, **options)
     for array in given:
         lift(np.isfinite(lift(array)))._required("scipy takes finite numbers")
@@ -174,7 +176,7 @@ def _scipy_function(function: Function, /, *args: object, **options: object) -> 
 
 
 def _array(value: object, dtype: object = None, *, copy: bool | None = True, ndmin: int = 0) -> Any:
-    value = unveiled(value)
+    value = unwrapped(value)
     if not holds_traced(value):
         return lift(_now(np.array, value, dtype, ndmin=ndmin))
     array = lift(value)
@@ -191,11 +193,11 @@ def _new_array(value: Any, *args: Any, order: object = None, **options: Any) -> 
 
 
 def _full(shape: object, fill_value: object, dtype: object = None) -> Any:
-    return np.broadcast_to(_array(fill_value, dtype), unveiled(shape)).copy()
+    return np.broadcast_to(_array(fill_value, dtype), unwrapped(shape)).copy()
 
 
 def _numpy_number(kind: type, value: object) -> Any:
-    return _array(value, kind, copy=None) if holds_traced(unveiled(value)) else _now(kind, value)
+    return _array(value, kind, copy=None) if holds_traced(unwrapped(value)) else _now(kind, value)
 
 
 def _python_number(kind: type, /, *args: Any) -> Any:
@@ -290,18 +292,16 @@ def _bisect(real: Function, items: object, x: object) -> Any:
 
 def _copied(real: Function, value: object) -> Any:
     def one(item: object) -> Any:
-        if isinstance(item, Veiled) or not isinstance(
-            item, Traced | np.ndarray | int | float | str
-        ):
+        if isinstance(item, Proxy) or not isinstance(item, Traced | np.ndarray | int | float | str):
             _unknown()
         return item.copy() if isinstance(item, TracedArray | np.ndarray) else item
 
-    value = unveiled(value)
+    value = unwrapped(value)
     is_shallow = real is copy.copy and isinstance(value, list | tuple | dict)
     return real(value) if is_shallow else mapped(one, value)
 
 
-class _Joiner(Veiled):
+class _Joiner(Proxy):
     """`np.r_` or `np.c_`, for arrays and numbers."""
 
     def __init__(self, join: Function) -> None:
@@ -354,7 +354,7 @@ _FUNCTIONS: dict[Any, Function] = {
 }
 _FORMS: dict[int, object] = {
     **{id(thing): thing for thing in _AS_THEY_ARE},
-    **{id(real): Known(real, function) for real, function in _FUNCTIONS.items()},
+    **{id(real): Primitive(real, function) for real, function in _FUNCTIONS.items()},
     id(np.r_): _Joiner(np.concatenate),
     id(np.c_): _Joiner(np.column_stack),
 }

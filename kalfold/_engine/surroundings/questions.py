@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..tracer.nested import Veiled, mapped, unveiled
+from ..tracer.nested import Proxy, mapped, unwrapped
 from ..tracer.value import Traced
 from .scene import Scene
 from .stand_ins import MISSING, refuse, subject_of
@@ -31,7 +31,7 @@ def _kind(value: object) -> type:
         return subject.kind
     if isinstance(value, Traced) and (value.shape or value.weak):
         return value.spec.kind
-    if isinstance(value, Traced | Veiled | partial | frozenset):  # it stands for several types
+    if isinstance(value, Traced | Proxy | partial | frozenset):  # it stands for several types
         refuse("it asks what type a value has")
     return type(value)
 
@@ -45,12 +45,12 @@ def _isinstance(scene: Scene, value: object, kinds: object) -> bool:
         kind = kind if type(kind) in PLAIN_CLASSES else scene.real(kind)
         return kind if type(kind) in PLAIN_CLASSES else refuse("it asks what type a value has")
 
-    return issubclass(_kind(value), mapped(real, unveiled(kinds)))
+    return issubclass(_kind(value), mapped(real, unwrapped(kinds)))
 
 
 def _super(scene: Scene, *args: object) -> object:
     if not args:
-        frame = sys._getframe(2)  # past `Known`
+        frame = sys._getframe(2)  # past `Primitive`
         args = frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]]
     instance = subject_of(args[1])
     if instance is None or isinstance(instance, Class):

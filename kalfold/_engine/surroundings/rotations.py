@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..tracer.nested import Veiled, unveiled
+from ..tracer.nested import Proxy, unwrapped
 from ..tracer.recording import current, smooth
 from ..tracer.value import lift
 
@@ -20,7 +20,7 @@ _SMALL = 1e-6
 
 
 def _numbers(value: object, *shapes: tuple[int, ...]) -> Any:
-    array = lift(unveiled(value))
+    array = lift(unwrapped(value))
     if array.shape not in shapes or array.dtype.kind == "c":
         current().refuse("it uses a Rotation on other than one real vector")
     array = array.astype(float)
@@ -34,7 +34,7 @@ def _refused(name: str) -> object:
     current().refuse(f"it uses Rotation.{name}, which the compiler cannot look inside")
 
 
-class Rotation(Veiled):
+class Rotation(Proxy):
     """It holds a unit quaternion, with the scalar last."""
 
     def __init__(self, quaternion: Any) -> None:
@@ -80,7 +80,7 @@ class Rotation(Veiled):
         )
 
     def apply(self, vectors: object, inverse: bool = False) -> Any:
-        matrix, rows = self.as_matrix(), lift(unveiled(vectors)).shape[:-1]
+        matrix, rows = self.as_matrix(), lift(unwrapped(vectors)).shape[:-1]
         return _numbers(vectors, (*rows[:1], 3)) @ (matrix if inverse else matrix.T)
 
 
@@ -91,7 +91,7 @@ def _normalised(q: Any) -> Rotation:
     return Rotation(q / length)
 
 
-class RotationClass(Veiled):
+class RotationClass(Proxy):
     """The ways to make one."""
 
     def __getattr__(self, name: str) -> object:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._arrays.desktop.tree import NUMBER_TYPES, is_namedtuple
 from ..program import Port
-from ..tracer.nested import Veiled, mapped, unveiled
+from ..tracer.nested import Proxy, mapped, unwrapped
 from ..tracer.paths import explore
 from ..tracer.recording import Recording
 from ..tracer.value import Traced
@@ -105,7 +105,7 @@ class Scene(ABC):
 
     def key(self, value: object) -> object:
         """A key to look up in a real dict, which runs none of the user's code."""
-        key = mapped(self.real, unveiled(value))
+        key = mapped(self.real, unwrapped(value))
         parts = key if type(key) is tuple else (key,)
         for part in parts:
             by_identity = cast(object, type(part).__hash__) is object.__hash__ or isinstance(
@@ -115,7 +115,7 @@ class Scene(ABC):
                 self.graph.refuse(f"it uses a {type(part).__name__} as a key")
         return key
 
-    def veiled(self, value: Any) -> Any:
+    def wrapped(self, value: Any) -> Any:
         """What kalfold hands to traced code, with no way from it to a real class of the user's."""
         kind = type(value)
         if kind not in (tuple, list, dict) and is_own(kind):
@@ -123,7 +123,7 @@ class Scene(ABC):
         if kind not in (tuple, list, dict) and not is_namedtuple(kind):
             return value
         places = list(value) if kind is dict else range(len(value))
-        items = [self.veiled(value[place]) for place in places]
+        items = [self.wrapped(value[place]) for place in places]
         if is_namedtuple(kind) and not is_own(kind) and not self._is_bare(kind):
             return self.made(kind, items)
         if all(item is value[place] for item, place in zip(items, places, strict=True)):
@@ -132,11 +132,11 @@ class Scene(ABC):
             self.graph.refuse("it is given a named tuple that has methods, inside a list or dict")
         return tuple.__new__(kind, items)
 
-    def is_settled(self, value: Any, depth: int = 0) -> bool:
+    def is_immutable(self, value: Any, depth: int = 0) -> bool:
         """Whether a call that is given this can be made again: it can change nothing but arrays."""
         kind = type(value)
-        if issubclass(kind, Veiled):
-            return bool(value._kalfold_is_settled())
+        if issubclass(kind, Proxy):
+            return bool(value._kalfold_is_immutable())
         if kind is partial:
             value = value.func, *value.args, *value.keywords.values()
         elif kind is FunctionType and not bytecode.rebinds_outer(value.__code__):
@@ -146,7 +146,7 @@ class Scene(ABC):
                 return False
             value = *cells, *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()
         if isinstance(value, tuple):
-            return depth < 8 and all(self.is_settled(item, depth + 1) for item in value)
+            return depth < 8 and all(self.is_immutable(item, depth + 1) for item in value)
         return (
             is_constant(value)
             or is_own(kind)
@@ -155,7 +155,7 @@ class Scene(ABC):
 
     def run(self, function: Callable[..., object], args: Any, options: Any) -> object:
         """Call it, and keep its branches from the caller if it can be run once for each."""
-        if self.is_settled((*args, *options.values())):
+        if self.is_immutable((*args, *options.values())):
             return explore(lambda: function(*args, **options))
         return function(*args, **options)
 

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from ..._arrays.desktop.tree import NUMBER_TYPES, is_namedtuple
-from ..tracer.nested import Veiled, unveiled
+from ..tracer.nested import Proxy, unwrapped
 from ..tracer.paths import is_plain_real
 from ..tracer.recording import current
 from ..tracer.value import Traced, lift, make
@@ -47,7 +47,7 @@ def refuse(reason: str) -> NoReturn:
     current().refuse(reason)
 
 
-class StandIn(Veiled):
+class StandIn(Proxy):
     """What traced code holds. It has nothing of its own, and asks its `Subject` for everything."""
 
     __slots__ = ("_kalfold_subject",)
@@ -81,11 +81,11 @@ class StandIn(Veiled):
         current().made_text = True
         return "<stand-in>"
 
-    def _kalfold_is_settled(self) -> bool:
-        return self._kalfold_subject.is_settled()
+    def _kalfold_is_immutable(self) -> bool:
+        return self._kalfold_subject.is_immutable()
 
-    def _kalfold_unveiled(self) -> object:
-        return self._kalfold_subject.unveiled()
+    def _kalfold_unwrapped(self) -> object:
+        return self._kalfold_subject.unwrapped()
 
 
 def _forwarded(name: str) -> Callable[..., object]:
@@ -137,15 +137,15 @@ class Subject:
         """The object itself, which the trace then depends on."""
         refuse(f"it needs the {self.kind.__name__} itself, which it has made")
 
-    def is_settled(self) -> bool:
+    def is_immutable(self) -> bool:
         """Whether traced code cannot change it."""
         return True
 
-    def unveiled(self) -> object:
+    def unwrapped(self) -> object:
         if self.kind in (list, tuple, dict, OrderedDict, deque):
-            return unveiled(self.items())
+            return unwrapped(self.items())
         if is_namedtuple(self.kind):
-            return tuple.__new__(self.kind, unveiled(self.items()))
+            return tuple.__new__(self.kind, unwrapped(self.items()))
         return self.stand_in
 
     def attribute(self, name: str) -> object:
@@ -217,7 +217,7 @@ class Subject:
         return f"a {self.kind.__name__}"
 
     def _of_container(self, name: str, *args: object) -> object:
-        is_map, key = issubclass(self.kind, dict), unveiled(args[0]) if args else None
+        is_map, key = issubclass(self.kind, dict), unwrapped(args[0]) if args else None
         if name == "__len__":
             return self.size()
         if name == "__getitem__" and isinstance(key, Traced):

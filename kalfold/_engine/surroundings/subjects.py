@@ -116,9 +116,9 @@ class Made(Subject):
     def items(self) -> Any:
         return (list if self.base is list else tuple)(self._items)
 
-    def is_settled(self) -> bool:
+    def is_immutable(self) -> bool:
         is_fixed = not self.is_open and self.kind not in self.scene.graph.hints.mutable
-        return is_fixed and self.scene.is_settled((*self.fields.values(), *self._items))
+        return is_fixed and self.scene.is_immutable((*self.fields.values(), *self._items))
 
     def built_in(self, owner: type, name: str, /, *args: Any) -> object:
         if name != "__setattr__" or self.base:
@@ -154,7 +154,7 @@ class Class(Outside):
             return lambda first, *args: first._kalfold_subject.built_in(owner, name, *args)
         return self.scene.described(member, None, kind)
 
-    def unveiled(self) -> object:
+    def unwrapped(self) -> object:
         return self.stand_in
 
     def special(self, name: str, /, *args: object, **options: object) -> object:
@@ -171,7 +171,7 @@ class Class(Outside):
             fill = FunctionType(
                 kind.__new__.__code__, kind.__new__.__globals__, None, tuple(defaults or ())
             )
-            return scene.veiled(fill(kind, *args, **options))
+            return scene.wrapped(fill(kind, *args, **options))
         if (
             new.value is not object.__new__
             or self.kind not in PLAIN_CLASSES
@@ -211,5 +211,5 @@ class Super(Subject):
         member = self.scene.member(self.instance.kind, name, self.after)
         return self.instance.bound(name, member) if member else MISSING
 
-    def is_settled(self) -> bool:
-        return self.instance.is_settled()
+    def is_immutable(self) -> bool:
+        return self.instance.is_immutable()

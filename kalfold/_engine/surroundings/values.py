@@ -16,8 +16,8 @@ from ..._arrays.desktop.tree import NUMBER_TYPES, Leaf, flatten, holding, is_num
 from ..graph import LARGEST_ARRAY, Node
 from ..program import Port
 from ..tracer.value import Axisless, Traced, TracedArray, lift, make, node_type
-from .functions import Entry, Function, Globals, for_kalfold
-from .known import Known, is_own, library_form
+from .functions import Closure, Globals, UserFunction, for_kalfold
+from .known import Primitive, is_own, library_form
 from .questions import QUESTIONS
 from .reads import Read
 from .scene import Scene, is_constant
@@ -56,16 +56,18 @@ class Surroundings(Scene):
             return subject(self, read).stand_in
         if is_own(kind) and not issubclass(kind, BaseException):
             return self._own_object(read)
-        outside = (Function if kind in (FunctionType, MethodType, partial) else Outside)(self, read)
+        outside = (Closure if kind in (FunctionType, MethodType, partial) else Outside)(self, read)
         if self._is_bare(kind):
             return self.watched(tuple.__new__(kind, outside.items()))
         return outside.stand_in
 
     def _pure_form(self, thing: Any) -> object | None:
         if id(thing) in QUESTIONS:
-            return Known(thing, partial(QUESTIONS[id(thing)], self))
+            return Primitive(thing, partial(QUESTIONS[id(thing)], self))
         return (
-            Known(thing, partial(self._call_own, thing)) if is_own(thing) else library_form(thing)
+            Primitive(thing, partial(self._call_own, thing))
+            if is_own(thing)
+            else library_form(thing)
         )
 
     def _numbers(self, read: Read) -> object:
@@ -76,8 +78,8 @@ class Surroundings(Scene):
             shape, dtype = map(self.reads.fixed, leaf[1:])
             self.reads.unless("{0}.shape != {1} or {0}.dtype != {2}", read, shape, dtype)
         size, is_whole = np.size(thing), leaf.dtype.kind in "biu"
-        is_steady = is_whole and size <= _SMALL and read.route not in hints.loose
-        if self.live and size and not is_steady and read.route not in hints.pinned:
+        is_structure = is_whole and size <= _SMALL and read.route not in hints.loose
+        if self.live and size and not is_structure and read.route not in hints.pinned:
             return self._parameter(read, leaf)
         if leaf.kind is not np.ndarray:
             self.reads.equal(read)
@@ -136,7 +138,7 @@ class Surroundings(Scene):
                 else partial(function, self.value(self.reads.fixed(kind)))
             )
         if what is FunctionType and instance is not None:  # even kalfold's, in a user's subclass
-            return partial(Function(self, member).stand_in, instance)
+            return partial(Closure(self, member).stand_in, instance)
         found = self.value(member)
         if (descriptor := subject_of(found)) and self.member(what, "__get__"):
             return descriptor.special("__get__", instance, self.value(self.reads.fixed(kind)))
@@ -145,9 +147,9 @@ class Surroundings(Scene):
     def real(self, value: object) -> object:
         if subject := subject_of(value):
             return subject.real()
-        if isinstance(value, Entry):
+        if isinstance(value, UserFunction):
             return self.real(value._kalfold_function)
-        if isinstance(value, Known):
+        if isinstance(value, Primitive):
             return value._kalfold_real
         if isinstance(value, Traced):
             return value.known("it compares a value with an object")
@@ -164,7 +166,7 @@ class Surroundings(Scene):
     def _call_own(
         self, function: Callable[..., object], /, *args: object, **options: object
     ) -> object:
-        return self.veiled(function(*for_kalfold(self, args), **for_kalfold(self, options)))
+        return self.wrapped(function(*for_kalfold(self, args), **for_kalfold(self, options)))
 
 
 def _borrowed(

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..graph import DOUBLE, Loop, Node
+from ..graph import DOUBLE, Node, Sweep
 from .recording import current, trust
 from .value import FUNCTIONS, Traced, lift, make
 
@@ -50,7 +50,7 @@ def sweep(
         return sweep(body, wider, rows, reverse)
 
     count, members = len(tables[0]), [node for node in graph.nodes[start:] if node.in_sweep]
-    loop = Loop(
+    loop = Sweep(
         count,
         reverse,
         inside,

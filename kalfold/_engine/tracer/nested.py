@@ -8,7 +8,7 @@ from typing import Any
 from .recording import current
 
 
-class Veiled:
+class Proxy:
     """Something that a traced function holds in place of a real object."""
 
     __slots__ = ()
@@ -18,11 +18,11 @@ class Veiled:
             current().refuse(f"it changes something outside itself: {name}")
         object.__setattr__(self, name, value)
 
-    def _kalfold_is_settled(self) -> bool:
+    def _kalfold_is_immutable(self) -> bool:
         """Whether traced code is known to be unable to change it."""
         return False
 
-    def _kalfold_unveiled(self) -> object:
+    def _kalfold_unwrapped(self) -> object:
         """What to hand to numpy or kalfold: a list, say, or else itself."""
         return self
 
@@ -41,7 +41,7 @@ def mapped(function: Callable[[Any], object], value: Any) -> Any:
     return function(value)
 
 
-def unveiled(value: object) -> Any:
+def unwrapped(value: object) -> Any:
     return mapped(
-        lambda item: item._kalfold_unveiled() if isinstance(item, Veiled) else item, value
+        lambda item: item._kalfold_unwrapped() if isinstance(item, Proxy) else item, value
     )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ..._arrays.desktop.tree import is_numeric
-from .nested import Veiled, mapped, unveiled
+from .nested import Proxy, mapped, unwrapped
 from .recording import current
 from .value import (
     FUNCTIONS,
@@ -67,7 +67,7 @@ def _method(self: Traced, name: str) -> Callable[..., object]:
 
 def array_function(function: Callable[..., Any], args: object, options: object) -> Any:
     """One of numpy's functions, recorded if the compiler knows this use of it."""
-    args, options = unveiled((args, options))
+    args, options = unwrapped((args, options))
     if function in FUNCTIONS and holds_traced([*args, *options.values()]):
         try:
             return FUNCTIONS[function](*args, **options)
@@ -116,7 +116,7 @@ def computed(function: Callable[..., Any], args: object, options: object, name: 
     given: list[tuple[Traced, Any]] = []
 
     def real(item: object) -> Any:
-        if isinstance(item, Veiled):
+        if isinstance(item, Proxy):
             current().refuse(f"it hands {name} an object that the compiler cannot look inside")
         if not isinstance(item, Traced):
             return item
@@ -135,7 +135,7 @@ def computed(function: Callable[..., Any], args: object, options: object, name: 
                 source.maybe_viewed_by(result)
         return result
 
-    args, options = mapped(real, unveiled((args, options)))
+    args, options = mapped(real, unwrapped((args, options)))
     return mapped(traced, function(*args, **options))
 
 
@@ -159,11 +159,11 @@ def _scalar_operator(name: str) -> Callable[..., Any]:
 
     def operator(self: Traced, *others: object) -> Any:
         is_pythons = isinstance(self, PythonNumber) or (not self.shape and name[-5:] == "mul__")
-        if is_pythons and any(isinstance(other, (list, tuple)) for other in unveiled(others)):
+        if is_pythons and any(isinstance(other, (list, tuple)) for other in unwrapped(others)):
             return NotImplemented
         if not name.endswith(("and__", "or__")):
             self = as_number(self)
-        result = getattr(NDArrayOperatorsMixin, name)(self, *unveiled(others))
+        result = getattr(NDArrayOperatorsMixin, name)(self, *unwrapped(others))
         if not isinstance(self, PythonNumber) or not isinstance(result, Traced):
             return result
         operands = [self, *map(lift, others)]

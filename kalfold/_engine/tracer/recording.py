@@ -102,7 +102,7 @@ class Recording(Graph):
         self.hints.pinned.update(self.reads[node] for node in sources)
         raise Again
 
-    def is_steady(self, nodes: Iterable[Node]) -> bool:
+    def is_unchanging(self, nodes: Iterable[Node]) -> bool:
         """Whether they depend only on surroundings that have not been seen to keep changing."""
         return all(
             n in self.reads and self.reads[n] not in self.hints.loose for n in _sources(nodes)

@@ -18,7 +18,7 @@ from ..._arrays.desktop.names import kept
 from ..._arrays.desktop.symbolic import Header, Names, Symbolic
 from ..._arrays.desktop.tree import NUMBER_TYPES, Leaf, is_numeric, restored
 from ..graph import BOOL, DOUBLE, SINGLE, Node, Shape, tracing
-from .nested import Veiled, mapped, unveiled
+from .nested import Proxy, mapped, unwrapped
 from .recording import current, is_subscript, is_users
 
 # Filled by `ufuncs` and `functions`, which need the classes here.
@@ -155,10 +155,10 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         return self.view_by(np.transpose)
 
     def transpose(self, *axes: object) -> Traced:
-        return self.view_by(lambda index: index.transpose(*unveiled(axes)))
+        return self.view_by(lambda index: index.transpose(*unwrapped(axes)))
 
     def reshape(self, *shape: object, order: Order = "C") -> Traced:
-        return self.reshaped_by(lambda index: index.reshape(*unveiled(shape), order=_fixed(order)))
+        return self.reshaped_by(lambda index: index.reshape(*unwrapped(shape), order=_fixed(order)))
 
     def flatten(self, order: Order = "C") -> Traced:
         return self.view_by(lambda index: index.flatten(_fixed(order)))
@@ -178,7 +178,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         return other
 
     def astype(self, dtype: object, copy: bool = True) -> Traced:
-        dtype, graph = np.dtype(unveiled(dtype)), current()
+        dtype, graph = np.dtype(unwrapped(dtype)), current()
         if not copy and dtype == self.dtype:
             return self
         if not is_numeric(dtype) or (self.dtype.kind == "c" and dtype.kind not in "bc"):
@@ -348,7 +348,7 @@ class TracedArray(Traced):
             return make(
                 [graph.make("row", r, self.shape[1:], r[0].dtype) for r in rows], self.dtype
             )
-        given, key = key, _settled(key)
+        given, key = key, _concrete(key)
         if _moves(key):
             places = FUNCTIONS["places"](self._index(), key)
             taken = [
@@ -359,7 +359,7 @@ class TracedArray(Traced):
         return part._named(kept(self, given)) if self._header and part.shape else part
 
     def __setitem__(self, key: object, value: object) -> None:
-        owner, key, value = self.owner, _settled(key), lift(value).astype(self.dtype)
+        owner, key, value = self.owner, _concrete(key), lift(value).astype(self.dtype)
         if not self._index().flags.writeable:
             current().refuse("it writes to a view that is read-only")
         if _moves(key):
@@ -405,15 +405,15 @@ def _fixed(order: Order) -> Order:
     return order if order in ("C", "F") else current().refuse("it depends on an array's layout")
 
 
-def _settled(key: object) -> tuple[Any, ...]:
+def _concrete(key: object) -> tuple[Any, ...]:
     """An index as a tuple, in which only what is not yet known is traced."""
 
     def entry(item: object) -> Any:
-        if isinstance(item, Veiled):  # as a member of an IntEnum is
+        if isinstance(item, Proxy):  # as a member of an IntEnum is
             return as_index(item)  # type: ignore[arg-type]
         return item.known("") if isinstance(item, Traced) and item.is_constant else item
 
-    key = mapped(entry, unveiled(key))
+    key = mapped(entry, unwrapped(key))
     parts = key if isinstance(key, tuple) else (key,)
     return tuple(lift(part) if holds_traced(part) else part for part in parts)
 
@@ -447,8 +447,8 @@ def lift(value: object) -> Traced:
     """A number, array or nested list, traced or not, as a traced value."""
     if isinstance(value, Traced):
         return value
-    graph, value = current(), unveiled(value)
-    if isinstance(value, Veiled):
+    graph, value = current(), unwrapped(value)
+    if isinstance(value, Proxy):
         graph.refuse("it computes with an object that the compiler cannot look inside")
     if holds_traced(value):
         if isinstance(value, np.ndarray):

@@ -17,7 +17,7 @@ from ..._engine import (
     View,
     native_first,
     tracing,
-    unveiled,
+    unwrapped,
     viewed,
 )
 from ...core.forms import settle
@@ -58,7 +58,7 @@ class Runner(Call[R]):
 
 def from_user(step: object, state: object, packet: object) -> tuple[object, object]:
     """A traced half of the user's hands on stand-ins. Only a `build` may be given those."""
-    return unveiled(state), unveiled(packet) if takes_numbers(step) else packet
+    return unwrapped(state), unwrapped(packet) if takes_numbers(step) else packet
 
 
 def slot(name: str, view: View[object]) -> Callable[[Halves[object], object, object], Any]:

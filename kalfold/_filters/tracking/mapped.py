@@ -21,7 +21,7 @@ from ..._arrays.desktop.tree import (
     unflatten,
 )
 from ..._arrays.errors import KalmanError
-from ..._engine import QUICK_START, Rows, Trace, UntraceableError, View, family, viewed
+from ..._engine import QUICK_START, RowKernel, Trace, UntraceableError, View, family, viewed
 from ..desktop.calling import Runner
 
 # What a view returns: arrays for one track, and a last thing that is the same for every track.
@@ -33,7 +33,7 @@ _recent: Cache[list[Trace]] = Cache(256)
 
 class _Compiled(NamedTuple):
     trace: Trace
-    rows: Rows | None
+    rows: RowKernel | None
     last: object
 
 
@@ -79,7 +79,7 @@ class Mapped:
 
     def _program(
         self, key: tuple[object, ...], state: object, packet: object, leaves: list[object]
-    ) -> tuple[Rows | None, object]:
+    ) -> tuple[RowKernel | None, object]:
         """The compiled view, if it compiles whole. What it reads is added to the `leaves`."""
         if (outline := self._outline) is None:
             return None, None
@@ -90,12 +90,12 @@ class Mapped:
             if trace is None or (values := trace.read(outline.roots)) is None:
                 model = flatten(self._model, (int, float))[0]
                 arguments = Branch(tuple, None, (model, _row_spec(state), _row_spec(packet)))
-                trace, values = family(viewed, arguments).trace(arguments, thrifty=True)
+                trace, values = family(viewed, arguments).trace(arguments, rate_limited=True)
                 recent[:] = [trace]
             known = _Compiled(trace, None, None)
             if trace.program is not None and not leaves_of(last := parts_of(trace.result)[1]):
                 shared = [type(leaf) is not np.ndarray for leaf in leaves] + [True] * len(values)
-                rows = Rows(trace.program, outline.leaves, shared)
+                rows = RowKernel(trace.program, outline.leaves, shared)
                 known = _Compiled(trace, rows, unflatten(last, ()))
             self._compiled[key] = known
         leaves += values

@@ -25,7 +25,7 @@ from ..._drivers.scanning import fold
 from ..._drivers.smoothing import require_smoothable
 from ..._drivers.sources.columns import leaves
 from ..._drivers.sources.each import Each, each, keys_of, spread
-from ..._drivers.sources.panels import By, Fields, Intervals, Layout
+from ..._drivers.sources.panels import By, Fields, Intervals, PanelLayout
 from ..._engine import Accumulator, Engine
 from ..._filters.desktop.own import driven
 from ..._filters.linear.packets import Static
@@ -169,7 +169,7 @@ def scan_partitions(
             one = driven(one)
             names = views.kept(one, views.usually_kept(one) if keep is None else keep) or ()
     engines_for(engine)
-    layout = Layout(by, time, columns, intervals)
+    layout = PanelLayout(by, time, columns, intervals)
     options: dict[str, Any] = {"smooth": smooth, "keep": keep, "engine": engine, **layout._asdict()}
     if by is not None:
         table = needed_columns(partitions, layout)

@@ -16,7 +16,7 @@ from ..._arrays.errors import KalmanError
 from ..._drivers.sources import Columns, constant_value, is_constant
 from ..._drivers.sources.columns import leaves
 from ..._drivers.sources.headers import heading, like
-from ..._drivers.sources.panels import Layout, names_in
+from ..._drivers.sources.panels import PanelLayout, names_in
 
 Delayed: TypeAlias = Any  # Dask is an extra
 _PLACE = "kalfold's place of the row"
@@ -142,7 +142,7 @@ def is_frame(value: object) -> bool:
     return _is_partitioned(value) and hasattr(type(value), "loc")
 
 
-def needed_columns(table: Frame, layout: Layout) -> Frame:
+def needed_columns(table: Frame, layout: PanelLayout) -> Frame:
     """A long table with its keys among its columns, and only those that will be read."""
     if not is_frame(table) or table.ndim != 2:
         raise KalmanError(
@@ -158,7 +158,7 @@ def needed_columns(table: Frame, layout: Layout) -> Frame:
     return table[list(dict.fromkeys(keys + names_in(layout.fields(table.columns))))]
 
 
-def whole_series(table: Frame, layout: Layout) -> list[Delayed]:
+def whole_series(table: Frame, layout: PanelLayout) -> list[Delayed]:
     """Partitions of a long table that each hold all rows of their series, in the table's order."""
     meta = table._meta.assign(**{_PLACE: 0})
     numbered = table.map_partitions(_numbered, meta=meta)

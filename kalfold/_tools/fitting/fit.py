@@ -12,7 +12,7 @@ from ..._arrays import Array
 from ..._arrays.errors import KalmanError
 from ..._drivers.running.progress import progress_bar
 from ..._drivers.sources.each import Each
-from ..._drivers.sources.panels import By, Fields, Intervals, Layout
+from ..._drivers.sources.panels import By, Fields, Intervals, PanelLayout
 from ..._drivers.sources.series import read_series
 from ..._engine import UntraceableError
 from ..._filters.seam import Filter
@@ -71,7 +71,7 @@ def fit(
     if not callable(build) or isinstance(build, Filter):
         raise KalmanError(f"build must be a function that makes a filter, but is {build!r}")
     parameters, is_lone = Parameters(start, bounds), by is None and not isinstance(packets, Each)
-    layout = Layout(by, time, columns, intervals)
+    layout = PanelLayout(by, time, columns, intervals)
     series = read_series([packets] if is_lone else packets, layout, keep_streams=True)
     if not series.count:
         raise KalmanError("packets must hold at least one series")
@@ -108,7 +108,7 @@ def _maximum(problem: Problem, first: Array) -> tuple[Search, Summary]:
     try:
         search = _search(problem.exact_cost, problem.exact_slope, first, problem.parameters)
         first = search.at
-        is_last = search.settled or (len(first) > MOST_FOR_SIMPLEX and not problem.declined)
+        is_last = search.converged or (len(first) > MOST_FOR_SIMPLEX and not problem.declined)
         if is_last and (summary := problem.summary(first, by_gradient=True)):
             return search, summary
         problem.reason = "the likelihood is too rough, or too ill-conditioned, for its gradient"
@@ -124,7 +124,7 @@ def _search(cost: Cost, slope: Slope | None, first: Array, parameters: Parameter
     """A search from `first`. If that strands, a second has all the positive parameters alike."""
 
     def is_determined(search: Search) -> bool:
-        return search.settled and not Precision(parameters, search).doubt
+        return search.converged and not Precision(parameters, search).doubt
 
     search = Search(cost, slope, first).run(parameters.together)
     neutral = np.where(parameters.together, parameters.nudges, first)

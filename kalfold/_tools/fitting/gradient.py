@@ -16,14 +16,14 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.matching import prior_names
-from ..._arrays.desktop.table import Group, Table, beside, steady
+from ..._arrays.desktop.table import Group, Table, beside, invariant
 from ..._arrays.desktop.tree import Branch, flatten, unflatten
 from ..._drivers.running.run import start as begun
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
 from ..._engine import (
     QUICK_RUN,
-    Batch,
+    BatchLoop,
     Dependence,
     Fold,
     UntraceableError,
@@ -35,7 +35,7 @@ from ..._filters.linear.fixed import Linear
 from ..._filters.seam import Filter, require_filter
 from .likelihood import Split, split, ungated
 from .parameters import Parameters, Shapes, named
-from .score import MATRICES, Arrays, Names, Packet, Regression, ahead, back, matrices
+from .score import MATRICES, Arrays, DiffuseRegression, Names, Packet, ahead, back, matrices
 
 # Differences keep nothing, so the way back may keep only this many numbers for each parameter.
 _MOST_KEPT, _MOST_COUNTED = 10_000_000, 20
@@ -160,7 +160,7 @@ class Gradient:
     def _split(self, prior: object) -> list[Split]:
         return list(map(split, self._series.spread(prior, "prior")))
 
-    def likelihood(self, step: object, prior: object) -> list[Regression] | None:
+    def likelihood(self, step: object, prior: object) -> list[DiffuseRegression] | None:
         """The way forward for each group of series; None where it cannot be trusted."""
         self._step, self._found = require_filter(step, "fit"), []
         if self._makers and self._makers[-1].prior:
@@ -173,7 +173,7 @@ class Gradient:
             done = _fold(ahead, self._step, self._moving, first, table, len(group.places))
             if done is None or not np.isfinite(done[1]["E"].sum() + done[1]["design"].sum()):
                 return None
-            self._found.append(Regression(done[1]))
+            self._found.append(DiffuseRegression(done[1]))
         return self._found if np.isfinite([found.marginal for found in self._found]).all() else None
 
     def at(self, place: Array) -> Array:
@@ -187,7 +187,7 @@ class Gradient:
         how = (_back_fixed, self._step, None) if self._is_fixed else how
         weights: Arrays = {}
         slopes = self._parameters.slopes(place)
-        point = {"values": steady(values), "steps": steady(_steps(slopes))}
+        point = {"values": invariant(values), "steps": invariant(_steps(slopes))}
         for found, table in zip(self._found, self._tables, strict=True):
             kept = found.kept() | ({} if self._is_fixed else point)
             both = beside(table, _table(kept, table.length))
@@ -251,7 +251,7 @@ def _fold(
     backwards: bool = False,
 ) -> tuple[Any, Arrays] | None:
     """The last state (s, 1, ...) and the records (s, T, ...); None if a check failed."""
-    batch = Batch([step], Group(np.arange(count), table), states, QUICK_RUN)
+    batch = BatchLoop([step], Group(np.arange(count), table), states, QUICK_RUN)
     *changes, records = batch.fold(view, options, [table], backwards)
     if changes:
         raise UntraceableError("its state changes in structure")

@@ -42,7 +42,7 @@ def named(shapes: Shapes, values: Array) -> Named:
     return found
 
 
-class Block(NamedTuple):
+class Parameter(NamedTuple):
     """A scale, and where it lies among the coordinates and among the values."""
 
     name: str
@@ -74,7 +74,7 @@ class Parameters:
         ]
         coordinates = _slices([len(scale.first) for _, scale in scales])
         entries = _slices([len(scale.values(scale.first)) for _, scale in scales])
-        self.blocks = [Block(*pair, *at) for pair, *at in zip(scales, coordinates, entries)]
+        self.blocks = [Parameter(*pair, *at) for pair, *at in zip(scales, coordinates, entries)]
         self.together = np.concatenate([scale.together for _, scale in scales])
         self.nudges = NUDGE * (1 + np.arange(len(self.together)) % 97)
         self.first = np.concatenate([scale.first for _, scale in scales]) + self.nudges

@@ -8,7 +8,7 @@ from .parameters import Parameters, named
 from .scales import Covariance, Interval
 from .search import Search
 
-_UNSETTLED = (
+_UNCONVERGED = (
     "no maximum was found: the likelihood is rough, or has no limit, or still rises where the "
     "model stops working"
 )
@@ -41,7 +41,7 @@ class Precision:
         units = np.maximum(abs(slopes).max(1), np.finfo(float).tiny)
         shares = slopes / units[:, None]
         errors = units * np.sqrt((shares @ search.covariance * shares).sum(1))
-        unknown = loose | ~np.isnan(ends) | (not search.settled)
+        unknown = loose | ~np.isnan(ends) | (not search.converged)
         errors[unknown] = self.covariance[unknown] = self.covariance[:, unknown] = np.nan
         errors[loose] = self.covariance[loose, loose] = np.inf
 
@@ -50,4 +50,4 @@ class Precision:
         self.remarks = list(remarks)
         untold = ", ".join(name for name, error in self.errors.items() if np.isinf(error).any())
         self.doubt = untold and f"the data do not determine {untold}"
-        self.doubt = self.doubt if search.settled else _UNSETTLED
+        self.doubt = self.doubt if search.converged else _UNCONVERGED

@@ -131,7 +131,7 @@ def back(model: Arrays, later: Arrays, kept: Arrays, packet: Packet) -> tuple[Ar
     return earlier, by
 
 
-class Regression:
+class DiffuseRegression:
     """The regression on β in each of s series, from the records (s, T, ...) of `ahead`.
 
     `marginal` and `diffuse` are the total log-likelihoods. They are NaN if too few digits are left.

@@ -31,13 +31,13 @@ class Search:
     """The best point so far is `at`, with its `cost`, which is infinite where there is none.
 
     `slope` is the exact gradient, if there is one. `level` maps each coordinate on a plateau to
-    the sides that stay level. Once it has `settled`, `covariance` is the inverse Hessian of the
+    the sides that stay level. Once it has `converged`, `covariance` is the inverse Hessian of the
     others, and `loose` marks those that the cost does not determine.
     """
 
     def __init__(self, cost: Cost, slope: Slope | None, start: Array) -> None:
         self._cost, self._slope, self.at = cost, slope, start
-        self.cost, self.settled = cost(start), False
+        self.cost, self.converged = cost(start), False
         self.level: dict[int, tuple[int, ...]] = {}
         self._widths, self._axes = np.full(len(start), WIDEST), np.eye(len(start))
         self.covariance, self.loose = self._axes * 0, np.zeros(len(start), bool)
@@ -61,7 +61,7 @@ class Search:
                     continue
                 self.covariance[np.ix_(free, free)], self.loose[free] = shape.inverse()
                 self.loose[[i for i, sides in self.level.items() if len(sides) > 1]] = True
-                self.settled = True
+                self.converged = True
                 break
             if turn >= _SMOOTH_ROUNDS or not self._gained(first):
                 if self._slope and len(free) <= MOST_FOR_SIMPLEX:

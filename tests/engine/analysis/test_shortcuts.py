@@ -75,14 +75,16 @@ def test_one_program_serves_every_size_and_keeps_its_bits_when_optimised(monkeyp
 
     compiled, built_in = [], bridge._built_in
     monkeypatch.setattr(call, "_emitted", Cache(8))
-    monkeypatch.setattr(jit, "_HASTY_SECONDS", 1e-9)
+    monkeypatch.setattr(jit, "_BASELINE_SECONDS", 1e-9)
     monkeypatch.setattr(
-        bridge, "_built_in", lambda texts, hasty: compiled.append(hasty) or built_in(texts, hasty)
+        bridge,
+        "_built_in",
+        lambda texts, baseline: compiled.append(baseline) or built_in(texts, baseline),
     )
     optimised = changing_sizes(kf.kalman_static(2))
     assert compiled == [True, False]
     monkeypatch.setattr(call, "_emitted", Cache(8))
-    monkeypatch.setattr(jit, "_HASTY_SECONDS", np.inf)
+    monkeypatch.setattr(jit, "_BASELINE_SECONDS", np.inf)
     assert changing_sizes(kf.kalman_static(2)) == optimised
     assert compiled == [True, False, True]
 

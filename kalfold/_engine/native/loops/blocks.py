@@ -13,7 +13,7 @@ import numpy as np
 
 from ...._arrays import Array
 from ...graph import BOOL, DOUBLE, SINGLE
-from ..ir import TYPES, Function, Index, Junction, constant, type_of, vector
+from ..ir import TYPES, Index, Junction, Procedure, constant, type_of, vector
 
 P = ParamSpec("P")
 B = TypeVar("B", bound="Blocks")
@@ -71,7 +71,7 @@ class Blocks:
     `sizes` points to the true size for each that is a stand-in. Loops then cover only a corner.
     """
 
-    def __init__(self, f: Function, width: int, sizes: Mapping[int, str]) -> None:
+    def __init__(self, f: Procedure, width: int, sizes: Mapping[int, str]) -> None:
         self.f, self.width, self._sizes = f, width, sizes
 
     def count(self, size: int, each: int = 1) -> Index:

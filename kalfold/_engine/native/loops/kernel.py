@@ -12,26 +12,26 @@ from collections.abc import Iterable, Sequence
 from ...graph import DOUBLE, Node
 from ...program import Port, Program, Roles
 from ..frame import PARAMETERS, SCRATCH, Frame, Proceed, Vectors, stored_type
-from ..ir import TYPES, Function
+from ..ir import TYPES, Procedure
 from ..jit import vector_bytes
 from .blocks import Block
 from .operations import Operations
-from .plan import Plan
 from .products import Products
+from .schedule import Schedule
 from .scratch import Scratch, extent
 
 
 def kernel(
     program: Program, roles: Roles, vectors: Vectors, pattern: bytes, stand_ins: tuple[int, ...]
-) -> tuple[list[Function], int]:
+) -> tuple[list[Procedure], int]:
     """The functions, and how many bytes of scratch memory they need."""
-    frame, plan = Frame(program, roles, vectors), Plan(program, roles, pattern)
+    frame, plan = Frame(program, roles, vectors), Schedule(program, roles, pattern)
     doubles = any(node.dtype == DOUBLE and node.shape for node in plan.nodes)
     f, (memory,) = frame.f, frame.pointers(SCRATCH)
     scratch = Scratch(f, memory, min(8, vector_bytes() // (8 if doubles else 4)))
     sizes = {size: f.offset(memory, "i64", (i, 1)) for i, size in enumerate(stand_ins, 1)}
     blocks = Products(f, scratch.width, sizes)
-    body = _Body(frame, plan, Operations(plan, blocks, scratch))
+    body = _InMemory(frame, plan, Operations(plan, blocks, scratch))
 
     (parameters,) = frame.pointers(PARAMETERS)
     given = {
@@ -47,8 +47,8 @@ def kernel(
     return frame.close(body, [], []), scratch.needed
 
 
-class _Body:
-    def __init__(self, frame: Frame, plan: Plan, operations: Operations) -> None:
+class _InMemory:
+    def __init__(self, frame: Frame, plan: Schedule, operations: Operations) -> None:
         self.frame, self.program, self.plan = frame, frame.program, plan
         self.operations, self.blocks, self.held = operations, operations.blocks, operations.held
 

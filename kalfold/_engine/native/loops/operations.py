@@ -10,15 +10,15 @@ import numpy as np
 from ...graph import ELIMINATE, ORTHOGONALIZE, PROBE, SUBSTITUTE, Node
 from ..ir import Index
 from .blocks import Block, Entry
-from .plan import Plan
 from .products import Products
+from .schedule import Schedule
 from .scratch import Scratch, extent
 
 
 class Operations:
     """`held` has each computed node's block."""
 
-    def __init__(self, plan: Plan, blocks: Products, scratch: Scratch) -> None:
+    def __init__(self, plan: Schedule, blocks: Products, scratch: Scratch) -> None:
         self.f, self.plan, self.blocks, self.scratch = blocks.f, plan, blocks, scratch
         self.held: dict[Node, Block] = {}
         self._swept: dict[Node, list[Block]] = {}

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ...graph import DOUBLE
-from ..ir import Function
+from ..ir import Procedure
 from .blocks import SIZES, TALLEST, Block
 
 _ALIGNMENT = 64
@@ -36,7 +36,7 @@ class Scratch:
     The start of `memory` is left alone.
     """
 
-    def __init__(self, f: Function, memory: str, width: int) -> None:
+    def __init__(self, f: Procedure, memory: str, width: int) -> None:
         self.f, self.width, self._size, self._slack = f, width, 0, 0
         self._spare: defaultdict[tuple[int, str], list[int]] = defaultdict(list)
         self._claims: dict[str, _Claim] = {}

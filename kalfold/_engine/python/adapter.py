@@ -47,7 +47,7 @@ def _scalar_types(dtype: np.dtype) -> frozenset[type]:
     return frozenset(np.dtype(c).type for c in np.typecodes["All"] if np.dtype(c) == dtype)
 
 
-class Wrapper:
+class Adapter:
     """Each method gives a factory: `factory(miss, plain, *computing)` is the function.
 
     If some sizes are `stand_ins`, it is `factory(miss, plain, at)`, where `at(*sizes)` gives what

@@ -14,7 +14,7 @@ _POINTWISE = {*ELEMENTWISE, "where", "cast", "copy"}
 _LONGEST_FUSION = 64
 
 
-class Plan:
+class Schedule:
     """Nodes are computed `once` or at `each_step`, and some of those `when_settled` too.
 
     A `fused` one has no memory of its own, and `tables` stay in the caller's.
@@ -46,16 +46,16 @@ class Plan:
         self.fused = {node for node in self.nodes if self._fuses(node)}
 
     def _schedule(self, program: Program, roles: Roles) -> None:
-        steady = program.steady(roles.fixed)
+        invariant = program.invariant(roles.fixed)
         self.slow_inputs = slow = slow_inputs(program, roles.fixed, roles.carried)
         given = {p for i, port in enumerate(program.inputs) if i not in slow for p in port.parts}
         settled = [p for i, o in roles.carried if i in slow for p in program.outputs[o].parts]
-        fast, self.flags = split(program.nodes, needs, given - steady if slow else (), settled)
+        fast, self.flags = split(program.nodes, needs, given - invariant if slow else (), settled)
         fast.update(self.flags)
-        self.once = [node for node in program.nodes if node in steady]
-        self.each_step = [node for node in program.nodes if node not in steady]
+        self.once = [node for node in program.nodes if node in invariant]
+        self.each_step = [node for node in program.nodes if node not in invariant]
         self.when_settled = [node for node in program.nodes if node in fast]
-        self._often = {node: (node in steady, node in fast) for node in program.nodes}
+        self._often = {node: (node in invariant, node in fast) for node in program.nodes}
 
     def needed_by(self, nodes: Iterable[Node]) -> list[Node]:
         """What must stay in memory for these nodes and the results."""
