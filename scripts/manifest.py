@@ -10,7 +10,14 @@ from kalfold._names import PORTABLE
 from .runtimes import ROOT
 
 # The modules that only a desktop loads, although a portable one names them.
-DESKTOP_ONLY = ("_arrays.desktop", "_engine", "_stored", "_filters.desktop", "_drivers.sources")
+DESKTOP_ONLY = (
+    "_arrays.desktop",
+    "_engine",
+    "_stored",
+    "core.desktop",
+    "_filters.desktop",
+    "_drivers.sources",
+)
 
 
 def _file(module):

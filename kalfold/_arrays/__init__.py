@@ -44,9 +44,7 @@ def require(condition: Flag, error: "type[Exception]", message: str, *details: o
         xp.require(condition, error, message % details if details else message)
 
 
-def adjoint(M: Array) -> Array:
-    """The conjugate transpose."""
-    return xp.conj(M).T
+adjoint = xp.adjoint
 
 
 def column(v: Array) -> Array:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     Spread: TypeAlias = Numbers | Callable[[Array], Numbers]  # a covariance, which may depend on x
     Flag: TypeAlias = Array | bool  # a condition, which compiled code learns only as it runs
     DType: TypeAlias = np.dtype | type  # a board has just `float` and `complex`
+    Binary: TypeAlias = Callable[[Array, Array], Array]
     Shape: TypeAlias = tuple[int, ...]
 else:
     Array = DType = Flag = Shape = object

@@ -3,7 +3,7 @@
 A check on values goes through `require`, so compiled code makes it too.
 """
 
-from . import INF, NAN, Array, DType, Shape, adjoint, outer, require, xp
+from . import DESKTOP, INF, NAN, Array, DType, Shape, adjoint, outer, require, xp
 from .basics import const
 from .errors import KalmanError
 from .linalg import eliminate
@@ -45,7 +45,8 @@ def pair(prior: "Any") -> "tuple[Any, ...]":
 
 
 def finite(value: Array, name: str) -> Array:
-    require(xp.finite(value), KalmanError, _NOT_FINITE, name)
+    if (sound := xp.finite(value)) is not xp.TRUE:
+        require(sound, KalmanError, _NOT_FINITE, name)
     return value
 
 
@@ -92,6 +93,8 @@ def has_no_rows(value: object) -> bool:
 
 def reading(z: object, size: int, dtype: "DType | None") -> Array:
     """z as a flat vector with NaN at its gaps. One lone gap stands for a whole missing row."""
+    if DESKTOP and xp.is_reading(z, size, dtype):
+        return z.copy()
     array = xp.numbers(z, "z", dtype)
     if size > 1 and not xp.shape(array) and xp.decided(xp.isnan(array)) is True:
         return xp.full((size,), NAN, array)

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from .._arrays import const
+from .._arrays import DESKTOP, const
 from .._arrays.errors import KalmanError
 
 TYPE_CHECKING = const(False)
@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from collections.abc import Iterable
     from typing import Any
 
-_FRAME_MARKS = ("to_numpy", "__dask_graph__", "collect_schema", "num_rows")
+# A board has no frames, and each name that it looks up stays on its heap.
+_FRAME_MARKS = ("to_numpy", "__dask_graph__", "collect_schema", "num_rows") if DESKTOP else ()
 
 
 def rows(packets: "Any") -> "Iterable[object]":
@@ -30,7 +31,7 @@ def rows(packets: "Any") -> "Iterable[object]":
         raise KalmanError("packets is asynchronous: use aestimates, or call a pusher with each")
     source: Iterable[object] = packets
     if any(hasattr(packets, mark) for mark in _FRAME_MARKS):
-        from .._arrays.desktop.frames import frame_rows  # a board has no frames
+        from .._arrays.desktop.frames import frame_rows
         from .._arrays.desktop.names import named, names_of
 
         source = array = frame_rows(packets, "packets")

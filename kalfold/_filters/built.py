@@ -51,6 +51,8 @@ class Built:
         given = ["%s=%r" % item for item in arguments.items() if item[1] is not None]
         return "%s(%s)" % (name, ", ".join(given))
 
-    def __reduce__(self) -> "Reduced":
-        # The stored arrays no longer show which precision the user's own arguments asked for.
-        return stored(*self._recipe, self.kind) + names_kept(self)
+    if TYPE_CHECKING or DESKTOP:
+
+        def __reduce__(self) -> "Reduced":
+            # The stored arrays no longer show which precision the user's own arguments asked for.
+            return stored(*self._recipe, self.kind) + names_kept(self)

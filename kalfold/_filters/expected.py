@@ -5,7 +5,7 @@ from .._arrays.errors import KalmanError
 from .._arrays.linalg import eliminate, forward
 from ..core.innovation import count, distance, distances, is_impossible, log_density, log_product
 from ..core.noise import Innovation, observed
-from ..core.soundness import width
+from ..core.soundness import max_ratio
 from .built import slot
 
 TYPE_CHECKING = const(False)
@@ -179,7 +179,7 @@ def unknown_innovation() -> Innovation:
 
 def whitening(D: Array) -> Array:
     """W with `|W v|² = vᴴ D⁻¹ v`. It holds NaN if D is not finite, or near singular."""
-    U, d = eliminate(D, xp.diagonal(D) / width(D))
+    U, d = eliminate(D, xp.diagonal(D) / max_ratio(D))
     W = forward(U, xp.eye(len(D), D)) / column(xp.sqrt(d))
     return xp.where(xp.all(d < INF), W, NAN)
 

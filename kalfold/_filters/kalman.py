@@ -1,20 +1,25 @@
 """The two halves of every filter whose P is a matrix. A subclass says what its model is."""
 
-from .._arrays import NAN, Array, DType, const, xp
+from .._arrays import DESKTOP, NAN, Array, DType, const, xp
 from ..core.forms import convert
-from ..core.noise import Innovation, Measurement, Noise, Transition
+from ..core.noise import Innovation, Measurement, Noise, Transition, observed
 from ..core.state import State
 from .priors import checked_state
 from .seam import Filter, Step
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
+    from .._arrays import Shape
     from ..core.state import Form
     from .seam import Motion
+if TYPE_CHECKING or DESKTOP:
+    from ..core.desktop import guarded
 
 
 class Layout:
     """The shape that the user gave x, its size, and the number type that a step works in."""
+
+    is_plain = False  # whether `guarded` takes the state, which then goes in and out as it is
 
     def __init__(self, state: State, kind: int) -> None:
         vector = state._vector()
@@ -35,11 +40,22 @@ class Layout:
         return xp.copy(xp.reshape(x, self.shape))
 
 
+if TYPE_CHECKING or DESKTOP:
+    _plain_layouts: "dict[Shape, Layout]" = {}
+
+    def _plain_layout(state: State) -> Layout:
+        layout = _plain_layouts[state.x.shape] = Layout(state, 0)
+        layout.is_plain = True
+        return layout
+
+
 class Kalman(Filter):
     form: "Form"
     kind: int
     _is_numeric = True
     _states: "tuple[str, ...]" = ()  # their names, if the model has any
+
+    _resolve = Filter._select  # it selects nothing but itself
 
     def _motion(self, state: State, packet: object, layout: Layout) -> "Transition | None":
         """How the state moves before this packet's reading; None if it stands still."""
@@ -56,20 +72,22 @@ class Kalman(Filter):
         return convert(state, self.form)
 
     def _inward(self, state: State, packet: object) -> tuple[State, Layout]:
-        layout = Layout(state, self.kind | xp.kind(packet))
+        kind = self.kind | xp.kind(packet)
+        if DESKTOP and guarded.takes(state, self.form, kind):
+            return state, _plain_layouts.get(state.x.shape) or _plain_layout(state)
+        layout = Layout(state, kind)
         return self._carried(layout.inward(state)), layout
 
     def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
         state, layout = self._inward(state, packet)
         motion = self._motion(state, packet, layout)
-        predicted = state._copy() if motion is None else state._predict(motion)
-        return layout.outward(predicted), lambda: motion
+        moved: State | None = guarded.predicted(state, motion) if layout.is_plain else None
+        if moved is None:
+            moved = layout.outward(state._copy() if motion is None else state._predict(motion))
+        return moved, lambda: motion
 
     def _update(self, state: State, packet: object) -> Step:
         state, layout = self._inward(state, packet)
-        return self._correct(state, packet, layout)
-
-    def _correct(self, state: State, packet: object, layout: Layout) -> Step:
         return self._take(state, self._measurement(state, packet, layout), layout)
 
     def _take(self, state: State, reading: "Measurement | None", layout: Layout) -> Step:
@@ -82,8 +100,19 @@ class Kalman(Filter):
             none, weigh = xp.full((0,), 0.0, x), taken.innovation.weigh
             taken.innovation = Innovation(none, lambda: none, lambda: xp.diag(none), weigh)
             return taken
-        result, innovation = state._update(reading.A, reading.z, reading.noise, self.form)
+        A, z, Z = reading.A, reading.z, reading.noise
+        quick = guarded.updated(state, A, z, Z, self.form) if layout.is_plain else None
+        if quick:
+            result, innovation = quick
+        elif state._collapses and Z.collapses(A):
+            from ..core.sensors import collapsed_update
+
+            result, innovation = collapsed_update(state, A, z, Z, self.form)
+        else:
+            result, innovation = state._correct(A, z, observed(z), Z, self.form)
         offset, line = reading.offset, innovation.expected
         if offset is not None:
             innovation.expected = lambda: line() + offset
-        return Step(layout.outward(result), layout.outward(state), innovation, reading)
+        if not quick:
+            result, state = layout.outward(result), layout.outward(state)
+        return Step(result, state, innovation, reading)

@@ -1,6 +1,6 @@
 """A filter's form and noises, checked."""
 
-from .._arrays import Array, DType, checks, column, const, xp
+from .._arrays import DESKTOP, Array, DType, checks, column, const, xp
 from .._arrays.errors import KalmanError
 from ..core.noise import Noise
 from ..core.state import COVARIANCE_FORMS, FORMS
@@ -95,6 +95,10 @@ class Source:
     """
 
     _holds_arrays = True
+    _last: "tuple[object, Noise | None]" = (
+        None,
+        None,
+    )  # a size and type, and `noise` in them
 
     def __init__(self, given: object, name: str, form: "Form", size: "int | None" = None) -> None:
         self.name, self.form, self.owner = name, form, "x" if name == "Xi" else "z"
@@ -125,12 +129,18 @@ class Source:
         self, x: "Callable[[], Array]", size: int, dtype: DType, z: "Array | None" = None
     ) -> Noise:
         """The noise at the state `x()`. It may be undefined where z, if given, has gaps."""
-        found = self.noise
-        if found is None:
-            value = self.unchecked
-            if self.function is not None:
-                value = evaluated(_returned, self.function, self.name, x())[0]
-            if z is not None:
-                return packet_noise(value, z, self.form, dtype)
-            found = noise(value, self.name, self.form, dtype)
-        return fitted(found, self.name, size, self.owner, dtype)
+        asked, found = self._last
+        if found is not None and asked == (size, dtype):
+            return found
+        if self.noise is not None:
+            found = fitted(self.noise, self.name, size, self.owner, dtype)
+            if DESKTOP and xp.is_plain(found.cov, self.noise.cov):
+                xp.freeze(found.cov)
+                self._last = (size, dtype), found
+            return found
+        value = self.unchecked
+        if self.function is not None:
+            value = evaluated(_returned, self.function, self.name, x())[0]
+        if z is not None:
+            return packet_noise(value, z, self.form, dtype)
+        return fitted(noise(value, self.name, self.form, dtype), self.name, size, self.owner, dtype)

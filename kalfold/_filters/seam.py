@@ -2,14 +2,14 @@
 
 from .._arrays import DESKTOP, Array, const, xp
 from .._arrays.errors import KalmanError
-from ..core.forms import settle, steadied
+from ..core.forms import settle
 from ..core.state import State
 from .built import Built, slot
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
-    from typing import Any, Generic, TypeAlias, TypeGuard
+    from typing import Any, Generic, TypeAlias
 
     from typing_extensions import TypeVar
 
@@ -28,7 +28,8 @@ else:
 
 if TYPE_CHECKING or DESKTOP:
     from .._arrays.desktop.matching import prior_names, require_one_order
-    from .._engine import QUICK_START
+    from .._engine import QUICK_START, tracing
+    from ..core.desktop.convergence import converged
     from .desktop.driven import Driven
     from .desktop.packets import heeds_names
 else:
@@ -231,14 +232,14 @@ class Filter(_Halves[S], Driven):
         step, packet = self._select(packet)
         before, predicted, motion = step._moved(state, packet)
         taken = step._update(predicted, packet)
-        if taken.is_textbook:
-            taken.state = steadied(before, motion, predicted, taken.state)
+        if DESKTOP and tracing.get() is not None and taken.is_textbook:  # for a compiled loop
+            taken.state = converged(before, predicted, taken.state, motion)
         taken.before, taken.motion, taken.by = before, motion, step
         return taken
 
     def _begin(self, prior: object) -> State:
         """`_start`, for all who may be given `at_first_reading(prior)`, which a step unwraps."""
-        return prior if _is_prediction(prior) else self._start(prior)
+        return prior if isinstance(prior, State) and prior._is_prediction else self._start(prior)
 
     def _started(self, prior: object) -> State:
         """`_start`, with `at_first_reading(prior)` unwrapped."""
@@ -246,10 +247,11 @@ class Filter(_Halves[S], Driven):
 
     def _moved(self, state: State, packet: object) -> "tuple[State, State, Motion]":
         """The state, its prediction and the motion between them."""
-        if _is_prediction(state):
+        if not isinstance(state, State):
+            state = self._start(state)
+        elif state._is_prediction:
             state = self._started(state)
             return state, state._copy() if state._parts else state, lambda: None
-        state = state if isinstance(state, State) else self._start(state)
         predicted, motion = self._predict(state, packet)
         return state, predicted, motion
 
@@ -265,10 +267,6 @@ class Filter(_Halves[S], Driven):
 
     if not TYPE_CHECKING and not DESKTOP:  # each call on the way down costs a board's C stack
         __call__ = _step
-
-
-def _is_prediction(prior: object) -> "TypeGuard[State]":
-    return isinstance(prior, State) and prior._is_prediction
 
 
 def unwrapped(step: object) -> object:

@@ -7,9 +7,9 @@ from .diffuse.augmented import Diffuse
 from .factored import Factored, Wide
 from .information import Information
 from .noise import Transition
-from .roots import gram, is_fragile, root_of, triangular
+from .roots import gram, is_ill_conditioned, root_of, triangular
 from .smoothing import backwards
-from .soundness import FRAGILE
+from .soundness import DIGITS_AT_RISK
 from .state import COVARIANCE_FORMS, State
 
 TYPE_CHECKING = const(False)
@@ -74,7 +74,9 @@ def converted(state: State, form: "Form") -> State:
         return information.from_root(state)
     if form == "sqrt":
         return Factored(state.x, state.root)
-    if xp.usually(xp.logical_not(is_fragile(state.root, FRAGILE)), "P would lose its digits"):
+    if xp.usually(
+        xp.logical_not(is_ill_conditioned(state.root, DIGITS_AT_RISK)), "P would lose its digits"
+    ):
         return Estimate(state.x, gram(state.root))._recast(xp.shape(state.x))
     return Wide(state.x, state.root)
 
@@ -82,7 +84,7 @@ def converted(state: State, form: "Form") -> State:
 def settled(state: State) -> State:
     """`forms.settle`, for a provisional state."""
     if isinstance(state, Wide):
-        fragile = is_fragile(state.root, FRAGILE, state._may_be_singular)
+        fragile = is_ill_conditioned(state.root, DIGITS_AT_RISK, state._may_be_singular)
         waits = xp.usually(fragile, "P can be carried again")
         return state if waits else converted(state, COVARIANCE_FORMS[0])
     if not isinstance(state, Diffuse):

@@ -1,17 +1,20 @@
-"""The Kalman filter that carries P itself: the joseph, canonical and simple forms."""
+"""The Kalman filter that carries P itself: the joseph, canonical and simple forms.
+
+`dot(A, B)` is `A @ B`. It and `solve` are arguments, as numpy's small arrays have quicker ones.
+"""
 
 from collections import namedtuple
 
-from .._arrays import Array, DType, Shape, adjoint, const, outer, xp
-from .._arrays.linalg import solve
-from .noise import Innovation, Noise, Transition, weigher
-from .soundness import Audit, magnitude, nonnegative, require_resolved, swamps, unchanged
+from .._arrays import Array, DType, Shape, adjoint, const, xp
+from .noise import Innovation, Noise, Transition
+from .soundness import NeedsRootError, UpdateCheck, checked_prediction
 from .state import COVARIANCE_FORMS, State
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import NamedTuple
 
+    from .._arrays.basics import Binary
     from .state import Form
 
     class _Pair(NamedTuple):
@@ -19,6 +22,39 @@ if TYPE_CHECKING:
         P: Array
 else:
     _Pair = namedtuple("Estimate", ("x", "P"))
+
+
+def predict(P: Array, Phi: Array, Xi: Array, dot: "Binary") -> Array:
+    """The covariance of `Phi x + noise`."""
+    return xp.hermitian(Xi + dot(dot(Phi, P), adjoint(Phi)))
+
+
+def update(
+    x: Array,
+    P: Array,
+    A: Array,
+    z: Array,
+    Z: Noise,
+    form: "Form",
+    solve: "Binary",
+    dot: "Binary",
+    seen: "Array | None" = None,
+) -> tuple[Array, ...]:
+    """x and P after a reading `z = A x + noise`; then the gain, `L P`, the innovation and its D."""
+    AP = dot(A, P)
+    D = Z.matrix() + dot(AP, adjoint(A))
+    K = adjoint(solve(D, AP))
+    v = z - dot(A, x)
+    v = v if seen is None else xp.where(seen, v, 0)
+    M = P - (dot(dot(K, D), adjoint(K)) if form == "canonical" else dot(K, AP))
+    P = joseph(M, K, A, Z, dot) if form == "joseph" else xp.hermitian(M)
+    return x + dot(K, v), P, K, M, v, D
+
+
+def joseph(M: Array, K: Array, A: Array, Z: Noise, dot: "Binary") -> Array:
+    """`L P Lᴴ + K Z Kᴴ`, from `M = L P` and with no `L = I - K A`. K's error enters squared."""
+    # Only the mean of both triangles keeps M's round-off out of what the sensors see.
+    return xp.hermitian(M - dot(dot(M, adjoint(A)) - Z.after(K, dot), adjoint(K)), True)
 
 
 class Estimate(_Pair, State):
@@ -32,59 +68,36 @@ class Estimate(_Pair, State):
 
     __slots__ = ()
     _forms = COVARIANCE_FORMS
-    _steadies = True
     _parts = (("x", "vector"), ("P", "square"))
     __eq__ = State.__eq__
 
     def _predict(self, motion: Transition) -> State:
-        Phi, Xi = motion.Phi, motion.Xi
-
-        P = xp.hermitian(Xi.matrix() + Phi @ self.P @ adjoint(Phi))
-
-        before, after = xp.diagonal(self.P), xp.diagonal(P)
-        if swamps(motion, before, after):
+        P = predict(self.P, motion.Phi, motion.Xi.matrix(), xp.matmul)
+        try:
+            return Estimate(motion.x, checked_prediction(self.P, P, motion))
+        except NeedsRootError:
             return self._rooted()._predict(motion)
-        require_resolved(motion, before, after)
-        return Estimate(motion.x, nonnegative(P, lambda: magnitude(Phi, before)))
 
     def _correct(
         self, A: Array, z: Array, seen: Array, Z: Noise, form: "Form"
     ) -> tuple[State, Innovation]:
         x, P = self.x, self.P
-        audit = _auditor(Z)(x, P, A, z, seen, Z)
+        check = (UpdateCheck if Z.definite is True else _exact_check())(x, P, A, z, seen, Z)
         form = form if Z.definite is True else "joseph"  # the others cannot cancel a variance
-
-        AP = A @ P
-        D = Z.matrix() + AP @ adjoint(A)
-        factors = audit.factorize(D)
-        if factors is None:
+        try:
+            x, P, K, M, v, D = update(x, P, A, z, Z, form, check.solve, xp.matmul, seen)
+            P = check.result(x, P, K, M if form == "joseph" else None)
+        except NeedsRootError:
             return self._rooted()._correct(A, z, seen, Z, form)
-        K = adjoint(solve(factors, AP))
-        v = xp.where(seen, z - A @ x, 0)
-        x = x + K @ v
-        M = P - (K @ D @ adjoint(K) if form == "canonical" else K @ AP)
-        P = joseph(M, K, A, Z) if form == "joseph" else xp.hermitian(M)
-
-        P = audit.passed(x, P, K, M if form == "joseph" else None)
-        if audit.buries(P, form != "joseph"):
-            return self._rooted()._correct(A, z, seen, Z, form)
-        weights = weigher(factors, v)
-        return Estimate(x, P), Innovation(z, lambda: A @ self.x, lambda: xp.hermitian(D), weights)
+        return Estimate(x, P), Innovation(
+            z, lambda: A @ self.x, lambda: xp.hermitian(D), lambda: check.weigh(v)
+        )
 
     def _spread(self, A: Array) -> Array:
         return xp.hermitian(A @ self.P @ adjoint(A))
 
     def _widen(self, ratio: Array) -> "Estimate":
         return Estimate(self.x, self.P * ratio)
-
-    def _steadied(self, before: State, predicted: State, Xi: Noise) -> State:
-        old, middle, new = before._recast().P, predicted._recast().P, self._recast().P
-        sigma = xp.sqrt(xp.diagonal(old))
-        turnover = xp.diagonal(middle) - xp.diagonal(new) + Xi.variances()
-        same = unchanged(old, new, outer(sigma, sigma), turnover)
-        if xp.decided(same) is False:
-            return self
-        return Estimate(self.x, xp.hermitian(xp.where(same, old, new)))._recast(xp.shape(self.x))
 
     def _rooted(self) -> State:
         """The same knowledge as a root of P, until P can hold it again."""
@@ -105,16 +118,7 @@ class Estimate(_Pair, State):
         return self if x is self.x and P is self.P else Estimate(x, P)
 
 
-def joseph(M: Array, K: Array, A: Array, Z: Noise) -> Array:
-    """`L P Lᴴ + K Z Kᴴ`, from `M = L P` and with no `L = I - K A`. K's error enters squared."""
-    P = M - (M @ adjoint(A) - Z.after(K)) @ adjoint(K)
-    # Only the mean of both triangles keeps M's round-off out of what the sensors see.
-    return xp.hermitian((P + adjoint(P)) * 0.5)
+def _exact_check() -> "type[UpdateCheck]":
+    from .exact import ExactUpdateCheck
 
-
-def _auditor(Z: Noise) -> "type[Audit]":
-    if Z.definite is True:
-        return Audit
-    from .exact import ExactAudit
-
-    return ExactAudit
+    return ExactUpdateCheck

@@ -5,7 +5,16 @@ from .._arrays.errors import KalmanError
 from .._arrays.linalg import eliminate, forward
 from .innovation import IMPOSSIBLE, clashes
 from .noise import Noise
-from .soundness import FRAGILE, WIDE, Audit, magnitude, only, require_finite, width
+from .soundness import (
+    DIGITS_AT_RISK,
+    NEEDS_ROOT,
+    UpdateCheck,
+    magnitude,
+    max_ratio,
+    only,
+    require_digits,
+    require_finite,
+)
 
 
 def require_agreement(
@@ -33,7 +42,7 @@ def _least_D(Z: Noise, A: Array, Xi: Noise) -> Array:
 def is_refilled(Z: Noise, A: Array, Xi: Noise) -> Flag:
     """Whether Xi leaves no reading exactly predictable, however well the last state was known."""
     least = _least_D(Z, A, Xi)
-    floor = xp.diagonal(least) * xp.epsilon(least) ** FRAGILE
+    floor = xp.diagonal(least) * xp.epsilon(least) ** DIGITS_AT_RISK
     return xp.decided(xp.all(eliminate(least, floor)[1] < INF))
 
 
@@ -44,44 +53,45 @@ def refilled(Z: Noise, Xi: Noise, is_sure: bool) -> Noise:
     return told
 
 
-class ExactAudit(Audit):
+class ExactUpdateCheck(UpdateCheck):
     """Watches over an update of P by sensors of which some may be exact.
 
     P cannot tell a tiny variance from round-off, unless it is that of a whole component. So a root
     takes over if P comes out near singular otherwise, and Xi does not cover that in every sensor.
     """
 
-    def factorize(self, D: Array) -> "tuple[Array, Array] | None":
-        self.U, self.d = eliminate(D, xp.where(self.seen, self.floor, INF))
-        firm = (self.d > self.size * xp.epsilon(D) ** FRAGILE) & (self.d < INF)
+    def _factorize(self, D: Array) -> tuple[Array, Array]:
+        U, d = eliminate(D, xp.where(self.seen, self.floor, INF))
+        firm = (d > self.size * xp.epsilon(D) ** DIGITS_AT_RISK) & (d < INF)
         firm = firm | (self.size == 0) | xp.logical_not(self.seen)
-        return (self.U, self.d) if xp.usually(xp.all(firm), WIDE) else None
+        require_digits(xp.all(firm))
+        return U, d
 
     def _excused(self) -> Array:
         return xp.logical_not(self.seen & (self.noise > 0))
 
-    def passed(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
+    def _cleaned(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
         """The updated P, less the variances that exact sensors have removed."""
         A, before, after, tiny = self.A, self.before, xp.diagonal(P), roundoff(P)
-        require_agreement(A, self.z, self.seen, self.x, x, self.d, self.floor, self.U)
+        U, d = self.factors
+        require_agreement(A, self.z, self.seen, self.x, x, d, self.floor, U)
         require_finite(x, after)
         noisy = magnitude(K, self.noise)
         terms = magnitude(xp.eye(len(P), P) - K @ A, before) + noisy
         # Of a component that is read directly, the round-off of L is left, squared.
         read = (after <= before * tiny**2 * 16) & (noisy <= before * tiny**3)
-        self.clear = read | (after * width(P) >= terms + before * tiny)
+        self.clear = read | (after * max_ratio(P) >= terms + before * tiny)
         return only(P, xp.logical_not(read | (after <= terms * tiny)))
 
-    def buries(self, P: Array, subtracted: bool) -> bool:
+    def _require_digits(self, P: Array, subtracted: bool) -> None:
         A, Z, after = self.A, self.Z, xp.diagonal(P)
-        if Audit.buries(self, P, False):
-            return True
+        UpdateCheck._require_digits(self, P, False)
         sound, (Xi, is_sure) = Z.definite, Z._refill
         if Xi is not None:
             reads = self.seen & (self.size > 0)
-            sound = sound | _pivots_exceed(_least_D(Z, A, Xi), self.size / width(P), reads)
+            sound = sound | _pivots_exceed(_least_D(Z, A, Xi), self.size / max_ratio(P), reads)
         # Compiled code is spared a factorisation of P if it will hardly ever need one.
-        if xp.usually(sound, WIDE) if is_sure else xp.decided(sound) is True:
-            return False
-        regular = _pivots_exceed(P, after * xp.epsilon(P) ** FRAGILE, after > 0)
-        return not xp.usually(sound | (regular & xp.all(self.clear)), WIDE)
+        if xp.usually(sound, NEEDS_ROOT) if is_sure else xp.decided(sound) is True:
+            return
+        regular = _pivots_exceed(P, after * xp.epsilon(P) ** DIGITS_AT_RISK, after > 0)
+        require_digits(sound | (regular & xp.all(self.clear)))

@@ -14,7 +14,7 @@ from .noise import Innovation, Noise, Transition
 from .ranks import reveal_rank, without_roundoff
 from .roots import column_squares, gram, noise_root, orthogonalize, regress, triangular
 from .smoothing.surprise import news, surprise_of
-from .soundness import LOST, magnitude, require_finite, require_pivots, require_resolved, unchanged
+from .soundness import LOST, magnitude, require_finite, require_pivots, require_resolved
 from .state import COVARIANCE_FORMS, State
 
 TYPE_CHECKING = const(False)
@@ -42,7 +42,6 @@ class Factored(Implicit):
     """
 
     _forms: "tuple[Form, ...]" = ("sqrt",)
-    _steadies = True
     _parts = (("x", "vector"), ("root", "triangle"))
 
     def __init__(self, x: Array, root: Array) -> None:
@@ -59,15 +58,6 @@ class Factored(Implicit):
 
     def _spread(self, A: Array) -> Array:
         return gram(self.root @ adjoint(A))
-
-    def _steadied(self, before: State, predicted: State, Xi: Noise) -> State:
-        assert isinstance(before, Factored) and isinstance(predicted, Factored)
-        old, new, pivots = before.root, self.root, xp.diagonal(before.root)
-        sigma = xp.sqrt(column_squares(old))
-        turnover = xp.diagonal(predicted.root) - xp.diagonal(new)
-        turnover = turnover + Xi.variances() * pivots / xp.where(sigma > 0, sigma * sigma, 1)
-        same = unchanged(old, new, sigma, turnover)
-        return self if xp.decided(same) is False else Factored(self.x, xp.where(same, old, new))
 
     def _correct(
         self, A: Array, z: Array, seen: Array, Z: Noise, form: "Form"
@@ -103,7 +93,7 @@ class Factored(Implicit):
 class Wide(Factored):
     """The state of a covariance form while P would lose its digits. It pickles as `Factored`."""
 
-    _forms, _provisional, _steadies = COVARIANCE_FORMS, True, False
+    _forms, _provisional = COVARIANCE_FORMS, True
 
     _may_be_singular = True  # whether P would do, if only its rank is short
 

@@ -5,10 +5,8 @@ from .state import State
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Callable
     from typing import TypeVar
 
-    from .noise import Transition
     from .state import Form
 
     T = TypeVar("T")  # a filter's type names the state that it settles into
@@ -32,12 +30,3 @@ def settle(state: "T") -> "T":
     from .conversions import settled
 
     return settled(state)  # type: ignore[return-value]
-
-
-def steadied(
-    before: State, motion: "Callable[[], Transition | None]", predicted: State, state: State
-) -> State:
-    """The state that ends a whole step, with the old P if that has settled."""
-    alike = state._steadies and type(before) is type(predicted) is type(state)
-    moved = motion() if alike else None
-    return state if moved is None else state._steadied(before, predicted, moved.Xi)

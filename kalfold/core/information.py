@@ -13,7 +13,7 @@ from .factored import Factored
 from .givens import absorb, with_column
 from .implicit import Implicit
 from .innovation import count, log_product
-from .noise import Innovation, Noise, Transition, observed
+from .noise import Innovation, Noise, Transition
 from .roots import (
     cholesky,
     column_squares,
@@ -54,7 +54,7 @@ class Information(Implicit):
     [96.] 2017.0
     """
 
-    _forms = ("information",)
+    _forms, _collapses = ("information",), False
     _parts = (("R", "triangle"), ("d", "vector"), ("rss", "number"))
 
     def __init__(self, R: Array, d: Array, rss: "Array | float" = 0.0) -> None:
@@ -78,11 +78,11 @@ class Information(Implicit):
         known = Factored(motion.x, inverse_root(self.R))
         return from_root(known._predict(motion), self.rss)
 
-    def _update(
-        self, A: Array, z: Array, noise: Noise, form: "Form"
+    def _correct(
+        self, A: Array, z: Array, seen: Array, noise: Noise, form: "Form"
     ) -> tuple["Information", Innovation]:
         """Take in the reading z of `A x`: the update in state space, as one stacked regression."""
-        n, seen = len(self.R), observed(z)
+        n = len(self.R)
         rows, pivots = _whitened(with_column(A, z), noise, seen)
         table, misfit = absorb(with_column(self.R, self.d), rows, roundoff(rows))
         R, nis = table[:, :n], xp.sum(xp.squared(misfit))

@@ -5,6 +5,9 @@ from .._arrays import Array, Flag, const, xp
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
+    from typing import Any
+
+    from .._arrays.basics import Binary
 
     Residual = Callable[[Array, Array], Array]
 
@@ -19,6 +22,7 @@ class Noise:
     _holds_arrays = True
     extra: "Array | None" = None  # the root of a second noise, which `roots.noise_plus` adds
     _refill: "tuple[Noise | None, bool]" = (None, False)  # see `exact.refilled`
+    _plain: "Any" = None  # what `guarded` has worked out
 
     def __init__(self, cov: Array, definite: Flag = False, root: "Array | None" = None) -> None:
         self.cov, self.definite, self.root = cov, definite, root
@@ -27,12 +31,15 @@ class Noise:
         """The covariance in full."""
         return xp.diag(self.cov) if self.cov.ndim == 1 else self.cov
 
-    def after(self, K: Array) -> Array:
+    def after(self, K: Array, dot: "Binary" = xp.matmul) -> Array:
         """K times the covariance."""
-        return K * self.cov if self.is_diagonal() else K @ self.matrix()
+        if self.extra is not None:
+            return dot(K, self.matrix())
+        return K * self.cov if self.cov.ndim == 1 else dot(K, self.cov)
 
-    def is_diagonal(self) -> bool:
-        return self.cov.ndim == 1 and self.extra is None
+    def collapses(self, A: Array) -> bool:
+        """Whether the sensors are independent, and so many that `sensors` saves arithmetic."""
+        return len(A) >= 2 * A.shape[1] + 8 and self.cov.ndim == 1 and self.extra is None
 
     def variances(self) -> Array:
         """The diagonal of the covariance."""
@@ -85,17 +92,6 @@ class Innovation:
     def distance(self) -> tuple[Array, Array]:
         """The first two of `weigh()`, which some filters have far more cheaply than the third."""
         return self.weigh()[:2]
-
-
-def weigher(factors: tuple[Array, Array], v: Array) -> "Callable[[], tuple[Array, Array, Array]]":
-    """An Innovation's `weigh`, from the factors of D. A board loads it only if it is called."""
-
-    def weights() -> tuple[Array, Array, Array]:
-        from .innovation import weigh
-
-        return weigh(factors[0], factors[1], v)
-
-    return weights
 
 
 def observed(z: Array) -> Array:

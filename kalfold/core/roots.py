@@ -137,7 +137,7 @@ def root_of(P: Array) -> Array:
     return triangular(square_root(P))
 
 
-def is_fragile(root: Array, share: float, exempt: bool = True) -> Flag:
+def is_ill_conditioned(root: Array, share: float, exempt: bool = True) -> Flag:
     """Whether P would lose that `share` of its digits, since some components all but fix another.
 
     One that they fix exactly is `exempt`, for P can hold that.

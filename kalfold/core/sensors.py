@@ -5,15 +5,16 @@ from .._arrays.linalg import forward
 from .innovation import count
 from .noise import Innovation, Noise, observed
 from .roots import column_squares, orthogonalize, triangle
+from .state import State
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from .state import Form, State
+    from .state import Form
 
 
 def collapsed_update(
-    state: "State", A: Array, z: Array, Z: Noise, form: "Form"
-) -> "tuple[State, Innovation]":
+    state: State, A: Array, z: Array, Z: Noise, form: "Form"
+) -> tuple[State, Innovation]:
     """The update by `R x + unit noise`, where `Q R` is A in units of each sensor's sigma."""
     seen = observed(z)
     if not xp.usually(Z.definite, "a sensor is exact"):

@@ -5,7 +5,7 @@ Every threshold is a share of the terms that were summed, so none depends on a u
 
 from .._arrays import INF, Array, Flag, column, const, require, roundoff, xp
 from .._arrays.errors import BreakdownError
-from .._arrays.linalg import eliminate
+from .._arrays.linalg import eliminate, solve
 from .noise import Noise, Transition
 
 TYPE_CHECKING = const(False)
@@ -18,15 +18,18 @@ _BREAKDOWN = (
 )
 LOST = _BREAKDOWN % "a variance overflowed, went negative or was lost to round-off"
 OVERFLOW = _BREAKDOWN % "the estimate overflowed"
-WIDE = "P is too wide beside the noise to be carried but by its root"
+NEEDS_ROOT = "P is too wide beside the noise to be carried but by its root"
 _COARSE = (
     "float32 is too coarse for this model: a component of x moves by less than its last digit. "
     "Use float64, or measure x from a nearby origin"
 )
 
-
 # The share of its digits that P may lose. What one such loss leaves of the next is under a half.
-FRAGILE = 0.4
+DIGITS_AT_RISK = 0.4
+
+
+class NeedsRootError(Exception):
+    """P would lose its digits in this half of the step, which a root of P must take instead."""
 
 
 def require_finite(*parts: Array) -> None:
@@ -38,11 +41,6 @@ def require_finite(*parts: Array) -> None:
 def magnitude(A: Array, variances: Array) -> Array:
     """The diagonal of `A P Aᴴ` as it would be if nothing cancelled."""
     return xp.squared(A) @ variances
-
-
-def surely(condition: Array) -> bool:
-    """Whether it is known to hold throughout, which spares plain code a closer look."""
-    return xp.decided(xp.all(condition)) is True
 
 
 def require_pivots(d: Array, floor: Array, seen: Array, Z: Noise) -> None:
@@ -60,28 +58,34 @@ def require_resolved(motion: Transition, before: Array, after: Array) -> None:
         return
     digit, own = abs(motion.x) * xp.epsilon(before), xp.squared(xp.diagonal(motion.Phi))
     fine = xp.sqrt(after) > digit * 32
-    if not surely(fine):
+    if not xp.known(fine):
         others = motion.Phi - xp.diag(xp.diagonal(motion.Phi))
         moves = xp.sqrt(motion.Xi.variances() + magnitude(others, before))
         fine = fine | (moves * 4 >= digit) | (moves == 0) | (own < 0.99)
         xp.require(xp.all(fine), BreakdownError, _COARSE)
 
 
-def width(like: Array) -> float:
+def max_ratio(like: Array) -> float:
     """The ratio of two variances up to which their sum keeps enough digits of the smaller."""
-    return float(xp.epsilon(like) ** -0.6)
+    return float(xp.epsilon(like) ** (DIGITS_AT_RISK - 1))
 
 
-def swamps(motion: Transition, before: Array, after: Array) -> bool:
-    """Whether the motion buries a small variance under a huge one, and noise does not anyway."""
-    least = after / width(after)
-    if surely(before >= least):
-        return False
-    Phi, noise = motion.Phi, motion.Xi.variances()
-    stays = xp.squared(xp.diagonal(Phi))
-    noise = noise + magnitude(Phi, noise + magnitude(Phi, noise))  # what three steps bring
-    small = stays * before + noise
-    return not xp.usually(xp.all((small >= least) | (small * stays == 0)), WIDE)
+def checked_prediction(old: Array, P: Array, motion: Transition) -> Array:
+    """The predicted P, unless a small variance is lost in a huge one that noise does not match."""
+    Phi, before, after = motion.Phi, xp.diagonal(old), xp.diagonal(P)
+    least = after / max_ratio(after)
+    if not xp.known(before >= least):
+        noise, stays = motion.Xi.variances(), xp.squared(xp.diagonal(Phi))
+        noise = noise + magnitude(Phi, noise + magnitude(Phi, noise))  # what three steps bring
+        small = stays * before + noise
+        require_digits(xp.all((small >= least) | (small * stays == 0)))
+    require_resolved(motion, before, after)
+    return nonnegative(P, lambda: magnitude(Phi, before))
+
+
+def require_digits(kept: Flag) -> None:
+    if not xp.usually(kept, NEEDS_ROOT):
+        raise NeedsRootError
 
 
 def only(P: Array, kept: Array) -> Array:
@@ -98,17 +102,7 @@ def nonnegative(P: Array, scale: "Callable[[], Array]") -> Array:
     return only(P, variances > 0)
 
 
-def unchanged(old: Array, new: Array, scale: Array, turnover: Array) -> Flag:
-    """Whether a step has changed a covariance, or its root, by round-off alone.
-
-    `turnover` is how far the step's parts move each diagonal entry. A recursion that is still
-    creeping has a change that is small, but not small beside that, and must go on.
-    """
-    change, tiny = abs(new - old), roundoff(new)
-    return xp.all(change <= scale * tiny) & xp.all(xp.diagonal(change) <= turnover * (64 * tiny))
-
-
-class Audit:
+class UpdateCheck:
     """Watches over one update of P by noisy sensors. `exact` has the one for any sensors."""
 
     def __init__(self, x: Array, P: Array, A: Array, z: Array, seen: Array, Z: Noise) -> None:
@@ -117,19 +111,34 @@ class Audit:
         self.size = magnitude(A, self.before) + self.noise
         self.floor = self.size * roundoff(P)
 
-    def factorize(self, D: Array) -> "tuple[Array, Array] | None":
-        """The factors of D, in which a gap has infinite noise. None if it takes a root of P."""
-        if not surely(self.seen):
-            D = D + xp.diag(xp.where(self.seen, xp.full(self.seen.shape, 0.0, D), INF))
-        self.U, self.d = U, d = eliminate(D)
-        firm = (d > self.size / width(D)) & (d < INF)
-        if surely(firm):
-            return U, d
-        if not xp.usually(xp.all(firm | self._excused()), WIDE):
-            from .roots import is_fragile, root_of
+    def solve(self, D: Array, B: Array) -> Array:
+        """`D⁻¹ B`, where a gap has infinite noise."""
+        self.factors = self._factorize(D)
+        return solve(self.factors, B)
 
-            if not is_fragile(root_of(self.P), 0.8, False):
-                return None
+    def result(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
+        """The updated P, unless it or x is lost. Joseph's form gives its `M = L P`."""
+        P = self._cleaned(x, P, K, M)
+        self._require_digits(P, M is None)
+        return P
+
+    def weigh(self, v: Array) -> tuple[Array, Array, Array]:
+        """As an Innovation does."""
+        from .innovation import weigh
+
+        return weigh(self.factors[0], self.factors[1], v)
+
+    def _factorize(self, D: Array) -> tuple[Array, Array]:
+        if not xp.known(self.seen):
+            D = D + xp.diag(xp.where(self.seen, xp.full(self.seen.shape, 0.0, D), INF))
+        U, d = eliminate(D)
+        firm = (d > self.size / max_ratio(D)) & (d < INF)
+        if not (xp.known(firm) or xp.usually(xp.all(firm | self._excused()), NEEDS_ROOT)):
+            from .roots import is_ill_conditioned, root_of
+
+            # A root cannot bring back the digits that P has lost already: twice what it may.
+            if not is_ill_conditioned(root_of(self.P), 2 * DIGITS_AT_RISK, False):
+                raise NeedsRootError
             require_pivots(d, self.floor, self.seen, self.Z)
         return U, d
 
@@ -139,15 +148,14 @@ class Audit:
     def _share(self) -> Array:
         """The share of a variance below which what is left of it may be round-off."""
         # Where Z vanishes beside A P Aᴴ, P also holds the round-off of earlier and larger steps.
-        swamped = xp.any(self.floor > self.noise)
+        negligible = xp.any(self.floor > self.noise)
         share = xp.full((), xp.epsilon(self.P) ** (2 / 3), self.P)
-        return xp.where(swamped, share, roundoff(self.P))
+        return xp.where(negligible, share, roundoff(self.P))
 
-    def passed(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
-        """The updated P, unless it or x is lost. Joseph's form gives its `M = L P`."""
+    def _cleaned(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
         before, after, tiny = self.before, xp.diagonal(P), roundoff(P)
         require_finite(x, after)
-        if surely(after >= before * tiny**0.5):
+        if xp.known(after >= before * tiny**0.5):
             return P
         share = self._share()
         sound = after >= before * share
@@ -158,11 +166,11 @@ class Audit:
         xp.require(xp.all(sound | (before == 0)), BreakdownError, LOST)
         return nonnegative(P, lambda: before + INF)
 
-    def buries(self, P: Array, subtracted: bool) -> bool:
-        """Whether the updated P holds what a sensor has told only as a difference of huge terms."""
+    def _require_digits(self, P: Array, subtracted: bool) -> None:
+        """P must not hold what a sensor has told only as a difference of huge terms."""
         after = xp.diagonal(P)
-        held = magnitude(self.A, after) <= self.noise * width(P)
-        sound = surely(held) or xp.all(held | self._excused())
+        held = magnitude(self.A, after) <= self.noise * max_ratio(P)
+        sound = xp.known(held) or xp.all(held | self._excused())
         if subtracted:
-            sound = sound & xp.all((after >= self.before / width(P)) | (after == 0))
-        return not xp.usually(sound, WIDE)
+            sound = sound & xp.all((after >= self.before / max_ratio(P)) | (after == 0))
+        require_digits(sound)

@@ -1,7 +1,7 @@
 """What is known of x. Each form is a kind of state, with its own predict, update and rewind."""
 
 from .._arrays import Array, const, xp
-from .noise import Noise, observed
+from .noise import Noise
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class State(_Unpacks):
     _parts: "tuple[tuple[str, str], ...]" = ()
     _shown: "tuple[str, ...]" = ()  # attributes that a Track records as they are
     _is_prediction = False  # whether it is a prior for the first reading's own time
-    _steadies = False  # whether it has a `_steadied` of its own
+    _collapses = True  # whether it gains by taking many independent sensors as a few
     _provisional = False  # whether `forms.settle` may turn it into another kind
 
     if TYPE_CHECKING:
@@ -66,24 +66,9 @@ class State(_Unpacks):
         def _widen(self, ratio: Array) -> "State":
             """The same mean, with the covariance multiplied by `ratio`."""
 
-    def _update(self, A: Array, z: Array, Z: Noise, form: "Form") -> "tuple[State, Innovation]":
-        """Take in the reading z of `A x`, which is NaN where it has a gap."""
-        if len(A) >= 2 * A.shape[1] + 8 and Z.is_diagonal():
-            from .sensors import collapsed_update
-
-            return collapsed_update(self, A, z, Z, form)
-        return self._correct(A, z, observed(z), Z, form)
-
     def _expected(self, A: Array) -> Array:
         """`A x`, NaN for a row that is not determined."""
         return A @ self.x
-
-    def _steadied(self, before: "State", predicted: "State", Xi: Noise) -> "State":
-        """This state with the P of the one `before`, if the step changed it by round-off alone.
-
-        The recursion then reaches an exact fixed point, where a loop need not repeat it.
-        """
-        return self
 
     def _origin(self) -> Array:
         """A point near the truth, to take differences from."""

@@ -83,6 +83,10 @@ def conj(a: Array) -> Array:
     return a.conj() if type(a) is Matrix else COMPLEX(a.real, -a.imag)
 
 
+def adjoint(M: Matrix) -> Array:
+    return conj(M).T
+
+
 def diagonal(M: Matrix) -> Array:
     """The real part of the diagonal."""
     return real(M.diagonal())
@@ -180,14 +184,17 @@ def eye(n: int, like: Array) -> Matrix:
     return diag(full((n,), 1.0, like))
 
 
-def hermitian(M: Matrix) -> Matrix:
-    """The Hermitian matrix with M's upper triangle."""
+def hermitian(M: Matrix, is_mean: bool = False) -> Matrix:
+    """The Hermitian matrix with M's upper triangle, or with the mean of both."""
     n, data, mirror = M.shape[0], M.data[:], conj(M).data
     for i in range(n):
         if type(data) is list:
             data[i * n + i] = real(data[i * n + i])
         for j in range(i):
-            data[i * n + j] = mirror[j * n + i]
+            low, high = i * n + j, j * n + i
+            if is_mean:
+                data[high] = (data[high] + mirror[low]) * 0.5
+            data[low] = conj(data[high]) if type(data) is list else data[high]
     return Matrix(data, M.shape)
 
 
@@ -301,5 +308,6 @@ def cast(a: Array, dtype: object) -> Array:
     return a
 
 
-usually, decided = cast, bool
+TRUE, matmul = True, Matrix.__matmul__
+usually, decided, known = cast, bool, all
 stack = copy = as_matrix

@@ -7,12 +7,14 @@ is mostly the overhead of these calls, so each takes the shortest way for a plai
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from contextvars import ContextVar as ContextVar
+from typing import TypeGuard
 
 import numpy as np
 
-from ..basics import Array, DType, Flag, Shape
+from ..basics import INF, Array, DType, Flag, Shape
 from .input import cast as cast
 from .input import kind as kind
 from .input import numbers as numbers
@@ -22,11 +24,14 @@ from .lapack import substitute as substitute
 from .lapack import triangular as triangular
 from .symbolic import Swept, Symbolic, symbol_in
 
-_TRUE: Array = np.True_  # type: ignore[assignment]
+TRUE: Array = np.True_  # type: ignore[assignment]
 _FALSE: Array = np.False_  # type: ignore[assignment]
 _ARRAYS = (np.ndarray, np.generic, Symbolic)
-_MOST_REMEMBERED = 1024
+_ARRAY, _DOUBLE, _HALF = np.ndarray, np.dtype(float), np.array(0.5)
+_MOST_REMEMBERED = 4096  # entries, so that 64 noises and their keys take 4 MiB
 
+matmul: Callable[[Array, Array], Array] = operator.matmul
+dot: Callable[[Array, Array], Array] = np.ndarray.dot  # thrice as quick, for plain arrays alone
 isnan: Callable[[Array], Array] = np.isnan
 log: Callable[[Array], Array] = np.log
 exp: Callable[[Array], Array] = np.exp
@@ -60,6 +65,21 @@ def alike(x: object, P: object) -> bool:
         return False
     derived = [a for a in (x, P) if type(a) is not np.ndarray and isinstance(a, np.ndarray)]
     return not derived and x.dtype.char in "fdFD"
+
+
+def is_plain(*arrays: object) -> bool:
+    """Whether all are numpy's own arrays of real doubles, so that none is being traced."""
+    for a in arrays:  # noqa: SIM110 - a generator takes thrice as long
+        if type(a) is not _ARRAY or a.dtype is not _DOUBLE:
+            return False
+    return True
+
+
+def is_reading(z: object, size: int, dtype: DType | None) -> TypeGuard[Array]:
+    """Whether it is a plain vector of that size and type already, which holds no infinity."""
+    if type(z) is not _ARRAY or z.shape != (size,) or not z.dtype is dtype is _DOUBLE:
+        return False
+    return 0 < size <= 32 and INF not in (entries := z.tolist()) and -INF not in entries
 
 
 def fingerprint(value: object) -> Hashable | None:
@@ -146,6 +166,11 @@ def conj(a: Array) -> Array:
     return a.conj() if a.dtype.kind == "c" else a
 
 
+def adjoint(M: Array) -> Array:
+    """The conjugate transpose."""
+    return M.conj().T if M.dtype.kind == "c" else M.T
+
+
 def squared(a: Array) -> Array:
     square: Array = a.real * a.real + a.imag * a.imag if a.dtype.kind == "c" else a * a
     return square
@@ -156,12 +181,25 @@ def diagonal(M: Array) -> Array:
     return M.real.diagonal()
 
 
-def hermitian(M: Array) -> Array:
-    """The Hermitian matrix with M's upper triangle."""
+@functools.lru_cache(maxsize=64)
+def _mirrored(n: int) -> Array:
+    """For each entry, the flat place of its twin in the upper triangle."""
+    places = np.arange(n * n).reshape(n, n)
+    return np.minimum(places, places.T)
+
+
+def hermitian(M: Array, is_mean: bool = False) -> Array:
+    """The Hermitian matrix with M's upper triangle, or with the mean of both."""
+    if is_mean and type(M) is _ARRAY and M.dtype is _DOUBLE:
+        mean = M.T.copy()
+        mean += M
+        mean *= _HALF
+        return mean
+    M = (M + adjoint(M)) * 0.5 if is_mean else M
     if isinstance(M, Symbolic):
         return M._hermitian()
     if M.dtype.kind != "c":
-        return where(above(*M.shape), M, M.T)
+        return M.take(_mirrored(len(M))) if len(M) <= 64 else where(above(*M.shape), M, M.T)
     result = where(above(*M.shape), M, M.conj().T)
     np.fill_diagonal(result.imag, 0)
     return result
@@ -179,13 +217,13 @@ def max(a: Array) -> Array:
 
 def all(mask: Array) -> Array:
     if type(mask) is np.ndarray and mask.dtype.char == "?":
-        return _FALSE if 0 in mask.tobytes() else _TRUE  # a tenth of the time of `all()`
+        return _FALSE if 0 in mask.tobytes() else TRUE  # a tenth of the time of `all()`
     return mask.all()  # type: ignore[return-value]
 
 
 def any(mask: Array) -> Array:
     if type(mask) is np.ndarray and mask.dtype.char == "?":
-        return _TRUE if 1 in mask.tobytes() else _FALSE
+        return TRUE if 1 in mask.tobytes() else _FALSE
     return mask.any()  # type: ignore[return-value]
 
 
@@ -194,7 +232,12 @@ def finite(a: Array) -> Array:
     if isinstance(a, Symbolic):
         a = a.real.sum() + a.imag.sum() if is_complex(a) else a.sum()
         return np.isfinite(a)  # type: ignore[no-any-return]
-    return all(np.isfinite(a))
+    return _FALSE if 0 in np.isfinite(a).tobytes() else TRUE
+
+
+def known(mask: Array) -> bool:
+    """Whether it is known to hold throughout, which spares plain code a closer look."""
+    return not isinstance(mask, Symbolic) and 0 not in mask.tobytes()
 
 
 def require(condition: Flag, error: type[Exception], message: str) -> None:
@@ -224,7 +267,7 @@ def sweep(
     rows: Sequence[Array],
     reverse: bool = False,
 ) -> Swept:
-    """The loop that `linalg` describes."""
+    """The loop that `sweeps` describes."""
     if (symbol := symbol_in([*carried, *rows])) is not None:
         return symbol._sweep(body, carried, rows, reverse)
     emitted, order = [], range(len(rows[0]))

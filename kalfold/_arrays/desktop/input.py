@@ -29,13 +29,15 @@ def kind(*values: object) -> int:
     """Which of DOUBLE, COMPLEX and SINGLE occur among the values."""
     found = 0
     for value in values:
-        if isinstance(value, np.ndarray) and value.dtype.char == "O":
+        if type(value) is np.ndarray and value.dtype is _DOUBLE:
+            found |= DOUBLE
+        elif value is None or type(value) in _PLAIN:
+            continue
+        elif isinstance(value, np.ndarray) and value.dtype.char == "O":
             found |= DOUBLE | kind(*value.flat)
         elif isinstance(value, (np.ndarray, np.generic)):
             masked = type(value).__name__ == "MaskedConstant"  # `np.ma` itself is slow to load
             found |= 0 if masked else _KINDS.get(value.dtype.char, 0)
-        elif value is None or type(value) in _PLAIN:
-            continue
         elif isinstance(value, (tuple, list)):
             found |= 0 if _PLAIN.issuperset(map(type, value)) else kind(*value)
         elif isinstance(value, Symbolic):
@@ -64,7 +66,7 @@ def cast(array: Array, dtype: DType | None) -> Array:
 def numbers(value: object, name: str, dtype: DType | None = None) -> Array:
     """A copy of the value as a floating-point array, in the precision of `dtype` if it is given."""
     if type(value) is np.ndarray and value.dtype is _DOUBLE:
-        return cast(value.copy(), dtype)
+        return value.copy() if dtype is _DOUBLE else cast(value.copy(), dtype)
     content = _content(value, name)
     try:
         symbol = symbol_in(content)

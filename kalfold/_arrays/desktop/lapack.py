@@ -6,8 +6,27 @@ Each returns None where it does not apply, and the sweep runs instead.
 from __future__ import annotations
 
 import numpy as np
+from numpy.linalg import _umath_linalg
 
 from ..basics import Array
+
+# numpy's routines without their wrappers, which take twice as long. They fail by giving NaN.
+_cholesky, _inverse = _umath_linalg.cholesky_up, _umath_linalg.inv
+
+
+def solve(M: Array, B: Array) -> Array:
+    """`M⁻¹ B` for a real M; NaN unless that is positive definite."""
+    if len(M) == 1:
+        return B / (pivot if (pivot := M.item()) > 0 else np.nan)
+    W = _inverse(_cholesky(M))  # LU does not pivot in an upper triangle, so units do not matter
+    return W.dot(W.T.dot(B))  # type: ignore[no-any-return]
+
+
+def weigh(v: Array, M: Array) -> tuple[Array, Array, Array]:
+    """`vᵀ M⁻¹ v`, the size of M and `log det M`, for the same M."""
+    root = _cholesky(M)
+    white = v.dot(_inverse(root))
+    return white.dot(white), np.float64(len(v)), np.add.reduce(np.log(root.diagonal())) * 2  # type: ignore[return-value]
 
 
 def eliminate(M: Array, floor: Array | None) -> tuple[Array, Array] | None:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from functools import partial
 from operator import length_hint
 from typing import Any
 
-from ..._arrays import Array
+from ..._arrays import Array, xp
 from ..._arrays.desktop.table import Table
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
@@ -174,21 +175,26 @@ class Run(Loop[Sink]):
             self._runners[engines] = Runner(*self.model, engines)
         runner, add = self._runners[engines], sink.add
         settles, copies = self._settles, is_stream and self.model[1]._open
+        # With no engine to choose, a step that looks for NaN itself is quietened once for all.
+        view, step, options = self.model
+        direct = partial(view, step, options) if not (engines or is_stream) else None
+        quiet = xp.quietly() if direct and step._is_trusted else nullcontext()
         shown = self._advanced if self.progress else None
         try:
-            for packet in packets:
-                try:
-                    given = snapshot(packet) if copies and runner.engine == "plain" else packet
-                    state, record = runner.step(self.state, given)
-                    if settles and isinstance(state, State) and state._provisional:
-                        state = settle(state)
-                    add(record)
-                except BaseException as error:
-                    hold(error, [packet] * is_stream)
-                    raise
-                self.state, self.count = state, self.count + 1
-                if shown:
-                    shown(1)
+            with quiet:
+                for packet in packets:
+                    try:
+                        given = snapshot(packet) if copies and runner.engine == "plain" else packet
+                        state, record = (direct or runner.step)(self.state, given)
+                        if settles and isinstance(state, State) and state._provisional:
+                            state = settle(state)
+                        add(record)
+                    except BaseException as error:
+                        hold(error, [packet] * is_stream)
+                        raise
+                    self.state, self.count = state, self.count + 1
+                    if shown:
+                        shown(1)
         finally:
             self.engine, self.reason = runner.engine, runner.reason or self.reason
 

@@ -93,7 +93,7 @@ def swept(
 
 
 def eliminated(M: Array, ones: Array, floor: Array) -> tuple[None, Array, Array] | None:
-    """The results of `linalg.eliminate`'s sweep, unless it would drop a finite pivot."""
+    """The results of `sweeps.eliminate`, unless it would drop a finite pivot."""
     strict = _umath_linalg.cholesky_up(M)
     lengths = strict.diagonal().copy()
     strict.flat[:: len(M) + 1] = 0

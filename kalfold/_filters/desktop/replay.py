@@ -10,6 +10,7 @@ from ..._arrays import NAN, Array, checks, column, xp
 from ..._arrays.errors import KalmanError
 from ...core.conversions import backward_law, finite_part, rewind
 from ...core.covariance import Estimate
+from ...core.desktop.convergence import converged
 from ...core.factored import Factored
 from ...core.noise import Innovation, Measurement, Noise, Transition
 from ...core.smoothing.adjoint import Pulled
@@ -51,7 +52,7 @@ def rewound(step: Filter, link: Link, later: State) -> State:
         return layout.outward(motion.rewound(before, later, rewind))
     state = later
     if motion is not None:
-        state = _steadied(rewind(before, motion, later), motion, later)
+        state = _converged(rewind(before, motion, later), motion, later)
     if isinstance(later, Pulled) and isinstance(state, Factored) and type(before) is Factored:
         state = state if isinstance(line, Returned) else later.earlier(state, before, motion, line)
     return layout.outward(state)
@@ -66,12 +67,14 @@ def _require_noise(before: State, motion: Transition | None) -> None:
         xp.require(xp.all(xp.diagonal(Xi) >= 0) & checks.pivots_stand(Xi, 0), KalmanError, _SHRUNK)
 
 
-def _steadied(state: State, motion: Transition, later: State) -> State:
-    """The smoothed state, with the later one's P if that has settled, as on the way forward."""
-    if not (state._steadies and isinstance(later, type(state))):
-        return state
-    moved = magnitude(motion.Phi - xp.eye(len(motion.Phi), motion.Phi), later.variance)
-    return state._steadied(later, state, Noise(moved + motion.Xi.variances()))
+def _converged(state: State, motion: Transition, later: State) -> State:
+    """The smoothed state, with the later one's P if that has converged, as on the way forward."""
+
+    def turnover() -> Transition:
+        moved = magnitude(motion.Phi - xp.eye(len(motion.Phi), motion.Phi), later.variance)
+        return Transition(motion.x, motion.Phi, Noise(moved + motion.Xi.variances()))
+
+    return converged(later, state, state, turnover)
 
 
 def retraced(step: Filter, link: Link, later: State) -> tuple[Array, Array]:

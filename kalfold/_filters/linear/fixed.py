@@ -115,8 +115,9 @@ class Linear(Kalman):
         return (None if packet is None else self._fields(packet)[0], z)
 
     def _motion(self, state: State, packet: object, layout: Layout) -> Transition:
-        Gamma = None if self.Gamma is None else xp.cast(self.Gamma, layout.dtype)
-        Phi, u = xp.cast(self.Phi, layout.dtype), self._fields(packet)[0]
+        Phi, Gamma, u = xp.cast(self.Phi, layout.dtype), self.Gamma, None
+        if Gamma is not None:
+            Gamma, u = xp.cast(Gamma, layout.dtype), self._fields(packet)[0]
         Xi = self.Xi.at(lambda: layout.argument(state.x), len(Phi), layout.dtype)
         return model.motion(state, Phi, Xi, Gamma, u, layout)
 
@@ -124,7 +125,8 @@ class Linear(Kalman):
         if self.A is None:
             model.is_empty([], self._reading(packet))
             return None
-        z = model.reading(self.A, self._reading(packet), layout)
+        is_bare = self.Gamma is None and not self.sensors
+        z = model.reading(self.A, packet if is_bare else self._fields(packet)[1], layout)
         line = self._line(state, self.A, z, layout)
         if self.offset is not None and line.offset is not None:
             line.z = z - line.offset
@@ -141,21 +143,23 @@ class Linear(Kalman):
         line = model.with_holes if self.holes else Measurement
         return line(xp.cast(A, layout.dtype), z, Z, offset)
 
-    def _link(self, taken: Step) -> "Link":
-        """A model that never changes need not be kept at every step."""
-        before, motion, reading = Filter._link(self, taken)
-        if self.A is None or not (self.Xi.noise and self.Z.noise):
-            return before, motion, reading
-        return before, motion and motion.push, reading.z
+    if TYPE_CHECKING or DESKTOP:  # a board has no smoother, and no heap to spare
 
-    def _relinked(self, link: "Link") -> "tuple[State, Transition | None, Measurement]":
-        if self.A is None or not (self.Xi.noise and self.Z.noise):
-            return link
-        before, push, z = link
-        layout = Layout(before, self.kind | xp.kind(push, z))
-        state, Phi = layout.inward(before), xp.cast(self.Phi, layout.dtype)
-        Xi = self.Xi.at(lambda: state.x, layout.n, layout.dtype)
-        return before, model.pushed(state, Phi, Xi, push), self._line(state, self.A, z, layout)
+        def _link(self, taken: Step) -> "Link":
+            """A model that never changes need not be kept at every step."""
+            before, motion, reading = Filter._link(self, taken)
+            if self.A is None or not (self.Xi.noise and self.Z.noise):
+                return before, motion, reading
+            return before, motion and motion.push, reading.z
+
+        def _relinked(self, link: "Link") -> "tuple[State, Transition | None, Measurement]":
+            if self.A is None or not (self.Xi.noise and self.Z.noise):
+                return link
+            before, push, z = link
+            layout = Layout(before, self.kind | xp.kind(push, z))
+            state, Phi = layout.inward(before), xp.cast(self.Phi, layout.dtype)
+            Xi = self.Xi.at(lambda: state.x, layout.n, layout.dtype)
+            return before, model.pushed(state, Phi, Xi, push), self._line(state, self.A, z, layout)
 
 
 def _offset(given: object, b: int) -> Array:

@@ -10,12 +10,15 @@ from ..kalman import Layout
 def motion(
     state: State, Phi: Array, Xi: Noise, Gamma: "Array | None", u: object, at: Layout
 ) -> Transition:
-    checks.shaped(Phi, "Phi", (at.n, at.n), "x has " + checks.entries(at.n))
+    if Phi.shape != (at.n, at.n):
+        checks.shaped(Phi, "Phi", (at.n, at.n), "x has " + checks.entries(at.n))
     if Gamma is None:
-        return pushed(state, Phi, Xi, None)
+        return Transition(Phi.dot(state.x) if at.is_plain else Phi @ state.x, Phi, Xi)
     u = checks.finite(checks.flat(u, "u", at.dtype), "u")
-    because = "u has %s and x has %d" % (checks.entries(len(u)), at.n)
-    return pushed(state, Phi, Xi, checks.shaped(Gamma, "Gamma", (at.n, len(u)), because) @ u)
+    if Gamma.shape != (at.n, len(u)):
+        because = "u has %s and x has %d" % (checks.entries(len(u)), at.n)
+        checks.shaped(Gamma, "Gamma", (at.n, len(u)), because)
+    return pushed(state, Phi, Xi, Gamma @ u)
 
 
 def pushed(state: State, Phi: Array, Xi: Noise, push: "Array | None") -> Transition:
@@ -36,13 +39,16 @@ def is_empty(A: object, z: object) -> bool:
 
 def reading(A: Array, z: object, at: Layout) -> Array:
     z = checks.reading(z, len(A), at.dtype)
-    because = "z has %s and x has %d" % (checks.entries(len(z)), at.n)
-    checks.shaped(A, "A", (len(z), at.n), because)
+    if A.shape != (len(z), at.n):
+        because = "z has %s and x has %d" % (checks.entries(len(z)), at.n)
+        checks.shaped(A, "A", (len(z), at.n), because)
     return z
 
 
 def with_holes(A: Array, z: Array, noise: Noise, offset: "Array | None" = None) -> Measurement:
     """The reading, where A and offset may be NaN in the rows of gaps. Those rows expect NaN."""
+    if offset is None and xp.finite(A) is xp.TRUE:
+        return Measurement(A, z, noise)
     gaps = xp.isnan(z)
     if offset is not None:
         checks.finite(xp.where(gaps & xp.isnan(offset), 0, offset), "offset")

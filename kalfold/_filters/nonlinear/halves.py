@@ -124,7 +124,8 @@ class Nonlinear(Kalman):
         Xi = self.Xi.at(lambda: layout.argument(x), len(Phi), layout.dtype)
         return Transition(moved, Phi, noise_plus(Xi, unexplained), residual)
 
-    def _correct(self, state: State, packet: object, layout: Layout) -> Step:
+    def _update(self, state: State, packet: object) -> Step:
+        state, layout = self._inward(state, packet)
         if checks.has_no_rows(packet):
             return self._taken(state, None, layout)
         taken = first = self._relinearised(state, None, packet, layout)

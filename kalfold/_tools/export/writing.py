@@ -27,7 +27,7 @@ from ..._engine import (
 )
 from ..._filters.seam import Filter, require_step
 from ...core.covariance import Estimate
-from ...core.soundness import WIDE
+from ...core.soundness import NEEDS_ROOT
 from ...core.state import State
 from . import examples
 
@@ -146,7 +146,7 @@ def _for_state(job: _Job, state: object) -> Listing:
 
     arguments = {"state": (spec, None), "packet": (packet_spec, names)}
     routine = unrolled_routine(traced.whole(), model, arguments, traced.result)
-    checks = [(test, _TOO_WIDE if text == WIDE else text) for test, text in routine.checks]
+    checks = [(test, _TOO_WIDE if text == NEEDS_ROOT else text) for test, text in routine.checks]
     routine = routine._replace(checks=checks)
     kinds = [kind.__name__ for kind in type(state).__mro__] if isinstance(state, State) else []
     notes = [_STATES[kind] for kind in kinds if kind in _STATES]

@@ -23,8 +23,8 @@ from ..._filters.linear.packets import Dynamic, Static
 from ..._filters.noises import Source
 from ..._filters.seam import Filter
 from ...core.covariance import Estimate
+from ...core.desktop.convergence import converged
 from ...core.exact import refilled
-from ...core.forms import steadied
 from ...core.innovation import count, log_product
 from ...core.noise import Measurement, Noise, Transition, observed
 from .likelihood import ungated
@@ -79,7 +79,7 @@ def ahead(step: Filter, moving: Names, state: Arrays, packet: Packet) -> tuple[A
     x, P, X, W = (_unless_still(packet, M, state[name]) for M, name in zip(moved, "xPXW"))
     predicted, seen = Estimate(x, P), observed(z)
     after, innovation = predicted._correct(A, z, seen, Z, "joseph")
-    after = steadied(before, lambda: motion, predicted, after)
+    after = converged(before, predicted, after, lambda: motion)
 
     D = innovation.D()
     U, d = eliminate(D + np.diag(np.where(seen, 0, INF)), xp.diagonal(D) * roundoff(D))

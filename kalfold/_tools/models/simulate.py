@@ -122,11 +122,14 @@ class _Known(Estimate):
 
     __slots__ = ()
     _forms: tuple[Form, ...] = FORMS
+    _collapses = False
 
     def _predict(self, motion: Transition) -> State:
         return _Known(motion.x, self.P)
 
-    def _update(self, A: Array, z: Array, Z: Noise, form: Form) -> tuple[State, Innovation]:
+    def _correct(
+        self, A: Array, z: Array, seen: Array, Z: Noise, form: Form
+    ) -> tuple[State, Innovation]:
         nothing = xp.full((), 0.0, z)
         return self, Innovation(z, lambda: A @ self.x, Z.matrix, lambda: (nothing,) * 3)
 

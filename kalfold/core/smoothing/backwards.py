@@ -30,7 +30,7 @@ def rewind(state: Estimate, motion: Transition, later: Estimate) -> Estimate:
     idle = learned <= xp.squared(forward(-abs(U), xp.sqrt(floor)))
     surprise, level = surprise_of(motion, later.x)
     mean = x + adjoint(slopes) @ news(U, surprise, xp.sqrt(floor / tiny) + level, idle)
-    after = joseph(P - G @ PhiP, G, Phi, Noise(Xi.matrix() + later.P))
+    after = joseph(P - G @ PhiP, G, Phi, Noise(Xi.matrix() + later.P), xp.matmul)
     require_finite(mean, xp.diagonal(after))
     xp.require(xp.all(xp.diagonal(after) >= xp.diagonal(P) * -(tiny**0.5)), FragileError, _FRAGILE)
     return Estimate(mean, nonnegative(after, lambda: xp.diagonal(P) / tiny**0.5))
