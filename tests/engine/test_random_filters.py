@@ -77,11 +77,12 @@ def problem(seed):
 
 
 def read(result, *names):
-    """Its fields, less the mean of a component that is still unknown, which means nothing."""
+    """Its fields, less the means and covariances of unknown components, which mean nothing."""
     if isinstance(result, Exception):
         return result
-    known = np.isfinite(np.diagonal(result.P, 0, -2, -1)).reshape(result.x.shape)
-    return [np.where(known, result.x, 0) if n == "x" else getattr(result, n) for n in names]
+    known = np.isfinite(np.diagonal(result.P, 0, -2, -1))
+    meant = {"x": known.reshape(result.x.shape), "P": known[..., None] | known[..., None, :]}
+    return [np.where(meant.get(name, True), getattr(result, name), 0) for name in names]
 
 
 def assert_same_run(driver, names, arguments, engines, tolerance):
