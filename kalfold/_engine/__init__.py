@@ -1,6 +1,9 @@
 """Trace a pure function to a program, and run it as Python or machine code. Internal.
 
 It knows nothing of Kalman filters, and the rest of kalfold imports this module of it alone.
+`Call` runs a step on one packet, `Loop` over a series, and `BatchLoop` over many. `derivative` and
+`gradient` give slopes, and `source` a file that stands alone.
+
 Each part uses only those before it:
 
 1. `graph` and `program` are the operations, and `analysis` reads them.
