@@ -37,7 +37,6 @@ MOST_NODES = 20_000
 ELIMINATE = "eliminate_pivot"  # as in `sweeps.eliminate`; it reads only the upper triangle from k
 SUBSTITUTE = "substitute_row"  # as in `sweeps.substitute`
 ORTHOGONALIZE = "orthogonalize_column"  # modified Gram-Schmidt; columns up to k stay as they are
-PROBE = "at_point"  # it carries one flag, and what it emits is not used unless that is set
 # The mark of a `where` whose first choice takes long, so that an emitter may skip it if it can.
 RARELY = "rarely"
 

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..graph import RARELY
-from ..tracer.recording import current, trust
+from ..._arrays import Array
+from ..graph import RARELY, Node
+from ..tracer.recording import ancestors, current, trust
 from ..tracer.value import Traced, lift, make
-from .forward import as_value, seeded, slopes_of
-from .switches import Switches
+from .forward import as_value, remade, seeded, slopes_of
+from .switches import Switches, unequal_shares
 
 
 class Differences(NamedTuple):
@@ -39,8 +40,7 @@ def jacobian(
     seed, earlier = x.parts[0], len(graph.checks)
     y = lift(function(make(x.parts, x.dtype)))
     y, checks = y.astype(np.result_type(y.dtype, np.float32)), graph.checks[earlier:]
-    slopes = slopes_of(y.parts, {seed: lift(np.eye(seed.size, dtype=seed.dtype))})
-    exact: Any = make([slope.parts[0] for slope in slopes], y.dtype)
+    exact = _exact(y, seed)
     if differences is None or "c" in (x.dtype.kind, y.dtype.kind):
         return lift(exact)
 
@@ -54,10 +54,39 @@ def jacobian(
         switches.require_clear([s for s in harmful if s not in set(written)], step)
         if not written or not (crossed := switches.crossed(written, result)).any():
             return lift(exact)
-        near, columns = switches.may_be_near(written, lift(sigma) * 0.5), crossed.any(0)
-        probe = partial(switches.probe, written, result, checks, near)
+        columns = np.asarray(crossed.any(0))
+        if differences.guards:
+            usual, near = _from_both_sides(result, seed, lift(sigma), columns)
+        else:
+            usual, near = exact, switches.may_be_near(written, lift(sigma) * 0.5)
+        probe = partial(switches.probe, written, result, checks)
         axes, flat = np.eye(seed.size, dtype=x.dtype)[columns], as_value(seed).reshape(-1)
         rows = differences.rule(probe, flat, y.reshape(-1), sigma, axes, exact.T[columns])
         mended = lift(np.where(crossed, rows[np.cumsum(columns) - 1].T, exact)).astype(y.dtype)
-        choice = [*near.parts, *mended.parts, *exact.parts]
+        choice = [*near.parts, *mended.parts, *usual.parts]
         return make([graph.make("where", choice, exact.shape, result.dtype, RARELY)], y.dtype)
+
+
+def _exact(y: Traced, seed: Node) -> Any:
+    slopes = slopes_of(y.parts, {seed: lift(np.eye(seed.size, dtype=seed.dtype))})
+    return make([slope.parts[0] for slope in slopes], y.dtype)
+
+
+def _from_both_sides(result: Node, seed: Node, sigma: Any, columns: Array) -> tuple[Any, Any]:
+    """The mean of the exact slopes on each side of x, and whether it fails to explain the values.
+
+    An error state lies on its guards at every step, and this is far quicker than differences.
+    `columns` are the entries of x that have switches.
+    """
+    x, y, epsilon = as_value(seed), as_value(result).reshape(-1), float(np.finfo(seed.dtype).eps)
+    # The mean is off by the step's square, which for an angle in doubles is 2e-9.
+    step, sides = np.minimum(sigma / 30, epsilon**0.28) * unequal_shares(seed.size), []
+    for move in step, -step:
+        point = seeded((x + move.reshape(x.shape)).astype(x.dtype)).parts[0]
+        value = as_value(remade(ancestors([result]), {seed: point})[result]).reshape(-1)
+        sides.append((move, value - y, _exact(value, point)))
+    mean = (sides[0][2] + sides[1][2]) / 2
+    # The other entries count for more, since a position's round-off can be large beside the step.
+    slack = abs(mean) @ np.where(columns, step, sigma / 30) * epsilon**0.4 + abs(y) * (16 * epsilon)
+    fits = [abs((mean + slope) @ move / 2 - rise) <= slack for move, rise, slope in sides]
+    return mean, ~np.all(fits[0] & fits[1])

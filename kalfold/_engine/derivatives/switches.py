@@ -139,8 +139,8 @@ class Switches:
     def _aside(self, switches: Sequence[Node], step: object) -> Iterator[Any]:
         """The same for one step (n,), along all the entries of x at once."""
         x = as_value(self._x)
-        shares = np.linspace(1, 2, x.size) ** -0.5  # unequal, so that a difference moves too
-        point = (x + (lift(step).reshape(-1) * shares).reshape(x.shape)).astype(x.dtype)
+        move = lift(step).reshape(-1) * unequal_shares(x.size)
+        point = (x + move.reshape(x.shape)).astype(x.dtype)
         return self._within(switches, remade(ancestors(switches), {self._x: point.parts[0]}))
 
     def may_be_near(self, switches: Sequence[Node], step: object) -> Any:
@@ -159,32 +159,36 @@ class Switches:
         switches: Sequence[Node],
         result: Node,
         checks: Sequence[Check],
-        wanted: Traced,
         points: Traced,
         shares: Traced,
     ) -> Sequence[Traced]:
         """The result at each point, and whether a switch lies within that share of the way there.
 
-        It is NaN where one of the function's checks fails, and anything unless it is `wanted`.
+        It is NaN where one of the function's checks fails.
         """
         conditions = [check.condition for check in checks]
         nodes = [n for n in ancestors([result, *conditions]) if n.number > self._x.number]
 
-        def at_point(_: Traced, flag: Traced, point: Traced, share: Traced) -> list[list[Any]]:
+        def at_point(_: Traced, idle: Traced, point: Traced, share: Traced) -> list[list[Any]]:
             twins = remade(nodes, {self._x: point.reshape(self._x.shape).parts[0]})
             sound = [as_value(twins[condition]) for condition in conditions if condition in twins]
             value = as_value(twins[result]).reshape(-1)
             value = np.where(reduce(and_, sound), value, np.nan) if sound else value
             met = _any(margin < move for margin, move in self._within(switches, twins, share))
-            return [[flag], [value, met]]
+            return [[idle], [value, met]]
 
-        return sweep(at_point, [wanted], [points, shares], False)[1]
+        return sweep(at_point, [False], [points, shares], False)[1]  # a sweep must carry something
 
 
 def require_smooth(results: Iterable[object], x: Traced, step: object) -> None:
     """Check that no switch on the way from x to the results lies within about the step of x."""
     switches = Switches([part for result in results for part in lift(result).parts], x.parts[0])
     switches.require_clear(switches.all, step)
+
+
+def unequal_shares(n: int) -> Array:
+    """Of a step along all n entries at once, so that the difference of two moves too."""
+    return np.linspace(1, 2, n) ** -0.5
 
 
 def _any(flags: Iterable[Any]) -> Any:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from itertools import groupby
 
 import numpy as np
 
-from ...graph import ELIMINATE, ORTHOGONALIZE, PROBE, SUBSTITUTE, Node
+from ...graph import ELIMINATE, ORTHOGONALIZE, SUBSTITUTE, Node
 from ..ir import Index
 from .blocks import Block, Entry
 from .products import Products
@@ -34,18 +35,29 @@ class Operations:
 
     def run(self, nodes: Sequence[Node], kept: Sequence[Node]) -> None:
         """Compute the nodes, and free each that is not `kept` after its last use among them."""
+        rare, places = self.plan.rare, {node: place for place, node in enumerate(nodes)}
         nodes = [node for node in nodes if node not in self.plan.fused]
+        nodes.sort(key=lambda node: places[rare.get(node, node)])  # each just before its choice
         last_use = {arg: node for node in nodes for arg in self.plan.reads(node)}
         freed = set(nodes).difference(kept)
-        for node in nodes:
-            if node.op == "sweep":
-                self._swept[node] = self._sweep(node)
-            else:
-                self.held[node] = self._lower(node)
-            for arg in dict.fromkeys(self.plan.reads(node)):
-                if arg in freed and last_use[arg] is node:
-                    for block in self._swept.get(arg) or [self.held[arg]]:
-                        self.scratch.release(block)
+        for choice, group in groupby(nodes, rare.get):
+            with self._if_made(choice) if choice else nullcontext():
+                for node in group:
+                    self._compute(node, lambda arg, by: arg in freed and last_use[arg] is by)
+
+    def _compute(self, node: Node, is_done_with: Callable[[Node, Node], bool]) -> None:
+        if node.op == "sweep":
+            self._swept[node] = self._sweep(node)
+        else:
+            self.held[node] = self._lower(node)
+        for arg in dict.fromkeys(self.plan.reads(node)):
+            if is_done_with(arg, node):
+                for block in self._swept.get(arg) or [self.held[arg]]:
+                    self.scratch.release(block)
+
+    def _if_made(self, choice: Node) -> AbstractContextManager[None]:
+        flag = self.blocks.read(self.held[choice.args[0]], 0, 0)
+        return self.f.unless(self.f.let(f"xor i1 {flag}, true"))
 
     def _entry(self, node: Node, anew: bool = True) -> Entry:
         """How to compute a pointwise node at one place, with all that is fused into it."""
@@ -189,7 +201,7 @@ class Operations:
         stacks = [self.scratch.take((loop.count, *each.shape), each.dtype) for each in loop.emitted]
         body = [member for member in loop.body if member.op not in ("carried", "counter")]
         in_place = self.plan.in_place(node)
-        with self._if_wanted(node), f.loop(count := self.blocks.count(loop.count)) as turn:
+        with f.loop(count := self.blocks.count(loop.count)) as turn:
             k = f.let(f"sub i64 {f.let(f'sub i64 {count}, 1')}, {turn}") if loop.reverse else turn
             self._turn = k
             late = list(in_place.values())
@@ -207,12 +219,6 @@ class Operations:
                 self._overwrite(old, new, loop.name)
             self.assign(list(zip(loop.carried, loop.updated, strict=True)))
         return [self.held[inside] for inside in loop.carried] + stacks
-
-    def _if_wanted(self, sweep: Node) -> AbstractContextManager[None]:
-        if sweep.attribute.name != PROBE:
-            return nullcontext()
-        flag = self.blocks.read(self.held[sweep.args[0]], 0, 0)
-        return self.f.unless(self.f.let(f"xor i1 {flag}, true"))
 
     def _overwrite(self, old: Node, new: Node, sweep: str) -> None:
         for arg in dict.fromkeys(self.plan.reads(new)):

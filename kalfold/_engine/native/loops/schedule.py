@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ...analysis.settling import slow_inputs, split
 from ...analysis.zeros import sparse_products
-from ...graph import ELEMENTWISE, Node, needs
+from ...graph import ELEMENTWISE, RARELY, Node, needs
 from ...program import Program, Roles
 
 _POINTWISE = {*ELEMENTWISE, "where", "cast", "copy"}
@@ -43,6 +43,7 @@ class Schedule:
                 self._users[arg].append(node)
         for node in copied:
             self._users[node].append(None)
+        self.rare = self._rare(program.nodes, copied)
         self.fused = {node for node in self.nodes if self._fuses(node)}
 
     def _schedule(self, program: Program, roles: Roles) -> None:
@@ -57,6 +58,20 @@ class Schedule:
         self.when_settled = [node for node in program.nodes if node in fast]
         self._often = {node: (node in invariant, node in fast) for node in program.nodes}
 
+    def _rare(self, nodes: Sequence[Node], copied: Iterable[Node]) -> dict[Node, Node]:
+        """Each node that is needed only when one rare choice is made, and that choice."""
+        owners: dict[Node, Node | None] = dict.fromkeys(copied)
+        for node in reversed(nodes):
+            for place, arg in enumerate(needs(node)):
+                owner = owners.get(node) or (
+                    node if node.attribute is RARELY and place == 1 else None
+                )
+                is_own = (
+                    owners.get(arg, owner) is owner and self._often.get(arg) == self._often[node]
+                )
+                owners[arg] = owner if is_own else None
+        return {node: owner for node, owner in owners.items() if owner}
+
     def needed_by(self, nodes: Iterable[Node]) -> list[Node]:
         """What must stay in memory for these nodes and the results."""
         return [arg for node in nodes for arg in needs(node)] + self.results
@@ -65,6 +80,8 @@ class Schedule:
         """Whether a pointwise node can be computed inside the loop of its only user."""
         user, *others = set(self._users[node]) or [None]
         if node.op not in _POINTWISE or user is None or others:
+            return False
+        if node.attribute is RARELY or user.attribute is RARELY:
             return False
         if self._often.get(user) != self._often.get(node):
             return False
