@@ -10,10 +10,11 @@ import numpy as np
 
 from ..._arrays import Array
 from ..graph import RARELY, Node
-from ..tracer.recording import ancestors, current, trust
+from ..tracer.paths import explore
+from ..tracer.recording import current, trust
 from ..tracer.value import Traced, lift, make
-from .forward import as_value, remade, seeded, slopes_of
-from .switches import Switches, unequal_shares
+from .forward import as_value, seeded, slopes_of
+from .switches import Switches
 
 
 class Differences(NamedTuple):
@@ -38,8 +39,13 @@ def jacobian(
     """
     graph, x = current(), seeded(x)
     seed, earlier = x.parts[0], len(graph.checks)
-    y = lift(function(make(x.parts, x.dtype)))
-    y, checks = y.astype(np.result_type(y.dtype, np.float32)), graph.checks[earlier:]
+
+    def value() -> Traced:
+        y = lift(function(make(x.parts, x.dtype)))
+        return y.astype(np.result_type(y.dtype, np.float32))
+
+    # Arms that end in a list and in an array must join here, or their branch would pass unseen.
+    y, checks = explore(value), graph.checks[earlier:]
     exact = _exact(y, seed)
     if differences is None or "c" in (x.dtype.kind, y.dtype.kind):
         return lift(exact)
@@ -56,7 +62,7 @@ def jacobian(
             return lift(exact)
         columns = np.asarray(crossed.any(0))
         if differences.guards:
-            usual, near = _from_both_sides(result, seed, lift(sigma), columns)
+            usual, near = _from_both_sides(switches, result, seed, lift(sigma), columns)
         else:
             usual, near = exact, switches.may_be_near(written, lift(sigma) * 0.5)
         probe = partial(switches.probe, written, result, checks)
@@ -72,21 +78,24 @@ def _exact(y: Traced, seed: Node) -> Any:
     return make([slope.parts[0] for slope in slopes], y.dtype)
 
 
-def _from_both_sides(result: Node, seed: Node, sigma: Any, columns: Array) -> tuple[Any, Any]:
-    """The mean of the exact slopes on each side of x, and whether it fails to explain the values.
+def _from_both_sides(
+    switches: Switches, result: Node, seed: Node, sigma: Any, columns: Array
+) -> tuple[Any, Any]:
+    """The mean of the exact slopes a little way out on each side of x, and whether to doubt it.
 
     An error state lies on its guards at every step, and this is far quicker than differences.
     `columns` are the entries of x that have switches.
     """
-    x, y, epsilon = as_value(seed), as_value(result).reshape(-1), float(np.finfo(seed.dtype).eps)
+    y, epsilon = as_value(result).reshape(-1), float(np.finfo(seed.dtype).eps)
     # The mean is off by the step's square, which for an angle in doubles is 2e-9.
-    step, sides = np.minimum(sigma / 30, epsilon**0.28) * unequal_shares(seed.size), []
-    for move in step, -step:
-        point = seeded((x + move.reshape(x.shape)).astype(x.dtype)).parts[0]
-        value = as_value(remade(ancestors([result]), {seed: point})[result]).reshape(-1)
-        sides.append((move, value - y, _exact(value, point)))
-    mean = (sides[0][2] + sides[1][2]) / 2
+    step = np.minimum(sigma / 30, epsilon**0.28)
+    sides = [switches.moved([result], each) for each in (step, -step)]
+    slopes = [_exact(as_value(side[result]), side[seed]) for side in sides]
+    mean = (slopes[0] + slopes[1]) / 2
     # The other entries count for more, since a position's round-off can be large beside the step.
     slack = abs(mean) @ np.where(columns, step, sigma / 30) * epsilon**0.4 + abs(y) * (16 * epsilon)
-    fits = [abs((mean + slope) @ move / 2 - rise) <= slack for move, rise, slope in sides]
-    return mean, ~np.all(fits[0] & fits[1])
+    doubt = switches.any_edge_between(sides[0], sigma / 4)  # both sides may be inside a guard
+    for side, slope in zip(sides, slopes, strict=True):
+        move, rise = ((as_value(side[n]) - as_value(n)).reshape(-1) for n in (seed, result))
+        doubt = doubt | ~np.all(abs((mean + slope) @ move / 2 - rise) <= slack)  # trapezoid rule
+    return mean, doubt

@@ -18,7 +18,7 @@ from ..graph import BOOL, COMPARISONS, EDGES, ELEMENTWISE, Check, Node, needs
 from ..tracer.control import sweep
 from ..tracer.recording import ancestors, current, trust
 from ..tracer.value import Traced, lift
-from .forward import as_value, remade
+from .forward import as_value, remade, seeded
 
 _NEAR = "a function is too near a point where it has no slope"
 # The largest constant that is taken for a guard against dividing by zero, as in `norm + 1e-12`.
@@ -128,20 +128,30 @@ class Switches:
     ) -> Iterator[Any]:
         """For each gauge, its margins, and this share of how far it moves from x to its twin."""
         for switch in switches:
-            here, there = (
-                _GAUGES[switch.op](*[as_value(nodes.get(n, n)) for n in (switch, *switch.args)])
-                for nodes in ({}, twins)
-            )
-            for (gauge, margin), (moved, _) in zip(here, there, strict=True):
+            for (gauge, margin), (moved, _) in zip(_gauges(switch, {}), _gauges(switch, twins)):
                 if moved.parts != gauge.parts:
                     yield margin, abs(moved - gauge) * share
 
     def _aside(self, switches: Sequence[Node], step: object) -> Iterator[Any]:
         """The same for one step (n,), along all the entries of x at once."""
+        return self._within(switches, self.moved(switches, step))
+
+    def moved(self, nodes: Sequence[Node], step: object) -> dict[Node, Node]:
+        """The twins of x, the nodes and all between, about one step (n,) away."""
         x = as_value(self._x)
-        move = lift(step).reshape(-1) * unequal_shares(x.size)
-        point = (x + move.reshape(x.shape)).astype(x.dtype)
-        return self._within(switches, remade(ancestors(switches), {self._x: point.parts[0]}))
+        move = lift(step).reshape(-1) * np.linspace(1, 2, x.size) ** -0.5  # a difference moves too
+        point = seeded((x + move.reshape(x.shape)).astype(x.dtype))
+        return remade(ancestors(nodes), {self._x: point.parts[0]})
+
+    def any_edge_between(self, here: dict[Node, Node], step: object) -> Any:
+        """Whether one lies between these twins and those one step from x."""
+        edges, flags = [s for s in self.all if s.op in EDGES], [np.False_]
+        there = self.moved(edges, step)
+        for edge in edges:
+            for (gauge, margin), (far, _) in zip(_gauges(edge, here), _gauges(edge, there)):
+                repeats = edge.op in ("floor", "rint", "fmod")
+                flags.append(margin < abs(far - gauge) if repeats else (gauge > 0) != (far > 0))
+        return _any(flags)
 
     def may_be_near(self, switches: Sequence[Node], step: object) -> Any:
         """Whether one lies within about the step of x, or the function fails there."""
@@ -186,9 +196,8 @@ def require_smooth(results: Iterable[object], x: Traced, step: object) -> None:
     switches.require_clear(switches.all, step)
 
 
-def unequal_shares(n: int) -> Array:
-    """Of a step along all n entries at once, so that the difference of two moves too."""
-    return np.linspace(1, 2, n) ** -0.5
+def _gauges(switch: Node, twins: dict[Node, Node]) -> list[tuple[Any, Any]]:
+    return _GAUGES[switch.op](*[as_value(twins.get(n, n)) for n in (switch, *switch.args)])
 
 
 def _any(flags: Iterable[Any]) -> Any:

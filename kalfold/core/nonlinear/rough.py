@@ -146,5 +146,6 @@ def lengthened(slope: Array, short: Parabolas, long: Parabolas) -> Array:
     doubt = (long.bend + long.noise) * _BENDS
     line = (doubt < gap) & (doubt < size) & (abs(slope) < size * 2)
     blurred = gap < (short.bend + short.noise) * _BENDS
-    missed = (abs(slope) <= short.noise) | long.short & (size < gap * 2) | blurred
+    weak = long.short & (slope * long.slope * 2 < size * size)
+    missed = (abs(slope) <= short.noise) | weak | blurred
     return xp.where(line & missed, long.slope, slope)

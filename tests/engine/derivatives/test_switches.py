@@ -44,6 +44,14 @@ def test_a_jump_is_not_bridged():
     assert_allclose(slope, 1, rtol=1e-12)
 
 
+def test_arms_that_return_a_list_and_an_array(engine):
+    def f(x):
+        return np.zeros(1) if abs(x[0]) < 1e-9 else [(1 - math.cos(x[0])) / x[0]]
+
+    step = kf.kalman_extended(f=f, h=lambda x: x, Xi=0, Z=1)
+    assert_allclose(kf.fold(step, [np.nan], ([0.0], 1), engine=engine).P, 0.5**2, rtol=1e-6)
+
+
 def bisected(u):
     """The y at which y**3 + y is u."""
     low, high = -3.0, 4.0
@@ -79,6 +87,8 @@ KINDS = {
     "a tie": (lambda x: np.max(x) + np.min(x), [1, 1], [1, 1]),
     "on a lone kink": (lambda x: np.clip(x[0], 0, 1), [1], [0.5]),
     "beside a lone kink": (lambda x: np.clip(x[0], 0, 1), [1 - 1e-5], [1]),
+    # By chance, its chords over σ/4 ahead and behind have one slope.
+    "beside a root's end": (lambda x: np.sqrt(max(x[0], 0)), [0.09**2], [1 / 0.18]),
     "bisection": (lambda x: bisected(x[0]), [2], [1 / 4]),
     "Newton's method, not started": (lambda x: kepler(x[0]), [0], [1 / 0.9]),
     "Newton's method": (
@@ -110,12 +120,15 @@ def test_an_exported_filter_has_the_same_slopes(kind):
     assert_allclose(P[0][1:], due, 1e-5, 1e-7)
 
 
-def test_a_guard_in_state_add_loses_no_variance(engine):
+@pytest.mark.parametrize(("added", "still"), [(1e-12, 0), (0, 1e-9), (0, 1e-4)])
+def test_a_guard_in_state_add_loses_no_variance(added, still, engine):
     """The state is a point on the unit circle, and the error an angle."""
 
     def add(x, dx):
         size = np.linalg.norm(dx)
-        c, s = np.cos(size), np.sin(size) * dx[0] / (size + 1e-12)
+        if size < still:
+            return x
+        c, s = np.cos(size), np.sin(size) * dx[0] / (size + added)
         return [c * x[0] - s * x[1], s * x[0] + c * x[1]]
 
     def less(a, b):
