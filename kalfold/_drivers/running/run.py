@@ -12,15 +12,7 @@ from ..._arrays import Array, xp
 from ..._arrays.desktop.table import Table
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
-from ..._engine import (
-    QUICK_RUN,
-    Engine,
-    Engines,
-    Fold,
-    Loop,
-    viewed,
-    why_unavailable,
-)
+from ..._engine import QUICK_RUN, Engine, Engines, Fold, Loop, viewed, why_unavailable
 from ..._filters.desktop.calling import Runner
 from ..._filters.desktop.packets import reading_depth
 from ..._filters.seam import Filter
@@ -118,7 +110,7 @@ class Run(Loop[Sink]):
     def over(self, source: Source, sink: Sink) -> Run:
         total = source.length if isinstance(source, Table) else length_hint(source) or None
         try:
-            with progress_bar(self.progress, total, "packets") as self._advanced:
+            with progress_bar(self.progress, total, "packets") as self.advanced:
                 if not isinstance(source, Table):
                     self.singly(self.engines, source, sink, is_stream=not is_at_hand(source))
                 elif self.engines and not self.reason:
@@ -179,7 +171,7 @@ class Run(Loop[Sink]):
         view, step, options = self.model
         direct = partial(view, step, options) if not (engines or is_stream) else None
         quiet = xp.quietly() if direct and step._is_trusted else nullcontext()
-        shown = self._advanced if self.progress else None
+        shown = self.advanced if self.progress else None
         try:
             with quiet:
                 for packet in packets:
@@ -202,6 +194,3 @@ class Run(Loop[Sink]):
         return (
             isinstance(self.state, State) and self.state._provisional and done < _DIFFUSE_PATIENCE
         )
-
-    def advanced(self, steps: int) -> None:
-        self._advanced(steps)

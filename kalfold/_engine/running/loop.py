@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Generic, Protocol, TypeVar
 
 from ..._arrays import Array
@@ -31,6 +31,8 @@ R = TypeVar("R", bound=Records)
 class Loop(Fallback, Generic[R]):
     """Whatever stops it, `state`, `count` and the records agree. `function` is what it traces."""
 
+    advanced: Callable[[int], object]  # is told of each few steps that are done
+
     def __init__(
         self,
         model: tuple[Fold, Any, object],
@@ -48,10 +50,6 @@ class Loop(Fallback, Generic[R]):
 
     def waits(self, done: int) -> bool:
         """Whether the state, after so many packets, will too soon change to be worth a loop."""
-        raise NotImplementedError
-
-    def advanced(self, steps: int) -> None:
-        """The loop has done so many more."""
         raise NotImplementedError
 
     def through(self, table: Table, records: R) -> None:

@@ -6,11 +6,7 @@ import sys
 from collections.abc import Callable
 from enum import Enum
 from functools import partial
-from types import (
-    CellType,
-    FunctionType,
-    MethodType,
-)
+from types import CellType, FunctionType, MethodType
 from typing import Any
 
 import numpy as np

@@ -7,12 +7,7 @@ from collections.abc import Sequence
 from contextvars import Context
 from enum import Enum, EnumMeta
 from operator import index
-from types import (
-    FunctionType,
-    MemberDescriptorType,
-    ModuleType,
-    WrapperDescriptorType,
-)
+from types import FunctionType, MemberDescriptorType, ModuleType, WrapperDescriptorType
 from typing import Any
 
 from ..._arrays.desktop.tree import is_namedtuple

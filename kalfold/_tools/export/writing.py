@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -17,7 +16,6 @@ from ..._engine import (
     Listing,
     Names,
     Routine,
-    Trace,
     UntraceableError,
     source,
     trace,
@@ -135,17 +133,18 @@ def _for_state(job: _Job, state: object) -> Listing:
     model_spec, model = flatten((_next_state, step, None), (int, float))
     for _ in range(examples.MOST_CONVERSIONS):
         spec, leaves = flatten(state)
-        traced = _traced(viewed, (model_spec, spec, packet_spec), single)
-        if examples.alike(spec, traced.result):
+        traced = trace(viewed, Branch(tuple, None, (model_spec, spec, packet_spec)), single)
+        program, result = traced.whole(), traced.result
+        if examples.alike(spec, result):
             break
-        state = examples.conformed(state, traced.result)
+        state = examples.conformed(state, result)
     else:
         raise UntraceableError("its state keeps changing in type from step to step")
     if not leaves:
         raise UntraceableError("its state holds no numbers")
 
     arguments = {"state": (spec, None), "packet": (packet_spec, names)}
-    routine = unrolled_routine(traced.whole(), model, arguments, traced.result)
+    routine = unrolled_routine(program, model, arguments, result)
     checks = [(test, _TOO_WIDE if text == NEEDS_ROOT else text) for test, text in routine.checks]
     routine = routine._replace(checks=checks)
     kinds = [kind.__name__ for kind in type(state).__mro__] if isinstance(state, State) else []
@@ -173,11 +172,5 @@ def _mean_and_covariance(state: State) -> Estimate:
 
 
 def _estimate(state: Spec, single: bool) -> Routine:
-    traced = _traced(_mean_and_covariance, (state,), single)
+    traced = trace(_mean_and_covariance, Branch(tuple, None, (state,)), single)
     return unrolled_routine(traced.whole(), [], {"state": (state, None)}, traced.result)
-
-
-def _traced(function: Callable[..., object], arguments: tuple[Spec, ...], single: bool) -> Trace:
-    traced = trace(function, Branch(tuple, None, arguments), single=single)
-    traced.whole()
-    return traced
