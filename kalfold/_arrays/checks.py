@@ -67,7 +67,7 @@ def _flattened(array: Array, name: str) -> Array:
 def matrix(value: object, name: str, dtype: "DType | None" = None, upright: bool = False) -> Array:
     """A matrix. A number is 1 by 1, and a flat vector is one row, or one column if `upright`."""
     array = xp.numbers(value, name, dtype)
-    shape = xp.shape(array)
+    shape = getattr(array, "shape", ())
     if len(shape) > 2 or 0 in shape:
         raise KalmanError("%s has shape %r, but must be a matrix" % (name, shape))
     if len(shape) == 2:

@@ -67,7 +67,8 @@ def _checked(value: object, name: str, form: "Form", dtype: "DType | None") -> N
 
 def fitted(given: Noise, name: str, size: int, owner: str, dtype: "DType | None") -> Noise:
     """The noise at the size of its `owner`, x or z, and in the working precision."""
-    if xp.shape(given.cov)[:1] == (size,) and (dtype is None or dtype == xp.type_of(given.cov)):
+    is_sized = getattr(given.cov, "shape", ())[:1] == (size,)
+    if is_sized and (dtype is None or dtype == xp.type_of(given.cov)):
         return given
     root = None if given.root is None else xp.cast(given.root, dtype)
     return Noise(checks.sized(xp.cast(given.cov, dtype), name, size, owner), given.definite, root)

@@ -27,7 +27,7 @@ from .symbolic import Swept, Symbolic, symbol_in
 TRUE: Array = np.True_  # type: ignore[assignment]
 _FALSE: Array = np.False_  # type: ignore[assignment]
 _ARRAYS = (np.ndarray, np.generic, Symbolic)
-_ARRAY, _DOUBLE, _HALF = np.ndarray, np.dtype(float), np.array(0.5)
+ARRAY, DOUBLE, _HALF = np.ndarray, np.dtype(float), np.array(0.5)
 _MOST_REMEMBERED = 4096  # entries, so that 64 noises and their keys take 4 MiB
 
 matmul: Callable[[Array, Array], Array] = operator.matmul
@@ -70,14 +70,14 @@ def alike(x: object, P: object) -> bool:
 def is_plain(*arrays: object) -> bool:
     """Whether all are numpy's own arrays of real doubles, so that none is being traced."""
     for a in arrays:  # noqa: SIM110 - a generator takes thrice as long
-        if type(a) is not _ARRAY or a.dtype is not _DOUBLE:
+        if type(a) is not ARRAY or a.dtype is not DOUBLE:
             return False
     return True
 
 
 def is_reading(z: object, size: int, dtype: DType | None) -> TypeGuard[Array]:
     """Whether it is a plain vector of that size and type already, which holds no infinity."""
-    if type(z) is not _ARRAY or z.shape != (size,) or not z.dtype is dtype is _DOUBLE:
+    if type(z) is not ARRAY or z.shape != (size,) or not z.dtype is dtype is DOUBLE:
         return False
     return 0 < size <= 32 and INF not in (entries := z.tolist()) and -INF not in entries
 
@@ -168,7 +168,7 @@ def conj(a: Array) -> Array:
 
 def adjoint(M: Array) -> Array:
     """The conjugate transpose."""
-    return M.conj().T if M.dtype.kind == "c" else M.T
+    return M.T if M.dtype is DOUBLE else conj(M).T
 
 
 def squared(a: Array) -> Array:
@@ -190,7 +190,9 @@ def _mirrored(n: int) -> Array:
 
 def hermitian(M: Array, is_mean: bool = False) -> Array:
     """The Hermitian matrix with M's upper triangle, or with the mean of both."""
-    if is_mean and type(M) is _ARRAY and M.dtype is _DOUBLE:
+    if type(M) is ARRAY and M.dtype is DOUBLE and len(M) <= 64:  # beyond, indices cost more
+        if not is_mean:
+            return M.take(_mirrored(len(M)))
         mean = M.T.copy()
         mean += M
         mean *= _HALF
@@ -199,7 +201,7 @@ def hermitian(M: Array, is_mean: bool = False) -> Array:
     if isinstance(M, Symbolic):
         return M._hermitian()
     if M.dtype.kind != "c":
-        return M.take(_mirrored(len(M))) if len(M) <= 64 else where(above(*M.shape), M, M.T)
+        return M if is_mean else where(above(*M.shape), M, M.T)
     result = where(above(*M.shape), M, M.conj().T)
     np.fill_diagonal(result.imag, 0)
     return result

@@ -75,7 +75,8 @@ def require_one_order(prior: object, fields: Any) -> None:
 
 def paired(packet: Any) -> Any:
     """A packet that ends in a frame A and its z, with z in the order of A's rows."""
-    if type(packet) is tuple and len(packet) > 1 and library(A := packet[-2]) and _is_matrix(A):
+    A = packet[-2] if type(packet) is tuple and len(packet) > 1 else None
+    if type(A) not in _BARE and library(A) and _is_matrix(A):
         return (*packet[:-1], by_name(packet[-1], names_of(A, 0), "z"))
     return packet
 

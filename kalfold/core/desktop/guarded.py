@@ -27,8 +27,10 @@ _new = tuple.__new__  # in half the time of a named tuple's own
 
 def takes(state: State, form: "Form", kind: int) -> bool:
     """Whether it is an Estimate of flat, real doubles, and will stay one beside that `xp.kind`."""
-    is_estimate = type(state) is Estimate and form in state._forms and not kind & COMPLEX
-    return is_estimate and xp.is_plain(x := state.x, state.P) and x.ndim == 1
+    if type(state) is not Estimate or form not in state._forms or kind & COMPLEX:
+        return False
+    x, P = state
+    return type(x) is type(P) is xp.ARRAY and x.dtype is P.dtype is xp.DOUBLE and x.ndim == 1
 
 
 def predicted(state: State, motion: Transition | None) -> Estimate | None:
