@@ -61,6 +61,6 @@ def outer(u: Array, v: Array) -> Array:
 def roundoff(like: Array) -> float:
     """The share of a magnitude that a short calculation can leave behind as noise.
 
-    Every threshold is a multiple of the terms that were summed, so none depends on a unit.
+    Each rounding costs at most half an epsilon, so this allows 32 that all err one way.
     """
     return 16 * xp.epsilon(like)

@@ -115,7 +115,7 @@ def covariance(cov: Array, name: str) -> Array:
     require(xp.finite(cov), KalmanError, _INFINITE_P if name == "P" else _NOT_FINITE, name)
     variances = xp.diagonal(cov) if len(shape) == 2 else xp.real(cov)
     require(xp.all(variances >= 0), KalmanError, _NEGATIVE, name)
-    # How far it may stray, as a share of its diagonal, and count as round-off.
+    # A share of the diagonal that counts as round-off: half of the digits, or six typed by hand.
     slack = max(float(xp.epsilon(cov) ** 0.5), 1e-6)
     if len(shape) < 2:
         require(xp.all(abs(cov - variances) <= variances * slack), KalmanError, _ASYMMETRIC, name)

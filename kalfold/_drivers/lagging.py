@@ -14,9 +14,9 @@ from .._filters.desktop.replay import Replay
 from .._filters.extras import without_extras
 from .._filters.seam import Filter
 from ..core.covariance import Estimate
-from ..core.factored import Factored, Wide
-from ..core.forms import settle
-from ..core.smoothing.backwards import FragileError
+from ..core.factored import Factored, IllConditioned
+from ..core.forms import finalize
+from ..core.smoothing.backwards import IllConditionedError
 from ..core.state import State
 from . import views
 from .failures import hold
@@ -55,7 +55,7 @@ class _Forwards:
 
     def __call__(self, state: State, packet: object) -> State:
         state, self.link = self._runner.step(state, packet)
-        return settle(state)
+        return finalize(state)
 
 
 class _Window:
@@ -63,7 +63,7 @@ class _Window:
 
     def __init__(self, step: Filter, prior: object) -> None:
         self._filter = self._smoother = _Forwards(step)
-        self._push = Pusher(self._filter, step._begin(prior), False)
+        self._push = Pusher(self._filter, step._state_from(prior), False)
         self._newest, self._owed = self._push.state, 0
         self._links: deque[Link] = deque()
 
@@ -98,7 +98,7 @@ class _Window:
         try:
             for link in reversed(self._links):
                 states.append(self._smoother.rewind.step(states[-1], link)[0])
-        except FragileError:
+        except IllConditionedError:
             self._refactor()
             return self._smoothed()
         return states[::-1]
@@ -114,8 +114,8 @@ class _Window:
 
     def _paid(self, oldest: State) -> State:
         """The state in the form that the user chose. It is then no longer owed."""
-        state = settle(oldest)
-        if isinstance(self._push.state, Estimate | Wide) and isinstance(state, Factored):
+        state = finalize(oldest)
+        if isinstance(self._push.state, Estimate | IllConditioned) and isinstance(state, Factored):
             state = Estimate(*state)
         self._owed -= 1
         return state

@@ -14,7 +14,7 @@ from .._filters.desktop.driven import Link
 from .._filters.desktop.replay import Replay, turned
 from .._filters.extras import without_extras
 from .._filters.seam import Filter, require_filter
-from ..core.smoothing.backwards import FragileError
+from ..core.smoothing.backwards import IllConditionedError
 from ..core.state import State
 from . import views
 from .results import Track
@@ -86,7 +86,7 @@ def both_ways(
         run, count, stretches = forwards, forwards.count, links.result()
         try:
             fields = _backwards(run, stretches, names) if count else views.empty(first, names, step)
-        except FragileError:  # a root of P, carried from the first packet, holds what P has lost
+        except IllConditionedError:  # a root, carried from the first packet, holds what P has lost
             run, rooted = Run(views.linked, Replay(step), None, engine, first, progress), Segments()
             _over(run, stretches, rooted)
             fields = _backwards(run, rooted.result(), names)

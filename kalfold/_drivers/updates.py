@@ -12,7 +12,7 @@ from .._engine import QUICK_START, Accumulator
 from .._filters.desktop.calling import Runner
 from .._filters.seam import require_filter
 from .._stored.format import Reduced, stored
-from ..core.forms import settle
+from ..core.forms import finalize
 from ..core.state import State
 from . import views
 from .lazy import running
@@ -70,7 +70,7 @@ def updates(step: Accumulator[S], packets: Iterable[object], prior: object) -> I
     def advance(state: State, packet: object) -> State:
         nonlocal news
         state, news = runner.step(state, packet)
-        return settle(state)
+        return finalize(state)
 
     def update(state: State) -> Update[S]:
         nis, density = news["nis"], news["log_likelihoods"]

@@ -135,7 +135,7 @@ def empty(state: object, names: Names | None, step: Filter | None = None) -> Rec
     """
     with suppress(KalmanError, UntraceableError), xp.quietly():
         if step and not step._open and not functions_of(flatten(step)[0]):
-            record = news(step, names, step._begin(state), step._with_reading(None))[1]
+            record = news(step, names, step._state_from(state), step._with_reading(None))[1]
             return {name: np.empty((0, *row.shape), row.dtype) for name, row in record.items()}
     try:
         mean = np.ravel(state.x if isinstance(state, State) else state[0])  # type: ignore[index]

@@ -1,7 +1,7 @@
 """What all that kalfold's constructors return have in common: they are values."""
 
 from .._arrays import DESKTOP, const
-from ..core.forms import settle
+from ..core.forms import finalize
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ else:
 
     def slot(name, view):
         """A method that runs a view of its owner. A desktop compiles it."""
-        return lambda owner, state, packet: settle(view(owner, None, state, packet))
+        return lambda owner, state, packet: finalize(view(owner, None, state, packet))
 
 
 class Built:

@@ -144,7 +144,7 @@ class OfFilter(Expected):
 
 def selected(step: "Filter", state: object, packet: object) -> "tuple[Filter, State, object]":
     step, packet = step._select(packet)
-    return step, step._started(state), packet
+    return step, step._state_from(state, predicts=False), packet
 
 
 def compared(expected: Expected, z: object) -> Innovation:

@@ -53,6 +53,7 @@ def _checked(value: object, name: str, form: "Form", dtype: "DType | None") -> N
     if len(xp.shape(cov)) == 2:
         variances = xp.diagonal(cov)
         if xp.decided(xp.all(cov == xp.diag(variances))) is not True:
+            # Z counts as singular unless its pivots keep a quarter of their digits.
             definite = name == "Z" and xp.decided(
                 xp.all(variances > 0) & checks.pivots_stand(cov, -(xp.epsilon(cov) ** 0.75))
             )
@@ -89,7 +90,7 @@ def _returned(function: "Callable[[Array], object]", name: str, x: Array) -> tup
     return (xp.numbers(function(x), name),)
 
 
-class Source:
+class NoiseModel:
     """Xi or Z as a filter was given it: a covariance, or a function of x that returns one.
 
     `noise` is the covariance if it is known and checked already.

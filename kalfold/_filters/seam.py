@@ -2,7 +2,7 @@
 
 from .._arrays import DESKTOP, Array, const, xp
 from .._arrays.errors import KalmanError
-from ..core.forms import settle
+from ..core.forms import finalize
 from ..core.state import State
 from .built import Built, slot
 
@@ -63,18 +63,18 @@ class Step:
 
 
 def whole_step(step: "Accumulator[object]", _: None, state: object, packet: object) -> object:
-    """Any accumulator's next state, except that a Diffuse one is not yet settled."""
-    return step._step(state, packet) if isinstance(step, Filter) else step(state, packet)
+    """Any accumulator's next state, except that a provisional one is not yet finalized."""
+    return step._next_state(state, packet) if isinstance(step, Filter) else step(state, packet)
 
 
 def _predicted(step: object, _: None, state: object, packet: object) -> State:
     step, packet = require_filter(step, "predict")._select(packet)
-    return step._moved(step._begin(state), packet)[1]
+    return step._prediction(step._state_from(state), packet)[1]
 
 
 def _updated(step: object, _: None, state: object, packet: object) -> State:
     step, packet = require_filter(step, "update")._select(packet)
-    return step._update(step._started(state), packet).state
+    return step._update(step._state_from(state, predicts=False), packet).state
 
 
 class Halves(Built, Generic[S]):
@@ -228,45 +228,43 @@ class Filter(_Halves[S], Driven):
         return z
 
     def _advance(self, state: State, packet: object) -> Step:
-        """One whole step, except that a Diffuse state is not yet settled."""
+        """One whole step, except that a provisional state is not yet finalized."""
         step, packet = self._select(packet)
-        before, predicted, motion = step._moved(state, packet)
+        before, predicted, motion = step._prediction(state, packet)
         taken = step._update(predicted, packet)
         if DESKTOP and tracing.get() is not None and taken.is_textbook:  # for a compiled loop
             taken.state = converged(before, predicted, taken.state, motion)
         taken.before, taken.motion, taken.by = before, motion, step
         return taken
 
-    def _begin(self, prior: object) -> State:
-        """`_start`, for all who may be given `at_first_reading(prior)`, which a step unwraps."""
-        return prior if isinstance(prior, State) and prior._is_prediction else self._start(prior)
+    def _state_from(self, prior: object, predicts: bool = True) -> State:
+        """`_start`, except that `at_first_reading(prior)` stays as it is for one who `predicts`."""
+        if isinstance(prior, State) and (prior._is_prediction or not predicts):
+            return prior if predicts else self._start(prior._given())
+        return self._start(prior)
 
-    def _started(self, prior: object) -> State:
-        """`_start`, with `at_first_reading(prior)` unwrapped."""
-        return self._start(prior._given() if isinstance(prior, State) else prior)
-
-    def _moved(self, state: State, packet: object) -> "tuple[State, State, Motion]":
+    def _prediction(self, state: State, packet: object) -> "tuple[State, State, Motion]":
         """The state, its prediction and the motion between them."""
         if not isinstance(state, State):
             state = self._start(state)
         elif state._is_prediction:
-            state = self._started(state)
+            state = self._state_from(state, predicts=False)
             return state, state._copy() if state._parts else state, lambda: None
         predicted, motion = self._predict(state, packet)
         return state, predicted, motion
 
-    def _step(self, prior: object, packet: object) -> object:
-        """The same from any prior, for the state alone."""
+    def _next_state(self, prior: object, packet: object) -> object:
+        """`_advance` from any prior, for the state alone."""
         step, packet = self._resolve(packet)
         if not isinstance(step, Filter):
             return step(prior, packet)
         if DESKTOP and prior_names(prior) and not heeds_names(step):
             require_one_order(prior, packet)
-        state = step._advance(step._begin(prior), packet).state
-        return state if DESKTOP else settle(state)
+        state = step._advance(step._state_from(prior), packet).state
+        return state if DESKTOP else finalize(state)
 
     if not TYPE_CHECKING and not DESKTOP:  # each call on the way down costs a board's C stack
-        __call__ = _step
+        __call__ = _next_state
 
 
 def unwrapped(step: object) -> object:

@@ -4,7 +4,7 @@ from .._arrays import Array, const, xp
 from . import information
 from .covariance import Estimate
 from .diffuse.augmented import Diffuse
-from .factored import Factored, Wide
+from .factored import Factored, IllConditioned
 from .information import Information
 from .noise import Transition
 from .roots import gram, is_ill_conditioned, root_of, triangular
@@ -24,9 +24,9 @@ def rewind(state: State, motion: Transition, later: State) -> State:
     state, later = as_root(state), as_root(later)
     if isinstance(state, Factored) and isinstance(later, Factored):
         return state._rewind(motion, later)
-    from .smoothing.retracing import Retraced
+    from .smoothing.diffuse import DiffuseRewinding
 
-    back = Retraced(_as_diffuse(state), motion, _as_diffuse(later))
+    back = DiffuseRewinding(_as_diffuse(state), motion, _as_diffuse(later))
     return Diffuse(back.x, back.root(), back.unknown, _as_diffuse(state).form)
 
 
@@ -35,9 +35,9 @@ def backward_law(state: State, motion: Transition, later: State) -> tuple[Array,
     state, later = as_root(state), as_root(later)
     if isinstance(state, Factored):
         return state._rewinding(motion, finite_part(later)).law()
-    from .smoothing.retracing import Retraced
+    from .smoothing.diffuse import DiffuseRewinding
 
-    return Retraced(state, motion, _as_diffuse(later)).law()
+    return DiffuseRewinding(state, motion, _as_diffuse(later)).law()
 
 
 def as_root(state: State) -> "Factored | Diffuse":
@@ -78,14 +78,14 @@ def converted(state: State, form: "Form") -> State:
         xp.logical_not(is_ill_conditioned(state.root, DIGITS_AT_RISK)), "P would lose its digits"
     ):
         return Estimate(state.x, gram(state.root))._recast(xp.shape(state.x))
-    return Wide(state.x, state.root)
+    return IllConditioned(state.x, state.root)
 
 
-def settled(state: State) -> State:
-    """`forms.settle`, for a provisional state."""
-    if isinstance(state, Wide):
-        fragile = is_ill_conditioned(state.root, DIGITS_AT_RISK, state._may_be_singular)
-        waits = xp.usually(fragile, "P can be carried again")
+def finalized(state: State) -> State:
+    """`forms.finalize`, for a provisional state."""
+    if isinstance(state, IllConditioned):
+        loses = is_ill_conditioned(state.root, DIGITS_AT_RISK, state._may_be_singular)
+        waits = xp.usually(loses, "P can be carried again")
         return state if waits else converted(state, COVARIANCE_FORMS[0])
     if not isinstance(state, Diffuse):
         return state

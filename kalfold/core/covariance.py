@@ -76,7 +76,7 @@ class Estimate(_Pair, State):
         try:
             return Estimate(motion.x, checked_prediction(self.P, P, motion))
         except NeedsRootError:
-            return self._rooted()._predict(motion)
+            return self._as_root()._predict(motion)
 
     def _correct(
         self, A: Array, z: Array, seen: Array, Z: Noise, form: "Form"
@@ -88,7 +88,7 @@ class Estimate(_Pair, State):
             x, P, K, M, v, D = update(x, P, A, z, Z, form, check.solve, xp.matmul, seen)
             P = check.result(x, P, K, M if form == "joseph" else None)
         except NeedsRootError:
-            return self._rooted()._correct(A, z, seen, Z, form)
+            return self._as_root()._correct(A, z, seen, Z, form)
         return Estimate(x, P), Innovation(
             z, lambda: A @ self.x, lambda: xp.hermitian(D), lambda: check.weigh(v)
         )
@@ -99,12 +99,12 @@ class Estimate(_Pair, State):
     def _widen(self, ratio: Array) -> "Estimate":
         return Estimate(self.x, self.P * ratio)
 
-    def _rooted(self) -> State:
+    def _as_root(self) -> State:
         """The same knowledge as a root of P, until P can hold it again."""
-        from .factored import Wide
+        from .factored import IllConditioned
         from .roots import root_of
 
-        return Wide(self.x, root_of(self.P))
+        return IllConditioned(self.x, root_of(self.P))
 
     @property
     def variance(self) -> Array:

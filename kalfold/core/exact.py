@@ -3,7 +3,7 @@
 from .._arrays import INF, Array, Flag, adjoint, roundoff, xp
 from .._arrays.errors import KalmanError
 from .._arrays.linalg import eliminate, forward
-from .innovation import IMPOSSIBLE, clashes
+from .innovation import IMPOSSIBLE, contradicts
 from .noise import Noise
 from .soundness import (
     DIGITS_AT_RISK,
@@ -11,9 +11,9 @@ from .soundness import (
     UpdateCheck,
     magnitude,
     max_ratio,
-    only,
     require_digits,
     require_finite,
+    restricted,
 )
 
 
@@ -22,13 +22,15 @@ def require_agreement(
 ) -> None:
     """An exact reading of what is already known exactly must repeat it. `U, d` factor D."""
     require_finite(floor)  # or a pivot that overflowed would pass for a dropped one
-    news = forward(U, xp.where(seen, z - A @ before, 0))  # given the earlier sensors too
+    innovations = forward(U, xp.where(seen, z - A @ before, 0))  # given the earlier sensors too
     terms = xp.where(seen, abs(z) + abs(A) @ (abs(before) + abs(after)), 0)
-    require_consistent(xp.where(seen & (d == INF), news, 0), terms, floor, U)
+    require_consistent(xp.where(seen & (d == INF), innovations, 0), terms, floor, U)
 
 
 def require_consistent(misfit: Array, terms: Array, floor: Array, U: Array) -> None:
-    xp.require(xp.logical_not(xp.any(clashes(misfit, terms, floor, U))), KalmanError, IMPOSSIBLE)
+    xp.require(
+        xp.logical_not(xp.any(contradicts(misfit, terms, floor, U))), KalmanError, IMPOSSIBLE
+    )
 
 
 def _pivots_exceed(M: Array, least: Array, among: Array) -> Array:
@@ -39,17 +41,17 @@ def _least_D(Z: Noise, A: Array, Xi: Noise) -> Array:
     return xp.hermitian(Z.matrix() + Xi.after(A) @ adjoint(A))
 
 
-def is_refilled(Z: Noise, A: Array, Xi: Noise) -> Flag:
+def is_excited(Z: Noise, A: Array, Xi: Noise) -> Flag:
     """Whether Xi leaves no reading exactly predictable, however well the last state was known."""
     least = _least_D(Z, A, Xi)
     floor = xp.diagonal(least) * xp.epsilon(least) ** DIGITS_AT_RISK
     return xp.decided(xp.all(eliminate(least, floor)[1] < INF))
 
 
-def refilled(Z: Noise, Xi: Noise, is_sure: bool) -> Noise:
-    """Z, for a state that gains Xi at each step. `is_sure` says that it `is_refilled`."""
+def excited(Z: Noise, Xi: Noise, is_sure: bool) -> Noise:
+    """Z, for a state that gains Xi at each step. `is_sure` says that it `is_excited`."""
     told = Noise(Z.cov, Z.definite, Z.root)
-    told._refill = Xi, is_sure
+    told._excitation = Xi, is_sure
     return told
 
 
@@ -70,7 +72,7 @@ class ExactUpdateCheck(UpdateCheck):
     def _excused(self) -> Array:
         return xp.logical_not(self.seen & (self.noise > 0))
 
-    def _cleaned(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
+    def _nonnegative(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
         """The updated P, less the variances that exact sensors have removed."""
         A, before, after, tiny = self.A, self.before, xp.diagonal(P), roundoff(P)
         U, d = self.factors
@@ -81,12 +83,12 @@ class ExactUpdateCheck(UpdateCheck):
         # Of a component that is read directly, the round-off of L is left, squared.
         read = (after <= before * tiny**2 * 16) & (noisy <= before * tiny**3)
         self.clear = read | (after * max_ratio(P) >= terms + before * tiny)
-        return only(P, xp.logical_not(read | (after <= terms * tiny)))
+        return restricted(P, xp.logical_not(read | (after <= terms * tiny)))
 
     def _require_digits(self, P: Array, subtracted: bool) -> None:
         A, Z, after = self.A, self.Z, xp.diagonal(P)
         UpdateCheck._require_digits(self, P, False)
-        sound, (Xi, is_sure) = Z.definite, Z._refill
+        sound, (Xi, is_sure) = Z.definite, Z._excitation
         if Xi is not None:
             reads = self.seen & (self.size > 0)
             sound = sound | _pivots_exceed(_least_D(Z, A, Xi), self.size / max_ratio(P), reads)

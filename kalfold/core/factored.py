@@ -13,7 +13,7 @@ from .innovation import weigh
 from .noise import Innovation, Noise, Transition
 from .ranks import reveal_rank, without_roundoff
 from .roots import column_squares, gram, noise_root, orthogonalize, regress, triangular
-from .smoothing.surprise import news, surprise_of
+from .smoothing.residuals import decorrelated, residual_of
 from .soundness import LOST, magnitude, require_finite, require_pivots, require_resolved
 from .state import COVARIANCE_FORMS, State
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .._arrays.desktop.symbolic import Swept
     from .state import Form
 
-_BURIED = (
+_BEYOND_ROOT = (
     "numerical breakdown: P is too wide beside Z even for its root. Use diffuse(n) in place of a "
     'huge prior, Z = 0 for an exact sensor, or form="information"'
 )
@@ -77,8 +77,8 @@ class Factored(Implicit):
         root, Phi = self.root, motion.Phi
         size = magnitude(Phi, column_squares(root)) + motion.Xi.variances()
         ahead = xp.concatenate([later.root, later.root * 0], 1)
-        joint, surprise = _joint(root, Phi, motion.Xi), surprise_of(motion, later.x)
-        return Rewinding(joint, ahead, size, motion.Xi.variances(), *surprise)
+        joint, residual = _joint(root, Phi, motion.Xi), residual_of(motion, later.x)
+        return Rewinding(joint, ahead, size, motion.Xi.variances(), *residual)
 
     def _rewind(self, motion: Transition, later: "Factored") -> "Factored":
         """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
@@ -90,7 +90,7 @@ class Factored(Implicit):
         return type(self)(self.x, self.root * xp.sqrt(ratio))
 
 
-class Wide(Factored):
+class IllConditioned(Factored):
     """The state of a covariance form while P would lose its digits. It pickles as `Factored`."""
 
     _forms, _provisional = COVARIANCE_FORMS, True
@@ -102,14 +102,14 @@ class Wide(Factored):
     ) -> tuple[State, Innovation]:
         state, innovation = Factored(self.x, self.root)._correct(A, z, seen, Z, form)
         assert isinstance(state, Factored)
-        is_covered = Z.definite is True or Z._refill[1]
+        is_covered = Z.definite is True or Z._excitation[1]
         return (type(self) if is_covered else Singular)(state.x, state.root), innovation
 
     def __reduce_ex__(self, protocol: "SupportsIndex") -> "str | tuple[object, ...]":
         return Factored(self.x, self.root).__reduce_ex__(protocol)
 
 
-class Singular(Wide):
+class Singular(IllConditioned):
     """The same beside exact sensors, which would take the round-off of a singular P for news."""
 
     _may_be_singular = False
@@ -127,7 +127,8 @@ def _floor(size: Array, noise: Noise) -> Array:
     floor = size * roundoff(size) ** 2
     if noise.definite is True:
         return floor
-    # An exact sensor that is read again meets the round-off of all the steps since it last was.
+    # An exact sensor that is read again meets the round-off of all the steps since it last was,
+    # for which the root sets a quarter of its digits aside.
     wide, variances = size * xp.epsilon(size) ** 1.5, noise.variances()
     return xp.where((variances > 0) & (variances <= wide * 16), floor, wide)
 
@@ -171,9 +172,10 @@ class Regression:
         after, share = column_squares(rest), roundoff(rest) ** 2
         require_pivots(self.d, self.floor, seen, Z)
         require_finite(after)
-        # What a sensor has told must not be left as a difference below the root's last digit.
+        # What a sensor has told must not be left as a difference below the root's last digit,
+        # which must be worth under a quarter of the sensor's sigma.
         kept = magnitude(A, after) * xp.epsilon(rest) ** 2 <= Z.variances() * 0.05
-        xp.require(xp.all(kept | xp.logical_not(seen & Z.definite)), BreakdownError, _BURIED)
+        xp.require(xp.all(kept | xp.logical_not(seen & Z.definite)), BreakdownError, _BEYOND_ROOT)
         if Z.definite is True:
             carried = column_squares(rest[:n]) * 16
             sound = (after > xp.minimum(before * share, carried)) | (before == 0)
@@ -182,21 +184,22 @@ class Regression:
 
 
 class Rewinding:
-    """The state regressed on the next one, whose smoothed value is a `surprise` of size `level`.
+    """The state regressed on the next one, whose smoothed value is a `residual` of size `level`.
 
     `joint` is a root of both together, the next one first, and `size` is its variances if nothing
     cancelled, of which Xi brings `noise`. `ahead` is a root of its smoothed covariance.
     """
 
     def __init__(
-        self, joint: Array, ahead: Array, size: Array, noise: Array, surprise: Array, level: Array
+        self, joint: Array, ahead: Array, size: Array, noise: Array, residual: Array, level: Array
     ) -> None:
         m, self.sources, epsilon = len(size), len(joint), xp.epsilon(joint)
         smoothed, floor = column_squares(ahead)[:m], size * roundoff(joint) ** 2
-        # After a wide prior, what counts as small is set by what the later readings leave.
-        calm = xp.where(smoothed > 0, xp.minimum(size, (smoothed + noise) * 1e3), size)
+        # After a wide prior, what counts as small is set by what the later readings leave,
+        # with room for a sigma 30 times as large.
+        scale = xp.where(smoothed > 0, xp.minimum(size, (smoothed + noise) * 1e3), size)
         # An update takes a variance this small for 0, which is no news from a later reading.
-        slack = xp.sqrt(calm) * epsilon**0.85
+        slack = xp.sqrt(scale) * epsilon**0.85
         slack = xp.where(smoothed > 0, slack, xp.sqrt(size) * (4 * epsilon**0.75))
 
         def pivot(k: int, rest: Array, later: Array, slack: Array, *floors: Array) -> "Swept":
@@ -208,10 +211,12 @@ class Rewinding:
             return (rest - outer(rest.T[k], u),), (u, idle)
 
         rows, later = xp.concatenate([joint, ahead], 0), xp.above(m, joint.shape[1])
-        limits = later, slack, calm * epsilon + floor, floor
+        limits = later, slack, scale * epsilon + floor, floor
         (rest,), (U, idle) = xp.sweep(pivot, (rows,), limits)
         self.U, self.slopes, self.rest = U[:, :m], U[:, m:], rest[:, m:]
-        self.shift = adjoint(self.slopes) @ news(self.U, surprise, xp.sqrt(size) + level, idle)
+        self.shift = adjoint(self.slopes) @ decorrelated(
+            self.U, residual, xp.sqrt(size) + level, idle
+        )
         require_finite(self.shift, column_squares(self.rest))
 
     def root(self) -> Array:

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
     from .state import Form
 
-    T = TypeVar("T")  # a filter's type names the state that it settles into
+    T = TypeVar("T")  # a filter's type names the state that it ends as
 
 
 def convert(state: State, form: "Form") -> State:
@@ -21,12 +21,12 @@ def convert(state: State, form: "Form") -> State:
     return converted(state, form)
 
 
-def settle(state: "T") -> "T":
+def finalize(state: "T") -> "T":
     """A state that was waiting for its form, in that form if it can now be carried so."""
     if not (isinstance(state, State) and state._provisional):
         return state
     if not state._parts:  # it only stood in for a user's own
         return state._given()  # type: ignore[return-value]
-    from .conversions import settled
+    from .conversions import finalized
 
-    return settled(state)  # type: ignore[return-value]
+    return finalized(state)  # type: ignore[return-value]

@@ -26,15 +26,15 @@ def absorb(table: Array, rows: Array, share: float) -> tuple[Array, Array]:
         if xp.decided((weight == 0) & (lead == 0)) is True:
             return (rest, terms), (old * 0, lead)
         # Round-off must not open an empty row: that would claim knowledge of a new direction.
-        news = weight > xp.where(lead > 0, 0, terms[k] * share**2)
-        length = xp.sqrt(xp.where(news, weight, 0))
-        direction = lying / xp.where(news, length, INF)
+        is_new = weight > xp.where(lead > 0, 0, terms[k] * share**2)
+        length = xp.sqrt(xp.where(is_new, weight, 0))
+        direction = lying / xp.where(is_new, length, INF)
         along = xp.where(later, xp.conj(direction) @ rest, 0)
         if len(rows) > 4:  # a long sum's round-off would pass for a new direction
             along = along + xp.where(
                 later, xp.conj(direction) @ (rest - outer(direction, along)), 0
             )
-        pivot = xp.where(news, xp.sqrt(lead * lead + weight), lead)
+        pivot = xp.where(is_new, xp.sqrt(lead * lead + weight), lead)
         divisor = xp.where(pivot > 0, pivot, INF)
         cos, sin = lead / divisor, length / divisor
         new = xp.where(later, old * cos + along * sin, 0)

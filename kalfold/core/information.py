@@ -8,7 +8,7 @@ from .._arrays import INF, Array, adjoint, column, const, roundoff, xp
 from .._arrays.errors import KalmanError
 from .._arrays.linalg import backward, eliminate, forward
 from .diffuse.augmented import Diffuse
-from .diffuse.unknown import drift, limit, predictable, project
+from .diffuse.unknown import limit, predictable, project, rank_tolerance
 from .factored import Factored
 from .givens import absorb, with_column
 from .implicit import Implicit
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 _EXACT = '%s is singular, and form="information" cannot hold what is known exactly: use form="sqrt"'
 _HUGE = ". If a huge prior made it so, use diffuse(n)"
-_DROWNED = 'a sigma is below x\'s last digit, too exact for form="information": use form="sqrt"'
+_TOO_EXACT = 'a sigma is below x\'s last digit, too exact for form="information": use form="sqrt"'
 
 
 class ExactError(KalmanError):
@@ -115,12 +115,12 @@ class Information(Implicit):
         factor, n = xp.sqrt(ratio), len(self.R)
         R, d, rss = self.R / factor, self.d / factor, self.rss / ratio
         margin, pivots = xp.epsilon(R) ** 2, xp.diagonal(R)
-        least = column_squares(R) * (drift(R) ** 2 * margin)
+        least = column_squares(R) * (rank_tolerance(R) ** 2 * margin)
         faded = (pivots > 0) & (xp.squared(pivots) * margin <= least)
         if xp.usually(xp.logical_not(xp.any(faded)), "a direction has been forgotten"):
             return Information(R, d, rss)
         rows = with_column(xp.where(faded & (xp.squared(R) * margin <= least), 0, R), d)
-        table, misfit = absorb(rows * 0, rows, drift(R))
+        table, misfit = absorb(rows * 0, rows, rank_tolerance(R))
         return Information(table[:, :n], table.T[n], rss + xp.sum(xp.squared(misfit)))
 
     def _determined(self) -> Array:
@@ -133,7 +133,7 @@ def _unknown(R: Array) -> Array:
     null = adjoint(backward(U, xp.where(d == INF, xp.eye(len(R), R), 0)))
     lengths = xp.sqrt(column_squares(R))
     pull = abs(null) * lengths  # each entry's part in a sum that cancels, in one unit
-    noise = (pull <= column(xp.sum(pull.T, 0)) * drift(R)) & (d < INF)
+    noise = (pull <= column(xp.sum(pull.T, 0)) * rank_tolerance(R)) & (d < INF)
     return xp.where(noise, 0, null)
 
 
@@ -170,7 +170,7 @@ def from_root(state: Factored, rss: "Array | float | None" = None) -> Informatio
     x = xp.reshape(state.x, (-1,))
     # d holds x in units of sigma, where one component known to its last digit drowns the others.
     drowning = xp.where(xp.above(len(R), len(R)), abs(R), 0) @ abs(x)
-    xp.require(xp.all(drowning * roundoff(R) < 1), ExactError, _DROWNED)
+    xp.require(xp.all(drowning * roundoff(R) < 1), ExactError, _TOO_EXACT)
     d = xp.reshape(R @ x, xp.shape(state.x))
     return Information(R, d, xp.full((), 0.0, R) if rss is None else rss)
 
@@ -202,7 +202,7 @@ def merge(first: Information, second: Information, prior: Information) -> Inform
     """What two static folds from one prior know together, with that prior counted once."""
     n = len(first.R)
     table, misfit = absorb(
-        with_column(first.R, first.d), with_column(second.R, second.d), drift(first.R)
+        with_column(first.R, first.d), with_column(second.R, second.d), rank_tolerance(first.R)
     )
     R, d = table[:, :n], table.T[n]
     # In the coordinates R x the prior holds at most half of the information, so taking it away

@@ -31,7 +31,7 @@ def weigh(U: Array, d: Array, v: Array) -> tuple[Array, Array, Array]:
     return xp.sum(xp.squared(forward(U, v)) / d), count(d < INF, d), log_product(d)
 
 
-def clashes(misfit: Array, terms: Array, floor: Array, U: Array) -> Array:
+def contradicts(misfit: Array, terms: Array, floor: Array, U: Array) -> Array:
     """Where exact readings miss by more than half the digits of their `terms`, and by ten sigmas of
     the variance `floor` that counts as none. `U` factors D."""
     slack = xp.squared(forward(-abs(U), terms)) * (16 * roundoff(misfit)) + floor * 100
@@ -44,9 +44,9 @@ def distances(D: Array, expected: Array, V: Array, seen: Array) -> Array:
     D, V = xp.where(column(seen) & seen, D, 0), xp.where(seen, V, 0)
     floor = xp.diagonal(D) * roundoff(D)
     U, d = eliminate(D, floor)
-    news, terms = forward(U, V.T), abs(V) + abs(xp.where(seen, expected, 0)) * 2
-    impossible = column(d == INF) & clashes(news, terms.T, column(floor), U)
-    return xp.sum(xp.where(impossible, INF, xp.squared(news) / column(d)), 0)
+    innovations, terms = forward(U, V.T), abs(V) + abs(xp.where(seen, expected, 0)) * 2
+    impossible = column(d == INF) & contradicts(innovations, terms.T, column(floor), U)
+    return xp.sum(xp.where(impossible, INF, xp.squared(innovations) / column(d)), 0)
 
 
 def distance(D: Array, expected: Array, v: Array) -> Array:

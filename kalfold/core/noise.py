@@ -21,7 +21,7 @@ class Noise:
 
     _holds_arrays = True
     extra: "Array | None" = None  # the root of a second noise, which `roots.noise_plus` adds
-    _refill: "tuple[Noise | None, bool]" = (None, False)  # see `exact.refilled`
+    _excitation: "tuple[Noise | None, bool]" = (None, False)  # see `exact.excited`
     _plain: "Any" = None  # what `guarded` has worked out
 
     def __init__(self, cov: Array, definite: Flag = False, root: "Array | None" = None) -> None:

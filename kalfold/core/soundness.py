@@ -1,6 +1,7 @@
 """The checks that stand beside the equations, so that round-off never passes for an answer.
 
-Every threshold is a share of the terms that were summed, so none depends on a unit.
+Every threshold is a share of the terms that were summed, so none depends on a unit. A ratio of
+`epsilon**-s` costs the share s of the digits, and `roundoff` is what a short calculation leaves.
 """
 
 from .._arrays import INF, Array, Flag, column, const, require, roundoff, xp
@@ -54,13 +55,14 @@ def require_resolved(motion: Transition, before: Array, after: Array) -> None:
 
     `before` and `after` are the variances on either side of the motion.
     """
-    if xp.epsilon(before) < 1e-10:
+    if xp.epsilon(before) < 1e-10:  # between the epsilons of single and double
         return
     digit, own = abs(motion.x) * xp.epsilon(before), xp.squared(xp.diagonal(motion.Phi))
-    fine = xp.sqrt(after) > digit * 32
+    fine = xp.sqrt(after) > digit * 32  # so a rounding adds under a thousandth to the variance
     if not xp.known(fine):
         others = motion.Phi - xp.diag(xp.diagonal(motion.Phi))
         moves = xp.sqrt(motion.Xi.variances() + magnitude(others, before))
+        # Roundings do not pile up if a move of 2 sigmas rounds up, or the past fades in 100 steps.
         fine = fine | (moves * 4 >= digit) | (moves == 0) | (own < 0.99)
         xp.require(xp.all(fine), BreakdownError, _COARSE)
 
@@ -88,7 +90,7 @@ def require_digits(kept: Flag) -> None:
         raise NeedsRootError
 
 
-def only(P: Array, kept: Array) -> Array:
+def restricted(P: Array, kept: Array) -> Array:
     """P with zeros in the rows and columns that are not kept."""
     return xp.hermitian(xp.where(column(kept) & kept, P, 0))
 
@@ -99,7 +101,7 @@ def nonnegative(P: Array, scale: "Callable[[], Array]") -> Array:
     if xp.usually(xp.all(variances >= 0), LOST):
         return P
     xp.require(xp.all(variances >= scale() * -roundoff(P)), BreakdownError, LOST)
-    return only(P, variances > 0)
+    return restricted(P, variances > 0)
 
 
 class UpdateCheck:
@@ -118,7 +120,7 @@ class UpdateCheck:
 
     def result(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
         """The updated P, unless it or x is lost. Joseph's form gives its `M = L P`."""
-        P = self._cleaned(x, P, K, M)
+        P = self._nonnegative(x, P, K, M)
         self._require_digits(P, M is None)
         return P
 
@@ -147,15 +149,16 @@ class UpdateCheck:
 
     def _share(self) -> Array:
         """The share of a variance below which what is left of it may be round-off."""
-        # Where Z vanishes beside A P Aᴴ, P also holds the round-off of earlier and larger steps.
+        # Where Z vanishes beside A P Aᴴ, P also holds the round-off of earlier and larger steps,
+        # for which a third of the digits are set aside.
         negligible = xp.any(self.floor > self.noise)
         share = xp.full((), xp.epsilon(self.P) ** (2 / 3), self.P)
         return xp.where(negligible, share, roundoff(self.P))
 
-    def _cleaned(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
+    def _nonnegative(self, x: Array, P: Array, K: Array, M: "Array | None") -> Array:
         before, after, tiny = self.before, xp.diagonal(P), roundoff(P)
         require_finite(x, after)
-        if xp.known(after >= before * tiny**0.5):
+        if xp.known(after >= before * tiny**0.5):  # half of the digits are left
             return P
         share = self._share()
         sound = after >= before * share

@@ -39,7 +39,7 @@ class State(_Unpacks):
     _shown: "tuple[str, ...]" = ()  # attributes that a Track records as they are
     _is_prediction = False  # whether it is a prior for the first reading's own time
     _collapses = True  # whether it gains by taking many independent sensors as a few
-    _provisional = False  # whether `forms.settle` may turn it into another kind
+    _provisional = False  # whether `forms.finalize` may turn it into another kind
 
     if TYPE_CHECKING:
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._arrays.desktop.table import value_at
 from ..._engine import BatchLoop
-from ...core.forms import settle
+from ...core.forms import finalize
 from .. import views
 from ..results import Track, Tracks
 from ..sources.each import Each
@@ -78,6 +78,6 @@ def _last(series: Series, found: Found, alone: Mapping[int, Track]) -> Each:
         if place in lasts:
             return lasts[place]
         table = states[groups[place]]
-        return settle(value_at(table.spec, table.arrays, 0, ranks[place]))
+        return finalize(value_at(table.spec, table.arrays, 0, ranks[place]))
 
     return Each(series.count, last, keys)

@@ -16,7 +16,7 @@ from ..._engine import QUICK_RUN, Engine, Engines, Fold, Loop, viewed, why_unava
 from ..._filters.desktop.calling import Runner
 from ..._filters.desktop.packets import reading_depth
 from ..._filters.seam import Filter
-from ...core.forms import settle
+from ...core.forms import finalize
 from ...core.state import State
 from .. import views
 from ..failures import attach, hold, locate
@@ -50,10 +50,10 @@ def start(step: Filter, prior: object, source: Source | None = None) -> object:
     Where the packet selects the filter, the source's first is asked, if that can go unnoticed.
     """
     own = step._open and source is not None and not isinstance(prior, State)
-    state = prior if own else step._begin(prior)  # a step of the user's own may take any prior
+    state = prior if own else step._state_from(prior)  # a step of the user's own may take any prior
     if (step._open or not isinstance(state, State)) and isinstance(source, Table) and source.length:
         with suppress(KalmanError):  # the run meets it again, and names the packet
-            return selected(step, source.packet(0))._begin(prior)
+            return selected(step, source.packet(0))._state_from(prior)
     return state
 
 
@@ -78,12 +78,12 @@ def summed(
     return total.result()
 
 
-def _settling(
+def _finalizing(
     model: tuple[Fold, object, object], state: object, packet: object
 ) -> tuple[object, Record]:
     """A Diffuse loop ends, by a failed check, at the step that determines the state."""
     state, record = viewed(model, state, packet)
-    return settle(state), record
+    return finalize(state), record
 
 
 class Run(Loop[Sink]):
@@ -101,8 +101,8 @@ class Run(Loop[Sink]):
         state: Any,
         progress: bool = False,
     ) -> None:
-        self._settles = view is not views.rewound
-        function = _settling if self._settles else viewed
+        self._finalizes = view is not views.rewound
+        function = _finalizing if self._finalizes else viewed
         super().__init__((view, step, options), engines_for(engine), state, function)
         self.asked, self.progress, self.reason = engine, progress, step._untraceable
         self._runners: dict[Engines, Runner[tuple[object, Record]]] = {}
@@ -166,7 +166,7 @@ class Run(Loop[Sink]):
         if engines not in self._runners:
             self._runners[engines] = Runner(*self.model, engines)
         runner, add = self._runners[engines], sink.add
-        settles, copies = self._settles, is_stream and self.model[1]._open
+        finalizes, copies = self._finalizes, is_stream and self.model[1]._open
         # With no engine to choose, a step that looks for NaN itself is quietened once for all.
         view, step, options = self.model
         direct = partial(view, step, options) if not (engines or is_stream) else None
@@ -178,8 +178,8 @@ class Run(Loop[Sink]):
                     try:
                         given = snapshot(packet) if copies and runner.engine == "plain" else packet
                         state, record = (direct or runner.step)(self.state, given)
-                        if settles and isinstance(state, State) and state._provisional:
-                            state = settle(state)
+                        if finalizes and isinstance(state, State) and state._provisional:
+                            state = finalize(state)
                         add(record)
                     except BaseException as error:
                         hold(error, [packet] * is_stream)

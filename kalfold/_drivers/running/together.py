@@ -141,7 +141,7 @@ class Together:
 
 
 def _begun(step: Filter, _: None, prior: object, packet: None) -> object:
-    return step._begin(prior)
+    return step._state_from(prior)
 
 
 def _of(given: list[T], group: Group) -> list[T]:

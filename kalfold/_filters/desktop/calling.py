@@ -20,7 +20,7 @@ from ..._engine import (
     unwrapped,
     viewed,
 )
-from ...core.forms import settle
+from ...core.forms import finalize
 from ...core.state import State
 from .packets import is_filter, kind_of, loose_spec, reading_depth, takes_numbers, tidied
 
@@ -70,7 +70,7 @@ def slot(name: str, view: View[object]) -> Callable[[Halves[object], object, obj
     def method(owner: Halves[object], state: object, packet: object) -> object:
         slots, step = vars(owner), owner._subject()
         if tracing.get() is not None and is_filter(step):
-            return settle(viewed((view, step, None), *from_user(step, state, packet)))
+            return finalize(viewed((view, step, None), *from_user(step, state, packet)))
         # A half that stayed in Python for being small would outlast its whole in machine code.
         engines = owner._engines if name == "_call" else native_first(owner._engines)
         if step is not owner or name in (called := slots.get("_called", ())):
@@ -101,24 +101,24 @@ class _Accumulating(Runner[R]):
         self, slots: dict[str, object], slot: str, view: View[R], step: object, engines: Engines
     ) -> None:
         super().__init__(view, step, None, engines)
-        self._slots, self._slot, self._settles = slots, slot, is_filter(step)
+        self._slots, self._slot, self._finalizes = slots, slot, is_filter(step)
         slots[slot] = slots["_runner"] = self
 
-    def _settled(self, result: R) -> R:
-        return settle(result) if self._settles else result
+    def _finalized(self, result: R) -> R:
+        return finalize(result) if self._finalizes else result
 
     def __call__(self, state: object, packet: object) -> R:
-        return self._settled(self.step(state, packet))
+        return self._finalized(self.step(state, packet))
 
     def plain(self, state: object, packet: object) -> R:
-        return self._settled(viewed(self.model, state, packet))
+        return self._finalized(viewed(self.model, state, packet))
 
     def dispatch(self, state: object, packet: object) -> R:
         step = self.model[1]
         is_spared = self._spared > 0 and _is_shorthand(state) and not tracing.get()
         if is_spared and is_filter(step) and step._is_numeric:
-            state, self._spared = step._begin(state), self._spared - 1
-        return self._settled(super().dispatch(state, packet))
+            state, self._spared = step._state_from(state), self._spared - 1
+        return self._finalized(super().dispatch(state, packet))
 
     def _choose(self, plan: Plan, step: Accumulator[R]) -> None:
         super()._choose(plan, step)

@@ -13,8 +13,8 @@ from ...core.covariance import Estimate
 from ...core.desktop.convergence import converged
 from ...core.factored import Factored
 from ...core.noise import Innovation, Measurement, Noise, Transition
-from ...core.smoothing.adjoint import Pulled
-from ...core.smoothing.backwards import FragileError
+from ...core.smoothing.adjoint import BrysonFrazier
+from ...core.smoothing.backwards import IllConditionedError
 from ...core.soundness import magnitude
 from ...core.state import State
 from ..kalman import Kalman, Layout
@@ -37,7 +37,7 @@ def turned(step: Filter, link: Link, last: State) -> State:
     fragile = isinstance(step, Replay) or line.noise.definite is not True
     is_plain = motion is None or (type(motion) is Transition and motion.residual is None)
     if fragile and is_plain and type(last) is Factored:
-        return Pulled(last.x, last.root, last.x * 0, last.x * 0)
+        return BrysonFrazier(last.x, last.root, last.x * 0, last.x * 0)
     return last
 
 
@@ -53,7 +53,11 @@ def rewound(step: Filter, link: Link, later: State) -> State:
     state = later
     if motion is not None:
         state = _converged(rewind(before, motion, later), motion, later)
-    if isinstance(later, Pulled) and isinstance(state, Factored) and type(before) is Factored:
+    if (
+        isinstance(later, BrysonFrazier)
+        and isinstance(state, Factored)
+        and type(before) is Factored
+    ):
         state = state if isinstance(line, Returned) else later.earlier(state, before, motion, line)
     return layout.outward(state)
 
@@ -146,7 +150,9 @@ class Replay(Kalman):
         if motion is None:
             return None
         if isinstance(motion, Charted):
-            raise FragileError('P is too near singular to smooth with state_add: use form="sqrt"')
+            raise IllConditionedError(
+                'P is too near singular to smooth with state_add: use form="sqrt"'
+            )
         x = motion.x + motion.Phi @ (state.x - layout.inward(before).x)
         return Transition(x, motion.Phi, motion.Xi, motion.residual)
 

@@ -80,14 +80,14 @@ class Linear(Kalman):
         if Gamma is not None:
             Gamma = checks.finite(checks.matrix(Gamma, "Gamma", None, True), "Gamma")
             self.Gamma = checks.shaped(Gamma, "Gamma", (n, Gamma.shape[1]), because)
-        self.Xi = noises.Source(Xi, "Xi", form, n)
-        self.Z = noises.Source(Z, "Z", form, None if self.A is None else len(self.A))
-        self.is_refilled: Flag = False  # which matters only beside exact sensors
+        self.Xi = noises.NoiseModel(Xi, "Xi", form, n)
+        self.Z = noises.NoiseModel(Z, "Z", form, None if self.A is None else len(self.A))
+        self.is_excited: Flag = False  # which matters only beside exact sensors
         Z, Xi = self.Z.noise, self.Xi.noise
         if Z and Z.definite is not True and Xi and self.A is not None and not self.holes:
-            from ...core.exact import is_refilled
+            from ...core.exact import is_excited
 
-            self.is_refilled = is_refilled(Z, self.A, Xi)
+            self.is_excited = is_excited(Z, self.A, Xi)
         xp.freeze(Phi, self.A, self.Gamma, self.offset)
         given = {"Phi": Phi, "Xi": self.Xi.given(), "A": A, "Z": self.Z.given(), "Gamma": Gamma}
         if self.offset is not None:
@@ -134,11 +134,11 @@ class Linear(Kalman):
 
     def _line(self, state: State, A: Array, z: Array, layout: Layout) -> Measurement:
         Z = self.Z.at(lambda: layout.argument(state.x), len(z), layout.dtype, z)
-        if self.is_refilled is not False and self.Xi.noise:
-            from ...core.exact import refilled
+        if self.is_excited is not False and self.Xi.noise:
+            from ...core.exact import excited
 
             Xi = self.Xi.at(lambda: state.x, layout.n, layout.dtype)
-            Z = refilled(Z, Xi, self.is_refilled is True)
+            Z = excited(Z, Xi, self.is_excited is True)
         offset = None if self.offset is None else xp.cast(self.offset, layout.dtype)
         line = model.with_holes if self.holes else Measurement
         return line(xp.cast(A, layout.dtype), z, Z, offset)

@@ -55,7 +55,7 @@ class Static(Kalman):
 
     def __init__(self, Z: object, form: "Form", **more: object) -> None:
         self.form, self.kind = noises.known_form(form), xp.kind(Z)
-        self.Z = None if Z is None else noises.Source(Z, "Z", form)
+        self.Z = None if Z is None else noises.NoiseModel(Z, "Z", form)
         self._recipe = (self._name, dict(more, Z=self.Z and self.Z.given(), form=form))
 
     def _fields(self, packet: object) -> tuple[object, ...]:

@@ -5,7 +5,7 @@ from ..._arrays.errors import KalmanError
 from ...core import information
 from ...core.conversions import finite_part
 from ...core.covariance import Estimate
-from ...core.forms import settle
+from ...core.forms import finalize
 from ...core.information import Information
 from ...core.noise import Noise, Transition
 from ...core.roots import noise_plus
@@ -178,4 +178,4 @@ class Forgetting(Static):
 def _once(step: Static, prior: object, packet: object) -> State:
     """One step that is not worth compiling."""
     with xp.quietly():
-        return settle(step._advance(step._begin(prior), packet).state)
+        return finalize(step._advance(step._state_from(prior), packet).state)

@@ -59,7 +59,7 @@ class Nonlinear(Kalman):
         self.residual, self.state_residual, self.state_add = residual, state_residual, state_add
         self.form, self.kind = noises.known_form(form), xp.kind(Xi, Z)
         self.iterations, self.tuning = iterations, tuning
-        self.Xi, self.Z = noises.Source(Xi, "Xi", form), noises.Source(Z, "Z", form)
+        self.Xi, self.Z = noises.NoiseModel(Xi, "Xi", form), noises.NoiseModel(Z, "Z", form)
         self._vet()
         given["Xi"], given["Z"], given["form"] = self.Xi.given(), self.Z.given(), form
         if tuning:

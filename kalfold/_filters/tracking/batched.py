@@ -13,7 +13,7 @@ from ..._arrays.desktop.tree import is_numeric
 from ..._arrays.errors import BreakdownError, KalmanError
 from ..._engine import UntraceableError, tracing
 from ...core.conversions import as_root
-from ...core.forms import settle
+from ...core.forms import finalize
 from ...core.implicit import Implicit
 from ...core.mixture import Mixture
 from ...core.roots import column_squares
@@ -154,15 +154,17 @@ class Batched(Filter[Batch]):
     def _call_predict(self, state: object, packet: object) -> State:
         if _is_plain(state):
             return self._predict(state, packet)[0]
-        return self._moved(self._begin(state), packet)[1]
+        return self._prediction(self._state_from(state), packet)[1]
 
     def expect(self, state: Prior, packet: object = None) -> Expected:
         """What the predicted tracks expect: `.z` (S, b), `.D` (S, b, b) and `.nis(readings)`."""
-        return self._expect(state if _is_plain(state) else self._started(state), packet)
+        return self._expect(
+            state if _is_plain(state) else self._state_from(state, predicts=False), packet
+        )
 
     def _call_update(self, state: object, packet: object) -> Batch:
         """The update without the innovation, which only a driver wants."""
-        batch = _checked(state if _is_plain(state) else self._started(state))
+        batch = _checked(state if _is_plain(state) else self._state_from(state, predicts=False))
         return _state(self._run(_updated, batch, packet, True), batch)
 
     def _predict(self, state: State, packet: object) -> tuple[State, Motion]:
@@ -234,7 +236,7 @@ def _state(results: Results | None, before: Batch) -> Batch:
 def _pair(state: State) -> tuple[Array, Array]:
     if isinstance(state, Mixture) or not state._parts:
         raise KalmanError(_MORE_THAN_A_PAIR % f"a {type(state._given()).__name__}")
-    state = settle(state)
+    state = finalize(state)
     if state._provisional:  # only a root holds this P in full; a third of the digits must do
         root = as_root(state).root
         kept = xp.squared(xp.diagonal(root)) >= column_squares(root) * xp.epsilon(root) ** 0.7

@@ -3,13 +3,13 @@
 from ..._arrays import INF, Array, checks, const, require, xp
 from ..._arrays.errors import BreakdownError, KalmanError
 from ...core import mixture
-from ...core.forms import settle
+from ...core.forms import finalize
 from ...core.innovation import distance, is_impossible, log_density
 from ...core.mixture import Mixture, Scatter
 from ...core.noise import Innovation
 from ...core.state import State
 from ..expected import untaken
-from ..noises import Source
+from ..noises import NoiseModel
 from ..priors import checked_state
 from ..seam import Filter, Step, require_filter
 from ..wrappers.selecting import Selecting
@@ -79,7 +79,7 @@ def _require_single(models: "Sequence[Filter]") -> None:
 def _size(step: Filter, noise: str) -> "int | None":
     """How many entries the filter's Xi or Z is for, if it is known before the first packet."""
     source = getattr(step._innermost(), noise, None)
-    return source.size() if isinstance(source, Source) else None
+    return source.size() if isinstance(source, NoiseModel) else None
 
 
 def _require_chances(chances: Array, name: str) -> None:
@@ -155,7 +155,7 @@ class Interacting(Selecting):
         for state in states:
             if not state._parts:
                 raise KalmanError(_MORE_THAN_A_PAIR % (state._given(),))
-        states = [settle(state) for state in states]
+        states = [finalize(state) for state in states]
         whole = mixture.mixture(states, log_weights, *self._geometry(states[0]))
         xp.require(xp.finite(whole.covariance), BreakdownError, _OVERFLOW)
         return whole
@@ -171,7 +171,7 @@ class Interacting(Selecting):
 
     def _update(self, state: State, packet: object) -> Step:
         state = self._mixture(state)
-        clashes: list[KalmanError] = []
+        contradicts: list[KalmanError] = []
 
         def update(step: Filter, own: State) -> Step:
             try:
@@ -179,7 +179,7 @@ class Interacting(Selecting):
             except KalmanError as error:
                 if not is_impossible(error):
                     raise
-                clashes.append(error)
+                contradicts.append(error)
                 return untaken(step, own, packet, True)
 
         steps = self._each(update, state.states)
@@ -189,8 +189,8 @@ class Interacting(Selecting):
             [log_density(*s.innovation.weigh(), is_complex=is_complex) for s in steps]
         )
         log_weights, score = mixture.reweighed(state.log_weights, scores)
-        if clashes and not score > -INF:  # every model that is left rules the reading out
-            raise clashes[0]
+        if contradicts and not score > -INF:  # every model that is left rules the reading out
+            raise contradicts[0]
         rejected = None
         if len(verdicts) == len(steps):
             rejected = xp.all(xp.stack(verdicts))  # then the reading says nothing of the models

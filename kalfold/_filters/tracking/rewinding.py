@@ -16,7 +16,7 @@ from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
 from ..._engine import QUICK_START, Accumulator, UntraceableError, tracing
 from ...core.covariance import Estimate
-from ...core.forms import settle
+from ...core.forms import finalize
 from ...core.implicit import Implicit
 from ...core.innovation import log_density
 from ...core.noise import Innovation
@@ -150,9 +150,10 @@ class Rewinding(Filter[History]):
     def _start(self, prior: object) -> State:
         if tracing.get() is not None:
             raise UntraceableError(self._untraceable)
-        return prior if isinstance(prior, History) else self.step._begin(prior)
+        return prior if isinstance(prior, History) else self.step._state_from(prior)
 
-    _begin = _started = _start
+    def _state_from(self, prior: object, predicts: bool = True) -> State:
+        return self._start(prior)
 
     def _reading(self, packet: object) -> object:
         return self.step._reading((1.0, checks.fields(packet, "(time, packet)")[1]))
@@ -167,7 +168,7 @@ class Rewinding(Filter[History]):
         taken.before, taken.motion = state, lambda: None
         return taken
 
-    def _moved(self, state: State, packet: object) -> tuple[State, State, Motion]:
+    def _prediction(self, state: State, packet: object) -> tuple[State, State, Motion]:
         return state, *self._predict(state, packet)
 
     def _predict(self, state: State, packet: object) -> tuple[State, Motion]:
@@ -224,7 +225,7 @@ class Rewinding(Filter[History]):
         told = self._tellers[entry.is_whole].step(state, (dt, *entry.reads))
         state, predicted, news, rejected = told
         innovation = Retold(news) if isinstance(news, News) else news or unknown_innovation()
-        return settle(state), Step(state, predicted, innovation, None, rejected)
+        return finalize(state), Step(state, predicted, innovation, None, rejected)
 
     def _replay(self, entries: list[_Entry], place: int) -> list[Step]:
         """Bring the entries' states up to date from `place` on, and give their updates."""
@@ -272,9 +273,9 @@ def _told(step: Filter, is_whole: bool, prior: object, packet: object) -> _Told:
         return state, state, None, None
     step = chosen
     if is_whole:
-        taken = step._advance(step._begin(prior), packet)
+        taken = step._advance(step._state_from(prior), packet)
     else:
-        taken = step._update(step._started(prior), packet)
+        taken = step._update(step._state_from(prior, predicts=False), packet)
     news: News | Innovation | None = taken.innovation if taken.innovation.is_known else None
     news = news_of(taken.innovation) if news and tracing.get() else news
     return taken.state, taken.predicted, news, taken.rejected

@@ -107,7 +107,7 @@ def _described(step: Step, prior: object, packet: object, name: str, single: boo
         described = _for_state(job, state)
         if isinstance(state, Estimate) and _is_too_wide(described, job.packet, np.size(state.x)):
             # The fold would carry a root for a while, and a file's state has one layout.
-            return _for_state(job, state._recast()._rooted()._recast(np.shape(state.x)))
+            return _for_state(job, state._recast()._as_root()._recast(np.shape(state.x)))
         return described
 
     try:
@@ -161,9 +161,11 @@ def _for_state(job: _Job, state: object) -> Listing:
 def _next_state(step: Step, options: None, state: object, packet: object) -> object:
     if not isinstance(step, Filter):
         return examples.with_flags(step(state, packet))
-    # By halves: a whole step would also test whether P has settled, which saves a file nothing.
+    # By halves: a whole step would also test whether P has converged, which saves a file nothing.
     inner, packet = step._select(packet)
-    return inner._update(inner._moved(inner._begin(state), packet)[1], packet).state._given()
+    return inner._update(
+        inner._prediction(inner._state_from(state), packet)[1], packet
+    ).state._given()
 
 
 def _mean_and_covariance(state: State) -> Estimate:

@@ -20,11 +20,11 @@ from ..._engine import UntraceableError
 from ..._filters.kalman import Kalman, Layout
 from ..._filters.linear.fixed import Linear
 from ..._filters.linear.packets import Dynamic, Static
-from ..._filters.noises import Source
+from ..._filters.noises import NoiseModel
 from ..._filters.seam import Filter
 from ...core.covariance import Estimate
 from ...core.desktop.convergence import converged
-from ...core.exact import refilled
+from ...core.exact import excited
 from ...core.innovation import count, log_product
 from ...core.noise import Measurement, Noise, Transition, observed
 from .likelihood import ungated
@@ -45,7 +45,7 @@ class Packet(NamedTuple):
 def lines(step: Filter, packet: object, x: Array) -> tuple[Transition, Measurement]:
     """How the packet's filter moves x, and reads it."""
     step, packet = ungated(step, packet)
-    noises = [part for part in vars(step).values() if isinstance(part, Source)]
+    noises = [part for part in vars(step).values() if isinstance(part, NoiseModel)]
     if not isinstance(step, Kalman) or type(step) not in (Linear, Static, Dynamic):
         raise UntraceableError("it is not a linear filter")
     if any(noise.function for noise in noises):
@@ -73,7 +73,7 @@ def ahead(step: Filter, moving: Names, state: Arrays, packet: Packet) -> tuple[A
     """The view of one step forward. It records what the derivatives by the `moving` ones need."""
     before = Estimate(state["x"], state["P"])
     motion, reading = lines(step, packet.given, before.x)
-    Phi, A, Z = motion.Phi, reading.A, refilled(reading.noise, motion.Xi, True)
+    Phi, A, Z = motion.Phi, reading.A, excited(reading.noise, motion.Xi, True)
     z = reading.z if packet.present is None else np.where(packet.present, reading.z, np.nan)
     moved = (*before._predict(motion), Phi @ state["X"], Phi @ state["W"])
     x, P, X, W = (_unless_still(packet, M, state[name]) for M, name in zip(moved, "xPXW"))

@@ -104,7 +104,7 @@ def rejected(track: Track) -> Array:
     return track._arrays.get("rejected", np.zeros(len(track), bool))
 
 
-def settled(mean: Array, reach: Array, z: Array | None) -> int:
+def burn_in(mean: Array, reach: Array, z: Array | None) -> int:
     """The first step at which a band no longer dwarfs the data, as a diffuse start's does."""
     narrow = reach <= _WIDE * np.fmin.reduce(reach, initial=np.inf)
     data = mean[narrow] if z is None else np.concatenate([mean[narrow], z[np.isfinite(z)]])

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def _scale(canvas: Canvas, axis: int, mean: Array, reach: Array, z: Array | None) -> None:
-    if first := given.settled(mean, reach, z):
+    if first := given.burn_in(mean, reach, z):
         shown = [(mean - reach)[first:], (mean + reach)[first:], *([] if z is None else [z])]
         canvas.scale(axis, np.concatenate(shown))
 
@@ -135,7 +135,7 @@ def plot_path(
     path, reach = np.where(known[:, None], (track.x[:, pair], variance * chi_square), np.nan)
     axes = [(path[:, k], np.sqrt(reach[:, k]), None if z is None else z[:, k]) for k in (0, 1)]
     steps = np.flatnonzero(known)
-    steps = steps[steps >= max(given.settled(*axis) for axis in axes)]
+    steps = steps[steps >= max(given.burn_in(*axis) for axis in axes)]
     steps = steps[np.linspace(0, len(steps) - 1, min(ellipses, len(steps))).round().astype(int)]
 
     canvas = Canvas(ax, "plot_path")

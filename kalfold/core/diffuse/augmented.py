@@ -18,7 +18,7 @@ from ..roots import column_squares, gram, noise_root, triangular, unit_triangle
 from ..soundness import require_finite
 from ..state import State
 from .evidence import changed, constrained, is_weak, solved
-from .unknown import carried, limit, modulo, predictable, project, spent, tidied, tidied_sensors
+from .unknown import carried, chopped, chopped_sensors, limit, modulo, predictable, project, spent
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ class Diffuse(Implicit):
 
     def _predict(self, motion: Transition) -> "Diffuse":
         before = self._open()
-        unknown, metric = carried(before, self.metric, tidied(motion.Phi))
+        unknown, metric = carried(before, self.metric, chopped(motion.Phi))
         sources = xp.concatenate([self.root @ adjoint(motion.Phi), noise_root(motion.Xi)], 0)
         require_finite(column_squares(sources))
         root = triangular(modulo(sources, unknown))
@@ -122,28 +122,28 @@ class Diffuse(Implicit):
     ) -> tuple[State, Innovation]:
         (held, sizes), anchor, b = self._regression(), self._origin(), len(z)
         was_open = xp.where(sizes > 0, 0, sizes + 1)
-        sensors = xp.where(column(seen), self._tidied(A), 0)
+        sensors = xp.where(column(seen), self._chopped(A), 0)
         (rows, is_open, metric), (sigmas,) = spent(self.unknown, was_open, self.metric, sensors)
         X, unknown = adjoint(rows * column(1 - is_open)), rows * column(is_open)
 
         # The update as if β were known.
         fit = Regression(self.root, A, Z, seen)
-        news = xp.where(column(seen), with_column(A @ X, z - A @ anchor), 0)
-        table, root = changed(with_column(X, -anchor), fit.K @ news), fit.left(A, seen)
+        innovations = xp.where(column(seen), with_column(A @ X, z - A @ anchor), 0)
+        table, root = changed(with_column(X, -anchor), fit.K @ innovations), fit.left(A, seen)
 
         # What that says of β, with the sensors made independent and, unless exact, of variance 1.
         noisy = column(fit.d < INF)
         weights = column(xp.where(seen, 1 / xp.sqrt(xp.where(fit.d < INF, fit.d, 1)), 0))
-        news = forward(fit.U, news) * weights
+        innovations = forward(fit.U, innovations) * weights
         terms = forward(-abs(fit.U), abs(A) @ abs(X)) * weights
         sizes, pivots = sizes + column_squares(xp.where(noisy, terms, 0)), fit.d + INF
         if Z.definite is True:
-            now, misfit = absorb(held, news, 0.0)
+            now, misfit = absorb(held, innovations, 0.0)
         else:
-            exact, tables = seen & (fit.d == INF), xp.concatenate([news, held, table], 0)
+            exact, tables = seen & (fit.d == INF), xp.concatenate([innovations, held, table], 0)
             (tables, _, sizes), (pivots,) = constrained(tables, terms, sizes, exact, sigmas < INF)
-            news, table = tables[:b], tables[b + len(held) :]
-            rows = xp.concatenate([tables[b : b + len(held)], xp.where(noisy, news, 0)], 0)
+            innovations, table = tables[:b], tables[b + len(held) :]
+            rows = xp.concatenate([tables[b : b + len(held)], xp.where(noisy, innovations, 0)], 0)
             now, misfit = absorb(held * 0, rows, 0.0)
         directions, anchor = adjoint(table[:, :-1]), -table.T[-1]
         shift, sources = solved(now, directions)
@@ -151,7 +151,7 @@ class Diffuse(Implicit):
         require_finite(x, column_squares(sources), sizes)
         if Z.definite is not True:
             scale = xp.where(seen, abs(z) + abs(A) @ (abs(self._origin()) + abs(x)), 0)
-            require_consistent(xp.where(exact, news.T[-1], 0), scale, fit.floor, fit.U)
+            require_consistent(xp.where(exact, innovations.T[-1], 0), scale, fit.floor, fit.U)
 
         weak = is_weak(now, directions, sizes, column_squares(root), xp.any(abs(unknown) > 0))
         root = triangular(xp.concatenate([root, xp.where(weak, 0, sources)], 0))
@@ -170,12 +170,12 @@ class Diffuse(Implicit):
         def D() -> Array:
             known, unknown = self._resolved()
             known = xp.concatenate([known @ adjoint(A), noise_root(Z)], 0)
-            return limit(known, project(unknown, self._tidied(A)))
+            return limit(known, project(unknown, self._chopped(A)))
 
         return state, Innovation(z, lambda: self._expected(A), D, weigh)
 
-    def _tidied(self, A: Array) -> Array:
-        return tidied_sensors(A, xp.sqrt(column_squares(self.root)))
+    def _chopped(self, A: Array) -> Array:
+        return chopped_sensors(A, xp.sqrt(column_squares(self.root)))
 
     def _resolved(self) -> tuple[Array, Array]:
         """A root (of any height) and the unknown directions, once all that is held is put in."""
@@ -187,11 +187,11 @@ class Diffuse(Implicit):
         return limit(*self._resolved())
 
     def _expected(self, A: Array) -> Array:
-        return predictable(A @ self.x, project(self._open(), self._tidied(A)))
+        return predictable(A @ self.x, project(self._open(), self._chopped(A)))
 
     def _spread(self, A: Array) -> Array:
         root, unknown = self._resolved()
-        return limit(root @ adjoint(A), project(unknown, self._tidied(A)))
+        return limit(root @ adjoint(A), project(unknown, self._chopped(A)))
 
     def _determined(self) -> Array:
         return xp.all(self._open() == 0)

@@ -17,18 +17,18 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ..._arrays.desktop.symbolic import Swept
 
-_PLAINLY = 1e-4  # the squared sine of an angle that costs two of the four digits in `drift`
+_LEAST_SINE2 = 1e-4  # such an angle costs two of the four digits in `rank_tolerance`
 _SMALL = 12  # components, beyond which a diffuse step is too large to unroll
 
 
-def drift(like: Array) -> float:
+def rank_tolerance(like: Array) -> float:
     """The share of a sum's terms that can be round-off, once a quarter of the digits are lost."""
     return float(xp.epsilon(like) ** 0.75)
 
 
 def cleaned(M: Array, terms: Array) -> Array:
     """M, with an exact zero wherever `terms` of that size cancelled."""
-    return xp.where(abs(M) < terms * drift(M), 0, M)
+    return xp.where(abs(M) < terms * rank_tolerance(M), 0, M)
 
 
 def project(unknown: Array, A: Array) -> Array:
@@ -36,7 +36,7 @@ def project(unknown: Array, A: Array) -> Array:
     return cleaned(unknown @ adjoint(A), abs(unknown) @ abs(A).T)
 
 
-def less(M: Array, shares: Array, row: Array) -> Array:
+def reduced(M: Array, shares: Array, row: Array) -> Array:
     """M, with its share of `row` taken from each of its rows."""
     return cleaned(M - outer(shares, row), abs(M))
 
@@ -46,17 +46,17 @@ def lengths(M: Array) -> Array:
     return xp.sum(abs(M).T, 0)
 
 
-def tidied(Phi: Array) -> Array:
+def chopped(Phi: Array) -> Array:
     """Phi without what a turn by a right angle, or by two, leaves in place of 0."""
-    size, tiny = abs(Phi), drift(Phi) / 8
+    size, tiny = abs(Phi), rank_tolerance(Phi) / 8
     loops = size * size.T  # which no change of units alters
     faint = (loops > 0) & (loops <= column(xp.sum(loops, 0)) * tiny**2)
     return xp.where(faint & (size + size.T <= tiny), 0, Phi)
 
 
-def tidied_sensors(A: Array, sigma: Array) -> Array:
+def chopped_sensors(A: Array, sigma: Array) -> Array:
     """A without entries such as `sin(π t)`: round-off beside 1, their row, and its `sigma`."""
-    size, tiny = abs(A), drift(A) / 8
+    size, tiny = abs(A), rank_tolerance(A) / 8
     faint = (size <= tiny) & (size <= column(lengths(A)) * tiny)
     return xp.where(faint & (size * sigma <= column(size @ sigma) * tiny), 0, A)
 
@@ -89,7 +89,7 @@ def _coordinates(unknown: Array) -> Array:
     """The matrix that reads a combination of the rows off their own columns."""
     used = xp.sum(xp.where(abs(unknown) > 0, xp.full(unknown.shape, 1.0, unknown), 0), 0)
     own = xp.where(used == 1, unknown, 0)
-    own = xp.where(abs(own - 1) < drift(own), own, 0)
+    own = xp.where(abs(own - 1) < rank_tolerance(own), own, 0)
     return adjoint(divided(own, column(xp.sum(xp.squared(own).T, 0))))
 
 
@@ -103,7 +103,7 @@ def _rank(rows: Array) -> Array:
     return count(lengths(rows) > 0, rows)
 
 
-def _moved(unknown: Array, Phi: Array) -> tuple[Array, Array, Array]:
+def _image(unknown: Array, Phi: Array) -> tuple[Array, Array, Array]:
     """The image of the directions, a basis for it, and whether that is the subspace it was.
 
     Such a subspace must stay as it is. Moving it would magnify its round-off at every step, if it
@@ -119,9 +119,9 @@ def _spans(rows: Array, others: Array) -> tuple[Array, Array]:
     """How many of the rows are plainly independent, and whether `others` leave their span."""
     rows, others = [divided(M, column(lengths(M))) for M in (rows, others)]
     G = gram(adjoint(rows))
-    U, d = eliminate(G, xp.where(xp.diagonal(G) > 0, xp.diagonal(G) * _PLAINLY, INF))
+    U, d = eliminate(G, xp.where(xp.diagonal(G) > 0, xp.diagonal(G) * _LEAST_SINE2, INF))
     inside = xp.sum(xp.squared(forward(U, rows @ adjoint(others))) / column(d), 0)
-    leaves = xp.any(inside < column_squares(others.T) * (1 - _PLAINLY))
+    leaves = xp.any(inside < column_squares(others.T) * (1 - _LEAST_SINE2))
     return count(d < INF, rows), leaves
 
 
@@ -137,7 +137,7 @@ def carried(unknown: Array, metric: Array, Phi: Array) -> tuple[Array, Array]:
     # Compiled code for a small state takes every case itself, as an exported file must.
     if xp.usually(will_do, "Phi merges") if len(Phi) > _SMALL else xp.decided(will_do) is True:
         return xp.where(stays, unknown, image), xp.where(stays, _clipped(turned), metric)
-    image, basis, _ = _moved(unknown, Phi)
+    image, basis, _ = _image(unknown, Phi)
     return basis, _clipped(_graded(metric @ (image @ _coordinates(basis))))
 
 
@@ -157,7 +157,7 @@ def origins(unknown: Array, later: Array, Phi: Array) -> Array:
     shares = later @ _coordinates(image)
     # Undoing Phi costs up to half of the digits.
     found = cleaned(shares @ sources, abs(shares) @ abs(sources) * xp.epsilon(Phi) ** -0.25)
-    stays = _moved(later, Phi)[2] & xp.logical_not(_outside(later, abs(later), unknown))
+    stays = _image(later, Phi)[2] & xp.logical_not(_outside(later, abs(later), unknown))
     dropped = xp.where(column(lengths(image) > 0), 0, sources)
     both = xp.concatenate([xp.where(stays, later, found), dropped], 0)
     both = echelon(both, abs(both))
@@ -196,7 +196,7 @@ def spent(unknown: Array, is_open: Array, metric: Array, A: Array) -> "Swept":
         change, _, sigma = reflection(metric, metric @ shares)
         metric = metric - change
         is_open, row = is_open - chosen, chosen @ rows
-        rows = less(rows, shares * is_open, row)
+        rows = reduced(rows, shares * is_open, row)
         # A second pass leaves the sensor no more of an entry that has cancelled than of any other.
         again = divided(
             (rows @ xp.conj(a)) * abs(divided(shares, abs(shares))) * is_open, chosen @ shown

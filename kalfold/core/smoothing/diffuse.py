@@ -5,12 +5,12 @@ left of the next state, and the rows that the state holds, are then ordinary rea
 """
 
 from ..._arrays import Array, adjoint, const, xp
-from ..diffuse.unknown import less, origins, paired, project, tidied
+from ..diffuse.unknown import chopped, origins, paired, project, reduced
 from ..factored import Rewinding
 from ..noise import Transition
 from ..roots import column_squares, first_largest, noise_root
 from ..soundness import magnitude
-from .surprise import surprise_of
+from .residuals import residual_of
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ..diffuse.augmented import Diffuse
 
 
-class Retraced(Rewinding):
+class DiffuseRewinding(Rewinding):
     """The smoothed mean `x` and `unknown` directions. Columns are the next state, `held`, and x."""
 
     def __init__(self, state: "Diffuse", motion: Transition, later: "Diffuse") -> None:
@@ -31,7 +31,7 @@ class Retraced(Rewinding):
 
         size = magnitude(Phi, column_squares(root)) + motion.Xi.variances()
         sigma = xp.sqrt(size + column_squares(ahead)) + abs(later.x) * epsilon
-        unknown, turn = state._open(), tidied(Phi)
+        unknown, turn = state._open(), chopped(Phi)
         self.unknown = origins(unknown, unknown_later, turn)
         (image, sources), weak = paired(unknown, turn), state.unknown - unknown
         shown = [image + project(weak, Phi), adjoint(held[:, :n]), sources + weak]
@@ -41,11 +41,11 @@ class Retraced(Rewinding):
         )
         self.next, readings = T[:n], T[:, :m]
 
-        surprise = xp.where(
-            state._holds(), later.x - state._ahead(motion), surprise_of(motion, later.x)[0]
+        residual = xp.where(
+            state._holds(), later.x - state._ahead(motion), residual_of(motion, later.x)[0]
         )
-        given = adjoint(T) @ xp.concatenate([surprise, held.T[n]], 0)
-        level = xp.concatenate([abs(later.x) + abs(later.x - surprise), abs(held.T[n])], 0)
+        given = adjoint(T) @ xp.concatenate([residual, held.T[n]], 0)
+        level = xp.concatenate([abs(later.x) + abs(later.x - residual), abs(held.T[n])], 0)
         errors = root @ adjoint(Phi) @ self.next + xp.concatenate(
             [xp.full((n, m), 0.0, root), root], 1
         )
@@ -78,7 +78,7 @@ def substitution(unknown: Array, sigma: Array) -> Array:
         shown = abs(rest[j]) * clarity
         chosen = xp.where(shown > 0, first_largest(shown), 0)
         slopes = rest[j] / xp.where(xp.max(shown) > 0, chosen @ rest[j], 1)
-        return (less(rest, rest @ chosen, slopes),), ()
+        return (reduced(rest, rest @ chosen, slopes),), ()
 
     joint = xp.concatenate([unknown, xp.eye(unknown.shape[1], unknown)[:m]], 0)
     (rest,), _ = xp.sweep(pivot, (joint,), (unknown,))

@@ -10,17 +10,17 @@ from ..._arrays.linalg import forward
 from ..noise import Transition
 
 
-def surprise_of(motion: Transition, later: Array) -> tuple[Array, Array]:
+def residual_of(motion: Transition, later: Array) -> tuple[Array, Array]:
     """How far the next state lies from its prediction, and the size of that difference's terms."""
     away = later - motion.x if motion.residual is None else motion.residual(later, motion.x)
     return away, abs(later) + abs(motion.x)
 
 
-def news(U: Array, surprise: Array, size: Array, idle: Array) -> Array:
-    """The surprise in each component of the next state, given the components before it.
+def decorrelated(U: Array, residual: Array, size: Array, idle: Array) -> Array:
+    """The residual in each component of the next state, given the components before it.
 
-    `U` factors the predicted P, `size` scales the surprise's round-off, and `idle` marks the
+    `U` factors the predicted P, `size` scales the residual's round-off, and `idle` marks the
     components whose variance the later readings have left as it was.
     """
-    surprise, terms = forward(U, surprise), forward(-abs(U), size)
-    return xp.where(idle & (abs(surprise) <= terms * (4 * roundoff(size))), 0, surprise)
+    residual, terms = forward(U, residual), forward(-abs(U), size)
+    return xp.where(idle & (abs(residual) <= terms * (4 * roundoff(size))), 0, residual)
