@@ -120,7 +120,9 @@ def _coarsened(
     # Where the two central differences nearly agree, Richardson's rule takes out their error.
     central = (ahead + behind) * 0.5
     error = (central - (nearer_ahead + nearer_behind) * 0.5) / (1 - BACK**2)
+    converges = abs(central - finest) < abs(error) * 2  # as for v * abs(v) at 0
     central = xp.where(abs(error) < abs(central) * short.tolerance**2, central - error, central)
+    central = xp.where(converges, finest, central)
 
     # On a jump, the slope is that of the side that has none, carried back to x.
     side = xp.where(sound_ahead, nearer_ahead - ahead * BACK, nearer_behind - behind * BACK)

@@ -32,16 +32,16 @@ ROLES = {
 }
 
 
-def filter_with(role, g):
-    model = {"f": lambda x: x, "h": lambda x: x, "Xi": 0, "Z": 0.01, **ROLES[role](g)}
+def filter_with(role, g, scale):
+    model = {"f": lambda x: x, "h": lambda x: x, "Xi": 0, "Z": scale**2, **ROLES[role](g)}
     return kf.kalman_extended(**model)
 
 
-def drawn_prior(rng, n):
+def drawn_prior(rng, n, scale):
     """Each entry is at a point that users start from, or anywhere."""
     starts = rng.random(n) < pick(rng, 0, 0.5, 1)
     x = np.where(starts, rng.choice(STARTS, n), rng.normal(0, 1.5, n))
-    return x, 10 ** (rng.uniform(-3, -0.3) + rng.uniform(-0.3, 0.3, n))
+    return x, scale * 10 ** rng.uniform(-0.3, 0.3, n)
 
 
 def misfits(found, wanted, sigma):
@@ -55,7 +55,8 @@ def cases(rng):
     """What came of each point of one function, and how to see it again."""
     n, role, engine = pick(rng, 1, 2, 3), pick(rng, *ROLES), pick(rng, "plain", *ENGINES * 2)
     text, g = drawn_function(rng, n)
-    compiled, called = filter_with(role, g), filter_with(role, in_python(g))
+    scale = 10 ** rng.uniform(-3, -0.3)  # of the prior and the readings alike, so that both count
+    compiled, called = filter_with(role, g, scale), filter_with(role, in_python(g), scale)
 
     def stepped(step, engine, x, sigma):
         z = g(x) + sigma if role.startswith("h") else x * np.nan
@@ -73,7 +74,7 @@ def cases(rng):
         return "on a kink" if off <= misfits(*beside, sigma)[1] else f"off by {off}"
 
     for _ in range(POINTS):
-        x, sigma = drawn_prior(rng, n)
+        x, sigma = drawn_prior(rng, n, scale)
         yield outcome(verdict, x, sigma), (text, role, engine, x.tolist(), sigma.tolist())
 
 
@@ -93,5 +94,5 @@ def test_compiled_against_called():
 
 
 def test_the_other_side_is_called_in_python():
-    step = filter_with("h", in_python(np.sin))
+    step = filter_with("h", in_python(np.sin), 1)
     assert "user_functions.py" in kf.scan(step, np.ones((3, 1)), ([0.0], 1)).reason

@@ -82,6 +82,7 @@ KINDS = {
     "a length at 0": (lambda v: np.linalg.norm(v) + 2 * v[1], [0, 0], [0, 2]),
     "hypot at 0": (lambda v: math.hypot(*v), [0, 0], [0, 0]),
     "drag at rest": (lambda v: v[0] - v[0] * np.sqrt(v @ v), [0, 0], [1, 0]),
+    "drag along a line": (lambda v: v[0] - v[0] * abs(v[0]), [0], [1]),
     "kinks that cancel": (lambda x: max(x[0], 0) + min(x[0], 0), [0], [1]),
     "sign times abs": (lambda x: np.sign(x[0]) * abs(x[0]), [0], [1]),
     "a tie": (lambda x: np.max(x) + np.min(x), [1, 1], [1, 1]),
