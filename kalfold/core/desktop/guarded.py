@@ -30,7 +30,7 @@ def takes(state: State, form: "Form", kind: int) -> bool:
     if type(state) is not Estimate or form not in state._forms or kind & COMPLEX:
         return False
     x, P = state
-    return type(x) is type(P) is xp.ARRAY and x.dtype is P.dtype is xp.DOUBLE and x.ndim == 1
+    return type(x) is type(P) is xp.ARRAY and x.dtype == P.dtype == xp.DOUBLE and x.ndim == 1
 
 
 def predicted(state: State, motion: Transition | None) -> Estimate | None:

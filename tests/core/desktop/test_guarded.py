@@ -1,5 +1,6 @@
 """A plain step is short, and its cheap tests pass nothing that the careful analysis would stop."""
 
+import pickle
 import sys
 
 import numpy as np
@@ -39,7 +40,7 @@ def cases():
     z = np.ones(2)
     yield pytest.param(kf.kalman_linear(Phi=Phi, Xi=1, A=A, Z=1), z, 60, id="diagonal")
     yield pytest.param(kf.kalman_static(Z), (A, z), 60, id="static")
-    yield pytest.param(kf.kalman_dynamic(Z), (Xi, Phi, None, None, A, z), 75, id="dynamic")
+    yield pytest.param(kf.kalman_dynamic(Z), (Xi, Phi, None, None, A, z), 70, id="dynamic")
 
 
 @pytest.mark.parametrize(("step", "packet", "most"), list(cases()))
@@ -116,3 +117,15 @@ def test_a_gap_gives_arrays_of_its_own():
         )
     assert np.array_equal(state[0].P, prior.P)
     assert not any(map(np.shares_memory, state[0], prior))
+
+
+def test_unpickled_arrays_give_the_same_bits():
+    rng = np.random.default_rng(0)
+    model = tracker()
+    packets = [
+        (model["Xi"], model["Phi"], None, None, *pair)
+        for pair in zip(rng.normal(size=(9, 2, 4)), rng.normal(size=(9, 2)))
+    ]
+    given = kf.kalman_dynamic(model["Z"]), packets, (np.ones(4), spread(rng, 4, 1))
+    again = pickle.loads(pickle.dumps(given))
+    assert kf.fold(*again, engine="plain") == kf.fold(*given, engine="plain")
