@@ -93,7 +93,7 @@ def smooth_many(
     time: Hashable = None,
     columns: Fields = None,
     intervals: Intervals = False,
-    keep: views.KeepSmoothed = ("x", "P"),
+    keep: views.KeepSmoothed = ("x", "P", "weights"),
     threads: int | None = None,
     engine: Engine | None = None,
 ) -> Tracks:

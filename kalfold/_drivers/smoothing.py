@@ -34,7 +34,7 @@ _FEW = 64
 
 def require_smoothable(step: object, driver: str) -> Filter:
     checked = require_filter(step, driver)
-    if checked._lacks:
+    if checked._lacks and (driver == "sample" or not checked._mixes):
         raise KalmanError(f"{driver} needs {checked._lacks}")
     return checked
 
@@ -44,7 +44,7 @@ def smooth(
     packets: Iterable[object],
     prior: object,
     *,
-    keep: views.KeepSmoothed = ("x", "P"),
+    keep: views.KeepSmoothed = ("x", "P", "weights"),
     engine: Engine | None = None,
     progress: bool = False,
     limit: int | None = None,
@@ -52,8 +52,9 @@ def smooth(
     """The `Track` of estimates given all T packets, later ones too: `x` (T, n) and `P` (T, n, n).
 
     `keep` names some of "x", "P" and "variance", and of "expected" (T, b) and "D" (T, b, b): the
-    signal `A x + offset` and its covariance, which has no Z in it. The other arguments are those
-    of `scan`. If the run is cut short, the error's `track` holds the packets so far, smoothed.
+    signal `A x + offset` and its covariance, which has no Z in it. Only `interacting` has
+    "weights". The other arguments are those of `scan`. If the run is cut short, the error's `track`
+    holds the packets so far, smoothed.
 
     >>> from kalfold import kalman_linear
     >>> smooth(kalman_linear(Phi=1, Xi=0, A=1, Z=1), [2, 4], (0, 1)).x

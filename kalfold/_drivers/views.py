@@ -23,10 +23,9 @@ from ..core.innovation import log_density
 from ..core.state import State
 from .results.fields import AXES, Record
 
-_Smoothed = Literal["x", "P", "variance", "expected", "D"]
+_Smoothed = Literal["x", "P", "variance", "weights", "expected", "D"]
 Field = Literal[
     _Smoothed,
-    "weights",
     "predicted_x",
     "predicted_P",
     "innovations",

@@ -11,9 +11,18 @@ from .state import State
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Sequence
+    from typing import Protocol
 
     from .noise import Residual
     from .state import Form
+
+    class Chart(Protocol):
+        """How states that hold angles subtract and add."""
+
+        @property
+        def residual(self) -> Residual: ...
+        def add(self, x: Array, error: Array) -> Array: ...
+
 
 NEVER = -1e30  # the logarithm of 0, as a finite number that single precision holds
 
@@ -76,6 +85,11 @@ class Mixture(Implicit):
 
         return Factored(xp.reshape(x, xp.shape(self.x)), square)
 
+    def _mixed(self, sources: "Sequence[Array]", chart: "Chart | None") -> "list[State]":
+        """One Gaussian for each of the `sources`, which are weights of the models."""
+        rows = scatter(self.means, self.weights, chart)
+        return [self._merged(weights, rows) for weights in sources]
+
     def _merged(self, weights: Array, rows: "Scatter") -> State:
         """The one Gaussian with the mean and covariance of the models under these weights."""
         x, away = rows.about_mean(weights)
@@ -121,6 +135,10 @@ class Scatter:
         return mean, self.offsets - shift
 
 
+def scatter(means: Array, weights: Array, chart: "Chart | None") -> Scatter:
+    return Scatter(means, weights, chart and chart.residual, chart and chart.add)  # type: ignore[arg-type]
+
+
 def covariance(weights: Array, away: Array, covariances: Array) -> Array:
     """That of a whole whose parts have means that lie `away`, and these rows for covariances."""
     between = away.T @ (xp.conj(away) * column(weights))
@@ -132,15 +150,10 @@ def flattened(matrices: "Sequence[Array]") -> Array:
     return xp.stack([xp.reshape(M, (-1,)) for M in matrices])
 
 
-def mixture(
-    states: "Sequence[State]",
-    log_weights: Array,
-    residual: "Residual | None" = None,
-    add: "Residual | None" = None,
-) -> Mixture:
+def mixture(states: "Sequence[State]", log_weights: Array, chart: "Chart | None") -> Mixture:
     """The models' states as one. It holds roots if they all do, or if one cannot do without."""
     weights, means = xp.exp(log_weights), flattened([state.x for state in states])
-    x, away = Scatter(means, weights, residual, add).about_mean(weights)
+    x, away = scatter(means, weights, chart).about_mean(weights)
     x, spreads = xp.reshape(x, xp.shape(states[0].x)), flattened([state.P for state in states])
     P = covariance(weights, away, spreads)
     form: Form = "joseph"

@@ -27,6 +27,7 @@ class Returned(NamedTuple):
 
 class Driven(Trusted):
     _has_innovation = True  # unless it stands for a step of the user's own
+    _mixes = False  # whether its state is a Mixture, which a smoother and a batch also take
     _is_numeric = False  # whether every field of its packets is numbers
     # What `scan` records unless it is told otherwise; None is all that is cheap.
     _keeps: tuple[str, ...] | None = None
@@ -48,9 +49,9 @@ class Driven(Trusted):
 
     def _link(self: Filter[Any], taken: Step) -> Link:  # type: ignore[misc]
         """What a smoother keeps of a step, so that it never calls the user's functions again."""
-        lack = (taken.by or self)._lacks
-        if lack:
-            raise KalmanError(f"smoothing needs {lack}")
+        by = taken.by or self
+        if by._lacks and not by._mixes:
+            raise KalmanError(f"smoothing needs {by._lacks}")
         if taken.is_textbook:
             return taken.before, taken.motion(), taken.measurement
         before, after = (s._recast(np.shape(s.x)) for s in (taken.before, taken.state))

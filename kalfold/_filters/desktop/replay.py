@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from ..._arrays import NAN, Array, checks, column, xp
 from ..._arrays.errors import KalmanError
-from ...core.conversions import backward_law, finite_part, rewind
+from ...core.conversions import as_root, backward_law, finite_part, rewind
 from ...core.covariance import Estimate
 from ...core.desktop.convergence import converged
+from ...core.desktop.switching import Switching
 from ...core.factored import Factored
+from ...core.mixture import Mixture
 from ...core.noise import Innovation, Measurement, Noise, Transition
 from ...core.smoothing.adjoint import BrysonFrazier
 from ...core.smoothing.backwards import IllConditionedError
@@ -34,6 +36,8 @@ def turned(step: Filter, link: Link, last: State) -> State:
     _, motion, line = step._relinked(link)
     if isinstance(line, Returned):
         return line.state
+    if isinstance(last, Mixture):
+        return last
     fragile = isinstance(step, Replay) or line.noise.definite is not True
     is_plain = motion is None or (type(motion) is Transition and motion.residual is None)
     if fragile and is_plain and type(last) is Factored:
@@ -44,6 +48,25 @@ def turned(step: Filter, link: Link, last: State) -> State:
 def rewound(step: Filter, link: Link, later: State) -> State:
     """The state that a step met, smoothed, given the state that it left, smoothed."""
     before, motion, line = step._relinked(link)
+    if not isinstance(later, Mixture):
+        if not isinstance(motion, Switching):
+            return _rewound(before, motion, line, later)
+    elif isinstance(motion, Switching):
+        return motion.rewound(later, _of_model)
+    elif motion is None:
+        return later._copy()
+    raise KalmanError("to smooth interacting, every packet must select it")
+
+
+def _of_model(before: State, motion: Transition | None, later: State) -> State:
+    """A mixture cannot be filtered again from its links, so it takes roots where it needs them."""
+    try:
+        return _rewound(before, motion, None, later)
+    except IllConditionedError:
+        return _rewound(as_root(before), motion, None, as_root(later))
+
+
+def _rewound(before: State, motion: Transition | None, line: Any, later: State) -> State:
     layout = Layout(later, 0 if motion is None else xp.kind(motion.x))
     before, later = layout.inward(before), layout.inward(later)
     if isinstance(line, Returned) and not type(before) is type(later) is Estimate:
@@ -84,6 +107,8 @@ def _converged(state: State, motion: Transition, later: State) -> State:
 def retraced(step: Filter, link: Link, later: State) -> tuple[Array, Array]:
     """How the error of the state that a step met follows from the next: a gain, and a root."""
     before, motion, line = step._relinked(link)
+    if isinstance(later, Mixture):
+        raise KalmanError("sample needs one model at a time, but interacting mixes several")
     if isinstance(motion, Charted):
         raise KalmanError(NOT_ADDITIVE)
     if isinstance(line, Returned):
@@ -107,6 +132,8 @@ def signal(step: Filter, link: Link, state: State) -> tuple[Array, Array]:
     The state works them out, since they can be finite where parts of its P are not.
     """
     (_, motion, found), state = step._relinked(link), state._recast()
+    if isinstance(state, Mixture):
+        raise KalmanError("each model of interacting has its own signal, so keep no expected or D")
     if (line := found.line if isinstance(found, Returned) else found) is None:
         raise KalmanError("a smoother keeps expected and D only if like gives the expect half")
     if isinstance(motion, Charted):

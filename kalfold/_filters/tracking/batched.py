@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
-from ..._arrays import Array, checks, column, xp
+from ..._arrays import Array, column, xp
 from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.matching import by_sensor
 from ..._arrays.desktop.tree import is_numeric
@@ -14,14 +14,14 @@ from ..._arrays.errors import BreakdownError, KalmanError
 from ..._engine import UntraceableError, tracing
 from ...core.conversions import as_root
 from ...core.forms import finalize
-from ...core.implicit import Implicit
-from ...core.mixture import Mixture
+from ...core.mixture import Mixture, flattened
 from ...core.roots import column_squares
 from ...core.state import State
 from ..expected import Expected, selected, whitening
 from ..seam import Filter, Halves, Step, require_filter
 from ..wrappers.wrapper import Wrapper
-from .mapped import Mapped, Results, floats
+from .batch import Batch, Shared, checked, floats
+from .mapped import Mapped, Results
 from .news import News, Retold, news_of
 from .scores import Expectations
 
@@ -38,7 +38,7 @@ def batched(step: Halves[State]) -> Filter[Batch]:
     Its packet is z (S, b), with a row of NaN for a track that has no reading. S may be 0, and may
     change between calls at no cost. `expect` gives `.z` (S, b), `.D` (S, b, b), and `.nis` of
     readings (M, b) as (S, M). If the packet of `step` has more fields, such as `(dt, z)`, a number
-    is shared and an array has a row for each track.
+    or `shared(array)` is for all the tracks, and an array has a row for each.
 
     >>> import kalfold as kf
     >>> levels = batched(kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1))
@@ -53,36 +53,9 @@ def batched(step: Halves[State]) -> Filter[Batch]:
     See also: `Batch`; `scan_many`, for whole series.
     """
     inner = require_filter(step, "batched")
-    if inner._lacks:
+    if inner._lacks and not inner._mixes:
         raise KalmanError(_MORE_THAN_A_PAIR % inner._innermost()._recipe[0])
     return Batched(inner)
-
-
-class Batch(Implicit):
-    """The state of `batched`: S means `x` (S, n) and covariances `P` (S, n, n), as `x, P`.
-
-    >>> import kalfold as kf
-    >>> kf.batched(kf.kalman_linear(Phi=1, Xi=2, A=1, Z=1)).predict(([[0], [5]], 1)).variance
-    array([[3.],
-           [3.]])
-    """
-
-    _holds_arrays = False
-    _shown = ("x", "P", "variance")
-
-    def __init__(self, x: Array, P: Array) -> None:
-        self.x, self._P = x, P
-
-    def _matrix(self) -> Array:
-        return self._P
-
-    @property
-    def variance(self) -> Array:
-        """The diagonals of P, (S, n)."""
-        return np.diagonal(self._P, axis1=1, axis2=2).real.copy()
-
-    def _arguments(self) -> dict[str, object]:
-        return {"x": self.x, "P": self._P}
 
 
 class Batched(Filter[Batch]):
@@ -100,7 +73,7 @@ class Batched(Filter[Batch]):
     def _start(self, prior: object) -> Batch:
         if tracing.get() is not None:
             raise UntraceableError(self._untraceable)
-        return _checked(prior)
+        return checked(prior)
 
     @cached_property
     def _is_bare(self) -> bool:
@@ -120,6 +93,8 @@ class Batched(Filter[Batch]):
         if isinstance(packet, list) and any(row is None for row in packet):
             gap = np.full(next((np.shape(row) for row in packet if row is not None), ()), np.nan)
             packet = [gap if row is None else row for row in packet]
+        if isinstance(packet, Shared):
+            packet = np.broadcast_to(packet.array, (count, *packet.array.shape))
         z = floats(by_sensor(self, packet), "z")
         if (z.shape == (0,) and not count) or (not z.ndim and np.isnan(z)):
             return None
@@ -135,7 +110,8 @@ class Batched(Filter[Batch]):
     ) -> Results | None:
         mapped = self._views.get(view) or self._views.setdefault(view, Mapped(view, self.step))
         x, P = state.x, state._P
-        return mapped(len(x), (x, P if P.ndim else P[()]), self._packet(packet, len(x), reads))
+        rows = x, P if P.ndim else P[()], *state._models
+        return mapped(len(x), rows, self._packet(packet, len(x), reads))
 
     def _reading(self, packet: object) -> object:
         if isinstance(packet, tuple) and not self._is_bare:
@@ -164,21 +140,24 @@ class Batched(Filter[Batch]):
 
     def _call_update(self, state: object, packet: object) -> Batch:
         """The update without the innovation, which only a driver wants."""
-        batch = _checked(state if _is_plain(state) else self._state_from(state, predicts=False))
+        batch = checked(state if _is_plain(state) else self._state_from(state, predicts=False))
         return _state(self._run(_updated, batch, packet, True), batch)
 
     def _predict(self, state: State, packet: object) -> tuple[State, Motion]:
-        batch = _checked(state)
+        batch = checked(state)
         return _state(self._run(_predicted, batch, packet, False), batch), lambda: None
 
     def _update(self, state: State, packet: object) -> Step:
-        results = self._run(_reported, batch := _checked(state), packet, True)
-        (_, _, rejected, *news), is_gated = results or (_nothing(2, 3, 1, 2, 2, 3, 1, 1, 1), False)
-        innovation = Retold(News(*news))
-        return Step(_state(results, batch), batch, innovation, None, rejected if is_gated else None)
+        results = self._run(_reported, batch := checked(state), packet, True)
+        arrays, is_gated = results or (_nothing(1, 2, 2, 3, 1, 1, 1), False)
+        after, innovation = (
+            _state(results and (arrays[7:], None), batch),
+            Retold(News(*arrays[1:7])),
+        )
+        return Step(after, batch, innovation, None, arrays[0] if is_gated else None)
 
     def _expect(self, state: State, packet: object) -> Expected:
-        results = self._run(_expected, _checked(state), packet, False)
+        results = self._run(_expected, checked(state), packet, False)
         (z, D, W), residual = results or (_nothing(2, 3, 3), None)
         return Expectations(z, D, W, residual, self)
 
@@ -187,28 +166,11 @@ def _is_plain(state: object) -> TypeGuard[State]:
     return type(state) in (Batch, tuple) and tracing.get() is None
 
 
-def _checked(prior: object) -> Batch:
-    """The shapes are checked here, and each track's numbers by its own step."""
-    if type(prior) is Batch:
-        prior = prior.x, prior._P
-    elif type(prior) is not tuple or len(prior) != 2:
-        prior = checks.pair(tuple(prior) if isinstance(prior, State) else prior)
-    x, P = floats(prior[0], "x"), floats(prior[1], "P")
-    if x.ndim != 2:
-        raise KalmanError(f"x has shape {x.shape}, but must be (S, n), a row for each track")
-    if P.ndim and (P.ndim != 3 or len(P) != len(x)):
-        raise KalmanError(
-            f"P has shape {P.shape}, but x has {x.shape}, so P must be a number or "
-            f"({len(x)}, n, n), a matrix for each track"
-        )
-    return Batch(x, P)
-
-
 def _field(field: object, count: int) -> object:
     """A field of the packet other than z. Whole numbers stay whole, since they may be indices."""
     if isinstance(field, tuple):
         return tuple(_field(part, count) for part in field)
-    if field is None or isinstance(field, str | int | float | complex):
+    if field is None or isinstance(field, str | int | float | complex | Shared):
         return field
     array = np.asarray(field)
     if array.dtype == object and not array.ndim:
@@ -217,7 +179,7 @@ def _field(field: object, count: int) -> object:
     if array.ndim and len(array) != count:
         raise KalmanError(
             f"the packet holds an array of shape {array.shape}, but there are {count} tracks, and "
-            "an array must have a row for each. To share one, put batched inside varying"
+            "an array must have a row for each. To share one, give shared(array)"
         )
     return array if array.ndim else array[()]
 
@@ -228,16 +190,35 @@ def _nothing(*axes: int) -> list[Array]:
 
 def _state(results: Results | None, before: Batch) -> Batch:
     if results:
-        return Batch(*results[0][:2])
-    x, P = before
-    return Batch(x.copy(), P.copy() if P.ndim else np.empty((0, *x.shape[1:] * 2), x.dtype))
+        return Batch._of(results[0])
+    x, P, *models = (array.copy() for array in before._arrays())
+    return Batch._of((x, P if P.ndim else np.empty((0, *x.shape[1:] * 2), x.dtype), *models))
 
 
-def _pair(state: State) -> tuple[Array, Array]:
-    if isinstance(state, Mixture) or not state._parts:
+def track_of(step: Filter, row: Any, packet: object) -> tuple[Filter, State, object]:
+    """One track's filter, state and packet, from its row of a Batch."""
+    if len(row) == 2:
+        return selected(step, row, packet)
+    step, packet = step._select(packet)
+    return selected(step, Mixture(*row, "joseph") if step._mixes else row[:2], packet)  # type: ignore[call-arg]
+
+
+def row_of(state: State) -> tuple[Array, ...]:
+    """What a Batch holds of one track's state."""
+    if not isinstance(state, Mixture):
+        return _pair(state)
+    spreads = state.spreads
+    if state.form == "sqrt":
+        spreads = flattened([_pair(each, True)[1] for each in state.states])
+    return state.x, state.P, state.log_weights, state.means, spreads
+
+
+def _pair(state: State, may_be_wide: bool = False) -> tuple[Array, Array]:
+    if not state._parts:
         raise KalmanError(_MORE_THAN_A_PAIR % f"a {type(state._given()).__name__}")
     state = finalize(state)
-    if state._provisional:  # only a root holds this P in full; a third of the digits must do
+    # Only a root holds such a P in full, and a third of the digits must do.
+    if state._provisional or may_be_wide:
         root = as_root(state).root
         kept = xp.squared(xp.diagonal(root)) >= column_squares(root) * xp.epsilon(root) ** 0.7
         problem = "P is too wide to be held as a matrix: start the track with smaller variances"
@@ -246,25 +227,25 @@ def _pair(state: State) -> tuple[Array, Array]:
 
 
 def _predicted(step: Filter, _: None, prior: object, packet: object) -> Results:
-    step, state, packet = selected(step, prior, packet)
-    return _pair(step._predict(state, packet)[0]), None
+    step, state, packet = track_of(step, prior, packet)
+    return row_of(step._predict(state, packet)[0]), None
 
 
 def _updated(step: Filter, _: None, prior: object, packet: object) -> Results:
-    step, state, packet = selected(step, prior, packet)
-    return _pair(step._update(state, packet).state), None
+    step, state, packet = track_of(step, prior, packet)
+    return row_of(step._update(state, packet).state), None
 
 
 def _reported(step: Filter, _: None, prior: object, packet: object) -> Results:
-    step, state, packet = selected(step, prior, packet)
+    step, state, packet = track_of(step, prior, packet)
     taken = step._update(state, packet)
     rejected = np.array(False) if taken.rejected is None else taken.rejected
-    return (*_pair(taken.state), rejected, *news_of(taken.innovation)), taken.rejected is not None
+    return (rejected, *news_of(taken.innovation), *row_of(taken.state)), taken.rejected is not None
 
 
 def _expected(step: Filter, _: None, prior: object, packet: object) -> Results:
     """z, D, and the matrix that takes a reading with a 1 after it to a white innovation."""
-    step, state, packet = selected(step, prior, packet)
+    step, state, packet = track_of(step, prior, packet)
     news = step._update(state, packet).innovation
     z, D = news.expected(), news.D()
     W = whitening(D)

@@ -17,10 +17,10 @@ from ..wrappers.selecting import Selecting
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
-    from typing import TypeVar
+    from typing import Any, TypeVar
 
     from ..._arrays.basics import Numbers
-    from ...core.noise import Residual
+    from ..nonlinear.charts import Chart
     from ..seam import Halves, Motion
 
     T = TypeVar("T")
@@ -91,6 +91,7 @@ def _require_chances(chances: Array, name: str) -> None:
 
 class Interacting(Selecting):
     _lacks = "one model at a time, but interacting mixes several"
+    _mixes = True
 
     def __init__(self, steps: "tuple[Filter, ...]", transition: Array, weights: Array) -> None:
         self.steps, self.transition, self.weights = steps, transition, weights
@@ -143,20 +144,20 @@ class Interacting(Selecting):
                 raise type(error)("model %d: %s" % (i, error)) from None
         return results
 
-    def _geometry(self, state: State) -> "tuple[Residual | None, Residual | None]":
-        """How states subtract and add, as the first model that has its own way says."""
+    def _chart(self, state: State) -> "Chart | None":
+        """That of the first model that has one."""
         for step in self.steps:
             chart = step._chart(state)
             if chart is not None:
-                return chart.residual, chart.add
-        return None, None
+                return chart
+        return None
 
     def _joined(self, states: "Sequence[State]", log_weights: Array) -> Mixture:
         for state in states:
             if not state._parts:
                 raise KalmanError(_MORE_THAN_A_PAIR % (state._given(),))
         states = [finalize(state) for state in states]
-        whole = mixture.mixture(states, log_weights, *self._geometry(states[0]))
+        whole = mixture.mixture(states, log_weights, self._chart(states[0]))
         xp.require(xp.finite(whole.covariance), BreakdownError, _OVERFLOW)
         return whole
 
@@ -164,10 +165,17 @@ class Interacting(Selecting):
         state = self._mixture(state)
         transition = xp.cast(self.transition, xp.type_of(state.log_weights))
         log_weights, sources = mixture.switched(state.log_weights, transition)
-        means = Scatter(state.means, state.weights, *self._geometry(state))
-        mixed = [state._merged(weights, means) for weights in sources]
-        moved = self._each(lambda step, own: step._predict(own, packet)[0], mixed)
-        return self._joined(moved, log_weights), lambda: None
+        chart = self._chart(state)
+        moved = self._each(
+            lambda step, own: step._predict(own, packet), state._mixed(sources, chart)
+        )
+
+        def motion() -> "Any":  # only a desktop's smoother asks for it
+            from ...core.desktop.switching import Switching
+
+            return Switching(state, transition, [how() for _, how in moved], chart)
+
+        return self._joined([own for own, _ in moved], log_weights), motion
 
     def _update(self, state: State, packet: object) -> Step:
         state = self._mixture(state)

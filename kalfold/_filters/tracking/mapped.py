@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, xp
+from ..._arrays import Array
 from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.tree import (
     Branch,
@@ -23,6 +23,7 @@ from ..._arrays.desktop.tree import (
 from ..._arrays.errors import KalmanError
 from ..._engine import QUICK_START, RowKernel, Trace, UntraceableError, View, family, viewed
 from ..desktop.calling import Runner
+from .batch import Shared
 
 # What a view returns: arrays for one track, and a last thing that is the same for every track.
 Results = tuple[Sequence[Array], Any]
@@ -109,6 +110,9 @@ def _gather(fields: tuple[object, ...], key: list[object], leaves: list[object])
         if type(field) is np.ndarray:
             key += field.shape[1:], field.dtype
             leaves.append(field)
+        elif type(field) is Shared:
+            key += Shared, field.array.shape, field.array.dtype
+            leaves.append(field)
         elif type(field) is tuple:
             _gather(field, key, leaves)
         elif field is None or isinstance(field, str | bool):
@@ -123,16 +127,12 @@ def _row_spec(field: object) -> Spec:
         return Branch(tuple, None, tuple(map(_row_spec, field)))
     if type(field) is np.ndarray:
         return Leaf(np.ndarray if field.ndim > 1 else np.generic, field.shape[1:], field.dtype)
-    return flatten(field)[0]
+    return flatten(_row(field, 0))[0]
 
 
 def _row(field: object, track: int) -> object:
     if type(field) is tuple:
         return tuple(_row(part, track) for part in field)
+    if type(field) is Shared:
+        return field.array.copy()[()]
     return field[track].copy() if type(field) is np.ndarray else field
-
-
-def floats(value: object, name: str) -> Array:
-    if type(value) is np.ndarray and value.dtype.char in "fdFD" and value.dtype.isnative:
-        return value
-    return np.asarray(xp.numbers(value, name))

@@ -15,7 +15,8 @@ from ..._arrays.desktop.tree import Branch, Leaf
 from ..._arrays.errors import KalmanError
 from ..._engine import pairs, trace
 from ..expected import Expected, OfFilter
-from .mapped import Mapped, Results, floats
+from .batch import floats
+from .mapped import Mapped, Results
 
 if TYPE_CHECKING:
     from ...core.noise import Residual

@@ -28,6 +28,7 @@ class Wrapper(Selecting):
     _is_numeric = property(lambda self: self.step._is_numeric)
     _keeps = property(lambda self: self.step._keeps)
     _lacks = property(lambda self: self.step._lacks)
+    _mixes = property(lambda self: self.step._mixes)
 
     def _start(self, prior: object) -> State:
         return self.step._start(prior)

@@ -130,6 +130,35 @@ def test_a_field_is_shared_or_has_a_row_for_each_track():
         step.predict(([[0], [0]], 1), ([2, 5, 1], None))
 
 
+@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.parametrize("move", [np.add, lambda x, u: x + CubicSpline([0, 1], [0, 1])(u)])
+def test_a_shared_array_is_whole_for_every_track(count, move):
+    def blown(wind):
+        return kf.kalman_extended(f=lambda x: move(x, wind), h=lambda x: x, Xi=0, Z=1)
+
+    step, prior = kf.batched(kf.varying(blown)), (np.zeros((count, 2)), 1)
+    wind = pickle.loads(pickle.dumps(kf.shared([1.0, 5.0])))
+    assert_allclose(step.predict(prior, (wind, None)).x, [[1, 5]] * count)
+    assert_allclose(kf.fold(step, [(wind, kf.shared([3, 3]))], prior).x, [[2, 4]] * count)
+
+
+def test_a_shared_index_stays_whole():
+    step = kf.batched(kf.varying(lambda k: kf.kalman_linear(Phi=1, Xi=PHI[k[0], k[1]], A=1, Z=1)))
+    assert_allclose(step.predict(([[0], [0]], 1), (kf.shared([0, 1]), None)).variance, 1.5)
+
+
+def test_a_batch_is_indexed_by_a_mask_and_is_still_a_pair():
+    x, P, _ = tracks(2)
+    batch = kf.Batch(x, P)
+    assert batch[0] is x and batch[np.int64(1)] is P and len(batch[:2]) == 2
+    for index in np.array([False, True]), [True, True], [1, 0], np.array([0]), []:
+        assert batch[index] == kf.Batch(x[index], P[index])
+    for index in [True], [2], (0, 1):
+        with pytest.raises(IndexError):
+            batch[index]
+    assert batch[[1]].joined(([[7, 8]], 3)) == ([x[1], [7, 8]], [P[1], 3 * np.eye(2)])
+
+
 def test_each_track_has_its_own_gate_and_likelihood():
     level, z, prior = kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1), [[[2], [99]]], ([[0], [0]], 1)
     track = kf.scan(kf.gated(kf.batched(level)), z, prior)
@@ -180,7 +209,8 @@ def test_a_negative_variance_names_the_function():
         (lambda x, P, z: STEP.expect((x, P)).nis(z * np.inf), "infinity"),
         (lambda x, P, z: kf.smooth(STEP, [z], (x, P)), "use smooth_many"),
         (lambda *_: kf.batched(STEP), "just x and P for each track, but batched"),
-        (lambda *_: kf.batched(kf.interacting([ONE], [[1]])), "but interacting needs more"),
+        (lambda x, P, z: kf.Batch(x, P).joined((x[:, :1], 1)), "the tracks differ in shape"),
+        (lambda *_: kf.shared("north"), "shared must hold numbers"),
         (lambda *_: kf.batched(lambda state, z: state), "one of kalfold's filters"),
     ],
 )

@@ -142,7 +142,6 @@ def test_pickles():
         (lambda: kf.interacting([models()[0], LEVEL], SWITCH)(PRIOR, 1), "one size|model 1: "),
         (lambda: kf.interacting([kf.batched(LEVEL)], [[1]]), "one x and P from each model"),
         (lambda: kf.interacting([LEVEL], [[1]])(kf.diffuse(1), 1), "not diffuse"),
-        (lambda: kf.smooth(kf.interacting([LEVEL], [[1]]), [1], (0, 1)), "mixes several"),
         (
             lambda: kf.interacting([LEVEL, kf.varying(levels)], SWITCH)((0, 1), (1, 1)),
             "must return an accumulator",
