@@ -84,6 +84,7 @@ from ._tools.models import seasonal as seasonal
 from ._tools.models.discretize import discretize as discretize
 from ._tools.models.simulate import simulate as simulate
 from ._tools.models.steady import steady_state as steady_state
+from ._tools.plots import plot_components as plot_components
 from ._tools.plots import plot_estimate as plot_estimate
 from ._tools.plots import plot_forecast as plot_forecast
 from ._tools.plots import plot_path as plot_path

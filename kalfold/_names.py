@@ -59,7 +59,7 @@ DESKTOP_ONLY = {
     "_tools.models.simulate": "simulate",
     "_tools.fitting.fit": "fit Fit",
     "_tools.diagnostics": "diagnose Diagnosis nees",
-    "_tools.plots": "plot_estimate plot_path plot_residuals plot_forecast",
+    "_tools.plots": "plot_components plot_estimate plot_path plot_residuals plot_forecast",
     "_tools.cluster": "scan_partitions fold_partitions",
 }
 

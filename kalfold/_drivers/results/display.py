@@ -14,7 +14,7 @@ _MOST_ROWS, _MOST_COLUMNS = 10, 8
 _PREFERRED = ("x", "P", "variance", "weights", "expected", "rejected")
 
 
-def _printable(label: object) -> str:
+def printable(label: object) -> str:
     """A row label on one line, with nothing in it that a terminal would obey."""
     text = str(label).removesuffix(" 00:00:00")
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
@@ -35,7 +35,7 @@ def cells(fields: Record, rows: Rows) -> list[list[str]]:
         for key, labels, at in rows.keys(chosen)
         for name, level in levels(at if labels is None else taken(labels, at))
     ]
-    table = [[", ".join(map(_printable, parts)) for parts in zip(*keys, strict=True)]]
+    table = [[", ".join(map(printable, parts)) for parts in zip(*keys, strict=True)]]
     for place in shown(len(columns), _MOST_COLUMNS):
         if place is None:
             table.append([ELIDED] * len(table[0]))

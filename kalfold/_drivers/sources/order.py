@@ -35,14 +35,14 @@ def warn_if_backwards(index: Frame, starts: Array | None = None, folded: object 
         falls = (ranks[rows] < ranks[rows - 1]) & (ranks[rows] >= 0)
         if falls.any() and (falls.all() or not are_numbers):
             row = rows[falls.argmax()]
-            _warn(
+            warn(
                 f"the rows are not in time order: {times[row]} comes after {times[row - 1]}, and "
                 "they are filtered as they stand. If they run newest first, call sort_index(); "
                 "if their order is meant, drop the index"
             )
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     """At the user's own line."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("kalfold."):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Literal
 
 import numpy as np
@@ -21,8 +22,13 @@ from ...core.chi_square import quantile
 from .correlation import USUAL_LAGS, autocorrelations, correlation
 from .residuals import gated_mean, real_parts, whitened
 
-Problem = Literal["size", "bias", "correlation", "outliers", "rejections"]
+Problem = Literal["size", "bias", "correlation", "outliers", "variance", "rejections"]
 _MOST_REJECTED = 0.2
+# A rejection leaves the error as it was, so under a right model too the next is likelier. In
+# simulated levels and trends, it followed up to about this often.
+_REJECTED_AGAIN = 1 / 3
+# A change of variance is sought between any run of these parts of a track, and the rest.
+_PARTS, _FEWEST_IN_PART = 6, 3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,7 +38,7 @@ class Diagnosis:
     | attribute | |
     |---|---|
     | `ok` | whether every test passed |
-    | `problems` | those that failed, of "size", "bias", "correlation", "outliers", "rejections" |
+    | `problems` | any of "size", "bias", "correlation", "outliers", "variance" and "rejections" |
     | `residuals` | (T, b): the innovations, decorrelated and of variance 1; NaN where unused |
     | `nis`, `nis_limits` | the mean NIS for each entry of z, about 1, and the range that passes |
     | `autocorrelation` | (lags, b): the residuals', from lag 1; by default to 10, or a season |
@@ -61,7 +67,7 @@ class Diagnosis:
 
 
 def diagnose(track: Track, *, lags: int | None = None, probability: float = 0.99) -> Diagnosis:
-    """Test the innovations of a `scan` for their size, bias, correlation in time and outliers.
+    """Test the innovations of a `scan` for size, bias, correlation, outliers and changing variance.
 
     A right model passes all the tests with about this `probability`. Gaps, readings spent on a
     diffuse start and those that a gate rejected are left out. Correlation is sought up to `lags`
@@ -96,6 +102,7 @@ def diagnose(track: Track, *, lags: int | None = None, probability: float = 0.99
     count = sum(map(len, series))
     nis = math.fsum(column @ column for column in series) / count if count else math.nan
     low, high = _nis_limits(real_parts(white), rejected, count, risk)
+    risk *= 3 / (4 + bool(rejected.any()))  # the size has a quarter, and the others share the rest
     outliers = _outliers(parts, nis, count, risk)
     pattern, lag = correlation(parts, lags, risk)
     findings: dict[Problem, str] = {
@@ -103,7 +110,8 @@ def diagnose(track: Track, *, lags: int | None = None, probability: float = 0.99
         "bias": _bias(series, risk),
         "correlation": pattern,
         "outliers": _jumps(outliers, parts),
-        "rejections": _rejections(int(rejected.sum()), int((~np.isnan(white)).any(1).sum())),
+        "variance": _variance(parts, outliers, risk),
+        "rejections": _rejections(rejected, np.flatnonzero((~np.isnan(white)).any(1)), risk),
     }
     problems = tuple(name for name, finding in findings.items() if finding)
     lines = [f"- {findings[name]}" for name in problems]
@@ -197,10 +205,38 @@ def _jumps(outliers: Array, parts: Array) -> str:
     )
 
 
-def _rejections(rejected: int, readings: int) -> str:
-    if rejected <= _MOST_REJECTED * readings:
+def _variance(parts: Array, outliers: Array, risk: float) -> str:
+    """By Bartlett's test, for each sensor and each stretch."""
+    usable = np.isfinite(parts)
+    usable[outliers] = False
+    found = []
+    for column, places in zip(parts.T, map(np.flatnonzero, usable.T), strict=True):
+        count, pieces = len(places), min(_PARTS, len(places) // _FEWEST_IN_PART)
+        squares = column[places] ** 2
+        for a, b in combinations(np.arange(pieces) * count // max(pieces, 1), 2):
+            sizes = np.array([b - a, count - (b - a)])
+            means = np.array([squares[a:b].sum(), squares[:a].sum() + squares[b:].sum()]) / sizes
+            if means.any():
+                means = np.maximum(means / squares.mean(), np.finfo(float).tiny)
+                score = -sizes @ np.log(means) / (1 + ((1 / sizes).sum() - 1 / count) / 3)
+                found.append((score, means[0] / means[1], places[a], places[b - 1]))
+    if not found or max(found)[0] <= quantile(1 - risk / len(found), 1):
         return ""
+    _, ratio, first, last = max(found)
     return (
-        f"The gate rejected {rejected} of {readings} readings: "
-        "the filter has lost track, or Z or Xi is too small."
+        f"The innovations' variance changes: in packets {first} to {last} it is {ratio:.3g} times "
+        "that of the rest. Let Z or Xi vary, or take logarithms if the noise grows with the level."
     )
+
+
+def _rejections(rejected: Array, readings: Array, risk: float) -> str:
+    """Too many in all, or more in a row than chance would put together."""
+    cause = "the filter has lost track, or Z or Xi is too small."
+    if (count := rejected.sum()) > _MOST_REJECTED * len(readings):
+        return f"The gate rejected {count} of {len(readings)} readings: {cause}"
+    edges = np.flatnonzero(np.diff(rejected[readings], prepend=False, append=False))
+    runs = edges[1::2] - edges[::2]
+    if not len(runs) or len(runs) * _REJECTED_AGAIN ** (runs.max() - 1) >= risk:
+        return ""
+    first = readings[edges[2 * runs.argmax()]]
+    return f"The gate rejected {runs.max()} readings in a row, from packet {first}: {cause}"

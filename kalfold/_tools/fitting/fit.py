@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -12,17 +12,20 @@ from ..._arrays import Array
 from ..._arrays.errors import KalmanError
 from ..._drivers.running.progress import progress_bar
 from ..._drivers.sources.each import Each
+from ..._drivers.sources.order import warn
 from ..._drivers.sources.panels import By, Fields, Intervals, PanelLayout
-from ..._drivers.sources.series import read_series
+from ..._drivers.sources.series import Series, read_series
 from ..._engine import UntraceableError
 from ..._filters.seam import Filter
-from . import gates
+from . import gates, regressors
+from .data import kept
 from .descent import Cost, Slope
 from .line import negligible
 from .parameters import Parameters
-from .precision import Precision
-from .problem import Problem, Summary
-from .result import Fit
+from .precision import Minimum, Precision
+from .problem import Problem, Summary, UnboundedError
+from .result import Fit, criteria, verdicts
+from .scales import Polynomial
 from .search import MOST_FOR_SIMPLEX, Search
 
 if TYPE_CHECKING:
@@ -32,6 +35,9 @@ if TYPE_CHECKING:
 __all__ = ["Fit", "fit"]
 
 Made = TypeVar("Made")
+UNBOUNDED = "the model predicts the readings exactly, so the likelihood has no limit"
+_SIGNIFICANT = 1.92  # the gain in log-likelihood at which a test at 5% rejects a bound
+_INSIDE = 1.5  # the coordinate of a partial autocorrelation of 0.9
 
 
 def fit(
@@ -51,8 +57,9 @@ def fit(
 
     `start` names the parameters, with a guess at each: a number or an array, which may be many
     decades out. They are positive, unless `bounds` gives one `(low, high)` with None for no bound,
-    "covariance", "stationary" (AR coefficients) or "invertible" (MA). `prior` may be a function of
-    the same parameters. The search steps round values at which the model raises a ValueError or an
+    "covariance", "stationary" (AR coefficients) or "invertible" (MA). It warns if one that is
+    positive only by default would do better below 0. `prior` may be a function of the same
+    parameters. The search steps round values at which the model raises a ValueError or an
     ArithmeticError.
 
     For several series that share the parameters, `packets` is `each([...])`, or a long table with
@@ -66,47 +73,94 @@ def fit(
     >>> round(found.params["q"]), round(found.params["Z"], -1), found.converged
     (1469, 15100.0, True)
 
-    See also: `diagnose`, for whether the best of these filters is any good.
+    See also: `fit_arima`, `fit_many`.
     """
-    if not callable(build) or isinstance(build, Filter):
-        raise KalmanError(f"build must be a function that makes a filter, but is {build!r}")
+    require_build(build)
     parameters, is_lone = Parameters(start, bounds), by is None and not isinstance(packets, Each)
     layout = PanelLayout(by, time, columns, intervals)
     series = read_series([packets] if is_lone else packets, layout, keep_streams=True)
     if not series.count:
         raise KalmanError("packets must hold at least one series")
-    gate, at = gates.Gates(series), parameters.first
     with progress_bar(progress, None, "likelihoods") as advanced, np.errstate(all="ignore"):
         problem = Problem(build, prior, parameters, advanced, is_lone)
+        found, fields = solved(problem, series, parameters.first)
+    data = kept(packets, series, None if is_lone else layout)
+    return Fit(**verdicts(found), **fields, _data=data._asdict())
+
+
+def require_build(build: object) -> None:
+    if not callable(build) or isinstance(build, Filter):
+        raise KalmanError(f"build must be a function that makes a filter, but is {build!r}")
+
+
+def solved(problem: Problem, series: Series, at: Array) -> tuple[Precision, dict[str, Any]]:
+    """Where the search ends, and the other fields of its Fit."""
+    gate, parameters = gates.Gates(series), problem.parameters
+    try:
         for _ in range(gates.ROUNDS):
             problem.use(series)
             search, (total, readings, gated) = _maximum(problem, at)
             at, (step, prior) = search.at, problem.made(search.at)
-            if not gated or (kept := gate.review(step, prior)) is None:
+            if not gated or (left := gate.review(step, prior)) is None:
                 break
-            series = kept
-        found = Precision(parameters, search)
-    doubt, count = gate.doubt or found.doubt, len(at)
-    return Fit(
-        params=found.params,
-        step=step,
-        log_likelihood=gate.total if gated else total,
-        converged=not doubt,
-        message="; ".join([f"not converged: {doubt}" if doubt else "converged", *found.remarks]),
-        standard_errors=found.errors,
-        at_bound=found.at_bound,
-        evaluations=problem.evaluations,
-        aic=2 * search.cost + 2 * count,
-        bic=2 * search.cost + math.log(max(readings, 1)) * count,
-        covariance=found.covariance,
-        reason=problem.reason or None,
-    )
+            series = left
+    except UnboundedError as error:
+        found, (step, prior) = (
+            Precision(parameters, Minimum.none(error.args[0][None])),
+            problem.made(*error.args),
+        )
+        found.doubts = [UNBOUNDED]
+        return found, {
+            "step": step,
+            "prior": prior,
+            "log_likelihood": math.nan,
+            "evaluations": problem.evaluations,
+        }
+
+    found, model = Precision(parameters, search.minimum()), problem.model(at)
+    found.doubts[0] = gate.doubt or _below_zero(problem, search, found) or found.doubts[0]
+    cost, count = search.cost, len(at)
+    if fixed := regressors.fixing(problem.series, step, prior, model):
+        profile = problem.from_prior(fixed)
+        search, summary = _maximum(profile, at, is_near=True)
+        problem.evaluations += profile.evaluations
+        cost, count, readings = search.cost, count + summary.readings - readings, summary.readings
+    return found, {
+        "step": step,
+        "prior": prior,
+        "log_likelihood": gate.total if gated else total,
+        "evaluations": problem.evaluations,
+        "reason": problem.reason or None,
+        "_parts": None if model is None else (model._components(), len(model)),
+        **criteria(cost, count, readings),
+    }
 
 
-def _maximum(problem: Problem, first: Array) -> tuple[Search, Summary]:
+def _below_zero(problem: Problem, search: Search, found: Precision) -> str:
+    """Warn of each bound that the user did not set and that binds. A large loss is a doubt."""
+    doubt = ""
+    for name, _, coordinates, entries in problem.parameters.blocks:
+        if name in problem.parameters.unbounded and found.ends[0, entries.start] == 0:
+            gain = problem.gain_below_zero(search.at, coordinates.start, entries.start)
+            if gain > 10 * negligible(search.cost):
+                words = f"the likelihood still rises where {name} is below 0"
+                warn(
+                    f"{words}, by {gain:.3g} or more. A parameter is positive unless bounds names "
+                    f"it: pass bounds={{{name!r}: (None, None)}}, or (0, None) to keep it so"
+                )
+                if gain > _SIGNIFICANT:
+                    doubt = words
+                else:
+                    found.remarks[0][words] = None
+    return doubt
+
+
+def _maximum(problem: Problem, first: Array, is_near: bool = False) -> tuple[Search, Summary]:
     """The search goes by the exact gradient, as far as there is one, then by the filter itself."""
     try:
-        search = _search(problem.exact_cost, problem.exact_slope, first, problem.parameters)
+        search = _search(
+            problem.exact_cost, problem.exact_slope, first, problem.parameters, is_near
+        )
         first = search.at
         is_last = search.converged or (len(first) > MOST_FOR_SIMPLEX and not problem.declined)
         if is_last and (summary := problem.summary(first, by_gradient=True)):
@@ -114,22 +168,43 @@ def _maximum(problem: Problem, first: Array) -> tuple[Search, Summary]:
         problem.reason = "the likelihood is too rough, or too ill-conditioned, for its gradient"
     except UntraceableError as error:
         problem.reason = str(error)
-    search = _search(problem.cost, None, first, problem.parameters)
+    search = _search(problem.cost, None, first, problem.parameters, is_near)
     if math.isinf(search.cost) or not (summary := problem.summary(search.at, by_gradient=False)):
         raise problem.error or KalmanError("the likelihood is zero wherever fit looked")
     return search, summary
 
 
-def _search(cost: Cost, slope: Slope | None, first: Array, parameters: Parameters) -> Search:
-    """A search from `first`. If that strands, a second has all the positive parameters alike."""
+def _search(
+    cost: Cost, slope: Slope | None, first: Array, parameters: Parameters, is_near: bool
+) -> Search:
+    """A search from `first`; and others, while the best has stranded or lies on a unit root."""
+    together, lags, averages = parameters.together, np.zeros(len(first), bool), list[int]()
+    for _, scale, coordinates, _ in parameters.blocks:
+        if isinstance(scale, Polynomial):
+            lags[coordinates] = True
+            averages += range(len(first))[coordinates] if scale.sign < 0 else ()
 
     def is_determined(search: Search) -> bool:
-        return search.converged and not Precision(parameters, search).doubt
+        return search.converged and not Precision(parameters, search.minimum()).doubts[0]
 
-    search = Search(cost, slope, first).run(parameters.together)
-    neutral = np.where(parameters.together, parameters.nudges, first)
-    if is_determined(search) or np.allclose(neutral, first):
+    def is_doubtful(search: Search) -> bool:
+        return not is_determined(search) or bool(lags[list(search.level)].any())
+
+    def better(search: Search, start: Array, later: Sequence[int] = ()) -> Search:
+        other = Search(cost, slope, start).run(together, later)
+        allowance = (
+            negligible(search.cost) if is_determined(other) and not is_determined(search) else 0
+        )
+        return other if other.cost < search.cost + allowance else search
+
+    search = Search(cost, slope, first).run(together)
+    if is_near:
         return search
-    second = Search(cost, slope, neutral).run(parameters.together)
-    allowance = negligible(search.cost) if is_determined(second) else 0
-    return second if second.cost < search.cost + allowance else search
+    neutral = np.where(together, parameters.nudges, first)
+    if not np.allclose(neutral, first) and not is_determined(search):
+        search = better(search, neutral)
+    if lags.any() and is_doubtful(search):
+        search = better(search, np.where(lags, search.at.clip(-_INSIDE, _INSIDE), search.at))
+        if 0 < len(averages) < lags.sum():  # the autoregression alone has one maximum
+            search = better(search, first, averages)
+    return search

@@ -37,6 +37,14 @@ def ungated(step: Filter, packet: object) -> tuple[Filter, object]:
     return step._ungated(), packet
 
 
+def innermost(step: Filter, packet: object) -> tuple[Filter, object]:
+    """The same out of all wrappers."""
+    step, packet = step._select(packet)
+    while step is not step._innermost():
+        step, packet = step._innermost()._select(packet)
+    return step, packet
+
+
 def density(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
     step, packet = ungated(step, packet)
     state, terms = views.likelihood(step, None, state, packet)
@@ -74,9 +82,7 @@ class Noiseless(Kalman):
 
 def design(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
     """The view of the term for X. Its prior must be `only_unknown`."""
-    step, packet = step._select(packet)
-    while step is not step._innermost():  # whatever is round the model leaves its design alone
-        step, packet = step._innermost()._select(packet)
+    step, packet = innermost(step, packet)  # whatever is round the model leaves its design alone
     if not isinstance(step, (Linear, Static)):
         return state, np.zeros(())
     taken: Step = Noiseless(step)._advance(state, packet)

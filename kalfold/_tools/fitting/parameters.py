@@ -29,15 +29,19 @@ _MOST = 2000
 
 
 def named(shapes: Shapes, values: Array) -> Named:
-    """A vector, which may be traced, cut up among the parameters."""
+    """A vector, which may be traced, cut up among the parameters; or each row of a matrix."""
     found: Named = {}
-    start = 0
+    start, series = 0, values.shape[:-1]
     for name, shape in shapes:
         stop = start + math.prod(shape)
         if start == stop:  # which a trace cannot hold
-            found[name] = np.zeros(shape)
+            found[name] = np.zeros(series + shape)
             continue
-        part = values[start:stop].reshape(shape).copy() if shape else values[start]
+        part = (
+            values[..., start:stop].reshape(series + shape).copy()
+            if series or shape
+            else values[start]
+        )
         found[name], start = float(part) if isinstance(part, float) else part, stop
     return found
 
@@ -66,6 +70,7 @@ class Parameters:
                 f"bounds must be a dict from some of {', '.join(start)} to (low, high), "
                 f"but is {bounds!r}"
             )
+        self.unbounded = [name for name in guesses if bounds.get(name) is None]
         self.shapes: Shapes = tuple((name, guess.shape) for name, guess in guesses.items())
         scales = [
             (name, scale)
@@ -80,13 +85,13 @@ class Parameters:
         self.first = np.concatenate([scale.first for _, scale in scales]) + self.nudges
 
     def values(self, at: Array) -> Array:
-        return np.concatenate([b.scale.values(at[b.coordinates]) for b in self.blocks])
+        return np.concatenate([b.scale.values(at[..., b.coordinates]) for b in self.blocks], -1)
 
     def slopes(self, at: Array) -> Array:
         """The derivative of `values`."""
-        slopes = np.zeros((self.blocks[-1].entries.stop, len(at)))
+        slopes = np.zeros((*at.shape[:-1], self.blocks[-1].entries.stop, at.shape[-1]))
         for _, scale, coordinates, entries in self.blocks:
-            slopes[entries, coordinates] = scale.slopes(at[coordinates])
+            slopes[..., entries, coordinates] = scale.slopes(at[..., coordinates])
         return slopes
 
 

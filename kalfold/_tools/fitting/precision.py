@@ -1,12 +1,14 @@
-"""Where a search ended, in the parameters' own terms: their errors, bounds and doubts."""
+"""Where searches ended, in the parameters' own terms: their errors, bounds and doubts."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .parameters import Parameters, named
+from ..._arrays import Array
+from .parameters import Parameters
 from .scales import Covariance, Interval
-from .search import Search
 
 _UNCONVERGED = (
     "no maximum was found: the likelihood is rough, or has no limit, or still rises where the "
@@ -14,40 +16,68 @@ _UNCONVERGED = (
 )
 
 
+class Minimum(NamedTuple):
+    """The ends of S searches in k coordinates.
+
+    `sides` (S, k) is ±1 where the cost is level to that end of a coordinate. `covariance` is the
+    inverse Hessian of the others, and `loose` marks those that the cost does not determine.
+    """
+
+    at: Array
+    cost: Array
+    converged: Array
+    sides: Array
+    loose: Array
+    covariance: Array
+
+    @classmethod
+    def none(cls, at: Array) -> Minimum:
+        """Searches that have not converged, and stand at these points."""
+        S, k = at.shape
+        flags = np.zeros(S, bool), np.zeros((S, k), int), np.zeros((S, k), bool)
+        return cls(at.copy(), np.full(S, np.inf), *flags, np.zeros((S, k, k)))
+
+
 class Precision:
-    """`doubt` says why it is no maximum, if it is not, and `remarks` tell of the bounds reached."""
+    """For each search, the parameters' `values`, `errors` and the `ends` that they have reached.
 
-    def __init__(self, parameters: Parameters, search: Search) -> None:
-        at, shapes = search.at, parameters.shapes
-        values, slopes = parameters.values(at), parameters.slopes(at)
-        sides = np.array([sum(search.level.get(i, ())) for i in range(len(at))])
-        ends, loose = np.full(len(values), np.nan), np.zeros(len(values), bool)
-        remarks: dict[str, None] = {}
+    `doubts` say why each is no maximum, if it is not, and `remarks` tell of the bounds reached.
+    """
+
+    def __init__(self, parameters: Parameters, found: Minimum) -> None:
+        self.shapes = parameters.shapes
+        self.values, slopes = parameters.values(found.at), parameters.slopes(found.at)
+        self.ends, loose = np.full(self.values.shape, np.nan), np.zeros(self.values.shape, bool)
+        self.remarks: list[dict[str, None]] = [{} for _ in found.at]
+        untold: list[dict[str, None]] = [{} for _ in found.at]
         for name, scale, coordinates, entries in parameters.blocks:
-            end = scale.bound(at[coordinates], sides[coordinates])
-            if end is None:
-                loose[entries] = search.loose[coordinates].any()
-                continue
-            ends[entries] = end
-            if isinstance(scale, Interval):
-                part = "part of " * bool(dict(shapes)[name])
-                remarks[f"{part}{name} went to its bound of {end:g}"] = None
-            else:
+            end = scale.bound(found.at[:, coordinates], found.sides[:, coordinates])
+            self.ends[:, entries] = end[:, None]
+            loose[:, entries] = (np.isnan(end) & found.loose[:, coordinates].any(1))[:, None]
+            for s in np.flatnonzero(loose[:, entries.start]):
+                untold[s][name] = None
+            for s in np.flatnonzero(~np.isnan(end)):
                 edge = "a singular matrix" if isinstance(scale, Covariance) else "a unit root"
-                remarks[f"{name} went to {edge}"] = None
+                part = ""
+                if isinstance(scale, Interval):
+                    part, edge = (
+                        "part of " * bool(dict(self.shapes)[name]),
+                        f"its bound of {end[s]:g}",
+                    )
+                self.remarks[s][f"{part}{name} went to {edge}"] = None
 
-        self.covariance = slopes @ search.covariance @ slopes.T
         # Each row is scaled first, since the square of a tiny or a huge unit has no float.
-        units = np.maximum(abs(slopes).max(1), np.finfo(float).tiny)
-        shares = slopes / units[:, None]
-        errors = units * np.sqrt((shares @ search.covariance * shares).sum(1))
-        unknown = loose | ~np.isnan(ends) | (not search.converged)
-        errors[unknown] = self.covariance[unknown] = self.covariance[:, unknown] = np.nan
-        errors[loose] = self.covariance[loose, loose] = np.inf
-
-        self.params, self.errors = named(shapes, values), named(shapes, errors)
-        self.at_bound = {k: v for k, v in named(shapes, ends).items() if not np.isnan(v).all()}
-        self.remarks = list(remarks)
-        untold = ", ".join(name for name, error in self.errors.items() if np.isinf(error).any())
-        self.doubt = untold and f"the data do not determine {untold}"
-        self.doubt = self.doubt if search.converged else _UNCONVERGED
+        units = np.maximum(abs(slopes).max(2), np.finfo(float).tiny)
+        shares = slopes / units[..., None]
+        errors = units * np.sqrt((shares @ found.covariance * shares).sum(2))
+        unknown = loose | ~np.isnan(self.ends) | ~found.converged[:, None]
+        self.errors = np.where(loose, np.inf, np.where(unknown, np.nan, errors))
+        self.covariance = slopes @ found.covariance @ slopes.mT
+        self.covariance[unknown[:, None] | unknown[..., None]] = np.nan
+        self.covariance[loose[:, None] & (np.eye(len(self.values.T)) > 0)] = np.inf
+        self.doubts = [
+            (f"the data do not determine {', '.join(names)}" if names else "")
+            if ended
+            else _UNCONVERGED
+            for names, ended in zip(untold, found.converged, strict=True)
+        ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,23 +13,34 @@ import numpy as np
 from ..._arrays import Array
 from ..._arrays.desktop.table import Table
 from ..._arrays.errors import KalmanError
+from ..._drivers.packets import rows
 from ..._drivers.running.run import summed
 from ..._drivers.running.together import Together
+from ..._drivers.scanning import scan
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
 from ..._drivers.sources.tables import as_source
 from ..._engine import Fold
 from ..._filters.linear.fixed import Linear
 from ..._filters.seam import require_filter
+from ..models.model import Model, called
 from . import likelihood
 from .gradient import Gradient
-from .line import negligible
+from .line import negligible, search_line
 from .parameters import Parameters, named
 
 # Beyond this, exp overflows.
 _FARTHEST = 700
 # What a model raises at values that do not suit it. Anything else is a fault in `build`.
 _REFUSALS = (ValueError, ArithmeticError)
+# Each time that a variance gains much by a fall of this logarithm, the data may have no noise.
+_FALL = 12
+# An innovation of this share of the readings is the round-off of a few thousand steps.
+_EXACT = 1e-12
+
+
+class UnboundedError(Exception):
+    """The likelihood has no limit. Its argument is the point at which that showed."""
 
 
 class Summary(NamedTuple):
@@ -60,15 +72,24 @@ class Problem:
     def use(self, series: Series) -> None:
         """Fit these packets from now on."""
         self.series = series
+        self._least, self._checked = math.inf, self.parameters.first
         self._source: Table | Iterable[object] | None = None
         self._gradient: Gradient | None = None
         self.declined = False  # whether it has left out a point that the filter might take
         self._last: tuple[bytes, float] = b"", math.inf
         self._design: tuple[object, float] = None, 0.0
 
-    def made(self, at: Array) -> tuple[Any, object]:
-        """The filter and the prior."""
-        values, shapes = self.parameters.values(at), self.parameters.shapes
+    def from_prior(self, change: Callable[[object], object]) -> Problem:
+        """The same with its prior changed."""
+        given = self._prior
+        prior = (lambda **params: change(given(**params))) if callable(given) else change(given)
+        other = Problem(self._build, prior, self.parameters, self._advanced, self._is_lone)
+        other.use(self.series)
+        return other
+
+    def made(self, at: Array, signs: Array | int = 1) -> tuple[Any, object]:
+        """The filter and the prior. `signs` multiply the values."""
+        values, shapes = self.parameters.values(at) * signs, self.parameters.shapes
         step, prior = self._build(**named(shapes, values)), self._prior
         if callable(prior):
             prior = likelihood.doubled(prior(**named(shapes, values)))
@@ -81,18 +102,70 @@ class Problem:
             require_filter(one, "fit")
         return step, prior
 
-    def _cost(self, at: Array, total: Callable[[Any, object], float]) -> float:
+    def model(self, at: Array) -> Model | None:
+        """The Model that `build` makes its filter of, if there is one."""
+        models: list[Model] = []
+        token = called.set(models)
+        try:
+            step = self.series.spread(self.made(at)[0], "step")[0]
+            for packet in islice(rows(self.series.one(0)), 1):
+                likelihood.innermost(require_filter(step, "fit"), packet)
+        finally:
+            called.reset(token)
+        return max(reversed(models), key=len, default=None)
+
+    def _cost(
+        self, at: Array, total: Callable[[Any, object], float], signs: Array | int = 1
+    ) -> float:
         """Minus the total, or infinity where the model cannot run."""
         if not abs(at).max() < _FARTHEST:
             return math.inf
         self.evaluations += 1
         self._advanced(1)
         try:
-            found = total(*self.made(at))
+            found = total(*self.made(at, signs))
         except _REFUSALS as error:
             self.error = self.error or error
             return math.inf
-        return -found if math.isfinite(found) else math.inf
+        if not math.isfinite(found):
+            return math.inf
+        if (
+            -found < self._least - 0.5
+            and (at < self._checked - _FALL)[self.parameters.together].any()
+        ):
+            self._checked = np.minimum(at, self._checked)
+            if self._is_exact(at):
+                raise UnboundedError(at)
+        self._least = min(self._least, -found)
+        return -found
+
+    def _is_exact(self, at: Array) -> bool:
+        """Whether the filter foresees each reading, but for as many as it has states to learn."""
+        steps, priors = (self.series.spread(given, "") for given in self.made(at))
+        for s, step, prior in zip(range(self.series.count), cycle(steps), cycle(priors)):
+            try:
+                track = scan(step, self.series.one(s), prior, keep=("x", "innovations", "expected"))
+            except _REFUSALS:
+                return False
+            size = np.fmax.reduce(abs(track.expected), initial=0)
+            missed = (abs(track.innovations) > _EXACT * size).sum(0)
+            if (
+                missed > np.minimum(track.x.shape[-1], np.isfinite(track.innovations).sum(0) // 2)
+            ).any():
+                return False
+        return True
+
+    def gain_below_zero(self, at: Array, coordinate: int, entry: int) -> float:
+        """How much likelier the best negative value is, of a parameter that has gone to 0."""
+        signs, axis = np.ones(self.parameters.blocks[-1].entries.stop), np.eye(len(at))[coordinate]
+        signs[entry] = -1
+
+        def cost(distance: float) -> float:
+            return self._cost(at + distance * axis, self._marginal, signs)
+
+        if math.isinf(here := cost(0)):  # as for a variance
+            return 0.0
+        return self.cost(at) - search_line(cost, here).cost
 
     def cost(self, at: Array) -> float:
         """By the filter's own steps."""

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import combinations
+from functools import lru_cache
 
 import numpy as np
 
 from ..._arrays import Array
+from ..._drivers.results.fields import diagonal
 
 WIDEST = 0.01
 # The second difference to aim for: a tenth of a standard error is far above round-off.
@@ -27,25 +28,32 @@ class Quadratic:
 
     `widths` are the differences' steps. `next_widths` are better ones, and `sharp` says that the
     given ones were neither too wide nor lost in round-off. Nothing else holds unless `finite`.
+    Leading axes are those of separate costs.
     """
 
-    def __init__(self, gradient: Array, hessian: Array, here: float, widths: Array) -> None:
+    def __init__(self, gradient: Array, hessian: Array, here: float | Array, widths: Array) -> None:
         self.gradient, self.hessian = gradient, hessian
-        self.finite = bool(np.isfinite(hessian).all())
-        excess = abs(hessian.diagonal()) * widths**2 / (_BEND + 1e-9 * abs(here))
-        shrunk = np.where(np.isfinite(hessian).all(0), widths / np.sqrt(excess), widths / 10)
-        self.next_widths = np.clip(shrunk, 1e-100, WIDEST)
-        self.sharp = bool(((excess < 10) & (widths > self.next_widths / 10)).all())
+        is_finite = np.isfinite(hessian).all(-2)
+        self.finite = is_finite.all(-1)
+        excess = abs(diagonal(hessian)) * widths**2 / (_BEND + 1e-9 * np.abs(here)[..., None])
+        shrunk = np.where(is_finite, widths / np.sqrt(excess), widths / 10)
+        self.next_widths = np.minimum(np.maximum(shrunk, 1e-100), WIDEST)
+        self.sharp = ((excess < 10) & (widths > self.next_widths / 10)).all(-1)
 
     @classmethod
-    def of_costs(cls, cost: Callable[[Array], float], here: float, widths: Array) -> Quadratic:
-        steps = np.diag(widths)
-        ups, downs = (np.array([cost(side * step) for step in steps]) - here for side in (1, -1))
-        bends = np.diag(ups + downs)
-        for i, j in combinations(range(len(widths)), 2):
-            both = cost(steps[i] + steps[j]) - here + cost(-steps[i] - steps[j]) - here
-            bends[i, j] = bends[j, i] = (both - bends[i, i] - bends[j, j]) / 2
-        return cls((ups - downs) / (2 * widths), bends / np.outer(widths, widths), here, widths)
+    def of_costs(
+        cls, costs: Callable[[Array], Array], here: float | Array, widths: Array
+    ) -> Quadratic:
+        """`costs` takes all the offsets (..., K, k) at once."""
+        k = widths.shape[-1]
+        stencil, i, j = _stencil(k)
+        rises = costs(stencil * widths[..., None, :]) - np.asarray(here)[..., None]
+        ups, downs = rises[..., : len(stencil) // 2], rises[..., len(stencil) // 2 :]
+        both, bends = ups + downs, np.empty((*widths.shape, k))
+        bends[..., range(k), range(k)] = both[..., :k]
+        bends[..., i, j] = bends[..., j, i] = (both[..., k:] - both[..., i] - both[..., j]) / 2
+        gradient = (ups - downs)[..., :k] / (2 * widths)
+        return cls(gradient, bends / widths[..., None] / widths[..., None, :], here, widths)
 
     @classmethod
     def of_slopes(cls, slope: Callable[[Array], Array], here: float, widths: Array) -> Quadratic:
@@ -61,39 +69,53 @@ class Quadratic:
             changes = [slope(step) - slope(-step) for step in np.diag(widths)]
             bends, widest = np.transpose(changes) / (2 * widths), widths / 3
         shape = cls(gradient, (bends + bends.T) / 2, here, widths)
-        shape.sharp = bool((widest < shape.next_widths).all()) and is_symmetric(bends)
+        shape.sharp = (widest < shape.next_widths).all() & is_symmetric(bends)
         return shape
 
-    def newton(self) -> tuple[Array, float]:
+    def holding(self, held: Array) -> None:
+        """Leave out the coordinates in a mask, so that no step moves them."""
+        self.gradient = np.where(held, 0, self.gradient)
+        crossed = held[..., None] | held[..., None, :]
+        self.hessian = np.where(crossed, np.eye(held.shape[-1]), self.hessian)
+
+    def newton(self) -> tuple[Array, Array]:
         """A step downhill, and the gain that it promises. Near a minimum it is Newton's."""
-        damping = np.diag(abs(self.gradient) / STRIDE + _FLATTEST)
+        gradient = self.gradient[..., None, :]
+        damping = (abs(gradient) / STRIDE + _FLATTEST) * np.eye(gradient.shape[-1])
         values, vectors, _ = _modes(self.hessian + damping)
-        step = -vectors @ (self.gradient @ vectors / np.maximum(abs(values), 1e-9))
-        promise = float(-self.gradient @ step / 2)
-        return step / max(abs(step).max(initial=0) / (2 * STRIDE), 1), promise
+        step = -(gradient @ vectors / np.maximum(abs(values), 1e-9)[..., None, :] * vectors).sum(-1)
+        longest = abs(step).max(-1, initial=0, keepdims=True)
+        return step / np.maximum(longest / (2 * STRIDE), 1), -(self.gradient * step).sum(-1) / 2
 
     def is_bowl(self) -> bool:
         """Whether the cost rises in every direction, with nothing like a ridge."""
         return bool((_modes(self.hessian)[0] > 0.05).all())
 
-    def off_saddle(self) -> Array | None:
-        """A short step along which the cost bends downwards, if there is one."""
+    def off_saddle(self) -> Array:
+        """A short step along which the cost bends downwards; 0 if there is none."""
         values, vectors, _ = _modes(self.hessian)
-        if not (values < -1e-2).any():
-            return None
-        return vectors[:, 0] / max(abs(vectors[:, 0]).max() * 10, 1)
+        way = (vectors[..., :1] * (values[..., None, :1] < -1e-2)).sum(-1)
+        return np.asarray(way / np.maximum(abs(way).max(-1, initial=0, keepdims=True) * 10, 1))
 
     def inverse(self) -> tuple[Array, Array]:
         """The inverse Hessian but for its ridges, and which coordinates lie on one."""
         values, vectors, shares = _modes(self.hessian)
         # A ridge is level when compared with its sides, and also over a long way.
-        level = (values < 1e-3) & (values < (vectors**2).max(0, initial=0) / 4)
-        firm = vectors[:, ~level]
-        return firm / values[~level] @ firm.T, abs(shares[:, level]).max(1, initial=0) > 0.05
+        level = ((values < 1e-3) & (values < (vectors**2).max(-2, initial=0) / 4))[..., None, :]
+        inverse = vectors / np.where(level, np.inf, values[..., None, :]) @ vectors.mT
+        return inverse, (abs(shares) * level).max(-1, initial=0) > 0.05
+
+
+@lru_cache(maxsize=64)
+def _stencil(k: int) -> tuple[Array, Array, Array]:
+    """A step along each axis and each pair `i, j` of them, and then the opposites."""
+    axes, (i, j) = np.eye(k, dtype=np.int8), np.triu_indices(k, 1)
+    half = np.concatenate([axes, axes[i] + axes[j]])
+    return np.concatenate([half, -half]), i, j
 
 
 def _modes(hessian: Array) -> tuple[Array, Array, Array]:
     """Eigenvalues with the diagonal scaled to 1; the eigenvectors unscaled, and as they came."""
-    size = np.sqrt(np.maximum(abs(hessian.diagonal()), 1e-9))
-    values, vectors = np.linalg.eigh(hessian / np.outer(size, size))
-    return values, vectors / size[:, None], vectors
+    size = np.sqrt(np.maximum(abs(diagonal(hessian)), 1e-9))[..., None]
+    values, vectors = np.linalg.eigh(hessian / size / size.mT)
+    return values, vectors / size, vectors

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,7 +19,8 @@ _NEAREST = 1 - 1e-8
 class Scale(ABC):
     """Some entries of a parameter as a function of `len(first)` coordinates, which start there.
 
-    A change in the data's unit would move the coordinates that are marked `together` alike.
+    A change in the data's unit would move the coordinates that are marked `together` alike. The
+    methods take many points at once, along leading axes.
     """
 
     first: Array
@@ -29,13 +31,17 @@ class Scale(ABC):
         """The entries, flat."""
 
     @abstractmethod
-    def bound(self, t: Array, sides: Array) -> float | None:
-        """The bound that it has reached. `sides` is ±1 where a coordinate is level to that end."""
+    def bound(self, t: Array, sides: Array) -> Array:
+        """The bound reached, or NaN. `sides` is ±1 where a coordinate is level to that end."""
 
     def slopes(self, t: Array) -> Array:
         """The derivative of `values`."""
-        steps = np.eye(len(t)) * 1e-5
-        return np.array([(self.values(t + h) - self.values(t - h)) / 2e-5 for h in steps]).T
+        steps, t = np.eye(t.shape[-1]) * 1e-5, t[..., None, :]
+        return np.asarray((self.values(t + steps) - self.values(t - steps)).mT / 2e-5)
+
+
+def _pointwise(function: Callable[[Array], object], t: Array) -> Array:
+    return np.asarray(function(t) if t.ndim == 1 else np.apply_along_axis(function, -1, t))
 
 
 class Interval(Scale):
@@ -56,24 +62,24 @@ class Interval(Scale):
         self.together = np.array([(low, high) == (0, math.inf)])
 
     def values(self, t: Array) -> Array:
-        low, high, place = self.low, self.high, float(t[0])
+        low, high = self.low, self.high
         if self.is_open:
-            return np.array([self.unit * math.sinh(place)])
+            return np.asarray(self.unit * np.sinh(t))
         if math.isinf(low) or math.isinf(high):
-            value = low + math.exp(place) if math.isinf(high) else high - math.exp(-place)
+            value = low + np.exp(t) if math.isinf(high) else high - np.exp(-t)
         else:
-            gap = (high - low) / (1 + math.exp(abs(place)))
-            value = low + gap if place < 0 else high - gap
-        return np.array([min(max(value, math.nextafter(low, high)), math.nextafter(high, low))])
+            gap = (high - low) / (1 + np.exp(abs(t)))
+            value = np.where(t < 0, low + gap, high - gap)
+        return np.minimum(np.maximum(value, math.nextafter(low, high)), math.nextafter(high, low))
 
     def slopes(self, t: Array) -> Array:
         if self.is_open:
-            return np.array([[self.unit * math.cosh(t[0])]])
-        value = self.values(t)[None]
+            return np.asarray(self.unit * np.cosh(t)[..., None])
+        value = self.values(t)[..., None]
         return 1 / (1 / (value - self.low) + 1 / (self.high - value))
 
-    def bound(self, t: Array, sides: Array) -> float | None:
-        return None if not sides[0] else self.low if sides[0] < 0 else self.high
+    def bound(self, t: Array, sides: Array) -> Array:
+        return np.array([np.nan, self.high, self.low])[sides[..., 0]]
 
 
 class Covariance(Scale):
@@ -105,12 +111,12 @@ class Covariance(Scale):
         return np.asarray(root @ root.T)
 
     def values(self, t: Array) -> Array:
-        sigma = np.exp(t[: len(self.below)] / 2)
-        return np.ravel(self._correlations(t) * np.outer(sigma, sigma))
+        sigma = np.exp(t[..., None, : len(self.below)] / 2)
+        return np.reshape(_pointwise(self._correlations, t) * sigma.mT * sigma, (*t.shape[:-1], -1))
 
-    def bound(self, t: Array, sides: Array) -> float | None:
-        singular = np.linalg.eigvalsh(self._correlations(t))[0] < 1e-6
-        return 0.0 if singular or (sides[self.together] < 0).any() else None
+    def bound(self, t: Array, sides: Array) -> Array:
+        singular = np.linalg.eigvalsh(_pointwise(self._correlations, t))[..., 0] < 1e-6
+        return np.where(singular | (sides[..., self.together] < 0).any(-1), 0, np.nan)
 
 
 class Polynomial(Scale):
@@ -128,12 +134,12 @@ class Polynomial(Scale):
 
     def values(self, t: Array) -> Array:
         terms = np.tanh(t) * _NEAREST
-        for k in range(1, len(terms)):
-            terms[:k] -= terms[k] * terms[k - 1 :: -1]
+        for k in range(1, t.shape[-1]):
+            terms[..., :k] -= terms[..., k, None] * terms[..., k - 1 :: -1]
         return np.asarray(self.sign * terms)
 
-    def bound(self, t: Array, sides: Array) -> float | None:
-        return 1.0 if sides.any() else None
+    def bound(self, t: Array, sides: Array) -> Array:
+        return np.where(sides.any(-1), 1, np.nan)
 
 
 class Stable(Scale):
@@ -151,10 +157,13 @@ class Stable(Scale):
         self.together = np.zeros(guess.size, bool)
 
     def values(self, t: Array) -> Array:
+        return _pointwise(self._matrix, t)
+
+    def _matrix(self, t: Array) -> Array:
         X = np.sinh(t).reshape(self.n, self.n)
         upper = np.linalg.qr(np.vstack([X.T, np.eye(self.n)])).R
         return np.linalg.solve(upper * np.sign(upper.diagonal())[:, None], X.T).T.ravel() * _NEAREST
 
-    def bound(self, t: Array, sides: Array) -> float | None:
-        radius = abs(np.linalg.eigvals(self.values(t).reshape(self.n, self.n))).max()
-        return 1.0 if sides.any() or radius > 1 - 1e-6 else None
+    def bound(self, t: Array, sides: Array) -> Array:
+        roots = np.linalg.eigvals(self.values(t).reshape(*t.shape[:-1], self.n, self.n))
+        return np.where(sides.any(-1) | (abs(roots).max(-1) > 1 - 1e-6), 1, np.nan)

@@ -15,6 +15,7 @@ from ..._arrays import Array
 from ..._arrays.desktop.extras import needed
 from .descent import Cost, Slope, descend
 from .line import negligible, search_line
+from .precision import Minimum
 from .quadratic import WIDEST, Quadratic
 
 _ROUNDS, _SMOOTH_ROUNDS, _NEWTON_STEPS = 12, 3, 8
@@ -42,19 +43,26 @@ class Search:
         self._widths, self._axes = np.full(len(start), WIDEST), np.eye(len(start))
         self.covariance, self.loose = self._axes * 0, np.zeros(len(start), bool)
 
-    def run(self, together: Array) -> Search:
-        """`together` marks the coordinates that a change in the data's unit would move alike."""
+    def run(self, together: Array, later: Iterable[int] = ()) -> Search:
+        """`together` marks the coordinates that a change in the data's unit would move alike.
+
+        Those in `later` stay as they are until the others have gone most of the way.
+        """
         if together.any():
             self._along(together)
         for axis in self._axes:
             if math.isinf(self.cost):
                 self._along(axis)
+        if math.isfinite(self.cost) and (held := dict.fromkeys(later, ())):
+            self.level |= held
+            self._descend()
+            self.level = {}
         for turn in range(_ROUNDS if math.isfinite(self.cost) else 0):
             first, free = self.cost, self._descend()
             shape, plateaus, before = self._newton(free), set(self.level), self.cost
             firm = [] if shape is None else np.array(free)[shape.hessian.diagonal() > 1].tolist()
             self.level = self._across(i for i in range(len(self.at)) if i not in firm)
-            if shape is not None and (way := shape.off_saddle()) is not None:
+            if shape is not None and (way := shape.off_saddle()).any():
                 any(self._try(self.at + side * way @ self._axes[free]) for side in (1, -1))
             if shape is not None:
                 if self._gained(before) or set(self.level) != plateaus:
@@ -70,6 +78,11 @@ class Search:
                 if not self._gained(first) and set(self.level) == plateaus:
                     break
         return self
+
+    def minimum(self) -> Minimum:
+        sides = [sum(self.level.get(i, ())) for i in range(len(self.at))]
+        fields = self.at, self.cost, self.converged, sides, self.loose, self.covariance
+        return Minimum(*[np.asarray(field)[None] for field in fields])
 
     def _descend(self) -> list[int]:
         """Go most of the way, and give the coordinates that are not on a plateau."""
@@ -127,12 +140,14 @@ class Search:
             if self._slope:
                 shape = Quadratic.of_slopes(slope, self.cost, widths)
             else:
-                shape = Quadratic.of_costs(cost, self.cost, widths)
+                shape = Quadratic.of_costs(
+                    lambda all: np.array([*map(cost, all)]), self.cost, widths
+                )
             self._widths[free] = shape.next_widths
             if not shape.finite:
                 continue
-            step, promise = shape.newton()
-            step = step @ self._axes[free]
+            step, gain = shape.newton()
+            step, promise = step @ self._axes[free], float(gain)
             if promise < _SETTLED and shape.sharp:
                 self._try(self.at + step)
                 return shape

@@ -9,6 +9,7 @@ import numpy as np
 from ..._arrays import Array, checks, outer, xp
 from ..._arrays.errors import KalmanError
 from ...core.noise import Noise
+from .components import Parts
 from .discretize import covariance_matrix
 from .model import Matrices, Model, ReadyMade, require_size
 from .stationary import repeated
@@ -86,6 +87,9 @@ class Arima(ReadyMade):
     def _at(self, dt: Array, regressors: Array) -> Matrices:
         Phi, Xi = repeated((self.Phi.copy(), self.Xi.copy()), dt)
         return {"Phi": Phi, "Xi": Xi, "A": np.eye(1, len(self))}
+
+    def _components(self) -> Parts:
+        return {"arima": [0]}
 
     def _long_run(self, drifting: int = 0) -> tuple[Noise, Array]:
         return Model._long_run(self, self.lags)

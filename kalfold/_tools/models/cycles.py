@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._arrays import Array, checks, roundoff, xp
 from ..._arrays.errors import KalmanError
+from .components import Parts
 from .discretize import covariance_matrix
 from .model import Matrices, Model, ReadyMade, require_size
 from .motion import Axes, axis_names, kron, on_axes
@@ -53,6 +54,10 @@ class Waves(ReadyMade):
         self.names = tuple(f"{axis}_{name}" if axis else name for axis in axes for name in states)
         self.q = covariance_matrix(q, "q", len(axes), "axes", axes)
         self.sensors = tuple(filter(None, axes))
+
+    def _components(self) -> Parts:
+        values = np.arange(0, len(self), 2).reshape(len(self.q), -1).tolist()
+        return {self.names[places[0]].removesuffix("1"): places for places in values}
 
     def _turned(self, dt: Array, kept: Array | float, noise: Array) -> Matrices:
         n = len(self) // len(self.q)

@@ -6,7 +6,9 @@ import copyreg
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import partial
+from itertools import accumulate
 from typing import TYPE_CHECKING, Protocol, TypedDict
 
 import numpy as np
@@ -15,12 +17,14 @@ from ..._arrays import Array, adjoint, checks, xp
 from ..._arrays.desktop.frames import library
 from ..._arrays.desktop.names import by_name, places, remember
 from ..._arrays.errors import KalmanError
+from ..._drivers.results import Track
 from ..._filters.built import Built
 from ...core.covariance import Estimate
 from ...core.diffuse.augmented import Diffuse
 from ...core.factored import Factored
 from ...core.noise import Noise
 from ...core.roots import root_of
+from .components import Parts, components
 from .discretize import covariance_matrix, time_step
 from .stationary import long_run
 
@@ -31,6 +35,8 @@ if TYPE_CHECKING:
 
 # Each of a model's matrices then takes 200 MB, and a step of its filter takes seconds.
 MOST_STATES = 5000
+# While it holds a list, each model that is called joins it. So `fit` learns what `build` used.
+called: ContextVar[list[Model] | None] = ContextVar("called", default=None)
 
 
 class Matrices(TypedDict):
@@ -77,6 +83,8 @@ class Model(Built):
         at = self._at(time_step(dt), _rows(regressors, self._regressors()))
         Phi, Xi, A = (xp.cast(M, dtype) for M in (at["Phi"], at["Xi"], at["A"]))
         remember(A, self.sensors, self.names)
+        if (models := called.get()) is not None:
+            models.append(self)
         return {"Phi": Phi, "Xi": Xi, "A": A}
 
     def prior(self) -> State:
@@ -95,6 +103,29 @@ class Model(Built):
             if stationary.all()
             else Diffuse(x, P.root, np.diag(1.0 - stationary))
         )
+
+    def components(self, track: Track) -> dict[str, Track]:
+        """Each part of the model by name, as a Track with `x` (T, 1) and `P` (T, 1, 1).
+
+        `track` has all the model's states, and is usually from `smooth`. A season is the sum of
+        its harmonics. A level, a slope or a regressor's coefficient is that state.
+
+        >>> import kalfold as kf
+        >>> model = kf.combine(kf.local_level(0), kf.seasonal(2))
+        >>> smoothed = kf.smooth(kf.kalman_linear(**model(1), Z=1), [9, 11, 9], model.prior())
+        >>> {name: part.x[:, 0].round(9) for name, part in model.components(smoothed).items()}
+        {'level': array([10., 10., 10.]), 'season': array([-1.,  1., -1.])}
+
+        See also: `plot_components`.
+        """
+        return components(track, self._components(), len(self))
+
+    def _components(self) -> Parts:
+        return {name: [place] for place, name in enumerate(self.names)}
+
+    def _coefficients(self) -> list[bool]:
+        """Whether each state is a regressor's coefficient."""
+        return [bool(self._regressors())] * len(self)
 
     def _at(self, dt: Array, regressors: Array) -> Matrices:
         """The matrices for a checked dt, and a checked row of regressors for each reading."""
@@ -174,15 +205,8 @@ def combine(*models: Model) -> Model:
 class Sum(ReadyMade):
     def __init__(self, models: tuple[Model, ...]) -> None:
         require_size(sum(map(len, models)), "combine")
-        names: dict[str, None] = {}
-        uses: Counter[str] = Counter()
-        for name in (name for model in models for name in model.names):
-            label = name
-            while label in names:
-                uses[name] += 1
-                label = f"{name}_{uses[name] + 1}"
-            names[label] = None
-        self.names, self.models = tuple(names), models
+        self.names = distinct(name for model in models for name in model.names)
+        self.models = models
         self.sensors = next((model.sensors for model in models if model.sensors), ())
         self._recipe = ("combine", {"*": models})
 
@@ -207,6 +231,18 @@ class Sum(ReadyMade):
             "Xi": block_diagonal([part["Xi"] for part in parts]),
             "A": np.concatenate([part["A"] for part in parts], 1),
         }
+
+    def _components(self) -> Parts:
+        starts = accumulate(map(len, self.models), initial=0)
+        parts = [
+            (name, [start + place for place in places])
+            for model, start in zip(self.models, starts)
+            for name, places in model._components().items()
+        ]
+        return dict(zip(distinct(name for name, _ in parts), (places for _, places in parts)))
+
+    def _coefficients(self) -> list[bool]:
+        return [flag for model in self.models for flag in model._coefficients()]
 
     def _regressors(self) -> tuple[str, ...]:
         return tuple(name for model in self.models for name in model._regressors())
@@ -238,6 +274,19 @@ def _rows(given: Numbers | Labelled | None, names: tuple[str, ...]) -> Array:
     if rows.shape[1] != len(names):
         raise KalmanError(f"{wanted}, but has {rows.shape[1]}")
     return rows
+
+
+def distinct(given: Iterable[str]) -> tuple[str, ...]:
+    """The names, with a number for each that has been used already."""
+    names: dict[str, None] = {}
+    uses: Counter[str] = Counter()
+    for name in given:
+        label = name
+        while label in names:
+            uses[name] += 1
+            label = f"{name}_{uses[name] + 1}"
+        names[label] = None
+    return tuple(names)
 
 
 def labels(names: object, argument: str) -> tuple[str, ...]:

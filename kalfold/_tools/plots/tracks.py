@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.extras import needed
 from ..._arrays.errors import KalmanError
 from ..._drivers.results import Track
 from ..._drivers.results.fields import share, sigmas
@@ -65,6 +66,38 @@ def plot_estimate(
         canvas.readings(when.values, z, given.rejected(track))
     _scale(canvas, 1, mean, reach, z)
     return canvas.finished(when)
+
+
+def plot_components(
+    components: Mapping[str, Track],
+    *,
+    times: Labels = None,
+    coverage: float = 0.95,
+    axes: Sequence[Axes] | None = None,
+) -> list[Axes]:
+    """The `components` of a `Fit` or a `Model`, one above another, each in its band.
+
+    `axes` has one for each, and the rest is as in `plot_estimate`.
+
+    >>> import kalfold as kf
+    >>> model = kf.combine(kf.local_level(1), kf.seasonal(2))
+    >>> smoothed = kf.smooth(kf.kalman_linear(**model(1), Z=1), [9, 11, 9], model.prior())
+    >>> [ax.get_ylabel() for ax in plot_components(model.components(smoothed))]
+    ['level', 'season']
+    """
+    if not isinstance(components, Mapping) or not components:
+        raise KalmanError("components must be a dict from names to Tracks, as components() gives")
+    count = len(components)
+    if axes is None:
+        pyplot = needed("matplotlib.pyplot", "plot_components")
+        figure = pyplot.figure(figsize=(8, 0.7 + 1.7 * count), layout="constrained")
+        axes = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    if not np.iterable(axes) or len(axes) != count:
+        raise KalmanError(f"axes must hold one Axes for each of the {count} components")
+    for ax, (name, track) in zip(axes, components.items(), strict=True):
+        plot_estimate(track, times=times, coverage=coverage, label=name, ax=ax)
+        ax.set_ylabel(str(name), parse_math=False)
+    return list(axes)
 
 
 def plot_forecast(

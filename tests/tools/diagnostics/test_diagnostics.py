@@ -133,6 +133,25 @@ def test_a_gate_that_rejects_much_is_a_fault(z):
     assert "rejections" in diagnosis(kf.gated(WHITE), z).problems
 
 
+def test_a_gate_that_rejects_a_run_has_lost_track():
+    z = noise(300)
+    z[100:110] += 50
+    found = diagnosis(kf.gated(WHITE), z)
+    assert found.problems == ("rejections",)
+    assert "10 readings in a row, from packet 100" in found.verdict
+    z[103:110] -= 50
+    assert diagnosis(kf.gated(WHITE), z).ok
+
+
+@pytest.mark.parametrize("loud", [slice(0, 100), slice(100, 200), slice(150, 300)])
+def test_a_variance_that_changes_is_found_wherever_it_does(loud):
+    z = noise(300)
+    z[loud] *= 1.8
+    found = diagnosis(WHITE, z / z.std())
+    assert "variance" in found.problems
+    assert "size" not in found.problems
+
+
 @pytest.mark.parametrize(("freedom", "limit"), [(1, 3.84), (2, 0.1), (5, 60), (40, 50), (1, 1e9)])
 def test_the_mean_inside_a_gate(freedom, limit):
     cdf = pytest.importorskip("scipy.stats").chi2.cdf

@@ -271,10 +271,11 @@ def test_what_the_data_do_not_determine_is_not_converged(build, loose):
     assert found.params["q"] == pytest.approx(NILE["q"], rel=0.002)
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("z", [[5.0] * 30, [], [None] * 3], ids=["constant", "empty", "gaps"])
 def test_data_with_no_maximum_are_not_converged(z):
-    assert not kf.fit(level, z, UNKNOWN, start=ONES).converged
+    found = kf.fit(level, z, UNKNOWN, start=ONES)
+    assert not found.converged
+    assert found.evaluations < 200
 
 
 def test_values_at_which_the_model_raises_are_stepped_round():
