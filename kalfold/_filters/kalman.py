@@ -1,6 +1,6 @@
 """The two halves of every filter whose P is a matrix. A subclass says what its model is."""
 
-from .._arrays import DESKTOP, NAN, Array, DType, const, xp
+from .._arrays import DESKTOP, NAN, DType, const, xp
 from ..core.forms import convert
 from ..core.noise import Innovation, Measurement, Noise, Transition, observed
 from ..core.state import State
@@ -34,10 +34,6 @@ class Layout:
     def outward(self, state: State) -> State:
         """The state as the user gave it."""
         return state._recast(self.shape, self.dtype)
-
-    def argument(self, x: Array) -> Array:
-        """A flat x as a user's function takes it."""
-        return xp.copy(xp.reshape(x, self.shape))
 
 
 if TYPE_CHECKING or DESKTOP:

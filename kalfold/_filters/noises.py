@@ -1,9 +1,9 @@
 """A filter's form and noises, checked."""
 
-from .._arrays import DESKTOP, Array, DType, checks, column, const, xp
+from .._arrays import DESKTOP, Array, DType, Shape, checks, column, const, xp
 from .._arrays.errors import KalmanError
 from ..core.noise import Noise
-from ..core.state import COVARIANCE_FORMS, FORMS
+from ..core.state import COVARIANCE_FORMS, FORMS, State
 from .built import evaluated
 
 TYPE_CHECKING = const(False)
@@ -128,9 +128,9 @@ class NoiseModel:
         return shape[0] if shape else None
 
     def at(
-        self, x: "Callable[[], Array]", size: int, dtype: DType, z: "Array | None" = None
+        self, state: State, shape: Shape, size: int, dtype: DType, z: "Array | None" = None
     ) -> Noise:
-        """The noise at the state `x()`. It may be undefined where z, if given, has gaps."""
+        """The noise at an x that the user gave that shape. It may be undefined where z has gaps."""
         asked, found = self._last
         if found is not None and asked == (size, dtype):
             return found
@@ -142,7 +142,8 @@ class NoiseModel:
             return found
         value = self.unchecked
         if self.function is not None:
-            value = evaluated(_returned, self.function, self.name, x())[0]
+            x = xp.copy(xp.reshape(state.x, shape))
+            value = evaluated(_returned, self.function, self.name, x)[0]
         if z is not None:
             return packet_noise(value, z, self.form, dtype)
         return fitted(noise(value, self.name, self.form, dtype), self.name, size, self.owner, dtype)

@@ -69,8 +69,8 @@ def alike(x: object, P: object) -> bool:
 
 def is_plain(*arrays: object) -> bool:
     """Whether all are numpy's own arrays of real doubles, so that none is being traced."""
-    for a in arrays:  # noqa: SIM110 - a generator takes thrice as long
-        if type(a) is not ARRAY or a.dtype != DOUBLE:  # an unpickled type is equal, no more
+    for a in arrays:
+        if type(a) is not ARRAY or (a.dtype is not DOUBLE and a.dtype != DOUBLE):  # if unpickled
             return False
     return True
 

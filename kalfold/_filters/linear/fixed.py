@@ -118,7 +118,7 @@ class Linear(Kalman):
         Phi, Gamma, u = xp.cast(self.Phi, layout.dtype), self.Gamma, None
         if Gamma is not None:
             Gamma, u = xp.cast(Gamma, layout.dtype), self._fields(packet)[0]
-        Xi = self.Xi.at(lambda: layout.argument(state.x), len(Phi), layout.dtype)
+        Xi = self.Xi.at(state, layout.shape, len(Phi), layout.dtype)
         return model.motion(state, Phi, Xi, Gamma, u, layout)
 
     def _measurement(self, state: State, packet: object, layout: Layout) -> "Measurement | None":
@@ -133,11 +133,11 @@ class Linear(Kalman):
         return line
 
     def _line(self, state: State, A: Array, z: Array, layout: Layout) -> Measurement:
-        Z = self.Z.at(lambda: layout.argument(state.x), len(z), layout.dtype, z)
+        Z = self.Z.at(state, layout.shape, len(z), layout.dtype, z)
         if self.is_excited is not False and self.Xi.noise:
             from ...core.exact import excited
 
-            Xi = self.Xi.at(lambda: state.x, layout.n, layout.dtype)
+            Xi = self.Xi.at(state, layout.shape, layout.n, layout.dtype)
             Z = excited(Z, Xi, self.is_excited is True)
         offset = None if self.offset is None else xp.cast(self.offset, layout.dtype)
         line = model.with_holes if self.holes else Measurement
@@ -158,7 +158,7 @@ class Linear(Kalman):
             before, push, z = link
             layout = Layout(before, self.kind | xp.kind(push, z))
             state, Phi = layout.inward(before), xp.cast(self.Phi, layout.dtype)
-            Xi = self.Xi.at(lambda: state.x, layout.n, layout.dtype)
+            Xi = self.Xi.at(state, layout.shape, layout.n, layout.dtype)
             return before, model.pushed(state, Phi, Xi, push), self._line(state, self.A, z, layout)
 
 

@@ -88,7 +88,7 @@ class Static(Kalman):
         if self.Z is None:
             noise = noises.packet_noise(fields[0], z, self.form, dtype)
         else:
-            noise = self.Z.at(lambda: layout.argument(state.x), len(z), dtype, z)
+            noise = self.Z.at(state, layout.shape, len(z), dtype, z)
         return model.with_holes(A, z, noise)
 
 

@@ -121,7 +121,7 @@ class Nonlinear(Kalman):
         jacobian = None if self.Phi is None else Checked(self.Phi, "Phi", layout.shape)
         moved, Phi, unexplained = self._line(f, residual, jacobian, x, f(x), state, layout)
         require(xp.finite(Phi), KalmanError, undefined("f", jacobian))
-        Xi = self.Xi.at(lambda: layout.argument(x), len(Phi), layout.dtype)
+        Xi = self.Xi.at(state, layout.shape, len(Phi), layout.dtype)
         return Transition(moved, Phi, noise_plus(Xi, unexplained), residual)
 
     def _update(self, state: State, packet: object) -> Step:
@@ -170,7 +170,7 @@ class Nonlinear(Kalman):
         problem = _UNDEFINED % "h" if self.tuning else undefined("h", jacobian)
         require(xp.all(defined | xp.isnan(z)), KalmanError, problem)
         A, level = xp.where(column(defined), A, 0), xp.where(defined, expected, 0)
-        Z = self.Z.at(lambda: layout.argument(state.x), len(z), layout.dtype, z)
+        Z = self.Z.at(state, layout.shape, len(z), layout.dtype, z)
         Z = noise_plus(Z, None if unexplained is None else xp.where(defined, unexplained, 0))
 
         v = (residual or subtract)(z, level)

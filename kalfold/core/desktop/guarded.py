@@ -52,7 +52,7 @@ def updated(
 
     D's pivots are no less than Z's, so none is lost unless `A P Aᴴ` dwarfs those.
     """
-    if Z.definite is not True or Z.collapses(A):
+    if Z.definite is not True or (Z.cov.ndim == 1 and Z.collapses(A)):
         return None
     full = Z._plain or _Plain(Z)
     if not xp.is_plain(A, z, noise := full.cov):
