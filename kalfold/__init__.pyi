@@ -46,6 +46,8 @@ from ._filters.nonlinear.integrators import integrated as integrated
 from ._filters.nonlinear.integrators import midpoint as midpoint
 from ._filters.nonlinear.integrators import rk4 as rk4
 from ._filters.nonlinear.jacobian_check import check_jacobian as check_jacobian
+from ._filters.particles import Particles as Particles
+from ._filters.particles import particle_filter as particle_filter
 from ._filters.priors.diffuse import diffuse as diffuse
 from ._filters.priors.first_reading import at_first_reading as at_first_reading
 from ._filters.seam import Filter as Filter

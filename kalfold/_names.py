@@ -48,6 +48,7 @@ DESKTOP_ONLY = {
     "_drivers.results": "Track",
     "_filters.large.variational": "kalman_variational Variational",
     "_filters.large.ensemble": "kalman_ensemble Ensemble",
+    "_filters.particles": "particle_filter Particles",
     "_drivers.timestamps": "intervals with_intervals merge_by_time in_order",
     "_tools.export": "export",
     "_tools.models": (

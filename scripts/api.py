@@ -14,10 +14,10 @@ from .runtimes import ROOT
 
 TOPICS = {
     "Filters": """kalman_static kalman_dynamic kalman_linear varying gated compiled kalman_extended
-        kalman_unscented kalman_variational kalman_ensemble Filter""",
+        kalman_unscented kalman_variational kalman_ensemble particle_filter Filter""",
     "Filters of your own": "accumulator Expected",
     "Priors and states": """diffuse at_first_reading State Estimate Factored Information Diffuse
-        Variational Ensemble""",
+        Variational Ensemble Particles""",
     "Tracking": "batched Batch shared interacting Mixture rewinding History",
     "Drivers": """fold scan smooth log_likelihood forecast sample columns Track estimates aestimates
         updates Update pusher fixed_lag""",

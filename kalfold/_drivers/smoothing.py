@@ -34,7 +34,7 @@ _FEW = 64
 
 def require_smoothable(step: object, driver: str) -> Filter:
     checked = require_filter(step, driver)
-    if checked._lacks and (driver == "sample" or not checked._mixes):
+    if checked._lacks and (driver == "sample" or not (checked._mixes or checked._has_particles)):
         raise KalmanError(f"{driver} needs {checked._lacks}")
     return checked
 
@@ -53,7 +53,8 @@ def smooth(
 
     `keep` names some of "x", "P" and "variance", and of "expected" (T, b) and "D" (T, b, b): the
     signal `A x + offset` and its covariance, which has no Z in it. Only `interacting` has
-    "weights". The other arguments are those of `scan`. If the run is cut short, the error's `track`
+    "weights", and only `particle_filter` has "ess".
+    The other arguments are those of `scan`. If the run is cut short, the error's `track`
     holds the packets so far, smoothed.
 
     >>> from kalfold import kalman_linear

@@ -23,7 +23,7 @@ from ..core.innovation import log_density
 from ..core.state import State
 from .results.fields import AXES, Record
 
-_Smoothed = Literal["x", "P", "variance", "weights", "expected", "D"]
+_Smoothed = Literal["x", "P", "variance", "weights", "ess", "expected", "D"]
 Field = Literal[
     _Smoothed,
     "predicted_x",
@@ -39,7 +39,7 @@ Names = tuple[str, ...]
 
 FIELDS: Names = tuple(AXES)
 SMOOTHED: Names = get_args(_Smoothed)
-OF_STATE = ("x", "P", "variance", "weights")
+OF_STATE = ("x", "P", "variance", "weights", "ess")
 _OF_NEWS = frozenset(("expected", "innovations", "D", "nis", "log_likelihoods"))
 USUAL = ("x", "P", "weights", "innovations", "D", "nis", "log_likelihoods", "rejected")
 AHEAD: tuple[Field, ...] = ("x", "P", "weights", "expected", "D")  # what a forecast keeps
@@ -106,13 +106,18 @@ def report(step: Step, names: Names | None) -> Record:
     of_news = {"expected": news.expected, "innovations": news.v, "D": news.D}
     record |= {name: compute() for name, compute in of_news.items() if name in names}
     if "log_likelihoods" in names:
-        nis, rank, log_det = news.weigh()
-        density = log_density(nis, rank, log_det, xp.is_complex(step.state._vector()))
+        if news.density is None:
+            nis, rank, log_det = news.weigh()
+            density = log_density(nis, rank, log_det, xp.is_complex(step.state._vector()))
+        else:
+            density = news.density()
         if step.rejected is not None:
             density = xp.reshape(np.where(step.rejected, 0, density), xp.shape(density))
         record["log_likelihoods"] = density + step.revision() if step.revision else density
     if "nis" in names:
-        record["nis"] = nis if "log_likelihoods" in names else news.distance()[0]
+        record["nis"] = (
+            nis if "log_likelihoods" in names and not news.density else news.distance()[0]
+        )
     return record
 
 

@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from .derivatives.parameters import Dependence
     from .derivatives.reverse import gradient
     from .derivatives.slopes import Differences, derivative
+    from .running.across import Across, uniform
     from .running.batch import BatchLoop
     from .running.loop import Loop
     from .standalone.files import Listing, Names, Routine, source, unrolled_routine
@@ -51,6 +52,7 @@ _LATE = {
     ".derivatives.parameters": "Dependence",
     ".derivatives.reverse": "gradient",
     ".derivatives.slopes": "Differences derivative",
+    ".running.across": "Across uniform",
     ".running.batch": "BatchLoop",
     ".running.loop": "Loop",
     ".standalone.files": "Listing Names Routine source unrolled_routine",

@@ -7,6 +7,7 @@
 | `where`, rarely | one flag, which is seldom set, and two arrays | `RARELY` |
 | `gather` | any | for each entry, its place among all the arguments' entries |
 | `take` | a table, and whole numbers: places among its entries, all within it | |
+| `uniform` | a key and counters, as in `python/draws.py`; only `Across` runs it | |
 | `matmul` | two matrices | |
 | `reduce` | a vector or matrix, reduced along axis 0 | the elementwise op |
 | `mirror` | a square matrix, whose upper triangle is kept and reflected | |

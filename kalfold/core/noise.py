@@ -75,6 +75,7 @@ class Innovation:
     covariance, and `weigh()` gives `vᴴ D⁻¹ v`, the number of readings in it and `log det D`.
     """
 
+    density: "Callable[[], Array] | None" = None  # its logarithm, unless that is the Gaussian one
     is_known = True  # unless the filter does not say what it expects
     residual: "Residual | None" = None  # what took the place of `z - expected`
 

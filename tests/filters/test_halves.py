@@ -36,6 +36,7 @@ FILTERS = {
     "extended": (kf.kalman_extended(**CURVED, iterations=2), itself),
     "unscented": (kf.kalman_unscented(**CURVED), itself),
     "ensemble": (kf.kalman_ensemble(**CURVED, members=6), itself),
+    "particles": (kf.particle_filter(**CURVED, particles=50), itself),
     "variational": (kf.kalman_variational(Phi=PHI, Xi=XI, A=A, Z=Z, rank=2), itself),
     "varying": (kf.varying(lambda dt: linear(Xi=XI * dt)), lambda z: (0.7, z)),
     "gated": (kf.gated(linear(), probability=0.5), itself),

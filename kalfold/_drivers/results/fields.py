@@ -17,6 +17,7 @@ Column = tuple[str, Array]
 # How many axes each field has at one step.
 AXES = {"x": 1, "P": 2, "variance": 1, "weights": 1, "predicted_x": 1, "predicted_P": 2}
 AXES |= {"expected": 1, "innovations": 1, "D": 2, "nis": 0, "log_likelihoods": 0, "rejected": 0}
+AXES |= {"ess": 0}
 
 
 def diagonal(matrices: Array) -> Array:
@@ -89,6 +90,7 @@ def named_columns(
         errors = {end: state.pop(end) for end in list(state) if "sigma" in end}
     reading = {"expected": "_expected", "innovations": "_innovation", "D": "_sigma"}
     packet = {"nis": "nis", "log_likelihoods": "log_likelihood", "rejected": "rejected"}
+    packet["ess"] = "ess"
     return [
         *_side_by_side(state, names, "names", "x"),
         *_side_by_side(errors, None, "", "dx"),

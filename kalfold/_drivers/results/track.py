@@ -49,6 +49,7 @@ class Track(Generic[Last]):
     | `log_likelihoods` | (T,) | each packet's share of `log_likelihood` |
     | `rejected` | (T,) | whether a gate refused the reading |
     | `weights` | (T, M) | the probability of each model of `interacting` |
+    | `ess` | (T,) | the effective size of the cloud of `particle_filter` |
 
     A driver's `keep` says which are recorded. From `smooth`, `expected` and `D` are the signal
     and its covariance. Packets with fewer sensors than others are padded with NaN. The drivers
@@ -75,6 +76,7 @@ class Track(Generic[Last]):
     P: Array
     variance: Array
     weights: Array
+    ess: Array
     predicted_x: Array
     predicted_P: Array
     expected: Array

@@ -10,10 +10,12 @@ from typing import Any
 
 from ..._arrays import Array, xp
 from ..._arrays.desktop.table import Table
+from ..._arrays.desktop.tree import flatten
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
 from ..._engine import QUICK_RUN, Engine, Engines, Fold, Loop, viewed, why_unavailable
 from ..._filters.desktop.calling import Runner
+from ..._filters.desktop.driven import driving
 from ..._filters.desktop.packets import reading_depth
 from ..._filters.seam import Filter
 from ...core.forms import finalize
@@ -109,6 +111,7 @@ class Run(Loop[Sink]):
 
     def over(self, source: Source, sink: Sink) -> Run:
         total = source.length if isinstance(source, Table) else length_hint(source) or None
+        outer = driving.set(self)
         try:
             with progress_bar(self.progress, total, "packets") as self.advanced:
                 if not isinstance(source, Table):
@@ -116,14 +119,41 @@ class Run(Loop[Sink]):
                 elif self.engines and not self.reason:
                     self.through(source, sink)
                 else:
-                    self.singly(self.engines, map(source.packet, range(source.length)), sink)
+                    rest = range(self._in_stretches(source, sink), source.length)
+                    self.singly(self.engines, map(source.packet, rest), sink)
         except BaseException as error:
             sink.keep(self.count)
             locate(error, self.count, self.state)
             raise
         finally:
+            driving.reset(outer)
             self._explain()
         return self
+
+    def _in_stretches(self, table: Table, sink: Sink) -> int:
+        """Let the filter take many packets at a time, and return how many it took."""
+        (view, step, options), done = self.model, 0
+        wanted: dict[object, Any] = {
+            views.last: (),
+            views.likelihood: ("log_likelihoods",),
+            views.fields: options,
+        }
+        while self.engines and (names := wanted.get(view)) is not None and done < table.length:
+            found = None
+            with suppress(Exception), xp.quietly():  # the plain step names the packet at fault
+                found = step._stretch(self.state, table[done:], names)
+            if found is None:
+                break
+            state, fields = found
+            count, kept = len(fields["x"]), {n: fields[n] for n in names if n in fields}
+            row = {name: array[0] for name, array in kept.items()}
+            spec = flatten(row[names[0]] if view is views.likelihood else row)[0]
+            for room, array in zip(sink.room(spec, count), kept.values(), strict=True):
+                room[...] = array
+            sink.commit(count)
+            self.state, self.count, done = state, self.count + count, done + count
+            self.advanced(count)
+        return done
 
     def tracked(self, source: Source, sink: Sink, track: Callable[[], Track]) -> Track:
         """Run, then make the Track. Whatever stops either, the exception gets the Track so far."""

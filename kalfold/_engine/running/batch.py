@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +12,7 @@ from ..._arrays.desktop.tree import Branch, Leaf, flatten, leaves_of, parts_of, 
 from ..analysis.share import cut
 from ..binding.choice import PLAIN, Engines
 from ..binding.kernel import Kernel, is_shared
+from ..binding.threads import processors
 from ..graph import UntraceableError
 from ..program import Program
 from .call import Fold
@@ -40,7 +40,7 @@ class BatchLoop(Fallback):
         threads: int | None = None,
     ) -> None:
         self.places, self.present, self.states = group.places, group.present, gathered(states)
-        self._steps, self._engines, self._threads = steps, engines, threads or _processors()
+        self._steps, self._engines, self._threads = steps, engines, threads or processors()
         self.failed = np.zeros(len(group.places), bool)
 
     def fold(
@@ -125,10 +125,6 @@ class BatchLoop(Fallback):
             shape = series, *typed.shape[1:]
             records.append(typed if len(typed) == series else np.broadcast_to(typed, shape))
         return results[:count], records
-
-
-def _processors() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _gapless(table: Table) -> bool:

@@ -278,6 +278,16 @@ def _is_close(a: Traced, b: Traced, *, rel_tol: float = 1e-9, abs_tol: float = 0
     return (a == b) | (abs(a - b) <= slack) & np.isfinite(a - b)
 
 
+def _log_gamma(a: Traced) -> Any:
+    """Stirling's series at a + 10, where these terms leave under 1e-16, brought back to a."""
+    (a > 0)._required("lgamma compiles for positive numbers")
+    b, rising = a + 10, reduce(operator.mul, [a + k for k in range(10)])
+    series: Any = 1 / 156
+    for term in -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12:
+        series = series * (1 / (b * b)) + term
+    return (b - 0.5) * np.log(b) - b + math.log(math.tau) / 2 + series / b - np.log(rising)
+
+
 def _distance(p: Sequence[Traced], q: Sequence[Traced]) -> Any:
     return _math(math.hypot, _MATH["hypot"], *[a - b for a, b in zip(p, q, strict=True)])
 
@@ -325,6 +335,7 @@ _MATH: dict[str, Function] = {
     "pow": np.power,
     "log": lambda a, *base: np.log(a) / _math(math.log, np.log, *base) if base else np.log(a),
     "exp2": np.exp2,
+    "lgamma": _log_gamma,
     "hypot": lambda a, *rest: reduce(np.hypot, rest, a if rest else abs(a)),
     "remainder": lambda a, b: a - np.rint(a / b) * b,
     "isclose": _is_close,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,12 +11,18 @@ from ..._arrays.errors import KalmanError
 from ..._engine import Trusted
 
 if TYPE_CHECKING:
+    from ..._arrays import Array
+    from ..._arrays.desktop.table import Table
+    from ..._engine import Loop
     from ...core.noise import Measurement, Transition
     from ...core.state import State
     from ..seam import Filter, Step
 
 # What a filter keeps of one step for a smoother. Only that filter can read it.
 Link: TypeAlias = tuple[Any, ...]
+# The run in hand, for a filter that compiles its own parts: it has the `engines` that may be used,
+# and takes the one that was as `looped`.
+driving: ContextVar[Loop[Any] | None] = ContextVar("driving", default=None)
 
 
 class Returned(NamedTuple):
@@ -28,6 +35,7 @@ class Returned(NamedTuple):
 class Driven(Trusted):
     _has_innovation = True  # unless it stands for a step of the user's own
     _mixes = False  # whether its state is a Mixture, which a smoother and a batch also take
+    _has_particles = False  # which a smoother also takes
     _is_numeric = False  # whether every field of its packets is numbers
     # What `scan` records unless it is told otherwise; None is all that is cheap.
     _keeps: tuple[str, ...] | None = None
@@ -38,6 +46,14 @@ class Driven(Trusted):
         if not isinstance(step, Driven):
             return step(state, packet), None
         return (taken := step._advance(state, packet)).state, taken
+
+    def _stretch(
+        self, state: State, table: Table, names: tuple[str, ...]
+    ) -> tuple[State, dict[str, Array]] | None:
+        """For an untraceable filter with a quicker way than one packet at a time: the state after
+        some of the table's first packets, and fields with a row for each, the `names` among them.
+        """
+        return None
 
     def _ungated(self: Filter[Any]) -> Filter:  # type: ignore[misc]
         """The same filter with no gate in it, which is what a fit maximises."""
@@ -50,7 +66,7 @@ class Driven(Trusted):
     def _link(self: Filter[Any], taken: Step) -> Link:  # type: ignore[misc]
         """What a smoother keeps of a step, so that it never calls the user's functions again."""
         by = taken.by or self
-        if by._lacks and not by._mixes:
+        if by._lacks and not (by._mixes or by._has_particles):
             raise KalmanError(f"smoothing needs {by._lacks}")
         if taken.is_textbook:
             return taken.before, taken.motion(), taken.measurement

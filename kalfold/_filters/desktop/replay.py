@@ -36,7 +36,7 @@ def turned(step: Filter, link: Link, last: State) -> State:
     _, motion, line = step._relinked(link)
     if isinstance(line, Returned):
         return line.state
-    if isinstance(last, Mixture):
+    if isinstance(last, Mixture) or line is None:
         return last
     fragile = isinstance(step, Replay) or line.noise.definite is not True
     is_plain = motion is None or (type(motion) is Transition and motion.residual is None)
@@ -48,6 +48,8 @@ def turned(step: Filter, link: Link, last: State) -> State:
 def rewound(step: Filter, link: Link, later: State) -> State:
     """The state that a step met, smoothed, given the state that it left, smoothed."""
     before, motion, line = step._relinked(link)
+    if callable(motion):  # a cloud of particles brings its own way back
+        return cast(State, motion(later))
     if not isinstance(later, Mixture):
         if not isinstance(motion, Switching):
             return _rewound(before, motion, line, later)
@@ -131,7 +133,10 @@ def signal(step: Filter, link: Link, state: State) -> tuple[Array, Array]:
 
     The state works them out, since they can be finite where parts of its P are not.
     """
-    (_, motion, found), state = step._relinked(link), state._recast()
+    _, motion, found = step._relinked(link)
+    if found is None and not state._parts and not isinstance(state, Mixture):
+        raise KalmanError("particles are smoothed without h, so keep no expected or D")
+    state = state._recast()
     if isinstance(state, Mixture):
         raise KalmanError("each model of interacting has its own signal, so keep no expected or D")
     if (line := found.line if isinstance(found, Returned) else found) is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._arrays import Array, adjoint, roundoff, xp
+from ..._arrays import Array, adjoint, checks, roundoff, xp
 from ..._arrays.errors import KalmanError
 from .covariance import Covariance, inverse_deviations
 
@@ -69,6 +69,15 @@ class Sampler:
             f"drawing from {self.name} did not converge in {_MOST_STEPS} products: it is too "
             "ill-conditioned to use as an operator. Give it as a matrix"
         )
+
+
+def whole_seed(given: object) -> int:
+    """A whole number as it is; from any other source of randomness, one that is drawn now."""
+    if given is None or isinstance(given, np.random.SeedSequence | np.random.BitGenerator):
+        given = np.random.default_rng(given)
+    if isinstance(given, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(given.bytes(16), "little")
+    return checks.count(given, "seed", 0)
 
 
 def roots(values: Array) -> Array:

@@ -28,6 +28,7 @@ class Wrapper(Selecting):
     _is_numeric = property(lambda self: self.step._is_numeric)
     _keeps = property(lambda self: self.step._keeps)
     _lacks = property(lambda self: self.step._lacks)
+    _has_particles = property(lambda self: self.step._has_particles)
     _mixes = property(lambda self: self.step._mixes)
 
     def _start(self, prior: object) -> State:

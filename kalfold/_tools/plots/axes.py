@@ -63,6 +63,11 @@ class Canvas:
         size = 4 if len(y) < 500 else 2
         self.ax.plot(x, y, ".", markersize=size, label=self._literal(label), color=color)
 
+    def cloud(self, x: Array, y: Array, color: ColorType) -> None:
+        self.ax.scatter(
+            x, y, 4, color=color, alpha=0.4, linewidths=0, label=self._once("particles")
+        )
+
     def crosses(self, x: Array, y: Array) -> None:
         if len(y):
             self.ax.plot(x, y, "x", color="tab:red", markersize=5, label=self._once("rejected"))

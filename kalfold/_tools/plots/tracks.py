@@ -15,11 +15,15 @@ from ..._drivers.results import Track
 from ..._drivers.results.fields import share, sigmas
 from ..._drivers.results.labels import Labels
 from ..._drivers.sources import index_of
+from ..._filters.particles import Particles
+from ..._filters.particles.resampling import systematic
 from . import input as given
 from .axes import SHADE, Canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_DOTS = 2000
 
 
 def _scale(canvas: Canvas, axis: int, mean: Array, reach: Array, z: Array | None) -> None:
@@ -140,6 +144,7 @@ def plot_path(
     *,
     components: tuple[int, int] | None = None,
     ellipses: int = 20,
+    cloud: bool | Particles = True,
     coverage: float = 0.95,
     label: str = "estimate",
     ax: Axes | None = None,
@@ -148,7 +153,8 @@ def plot_path(
 
     `components` are their positions in x, and may be left out if n is 2. Up to `ellipses` steps,
     evenly spaced, get the ellipse that holds the truth with probability `coverage`. New axes have
-    one scale in both directions.
+    one scale in both directions. A Track of `particle_filter` also gets its last `cloud`, as up to
+    2,000 dots of equal weight. That may be False, or another `Particles`.
 
     >>> import kalfold as kf
     >>> still = kf.kalman_linear(Phi=[[1, 0], [0, 1]], Xi=1, A=[[1, 0], [0, 1]], Z=1)
@@ -158,6 +164,9 @@ def plot_path(
     pair = given.pair(given.single(track, "plot_path", "x"), components)
     if not isinstance(ellipses, Integral) or ellipses < 0:
         raise KalmanError(f"ellipses must be a whole number from 0 up, but is {ellipses!r}")
+    fits = isinstance(cloud, Particles) and cloud._vector().size == track.x.shape[1]
+    if not (fits or isinstance(cloud, bool)):
+        raise KalmanError("cloud must be True, False, or a Particles with the components of x")
     z = None if readings is None else given.readings(readings, len(track), 2)
     chi_square, variance = -2 * np.log1p(-share(coverage)), np.zeros((len(track), 2))
     if ellipses:
@@ -179,6 +188,9 @@ def plot_path(
         canvas.readings(z[:, 0], z[:, 1], given.rejected(track))
     for k, axis in enumerate(axes):
         _scale(canvas, k, *axis)
+    if isinstance(state := track.last if cloud is True else cloud, Particles):
+        drawn = systematic(state._log_weights, 0.5)
+        canvas.cloud(*state.particles[drawn[:: -(-len(drawn) // _MOST_DOTS)]][:, pair].T, color)
     if ax is None:
         canvas.ax.set_aspect("equal", adjustable="datalim")
     return canvas.finished()

@@ -18,7 +18,7 @@ from ..covariance import Covariance
 from ..functions import Function
 from ..operators import row_squares
 from ..readings import Reading, mean_of, unwrapped
-from ..sampling import Sampler
+from ..sampling import Sampler, whole_seed
 from ..subspace import Subspace
 from .divergence import doubted
 from .localization import Taper
@@ -70,7 +70,7 @@ def kalman_ensemble(
     step = EnsembleFilter(motion, Function(h, "h", residual, vectorized), Xi, Z)
     step.members = checks.count(members, "members", 2, base.MOST_VECTORS)
     step.inflation = base.between(inflation, "inflation", 1, INF)
-    step.taper, step.seed = None if localization is None else Taper(localization), _seed(seed)
+    step.taper, step.seed = None if localization is None else Taper(localization), whole_seed(seed)
     model = {"f": step.f.given, "h": step.h.given, "Xi": step.Xi.argument, "Z": step.Z}
     model |= {"members": step.members, "vectorized": bool(vectorized), "seed": step.seed}
     model |= {"inflation": step.inflation, "localization": step.taper and step.taper.matrix}
@@ -94,7 +94,7 @@ class Ensemble(base.LargeState):
         self, members: Numbers, seed: int | np.random.Generator | None = 0, *, _doubt: float = 0.0
     ) -> None:
         self.members = checks.finite(xp.numbers(members, "members"), "members")
-        self.seed, self._doubt, shape = _seed(seed), _doubt, self.members.shape
+        self.seed, self._doubt, shape = whole_seed(seed), _doubt, self.members.shape
         if not shape or shape[0] < 2 or shape[2:] not in ((), (1,)) or 0 in shape:
             raise KalmanError(f"members has shape {shape}, but must be (N, n) with N at least 2")
 
@@ -129,15 +129,6 @@ def _factor(rows: Array, mean: Array) -> Array:
     return factor
 
 
-def _seed(given: object) -> int:
-    """A whole number as it is; from any other source of randomness, one that is drawn now."""
-    if given is None or isinstance(given, np.random.SeedSequence | np.random.BitGenerator):
-        given = np.random.default_rng(given)
-    if isinstance(given, np.random.Generator | np.random.RandomState):
-        return int.from_bytes(given.bytes(16), "little")
-    return checks.count(given, "seed", 0)
-
-
 def _disturbed(members: Array, sampler: Sampler, seed: int) -> tuple[Array, int]:
     """Members (N, n) plus errors whose mean is exactly zero, and the seed for the next draw."""
     if not sampler.inputs:
@@ -150,7 +141,7 @@ def _disturbed(members: Array, sampler: Sampler, seed: int) -> tuple[Array, int]
         left, _, right = np.linalg.svd(white - white.mean(1, keepdims=True), full_matrices=False)
         white = left @ right * (len(members) - 1) ** 0.5
     errors = sampler(white).T
-    return members + (errors - errors.mean(0)), _seed(random)
+    return members + (errors - errors.mean(0)), whole_seed(random)
 
 
 def _state(members: Array, seed: int, doubt: float, shape: Shape, dtype: DType) -> Ensemble:

@@ -1,0 +1,186 @@
+"""The particle filter's state, and the sums that describe it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._arrays import INF, Array, Shape, checks, xp
+from ..._arrays.errors import BreakdownError, KalmanError
+from ..._engine import Across, Engines
+from ...core.implicit import Implicit
+from ..large.sampling import whole_seed
+from .equations import Function, real, terms
+
+if TYPE_CHECKING:
+    from ..._arrays.basics import Numbers
+
+ON_NUMPY: Engines = ("python",)
+FEW = 5  # a sigma from so many draws is wrong by a third, and from fewer it means little
+_COLLAPSED = (
+    f"the particles have collapsed: fewer than {FEW} carry the weight, so sigma is too small and x "
+    "may be wrong. Either a reading lay beyond them all, or they are too few for so sharp a one"
+)
+_IMPOSSIBLE = "no particle can explain this reading: its density is zero at every one"
+
+
+class Particles(Implicit):
+    """The particle filter's state: `particles` (N, n), and `weights` (N,) that sum to 1.
+
+    `x` and `P` are their mean and covariance, and it unpacks as those. `ess` is the effective
+    size, `1 / sum(weights²)`, and `seed` is that of the next step's noise. As a prior, its
+    `particles` may be (N,) for an x that is a number, and its weights are by default equal.
+
+    >>> state = Particles([[0, 1], [4, 5]], [3, 1])
+    >>> print(state.x.round(9), state.variance.round(9), round(state.ess, 9))
+    [1. 2.] [3. 3.] 1.6
+    """
+
+    _holds_arrays = False
+    _shown = ("ess",)
+
+    def __init__(
+        self,
+        particles: Numbers,
+        weights: Numbers | None = None,
+        seed: int | np.random.Generator | None = 0,
+        *,
+        _log_weights: Array | None = None,
+        _sums: Array | None = None,
+    ) -> None:
+        rows = checks.finite(real(particles, "particles"), "particles")
+        if not rows.shape or rows.shape[2:] not in ((), (1,)) or 0 in rows.shape:
+            raise KalmanError(f"particles has shape {rows.shape}, but must be (N, n) or (N,)")
+        # A particle is a column, with x's own shape before it, so that a vector takes several.
+        self._columns, self.seed = np.moveaxis(rows, 0, -1).copy(), whole_seed(seed)
+        self._log_weights = (
+            _logarithms(weights, len(rows)) if _log_weights is None else _log_weights
+        )
+        if _sums is None:
+            _sums = Summary(self._columns, self._log_weights, None, ON_NUMPY).taken()
+        self._sums = _sums
+
+    @staticmethod
+    def _of(columns: Array, log_weights: Array, sums: Array, seed: int) -> Particles:
+        state = object.__new__(Particles)
+        state._columns, state._log_weights, state._sums = columns, log_weights, sums
+        state.seed = seed
+        return state
+
+    @property
+    def particles(self) -> Array:
+        """(N, n). Like `weights`, it cannot be written to: make a new Particles."""
+        return _frozen(self._columns.reshape(-1, len(self._log_weights)).T.copy())
+
+    @property
+    def weights(self) -> Array:
+        """(N,)."""
+        weights = np.exp(self._log_weights - self._sums[0])
+        return _frozen(weights / weights.sum())
+
+    @property
+    def ess(self) -> float:
+        """How many equally weighted particles these are worth."""
+        return np.float64(effective_size(self._sums, self._vector().size))
+
+    @property
+    def x(self) -> Array:  # type: ignore[override]
+        """The weighted mean, (n,)."""
+        return xp.reshape(self._moments()[0], self._columns.shape[:-1])
+
+    def _matrix(self) -> Array:
+        return self._moments()[1]
+
+    def _moments(self) -> tuple[Array, Array]:
+        report_collapse(self.ess, len(self._log_weights))
+        return moments(self._sums, self._vector().size)
+
+    def _vector(self) -> Array:
+        return self._columns[..., 0][()]
+
+    def _copy(self) -> Particles:
+        return self  # which never changes
+
+    def _arguments(self) -> dict[str, object]:
+        given = {"particles": np.moveaxis(self._columns, -1, 0), "seed": self.seed}
+        return given | {"_log_weights": self._log_weights, "_sums": self._sums}
+
+
+def _frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def _logarithms(given: Numbers | None, count: int) -> Array:
+    if given is None:
+        return np.zeros(count)
+    weights = checks.finite(checks.flat(real(given, "weights"), "weights"), "weights")
+    checks.shaped(weights, "weights", (count,), f"there are {count} particles")
+    if weights.min() < 0 or not weights.any():
+        raise KalmanError("weights must not be negative, nor all zero")
+    with np.errstate(divide="ignore"):
+        return np.log(weights)
+
+
+class Summary:
+    """Takes the `sums` of a cloud, as its arrays are at the time.
+
+    They are the top log weight, its particle (n,), and the sum (n + 1, n + 2) of the `terms`. Taken
+    from that particle, no weight overflows and no variance cancels.
+    """
+
+    def __init__(
+        self,
+        columns: Array,
+        log_weights: Array,
+        residual: Function | None,
+        engines: Engines,
+        name: str = "state_residual",
+    ) -> None:
+        shape: Shape = columns.shape[:-1]
+        n = math.prod(shape)
+        self.sums = sums = np.empty((n + 1) * (n + 3))
+        self._columns, self._log_weights = columns, log_weights
+        self._centre, total = sums[1 : n + 1].reshape(shape), sums[n + 1 :].reshape(n + 1, n + 2)
+        given = (columns, log_weights), (self._centre, sums[0, ...])
+        self.across = Across(terms, (residual, name), *given, total, engines, sums=True)
+
+    def taken(self) -> Array:
+        heaviest = self._log_weights.argmax()
+        self.sums[0] = top = self._log_weights[heaviest]
+        if top == -INF:
+            raise KalmanError(_IMPOSSIBLE)
+        self._centre[...] = self._columns[..., heaviest]
+        self.across.run()
+        return self.sums
+
+
+def log_total(sums: Array, n: int) -> float:
+    """The logarithm of the sum of the weights."""
+    return sums.item(0) + math.log(sums.item(n + 1))  # type: ignore[no-any-return]
+
+
+def effective_size(sums: Array, n: int) -> float:
+    return sums.item(n + 1) ** 2 / sums.item(2 * n + 2)  # type: ignore[no-any-return]
+
+
+def moments(sums: Array, n: int) -> tuple[Array, Array]:
+    """The mean (..., n) and the covariance (..., n, n)."""
+    total = sums[..., n + 1 :].reshape(*sums.shape[:-1], n + 1, n + 2)
+    means = total[..., 1:, :-1] / total[..., :1, :1]
+    d, products = means[..., :1], means[..., 1:]
+    P = (products + products.swapaxes(-1, -2)) / 2 - d * d.swapaxes(-1, -2)
+    return sums[..., 1 : n + 1] + d[..., 0], P
+
+
+def require_finite(sums: Array) -> None:
+    if not np.isfinite(sums).all():
+        raise BreakdownError("numerical breakdown: the particles' variance has overflowed")
+
+
+def report_collapse(ess: float, count: int) -> None:
+    if ess < FEW and 2 * ess < count:
+        warnings.warn(_COLLAPSED, stacklevel=1)
