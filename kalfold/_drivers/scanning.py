@@ -12,7 +12,7 @@ from .._filters.seam import require_filter
 from . import views
 from .results import Track
 from .running.recorder import Recorder
-from .running.run import Run, start, summed
+from .running.run import Run, charted, start, summed
 from .running.sinks import Sink
 from .sources import checked_labels
 from .sources.headers import heading
@@ -82,13 +82,13 @@ def scan(
     state, index = start(inner, prior, source), checked_labels(inner, packets, prior)
     run = Run(views.fields, inner, names, engine, state, progress)
     sink = Recorder(source.length if isinstance(source, Table) else 0, names)
-    source = limited(source, limit, sink)
+    chart, source = charted(inner, source, state), limited(source, limit, sink)
 
     def track() -> Track:
         fields = sink.result() if run.count else views.empty(state, names, inner)
         labels = None if index is None else index[: run.count]
         how = run.state, run.engine, run.reason, labels
-        return Track(fields, (run.count,), *how)._under(heading(packets))
+        return Track(fields, (run.count,), *how)._under(heading(packets), chart)
 
     return run.tracked(source, sink, track)
 

@@ -19,7 +19,7 @@ from ..core.state import State
 from . import views
 from .results import Track
 from .results.fields import Record
-from .running.run import Run, start
+from .running.run import Run, charted, start
 from .running.sinks import Fields, Segments, Sink
 from .sources import checked_labels
 from .sources.headers import heading
@@ -81,6 +81,7 @@ def both_ways(
     source, links = as_source(step, packets), Segments()
     index = checked_labels(step, packets, prior)
     first = start(step, prior, source)
+    chart = charted(step, source, first)
     run = forwards = Run(views.linked, step, None, engine, first, progress)
 
     def back() -> Track:
@@ -93,7 +94,7 @@ def both_ways(
             _over(run, stretches, rooted)
             fields = _backwards(run, rooted.result(), names)
         how = forwards.engine, forwards.reason, None if index is None else index[:count]
-        return Track(fields, (count,), forwards.state, *how)._under(heading(packets))
+        return Track(fields, (count,), forwards.state, *how)._under(heading(packets), chart)
 
     track = forwards.tracked(limited(source, limit, links), links, back)
     return track, without_extras(run.state)

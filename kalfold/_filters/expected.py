@@ -106,7 +106,8 @@ class Expected:
         v = z - self.z
         if self._residual is not None:
             seen, expected = observed(v), xp.where(observed(self.z), self.z, 0)
-            v = xp.where(seen, self._residual(xp.where(seen, z, expected), expected), NAN)
+            v = self._residual(xp.where(seen, z, expected), expected)
+            v = xp.where(seen, v, NAN) if len(v) == len(z) else self._residual(z, self.z)
 
         def weigh() -> tuple[Array, Array, Array]:
             seen = observed(v)

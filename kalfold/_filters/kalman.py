@@ -35,6 +35,10 @@ class Layout:
         """The state as the user gave it."""
         return state._recast(self.shape, self.dtype)
 
+    def sized(self, m: int) -> "Shape":
+        """The shape of an x with m entries."""
+        return self.shape if m == self.n else (m,) + self.shape[1:]
+
 
 if TYPE_CHECKING or DESKTOP:
     _plain_layouts: "dict[Shape, Layout]" = {}
@@ -77,10 +81,18 @@ class Kalman(Filter):
     def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
         state, layout = self._inward(state, packet)
         motion = self._motion(state, packet, layout)
+        if motion is not None and motion.Phi.shape[0] != layout.n:
+            state = self._resized(state, motion)
+            return state._recast(layout.sized(len(motion.x)), layout.dtype), lambda: motion
         moved: State | None = guarded.predicted(state, motion) if layout.is_plain else None
         if moved is None:
             moved = layout.outward(state._copy() if motion is None else state._predict(motion))
         return moved, lambda: motion
+
+    def _resized(self, state: State, motion: Transition) -> State:
+        from ..core.conversions import resized  # a board loads it only if it is wanted
+
+        return self._carried(resized(state, motion))
 
     def _update(self, state: State, packet: object) -> Step:
         state, layout = self._inward(state, packet)

@@ -1,13 +1,14 @@
 """Changes from one kind of state to another, and the smoothing step between any two."""
 
 from .._arrays import Array, const, xp
+from .._arrays.errors import KalmanError
 from . import information
 from .covariance import Estimate
 from .diffuse.augmented import Diffuse
-from .factored import Factored, IllConditioned
+from .factored import Factored, IllConditioned, moved
 from .information import Information
 from .noise import Transition
-from .roots import gram, is_ill_conditioned, root_of, triangular
+from .roots import gram, is_ill_conditioned, noise_root, root_of, triangular
 from .smoothing import backwards
 from .soundness import DIGITS_AT_RISK
 from .state import COVARIANCE_FORMS, State
@@ -15,6 +16,14 @@ from .state import COVARIANCE_FORMS, State
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from .state import Form
+
+
+def resized(state: State, motion: Transition) -> State:
+    """The prediction by a Phi (m, n). A root keeps a new entry's noise beside a wide P."""
+    problem = "Phi can change the size of x only once it is determined: start from (x, P)"
+    xp.require(state._determined(), KalmanError, problem)
+    root = Factored(motion.x, moved(finite_part(state).root, motion.Phi, noise_root(motion.Xi)))
+    return information.from_root(root, state.rss) if isinstance(state, Information) else root
 
 
 def rewind(state: State, motion: Transition, later: State) -> State:

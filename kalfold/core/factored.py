@@ -76,7 +76,7 @@ class Factored(Implicit):
     def _rewinding(self, motion: Transition, later: "Factored") -> "Rewinding":
         root, Phi = self.root, motion.Phi
         size = magnitude(Phi, column_squares(root)) + motion.Xi.variances()
-        ahead = xp.concatenate([later.root, later.root * 0], 1)
+        ahead = xp.concatenate([later.root, xp.full(Phi.shape, 0.0, root)], 1)
         joint, residual = _joint(root, Phi, motion.Xi), residual_of(motion, later.x)
         return Rewinding(joint, ahead, size, motion.Xi.variances(), *residual)
 

@@ -51,6 +51,7 @@ def distances(D: Array, expected: Array, V: Array, seen: Array) -> Array:
 
 def distance(D: Array, expected: Array, v: Array) -> Array:
     """The same for one innovation, which is NaN at its gaps."""
+    expected = expected if len(expected) == len(v) else v * 0  # a short residual counts from it
     return distances(D, expected, xp.reshape(v, (1, len(v))), xp.logical_not(xp.isnan(v)))[0]  # type: ignore[no-any-return]
 
 

@@ -96,7 +96,7 @@ def test_a_bad_prior(prior, message, engine):
     ("changes", "message"),
     [
         ({"form": "qr"}, '"joseph", "canonical", "simple", "sqrt" and "information"'),
-        ({"Phi": np.ones((2, 3))}, "Phi has shape .* must be square"),
+        ({"Phi": np.ones(2)}, "Phi has shape .* must be a matrix"),
         ({"A": [1, 2, 3]}, r"A must be \(1, 2\)"),
         ({"Gamma": [1, 2, 3]}, r"Gamma must be \(2, 1\)"),
         ({"Xi": [1, 2, 3]}, "Xi is for 3 entries"),

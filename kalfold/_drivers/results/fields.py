@@ -14,6 +14,7 @@ from ...core.chi_square import quantile
 Record = dict[str, Array]
 Column = tuple[str, Array]
 
+SHORT = "%s needs the variances of z, but D is that of a residual with fewer entries"
 # How many axes each field has at one step.
 AXES = {"x": 1, "P": 2, "variance": 1, "weights": 1, "predicted_x": 1, "predicted_P": 2}
 AXES |= {"expected": 1, "innovations": 1, "D": 2, "nis": 0, "log_likelihoods": 0, "rejected": 0}
@@ -38,6 +39,8 @@ def sigmas(coverage: float) -> float:
 def interval(mean: Array, variance: Array, coverage: float) -> tuple[Array, Array]:
     if np.iscomplexobj(mean):
         raise KalmanError("an interval needs real numbers, but this Track is complex")
+    if mean.shape != variance.shape:
+        raise KalmanError(SHORT % "an interval")
     reach, centre = sigmas(coverage) * np.sqrt(variance), np.where(np.isinf(variance), 0, mean)
     return centre - reach, centre + reach
 
@@ -68,6 +71,13 @@ def _side_by_side(parts: Record, given: object, argument: str, letter: str) -> l
     ]
 
 
+def _apart(parts: Record) -> Record:
+    """Takes out the parts that are of an error state, or of a residual that is shorter than z."""
+    if len({part.shape[-1] for part in parts.values()}) < 2:
+        return {}
+    return {end: parts.pop(end) for end in list(parts) if "sigma" in end or "innovation" in end}
+
+
 def named_columns(
     fields: Record, names: object = None, sensors: object = None, coverage: float | None = None
 ) -> list[Column]:
@@ -85,16 +95,17 @@ def named_columns(
 
     state = parts("", {"x": "", "P": "_sigma", "variance": "_sigma"})
     state |= parts("", {"predicted_x": "_predicted", "predicted_P": "_predicted_sigma"})
-    errors: Record = {}
-    if len({part.shape[-1] for part in state.values()}) > 1:  # P is that of an error state
-        errors = {end: state.pop(end) for end in list(state) if "sigma" in end}
-    reading = {"expected": "_expected", "innovations": "_innovation", "D": "_sigma"}
+    reading = parts(
+        "_expected", {"expected": "_expected", "innovations": "_innovation", "D": "_sigma"}
+    )
+    errors, residuals = _apart(state), _apart(reading)
     packet = {"nis": "nis", "log_likelihoods": "log_likelihood", "rejected": "rejected"}
     packet["ess"] = "ess"
     return [
         *_side_by_side(state, names, "names", "x"),
         *_side_by_side(errors, None, "", "dx"),
         *_side_by_side(parts("", {"weights": "_weight"}), None, "", "model"),
-        *_side_by_side(parts("_expected", reading), sensors, "sensors", "z"),
+        *_side_by_side(reading, sensors, "sensors", "z"),
+        *_side_by_side(residuals, None, "", "dz"),
         *((label, fields[name]) for name, label in packet.items() if name in fields),
     ]

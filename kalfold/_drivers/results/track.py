@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from numbers import Integral
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Generic, overload
@@ -25,6 +25,7 @@ from .rows import Rows
 if TYPE_CHECKING:
     from typing_extensions import Self, TypeVar
 
+    from ..._filters.nonlinear.charts import Chart
     from ...core.state import State
     from ..sources.each import Each
 
@@ -87,6 +88,7 @@ class Track(Generic[Last]):
     rejected: Array
     states: Any
     _heading: Any = ()  # the names in its packets, which those of a forecast must match
+    _chart: Callable[[], Chart | None] | None = None  # how its states subtract, if it can tell
 
     def __init__(
         self,
@@ -190,8 +192,8 @@ class Track(Generic[Last]):
             columns, rows, library or library_of(self.index if self.ids is None else self.ids)
         )
 
-    def _under(self, heading: object) -> Self:
-        self._heading = heading
+    def _under(self, heading: object, chart: Callable[[], Chart | None] | None = None) -> Self:
+        self._heading, self._chart = heading, chart or self._chart
         return self
 
     def _fields(self) -> dict[str, Any]:
@@ -222,7 +224,7 @@ class Track(Generic[Last]):
             raise IndexError(f"there is no place {place} in a Track of length {len(self)}")
         chosen = range(len(self))[place]
         if len(self._shape) == 2:
-            return self._series(place)._under(self._heading)
+            return self._series(place)._under(self._heading, self._chart)
         fields: dict[str, Any] = {name: array[place] for name, array in self._arrays.items()}
         if "states" in vars(self):
             fields["states"] = self._states(place)
@@ -233,7 +235,7 @@ class Track(Generic[Last]):
             last = self._states(chosen[-1])
         index = None if self.index is None else self.index[place]
         return Track(fields, (len(chosen),), last, self.engine, self.reason, index)._under(
-            self._heading
+            self._heading, self._chart
         )
 
     def _series(self, place: int | slice) -> Track:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
 from functools import partial
 from operator import length_hint
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..._arrays import Array, xp
 from ..._arrays.desktop.table import Table
@@ -27,6 +27,9 @@ from ..results import Track
 from ..sources.tables import Source
 from .progress import progress_bar
 from .sinks import Record, Sink, Total
+
+if TYPE_CHECKING:
+    from ..._filters.nonlinear.charts import Chart
 
 _ENGINES: dict[Engine | None, Engines] = {
     None: QUICK_RUN,
@@ -64,6 +67,21 @@ def selected(step: Filter, packet: object) -> Filter:
     if reading_depth(step, packet) is None:
         raise KalmanError("only the run itself can tell")
     return step._select(packet)[0]
+
+
+def charted(step: Filter, source: Source, prior: object) -> Callable[[], Chart | None] | None:
+    """For a Track: how its states subtract, which is worked out only if that is asked."""
+    if step._lacks and not step._mixes:
+        return None
+    packet = snapshot(source.packet(0)) if isinstance(source, Table) and source.length else None
+
+    def chart() -> Chart | None:
+        with suppress(KalmanError):
+            first = selected(step, packet)
+            return first._chart(first._state_from(prior, predicts=False))
+        return None
+
+    return chart
 
 
 def summed(

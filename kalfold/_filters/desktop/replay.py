@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 
@@ -70,11 +70,15 @@ def _of_model(before: State, motion: Transition | None, later: State) -> State:
 
 def _rewound(before: State, motion: Transition | None, line: Any, later: State) -> State:
     layout = Layout(later, 0 if motion is None else xp.kind(motion.x))
+    if _resizes(motion):
+        layout.shape = xp.shape(before._vector())
     before, later = layout.inward(before), layout.inward(later)
     if isinstance(line, Returned) and not type(before) is type(later) is Estimate:
         _require_noise(before, motion)
     if isinstance(motion, Charted):
         return layout.outward(motion.rewound(before, later, rewind))
+    if _resizes(motion):
+        return layout.outward(rewind(before, motion, later))
     state = later
     if motion is not None:
         state = _converged(rewind(before, motion, later), motion, later)
@@ -85,6 +89,10 @@ def _rewound(before: State, motion: Transition | None, line: Any, later: State) 
     ):
         state = state if isinstance(line, Returned) else later.earlier(state, before, motion, line)
     return layout.outward(state)
+
+
+def _resizes(motion: Transition | None) -> TypeGuard[Transition]:
+    return motion is not None and len(motion.Phi) != motion.Phi.shape[1]
 
 
 def _require_noise(before: State, motion: Transition | None) -> None:
@@ -113,6 +121,8 @@ def retraced(step: Filter, link: Link, later: State) -> tuple[Array, Array]:
         raise KalmanError("sample needs one model at a time, but interacting mixes several")
     if isinstance(motion, Charted):
         raise KalmanError(NOT_ADDITIVE)
+    if _resizes(motion):
+        raise KalmanError("sample needs a state that keeps its size")
     if isinstance(line, Returned):
         _require_noise(before, motion)
     layout = Layout(later, 0)

@@ -32,7 +32,8 @@ def kalman_linear(
 
     Phi and Xi are (n, n), A is (b, n), Z is (b, b), and `offset` is a number or (b,). Xi and Z may
     also be functions of x: Xi is taken before the move, and Z at the prediction. The packet is
-    z (b,), or `(u, z)` when Gamma (n, m) is given.
+    z (b,), or `(u, z)` when Gamma (n, m) is given. A Phi that is not square changes the size of x,
+    and the other matrices are then for the new size.
 
     >>> level = kalman_linear(Phi=1, Xi=1, A=1, Z=2)
     >>> x, P = level((0, 1), 4)
@@ -63,10 +64,11 @@ class Linear(Kalman):
             for name, some in names.items():
                 setattr(self, name, some)
         self.form, self.kind = noises.known_form(form), xp.kind(Phi, Xi, A, Z, Gamma, offset)
-        Phi = checks.finite(checks.matrix(Phi, "Phi"), "Phi")
-        n = len(Phi)
+        self.Phi = checks.finite(checks.matrix(Phi, "Phi"), "Phi")
+        if self.Phi.shape[0] != self.Phi.shape[1]:
+            model.require_rows(Phi)
+        Phi, n = self.Phi, len(self.Phi)
         because = "Phi has %d row%s" % (n, "" if n == 1 else "s")
-        self.Phi = checks.shaped(Phi, "Phi", (n, n), "it must be square")
         self.holes = False  # whether A or offset may be undefined, in the rows of gaps
         self.offset: Array | None = None
         if checks.has_no_rows(A) and noises.for_one_packet.get():
@@ -137,7 +139,7 @@ class Linear(Kalman):
         if self.is_excited is not False and self.Xi.noise:
             from ...core.exact import excited
 
-            Xi = self.Xi.at(state, layout.shape, layout.n, layout.dtype)
+            Xi = self.Xi.at(state, layout.shape, len(self.Phi), layout.dtype)
             Z = excited(Z, Xi, self.is_excited is True)
         offset = None if self.offset is None else xp.cast(self.offset, layout.dtype)
         line = model.with_holes if self.holes else Measurement
@@ -158,7 +160,7 @@ class Linear(Kalman):
             before, push, z = link
             layout = Layout(before, self.kind | xp.kind(push, z))
             state, Phi = layout.inward(before), xp.cast(self.Phi, layout.dtype)
-            Xi = self.Xi.at(state, layout.shape, layout.n, layout.dtype)
+            Xi = self.Xi.at(state, layout.shape, len(Phi), layout.dtype)
             return before, model.pushed(state, Phi, Xi, push), self._line(state, self.A, z, layout)
 
 

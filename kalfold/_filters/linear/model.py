@@ -7,17 +7,26 @@ from ...core.state import State
 from ..kalman import Layout
 
 
+def require_rows(Phi: object) -> None:
+    """Only a matrix may change the size of x, since a vector is likely meant as a diagonal."""
+    shape = xp.shape(xp.numbers(Phi, "Phi"))
+    if len(shape) < 2:
+        raise KalmanError("Phi has shape %r, but must be a matrix" % (shape,))
+
+
 def motion(
     state: State, Phi: Array, Xi: Noise, Gamma: "Array | None", u: object, at: Layout
 ) -> Transition:
-    if Phi.shape != (at.n, at.n):
-        checks.shaped(Phi, "Phi", (at.n, at.n), "x has " + checks.entries(at.n))
+    m, n = Phi.shape
+    if n != at.n:  # it may change the size of x, but seldom means to
+        wanted = at.n if m in (n, at.n) else m, at.n
+        checks.shaped(Phi, "Phi", wanted, "x has " + checks.entries(at.n))
     if Gamma is None:
         return Transition(Phi.dot(state.x) if at.is_plain else Phi @ state.x, Phi, Xi)
     u = checks.finite(checks.flat(u, "u", at.dtype), "u")
-    if Gamma.shape != (at.n, len(u)):
-        because = "u has %s and x has %d" % (checks.entries(len(u)), at.n)
-        checks.shaped(Gamma, "Gamma", (at.n, len(u)), because)
+    if Gamma.shape != (m, len(u)):
+        because = "u has %s and x has %d" % (checks.entries(len(u)), m)
+        checks.shaped(Gamma, "Gamma", (m, len(u)), because)
     return pushed(state, Phi, Xi, Gamma @ u)
 
 

@@ -103,6 +103,9 @@ class Dynamic(Static):
             raise KalmanError("u is given but Gamma is None; give both, or None for both")
         if Gamma is not None:
             Gamma = checks.finite(checks.matrix(Gamma, "Gamma", dtype, True), "Gamma")
-        Phi = checks.finite(checks.matrix(Phi, "Phi", dtype), "Phi")
-        Xi = noises.fitted(noises.noise(Xi, "Xi", self.form, dtype), "Xi", layout.n, "x", dtype)
+        given, Phi = Phi, checks.finite(checks.matrix(Phi, "Phi", dtype), "Phi")
+        if Phi.shape[0] != Phi.shape[1]:
+            model.require_rows(given)
+        m = len(Phi) if Phi.shape[1] == layout.n else layout.n
+        Xi = noises.fitted(noises.noise(Xi, "Xi", self.form, dtype), "Xi", m, "x", dtype)
         return model.motion(state, Phi, Xi, None if u is None else Gamma, u, layout)

@@ -48,9 +48,12 @@ class Chart:
     def add(self, x: Array, error: Array) -> Array:
         return x + error if self.adds is None else self.adds(x, error)
 
+    def zero(self, like: Array) -> Array:
+        return xp.full((self.residual.size,), 0.0, like)
+
     def centred(self, state: State) -> State:
         """The state as an error about its own mean."""
-        return with_mean(state, xp.full((self.residual.size,), 0.0, state.x))
+        return with_mean(state, self.zero(state.x))
 
     def local(self, state: State, origin: Array) -> State:
         """The state as an error about `origin`."""
@@ -104,18 +107,27 @@ def _turned(local: State, G: Array, x: Array) -> State:
 
 
 class Local(Chained):
-    """A function of x as one of the error about `origin`; its result about `target`, if given."""
+    """A function of x as one of the error about `origin`; its result about `target`, if given.
+
+    `onto` is the target's chart, if that has another size.
+    """
 
     def __init__(
-        self, chart: Chart, origin: Array, function: "Function | None", target: "Array | None"
+        self,
+        chart: Chart,
+        origin: Array,
+        function: "Function | None",
+        target: "Array | None",
+        onto: "Chart | None" = None,
     ) -> None:
         self.chart, self.origin, self.function, self.target = chart, origin, function, target
+        self.residual = (onto or chart).residual
 
     def chain(self) -> "Chain":
         chart, origin, function, target = self.chart, self.origin, self.function, self.target
         links: list[Function] = [lambda error: chart.add(origin, error)]
         links += [] if function is None else [function]
-        return links if target is None else links + [lambda y: chart.residual(y, target)]
+        return links if target is None else links + [lambda y: self.residual(y, target)]
 
     def slope(
         self, local: State, y: "Array | None", name: str, residual: "Vector | None" = None
@@ -127,15 +139,21 @@ class Local(Chained):
 
 
 class Charted(Transition):
-    """The motion of an error state: x is (n,), and Phi and Xi are for errors (m,)."""
+    """The motion of an error state: x is (n,), and Phi and Xi are for errors (m,).
 
-    def __init__(self, x: Array, Phi: Array, Xi: Noise, chart: Chart) -> None:
+    `chart` is that of x, and `start` that of the state before it, if that has another size.
+    """
+
+    def __init__(
+        self, x: Array, Phi: Array, Xi: Noise, chart: Chart, start: "Chart | None" = None
+    ) -> None:
         self.x, self.Phi, self.Xi, self.residual, self.chart = x, Phi, Xi, None, chart
+        self.start = start
 
     def rewound(
         self, before: State, later: State, rewind: "Callable[[State, Transition, State], State]"
     ) -> State:
         """The smoother's step, made by `rewind` on local states."""
-        chart, centred = self.chart, self.chart.centred(before)
-        motion = Transition(centred.x, self.Phi, self.Xi)
-        return chart.placed(rewind(centred, motion, chart.local(later, self.x)), before.x)
+        start, local = self.start or self.chart, self.chart.local(later, self.x)
+        motion = Transition(self.chart.zero(self.x), self.Phi, self.Xi)
+        return start.placed(rewind(start.centred(before), motion, local), before.x)

@@ -7,7 +7,7 @@ from ...core.state import State
 from ..kalman import Layout
 from ..priors import checked_state
 from ..seam import Step
-from .charts import Charted, Local, with_mean
+from .charts import Chart, Charted, Local, with_mean
 from .functions import Checked
 from .halves import Nonlinear
 from .lines import Sensor, Vector, given_slope
@@ -64,8 +64,9 @@ class ErrorState(Nonlinear):
         chart, name = self._chart_for(state, layout), function.call.name
         local, moves = chart.centred(state), not isinstance(function, Sensor)
         chart.require_undone(x, local)
-        seen = Local(chart, x, function, y if moves else None)
-        centre, residual = (local.x, None) if moves else (y, residual)
+        onto = self._onto(chart, y, layout) if moves else chart
+        seen = Local(chart, x, function, y if moves else None, onto)
+        centre, residual = (onto.zero(x), None) if moves else (y, residual)
         if self.tuning is not None:
             from ...core.nonlinear.linearize import SigmaPoints, spread
 
@@ -74,7 +75,7 @@ class ErrorState(Nonlinear):
             shift, slope, unexplained = points.regress(
                 seen.chain(), residual, centre, self._exact(function)
             )
-            return chart.add(y, shift) if moves else y + shift, slope, unexplained
+            return onto.add(y, shift) if moves else y + shift, slope, unexplained
         if jacobian is None:
             slope = seen.slope(local, centre, name, residual)
         else:
@@ -86,9 +87,21 @@ class ErrorState(Nonlinear):
     def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
         state, layout = self._inward(self._start(state), packet)  # varying cannot check it
         chart, motion = self._chart_for(state, layout), self._motion(state, packet, layout)
-        local = chart.centred(state)
-        moved = with_mean(local._predict(Transition(local.x, motion.Phi, motion.Xi)), motion.x)
-        return layout.outward(moved), lambda: Charted(motion.x, motion.Phi, motion.Xi, chart)
+        local, onto = chart.centred(state), self._onto(chart, motion.x, layout)
+        error = Transition(onto.zero(state.x), motion.Phi, motion.Xi)
+        local = local._predict(error) if onto is chart else self._resized(local, error)
+        moved = with_mean(local, motion.x)._recast(layout.sized(len(motion.x)), layout.dtype)
+        start = None if onto is chart else chart
+        return moved, lambda: Charted(motion.x, motion.Phi, motion.Xi, onto, start)
+
+    def _onto(self, chart: Chart, y: Array, layout: Layout) -> Chart:
+        """The chart for what f returned."""
+        if len(y) == layout.n:
+            return chart
+        assert self.state_residual is not None
+        shape = layout.sized(len(y))
+        m = len(self._zero(xp.reshape(y, shape), ()))
+        return Chart(self.state_add, self.state_residual, shape, m)
 
     def _coordinates(self, state: State, guess: "Array | None", layout: Layout) -> Array:
         chart = self._chart_for(state, layout)

@@ -37,6 +37,8 @@ def kalman_extended(
     `residual(z, expected)` replaces subtraction for readings that hold angles, and
     `state_residual` for states that f wraps. With `state_add(x, dx)` too, P and Xi are (m, m), for
     an error dx (m,) such as `state_residual` returns, and the Jacobians are by that error.
+    Z is for the residual, which may be shorter than z, as a quaternion's is. Xi is for what f
+    returns, which may have more or fewer entries than x.
 
     >>> square = kalman_extended(f=lambda x: x, h=lambda x: x * x, Xi=0, Z=4)
     >>> x, P = square((1, 1), 3)

@@ -100,7 +100,8 @@ class Nonlinear(Kalman):
         if jacobian is not None:
             return y, given_slope(jacobian, x, (len(y), len(x)), name), None
         if self.tuning is None:
-            slope = tangent(function, residual or subtract, x, y, xp.sqrt(state.variance), name)
+            sigma = xp.sqrt(state.variance)
+            slope = tangent(function, residual or subtract, x, y, sigma, name, function.guards)
             return y, slope, None
         from ...core.nonlinear.linearize import SigmaPoints, spread
 
@@ -116,10 +117,13 @@ class Nonlinear(Kalman):
         return isinstance(function, Sensor) and not (self.Z.noise and self.Z.noise.definite is True)
 
     def _motion(self, state: State, packet: object, layout: Layout) -> Transition:
-        x, f = state.x, Vector(Checked(self.f, "f", layout.shape), layout.n, "x")
-        residual = difference(self.state_residual, "state_residual", layout.shape)
+        x, call = state.x, Checked(self.f, "f", layout.shape)
+        value = call(x)  # a vector of any size, but a lone number is more likely a slip
+        f = Vector(call, (xp.shape(value) + (layout.n,))[0], "x")
+        residual = difference(self.state_residual, "state_residual", layout.sized(f.size))
         jacobian = None if self.Phi is None else Checked(self.Phi, "Phi", layout.shape)
-        moved, Phi, unexplained = self._line(f, residual, jacobian, x, f(x), state, layout)
+        y = f.fitted(value, x)
+        moved, Phi, unexplained = self._line(f, residual, jacobian, x, y, state, layout)
         require(xp.finite(Phi), KalmanError, undefined("f", jacobian))
         Xi = self.Xi.at(state, layout.shape, len(Phi), layout.dtype)
         return Transition(moved, Phi, noise_plus(Xi, unexplained), residual)
@@ -149,23 +153,34 @@ class Nonlinear(Kalman):
         call, residual = Checked(self.h, "h", layout.shape), None
         jacobian = None if self.A is None else Checked(self.A, "A", layout.shape)
         b, owner = self.Z.size() or (xp.shape(z) + (0,))[0], "Z" if self.Z.size() else "z"
+        v: Array | None = None
         try:
             value = call(x)
-            h = Sensor(call, b or (xp.shape(value) + (1,))[0], owner)
             residual = difference(self.residual, "residual", xp.shape(value))
-            y = h.fitted(value, x)
-            expected, A, unexplained = self._line(h, residual, jacobian, x, y, state, layout)
+            h = Sensor(call, (None if residual else b) or (xp.shape(value) + (1,))[0], owner)
+            y = centre = h.fitted(value, x)
+            v = None if residual is None else residual(_reading(z, y), y)
+            if v is not None and len(v) < len(y):
+                from .short import Deviation, whole
+
+                y = whole(y)
+                h = Deviation(h, residual, y)  # type: ignore[arg-type]
+                centre = h.centre()
+            less = residual if centre is y else None
+            expected, A, unexplained = self._line(h, less, jacobian, x, centre, state, layout)
         except (ValueError, ArithmeticError) as error:
             if isinstance(error, KalmanError) or xp.decided(xp.all(xp.isnan(z))) is not True:
                 raise
-            y = expected = xp.full((b or 1,), NAN, x)
+            y = expected = centre = xp.full((b or 1,), NAN, x)
+            z, v, residual = xp.full((), NAN, z) if self.residual else z, None, None
             A, unexplained = xp.full((len(y), len(state.variance)), NAN, x), None
-        z = checks.reading(z, len(y), layout.dtype)
-        checks.shaped(z, "z", y.shape, "h returns " + checks.entries(len(y)))
+        z = _reading(z, y)
+        if v is not None and centre is not y:  # from here on, all counts from y
+            if unexplained is not None:  # no reading stands for the mean, so its shift is noise
+                shift = xp.reshape(xp.conj(expected - centre), (1, len(v)))
+                unexplained = xp.concatenate([unexplained, shift], 0)
+            z, expected = v, centre * 0
 
-        # The model need not be defined where there is nothing to compare it with.
-        defined = xp.all(observed(y) | xp.isnan(z))
-        require(defined, KalmanError, _UNDEFINED, "h")
         defined = abs(xp.sum(A.T, 0) + expected) < INF
         problem = _UNDEFINED % "h" if self.tuning else undefined("h", jacobian)
         require(xp.all(defined | xp.isnan(z)), KalmanError, problem)
@@ -173,10 +188,13 @@ class Nonlinear(Kalman):
         Z = self.Z.at(state, layout.shape, len(z), layout.dtype, z)
         Z = noise_plus(Z, None if unexplained is None else xp.where(defined, unexplained, 0))
 
-        v = (residual or subtract)(z, level)
+        if v is None or (self.tuning and centre is y):
+            v = (residual or subtract)(z, level)
         Ax = A @ self._coordinates(state, guess, layout)
-        taken = self._taken(state, Measurement(A, v + Ax, Z, level - Ax), layout)
+        offset, expected = (level - Ax, expected) if centre is y else (Ax * NAN, y)
+        taken = self._taken(state, Measurement(A, v + Ax, Z, offset), layout)
         news, D = taken.innovation, taken.innovation.D
+        news.size = len(y)
         news.expected, news.v, news.residual = lambda: expected, lambda: v, residual
         news.D = lambda: xp.where(column(defined) & defined, D(), NAN)
         return taken
@@ -187,3 +205,11 @@ class Nonlinear(Kalman):
 
     def _taken(self, state: State, reading: "Measurement | None", layout: Layout) -> Step:
         return self._take(state, reading, layout)
+
+
+def _reading(z: Array, y: Array) -> Array:
+    """z, beside h's value y. The model need not be defined where there is nothing to compare."""
+    z = checks.reading(z, len(y), xp.type_of(y))
+    checks.shaped(z, "z", y.shape, "h returns " + checks.entries(len(y)))
+    require(xp.all(observed(y) | xp.isnan(z)), KalmanError, _UNDEFINED, "h")
+    return z

@@ -15,6 +15,7 @@ if DESKTOP:
     from ..._engine import Differences, derivative
     from ...core.nonlinear.rough import near_switches
 
+_PARTIAL = "residual returns fewer entries than z has, so z must be whole, or else all gap"
 _NOT_HOLOMORPHIC = (
     "%s has no complex derivative, as abs and conj have none: use kalman_unscented, or hold the "
     "real and imaginary parts as separate states"
@@ -25,6 +26,7 @@ class Vector:
     """A function that must return `size` finite entries, because `owner` has as many."""
 
     _holds_arrays = True
+    guards = False  # whether x is likely to lie on a guard against 0 / 0
 
     def __init__(self, call: Checked, size: int, owner: str) -> None:
         self.call, self.size, self.owner = call, size, owner
@@ -60,7 +62,12 @@ class Difference(Vector):
     def __call__(self, *flat: Array) -> Array:
         a, b = flat
         known, b = observed(a - b), xp.where(observed(b), b, 0)
-        return xp.where(known, self.fitted(self.call(xp.where(known, a, b), b), b), NAN)
+        value = self.call(xp.where(known, a, b), b)
+        size = (xp.shape(value) + (1,))[0]
+        if size >= self.size or self.call.name != "residual":
+            return xp.where(known, self.fitted(value, b), NAN)
+        xp.require(xp.all(known) | xp.logical_not(xp.any(known)), KalmanError, _PARTIAL)
+        return xp.where(xp.all(known), Vector(self.call, size, "").fitted(value, b), NAN)
 
 
 class Chained:

@@ -249,4 +249,4 @@ def _expected(step: Filter, _: None, prior: object, packet: object) -> Results:
     news = step._update(state, packet).innovation
     z, D = news.expected(), news.D()
     W = whitening(D)
-    return (z, D, xp.concatenate([W, column(-(W @ z))], 1)), news.residual
+    return (z, D, xp.concatenate([W, column(-(W @ z[: len(W)]))], 1)), news.residual

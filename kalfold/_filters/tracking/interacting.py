@@ -119,7 +119,8 @@ class Interacting(Selecting):
             return checked_state(prior)
         state = self.steps[0]._start(prior)
         # If the models vary, only those of the first packet can judge the prior.
-        return state if self.steps[0]._open else self._mixture(state)
+        is_judged = isinstance(state, State) and not self.steps[0]._open
+        return self._mixture(state) if is_judged else state
 
     def _mixture(self, state: State) -> Mixture:
         """The state as a mixture of these models."""
@@ -157,6 +158,8 @@ class Interacting(Selecting):
             if not state._parts:
                 raise KalmanError(_MORE_THAN_A_PAIR % (state._given(),))
         states = [finalize(state) for state in states]
+        if len({xp.shape(state.x) for state in states}) > 1:
+            raise KalmanError("the models must keep x of one size, but they do not")
         whole = mixture.mixture(states, log_weights, self._chart(states[0]))
         xp.require(xp.finite(whole.covariance), BreakdownError, _OVERFLOW)
         return whole
@@ -218,7 +221,9 @@ def _innovation(
     """The whole's: the mean and covariance of what the models expect, and their likelihood."""
     residual = ([part.residual for part in parts if part.residual] + [None])[0]
     points = Scatter(xp.stack([part.expected() for part in parts]), weights, residual)
-    expected, away = points.about_mean(weights)
+    expected, away = points.origin, points.offsets  # if the residual is short, there is no mean
+    if expected is None or away.shape[1] == len(z):
+        expected, away = points.about_mean(weights)
     v = z - expected if residual is None else residual(z, expected)
 
     def D() -> Array:

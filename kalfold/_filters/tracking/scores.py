@@ -79,7 +79,7 @@ class Expectations(Expected):
             return np.empty((S, len(rows)), self.z.real.dtype)
         W, is_real = self._W, self.z.dtype.kind == rows.dtype.kind == "f"
         is_finite = isfinite(abs(np.vdot(rows, rows)) + abs(np.vdot(W, W)))
-        undefined = () if is_finite else ~np.isfinite(self.z + self.D.sum(2))
+        undefined = () if is_finite else ~np.isfinite(self.z.sum(1) + self.D.sum((1, 2)))
         for track in np.nonzero(undefined)[0][:1]:
             raise KalmanError(f"track {track}: h or its Jacobian is not finite at the prediction")
         is_plain = view is _distance and self._residual is None and is_real and is_finite

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from ..._drivers.results.track import holding
 from ..._drivers.sources import index_of
 from ..._stored.format import Reduced, stored
 from ...core.chi_square import quantile
+from ..errors import UNKNOWN, chart_of
+from ..errors import errors as charted_errors
 from .correlation import USUAL_LAGS, autocorrelations, correlation
 from .residuals import gated_mean, real_parts, whitened
 
@@ -129,11 +132,15 @@ def diagnose(track: Track, *, lags: int | None = None, probability: float = 0.99
     return Diagnosis(not problems, problems, verdict, residuals, nis, (low, high), table, outliers)
 
 
-def nees(track: Track, truth: object) -> Array:
+def nees(
+    track: Track, truth: object, *, state_residual: Callable[[Any, Any], object] | None = None
+) -> Array:
     """The normalised estimation error squared, `eᴴ P⁻¹ e`, of each of a Track's T estimates: (T,).
 
     `truth` has the shape of `track.x`. If P is honest, the mean over many runs is n. It is NaN
-    where the truth is missing or the estimate is still diffuse.
+    where the truth is missing or the estimate is still diffuse. Angles and error states are
+    subtracted by the filter's `state_residual`. Give that here if the Track was stored, is of many
+    series or tracks, or comes from `varying` over a stream.
 
     >>> import kalfold as kf
     >>> track = kf.scan(kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1), [2, 4], (0, 1))
@@ -141,17 +148,19 @@ def nees(track: Track, truth: object) -> Array:
     array([8., 3.])
     """
     n, index = holding(track, "nees", "x", "P").x.shape[-1], index_of(truth)
-    if track.P.shape[-1] != n:
-        raise KalmanError("nees subtracts x from the truth, which has no meaning under state_add")
+    chart, m = chart_of(track, state_residual), track.P.shape[-1]
+    if chart is None and m != n:
+        raise KalmanError(f"{UNKNOWN}: give nees its state_residual")
     if index is not None and track.index is not None:
         require_aligned("nees", [track.index, index])
     true = numbers(truth, "truth")
     if true.shape != track.x.shape and (*true.shape, 1) != track.x.shape:
         raise KalmanError(f"truth has shape {true.shape}, but must be {track.x.shape}, as x is")
-    errors, P = (true.reshape(track.x.shape) - track.x).reshape(-1, n), track.P.reshape(-1, n, n)
+    true, x, P = true.reshape(-1, n), track.x.reshape(-1, n), track.P.reshape(-1, m, m)
+    errors = true - x if chart is None else charted_errors(chart, true, x)
     total = np.nansum(abs(whitened(errors, P)) ** 2, 1)
     certain = diagonal(P) == 0
-    wrong = abs(errors) > abs(track.x).reshape(-1, n) * roundoff(P) ** 0.5
+    wrong = abs(errors) > (abs(x) if m == n else abs(x).max(1)[:, None]) * roundoff(P) ** 0.5
     total[(certain & wrong).any(1)] = np.inf
     known = np.isfinite(errors).all(1) & np.isfinite(P).all((1, 2))
     return np.where(known, total, np.nan).reshape(track.x.shape[:-1])

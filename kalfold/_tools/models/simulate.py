@@ -168,12 +168,16 @@ def _drawn(disturbed: Any, _: None, truth: Truth, given: object) -> tuple[Truth,
     if not arrived:
         moved, motion = step._predict(_Known(x, certain), packet)
         if (noisy := motion()) is not None:
+            if len(noisy.Phi) != m:
+                raise KalmanError("simulate needs a state that keeps its size")
             x = _scattered(step, moved.x, noisy.Xi.matrix(), normals[:m])
     taken = step._update(_Known(x, certain), packet)
     x, z = taken.state.x, taken.innovation.expected()
     record, b = {"x": x.reshape(-1), "z": z}, min(len(z), len(normals) - m)
     if len(z):
         factor = adjoint(square_root(taken.innovation.D()))
+        if len(factor) != len(z):
+            raise KalmanError("simulate adds noise to z, so residual must have as many entries")
         record["z"] = z + factor[:, :b] @ normals[m : m + b] if b else z
         record |= {"wider": factor[:, b:]} if b < len(z) else {}
     return (x, False), record

@@ -12,11 +12,12 @@ from ..._arrays import Array
 from ..._arrays.desktop.input import numbers
 from ..._arrays.errors import KalmanError
 from ..._drivers.results import Track
-from ..._drivers.results.fields import diagonal
+from ..._drivers.results.fields import SHORT, diagonal
 from ..._drivers.results.future import following
 from ..._drivers.results.labels import Labels, as_pandas, is_from, joined, levels
 from ..._drivers.results.track import holding
 from ..._drivers.sources import index_of
+from ..errors import of_entries
 
 # A start is left out of a plot's scale while its band is this many times the narrowest, or more.
 _WIDE = 10
@@ -57,13 +58,6 @@ def pair(track: Track, components: tuple[int, int] | None) -> list[int]:
     return [position(place, "each of components", n) for place in components]
 
 
-def variances(track: Track, purpose: str, name: str = "variance") -> Array:
-    """Those of x's own components."""
-    if holding(track, purpose, name).variance.shape != track.x.shape:
-        raise KalmanError(f"{purpose} needs the variances of x, but P is that of an error state")
-    return track.variance
-
-
 def _known(mean: Array, variance: Array) -> tuple[Array, Array]:
     known = np.isfinite(variance)
     return np.where(known, mean, np.nan), np.sqrt(np.where(known, variance.clip(0), np.nan))
@@ -72,7 +66,8 @@ def _known(mean: Array, variance: Array) -> tuple[Array, Array]:
 def combination(track: Track, component: object) -> tuple[Array, Array]:
     """The mean and standard deviation of a component or a weighted sum; NaN while it is unknown."""
     x, weights = track.x, numbers(component, "component")
-    variance = variances(track, "a band", "P" if weights.ndim else "variance")
+    track = of_entries(holding(track, "a band", "P" if weights.ndim else "variance"), "a band")
+    variance = track.variance
     if not weights.ndim:
         place = position(component, "component", x.shape[1])
         return _known(x[:, place], variance[:, place])
@@ -90,6 +85,8 @@ def signal(track: Track, sensor: object) -> tuple[Array, Array]:
     """The same of what one sensor is expected to read."""
     if not len(track):
         return np.empty(0), np.empty(0)
+    if track.expected.shape != track.D.shape[:2]:
+        raise KalmanError(SHORT % "a band")
     place = position(sensor, "sensor", track.expected.shape[1])
     return _known(track.expected[:, place], track.D[:, place, place])
 

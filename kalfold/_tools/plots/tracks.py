@@ -14,9 +14,11 @@ from ..._arrays.errors import KalmanError
 from ..._drivers.results import Track
 from ..._drivers.results.fields import share, sigmas
 from ..._drivers.results.labels import Labels
+from ..._drivers.results.track import holding
 from ..._drivers.sources import index_of
 from ..._filters.particles import Particles
 from ..._filters.particles.resampling import systematic
+from ..errors import of_entries
 from . import input as given
 from .axes import SHADE, Canvas
 
@@ -170,7 +172,8 @@ def plot_path(
     z = None if readings is None else given.readings(readings, len(track), 2)
     chi_square, variance = -2 * np.log1p(-share(coverage)), np.zeros((len(track), 2))
     if ellipses:
-        variance = given.variances(track, "an ellipse", "P")[:, pair]
+        spread = of_entries(holding(track, "an ellipse", "P"), "an ellipse")
+        variance = spread.variance[:, pair]
     elif track._arrays.keys() & {"P", "variance"} and track.variance.shape == track.x.shape:
         variance = track.variance[:, pair]
     known = np.isfinite(variance).all(1)
@@ -183,7 +186,7 @@ def plot_path(
     canvas = Canvas(ax, "plot_path")
     color = canvas.curve(path[:, 0], path[:, 1], label)
     for step in steps:
-        canvas.ellipse(path[step], track.P[step][np.ix_(pair, pair)] * chi_square, color)
+        canvas.ellipse(path[step], spread.P[step][np.ix_(pair, pair)] * chi_square, color)
     if z is not None:
         canvas.readings(z[:, 0], z[:, 1], given.rejected(track))
     for k, axis in enumerate(axes):

@@ -23,6 +23,8 @@ def converged(
     is_alike = isinstance(before, type(state)) and type(predicted) is type(state)
     if (moved := motion() if is_lasting and is_alike else None) is None:
         return state
+    if len(moved.Phi) != moved.Phi.shape[1]:
+        return state
     Xi = moved.Xi
     if isinstance(state, Factored):
         assert isinstance(before, Factored) and isinstance(predicted, Factored)

@@ -375,6 +375,14 @@ def angle_between(a, b):
 
 
 @case
+def a_short_residual_and_a_state_that_grows():
+    model = {"f": counted(lambda x: [x[0], x[0] + 1]), "Xi": 0.01, "Z": 0.1}
+    model.update(h=counted(lambda x: turned([1, 0], [x[1]])), residual=angle_between)
+    builds = kf.kalman_extended, kf.kalman_unscented
+    return [history(build(**model), [[0.5, 0.8], None], ([0], 0.2)) for build in builds]
+
+
+@case
 def an_error_state():
     model = {"f": counted(lambda x: turned(x, [0.3])), "h": counted(lambda x: x), "Xi": 0.01}
     model.update(Z=0.1, state_add=turned, state_residual=angle_between)
@@ -513,7 +521,7 @@ def refused_input():
         lambda: linear(Gamma=[1, 1, 1, 1])(PRIOR, ([1, 2], [1, 2])),
         lambda: linear("cholesky"),
         lambda: history(step, [[1, 2], [1, 2, 3]], PRIOR),
-        lambda: extended(f=lambda x: x[:3]),
+        lambda: extended(f=lambda x: x[:3], Xi=[1, 1, 1, 1]),
         lambda: extended(h=lambda x: x),
         lambda: extended(h=lambda x: x[:2] * 1j),
         lambda: extended(A=lambda x: [[1, 0, 0], [0, 1, 0]]),

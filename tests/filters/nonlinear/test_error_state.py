@@ -209,7 +209,7 @@ def test_a_real_recording_against_imufusion(reference_data):
         ({"less": None}, PRIOR, "state_add needs state_residual"),
         ({"form": "information"}, PRIOR, 'use form="sqrt"'),
         ({}, (PRIOR[0], np.eye(7)), "P is for 7 entries, but state_residual returns 6"),
-        ({"add": lambda x, dx: dx}, PRIOR, r"result of f has shape \(6,\)"),
+        ({"add": lambda x, dx: dx}, PRIOR, r"result of state_add has shape \(6,\)"),
         ({"build": kf.kalman_unscented}, (PRIOR[0], 9), "lower alpha"),
     ],
 )
