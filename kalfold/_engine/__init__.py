@@ -1,8 +1,8 @@
 """Trace a pure function to a program, and run it as Python or machine code. Internal.
 
 It knows nothing of Kalman filters, and the rest of kalfold imports this module of it alone.
-`Call` runs a step on one packet, `Loop` over a series, and `BatchLoop` over many. `derivative` and
-`gradient` give slopes, and `source` a file that stands alone.
+`Call` runs a step on one packet, `Map` on many, `Loop` over a series, and `BatchLoop` over many.
+`derivative` and `gradient` give slopes, and `source` a file that stands alone.
 
 Each part uses only those before it:
 
@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 from .binding.choice import Engine, Engines, native_first
 from .graph import UntraceableError, tracing
 from .native.llvm import why_unavailable
-from .record import Trace, evaluated, family, trace
+from .record import Trace, evaluated, trace
 from .running.call import (
     QUICK_RUN,
     QUICK_START,
@@ -39,22 +39,24 @@ from .tracer.recording import trust
 
 # These load when they are first asked for, since a first step has no need to wait for them.
 if TYPE_CHECKING:
-    from .binding.rows import RowKernel, pairs
+    from .binding.rows import pairs
     from .derivatives.parameters import Dependence
     from .derivatives.reverse import gradient
     from .derivatives.slopes import Differences, derivative
     from .running.across import Across, uniform
     from .running.batch import BatchLoop
     from .running.loop import Loop
+    from .running.map import ForAll, Map, Results
     from .standalone.files import Listing, Names, Routine, source, unrolled_routine
 _LATE = {
-    ".binding.rows": "RowKernel pairs",
+    ".binding.rows": "pairs",
     ".derivatives.parameters": "Dependence",
     ".derivatives.reverse": "gradient",
     ".derivatives.slopes": "Differences derivative",
     ".running.across": "Across uniform",
     ".running.batch": "BatchLoop",
     ".running.loop": "Loop",
+    ".running.map": "ForAll Map Results",
     ".standalone.files": "Listing Names Routine source unrolled_routine",
 }
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..._arrays import Array, checks, xp
 from ..._arrays.desktop.tree import is_numeric
 from ..._arrays.errors import KalmanError
+from ..._engine import ForAll
 from ..._stored.format import Reduced, stored
 from ...core.implicit import Implicit
 from ...core.state import State
@@ -157,11 +158,8 @@ def shared(array: Numbers) -> Shared:
     return Shared(value if is_numeric(value.dtype) else np.asarray(xp.numbers(array, "shared")))
 
 
-class Shared:
+class Shared(ForAll):
     _holds_arrays = True
-
-    def __init__(self, array: Array) -> None:
-        self.array = array
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.array, dtype)

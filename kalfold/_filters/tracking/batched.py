@@ -11,17 +11,17 @@ from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.matching import by_sensor
 from ..._arrays.desktop.tree import is_numeric
 from ..._arrays.errors import BreakdownError, KalmanError
-from ..._engine import UntraceableError, tracing
+from ..._engine import QUICK_START, Map, Results, UntraceableError, tracing
 from ...core.conversions import as_root
 from ...core.forms import finalize
 from ...core.mixture import Mixture, flattened
 from ...core.roots import column_squares
 from ...core.state import State
+from ..desktop.calling import Runner
 from ..expected import Expected, selected, whitening
 from ..seam import Filter, Halves, Step, require_filter
 from ..wrappers.wrapper import Wrapper
 from .batch import Batch, Shared, checked, floats
-from .mapped import Mapped, Results
 from .news import News, Retold, news_of
 from .scores import Expectations
 
@@ -65,7 +65,7 @@ class Batched(Filter[Batch]):
     def __init__(self, step: Filter) -> None:
         self.step = step
         self._recipe = "batched", {"step": step}
-        self._views: dict[View[Results], Mapped] = {}
+        self._views: dict[View[Results], Map] = {}
 
     def _within(self, wrapper: Wrapper) -> Filter:
         return Batched(wrapper._around(self.step))
@@ -84,7 +84,7 @@ class Batched(Filter[Batch]):
             return False
 
     def _packet(self, packet: object, count: int, reads: bool) -> object:
-        """The packet as `Mapped` takes it, with a gap for its z unless it `reads`."""
+        """The packet as `Map` takes it, with a gap for its z unless it `reads`."""
         if isinstance(packet, tuple) and packet and not self._is_bare:
             fields = [_field(field, count) for field in packet[:-1]]
             return (*fields, self._packet(packet[-1], count, reads))
@@ -108,7 +108,8 @@ class Batched(Filter[Batch]):
     def _run(
         self, view: View[Results], state: Batch, packet: object, reads: bool
     ) -> Results | None:
-        mapped = self._views.get(view) or self._views.setdefault(view, Mapped(view, self.step))
+        if (mapped := self._views.get(view)) is None:
+            mapped = self._views[view] = Map(Runner(view, self.step, None, QUICK_START))
         x, P = state.x, state._P
         rows = x, P if P.ndim else P[()], *state._models
         return mapped(len(x), rows, self._packet(packet, len(x), reads))
@@ -123,7 +124,7 @@ class Batched(Filter[Batch]):
             return *packet[:-1], self._with_reading(packet[-1], z)
         return z
 
-    # An engine could add nothing to `Mapped`, and costs more than a few tracks do.
+    # An engine could add nothing to `Map`, and costs more than a few tracks do.
     def _call(self, state: object, packet: object) -> Batch:
         return self._call_update(self._call_predict(state, packet), packet)
 

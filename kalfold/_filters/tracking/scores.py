@@ -13,10 +13,10 @@ from ..._arrays import Array, checks, xp
 from ..._arrays.desktop.matching import by_sensor
 from ..._arrays.desktop.tree import Branch, Leaf
 from ..._arrays.errors import KalmanError
-from ..._engine import pairs, trace
+from ..._engine import QUICK_START, Map, Results, pairs, trace
+from ..desktop.calling import Runner
 from ..expected import Expected, OfFilter
 from .batch import floats
-from .mapped import Mapped, Results
 
 if TYPE_CHECKING:
     from ...core.noise import Residual
@@ -108,7 +108,10 @@ class Expectations(Expected):
         checks.reading(rows.ravel(), 1, None)
         if xp.is_complex(rows) and not xp.is_complex(self.z):
             raise KalmanError("readings is complex, but the tracks expect real ones")
-        mapped, rows = Mapped(view, self._residual), xp.cast(rows, self.z.dtype)
+        mapped, rows = (
+            Map(Runner(view, self._residual, None, QUICK_START)),
+            xp.cast(rows, self.z.dtype),
+        )
 
         def score(some: slice, out: Array) -> None:
             expected = tuple(np.repeat(part[some], len(rows), 0) for part in (self.z, self.D))

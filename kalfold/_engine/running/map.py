@@ -1,9 +1,8 @@
-"""Run a view of one track's step over all the tracks, however many there are."""
+"""Run a view on each row of its arguments, however many there are."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,38 +20,40 @@ from ..._arrays.desktop.tree import (
     unflatten,
 )
 from ..._arrays.errors import KalmanError
-from ..._engine import QUICK_START, RowKernel, Trace, UntraceableError, View, family, viewed
-from ..desktop.calling import Runner
-from .batch import Shared
+from ..binding.rows import RowKernel
+from ..record import Trace, trace_for
+from .call import Call, viewed
+from .fallback import Fallback
 
-# What a view returns: arrays for one track, and a last thing that is the same for every track.
+# What a view returns: arrays for one row, and a last thing that is the same for every row.
 Results = tuple[Sequence[Array], Any]
 
-# The trace that last served a model and arguments of each outline, for a filter that is built anew.
-_recent: Cache[list[Trace]] = Cache(256)
+
+class ForAll:
+    """An array that all rows share."""
+
+    def __init__(self, array: Array) -> None:
+        self.array = array
 
 
-class _Compiled(NamedTuple):
+class _Mapping(NamedTuple):
     trace: Trace
     rows: RowKernel | None
     last: object
 
 
-class Mapped:
-    """`view(step, None, state, packet)` for each track. State and packet are nested tuples.
+class Map(Fallback):
+    """The call's view for each row, which errors name a track. State and packet are nested tuples.
 
-    An array in them has a row for each track, and all else is shared.
+    An array in them has an axis for the rows, and all else is shared.
     """
 
-    def __init__(self, view: View[Results], step: object) -> None:
-        self._model, self._singly = (view, step, None), Runner(view, step, None, QUICK_START)
-        self._compiled: dict[Hashable, _Compiled] = {}
-        self._outline: Outline | None = None
-        with suppress(UntraceableError):
-            self._outline = Outline(self._model, literal=True)
+    def __init__(self, call: Call[Results]) -> None:
+        self._singly, self._outline = call, self.tried(Outline, call.model, True)
+        self._compiled: Cache[list[_Mapping]] = Cache(64)
 
     def __call__(self, count: int, state: object, packet: object) -> Results | None:
-        """The stacked results. None if there are no tracks, and no trace tells their shapes."""
+        """The stacked results. None if there are no rows, and no trace tells their shapes."""
         key: list[object] = []
         leaves: list[object] = []
         _gather((state, packet), key, leaves)
@@ -84,34 +85,30 @@ class Mapped:
         """The compiled view, if it compiles whole. What it reads is added to the `leaves`."""
         if (outline := self._outline) is None:
             return None, None
-        known = self._compiled.get(key)
+        kept = self._compiled.get(key, list)
+        known = kept[0] if kept else None
         if known is None or (values := known.trace.read(outline.roots)) is None:
-            recent = _recent.get((*outline.key, *key), list)
-            trace = recent[0] if recent else None
-            if trace is None or (values := trace.read(outline.roots)) is None:
-                model = flatten(self._model, (int, float))[0]
-                arguments = Branch(tuple, None, (model, _row_spec(state), _row_spec(packet)))
-                trace, values = family(viewed, arguments).trace(arguments, rate_limited=True)
-                recent[:] = [trace]
-            known = _Compiled(trace, None, None)
+            specs = _row_spec(state), _row_spec(packet)
+            trace, values = trace_for(viewed, self._singly.model, outline, specs, rate_limited=True)
+            known = _Mapping(trace, None, None)
             if trace.program is not None and not leaves_of(last := parts_of(trace.result)[1]):
                 shared = [type(leaf) is not np.ndarray for leaf in leaves] + [True] * len(values)
-                rows = RowKernel(trace.program, outline.leaves, shared)
-                known = _Compiled(trace, rows, unflatten(last, ()))
-            self._compiled[key] = known
+                rows = self.tried(RowKernel, trace.program, outline.leaves, shared)
+                known = _Mapping(trace, rows, unflatten(last, ()))
+            kept[:] = [known]
         leaves += values
         return known.rows, known.last
 
 
 def _gather(fields: tuple[object, ...], key: list[object], leaves: list[object]) -> None:
-    """List the numbers, and make a key of all else except the count of tracks."""
+    """List the numbers, and make a key of all else except the count of rows."""
     key.append(len(fields))
     for field in fields:
         if type(field) is np.ndarray:
             key += field.shape[1:], field.dtype
             leaves.append(field)
-        elif type(field) is Shared:
-            key += Shared, field.array.shape, field.array.dtype
+        elif isinstance(field, ForAll):
+            key += ForAll, field.array.shape, field.array.dtype
             leaves.append(field)
         elif type(field) is tuple:
             _gather(field, key, leaves)
@@ -133,6 +130,6 @@ def _row_spec(field: object) -> Spec:
 def _row(field: object, track: int) -> object:
     if type(field) is tuple:
         return tuple(_row(part, track) for part in field)
-    if type(field) is Shared:
+    if isinstance(field, ForAll):
         return field.array.copy()[()]
     return field[track].copy() if type(field) is np.ndarray else field
