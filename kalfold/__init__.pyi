@@ -30,6 +30,7 @@ from ._drivers.updates import Update as Update
 from ._drivers.updates import updates as updates
 from ._filters.accumulator import accumulator as accumulator
 from ._filters.expected import Expected as Expected
+from ._filters.extras import WithFields as WithFields
 from ._filters.large.ensemble import Ensemble as Ensemble
 from ._filters.large.ensemble import kalman_ensemble as kalman_ensemble
 from ._filters.large.variational import Variational as Variational
@@ -62,8 +63,14 @@ from ._filters.tracking.batched import batched as batched
 from ._filters.tracking.interacting import interacting as interacting
 from ._filters.tracking.rewinding import History as History
 from ._filters.tracking.rewinding import rewinding as rewinding
+from ._filters.wrappers.adaptive import adaptive as adaptive
 from ._filters.wrappers.compiled import compiled as compiled
+from ._filters.wrappers.constrained import constrained as constrained
+from ._filters.wrappers.counts import binomial as binomial
+from ._filters.wrappers.counts import poisson as poisson
 from ._filters.wrappers.gate import gated as gated
+from ._filters.wrappers.noise import with_noise as with_noise
+from ._filters.wrappers.robust import robust as robust
 from ._filters.wrappers.varying import varying as varying
 from ._tools.cluster import fold_partitions as fold_partitions
 from ._tools.cluster import scan_partitions as scan_partitions
@@ -104,16 +111,16 @@ from typing import overload
 __version__: str
 
 @overload
-def kalman_dynamic(Z: Numbers | None=None, *, form: Literal['joseph', 'canonical', 'simple']='joseph') -> Filter[Estimate]:
+def kalman_dynamic(Z: Spread | None=None, *, form: Literal['joseph', 'canonical', 'simple']='joseph') -> Filter[Estimate]:
     """The accumulator for a state that moves as `x ← Phi x + Gamma u + noise`, then is read."""
 @overload
-def kalman_dynamic(Z: Numbers | None=None, *, form: Literal['sqrt']) -> Filter[Factored]:
+def kalman_dynamic(Z: Spread | None=None, *, form: Literal['sqrt']) -> Filter[Factored]:
     """The accumulator for a state that moves as `x ← Phi x + Gamma u + noise`, then is read."""
 @overload
-def kalman_dynamic(Z: Numbers | None=None, *, form: Literal['information']) -> Filter[Information]:
+def kalman_dynamic(Z: Spread | None=None, *, form: Literal['information']) -> Filter[Information]:
     """The accumulator for a state that moves as `x ← Phi x + Gamma u + noise`, then is read."""
 @overload
-def kalman_dynamic(Z: Numbers | None=None, *, form: Form) -> Filter[State]:
+def kalman_dynamic(Z: Spread | None=None, *, form: Form) -> Filter[State]:
     """The accumulator for a state that moves as `x ← Phi x + Gamma u + noise`, then is read."""
 @overload
 def kalman_extended(*, f: Function, h: Function, Xi: Spread, Z: Spread, Phi: Function | None=None, A: Function | None=None, iterations: int=1, residual: Pair | None=None, state_residual: Pair | None=None, state_add: Pair | None=None, form: Literal['joseph', 'canonical', 'simple']='joseph') -> Filter[Estimate]:
@@ -140,16 +147,16 @@ def kalman_linear(*, Phi: Numbers, Xi: Spread, A: Numbers, Z: Spread, Gamma: Num
 def kalman_linear(*, Phi: Numbers, Xi: Spread, A: Numbers, Z: Spread, Gamma: Numbers | None=None, offset: Numbers=0, form: Form) -> Filter[State]:
     """The filter for `x ← Phi x + Gamma u + noise` and `z = A x + offset + noise`."""
 @overload
-def kalman_static(Z: Numbers | None=None, *, form: Literal['joseph', 'canonical', 'simple']='joseph') -> Filter[Estimate]:
+def kalman_static(Z: Spread | None=None, *, form: Literal['joseph', 'canonical', 'simple']='joseph') -> Filter[Estimate]:
     """The accumulator for a constant state x (n,) that is read as `z = A x + noise`."""
 @overload
-def kalman_static(Z: Numbers | None=None, *, form: Literal['sqrt']) -> Filter[Factored]:
+def kalman_static(Z: Spread | None=None, *, form: Literal['sqrt']) -> Filter[Factored]:
     """The accumulator for a constant state x (n,) that is read as `z = A x + noise`."""
 @overload
-def kalman_static(Z: Numbers | None=None, *, form: Literal['information']) -> Filter[Information]:
+def kalman_static(Z: Spread | None=None, *, form: Literal['information']) -> Filter[Information]:
     """The accumulator for a constant state x (n,) that is read as `z = A x + noise`."""
 @overload
-def kalman_static(Z: Numbers | None=None, *, form: Form) -> Filter[State]:
+def kalman_static(Z: Spread | None=None, *, form: Form) -> Filter[State]:
     """The accumulator for a constant state x (n,) that is read as `z = A x + noise`."""
 @overload
 def kalman_unscented(*, f: Function, h: Function, Xi: Spread, Z: Spread, residual: Pair | None=None, state_residual: Pair | None=None, state_add: Pair | None=None, alpha: float=1.0, beta: float=2.0, kappa: float=0.0, form: Literal['joseph', 'canonical', 'simple']='joseph') -> Filter[Estimate]:

@@ -14,8 +14,9 @@ from .runtimes import ROOT
 
 TOPICS = {
     "Filters": """kalman_static kalman_dynamic kalman_linear varying gated compiled kalman_extended
-        kalman_unscented kalman_variational kalman_ensemble particle_filter Filter""",
-    "Filters of your own": "accumulator Expected",
+        kalman_unscented kalman_variational kalman_ensemble Filter""",
+    "Filters of your own": "accumulator Expected WithFields with_noise",
+    "Beyond the Gaussian": "robust adaptive constrained poisson binomial particle_filter",
     "Priors and states": """diffuse at_first_reading State Estimate Factored Information Diffuse
         Variational Ensemble Particles""",
     "Tracking": "batched Batch shared interacting Mixture rewinding History",

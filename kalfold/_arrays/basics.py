@@ -21,7 +21,15 @@ if TYPE_CHECKING:
     Array: TypeAlias = NDArray[Any]  # or what acts like one: a traced array, or a board's `Matrix`
     # A number, nested lists, an array, a data frame, a sparse matrix.
     Numbers: TypeAlias = complex | Sequence[Any] | Shaped
-    Spread: TypeAlias = Numbers | Callable[[Array], Numbers]  # a covariance, which may depend on x
+
+    class Law(Protocol):
+        """Such as `poisson()`."""
+
+        def _with(self, step: Any) -> Any: ...
+
+    Spread: TypeAlias = (
+        Numbers | Callable[[Array], Numbers] | Law
+    )  # a covariance, or what gives one
     Flag: TypeAlias = Array | bool  # a condition, which compiled code learns only as it runs
     DType: TypeAlias = np.dtype | type  # a board has just `float` and `complex`
     Binary: TypeAlias = Callable[[Array, Array], Array]

@@ -104,7 +104,7 @@ def _backwards(forwards: Run, stretches: list[Stretch], names: views.Names) -> R
     """The smoothed fields, from a forward run and the links that it recorded."""
     total, step = forwards.count, forwards.model[1]
     with xp.quietly():
-        last = turned(step, next(_links(stretches[-1][-1:])), forwards.state)
+        last = turned(step, next(_links(stretches[-1][-1:])), without_extras(forwards.state))
     backwards = Run(views.rewound, step, names, forwards.asked, last, forwards.progress)
     smoothed = Fields(total, backwards=True)
     # The first link leads back to the prior, which is not wanted.

@@ -38,6 +38,7 @@ KeepSmoothed = _Smoothed | Sequence[_Smoothed]
 Names = tuple[str, ...]
 
 FIELDS: Names = tuple(AXES)
+_ASKED = tuple(name for name in FIELDS if name != "trials")  # which comes with `expected`
 SMOOTHED: Names = get_args(_Smoothed)
 OF_STATE = ("x", "P", "variance", "weights", "ess")
 _OF_NEWS = frozenset(("expected", "innovations", "D", "nis", "log_likelihoods"))
@@ -57,7 +58,7 @@ def chosen(keep: str | Iterable[str], known: Names) -> Names:
 
 def kept(step: Filter, keep: str | Iterable[str] | None) -> Names | None:
     """The fields to record, checked. None leaves it to each step."""
-    known = FIELDS if step._has_innovation else OF_STATE
+    known = _ASKED if step._has_innovation else OF_STATE
     return step._keeps if keep is None else chosen(keep, known)
 
 
@@ -105,6 +106,8 @@ def report(step: Step, names: Names | None) -> Record:
     news = step.innovation
     of_news = {"expected": news.expected, "innovations": news.v, "D": news.D}
     record |= {name: compute() for name, compute in of_news.items() if name in names}
+    if "expected" in names and news.trials is not None:
+        record["trials"] = news.trials
     if "log_likelihoods" in names:
         if news.density is None:
             nis, rank, log_det = news.weigh()

@@ -7,7 +7,7 @@ from ..core.innovation import is_impossible
 from ..core.state import State
 from .built import unless
 from .expected import Expected, compared, selected, unknown_innovation, untaken
-from .extras import WithExtras, extras_of
+from .extras import WithExtras, WithFields, extras_of
 from .priors import checked_state
 from .seam import Filter, Step, require_filter
 
@@ -29,6 +29,7 @@ def accumulator(
     update: "Half | None" = None,
     expect: "Half | None" = None,
     like: "Halves[object] | None" = None,
+    fields: "dict[str, object] | None" = None,
 ) -> "Filter[Any]":
     """A filter of your own, for every driver and wrapper. Each half takes `(state, packet)`.
 
@@ -36,6 +37,9 @@ def accumulator(
     and more. `expect` returns `Expected(z, D)`, and gives the innovations and the likelihood. What
     is not given comes from the filter `like`, and so does the place of z in a packet. With no
     `like`, the packet is z and x stands still. A packet that is all gap skips `update`.
+
+    With `fields`, the state is a `WithFields`, which unlike a named tuple keeps the form of `like`.
+    Each name has its first value, or a function of `(state, packet)` that gives that.
 
     >>> import kalfold as kf
     >>> level = kf.kalman_linear(Phi=1, Xi=0, A=1, Z=2)
@@ -51,13 +55,13 @@ def accumulator(
     if like is None:
         if update is None:
             raise KalmanError("accumulator needs an update, or a filter that it is like")
-        return Custom(predict, update, expect, None)
+        return Custom(predict, update, expect, None, fields)
     inner = require_filter(like, "like")
-    if predict is update is expect is None:
+    if predict is update is expect is None and not fields:
         return inner
     if inner._outermost:
         raise KalmanError("rewinding takes old packets again, so put the accumulator inside it")
-    return Custom(predict, update, expect, inner)
+    return Custom(predict, update, expect, inner, fields)
 
 
 class Custom(Filter):
@@ -69,18 +73,22 @@ class Custom(Filter):
         update: "Half | None",
         expect: "Half | None",
         like: "Filter | None",
+        fields: "dict[str, object] | None",
     ) -> None:
         self.predicts, self.updates, self.expects = predict, update, expect
-        self.step = like or _Still()
+        self.step, self.fields = like or _Still(), dict(fields or {})
         given = {"predict": predict, "update": update, "expect": expect, "like": like}
-        self._recipe = "accumulator", dict(given)
+        self._recipe = "accumulator", dict(given, fields=fields)
 
     # Properties, because the engine rebuilds a filter without its private attributes.
     _untraceable = property(lambda self: self.step._untraceable)
     _lacks = property(lambda self: self.step._lacks)
+    _has_fields = property(lambda self: bool(self.fields) or self.step._has_fields)
     _keeps = property(lambda self: self.step._keeps)
 
     def _start(self, prior: object) -> State:
+        if isinstance(prior, WithFields):
+            return WithFields(self.step._start(prior.state), **prior.fields)
         given = prior._given() if isinstance(prior, State) else prior
         extras = extras_of(given)
         return self.step._start(given) if extras is None else self._holding(extras, extras)
@@ -90,7 +98,18 @@ class Custom(Filter):
         pair = (state.x, state.P) if state is extras else state
         return WithExtras.of(extras, checked_state(pair))
 
+    def _filled(self, state: State, packet: object) -> State:
+        """The state with the first value of each field that it lacks."""
+        held = state.fields if isinstance(state, WithFields) else {}
+        firsts = {
+            name: first(*self._arguments(state, packet)) if callable(first) else first
+            for name, first in self.fields.items()
+            if name not in held
+        }
+        return WithFields(state, **firsts) if firsts else state
+
     def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
+        state = self._filled(state, packet)
         if self.predicts is None:
             step, own, inner = self._inherited(state, packet)
             predicted, motion = step._predict(own, inner)
@@ -99,27 +118,28 @@ class Custom(Filter):
         return predicted, lambda: self._motion(state, packet, predicted)
 
     def _update(self, state: State, packet: object) -> Step:
-        update = self.updates
+        state, update = self._filled(state, packet), self.updates
         if update is None:
             step, own, inner = self._inherited(state, packet)
             taken = step._update(own, inner)
             after, rejected = self._kept(state, own, taken.state), taken.rejected
             if self.expects is None:
                 found = taken.innovation, taken.measurement
-                return _Lazy(after, state, rejected, lambda: found)
+                return _Lazy(after, state, rejected, lambda _: found)
         else:
             is_gap = xp.all(xp.isnan(self._numbers(packet, state)))
-            after = unless(is_gap, _copy(state), lambda: self._by(update, "update", state, packet))
+            after = unless(is_gap, state._copy(), lambda: self._by(update, "update", state, packet))
             rejected = None
-        return _Lazy(after, state, rejected, lambda: self._compared(state, packet))
+        return _Lazy(after, state, rejected, lambda line: self._compared(state, packet, line))
 
-    def _compared(self, state: State, packet: object) -> "Compared":
-        """The innovation that `expect` gives, and the reading's straight line if it has one."""
-        if self.expects is not None:
-            return compared(
-                self._expected(self.expects, state, packet), self._reading(packet)
-            ), None
+    def _compared(self, state: State, packet: object, line: bool = False) -> "Compared":
+        """The innovation that `expect` gives; or if the `line` is wanted, that of `like`."""
+        state = self._filled(state, packet)
+        if self.expects is not None and not line:
+            expected = self._expected(self.expects, state, packet)
+            return compared(expected, self._reading(packet)), None
         step, own, inner = self._inherited(state, packet)
+        inner = inner if self.expects is None else step._with_reading(inner)
         try:
             return step._compared(own, inner)
         except KalmanError as error:
@@ -145,12 +165,17 @@ class Custom(Filter):
     def _inherited(self, state: State, packet: object) -> "tuple[Filter, State, object]":
         """The filter that this one is like, and the state and packet as it takes them."""
         step, inner = self.step._select(packet)
+        if isinstance(state, WithFields) and not step._has_fields:
+            state = state.state
         if step is not self.step or isinstance(state, WithExtras):
             return selected(step, state, inner)
         return step, state, inner
 
     def _kept(self, state: State, own: State, result: State) -> State:
         """An inherited half's result, with the fields that the half never saw."""
+        if isinstance(state, WithFields):
+            held = result.fields if isinstance(result, WithFields) else {}
+            return WithFields(result, **dict(state.fields, **held))
         is_lost = isinstance(state, WithExtras) and not isinstance(own, WithExtras)
         return self._holding(state._given(), result) if is_lost else result
 
@@ -159,7 +184,8 @@ class Custom(Filter):
         try:
             if not isinstance(result, (tuple, list, State)):
                 raise KalmanError("it must be (x, P), but is %r" % (result,))
-            return _copy(self._as_state(result, packet))
+            checked = self._as_state(result, packet)._copy()
+            return self._kept(state, state, checked)
         except KalmanError as error:
             raise type(error)("the state that %s returned: %s" % (name, error)) from None
 
@@ -178,7 +204,7 @@ class Custom(Filter):
                 raise
             own = None  # `predict` and `expect` may be called with no packet
         is_named = hasattr(packet, "_fields") and type(own) is tuple
-        return _copy(state)._given(), type(packet)(*own) if is_named else own
+        return state._copy()._given(), type(packet)(*own) if is_named else own
 
     def _numbers(self, packet: object, state: State) -> Array:
         z = self._reading(packet)
@@ -206,9 +232,10 @@ class Custom(Filter):
 
     def _ungated(self) -> Filter:
         like = self.step._ungated()
-        return (
-            self if like is self.step else Custom(self.predicts, self.updates, self.expects, like)
-        )
+        return self if like is self.step else self._around(like)
+
+    def _around(self, like: Filter) -> Filter:
+        return Custom(self.predicts, self.updates, self.expects, like, self.fields)
 
 
 class _Lazy(Step):
@@ -221,7 +248,7 @@ class _Lazy(Step):
         state: State,
         predicted: State,
         rejected: "Array | None",
-        compare: "Callable[[], Compared]",
+        compare: "Callable[[bool], Compared]",
     ) -> None:
         self.state, self.predicted, self.rejected, self._compare = (
             state,
@@ -231,9 +258,12 @@ class _Lazy(Step):
         )
 
     def __getattr__(self, name: str) -> object:
-        if name not in ("innovation", "measurement"):
+        if name == "innovation":
+            self.innovation = self._compare(False)[0]
+        elif name == "measurement":
+            self.measurement = self._compare(True)[1]
+        else:
             raise AttributeError(name)
-        self.innovation, self.measurement = self._compare()
         return getattr(self, name)
 
 
@@ -244,12 +274,7 @@ class _Still(Filter):
         return checked_state(prior)
 
     def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
-        return _copy(state), lambda: None
+        return state._copy(), lambda: None
 
     def _update(self, state: State, packet: object) -> Step:
         return Step(state, state, unknown_innovation())
-
-
-def _copy(state: State) -> State:
-    """A large state is never written to."""
-    return state._copy() if state._parts or isinstance(state, WithExtras) else state

@@ -3,10 +3,10 @@
 from .._arrays import DESKTOP, INF, NAN, Array, checks, column, const, roundoff, xp
 from .._arrays.errors import KalmanError
 from .._arrays.linalg import eliminate, forward
-from ..core.innovation import count, distance, distances, is_impossible, log_density, log_product
+from ..core.innovation import count, distance, distances, is_impossible, log_product, score
 from ..core.noise import Innovation, observed
 from ..core.soundness import max_ratio
-from .built import slot
+from .built import slot, unless
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -25,12 +25,15 @@ if TYPE_CHECKING or DESKTOP:
     from .desktop.calling import from_user
 
 _MOST_WHITENED = 32  # readings; beyond this, `expect` would spend its time on what `nis` may need
+_NO_Z = "only a linear, extended or unscented filter says what its Z is"
 
 
 class Expected:
     """What `expect` returns: the reading `z` (b,), and the covariance `D` (b, b) of its innovation.
 
-    D may be given as a number or a diagonal. It unpacks as `z, D`.
+    D may be given as a number or a diagonal. It unpacks as `z, D`. `residual(a, b)` takes the place
+    of `a - b`, as for angles. `log_density(z)` gives the likelihood of one reading (b,), which may
+    hold NaN at gaps, if that is not the Gaussian one.
 
     >>> expected = Expected([0, 0], 2)
     >>> print(expected.nis([1, 3]).round(9), expected.nis([[1, 3], [2, None]]).round(9))
@@ -44,17 +47,51 @@ class Expected:
     _exactly: "Callable[[Array], Innovation | None] | None" = None
     _is_large = False
 
-    def __init__(self, z: "Numbers", D: "Numbers") -> None:
+    _density_of: "Callable[[Array], object] | None" = None
+    _trials: "Array | None" = None
+    _noise: "Callable[[], Array] | None" = None
+
+    def __init__(
+        self,
+        z: "Numbers",
+        D: "Numbers",
+        *,
+        residual: "Residual | None" = None,
+        log_density: "Callable[[Array], object] | None" = None,
+    ) -> None:
         dtype = xp.working_type((z, D), 0)
-        self.z = checks.finite(checks.flat(z, "the expected z", dtype), "the expected z")
-        D = checks.sized(checks.covariance(xp.numbers(D, "D", dtype), "D"), "D", len(self.z), "z")
-        self._D: Array | Callable[[], Array] = xp.diag(D) if D.ndim == 1 else D
+        z, D = checks.flat(z, "the expected z", dtype), xp.numbers(D, "D", dtype)
+        if len(xp.shape(D)) < 2:
+            D = xp.diag(checks.sized(D, "D", len(z), "z"))
+        D = checks.shaped(D, "D", (len(z), len(z)), "z has " + checks.entries(len(z)))
+        known = xp.diagonal(D) != INF  # as it is from a diffuse start
+        checks.finite(xp.where(known, z, 0), "the expected z")
+        checks.covariance(xp.where(column(known) & known, D, 0), "D")
+        self.z, self._residual, self._density_of = xp.where(known, z, NAN), residual, log_density
+        self._D: Array | Callable[[], Array] = xp.hermitian(D)
 
     @property
     def D(self) -> Array:
         if callable(self._D):
             self._D = self._D()
         return self._D
+
+    @property
+    def Z(self) -> Array:
+        """The part (b, b) of D that is the sensors' noise, if a built-in filter gave it."""
+        if self._noise is None:
+            raise KalmanError(_NO_Z)
+        return self._noise()
+
+    def innovation(self, reading: object) -> Array:
+        """One reading (b,) less z, by the filter's residual; NaN at gaps."""
+        return self._against(_fitted(reading, self.z), False).v()
+
+    def with_log_density(self, log_density: "Callable[[Array], object]") -> "Expected":
+        """The same, with another likelihood."""
+        other = OfFilter(self.z, self._D, self._residual, self._whitening, self._exactly)
+        other._density_of, other._noise, other._step = log_density, self._noise, self._step
+        return other
 
     def nis(self, readings: object) -> Array:
         """The normalised innovation squared (M,) of `readings` (M, b); a number, for one (b,).
@@ -92,14 +129,18 @@ class Expected:
         return distances(self.D, self.z, rows - self.z, observed(self.z))
 
     def _density(self, z: Array) -> Array:
-        return log_density(*self._innovation(z).weigh(), is_complex=xp.is_complex(self.z))
+        return score(self._innovation(z), xp.is_complex(self.z))
 
     def _innovation(self, z: Array, exactly: bool = True) -> Innovation:
         """That of one reading (b,)."""
-        z = checks.reading(z, len(self.z), None)
-        if not (exactly and self._exactly):
-            return self._against(z, False)
-        return self._exactly(z) or self._against(z, True)
+        z = checks.reading(z, len(z), None) if len(z) else z
+        news = self._exactly(z) if exactly and self._exactly else self._against(z, False)
+        news, own = news or self._against(z, True), self._density_of
+        if own is not None:
+            news.density = lambda: _log_density(own, z)
+        if self._trials is not None:
+            news.trials = self._trials
+        return news
 
     def _against(self, z: Array, is_ruled_out: bool) -> Innovation:
         """The same from z and D alone. A residual never meets a gap."""
@@ -126,6 +167,16 @@ class Expected:
 
     def __repr__(self) -> str:
         return "Expected(z=%r)" % (self.z,)
+
+
+def _log_density(function: "Callable[[Array], object]", z: Array) -> Array:
+    def found() -> Array:
+        value = xp.numbers(function(xp.copy(z)), "the log-density", xp.type_of(abs(z)))
+        value = checks.shaped(xp.reshape(value, (-1,)), "the log-density", (1,), "z is one reading")
+        xp.require(xp.all(value < INF), KalmanError, "the log-density is NaN or +infinity")
+        return value
+
+    return unless(xp.all(xp.isnan(z)), xp.full((1,), 0.0, z), found)[0]  # type: ignore[no-any-return]
 
 
 class OfFilter(Expected):
@@ -214,10 +265,18 @@ def expect(owner: "Halves[object]", inner: "Filter", prior: object, given: objec
                 raise
             return None
 
+    def noise() -> Array:
+        step, state, packet = selected(inner, prior, given)
+        with xp.quietly():
+            line = step._compared(state, packet)[1]
+        if line is None:
+            raise KalmanError(_NO_Z)
+        return xp.diag(line.noise.cov) if line.noise.cov.ndim == 1 else xp.copy(line.noise.cov)
+
     call = vars(owner).get("_call_expect") if DESKTOP else None
     found = call(prior, given) if call else _first_call(owner, prior, given)
     if isinstance(found, Expected):
         return found
     expected = OfFilter(found[0], found[1], found[2], found[3], exactly)
-    expected._step = inner
+    expected._step, expected._noise = inner, noise
     return expected

@@ -9,8 +9,11 @@ from .built import evaluated
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
+    from typing import Any, TypeVar
 
     from ..core.state import Form
+
+    F = TypeVar("F")
 
 # A filter that is built for each packet mostly gets the same noises again, and checks are dear.
 _recent: "dict[object, Noise]" = {}
@@ -22,6 +25,13 @@ for_one_packet = xp.ContextVar("for_one_packet", default=False)
 def awaits_gaps(value: Array) -> bool:
     """Whether a part of the sensors' model can be judged only beside the packet's z."""
     return for_one_packet.get() and xp.decided(xp.finite(value)) is not True
+
+
+def read_through(Z: "Any", build: "Callable[[Any], F]") -> "F":
+    """`build(Z)`, unless Z says that the readings are counts."""
+    if not hasattr(type(Z), "_with"):
+        return build(Z)
+    return Z._with(build(1))  # type: ignore[no-any-return]
 
 
 def known_form(form: "Form") -> "Form":

@@ -177,6 +177,7 @@ class Filter(_Halves[S], Driven):
     # Why `varying` cannot select it, if it cannot.
     _outermost: "str | None" = None
 
+    _has_fields = False  # whether its state is a `WithFields`
     _open = False  # whether a packet may select a step of the user's own, with any state
 
     def _start(self, prior: object) -> State:
@@ -249,7 +250,7 @@ class Filter(_Halves[S], Driven):
             state = self._start(state)
         elif state._is_prediction:
             state = self._state_from(state, predicts=False)
-            return state, state._copy() if state._parts else state, lambda: None
+            return state, state._copy(), lambda: None
         predicted, motion = self._predict(state, packet)
         return state, predicted, motion
 

@@ -57,7 +57,8 @@ copyreg.pickle(Named, _reduce_row)
 
 
 def reduce_state(state: Any, protocol: int) -> Reduced:
-    return stored(type(state).__name__, state._arguments())
+    arguments = state._asdict() if isinstance(state, tuple) else state._arguments()  # type: ignore[attr-defined]
+    return stored(type(state).__name__, arguments)
 
 
 def _array(dtype: str, shape: tuple[int, ...] | None, content: bytes) -> object:

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 def same_state(state: "Any", other: "Any") -> bool:
     """Whether both hold the same numbers; or the same x and P, if one is just such a pair."""
     if type(state) is type(other):
-        return _same(state._arguments(), other._arguments())
+        return _same(state, other)
     is_pair = isinstance(state, tuple) or isinstance(other, tuple)
     return is_pair and len(other) == 2 and _same(tuple(state), tuple(other))
 

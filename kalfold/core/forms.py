@@ -25,8 +25,8 @@ def finalize(state: "T") -> "T":
     """A state that was waiting for its form, in that form if it can now be carried so."""
     if not (isinstance(state, State) and state._provisional):
         return state
-    if not state._parts:  # it only stood in for a user's own
-        return state._given()  # type: ignore[return-value]
+    if not state._parts:  # it holds another state, or stands in for a user's own
+        return state._finalized()  # type: ignore[attr-defined,no-any-return]
     from .conversions import finalized
 
     return finalized(state)  # type: ignore[return-value]

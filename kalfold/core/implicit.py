@@ -28,6 +28,10 @@ class Implicit(State):
         """The diagonal of P, (n,)."""
         return xp.copy(xp.diagonal(self._matrix()))
 
+    def _arguments(self) -> "dict[str, object]":
+        """Those with which its class would build it again."""
+        return {name: part for part, name, _ in self._items()}
+
     def __iter__(self) -> "Iterator[Array]":
         return iter((self.x, self.P))
 

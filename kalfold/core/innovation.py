@@ -2,6 +2,7 @@
 
 from .._arrays import INF, Array, column, roundoff, xp
 from .._arrays.linalg import eliminate, forward
+from .noise import Innovation
 
 _LOG_2PI = 1.8378770664093453
 _LOG_PI = 1.1447298858494002
@@ -55,7 +56,14 @@ def distance(D: Array, expected: Array, v: Array) -> Array:
     return distances(D, expected, xp.reshape(v, (1, len(v))), xp.logical_not(xp.isnan(v)))[0]  # type: ignore[no-any-return]
 
 
-def log_density(nis: Array, rank: Array, log_det: Array, is_complex: bool) -> Array:
+def score(innovation: Innovation, is_complex: bool) -> Array:
+    """A reading's share of the log-likelihood."""
+    if innovation.density is not None:
+        return innovation.density()
+    return log_density(*innovation.weigh(), is_complex=is_complex)
+
+
+def log_density(nis: Array, rank: "Array | int", log_det: Array, is_complex: bool) -> Array:
     """The Gaussian log-density of an innovation; circularly symmetric if it is complex."""
     if is_complex:
         return -(rank * _LOG_PI + log_det + nis)

@@ -76,6 +76,7 @@ class Innovation:
     """
 
     density: "Callable[[], Array] | None" = None  # its logarithm, unless that is the Gaussian one
+    trials: "Array | None" = None  # the most that each reading can be, if they are counts
     is_known = True  # unless the filter does not say what it expects
     residual: "Residual | None" = None  # what took the place of `z - expected`
 

@@ -94,16 +94,14 @@ class State(_Unpacks):
         """Each of its `_parts`, with its name and role."""
         return [(getattr(self, name), name, role) for name, role in self._parts]
 
-    def _arguments(self) -> "dict[str, object]":
-        """Those with which its class would build it again."""
-        return {name: part for part, name, _ in self._items()}
-
     def __eq__(self, other: object) -> bool:
         from .equality import same_state
 
         return same_state(self, other) if isinstance(other, (tuple, State)) else NotImplemented
 
     def _copy(self) -> "State":
+        if not self._parts:  # a large state is never written to
+            return self
         return type(self)(*[a if role == "form" else xp.copy(a) for a, _, role in self._items()])
 
     def _recast(self, shape: "Shape | None" = None, dtype: "DType | None" = None) -> "Self":

@@ -239,6 +239,41 @@ def test_such_a_state_elsewhere():
         kf.interacting([step, step], np.eye(2))(PRIOR, 1)
 
 
+@ENGINES
+@pytest.mark.parametrize("prior", [PRIOR, kf.diffuse(2)], ids=["plain", "diffuse"])
+def test_fields_keep_the_form_of_like(prior, engine):
+    rooted = kf.kalman_linear(Phi=Phi, Xi=Xi, A=A, Z=1, form="sqrt")
+
+    def update(state, z):
+        return kf.WithFields(rooted.update(state, z), total=state.total + z)
+
+    step = kf.accumulator(update=update, like=rooted, fields={"total": 0, "first": lambda s, z: z})
+    x, _ = last = kf.fold(step, ZS, prior, engine=engine)
+    assert (type(last.state), last.first) == (kf.Factored, 1)
+    assert_allclose([last.total, *x], [np.nansum(ZS), *kf.fold(rooted, ZS, prior).x])
+    assert last == pickle.loads(pickle.dumps(last))
+    assert_states(
+        kf.smooth(step, ZS, prior, engine=engine),
+        tuple(vars(kf.smooth(rooted, ZS, prior))[n] for n in "xP"),
+    )
+    with pytest.raises(kf.KalmanError, match="accumulator needs more"):
+        kf.batched(step)
+
+
+@ENGINES
+def test_a_likelihood_that_is_not_gaussian(engine):
+    def expect(state, _):
+        z, D = LINEAR.expect(state)
+        return kf.Expected(z, D, log_density=lambda reading: -abs(reading - z) - math.log(2))
+
+    step = kf.accumulator(expect=expect, like=LINEAR)
+    want = np.nansum(-abs(kf.scan(LINEAR, ZS, PRIOR).innovations) - math.log(2))
+    assert_allclose(kf.log_likelihood(step, ZS, PRIOR, engine=engine), want)
+    both = kf.interacting([step, step], np.eye(2))
+    assert_allclose(kf.log_likelihood(both, ZS, PRIOR, engine=engine), want)
+    assert_allclose(step.expect(PRIOR).log_density(3), -3 - math.log(2))
+
+
 def paper(state, packet):
     (x, P), (A, z) = state, packet
     K = P @ A.T @ np.linalg.inv(np.eye(len(A)) + A @ P @ A.T)

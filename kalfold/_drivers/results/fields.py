@@ -18,7 +18,7 @@ SHORT = "%s needs the variances of z, but D is that of a residual with fewer ent
 # How many axes each field has at one step.
 AXES = {"x": 1, "P": 2, "variance": 1, "weights": 1, "predicted_x": 1, "predicted_P": 2}
 AXES |= {"expected": 1, "innovations": 1, "D": 2, "nis": 0, "log_likelihoods": 0, "rejected": 0}
-AXES |= {"ess": 0}
+AXES |= {"ess": 0, "trials": 1}
 
 
 def diagonal(matrices: Array) -> Array:
@@ -36,7 +36,27 @@ def sigmas(coverage: float) -> float:
     return float(np.sqrt(quantile(share(coverage), 1)))
 
 
-def interval(mean: Array, variance: Array, coverage: float) -> tuple[Array, Array]:
+def _count_interval(
+    mean: Array, variance: Array, reach: float, trials: Array
+) -> tuple[Array, Array]:
+    """The rounded quantiles of a gamma law with these moments, by Wilson and Hilferty's formula.
+
+    It is fitted to the successes or to the failures, whichever are the fewer.
+    """
+    with np.errstate(all="ignore"):
+        fewer = np.minimum(mean, trials - mean)
+        share = np.where(fewer > 0, variance / (9 * fewer**2), 0)
+        ends = [fewer * (1 - share + side * reach * np.sqrt(share)) ** 3 for side in (-1, 1)]
+        low, high = np.clip(np.round(ends), 0, trials) + 0.0
+        low, high = np.where(fewer < mean, [trials - high, trials - low], [low, high])
+    return np.where(np.isinf(variance), 0, low), np.where(np.isinf(variance), trials, high)
+
+
+def interval(
+    mean: Array, variance: Array, coverage: float, trials: Array | None = None
+) -> tuple[Array, Array]:
+    if trials is not None:
+        return _count_interval(mean, variance, sigmas(coverage), trials)
     if np.iscomplexobj(mean):
         raise KalmanError("an interval needs real numbers, but this Track is complex")
     if mean.shape != variance.shape:
@@ -91,7 +111,8 @@ def named_columns(
         kept = {end: np.sqrt(part) if "sigma" in end else part for end, part in kept.items()}
         if coverage is None or mean is None or variance is None or mean.shape != variance.shape:
             return kept
-        return kept | dict(zip(("_lower", "_upper"), interval(mean, variance, coverage)))
+        limits = interval(mean, variance, coverage, fields.get("trials") if centre else None)
+        return kept | dict(zip(("_lower", "_upper"), limits))
 
     state = parts("", {"x": "", "P": "_sigma", "variance": "_sigma"})
     state |= parts("", {"predicted_x": "_predicted", "predicted_P": "_predicted_sigma"})

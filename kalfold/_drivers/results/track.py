@@ -146,13 +146,14 @@ class Track(Generic[Last]):
         """The limits (T, b) below and above `expected` that hold a share `coverage`.
 
         They are those of the readings for `forecast` and `scan`, and of the signal for `smooth`.
+        For counts they are whole numbers, from 0 up.
 
         >>> import kalfold as kf
         >>> ahead = kf.forecast(kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1), 1, (10, 3))
         >>> [limit.round(2) for limit in ahead.interval()]
         [array([[6.08]]), array([[13.92]])]
         """
-        return interval(self.expected, diagonal(self.D), coverage)
+        return interval(self.expected, diagonal(self.D), coverage, getattr(self, "trials", None))
 
     def to_frame(
         self,

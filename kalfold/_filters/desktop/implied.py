@@ -9,7 +9,7 @@ from ..._arrays.errors import KalmanError
 from ...core.covariance import Estimate
 from ...core.noise import Noise, Transition
 from ...core.state import State
-from ..extras import WithExtras
+from ..extras import WithExtras, WithFields
 from ..nonlinear.charts import Charted, Local
 from ..nonlinear.lines import subtract, tangent, undefined
 
@@ -30,6 +30,7 @@ class _Mean(NamedTuple):
         step, state, packet = self
         moved: State = Estimate(xp.reshape(x, xp.shape(state.x)), state.P)
         moved = WithExtras.of(state.fields, moved) if isinstance(state, WithExtras) else moved
+        moved = WithFields(moved, **state.fields) if isinstance(state, WithFields) else moved
         result = step.predicts(*step._arguments(moved, packet))
         return checks.flat(result.x if hasattr(result, "x") else result[0], "x", xp.type_of(x))
 

@@ -150,7 +150,7 @@ def signal(step: Filter, link: Link, state: State) -> tuple[Array, Array]:
     if isinstance(state, Mixture):
         raise KalmanError("each model of interacting has its own signal, so keep no expected or D")
     if (line := found.line if isinstance(found, Returned) else found) is None:
-        raise KalmanError("a smoother keeps expected and D only if like gives the expect half")
+        raise KalmanError("a smoother keeps expected and D only for a filter that has a like")
     if isinstance(motion, Charted):
         state = motion.chart.local(state, motion.x)
     mean, D = state._expected(line.A), state._spread(line.A)

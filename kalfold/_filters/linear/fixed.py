@@ -42,7 +42,7 @@ def kalman_linear(
 
     See also: `varying`, for a model that depends on the packet.
     """
-    return Linear(Phi, Xi, A, Z, Gamma, offset, form)
+    return noises.read_through(Z, lambda Z: Linear(Phi, Xi, A, Z, Gamma, offset, form))
 
 
 class Linear(Kalman):

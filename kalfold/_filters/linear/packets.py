@@ -12,13 +12,13 @@ from . import model
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from ..._arrays.basics import Numbers
+    from ..._arrays.basics import Spread
     from ...core.state import Form
 if TYPE_CHECKING or DESKTOP:
     from ..._arrays.desktop.matching import paired
 
 
-def kalman_static(Z: "Numbers | None" = None, *, form: "Form" = "joseph") -> Filter:
+def kalman_static(Z: "Spread | None" = None, *, form: "Form" = "joseph") -> Filter:
     """The accumulator for a constant state x (n,) that is read as `z = A x + noise`.
 
     Its packet is `(A, z)`, with A (b, n) and z (b,). Z is the noise's covariance: a matrix
@@ -31,10 +31,10 @@ def kalman_static(Z: "Numbers | None" = None, *, form: "Form" = "joseph") -> Fil
 
     See also: `kalman_dynamic`, `least_squares`, `recursive_least_squares`.
     """
-    return Static(Z, form)
+    return noises.read_through(Z, lambda Z: Static(Z, form))
 
 
-def kalman_dynamic(Z: "Numbers | None" = None, *, form: "Form" = "joseph") -> Filter:
+def kalman_dynamic(Z: "Spread | None" = None, *, form: "Form" = "joseph") -> Filter:
     """The accumulator for a state that moves as `x ← Phi x + Gamma u + noise`, then is read.
 
     Its packet is `(Xi, Phi, Gamma, u, A, z)`: the motion's noise covariance Xi (n, n), Phi
@@ -47,7 +47,7 @@ def kalman_dynamic(Z: "Numbers | None" = None, *, form: "Form" = "joseph") -> Fi
 
     See also: `kalman_linear`, for a model that does not change.
     """
-    return Dynamic(Z, form)
+    return noises.read_through(Z, lambda Z: Dynamic(Z, form))
 
 
 class Static(Kalman):

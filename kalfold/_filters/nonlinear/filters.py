@@ -2,6 +2,7 @@
 
 from ..._arrays import checks, const
 from ..._arrays.errors import KalmanError
+from ..noises import read_through
 from ..seam import Filter
 from .halves import Nonlinear
 
@@ -53,8 +54,11 @@ def kalman_extended(
             "iterations is %d, over the limit of %d: a search that has not ended by then needs a "
             "better prior, or kalman_unscented" % (iterations, _MOST_ITERATIONS)
         )
-    return _kind(state_add)(
-        f, h, Xi, Z, residual, state_residual, state_add, form, Phi, A, iterations
+    return read_through(
+        Z,
+        lambda Z: _kind(state_add)(
+            f, h, Xi, Z, residual, state_residual, state_add, form, Phi, A, iterations
+        ),
     )
 
 
@@ -88,7 +92,12 @@ def kalman_unscented(
     tuning = tuple([float(checks.real_number(*each)) for each in given])
     if tuning[0] <= 0:
         raise KalmanError("alpha must be positive, but is %r" % (alpha,))
-    return _kind(state_add)(f, h, Xi, Z, residual, state_residual, state_add, form, tuning=tuning)
+    return read_through(
+        Z,
+        lambda Z: _kind(state_add)(
+            f, h, Xi, Z, residual, state_residual, state_add, form, tuning=tuning
+        ),
+    )
 
 
 def _kind(state_add: object) -> "type[Nonlinear]":

@@ -31,7 +31,7 @@ def checked_state(prior: object, states: "tuple[str, ...]" = ()) -> State:
             from .factored import checked_parts
 
             return checked_parts(prior)
-        prior = prior._dense()
+        return checked_state(prior._dense(), states)
     x, P = checks.pair(prior)
     if DESKTOP:
         x, P = matched_prior(x, P, states)

@@ -63,6 +63,8 @@ class Batched(Filter[Batch]):
     _lacks = "one track, but batched has many: use smooth_many, or smooth each"
 
     def __init__(self, step: Filter) -> None:
+        if step._has_fields:
+            raise KalmanError(_MORE_THAN_A_PAIR % step._recipe[0])
         self.step = step
         self._recipe = "batched", {"step": step}
         self._views: dict[View[Results], Map] = {}
@@ -241,7 +243,11 @@ def _reported(step: Filter, _: None, prior: object, packet: object) -> Results:
     step, state, packet = track_of(step, prior, packet)
     taken = step._update(state, packet)
     rejected = np.array(False) if taken.rejected is None else taken.rejected
-    return (rejected, *news_of(taken.innovation), *row_of(taken.state)), taken.rejected is not None
+    return (
+        rejected,
+        *news_of(taken.innovation, xp.is_complex(state._vector())),
+        *row_of(taken.state),
+    ), taken.rejected is not None
 
 
 def _expected(step: Filter, _: None, prior: object, packet: object) -> Results:

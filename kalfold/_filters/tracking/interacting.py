@@ -1,10 +1,10 @@
 """The interacting multiple model (IMM) filter, for a target that switches between behaviours."""
 
-from ..._arrays import INF, Array, checks, const, require, xp
+from ..._arrays import INF, NAN, Array, checks, const, require, xp
 from ..._arrays.errors import BreakdownError, KalmanError
 from ...core import mixture
 from ...core.forms import finalize
-from ...core.innovation import distance, is_impossible, log_density
+from ...core.innovation import distance, is_impossible, score
 from ...core.mixture import Mixture, Scatter
 from ...core.noise import Innovation
 from ...core.state import State
@@ -72,7 +72,7 @@ def interacting(
 
 def _require_single(models: "Sequence[Filter]") -> None:
     for model in models:
-        if model._lacks:
+        if model._lacks or model._has_fields:
             raise KalmanError(_MORE_THAN_A_PAIR % (model,))
 
 
@@ -196,11 +196,9 @@ class Interacting(Selecting):
         steps = self._each(update, state.states)
         is_complex = xp.is_complex(steps[0].state.x)
         verdicts = [s.rejected for s in steps if s.rejected is not None]
-        scores = xp.stack(
-            [log_density(*s.innovation.weigh(), is_complex=is_complex) for s in steps]
-        )
-        log_weights, score = mixture.reweighed(state.log_weights, scores)
-        if contradicts and not score > -INF:  # every model that is left rules the reading out
+        scores = xp.stack([score(s.innovation, is_complex) for s in steps])
+        log_weights, density = mixture.reweighed(state.log_weights, scores)
+        if contradicts and not density > -INF:  # every model that is left rules the reading out
             raise contradicts[0]
         rejected = None
         if len(verdicts) == len(steps):
@@ -209,14 +207,14 @@ class Interacting(Selecting):
         news = steps[0].innovation
         if news.size:
             z = checks.reading(self._reading(packet), news.size, xp.type_of(state.x))
-            news = _innovation([s.innovation for s in steps], state.weights, z, score, is_complex)
+            news = _innovation([s.innovation for s in steps], state.weights, z, density)
         return Step(
             self._joined([s.state for s in steps], log_weights), state, news, None, rejected
         )
 
 
 def _innovation(
-    parts: "Sequence[Innovation]", weights: Array, z: Array, score: Array, is_complex: bool
+    parts: "Sequence[Innovation]", weights: Array, z: Array, density: Array
 ) -> Innovation:
     """The whole's: the mean and covariance of what the models expect, and their likelihood."""
     residual = ([part.residual for part in parts if part.residual] + [None])[0]
@@ -231,14 +229,9 @@ def _innovation(
 
     def weigh() -> tuple[Array, Array, Array]:
         nis, rank = distance(D(), expected, v), xp.max(xp.stack([p.weigh()[1] for p in parts]))
-        return nis, rank, _log_det_for(score, nis, rank, is_complex)
+        return nis, rank, nis * NAN
 
     news = Innovation(z, lambda: expected, D, weigh)
-    news.v, news.residual = lambda: v, residual
+    news.v, news.residual, news.density = lambda: v, residual, lambda: density
+    news.trials = parts[0].trials
     return news
-
-
-def _log_det_for(score: Array, nis: Array, rank: Array, is_complex: bool) -> Array:
-    """The `log det D` under which a Gaussian innovation would have this log-likelihood."""
-    log_det: Array = log_density(nis, rank, nis * 0, is_complex) - score
-    return log_det if is_complex else log_det * 2

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..._arrays import Array
+from ..._arrays import NAN, Array
+from ...core.innovation import score
 from ...core.noise import Innovation
 
 
@@ -15,12 +16,13 @@ class News(NamedTuple):
     D: Array
     nis: Array
     rank: Array
-    log_det: Array
+    log_density: Array
 
 
-def news_of(innovation: Innovation) -> News:
+def news_of(innovation: Innovation, is_complex: bool) -> News:
     v: Callable[[], Array] = innovation.v
-    return News(innovation.expected(), v(), innovation.D(), *innovation.weigh())
+    parts = innovation.expected(), v(), innovation.D(), *innovation.weigh()[:2]
+    return News(*parts, score(innovation, is_complex))
 
 
 class Retold(Innovation):
@@ -28,4 +30,8 @@ class Retold(Innovation):
 
     def __init__(self, news: News) -> None:
         self.expected, self.v, self.D = lambda: news.expected, lambda: news.v, lambda: news.D
-        self.size, self.weigh = news.expected.shape[-1], lambda: news[3:]
+        self.size, self.weigh = (
+            news.expected.shape[-1],
+            lambda: (news.nis, news.rank, news.nis * NAN),
+        )
+        self.density = lambda: news.log_density

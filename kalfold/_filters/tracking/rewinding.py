@@ -18,7 +18,7 @@ from ..._engine import QUICK_START, Accumulator, UntraceableError, tracing
 from ...core.covariance import Estimate
 from ...core.forms import finalize
 from ...core.implicit import Implicit
-from ...core.innovation import log_density
+from ...core.innovation import score
 from ...core.noise import Innovation
 from ...core.state import State
 from ..desktop.calling import Runner
@@ -258,7 +258,7 @@ def _dt(before: _Entry, entry: _Entry) -> float:
 def _score(steps: list[Step]) -> Array:
     """The log-likelihood of the readings that were used."""
     is_complex = xp.is_complex(steps[0].state._vector())
-    densities = [log_density(*step.innovation.weigh(), is_complex) for step in steps]
+    densities = [score(step.innovation, is_complex) for step in steps]
     used = [
         d if s.rejected is None else np.where(s.rejected, 0, d) for s, d in zip(steps, densities)
     ]
@@ -277,5 +277,6 @@ def _told(step: Filter, is_whole: bool, prior: object, packet: object) -> _Told:
     else:
         taken = step._update(step._state_from(prior, predicts=False), packet)
     news: News | Innovation | None = taken.innovation if taken.innovation.is_known else None
-    news = news_of(taken.innovation) if news and tracing.get() else news
+    if news and tracing.get():
+        news = news_of(taken.innovation, xp.is_complex(taken.state._vector()))
     return taken.state, taken.predicted, news, taken.rejected

@@ -27,6 +27,7 @@ class Wrapper(Selecting):
     _untraceable = property(lambda self: self.step._untraceable)
     _is_numeric = property(lambda self: self.step._is_numeric)
     _keeps = property(lambda self: self.step._keeps)
+    _has_fields = property(lambda self: self.step._has_fields)
     _lacks = property(lambda self: self.step._lacks)
     _has_particles = property(lambda self: self.step._has_particles)
     _mixes = property(lambda self: self.step._mixes)

@@ -172,6 +172,8 @@ def _drawn(disturbed: Any, _: None, truth: Truth, given: object) -> tuple[Truth,
                 raise KalmanError("simulate needs a state that keeps its size")
             x = _scattered(step, moved.x, noisy.Xi.matrix(), normals[:m])
     taken = step._update(_Known(x, certain), packet)
+    if taken.innovation.density is not None:
+        raise KalmanError("simulate draws Gaussian readings, but this filter's are not")
     x, z = taken.state.x, taken.innovation.expected()
     record, b = {"x": x.reshape(-1), "z": z}, min(len(z), len(normals) - m)
     if len(z):

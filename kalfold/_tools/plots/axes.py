@@ -50,9 +50,8 @@ class Canvas:
         marks: Any = {"marker": "o", "markersize": 3, "markevery": lone} if lone.any() else {}
         return self.ax.plot(x, y, label=self._literal(label), zorder=3, **marks)[0].get_color()
 
-    def band(self, x: Array, mean: Array, reach: Array, label: str) -> None:
+    def band(self, x: Array, mean: Array, low: Array, high: Array, label: str) -> None:
         color, lone = self.curve(x, mean, label), _lone(mean)
-        low, high = mean - reach, mean + reach
         self.ax.fill_between(x, low, high, color=color, **SHADE)
         if lone.any():
             self.ax.vlines(

@@ -12,7 +12,7 @@ from ..._arrays import Array
 from ..._arrays.desktop.extras import needed
 from ..._arrays.errors import KalmanError
 from ..._drivers.results import Track
-from ..._drivers.results.fields import share, sigmas
+from ..._drivers.results.fields import interval, share, sigmas
 from ..._drivers.results.labels import Labels
 from ..._drivers.results.track import holding
 from ..._drivers.sources import index_of
@@ -67,7 +67,7 @@ def plot_estimate(
     z = None if readings is None else given.readings(readings, len(track), width, sensor or 0)
     when = given.times(len(track), times, track.index, index_of(readings))
     canvas = Canvas(ax, "plot_estimate")
-    canvas.band(when.values, mean, reach, label)
+    canvas.band(when.values, mean, mean - reach, mean + reach, label)
     if z is not None:
         canvas.readings(when.values, z, given.rejected(track))
     _scale(canvas, 1, mean, reach, z)
@@ -130,11 +130,13 @@ def plot_forecast(
            [3., 2.]])
     """
     mean, sigma = given.signal(given.single(track, "plot_forecast", "expected", "D"), sensor)
-    reach, width = sigmas(coverage) * sigma, track.expected.shape[1]
+    width, trials = track.expected.shape[1], getattr(track, "trials", None)
+    trials = None if trials is None else trials[:, given.position(sensor, "sensor", width)]
+    low, high = interval(mean, sigma**2, coverage, trials)
     z = np.empty(0) if readings is None else given.readings(readings, None, width, sensor)
     when = given.times(len(z) + len(track), times, given.past_and_future(track, readings))
     canvas = Canvas(ax, "plot_forecast")
-    canvas.band(when.values[len(z) :], mean, reach, label)
+    canvas.band(when.values[len(z) :], mean, low, high, label)
     if len(z):
         canvas.readings(when.values[: len(z)], z, np.zeros(len(z), bool))
     return canvas.finished(when)

@@ -320,6 +320,15 @@ def a_filter_of_ones_own(form):
 
 
 @case
+def beyond_the_gaussian():
+    plain, counts = linear("joseph"), [[1, 0], [None, 4], [3, 2]]
+    steps = [kf.robust(plain), kf.adaptive(plain), kf.gated(plain, patience=1)]
+    steps += [kf.constrained(plain, low=0.5, equal=([1] * len(PRIOR[0]), 3))]
+    steps += [kf.with_noise(plain, Z) for Z in (kf.poisson(), kf.binomial(5))]
+    return [list(fold(step, counts, PRIOR)) for step in steps]
+
+
+@case
 def gated_nonlinear_filters():
     echoes = [[10, 3.1], [None, -3.13], None, [10.1, -3.05], [90, 0], [10.3, -2.95]]
     model = {"f": coast, "h": radar, "Xi": 0.01, "Z": [0.1, 0.001], "residual": kf.wrapped(1)}

@@ -1,0 +1,49 @@
+"""What the wrappers that are made with `accumulator` need beyond it: a name, and a `partial`."""
+
+from ..._arrays import DESKTOP, const
+from ..._arrays.errors import KalmanError
+from ..seam import Filter, require_filter
+from .varying import Varying
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any
+
+
+class Partial:
+    """`functools.partial`, which a board lacks. The engine takes its arrays as parameters."""
+
+    _holds_arrays = True
+
+    def __init__(self, function: "Callable[..., Any]", *first: object) -> None:
+        self.function, self.first = function, first
+
+    def __call__(self, *rest: object) -> "Any":
+        return self.function(*(self.first + rest))
+
+
+def wrapped(name: str, wrap: Partial, step: object, **arguments: object) -> "Filter[Any]":
+    """`wrap(step)`, which shows and pickles as the public call `name(step, **arguments)`."""
+    inner = require_filter(step, name)
+    made = _round(name, wrap, inner)
+    made._recipe = name, dict({"step": inner}, **arguments)
+    return made
+
+
+def _round(name: str, wrap: Partial, step: Filter) -> Filter:
+    """It goes inside `varying`, so that each packet's model is built once."""
+    if isinstance(step, Varying):
+        return Varying(Partial(_built, name, wrap, step.build))
+    model = step._innermost()
+    is_single = not step._lacks and (hasattr(model, "form") or not model._recipe[0])
+    if not (is_single or model._open) or (DESKTOP and step._ungated() is not step):
+        raise KalmanError(
+            "%s changes the update of one model, so put it inside %s" % (name, step._recipe[0])
+        )
+    made: Filter = wrap(step)
+    return made
+
+
+def _built(name: str, wrap: Partial, build: "Callable[[Any], object]", u: object) -> Filter:
+    return _round(name, wrap, require_filter(build(u), name))
