@@ -10,8 +10,9 @@ import numpy as np
 from .._arrays import Array, adjoint, checks
 from .._arrays.errors import KalmanError
 from .._drivers.results import Track
+from .._engine import QUICK_START, Map, Results
+from .._filters.desktop.calling import Runner
 from .._filters.nonlinear.charts import Chart, Local
-from .._filters.tracking.mapped import Mapped, Results
 from ..core.covariance import Estimate
 
 UNKNOWN = "P is that of an error state, and this Track does not know its filter"
@@ -36,7 +37,8 @@ def _by_rows(
     known = np.all([np.isfinite(part).all(tuple(range(1, part.ndim))) for part in rows], 0)
     found = np.full((len(known), *shape), np.nan, np.result_type(*rows))
     if known.any():
-        results = Mapped(view, chart)(int(known.sum()), tuple(part[known] for part in rows), None)
+        mapped = Map(Runner(view, chart, None, QUICK_START))
+        results = mapped(int(known.sum()), tuple(part[known] for part in rows), None)
         assert results is not None
         found[known] = results[0][0]
     return found

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import multivariate_normal
 
 import kalfold as kf
+from kalfold._filters.seam import Halves
 
 turn, of = Rotation.from_rotvec, Rotation.from_quat
 Z, P = np.diag([0.01, 0.02, 0.04]), np.diag([0.03, 0.01, 0.02])
@@ -76,7 +77,8 @@ def test_a_plain_state_is_read_as_a_quaternion(iterations):
 @pytest.mark.parametrize(
     "wrap", [same, kf.gated, lambda step: kf.interacting([step] * 2, np.eye(2)), kf.batched]
 )
-def test_expect_and_the_wrappers(wrap):
+def test_expect_and_the_wrappers(wrap, monkeypatch):
+    monkeypatch.setattr(Halves, "_engines", ())  # which would take seconds to compile
     step, z = wrap(tracker()), READ.as_quat()
     prior = ([PRIOR[0]], [P]) if wrap is kf.batched else PRIOR
     expected = step.expect(prior)
