@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from kalfold._engine.native import jit, llvm
 from tests.support import NATIVE
 
+os.environ["KALFOLD_CACHE"] = "off"  # also in the processes that tests start
 llvm.why_unavailable()  # so that short runs are native too, whichever test comes first
 
 settings.register_profile(

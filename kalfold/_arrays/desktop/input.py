@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable
 from datetime import date, timedelta
 from numbers import Complex, Number, Real
@@ -23,6 +24,11 @@ _PLAIN = {float, int, bool}
 _DOUBLE = np.dtype(float)
 # By whether it is single, then by whether it is complex.
 _TYPES: list[list[DType]] = [[_DOUBLE, np.dtype("D")], [np.dtype("f"), np.dtype("F")]]
+
+
+def is_masked(value: object) -> bool:
+    """Without loading `np.ma`, which is slow."""
+    return "numpy.ma" in sys.modules and isinstance(value, np.ma.MaskedArray)
 
 
 def kind(*values: object) -> int:
@@ -115,7 +121,7 @@ def _content(value: Any, name: str) -> object:
         return _content(value.tolist() if isinstance(value, np.ndarray) else array.tolist(), name)
     if array.dtype.kind not in "biufc":
         raise KalmanError(f"{name} must hold numbers, but holds {value!r}")
-    if isinstance(value, np.ndarray) and isinstance(value, np.ma.MaskedArray):
+    if is_masked(value):
         return np.where(np.ma.getmaskarray(value), np.nan, array)
     return array
 

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeGuard
 import numpy as np
 
 from ..._arrays import Array
-from ..._arrays.desktop.input import numbers
+from ..._arrays.desktop.input import is_masked, numbers
 from ..._arrays.desktop.names import Named, named, names_of
 from ..._arrays.desktop.table import Table, beside, invariant
 from ..._arrays.desktop.tree import (
@@ -94,7 +94,7 @@ def tabulate(packets: Any, depth: Depth, axes: int = 1, names: bool = False) -> 
             # A frame's rows are read-only, and a user's step may write to its packet.
             packet = given.__getitem__ if given is packets else lambda t: snapshot(given[t])
             return Table(leaf, [array[(None,) * (2 - axes)]], array.shape[axes - 1], packet)
-        if np.ma.isMaskedArray(array):
+        if is_masked(array):
             raise UntraceableError("its packets are masked")
     if axes > 1 or not _is_listed(given):
         raise UntraceableError(_ONE_AT_A_TIME)

@@ -26,6 +26,8 @@ from .kernel import lower
 
 _METH_FASTCALL = 0x80
 _API = ("PyFloat_AsDouble", "PyBool_FromLong", "Py_IncRef")
+# These last for good, and numpy keeps one object for each built-in type, whose address names it.
+_OBJECTS = {"none": None, **{f"dtype_{code}": np.dtype(code) for code in "fdFD"}}
 
 
 class _MethodDef(ctypes.Structure):
@@ -49,6 +51,7 @@ def bridge(
 def _built_in(texts: Sequence[Procedure], baseline: bool) -> Callable[..., bool | None]:
     pointer, anything = ctypes.c_void_p, ctypes.py_object
     symbols = {name: ctypes.cast(getattr(ctypes.pythonapi, name), pointer).value for name in _API}
+    symbols |= {f"kalfold_{name}": id(thing) for name, thing in _OBJECTS.items()}
     code = machine_code(*texts, symbols=symbols, baseline=baseline)
     definition = _MethodDef(b"step", code.address("bridge"), _METH_FASTCALL, None)
     create = ctypes.PYFUNCTYPE(anything, pointer, anything, pointer)(
@@ -58,6 +61,11 @@ def _built_in(texts: Sequence[Procedure], baseline: bool) -> Callable[..., bool 
         ctypes.addressof(definition), (definition, code), None
     )
     return function
+
+
+def _object(f: Procedure, name: str) -> str:
+    f.declarations[f"@kalfold_{name} = external global i8"] = None
+    return f"@kalfold_{name}"
 
 
 def _field(f: Procedure, array: str, kind: str, offset: int) -> str:
@@ -74,8 +82,8 @@ def _inspect(
     def require(kind: str, value: str, expected: Index) -> None:
         refusal.unless(f.let(f"icmp eq {kind} {value}, {expected}"), [])
 
-    # numpy keeps one object for each built-in type for good, so its address names the type.
-    require("i64", _field(f, array, "i64", ArrayStruct.dtype.offset), id(np.dtype(leaf.dtype.char)))
+    dtype = _field(f, array, "ptr", ArrayStruct.dtype.offset)
+    require("ptr", dtype, _object(f, f"dtype_{leaf.dtype.char}"))
     flags = _field(f, array, "i32", ArrayStruct.flags.offset)
     require("i32", f.let(f"and i32 {flags}, {C_CONTIGUOUS}"), C_CONTIGUOUS)
     require("i32", _field(f, array, "i32", ArrayStruct.ndim.offset), len(leaf.shape))
@@ -117,7 +125,7 @@ def _entry(program: Program, fixed: int, stand_ins: tuple[int, ...]) -> Procedur
     f.do(f"ret ptr {f.call('ptr', 'PyBool_FromLong', ('i64', reached))}")
 
     refusal.start()
-    none = f.let(f"inttoptr i64 {id(None)} to ptr")
+    none = _object(f, "none")
     f.call("void", "Py_IncRef", ("ptr", none))
     f.do(f"ret ptr {none}")
     return f

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import hashlib
+import threading
 import weakref
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -11,7 +13,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 from ..._arrays.desktop.cache import Cache
 from ..graph import UntraceableError
-from . import llvm
+from . import disk, llvm
 from .ir import Procedure
 
 R = TypeVar("R")
@@ -34,39 +36,60 @@ def vector_bytes() -> int:
     return 64 if "+avx512f," in features else 32 if "+avx," in features else 16
 
 
-def _machine(level: int) -> Any:
+def _target() -> tuple[str, str, str]:
     binding = llvm.binding()
-    target = binding.Target.from_triple(binding.get_process_triple())
-    return target.create_target_machine(
-        cpu=binding.get_host_cpu_name(), features=_features(), opt=level, jit=True
-    )
+    return binding.get_process_triple(), binding.get_host_cpu_name(), _features()
+
+
+def _machine(level: int) -> Any:
+    triple, cpu, features = _target()
+    target = llvm.binding().Target.from_triple(triple)
+    return target.create_target_machine(cpu=cpu, features=features, opt=level, jit=True)
+
+
+def _object_file(text: str, level: int) -> bytes:
+    binding = llvm.binding()
+
+    def compiled() -> bytes:
+        # A context of its own, since a shared one keeps every constant it has ever seen.
+        with (
+            binding.create_context() as context,
+            binding.parse_assembly(text, context) as module,
+            _machine(level) as machine,
+            machine.target_data as layout,
+        ):
+            module.data_layout = str(layout)
+            module.verify()
+            return bytes(machine.emit_object(module))
+
+    return disk.kept(f"{llvm.versions()} {_target()} {level}\n{text}", compiled)
 
 
 class MachineCode:
     """Compiled functions, whose memory is freed with this object.
 
-    If there are `hot` ones, only those are optimised, which takes a third of the time.
+    If there are `hot` ones, only those are optimised, which takes a third of the time. The texts
+    hold no address, so that they serve any process: they name `symbols`.
     """
 
     def __init__(self, text: str, hot: str, symbols: Mapping[str, int | None]) -> None:
         with llvm.lock:
             llvm.require_executable_memory()
-            binding = llvm.binding()
-            for name, address in symbols.items():
-                binding.add_symbol(name, address)
-            # A context of its own, since a shared one keeps every constant it has ever seen.
-            context = binding.create_context()
-            module = binding.parse_assembly(text, context)
-            module.verify()
-            self._engine = binding.create_mcjit_compiler(
-                module, _machine(0 if hot else OPTIMISATION)
-            )
-            weakref.finalize(self, _free, self._engine, context).atexit = False
-            if hot:
-                with binding.parse_assembly(hot, context) as module, _machine(2) as machine:
-                    compiled = machine.emit_object(module)
-                self._engine.add_object_file(binding.ObjectFileRef.from_data(compiled))
-            self._engine.finalize_object()
+            parts = [(text, 0), (hot, 2)] if hot else [(text, OPTIMISATION)]
+            self._link([_object_file(*part) for part in parts], symbols)
+
+    def _link(self, files: list[bytes], symbols: Mapping[str, int | None]) -> None:
+        """In an engine that compiles nothing, and so keeps a small part of the memory."""
+        binding = llvm.binding()
+        for name, address in symbols.items():
+            binding.add_symbol(name, address)
+        context = binding.create_context()
+        empty = binding.parse_assembly("", context)
+        self._engine = binding.create_mcjit_compiler(empty, _machine(0))
+        weakref.finalize(self, _free, self._engine, context).atexit = False
+        for file in files:
+            self._engine.add_object_file(binding.ObjectFileRef.from_data(file))
+        self._engine.finalize_object()
 
     def address(self, name: str) -> int:
         with llvm.lock:
@@ -90,11 +113,15 @@ def machine_code(
     if baseline and hot:
         apart = "\n".join([*hot.values(), *[d for d in declarations if not d.startswith("define")]])
     text = "\n".join([*lines, *(hot if apart else hot.values())])
-    return _code.get(text, lambda: MachineCode(text, apart, symbols or {}))
+    key = hashlib.blake2b(f"{text}\n{apart}".encode()).digest()
+    return _code.get(key, lambda: MachineCode(text, apart, symbols or {}))
 
 
 class Tiered(Generic[R]):
-    """Calls `make(baseline=True)`, until it has run for long enough to be worth making again."""
+    """Calls `make(baseline=True)`, until it has run for long enough to be worth making again.
+
+    That is done in a thread, where LLVM holds up no caller. A fork or an exit waits for LLVM.
+    """
 
     def __init__(self, make: Callable[[bool], Callable[..., R]]) -> None:
         self._make, self._patience = make, _BASELINE_SECONDS
@@ -108,9 +135,13 @@ class Tiered(Generic[R]):
         result = function(*arguments)
         self._patience -= perf_counter() - began
         if self._patience <= 0:
-            with suppress(UntraceableError):  # executable memory may since have been denied
-                self._function = self._make(False)
+            with suppress(RuntimeError):  # no thread can start, as at exit
+                threading.Thread(target=self._optimise, name="kalfold", daemon=False).start()
         return result
+
+    def _optimise(self) -> None:
+        with suppress(UntraceableError):  # executable memory may since have been denied
+            self._function = self._make(False)
 
 
 class _Closing(Protocol):

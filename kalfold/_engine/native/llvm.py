@@ -6,6 +6,7 @@ import functools
 import os
 import re
 import struct
+import sys
 import threading
 from types import ModuleType
 
@@ -46,6 +47,10 @@ def _loaded() -> ModuleType | str:
         return f"llvmlite could not be started: {error}"
     module: ModuleType = binding
     return module
+
+
+def versions() -> tuple[object, ...]:
+    return sys.modules["llvmlite"].__version__, binding().llvm_version_info
 
 
 def is_loaded() -> bool:

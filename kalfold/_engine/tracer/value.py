@@ -14,6 +14,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ..._arrays import Array
+from ..._arrays.desktop.input import is_masked
 from ..._arrays.desktop.names import kept
 from ..._arrays.desktop.symbolic import Header, Names, Symbolic
 from ..._arrays.desktop.tree import NUMBER_TYPES, Leaf, is_numeric, restored
@@ -459,7 +460,7 @@ def lift(value: object) -> Traced:
         array = np.array(array.tolist())
     if array.dtype.kind in "iu" and (abs(array.astype(float)) >= 2.0**53).any():
         graph.refuse("it computes with a very large whole number")
-    if not is_numeric(array.dtype) or isinstance(value, np.ma.MaskedArray | np.matrix):
+    if not is_numeric(array.dtype) or is_masked(value) or isinstance(value, np.matrix):
         graph.refuse(f"it computes with a {type(value).__name__} of {array.dtype}")
     if current().single and (np.isfinite(array) & ~np.isfinite(array.astype("F"))).any():
         graph.refuse("one of its constants is too large for a float")

@@ -1,5 +1,6 @@
 """What spares work or compiling changes no answer: settling, zeros, shared sizes, kept kernels."""
 
+import threading
 from functools import reduce
 
 import numpy as np
@@ -81,6 +82,10 @@ def test_one_program_serves_every_size_and_keeps_its_bits_when_optimised(monkeyp
         "_built_in",
         lambda texts, baseline: compiled.append(baseline) or built_in(texts, baseline),
     )
+    changing_sizes(kf.kalman_static(2))
+    for thread in threading.enumerate():
+        if thread.name == "kalfold":
+            thread.join()
     optimised = changing_sizes(kf.kalman_static(2))
     assert compiled == [True, False]
     monkeypatch.setattr(call, "_emitted", Cache(8))
