@@ -287,3 +287,14 @@ def test_a_point_on_a_circle_is_smoothed_as_its_angle_is():
     for steps in 1, 5:
         with pytest.raises(kf.KalmanError, match="state_add"):
             kf.sample(step, z[:steps], ([1, 0], [[1]]), draws=1, seed=0, engine="plain")
+
+
+def test_links_of_a_plain_step_go_back_through_compiled_code():
+    """Their noises hold what the plain step worked out, which is no part of a program's input."""
+    level = kf.kalman_linear(Phi=[[1]], Xi=1, A=1, Z=1)
+    step = kf.accumulator(
+        update=lambda state, z: print(end="") or level.update(state, z), like=level
+    )
+    kf.fold(level, [1.0], ([0], 1), engine="plain")
+    first = next(kf.fixed_lag(step, [3.0, 6.0], ([0], 1), lag=1))
+    np.testing.assert_allclose(first.x, [3])

@@ -41,6 +41,10 @@ def is_inspected(leaf: Leaf) -> bool:
     return leaf.kind is np.ndarray and bool(leaf.shape) and storage(leaf) == leaf.dtype
 
 
+def _public(attributes: dict[str, object]) -> dict[str, object]:
+    return {name: value for name, value in attributes.items() if name[0] != "_"}
+
+
 @functools.cache
 def _scalar_types(dtype: np.dtype) -> frozenset[type]:
     """Types can share a dtype, as np.longlong and np.int64 do."""
@@ -93,9 +97,12 @@ class Adapter:
             elif issubclass(kind, Loose):
                 taken = f"({name} := {self._global(kind.taken)}({name}))"
                 tests = [f"type({name}) is not float and {taken} is None"]
-        elif spec.names is not None:
-            name = name if kind is dict else f"{name}.__dict__"
+        elif kind is dict:
             tests.append(f"tuple({name}) != {self._global(spec.names)}")
+        elif spec.names is not None:  # an object, whose private attributes are no part of its spec
+            names, held, name = self._global(spec.names), f"{name}.__dict__", f"{name}_held"
+            public = f"{name} := {self._global(_public)}({name})"
+            tests.append(f"tuple({name} := {held}) != {names} and tuple({public}) != {names}")
         elif kind in (tuple, list):
             tests.append(f"len({name}) != {len(spec.children)}")
         self._body.append(f"if {' or '.join(tests)}: {self._miss}")
