@@ -115,6 +115,9 @@ def _coarsened(
     unbroken = short.straight | sound_ahead & sound_behind
     gentler = xp.minimum(abs(ahead), abs(behind))
     on = on | (size <= noise) & (gentler > noise)  # flat only inside a guard, or on a stair
+    # Or each side is a line from x, and the finest slope is that of neither.
+    crooked = abs(ahead - nearer_ahead) + abs(behind - nearer_behind) + noise
+    on = on | (xp.minimum(abs(ahead - finest), abs(behind - finest)) > crooked * _BENDS)
     differs = xp.logical_not(abs(short.slope - finest) <= (short.bend + noise) * _BENDS)
 
     # Where the two central differences nearly agree, Richardson's rule takes out their error.

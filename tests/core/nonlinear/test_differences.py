@@ -47,6 +47,7 @@ CASES = {
     "on a jump": (lambda x: x % 6, 0, 1, 1, 50),
     "at a peak": (lambda x: 1 - x * x, 0, 1, 0, 10),
     "on a kink": (lambda x: 5 + max(x, 0), 0, 1, 0.5, 16),
+    "a kink in a guard": (lambda x: x + max(x, 2 * x) * (abs(x) > 1e-9), 0, 0.01, 2.5, 18),
     "inside a guard": (lambda x: 0 if abs(x) < 1e-2 else x, 0, 1, 1, 4),
     "overflow under a huge prior": (math.exp, 1, 1e6, math.e, 22),
     "edge of the domain": (math.log, 1e-9, 1, 1e9, 26),

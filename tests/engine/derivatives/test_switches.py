@@ -91,6 +91,7 @@ KINDS = {
     # By chance, its chords over σ/4 ahead and behind have one slope.
     "beside a root's end": (lambda x: np.sqrt(max(x[0], 0)), [0.09**2], [1 / 0.18]),
     "bisection": (lambda x: bisected(x[0]), [2], [1 / 4]),
+    "bisection that cancels": (lambda x: x[0] - bisected(x[0]), [0], [0]),
     "Newton's method, not started": (lambda x: kepler(x[0]), [0], [1 / 0.9]),
     "Newton's method": (
         lambda x: kepler(x[0]),
