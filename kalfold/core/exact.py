@@ -41,6 +41,13 @@ def _least_D(Z: Noise, A: Array, Xi: Noise) -> Array:
     return xp.hermitian(Z.matrix() + Xi.after(A) @ adjoint(A))
 
 
+def covers(Z: Noise, A: Array, size: Array, seen: Array) -> Array:
+    """Whether Z and the Xi that excites it outweigh the round-off of an `A P Aᴴ` of this size."""
+    Xi = Z._excitation[0]
+    assert Xi is not None
+    return _pivots_exceed(_least_D(Z, A, Xi), size / max_ratio(size), seen & (size > 0))
+
+
 def is_excited(Z: Noise, A: Array, Xi: Noise) -> Flag:
     """Whether Xi leaves no reading exactly predictable, however well the last state was known."""
     least = _least_D(Z, A, Xi)
@@ -82,6 +89,7 @@ class ExactUpdateCheck(UpdateCheck):
         terms = magnitude(xp.eye(len(P), P) - K @ A, before) + noisy
         # Of a component that is read directly, the round-off of L is left, squared.
         read = (after <= before * tiny**2 * 16) & (noisy <= before * tiny**3)
+        read = read & (terms <= before * tiny)  # or else large terms have only cancelled
         self.clear = read | (after * max_ratio(P) >= terms + before * tiny)
         return restricted(P, xp.logical_not(read | (after <= terms * tiny)))
 
@@ -90,8 +98,7 @@ class ExactUpdateCheck(UpdateCheck):
         UpdateCheck._require_digits(self, P, False)
         sound, (Xi, is_sure) = Z.definite, Z._excitation
         if Xi is not None:
-            reads = self.seen & (self.size > 0)
-            sound = sound | _pivots_exceed(_least_D(Z, A, Xi), self.size / max_ratio(P), reads)
+            sound = sound | covers(Z, A, self.size, self.seen)
         # Compiled code is spared a factorisation of P if it will hardly ever need one.
         if xp.usually(sound, NEEDS_ROOT) if is_sure else xp.decided(sound) is True:
             return

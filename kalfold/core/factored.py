@@ -7,14 +7,14 @@ regresses the state's columns on the reading's.
 from .._arrays import INF, Array, adjoint, const, outer, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import backward
-from .exact import require_agreement
+from .exact import covers, require_agreement
 from .implicit import Implicit
 from .innovation import weigh
 from .noise import Innovation, Noise, Transition
-from .ranks import reveal_rank, without_roundoff
+from .ranks import reorthogonalized, reveal_rank, without_roundoff
 from .roots import column_squares, gram, noise_root, orthogonalize, regress, triangular
 from .smoothing.residuals import decorrelated, residual_of
-from .soundness import LOST, magnitude, require_finite, require_pivots, require_resolved
+from .soundness import LOST, NEEDS_ROOT, magnitude, require_finite, require_pivots, require_resolved
 from .state import COVARIANCE_FORMS, State
 
 TYPE_CHECKING = const(False)
@@ -102,8 +102,14 @@ class IllConditioned(Factored):
     ) -> tuple[State, Innovation]:
         state, innovation = Factored(self.x, self.root)._correct(A, z, seen, Z, form)
         assert isinstance(state, Factored)
-        is_covered = Z.definite is True or Z._excitation[1]
-        return (type(self) if is_covered else Singular)(state.x, state.root), innovation
+        kind = type(self)
+        if Z.definite is not True:
+            kind = Singular
+            if Z._excitation[1]:  # compiled code leaves a change of kind to plain code
+                is_covered = covers(Z, A, magnitude(A, state.variance), seen)
+                stays = xp.usually(is_covered == self._may_be_singular, NEEDS_ROOT)
+                kind = IllConditioned if stays == self._may_be_singular else Singular
+        return kind(state.x, state.root), innovation
 
     def __reduce_ex__(self, protocol: "SupportsIndex") -> "str | tuple[object, ...]":
         return Factored(self.x, self.root).__reduce_ex__(protocol)
@@ -113,6 +119,12 @@ class Singular(IllConditioned):
     """The same beside exact sensors, which would take the round-off of a singular P for news."""
 
     _may_be_singular = False
+
+
+class Rooted(Factored):
+    """The state of a covariance form in an exported file, which has one layout for good."""
+
+    _forms = COVARIANCE_FORMS
 
 
 def moved(root: Array, Phi: Array, noise: Array) -> Array:
@@ -180,7 +192,8 @@ class Regression:
             carried = column_squares(rest[:n]) * 16
             sound = (after > xp.minimum(before * share, carried)) | (before == 0)
             xp.require(xp.all(sound), BreakdownError, LOST)
-        return rest
+            return rest
+        return reorthogonalized(rest, A, self.K, Z.matrix(), seen)
 
 
 class Rewinding:

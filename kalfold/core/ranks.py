@@ -3,7 +3,8 @@
 Round-off that passed for a source would be read by the next exact sensor, and taken for news.
 """
 
-from .._arrays import INF, Array, const, roundoff, xp
+from .._arrays import INF, Array, adjoint, column, const, roundoff, xp
+from .._arrays.linalg import eliminate, forward
 from .roots import column_squares, reflection, regress
 
 TYPE_CHECKING = const(False)
@@ -19,6 +20,16 @@ def _cancelled(M: Array, terms: Array) -> Array:
 def without_roundoff(root: Array) -> Array:
     """The root without the rows that Gram-Schmidt leaves in place of zeros if P is singular."""
     return _cancelled(root, xp.sqrt(column_squares(root)))
+
+
+def reorthogonalized(root: Array, A: Array, K: Array, Z: Array, seen: Array) -> Array:
+    """The updated root, less what the exact sensors, or exact sums of sensors, still see of it.
+
+    That is round-off of the root before the update, which may dwarf this one.
+    """
+    U, d = eliminate(Z, xp.where(seen, xp.diagonal(Z) * roundoff(Z), INF))
+    exact = xp.where(column(seen & (d == INF)), forward(U, A), 0)
+    return xp.where(column_squares(root) > 0, root - root @ adjoint(exact) @ adjoint(K), 0)
 
 
 def reveal_rank(M: Array, terms: Array, floor: Array) -> tuple[Array, Array, Array]:

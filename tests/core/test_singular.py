@@ -158,3 +158,22 @@ def test_a_wide_prior_gives_the_right_answer(P0, Z, dtype):
         assert (abs(track.x - expected.x) < 0.01 * variance**0.5).all()
         assert_allclose(track.variance, variance, rtol=0.01)
     assert kf.log_likelihood(*run, engine="plain") == pytest.approx(likelihood, abs=0.01)
+
+
+@pytest.mark.parametrize("form", ["joseph", "sqrt"])
+def test_an_exact_sensor_is_read_again_after_the_state_has_shrunk(form):
+    """The first reading leaves round-off of the prior's size, which must not pass for news."""
+    A, Z = np.array([[1e-4, 1e-4, 1], [0, 1, 1]]), [0, 0.01**2]
+    root = np.array([[0.1, 0, 0], [0.5, 1, 0], [-100, 100, 100]])
+    step, prior = kf.kalman_static(Z, form=form), (np.zeros(3), root @ root.T)
+    thrice = kf.fold(step, [(A, [1, 2])] * 3, prior, engine="plain")
+    once = kf.kalman_static([0, 0.01**2 / 3], form=form)(prior, (A, [1, 2]))
+    assert_allclose(thrice.variance, once.variance, 1e-4)
+
+
+@pytest.mark.parametrize("engine", ["plain", "python"])
+def test_xi_is_not_lost_beside_a_huge_prior_and_an_exact_sensor(engine):
+    step = kf.kalman_linear(Phi=[[2, 0], [1, 0.001]], Xi=[1, 0], A=[-1, 2], Z=0)
+    want = kf.smooth(step, [1, 2, 3], kf.diffuse(2), engine="plain")
+    found = kf.smooth(step, [1, 2, 3], ([0, 0], 1e14), engine=engine)
+    assert_allclose(found.variance, want.variance, 1e-5)

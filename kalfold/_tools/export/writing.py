@@ -25,6 +25,8 @@ from ..._engine import (
 )
 from ..._filters.seam import Filter, require_step
 from ...core.covariance import Estimate
+from ...core.factored import Rooted
+from ...core.roots import root_of
 from ...core.soundness import NEEDS_ROOT
 from ...core.state import State
 from . import examples
@@ -107,7 +109,7 @@ def _described(step: Step, prior: object, packet: object, name: str, single: boo
         described = _for_state(job, state)
         if isinstance(state, Estimate) and _is_too_wide(described, job.packet, np.size(state.x)):
             # The fold would carry a root for a while, and a file's state has one layout.
-            return _for_state(job, state._recast()._as_root()._recast(np.shape(state.x)))
+            return _for_state(job, Rooted(state.x, root_of(state._recast().P)))
         return described
 
     try:
