@@ -57,6 +57,7 @@ from ._filters.statistics import running_covariance as running_covariance
 from ._filters.statistics import running_mean as running_mean
 from ._filters.statistics import running_variance as running_variance
 from ._filters.statistics import sliding_window as sliding_window
+from ._filters.tracking.associating import associating as associating
 from ._filters.tracking.batch import Batch as Batch
 from ._filters.tracking.batch import shared as shared
 from ._filters.tracking.batched import batched as batched

@@ -41,6 +41,7 @@ PORTABLE = _table("""
     _filters.wrappers.constrained: constrained
     _filters.wrappers.counts: poisson binomial
     _filters.tracking.interacting: interacting
+    _filters.tracking.associating: associating
     core.mixture: Mixture
     _filters.priors.first_reading: at_first_reading
     _drivers.lazy: estimates

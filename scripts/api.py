@@ -19,7 +19,7 @@ TOPICS = {
     "Beyond the Gaussian": "robust adaptive constrained poisson binomial particle_filter",
     "Priors and states": """diffuse at_first_reading State Estimate Factored Information Diffuse
         Variational Ensemble Particles""",
-    "Tracking": "batched Batch shared interacting Mixture rewinding History",
+    "Tracking": "batched Batch shared associating interacting Mixture rewinding History",
     "Drivers": """fold scan smooth log_likelihood forecast sample columns Track estimates aestimates
         updates Update pusher fixed_lag""",
     "Many series": "scan_many smooth_many log_likelihood_many each scan_partitions fold_partitions",

@@ -16,6 +16,7 @@ DESKTOP_ONLY = (
     "_stored",
     "core.desktop",
     "_filters.desktop",
+    "_filters.tracking.joint",
     "_drivers.sources",
 )
 

@@ -84,6 +84,7 @@ class Custom(Filter):
     _untraceable = property(lambda self: self.step._untraceable)
     _lacks = property(lambda self: self.step._lacks)
     _has_fields = property(lambda self: bool(self.fields) or self.step._has_fields)
+    _mixes = property(lambda self: self.step._mixes and self.predicts is None)
     _keeps = property(lambda self: self.step._keeps)
 
     def _start(self, prior: object) -> State:

@@ -48,6 +48,7 @@ class Expected:
     _is_large = False
 
     _density_of: "Callable[[Array], object] | None" = None
+    _outcome: "tuple[object, Array] | None" = None
     _trials: "Array | None" = None
     _noise: "Callable[[], Array] | None" = None
 
@@ -91,6 +92,15 @@ class Expected:
         """The same, with another likelihood."""
         other = OfFilter(self.z, self._D, self._residual, self._whitening, self._exactly)
         other._density_of, other._noise, other._step = log_density, self._noise, self._step
+        return other
+
+    def with_outcome(self, reading: object, log_likelihood: "Numbers") -> "Expected":
+        """The same, for a packet whose z is not one reading, such as a table of candidates.
+
+        The step's innovation is then that of `reading` (b,), and its log-likelihood the one given.
+        """
+        other = OfFilter(self.z, self._D, self._residual, self._whitening, self._exactly)
+        other._outcome = reading, checks.flat(log_likelihood, "log_likelihood")[0]
         return other
 
     def nis(self, readings: object) -> Array:
@@ -201,7 +211,11 @@ def selected(step: "Filter", state: object, packet: object) -> "tuple[Filter, St
 
 def compared(expected: Expected, z: object) -> Innovation:
     """The innovation of a packet's z."""
-    return expected._innovation(_fitted(z, expected.z))
+    outcome = expected._outcome
+    news = expected._innovation(_fitted(z if outcome is None else outcome[0], expected.z))
+    if outcome is not None:
+        news.density = lambda: outcome[1]
+    return news
 
 
 def _fitted(z: object, expected: Array) -> Array:

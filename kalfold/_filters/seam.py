@@ -145,6 +145,21 @@ class Halves(Built, Generic[S]):
         """
         return require_filter(self, "with_reading")._with_reading(packet, z)
 
+    def mix(self, states: "Sequence[Prior]", weights: object, packet: object = None) -> "S":
+        """The one state with the mean and covariance of K `states`, weighed by `weights` (K,).
+
+        Angles and attitudes are averaged by the filter's own rules, for which `varying` needs the
+        packet.
+
+        >>> import kalfold as kf
+        >>> x, P = kf.kalman_static(1).mix([(0, 1), (4, 1)], [3, 1])
+        >>> print(round(x, 9), round(P, 9))
+        1.0 4.0
+        """
+        from .mixing import mix
+
+        return mix(require_filter(self, "mix"), states, weights, packet)  # type: ignore[return-value]
+
     def _subject(self) -> object:
         """The accumulator that does the work."""
         return self
@@ -177,6 +192,7 @@ class Filter(_Halves[S], Driven):
     # Why `varying` cannot select it, if it cannot.
     _outermost: "str | None" = None
 
+    _mixes = False  # whether its state is a Mixture, which a smoother and a batch also take
     _has_fields = False  # whether its state is a `WithFields`
     _open = False  # whether a packet may select a step of the user's own, with any state
 

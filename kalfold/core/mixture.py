@@ -165,6 +165,22 @@ def mixture(states: "Sequence[State]", log_weights: Array, chart: "Chart | None"
     return Mixture(x, P, log_weights, means, spreads, form)
 
 
+def merged(states: "Sequence[State]", log_weights: Array, chart: "Chart | None") -> State:
+    """One state for several: a Gaussian, or if they are mixtures, a Gaussian for each model."""
+    mixtures = [state for state in states if isinstance(state, Mixture)]
+    if not mixtures:
+        whole = mixture(states, log_weights, chart)
+        return whole._mixed([whole.weights], chart)[0]
+    models, totals = [], []
+    for i, same in enumerate(zip(*[each.states for each in mixtures])):
+        shares, total = normalised(
+            log_weights + xp.stack([each.log_weights[i] for each in mixtures])
+        )
+        models.append(merged(same, shares, chart))
+        totals.append(total)
+    return mixture(models, normalised(xp.stack(totals))[0], chart)
+
+
 def logarithm(chances: Array) -> Array:
     return xp.where(chances > 0, xp.log(xp.where(chances > 0, chances, 1)), NEVER)
 

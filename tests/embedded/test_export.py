@@ -101,6 +101,13 @@ def test_interacting_models(agrees):
     agrees(kf.interacting(models, [[0.9, 0.1], [0.2, 0.8]]), readings(), ([0], 1))
 
 
+def test_candidates_in_clutter(agrees):
+    frames = np.random.default_rng(0).normal(size=(5, 2, 2)) * 2
+    frames[1], frames[2, 0] = NAN, NAN
+    one = kf.kalman_linear(Phi=1, Xi=0.1, A=[[1], [2]], Z=1)
+    agrees(kf.associating(one, clutter=0.01), list(frames), ([0], 1))
+
+
 def test_error_state_on_a_circle(agrees):
     def turned(x, by):
         c, s = math.cos(by[0]), math.sin(by[0])

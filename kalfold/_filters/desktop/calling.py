@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from ..._arrays.desktop.matching import paired
-from ..._arrays.desktop.tree import Spec, flatten
+from ..._arrays.desktop.tree import Outline, Spec, flatten
 from ..._engine import (
     Accumulator,
     Call,
@@ -28,10 +29,26 @@ if TYPE_CHECKING:
     from ..seam import Halves
 
 R = TypeVar("R")
+# How many rows of a packet a trace may repeat an update for. Each takes a few tenths of a second to
+# compile, which a loop pays once, and single packets pay again for every count that comes.
+_most_rows, _MOST_ROWS_SINGLY = ContextVar("most_rows", default=32), 4
+
+
+def require_few_rows(count: int) -> None:
+    """Leave a step to Python, if it would take too long to compile."""
+    if (graph := tracing.get()) is not None and count > (most := _most_rows.get()):
+        graph.refuse(f"z has {count} rows, and here at most {most} are worth compiling")
 
 
 class Runner(Call[R]):
     """A dispatcher that finds what can be compiled of a filter whose packets are awkward."""
+
+    def _plan(self, given: Outline, state: object, packet: object) -> Plan:
+        token = _most_rows.set(_MOST_ROWS_SINGLY)
+        try:
+            return super()._plan(given, state, packet)
+        finally:
+            _most_rows.reset(token)
 
     def _legible(self, packet: object) -> object:
         if takes_numbers(step := self.model[1]):

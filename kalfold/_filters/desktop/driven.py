@@ -34,7 +34,6 @@ class Returned(NamedTuple):
 
 class Driven(Trusted):
     _has_innovation = True  # unless it stands for a step of the user's own
-    _mixes = False  # whether its state is a Mixture, which a smoother and a batch also take
     _has_particles = False  # which a smoother also takes
     _is_numeric = False  # whether every field of its packets is numbers
     # What `scan` records unless it is told otherwise; None is all that is cheap.

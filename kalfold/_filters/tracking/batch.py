@@ -52,6 +52,10 @@ class Batch(Implicit):
         """Each has a row for each track, except for a P that is one number."""
         return self.x, self._P, *self._models
 
+    def _rows(self) -> tuple[Array, ...]:
+        """The same, as a map over the tracks takes them."""
+        return self.x, self._P if self._P.ndim else self._P[()], *self._models
+
     @property
     def _shown(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("x", "P", "variance", "weights")[: 3 + bool(self._models)]

@@ -110,11 +110,13 @@ class Batched(Filter[Batch]):
     def _run(
         self, view: View[Results], state: Batch, packet: object, reads: bool
     ) -> Results | None:
+        count = len(state.x)
+        return self._mapped(view)(count, state._rows(), self._packet(packet, count, reads))
+
+    def _mapped(self, view: View[Results]) -> Map:
         if (mapped := self._views.get(view)) is None:
             mapped = self._views[view] = Map(Runner(view, self.step, None, QUICK_START))
-        x, P = state.x, state._P
-        rows = x, P if P.ndim else P[()], *state._models
-        return mapped(len(x), rows, self._packet(packet, len(x), reads))
+        return mapped
 
     def _reading(self, packet: object) -> object:
         if isinstance(packet, tuple) and not self._is_bare:

@@ -72,6 +72,8 @@ def interacting(
 
 def _require_single(models: "Sequence[Filter]") -> None:
     for model in models:
+        if model._recipe[0] == "associating":
+            raise KalmanError("the models share their candidates, so put associating outside")
         if model._lacks or model._has_fields:
             raise KalmanError(_MORE_THAN_A_PAIR % (model,))
 

@@ -374,6 +374,12 @@ def manoeuvres():
     return tuple(state), state.weights
 
 
+@case
+def clutter():
+    step = kf.associating(linear(), clutter=0.01)
+    return history(step, [[[1, 2], [0, -1], [90, 9]], [], None, [[None, None], [2, 1]]], PRIOR)
+
+
 def turned(x, by):
     cos, sin = math.cos(by[0]), math.sin(by[0])
     return [cos * x[0] - sin * x[1], sin * x[0] + cos * x[1]]

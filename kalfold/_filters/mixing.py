@@ -1,0 +1,32 @@
+"""One state in the place of several that are possible."""
+
+from .._arrays import Array, checks, const, xp
+from .._arrays.errors import KalmanError
+from ..core.forms import finalize
+from ..core.mixture import logarithm, merged, normalised
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from ..core.state import State
+    from .seam import Filter
+
+_DIFFUSE = "states can be weighed only once they are determined: give (x, P), not diffuse(n)"
+
+
+def mix(step: "Filter", given: "Sequence[object]", weights: object, packet: object) -> "State":
+    step = step._select(packet)[0]
+    if step._has_fields or (step._lacks and not step._mixes):
+        raise KalmanError("mix takes states that are just x and P, so not those of %r" % (step,))
+    states = [step._state_from(state, predicts=False) for state in given]
+    shares: Array = checks.flat(weights, "weights")
+    checks.shaped(shares, "weights", (len(states),), "there are %d states" % len(states))
+    is_sound = not xp.is_complex(shares) and xp.all(shares >= 0) & xp.any(shares > 0)
+    xp.require(is_sound & xp.finite(shares), KalmanError, "weights must be from 0 up, not all 0")
+    for state in states:
+        if not state._parts or xp.shape(state.x) != xp.shape(states[0].x):
+            raise KalmanError("mix takes states that are just x and P, and of one size")
+        xp.require(state._determined(), KalmanError, _DIFFUSE)
+    logs = normalised(logarithm(xp.cast(shares, xp.type_of(states[0].x))))[0]
+    return finalize(step._start(merged(states, logs, step._chart(states[0]))))
