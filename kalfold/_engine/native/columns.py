@@ -15,8 +15,7 @@ from itertools import product
 
 from ..graph import BOOL, DOUBLE
 from ..program import Program
-from ..straight.terms import Term, in_order
-from ..straight.unroll import unroll
+from ..straight.terms import Lowered, Term, in_order
 from .elementary import Elementary
 from .frame import stored_type
 from .ir import TYPES, Procedure, constant, type_of, vector
@@ -25,19 +24,21 @@ from .jit import machine_code
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 
 
-def kernel(program: Program, columns: range, pattern: bytes, lanes: int) -> Callable[[bytes], int]:
+def kernel(
+    program: Program, unrolled: Lowered, columns: range, lanes: int
+) -> Callable[[bytes], int]:
     """The inputs that are not `columns` are the same for all. It needs `lanes` columns at least.
 
     One output is a column of the result. Two are vectors, whose outer products are summed.
     """
-    code = machine_code(_Columns(program, columns, pattern, lanes).f)
+    code = machine_code(_Columns(program, unrolled, columns, lanes).f)
     function = _SIGNATURE(code.address("kernel"))
     vars(function)["code"] = code  # which must outlive it
     return function
 
 
 class _Columns:
-    def __init__(self, program: Program, columns: range, pattern: bytes, lanes: int) -> None:
+    def __init__(self, program: Program, unrolled: Lowered, columns: range, lanes: int) -> None:
         self.program, self.columns, self.lanes = program, columns, lanes
         self.f = f = Procedure('define i64 @kernel(ptr %table) "prefer-vector-width"="512"')
         self.values: dict[Term, str] = {}
@@ -47,8 +48,7 @@ class _Columns:
             f.let(f"load {kind}, ptr {f.offset('%table', 'i64', (i, 1))}, align 1")
             for i, kind in enumerate(kinds)
         )
-        held = {i: tuple(range(program.inputs[i].width)) for i in columns}
-        unrolled, varying = unroll(program, (), pattern, held), sum(1 << i for i in columns)
+        varying = sum(1 << i for i in columns)
         terms = in_order([*unrolled.results, *unrolled.conditions])
         self._compute([term for term in terms if not term.sources & varying])
 

@@ -64,12 +64,10 @@ class Elementary:
         return self.f.let(f"bitcast {self.words} {word} to {self.doubles}")
 
     def _series(self, x: str, coefficients: Sequence[float]) -> str:
-        """By Estrin's scheme, in which few operations wait on each other."""
-        terms: list[Number] = list(coefficients)
-        while len(terms) > 1:
-            pairs = [self._do("multiply_add", b, x, a) for a, b in zip(terms[::2], terms[1::2])]
-            terms, x = [*pairs, *terms[2 * len(pairs) :]], self._do("multiply", x, x)
-        return str(terms[0])
+        total: Number = coefficients[-1]
+        for coefficient in coefficients[-2::-1]:
+            total = self._do("multiply_add", total, x, coefficient)
+        return str(total)
 
     def _less(self, x: str, count: str, pieces: Sequence[float]) -> str:
         """x less so many times a constant."""
@@ -83,8 +81,7 @@ class Elementary:
         x = do("where", do("less", 750.0, x), 750.0, x)
         rounded = do("multiply_add", x, 1 / math.log(2), _ROUNDING)
         r = self._less(x, do("subtract", rounded, _ROUNDING), _LOG_2)
-        y = self._series(r, [1 / math.factorial(k) for k in range(1, 14)])
-        y = do("multiply_add", y, r, 1.0)
+        y = self._series(r, [1 / math.factorial(k) for k in range(14)])
         # Two powers of 2, so that the product overflows and underflows as it should.
         biased = word("add", self._as_word(rounded), 2 * 1023 - _bits(_ROUNDING))
         half = word("lshr", biased, 1)

@@ -1,7 +1,7 @@
 """The operation `uniform`: a random number that is a function of a key and a counter.
 
-It is the output of SplitMix64 (Steele, Lea and Flood, 2014) after `counter` turns, from a start
-that the key picks. So any draw can be made alone, in any lane or thread.
+It is the output of SplitMix64 after `counter` turns, from a start that the key picks. So any draw
+can be made alone, in any lane or thread.
 """
 
 from __future__ import annotations
@@ -15,22 +15,23 @@ ROUNDS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)  # a shift 
 _WORD = 2**64 - 1
 
 
-def _mixed(word: Any) -> Any:
-    """Of a Python int, or in place of an array of uint64."""
+def _mixed(word: int) -> int:
     for shift, factor in ROUNDS:
-        word ^= word >> shift
-        if factor > 1:
-            word = _wrapped(word * factor)
+        word = (word ^ word >> shift) * factor & _WORD
     return word
 
 
-def _wrapped(word: Any) -> Any:
-    return word & _WORD if type(word) is int else word
-
-
-def uniform(key: Any, counter: Any) -> Any:
-    """Numbers strictly between 0 and 1, for one key. Both arguments are whole, and below 2**52."""
-    start = _mixed(int(np.asarray(key).item()))
-    turns = counter.astype(np.int64).view(np.uint64) if np.ndim(counter) else int(counter)
-    bits = _mixed(_wrapped(turns * GAMMA + start)) >> 12
-    return ((bits if type(bits) is int else bits.view(np.int64)) + 0.5) * 2.0**-52
+def uniform(key: float, counter: Any) -> Any:
+    """Numbers strictly between 0 and 1. Both arguments are whole, and below 2**52."""
+    start = _mixed(int(key))
+    if type(counter) is not np.ndarray:
+        return np.float64(((_mixed(int(counter) * GAMMA + start & _WORD) >> 12) + 0.5) * 2.0**-52)
+    words = counter.astype(np.int64).view(np.uint64)
+    words *= GAMMA
+    words += start
+    for shift, factor in ROUNDS:
+        words ^= words >> shift
+        if factor > 1:
+            words *= factor
+    words >>= 12
+    return (words.view(np.int64) + 0.5) * 2.0**-52

@@ -11,7 +11,6 @@ import numpy as np
 from ..._arrays import Array
 from ..graph import Node, Shape, Sweep, needs
 from ..program import Port, Program, Roles
-from .draws import uniform
 from .routines import Function, mirrored
 
 _SMALL_PRODUCT = 1000  # terms, up to which einsum beats a call to BLAS for each series
@@ -27,8 +26,8 @@ class LanesLoop:
         self._streamed, self._recorded = roles.streamed(program), roles.recorded(program)
         self._offsets = program.offsets(roles.fixed)
         invariant = program.invariant(roles.fixed)
-        self._once = Nodes([node for node in program.nodes if node in invariant])
-        self._each = Nodes([node for node in program.nodes if node not in invariant])
+        self._once = _Nodes([node for node in program.nodes if node in invariant])
+        self._each = _Nodes([node for node in program.nodes if node not in invariant])
         # So that the largest array stays in the processor's cache.
         self.most_series = max(8, 50_000 // max((node.size for node in program.nodes), default=1))
 
@@ -82,7 +81,7 @@ def _write(port: Port, values: dict[Node, Array], array: Array) -> None:
         _last(half)[...] = values[part]
 
 
-class Nodes:
+class _Nodes:
     def __init__(self, nodes: Sequence[Node]) -> None:
         self._steps = [
             (node, needs(node), _operation(node))
@@ -102,7 +101,7 @@ def _operation(node: Node) -> Function:
     if op in ("gather", "mirror"):
         return partial(_gathered, attribute if op == "gather" else mirrored(node.shape[0]))
     if op == "sweep":
-        return partial(_swept, attribute, Nodes(attribute.body))
+        return partial(_swept, attribute, _Nodes(attribute.body))
     if op == "result":
         return lambda results: results[attribute]
     if op in ("cast", "copy"):
@@ -112,7 +111,6 @@ def _operation(node: Node) -> Function:
     own: dict[str, Function] = {
         "matmul": _product,
         "take": _taken,
-        "uniform": uniform,
         "row": np.ndarray.__getitem__,
     }
     return own.get(op) or getattr(np, op)
@@ -151,7 +149,7 @@ def _product(a: Array, b: Array) -> Array:
     return product
 
 
-def _swept(loop: Sweep, body: Nodes, *given: Array) -> list[Array]:
+def _swept(loop: Sweep, body: _Nodes, *given: Array) -> list[Array]:
     carried, outside = given[: len(loop.carried)], given[len(loop.carried) :]
     values, emitted = dict(zip(loop.outside, outside, strict=True)), []
     counters = [node for node in loop.body if node.op == "counter"]

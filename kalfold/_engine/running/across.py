@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import pairwise, starmap
 from math import prod
 from typing import Any
@@ -11,17 +12,18 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
-from ..._arrays.desktop.cache import Cache
+from ..._arrays.desktop.cache import Cache, cached_property
 from ..._arrays.desktop.tree import Leaf, Outline, storage
 from ..binding.choice import NATIVE, PLAIN, PYTHON, Engines
 from ..binding.threads import processors, run_jobs
-from ..graph import DOUBLE, Node, UntraceableError
+from ..graph import DOUBLE, UntraceableError
 from ..native import llvm
 from ..native.arrays import address
 from ..program import Program, pattern
 from ..python import draws
-from ..python.lanes import Nodes
-from ..record import Trace, trace_for
+from ..python.columns import on_rows
+from ..record import trace_for
+from ..straight.unroll import unroll
 from ..tracer.recording import current
 from ..tracer.value import Traced, lift, make
 from .fallback import Fallback
@@ -29,10 +31,13 @@ from .fallback import Fallback
 # Sums are taken by lane, then by share. Neither depends on the processor or on the threads.
 _LANES, _SHARE = 16, 8192
 _MOST_SUMS = 300  # beyond this they are far from fitting in registers, and BLAS is quicker
+_MOST_UNROLLED = (
+    30_000  # in `Program.size`: a column takes as long as some dozens of calls to numpy
+)
 _WORTH_THREADS = 20_000_000  # in `Program.work`: a millisecond, of which starting them is a tenth
 _DOUBLE = np.dtype(float)
 
-_kernels: Cache[_ColumnProgram] = Cache(256)
+_compiled: Cache[_Unrolled] = Cache(256)
 
 
 def uniform(key: Any, counter: Any) -> Any:
@@ -43,7 +48,7 @@ def uniform(key: Any, counter: Any) -> Any:
 
 
 class Across(Fallback):
-    """`run()` calls `function(model, *column, *shared)` for each place on the `columns`' last axis.
+    """`run()` calls `function(model, *column, *shared)` for each place on the columns' last axis.
 
     If the function gives an array, that goes to the same place in `out`, which may be one of the
     columns. If it gives two vectors, `out` gets the sum of their outer products.
@@ -73,7 +78,7 @@ class Across(Fallback):
         outs = [out] * len(edges) if self._totals is None else self._totals
         spans = [(*span, part) for span, part in zip(pairwise(edges), outs)]
         self._shares = [(*span, self._table(*span) if self._call else b"") for span in spans]
-        self._is_long = self._call and self._kernel.program.work * count > _WORTH_THREADS
+        self._is_long = self._call and self._compiled.program.work * count > _WORTH_THREADS
 
     def run(self) -> None:
         if self._is_long:
@@ -83,6 +88,32 @@ class Across(Fallback):
                 self._share(*share)
         if self._totals is not None:
             np.add.reduce(self._totals, out=self._out)
+
+    def _compile(self, engines: Engines) -> None:
+        outline, arrays = Outline((self._model,), literal=True), (*self._columns, *self._shared)
+        shapes = [array.shape[:-1] for array in self._columns] + [a.shape for a in self._shared]
+        specs = tuple([Leaf(np.ndarray if s else np.generic, s, _DOUBLE) for s in shapes])
+        trace, values = trace_for(self._function, self._model, outline, specs, rate_limited=True)
+        places = range(len(outline.leaves), len(outline.leaves) + len(self._columns))
+        compiled = self._compiled = _compiled.get(trace, lambda: _Unrolled(trace.whole(), places))
+        given = zip([*outline.leaves, *arrays, *values], compiled.types, strict=True)
+        self._inputs = [np.asarray(array, dtype, "C") for array, dtype in given]
+        # Machine code trusts its pointers.
+        fits = self._out.shape == compiled.shape + (self._count,) * (not self._sums)
+        fits &= all(array.shape[-1] == self._count for array in self._columns)
+        if not (fits and all(a.flags.carray and a.dtype == _DOUBLE for a in (*arrays, self._out))):
+            raise ValueError("the arrays do not fit the function")
+
+        if NATIVE not in engines:
+            self.reason = f'engine="{PYTHON}" was asked for'
+        elif self._count < _LANES:
+            self.reason = f"machine code takes {_LANES} at a time"
+        elif not compiled.program.unrolls or prod(compiled.shape) > _MOST_SUMS:
+            self.reason = "it is too large for machine code"
+        else:
+            self.reason = llvm.why_unavailable()
+        self._call = None if self.reason else self.tried(lambda: compiled.native)
+        self.engine = NATIVE if self._call else PYTHON
 
     def _share(self, first: int, last: int, out: Array, table: bytes) -> None:
         if self._call is None:
@@ -94,49 +125,38 @@ class Across(Fallback):
             self._singly(slice(first if self._sums else reached, stop), out)
             reached = stop if stop == last else self._call(self._table(stop, last, out))
 
-    def _compile(self, engines: Engines) -> None:
-        outline = Outline((self._model,), literal=True)
-        shapes = [array.shape[:-1] for array in self._columns] + [a.shape for a in self._shared]
-        specs = tuple([Leaf(np.ndarray if s else np.generic, s, _DOUBLE) for s in shapes])
-        trace, values = trace_for(self._function, self._model, outline, specs, rate_limited=True)
-        columns = range(len(outline.leaves), len(outline.leaves) + len(self._columns))
-        self._kernel = kernel = _kernels.get(
-            (trace, columns), lambda: _ColumnProgram(trace, columns)
-        )
-        given = zip([*outline.leaves, *self._columns, *self._shared, *values], kernel.types)
-        self._inputs = [np.asarray(array, dtype, "C") for array, dtype in given]
-        # Machine code trusts its pointers.
-        fits = self._out.shape == kernel.shape + (self._count,) * (not self._sums)
-        fits &= all(a.shape[-1] == self._count for a in self._columns)
-        arrays = *self._columns, *self._shared, self._out
-        if not (fits and all(a.flags.c_contiguous and a.dtype == _DOUBLE for a in arrays)):
-            raise ValueError("the arrays do not fit the function")
-
-        if NATIVE not in engines:
-            self.reason = f'engine="{PYTHON}" was asked for'
-        elif self._count < _LANES:
-            self.reason = f"machine code takes {_LANES} at a time"
-        else:
-            self.reason = kernel.too_large or llvm.why_unavailable()
-        self._call = None if self.reason else self.tried(kernel.native)
-        self.engine = NATIVE if self._call else PYTHON
-
     def _table(self, first: int, last: int, out: Array) -> bytes:
-        places = list(map(address, [self._kernel.parameters, *self._inputs, out]))
+        places = list(map(address, [self._compiled.parameters, *self._inputs, out]))
         return struct.pack(f"{len(places) + 3}q", first, last, self._count, *places)
+
+    @cached_property
+    def _flat(self) -> list[Array]:
+        """The inputs as real numbers: a row of each column's, or a vector."""
+        return [
+            array.reshape((-1, self._count) if i in self._compiled.columns else -1).view(
+                array.real.dtype
+            )
+            for i, array in enumerate(self._inputs)
+        ]
 
     @np.errstate(all="ignore")
     def _on_numpy(self, some: slice, out: Array) -> None:
-        kernel, first, last = self._kernel, some.start, some.stop
-        results, sound = kernel.on_numpy(self._inputs, some)
-        if self._sums:
-            a, b = (np.broadcast_to(r, (len(r), last - first)) for r in results)
-            np.matmul(a, b.T, out=out) if sound.all() else self._singly(some, out)
+        results, conditions = self._compiled.on_numpy(
+            *[array[:, some] if array.ndim == 2 else array for array in self._flat]
+        )
+        rows = np.empty((len(results), some.stop - some.start))
+        for place, result in enumerate(results):
+            rows[place] = result
+        sound = reduce(np.logical_and, conditions, np.True_)
+        if self._sums and sound.all():
+            np.matmul(rows[: len(out)], rows[len(out) :].T, out=out)
+        elif self._sums:
+            self._singly(some, out)
         elif sound.all():
-            out[..., some] = results[0]
+            out.reshape(-1, self._count)[:, some] = rows
         else:
-            np.copyto(out[..., some], results[0], where=sound)
-            self._singly(first + np.flatnonzero(~np.broadcast_to(sound, last - first)), out)
+            np.copyto(out.reshape(-1, self._count)[:, some], rows, where=sound)
+            self._singly(some.start + np.flatnonzero(~np.broadcast_to(sound, rows.shape[1])), out)
 
     @np.errstate(all="ignore")
     def _singly(self, some: slice | Array, out: Array) -> None:
@@ -150,42 +170,27 @@ class Across(Fallback):
             out[..., some] = np.moveaxis(np.array(results), 0, -1)
 
 
-class _ColumnProgram:
-    """What a trace needs to run across columns."""
+class _Unrolled:
+    """A program whose inputs at the places `columns` have one for each, and its code."""
 
-    def __init__(self, trace: Trace, columns: range) -> None:
-        self.program: Program = trace.whole()
-        program, self.columns = self.program, columns
+    def __init__(self, program: Program, columns: range) -> None:
         if any(port.parts[1:] or port.parts[0].dtype != DOUBLE for port in program.outputs):
             raise UntraceableError("its result is not real, in double precision")
+        if program.size > _MOST_UNROLLED:
+            raise UntraceableError("its arrays are so large that numpy does as well on each")
+        self.program, self.columns, self.parameters = program, columns, program.parameters(())
         self.types = [storage(port.leaf) for port in program.inputs]
         self.shape = sum((port.leaf.shape for port in program.outputs), ())
-        self.parameters = program.parameters(())
-        is_small = program.unrolls and prod(self.shape) <= _MOST_SUMS
-        self.too_large = None if is_small else "it is too large to unroll"
-        self._constants = {node: node.attribute[..., None] for node in program.constants}
-        self._nodes = Nodes(program.nodes)
-        self._native: Callable[[bytes], int] | None = None
+        held = {i: tuple(range(program.inputs[i].width)) for i in columns}
+        self._terms = unroll(program, (), pattern(self.parameters), held)
 
+    @cached_property
     def native(self) -> Callable[[bytes], int]:
-        if self._native is None:
-            with llvm.lock:  # or a fork could inherit half a module
-                from ..native.columns import kernel
+        with llvm.lock:  # or a fork could inherit half a module
+            from ..native.columns import kernel
 
-            self._native = kernel(self.program, self.columns, pattern(self.parameters), _LANES)
-        return self._native
+        return kernel(self.program, self._terms, self.columns, _LANES)
 
-    def on_numpy(self, inputs: Sequence[Array], some: slice) -> tuple[list[Array], Array]:
-        """The outputs for some columns, and flags for those whose checks hold."""
-        values: dict[Node, Array] = self._constants.copy()
-        for i, (port, array) in enumerate(zip(self.program.inputs, inputs, strict=True)):
-            array = array[..., some] if i in self.columns else array[..., None]
-            for part, half in zip(
-                port.parts, (array.real, array.imag if port.parts[1:] else array)
-            ):
-                values[part] = half.astype(part.dtype, copy=False)
-        self._nodes.compute(values)
-        sound = np.ones(1, bool)
-        for check in self.program.checks:
-            sound = sound & values[check.condition]
-        return [values[port.parts[0]] for port in self.program.outputs], sound
+    @cached_property
+    def on_numpy(self) -> Callable[..., tuple[list[Any], list[Any]]]:
+        return on_rows(self._terms, self.parameters[0])

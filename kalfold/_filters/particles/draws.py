@@ -18,6 +18,7 @@ STRIDE = 2.0**30
 KEYS = 2**52  # a key is a whole number that a double holds
 _NEXT_SEED = 0x9E3779B97F4A7  # odd, so that every key comes up before one repeats
 _ANGLES = 2.0**20  # a normal takes 20 bits for its angle, and 32 for its radius: up to 6.7 sigma
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1)]
 
 
 def following(seed: int) -> int:
@@ -45,7 +46,7 @@ class Random:
         both = self.random(size) * _ANGLES
         whole = np.floor(both)
         angle = (whole - (_ANGLES - 1) / 2) * (math.pi / _ANGLES)
-        return np.sqrt(-2 * np.log(both - whole)) * np.sin(angle)
+        return np.sqrt(-2 * np.log(both - whole)) * _sine(angle)
 
     def normal(self, loc: object = 0.0, scale: object = 1.0, size: Size = None) -> Any:
         mean, sigma = xp.numbers(loc, "loc"), _scale(scale)
@@ -65,7 +66,15 @@ class Random:
         xp.require(xp.all(dof > 0), KalmanError, "df must be positive")
         shape = _shape(size, dof)
         radius = np.sqrt(dof * (np.exp(-2 / dof * np.log(self.random(shape))) - 1))
-        return radius * np.sin(math.pi * (self.random(shape) - 0.5))
+        return radius * _sine(math.pi * (self.random(shape) - 0.5))
+
+
+def _sine(angle: Any) -> Any:
+    """Within a quarter turn of 0. It is good to 1e-9, which no count of draws could notice."""
+    square, series = angle * angle, _SINE[0]
+    for term in _SINE[1:]:
+        series = series * square + term
+    return angle * series
 
 
 def _scale(given: object) -> Array:

@@ -1,7 +1,7 @@
 """One step back: weigh a cloud by how well its particles lead to the next one, smoothed.
 
 Each later particle starts from its own parent, and then tries others by Metropolis and Hastings'
-rule (Bunch and Godsill, 2013). That costs N where weighing all pairs costs N², and it keeps the
+rule. That costs N where weighing all pairs costs N², and it keeps the
 early clouds from coming down to one ancestor. It needs the density of a move; without one, the
 parents stand.
 """
@@ -21,7 +21,7 @@ from .cloud import Cloud, Parts
 from .resampling import systematic
 from .state import Particles
 
-_TRIES = 3  # one is enough to keep the error bounded (Dau and Chopin, 2023); more make it smaller
+_TRIES = 3  # any number leaves the law right; more leave fewer paths with the same parent
 
 
 def way_back(parts: Parts, before: Particles, parents: Array | None) -> Callable[[State], State]:

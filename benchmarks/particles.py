@@ -1,0 +1,101 @@
+"""The particle filter beside the same filter written by hand, for numba and for numpy."""
+
+import math
+from time import process_time
+
+import numpy as np
+
+import kalfold as kf
+
+from .timing import duration, line, table, times
+
+PHI, SIGMA, STEPS = 0.97, 0.17, 500
+SPREAD = SIGMA / math.sqrt(1 - PHI**2)
+
+
+def density(x, z):
+    """Stochastic volatility: z is normal, and x is the logarithm of its variance."""
+    return -0.5 * (x + z * z * math.exp(-x) + math.log(2 * math.pi))
+
+
+def returns():
+    random, x = np.random.default_rng(0), [0.0]
+    for _ in range(STEPS):
+        x.append(PHI * x[-1] + SIGMA * random.normal())
+    return np.exp(np.array(x[1:]) / 2) * random.normal(size=STEPS)
+
+
+def in_loops(readings, count, random):
+    x, weights = SPREAD * random.standard_normal(count), np.full(count, 1 / count)
+    drawn, means, total = np.empty(count), np.empty(len(readings)), 0.0
+    for t, z in enumerate(readings):
+        for i in range(count):
+            x[i] = PHI * x[i] + SIGMA * random.standard_normal()
+        mass = squares = moment = 0.0
+        for i in range(count):
+            w = weights[i] * math.exp(-0.5 * (x[i] + z * z * math.exp(-x[i])))
+            weights[i], mass, squares, moment = w, mass + w, squares + w * w, moment + w * x[i]
+        weights *= 1 / mass
+        means[t], total = moment / mass, total + math.log(mass / math.sqrt(2 * math.pi))
+        if 2 * mass**2 < count * squares:
+            parent, end = 0, weights[0] * count + random.random()
+            for i in range(count):
+                while end < i + 1 and parent < count - 1:
+                    parent += 1
+                    end += weights[parent] * count
+                drawn[i] = x[parent]
+            x, drawn = drawn, x
+            weights[:] = 1 / count
+    return total, means
+
+
+def on_arrays(readings, count, random):
+    x, weights = SPREAD * random.standard_normal(count), np.full(count, 1 / count)
+    means, total = np.empty(len(readings)), 0.0
+    for t, z in enumerate(readings):
+        x = PHI * x + SIGMA * random.standard_normal(count)
+        weights *= np.exp(-0.5 * (x + z * z * np.exp(-x)))
+        weights /= (mass := weights.sum())
+        means[t], total = weights @ x, total + math.log(mass / math.sqrt(2 * math.pi))
+        if count * (weights @ weights) > 2:
+            points = (np.arange(count) + random.random()) / count
+            x = x[weights.cumsum()[:-1].searchsorted(points)]
+            weights[:] = 1 / count
+    return total, means
+
+
+def race(count, engine, peer):
+    """Each one's best processor time for a particle and a packet, which counts every thread."""
+    step = kf.particle_filter(
+        f=lambda x: PHI * x, Xi=SIGMA**2, log_density=density, particles=count
+    )
+    readings = returns()[: 10**7 // count]
+
+    def ours():
+        track = kf.scan(step, readings, (0, SPREAD**2), engine=engine)
+        return track.log_likelihood, track.x[:, 0]
+
+    def theirs():
+        return peer(readings, count, np.random.default_rng(1))
+
+    def clocked(run):
+        start = process_time()
+        run()
+        return process_time() - start
+
+    # They draw different numbers, so they agree only as well as so many particles can.
+    if any(np.abs(a - b).max() > 30 / count**0.5 for a, b in zip(ours(), theirs())):
+        raise SystemExit(f"the particle filter differs from its peer with {count} particles")
+    rounds = [(clocked(ours), clocked(theirs)) for _ in range(15 if count < 10**4 else 4)]
+    return np.min(rounds, 0) / (count * len(readings))
+
+
+def report():
+    from numba import njit
+
+    table("Particles", "Engine", "A particle", "Peer", "Ratio")
+    compiled = njit(fastmath=True, error_model="numpy")(in_loops)
+    for engine, name, peer in ("native", "numba", compiled), ("python", "numpy", on_arrays):
+        for count in 1000, 100_000:
+            mine, other = race(count, engine, peer)
+            line(f"{count:,}", engine, duration(mine), name, times(other / mine))

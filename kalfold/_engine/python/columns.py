@@ -1,0 +1,60 @@
+"""An unrolled program as calls to numpy, with a row of many columns in the place of each number."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..graph import ARITHMETIC, COMPARISONS
+from ..straight.terms import Lowered, Term, in_order
+from .draws import uniform
+
+_SIGNS = ARITHMETIC | COMPARISONS
+
+
+def on_rows(unrolled: Lowered, parameters: Array) -> Callable[..., tuple[list[Any], list[Any]]]:
+    """A function from the inputs to the results and the conditions, each a row or a number.
+
+    An input is its numbers in a vector, or has a row of columns for each.
+    """
+    kept = unrolled.results, unrolled.conditions
+    terms, lines = in_order([*kept[0], *kept[1]]), []
+    names: dict[str, Any] = {"np": np, "uniform": uniform, "parameters": parameters}
+    last_use = {arg: term for term in terms for arg in term.args if arg.args}
+    for term in (*kept[0], *kept[1]):
+        last_use.pop(term, None)
+    for term in terms:
+        if term.op in ("const", "parameter"):
+            number = term.value if term.op == "const" else parameters[term.value]
+            names[_name(term)] = np.dtype(term.dtype).type(number)
+        elif term.op != "table":
+            lines.append(f"{_name(term)} = {_expression(term)}")
+            # So that the next row takes memory that is still in the processor's cache.
+            lines += {f"del {_name(arg)}" for arg in term.args if last_use.get(arg) is term}
+    lines.append("return " + ", ".join(f"[{', '.join(map(_name, some))}]" for some in kept))
+    exec("\n    ".join(["def rows(*inputs):", *lines]), names)
+    function: Callable[..., tuple[list[Any], list[Any]]] = names.pop("rows")
+    return function
+
+
+def _name(term: Term) -> str:
+    return f"t{term.number}"
+
+
+def _expression(term: Term) -> str:
+    op, args = term.op, list(map(_name, term.args))
+    typed = f".astype('{term.dtype}', copy=False)"
+    if op == "input":
+        return f"inputs[{term.value[0]}][{term.value[1]}]" + typed * (term.dtype != "d")
+    if op == "take":
+        port, places = term.args[0].value
+        table = "parameters" if port is None else f"inputs[{port}]"
+        return f"{table}[{places.start} :: {places.step}][{args[1]}.astype(np.intp)]{typed}"
+    if op == "cast":
+        return args[0] + typed
+    if op in _SIGNS:
+        return f" {_SIGNS[op]} ".join(args)
+    return f"{'' if op == 'uniform' else 'np.'}{op}({', '.join(args)})"
