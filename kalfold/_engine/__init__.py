@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from .derivatives.parameters import Dependence
     from .derivatives.reverse import gradient
     from .derivatives.slopes import Differences, derivative
-    from .running.across import Across, uniform
+    from .running.across import LANES, Across, relay, uniform
     from .running.batch import BatchLoop
     from .running.loop import Loop
     from .running.map import ForAll, Map, Results
@@ -53,7 +53,7 @@ _LATE = {
     ".derivatives.parameters": "Dependence",
     ".derivatives.reverse": "gradient",
     ".derivatives.slopes": "Differences derivative",
-    ".running.across": "Across uniform",
+    ".running.across": "LANES Across relay uniform",
     ".running.batch": "BatchLoop",
     ".running.loop": "Loop",
     ".running.map": "ForAll Map Results",

@@ -12,6 +12,7 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Callable
 from itertools import product
+from math import inf, prod
 
 from ..graph import BOOL, DOUBLE
 from ..program import Program
@@ -25,55 +26,85 @@ _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 
 
 def kernel(
-    program: Program, unrolled: Lowered, columns: range, lanes: int
+    program: Program, unrolled: Lowered, columns: range, reduction: str | None, lanes: int
 ) -> Callable[[bytes], int]:
-    """The inputs that are not `columns` are the same for all. It needs `lanes` columns at least.
-
-    One output is a column of the result. Two are vectors, whose outer products are summed.
-    """
-    code = machine_code(_Columns(program, unrolled, columns, lanes).f)
+    """As `Across` describes. It needs `lanes` columns at least."""
+    code = machine_code(_Columns(program, columns, lanes).written(unrolled, reduction))
     function = _SIGNATURE(code.address("kernel"))
-    vars(function)["code"] = code  # which must outlive it
+    vars(function).update(code=code, address=code.address("kernel"))  # the code must outlive it
     return function
 
 
 class _Columns:
-    def __init__(self, program: Program, unrolled: Lowered, columns: range, lanes: int) -> None:
+    def __init__(self, program: Program, columns: range, lanes: int) -> None:
         self.program, self.columns, self.lanes = program, columns, lanes
         self.f = f = Procedure('define i64 @kernel(ptr %table) "prefer-vector-width"="512"')
         self.values: dict[Term, str] = {}
         self.elementary, self.doubles = Elementary(f, lanes), type_of(DOUBLE, lanes)
         kinds = ["i64"] * 3 + ["ptr"] * (len(program.inputs) + 2)
-        first, last, self.length, self.parameters, *self.inputs, out = (
+        self.first, self.last, self.length, self.parameters, *self.inputs, self.out = (
             f.let(f"load {kind}, ptr {f.offset('%table', 'i64', (i, 1))}, align 1")
             for i, kind in enumerate(kinds)
         )
-        varying = sum(1 << i for i in columns)
+
+    def written(self, unrolled: Lowered, reduction: str | None) -> Procedure:
+        f, lanes, varying = self.f, self.lanes, sum(1 << i for i in self.columns)
         terms = in_order([*unrolled.results, *unrolled.conditions])
         self._compute([term for term in terms if not term.sources & varying])
-
-        pairs = list(product(*unrolled.outputs)) if len(unrolled.outputs) == 2 else []
-        sums = [(self.doubles, constant(0, DOUBLE, lanes))] * len(pairs)
-        count = f.let(f"sub i64 {f.let(f'add i64 {last}, {lanes - 1}')}, {first}")
-        with f.loop(f.let(f"sdiv i64 {count}, {lanes}"), sums) as turn:
+        neutral = constant(0 if reduction == "sum" else -inf, DOUBLE, lanes)
+        totals = [(self.doubles, neutral)] * prod(map(len, unrolled.outputs)) * bool(reduction)
+        count = f.let(f"sub i64 {f.let(f'add i64 {self.last}, {lanes - 1}')}, {self.first}")
+        with f.loop(f.let(f"sdiv i64 {count}, {lanes}"), totals) as turn:
             # The last vector steps back to fit, and its lanes that are not fresh count for nothing.
-            done = f.let(f"add i64 {first}, {f.let(f'mul i64 {turn}, {lanes}')}")
-            self.start = f.least(done, f.let(f"sub i64 {last}, {lanes}"))
+            done = f.let(f"add i64 {self.first}, {f.let(f'mul i64 {turn}, {lanes}')}")
+            self.start = f.least(done, f.let(f"sub i64 {self.last}, {lanes}"))
             self.fresh = self._from(f.let(f"sub i64 {done}, {self.start}"))
             self._compute([term for term in terms if term.sources & varying])
-            self._require(unrolled.conditions, done)
-            for i, (a, b) in enumerate(pairs):
-                factors = [self._if_fresh(a, constant(0, DOUBLE, lanes)), self.values[b]]
-                total = f.apply("multiply_add", [*factors, sums[i][1]], DOUBLE, DOUBLE, lanes)
-                sums[i] = self.doubles, total
-            for row, term in enumerate([] if pairs else unrolled.results):
-                place = self._row(out, row)
-                new = self._if_fresh(term, f.let(f"load {self.doubles}, ptr {place}, align 1"))
-                f.do(f"store {self.doubles} {new}, ptr {place}, align 1")
-        for i, (_, total) in enumerate(sums):
-            total = f.fold_lanes("add", total, DOUBLE, lanes)
-            f.do(f"store double {total}, ptr {f.offset(out, 'double', (i, 1))}, align 1")
-        f.do(f"ret i64 {last}")
+            sound = constant(True, BOOL, lanes)
+            for term in unrolled.conditions:
+                sound = f.apply("logical_and", [sound, self.values[term]], BOOL, BOOL, lanes)
+            f.return_unless(f.all_lanes(sound, lanes), done)
+            outputs = [[self.values[term] for term in output] for output in unrolled.outputs]
+            taken = self._taken(outputs, [total for _, total in totals], reduction)
+            totals[:] = [(self.doubles, total) for total in taken]
+        if reduction == "sum":
+            taken = [f.fold_lanes("add", total, DOUBLE, lanes) for total in taken]
+        elif reduction:
+            taken = self._greatest_lane(taken)
+        for i, total in enumerate(taken):
+            f.do(f"store double {total}, ptr {f.offset(self.out, 'double', (i, 1))}")
+        f.do(f"ret i64 {self.last}")
+        return f
+
+    def _taken(
+        self, outputs: list[list[str]], totals: list[str], reduction: str | None
+    ) -> list[str]:
+        """Store one vector's outputs, or give the next totals."""
+        f, zero = self.f, constant(0, DOUBLE, self.lanes)
+        if reduction == "sum":
+            pairs = product([self._where(self.fresh, a, zero) for a in outputs[0]], outputs[1])
+            terms = [[*pair, total] for pair, total in zip(pairs, totals, strict=True)]
+            return [f.apply("multiply_add", each, DOUBLE, DOUBLE, self.lanes) for each in terms]
+        if reduction:
+            return self._greater(totals, outputs[0])
+        for row, value in enumerate(outputs[0]):
+            place = self._row(self.out, row)
+            new = self._where(
+                self.fresh, value, f.let(f"load {self.doubles}, ptr {place}, align 1")
+            )
+            f.do(f"store {self.doubles} {new}, ptr {place}, align 1")
+        return []
+
+    def _greater(self, old: list[str], new: list[str]) -> list[str]:
+        wins = self.f.apply("less", [old[0], new[0]], DOUBLE, BOOL, self.lanes)
+        return [self._where(wins, *pair) for pair in zip(new, old, strict=True)]
+
+    def _greatest_lane(self, totals: list[str]) -> list[str]:
+        f, lanes, half = self.f, self.lanes, self.lanes
+        while half := half // 2:
+            swap = [lane ^ half for lane in range(lanes)]
+            totals = self._greater(totals, [f.shuffle("double", lanes, t, t, swap) for t in totals])
+        return [f.let(f"extractelement {self.doubles} {total}, i32 0") for total in totals]
 
     def _from(self, lane: str) -> str:
         """Flags for the lanes from this one on."""
@@ -83,28 +114,17 @@ class _Columns:
         places = ", ".join(f"i64 {i}" for i in range(self.lanes))
         return f.let(f"icmp sge {words} <{places}>, {least}")
 
-    def _if_fresh(self, term: Term, otherwise: str) -> str:
-        choices = [self.fresh, self.values[term], otherwise]
-        return self.f.apply("where", choices, DOUBLE, DOUBLE, self.lanes)
+    def _where(self, *arguments: str) -> str:
+        return self.f.apply("where", arguments, DOUBLE, DOUBLE, self.lanes)
 
     def _row(self, array: str, row: int) -> str:
         return self.f.offset(array, "double", (row, self.length), (self.start, 1))
 
-    def _require(self, conditions: list[Term], done: str) -> None:
-        f, sound = self.f, constant(True, BOOL, self.lanes)
-        for condition in conditions:
-            sound = f.apply("logical_and", [sound, self.values[condition]], BOOL, BOOL, self.lanes)
-        onward, failed = f.name(""), f.name("")
-        f.branch(f.all_lanes(sound, self.lanes), onward, failed)
-        f.start(failed)
-        f.do(f"ret i64 {done}")
-        f.start(onward)
-
     def _compute(self, terms: list[Term]) -> None:
         for term in terms:
-            self.values[term] = self._written(term)
+            self.values[term] = self._value(term)
 
-    def _written(self, term: Term) -> str:
+    def _value(self, term: Term) -> str:
         f, args = self.f, [self.values[arg] for arg in term.args]
         if term.op == "const":
             return constant(term.value, term.dtype, self.lanes)

@@ -84,6 +84,13 @@ class Procedure:
         self.do(f"br label %{after}")
         self.start(after)
 
+    def return_unless(self, condition: str, result: Index) -> None:
+        onward, failed = self.name(""), self.name("")
+        self.branch(condition, onward, failed)
+        self.start(failed)
+        self.do(f"ret i64 {result}")
+        self.start(onward)
+
     def least(self, a: Index, b: Index) -> str:
         return self.call("i64", "llvm.smin.i64", ("i64", a), ("i64", b))
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import pairwise, starmap
 from math import prod
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from ..tracer.value import Traced, lift, make
 from .fallback import Fallback
 
 # Sums are taken by lane, then by share. Neither depends on the processor or on the threads.
-_LANES, _SHARE = 16, 8192
+LANES, _SHARE = 16, 8192
 _MOST_SUMS = 300  # beyond this they are far from fitting in registers, and BLAS is quicker
 _MOST_UNROLLED = (
     30_000  # in `Program.size`: a column takes as long as some dozens of calls to numpy
@@ -50,8 +50,9 @@ def uniform(key: Any, counter: Any) -> Any:
 class Across(Fallback):
     """`run()` calls `function(model, *column, *shared)` for each place on the columns' last axis.
 
-    If the function gives an array, that goes to the same place in `out`, which may be one of the
-    columns. If it gives two vectors, `out` gets the sum of their outer products.
+    Its result goes to the same place in `out`, which may be one of the columns. With the
+    `reduction` "greatest", `out` gets just the result whose first entry is that. With "sum", the
+    function gives two vectors, and `out` gets the sum of their outer products.
 
     The arrays are contiguous doubles, which `run` reads as they then are. What users' functions
     read is taken now, if they compile.
@@ -65,16 +66,16 @@ class Across(Fallback):
         shared: Sequence[Array],
         out: Array,
         engines: Engines,
-        sums: bool = False,
+        reduction: Literal["sum", "greatest"] | None = None,
     ) -> None:
-        self._function, self._model, self._sums = function, model, sums
+        self._function, self._model, self._reduction = function, model, reduction
         self._columns, self._shared, self._out = columns, shared, out
         count = self._count = columns[0].shape[-1]
         self._call: Callable[[bytes], int] | None = None
         if engines:
             self.tried(self._compile, engines)
         edges = [*range(0, max(count - _SHARE, 0) + 1, _SHARE), count]  # the last takes the rest
-        self._totals = np.empty((len(edges) - 1, *out.shape)) if sums and edges[2:] else None
+        self._totals = np.empty((len(edges) - 1, *out.shape)) if reduction and edges[2:] else None
         outs = [out] * len(edges) if self._totals is None else self._totals
         spans = [(*span, part) for span, part in zip(pairwise(edges), outs)]
         self._shares = [(*span, self._table(*span) if self._call else b"") for span in spans]
@@ -86,8 +87,9 @@ class Across(Fallback):
         else:
             for share in self._shares:
                 self._share(*share)
-        if self._totals is not None:
-            np.add.reduce(self._totals, out=self._out)
+        if (totals := self._totals) is not None:
+            is_sum = self._reduction == "sum"
+            self._out[...] = totals.sum(0) if is_sum else totals[totals[:, 0].argmax()]
 
     def _compile(self, engines: Engines) -> None:
         outline, arrays = Outline((self._model,), literal=True), (*self._columns, *self._shared)
@@ -95,19 +97,22 @@ class Across(Fallback):
         specs = tuple([Leaf(np.ndarray if s else np.generic, s, _DOUBLE) for s in shapes])
         trace, values = trace_for(self._function, self._model, outline, specs, rate_limited=True)
         places = range(len(outline.leaves), len(outline.leaves) + len(self._columns))
-        compiled = self._compiled = _compiled.get(trace, lambda: _Unrolled(trace.whole(), places))
+        how = places, self._reduction
+        self._compiled = compiled = _compiled.get(
+            (trace, how), lambda: _Unrolled(trace.whole(), *how)
+        )
         given = zip([*outline.leaves, *arrays, *values], compiled.types, strict=True)
         self._inputs = [np.asarray(array, dtype, "C") for array, dtype in given]
         # Machine code trusts its pointers.
-        fits = self._out.shape == compiled.shape + (self._count,) * (not self._sums)
+        fits = self._out.shape == compiled.shape + (self._count,) * (not self._reduction)
         fits &= all(array.shape[-1] == self._count for array in self._columns)
-        if not (fits and all(a.flags.carray and a.dtype == _DOUBLE for a in (*arrays, self._out))):
+        if not (fits and all(map(_is_dense, (*arrays, self._out)))):
             raise ValueError("the arrays do not fit the function")
 
         if NATIVE not in engines:
             self.reason = f'engine="{PYTHON}" was asked for'
-        elif self._count < _LANES:
-            self.reason = f"machine code takes {_LANES} at a time"
+        elif self._count < LANES:
+            self.reason = f"machine code takes {LANES} at a time"
         elif not compiled.program.unrolls or prod(compiled.shape) > _MOST_SUMS:
             self.reason = "it is too large for machine code"
         else:
@@ -121,8 +126,8 @@ class Across(Fallback):
             return
         reached = self._call(table)
         while reached < last:
-            stop = last if self._sums else min(reached + _LANES, last)
-            self._singly(slice(first if self._sums else reached, stop), out)
+            stop = last if self._reduction else min(reached + LANES, last)
+            self._singly(slice(first if self._reduction else reached, stop), out)
             reached = stop if stop == last else self._call(self._table(stop, last, out))
 
     def _table(self, first: int, last: int, out: Array) -> bytes:
@@ -148,32 +153,75 @@ class Across(Fallback):
         for place, result in enumerate(results):
             rows[place] = result
         sound = reduce(np.logical_and, conditions, np.True_)
-        if self._sums and sound.all():
-            np.matmul(rows[: len(out)], rows[len(out) :].T, out=out)
-        elif self._sums:
+        if sound.all():
+            self._put(rows, some, out)
+        elif self._reduction:
             self._singly(some, out)
-        elif sound.all():
-            out.reshape(-1, self._count)[:, some] = rows
         else:
             np.copyto(out.reshape(-1, self._count)[:, some], rows, where=sound)
             self._singly(some.start + np.flatnonzero(~np.broadcast_to(sound, rows.shape[1])), out)
 
     @np.errstate(all="ignore")
     def _singly(self, some: slice | Array, out: Array) -> None:
-        rows = [np.moveaxis(array[..., some], -1, 0).copy() for array in self._columns]
+        given = [np.moveaxis(array[..., some], -1, 0).copy() for array in self._columns]
         shared = [array[()] for array in self._shared]
-        results = [self._function(self._model, *row, *shared) for row in zip(*rows)]
-        if self._sums:
-            a, b = map(np.array, zip(*results))
-            out[...] = a.T @ b
+        results = [self._function(self._model, *column, *shared) for column in zip(*given)]
+        if self._reduction == "sum":
+            results = list(map(np.concatenate, results))
+        self._put(np.reshape(results, (len(results), -1)).T, some, out)
+
+    def _put(self, rows: Array, some: slice | Array, out: Array) -> None:
+        """Take in the results of some columns, which have a row for each of their numbers."""
+        if self._reduction == "sum":
+            np.matmul(rows[: len(out)], rows[len(out) :].T, out=out)
+        elif self._reduction:
+            out[...] = rows[:, rows[0].argmax()]
         else:
-            out[..., some] = np.moveaxis(np.array(results), 0, -1)
+            out.reshape(-1, self._count)[:, some] = rows
+
+
+def relay(
+    passes: Sequence[Across], reads: Sequence[tuple[Array, Array]], record: tuple[Array, Array]
+) -> Callable[[int, int], int]:
+    """A function that runs the passes at each turn from a start to a stop, all in machine code.
+
+    `reads` and `record` are pairs of a buffer and an array with a row for each turn: before a turn
+    the buffers are filled, and after it one is kept. The function returns the turn that it reached.
+    That falls short at a failed check of the first pass, and is the start unless all passes are
+    native and short. A failed check of another pass leaves a turn half done, which is an error.
+    """
+    if not all(across._call and len(across._shares) == 1 for across in passes):
+        return lambda start, _: start
+    with llvm.lock:
+        from ..native import relay as native
+
+    tables = [np.frombuffer(across._shares[0][-1], np.int64) for across in passes]
+    calls = [(vars(a._call)["address"], address(t), a._count) for a, t in zip(passes, tables)]
+    pairs = [*reads, record]
+    if not all(_is_dense(a) and _is_dense(b) and b.shape[1:] == a.shape for a, b in pairs):
+        raise ValueError("the rows do not fit their buffers")
+    copies = [(address(buffer), address(rows), buffer.size) for buffer, rows in pairs]
+    plan = np.array([*copies[:-1], *calls, copies[-1]], np.int64).tobytes()
+    call, turns = native.relay(len(reads), len(passes)), min(len(rows) for _, rows in pairs)
+
+    def run(start: int, stop: int) -> int:
+        reached = call(plan, start, stop) if 0 <= start < stop <= turns else start
+        if reached < 0:
+            raise UntraceableError("a check failed in the middle of a turn")
+        return reached
+
+    vars(run)["held"] = passes, pairs  # which must live as long as their addresses are used
+    return run
+
+
+def _is_dense(array: Array) -> bool:
+    return array.flags.carray and array.dtype == _DOUBLE
 
 
 class _Unrolled:
     """A program whose inputs at the places `columns` have one for each, and its code."""
 
-    def __init__(self, program: Program, columns: range) -> None:
+    def __init__(self, program: Program, columns: range, reduction: str | None) -> None:
         if any(port.parts[1:] or port.parts[0].dtype != DOUBLE for port in program.outputs):
             raise UntraceableError("its result is not real, in double precision")
         if program.size > _MOST_UNROLLED:
@@ -182,14 +230,17 @@ class _Unrolled:
         self.types = [storage(port.leaf) for port in program.inputs]
         self.shape = sum((port.leaf.shape for port in program.outputs), ())
         held = {i: tuple(range(program.inputs[i].width)) for i in columns}
-        self._terms = unroll(program, (), pattern(self.parameters), held)
+        self._terms, self._reduction = (
+            unroll(program, (), pattern(self.parameters), held),
+            reduction,
+        )
 
     @cached_property
     def native(self) -> Callable[[bytes], int]:
         with llvm.lock:  # or a fork could inherit half a module
             from ..native.columns import kernel
 
-        return kernel(self.program, self._terms, self.columns, _LANES)
+        return kernel(self.program, self._terms, self.columns, self._reduction, LANES)
 
     @cached_property
     def on_numpy(self) -> Callable[..., tuple[list[Any], list[Any]]]:

@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array, checks
 from ..._arrays.desktop.cache import cached_property
-from ..._engine import QUICK_RUN, Across, UntraceableError, tracing, uniform
+from ..._engine import LANES, QUICK_RUN, Across, UntraceableError, relay, tracing, uniform
 from ..desktop.driven import driving
 from ..expected import Expected, OfFilter
 from . import equations
 from .draws import KEYS, following
 from .equations import Function
 from .resampling import report_copies, systematic
-from .state import (
-    ON_NUMPY,
-    Particles,
-    Summary,
-    effective_size,
-    log_total,
-    moments,
-    report_collapse,
-    require_finite,
-)
+from .state import ON_NUMPY, Particles, report_collapse, require_sound, run, summing
+from .sums import blank, effective_size, level, log_total, moments
 
 BY_PARTICLE = "particle_filter compiles one particle's functions, and runs those over the cloud"
 _SLOWEST_LAST = "native", "python", "plain"
@@ -59,27 +50,55 @@ class Cloud:
         self.x, self.log_weights = state._columns.copy(), state._log_weights.copy()
         self.seed, self.count = state.seed, len(self.log_weights)
         self.n = self.x.size // self.count
-        self.total = log_total(state._sums, self.n)
-        self.ess = effective_size(state._sums, self.n)
-        self._key, self._total = np.zeros(()), np.zeros(())
+        self.sums, self._key = state._sums.copy(), np.zeros(())
 
     def predict(self) -> Array | None:
         """Resample if under half of the cloud's worth is left, and move. It gives the parents."""
-        self._key[...] = key = self.seed % KEYS
-        self.seed, parents = following(self.seed), None
-        if 2 * self.ess < self.count:
-            report_collapse(self.ess, self.count)
-            parents = systematic(self.log_weights, uniform(key, KEYS - 1))
-            rows = self.x.reshape(self.n, self.count)
-            before = rows.copy()
-            before.take(parents, 1, rows, "clip")
-            self.log_weights.fill(0)
-            self.total, self.ess = math.log(self.count), self.count
-        for across in self.moving:
-            across.run()
-        if parents is not None:
-            report_copies(before, rows)
+        self._key[...] = key = self.seed
+        self.seed, ess = following(self.seed), effective_size(self.sums)
+        if not 2 * ess < self.count:
+            run(self.moving)
+            return None
+        report_collapse(ess, self.count)
+        parents = systematic(self.log_weights, uniform(key, KEYS - 1))
+        rows = self.x.reshape(self.n, self.count)
+        before = rows.copy()
+        before.take(parents, 1, rows, "clip")
+        self.log_weights.fill(0)
+        level(self.sums, self.count)
+        run(self.moving)
+        report_copies(before, rows)
         return parents
+
+    def through(self, readings: Array, moves_first: bool) -> Array | None:
+        """The `sums` after each of the readings (T, ...). None, with nothing done, if it would
+        call a user's function in Python, which must meet each packet once."""
+        z, length = np.empty(readings.shape[1:]), len(readings)
+        update, rows = self.weighing(z) + self.summing, np.empty((length, len(self.sums)))
+        if not (self.moving and self.is_compiled):
+            return None
+        # Machine code takes the steps that neither resample nor meet a gap.
+        unused = np.zeros(LANES)
+        check = self.across(equations.evenly, (self.count,), [unused], [self.sums], unused)
+        turns = np.arange(length, dtype=np.uint64) - (not moves_first)
+        reads = (z, readings), (self._key, following(self.seed, turns).astype(float))
+        onwards = relay([check, *self.moving, *update], reads, (self.sums, rows))
+        gaps = [
+            length,
+            *np.flatnonzero(np.isnan(readings).reshape(length, -1).all(1))[::-1].tolist(),
+        ]
+        t = 0
+        while t < length:
+            if t or moves_first:
+                self.predict()
+            z[...] = readings[t]
+            if is_gap := t == gaps[-1]:
+                gaps.pop()
+            run(self.summing if is_gap else update)
+            rows[t] = self.sums
+            start, t = t + 1, onwards(t + 1, gaps[-1])
+            self.seed = following(self.seed, t - start)
+        return rows
 
     @cached_property
     def moving(self) -> list[Across]:
@@ -96,45 +115,35 @@ class Cloud:
         # The noise need not be drawn in Python because f runs there.
         return [across(equations.disturbed, *m) for m in ((parts.f, None), (None, parts.noise))]
 
-    def updater(self, z: Array) -> Callable[[], float]:
-        """A function that weighs the cloud by what z then holds, and gives z's log-density."""
+    def weighing(self, z: Array) -> list[Across]:
+        """The passes that weigh the cloud by what z then holds."""
         parts, x, log_weights = self._parts, self.x, self.log_weights
         if parts.log_density is not None:
-            given = (x, log_weights), (z, self._total), log_weights
-            passes = [self.across(equations.weighed, (parts.log_density,), *given)]
-        else:
-            z, v = z.reshape(-1), np.empty((z.size, self.count))
-            columns = x, log_weights, v
-            passes = [
-                self.across(equations.misfit, (parts.h, parts.residual), [x], [z], v),
-                self.across(equations.gaussian, (parts.Z,), columns, (z, self._total), log_weights),
-            ]
-        taken, n = self.summary.taken, self.n
-
-        def update() -> float:
-            self._total[...] = self.total
-            for across in passes:
-                across.run()
-            sums = taken()
-            self.total, self.ess = log_total(sums, n), effective_size(sums, n)
-            return self.total
-
-        return update
+            given = (x, log_weights), (z, self.sums), log_weights
+            return [self.across(equations.weighed, (parts.log_density,), *given)]
+        z, v = z.reshape(-1), np.empty((z.size, self.count))
+        columns = x, log_weights, v
+        return [
+            self.across(equations.misfit, (parts.h, parts.residual), [x], [z], v),
+            self.across(equations.gaussian, (parts.Z,), columns, (z, self.sums), log_weights),
+        ]
 
     @cached_property
-    def summary(self) -> Summary:
-        return self._summary(self.x, self._parts.state_residual, "state_residual")
+    def summing(self) -> list[Across]:
+        return self._summing(self.x, self.sums, self._parts.state_residual, "state_residual")
 
-    def _summary(self, columns: Array, residual: Function | None, name: str) -> Summary:
-        engines = self._engines if residual else self._engines or ON_NUMPY
-        summary = Summary(columns, self.log_weights, residual, engines, name)
-        self._note(summary.across, residual is not None)
-        return summary
+    def _summing(
+        self, columns: Array, sums: Array, residual: Function | None, name: str
+    ) -> list[Across]:
+        passes = summing(columns, self.log_weights, sums, self._engines, (residual, name))
+        self._note(passes[-1], residual is not None)
+        return passes
 
-    def state(self, sums: Array | None = None) -> Particles:
-        """The cloud, which must then be left alone. `sums` are given if they were just taken."""
-        require_finite(sums := self.summary.taken() if sums is None else sums)
-        return Particles._of(self.x, self.log_weights, sums, self.seed)
+    def state(self) -> Particles:
+        """The cloud, which must then be left alone."""
+        run(self.summing)
+        require_sound(self.sums)
+        return Particles._of(self.x, self.log_weights, self.sums, self.seed)
 
     def expected(self) -> Expected:
         """The mean and covariance of the next reading."""
@@ -144,12 +153,13 @@ class Cloud:
         y = np.array(equations.real(h(first.copy()), "the result of h"))
         b, images = len(checks.flat(y, "the result of h")), np.empty((*y.shape, self.count))
         self.across(equations.image, (h,), [self.x], [y], images).run()
-        z, D = moments(self._summary(images, residual, "residual").taken(), b)
+        run(self._summing(images, sums := blank(b), residual, "residual"))
+        z, D = moments(sums)
         noise = equations.noise_at((Z,), first, y)
         if callable(Z):
             each = np.empty((*noise.shape, self.count))
             self.across(equations.noise_at, (Z,), [self.x], [y], each).run()
-            noise = np.average(each, -1, np.exp(self.log_weights - self.total))
+            noise = np.average(each, -1, np.exp(self.log_weights - log_total(self.sums)))
 
         def subtract(a: Array, b: Array) -> Array:
             pair = (each.reshape(y.shape)[()] for each in (a, b))

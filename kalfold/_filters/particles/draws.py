@@ -21,9 +21,9 @@ _ANGLES = 2.0**20  # a normal takes 20 bits for its angle, and 32 for its radius
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1)]
 
 
-def following(seed: int) -> int:
-    """The seed of the next step."""
-    return (seed + _NEXT_SEED) % KEYS
+def following(seed: int, steps: Any = 1) -> Any:
+    """The key so many steps on, which is that step's seed. They may be an array of uint64."""
+    return (seed % KEYS + _NEXT_SEED * steps) % KEYS
 
 
 class Random:

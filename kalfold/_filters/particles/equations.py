@@ -13,6 +13,7 @@ from ..._arrays.linalg import eliminate
 from ...core.innovation import count, log_density, weigh
 from ...core.noise import observed
 from .draws import Random
+from .sums import effective_size, log_total
 
 Function: TypeAlias = Callable[..., Any]
 DOUBLE = np.dtype(float)
@@ -76,16 +77,16 @@ def disturbed(
     return x + xp.reshape(root @ white if root.ndim == 2 else root * white, xp.shape(x))
 
 
-def weighed(model: tuple[Function], x: Array, log_weight: Array, z: Array, total: Array) -> Array:
+def weighed(model: tuple[Function], x: Array, log_weight: Array, z: Array, sums: Array) -> Array:
     """The next log weight, by a density of the user's."""
-    density = like(model[0](xp.copy(x), xp.copy(z)), "log_density", total, "a density")
+    density = like(model[0](xp.copy(x), xp.copy(z)), "log_density", log_weight, "a density")
     xp.require(density < INF, KalmanError, _UNDEFINED)
-    return _added(log_weight, total, density)
+    return _added(log_weight, sums, density)
 
 
-def _added(log_weight: Array, total: Array, density: Array) -> Array:
-    """Less the log `total` of the weights, they sum to 1; so the next total is z's density."""
-    added: Array = log_weight - total + density
+def _added(log_weight: Array, sums: Array, density: Array) -> Array:
+    """Less their last total the weights sum to 1, so the next total is the density of z."""
+    added: Array = log_weight - log_total(sums) + density
     return added
 
 
@@ -127,7 +128,7 @@ def noise_at(model: tuple[Function | Array], x: Array, shaped: Array) -> Array:
 
 
 def gaussian(
-    model: tuple[Function | Array], x: Array, log_weight: Array, v: Array, z: Array, total: Array
+    model: tuple[Function | Array], x: Array, log_weight: Array, v: Array, z: Array, sums: Array
 ) -> Array:
     """As `weighed`, by the normal density of the `misfit` v."""
     Z, seen = noise_at(model, x, z), observed(z)
@@ -140,7 +141,17 @@ def gaussian(
         U, d = eliminate(Z, xp.diagonal(Z) * roundoff(Z))
         nis, _, log_det = weigh(U, d, v)
     xp.require(xp.all((d > 0) & (d < INF)), KalmanError, _EXACT)
-    return _added(log_weight, total, log_density(nis, count(seen, v), log_det, False))
+    return _added(log_weight, sums, log_density(nis, count(seen, v), log_det, False))
+
+
+def evenly(model: tuple[int], unused: Array, sums: Array) -> Array:
+    """A check that a cloud of so many particles can move on without resampling."""
+    xp.require(2 * effective_size(sums) >= model[0], KalmanError, "it is time to resample")
+    return unused
+
+
+def ranked(_: None, x: Array, log_weight: Array) -> Array:
+    return np.concatenate([xp.reshape(log_weight, (1,)), xp.reshape(x, (-1,))])
 
 
 def terms(

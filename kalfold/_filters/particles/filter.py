@@ -23,7 +23,8 @@ from .cloud import BY_PARTICLE, Cloud, Parts
 from .draws import KEYS, following
 from .equations import covariance, disturbed, real, root_of
 from .smoothing import way_back
-from .state import ON_NUMPY, Particles, moments, report_collapse, require_finite
+from .state import ON_NUMPY, Particles, report_collapse, require_sound, run
+from .sums import effective_size, log_total, moments
 
 if TYPE_CHECKING:
     from ..._arrays.basics import Spread
@@ -132,8 +133,9 @@ class ParticleFilter(Filter[Particles]):
         z, density = _reading(packet), 0.0
         if not np.isnan(z).all():
             cloud = Cloud(self.parts, predicted)
-            density = cloud.updater(z)()
-            after = cloud.state(cloud.summary.sums)
+            run(cloud.weighing(z))
+            after = cloud.state()
+            density = float(log_total(after._sums))
         news = self._innovation(predicted, z)
         news.density = lambda: xp.numbers(density, "the density")
         return Step(after, predicted, news)
@@ -167,28 +169,20 @@ class ParticleFilter(Filter[Particles]):
             return None
         cloud = Cloud(self.parts, self._start(state._given()))
         length = min(table.length, max(_STRETCH // cloud.count, _SHORTEST), _LONGEST)
-        readings = np.broadcast_to(table.arrays[0][0, :length], (length, *table.spec.shape))
-        z = _reading(np.zeros_like(readings[0]))
-        update, sums = cloud.updater(z), cloud.summary.sums
-        if not (cloud.moving and cloud.is_compiled) or np.isinf(readings).any():
+        given = np.broadcast_to(table.arrays[0][0, :length], (length, *table.spec.shape))
+        readings = np.array(real(given, "z"), order="C")
+        _reading(readings[0])
+        if (
+            np.isinf(readings).any()
+            or (sums := cloud.through(readings, not state._is_prediction)) is None
+        ):
             return None
-        gaps = np.isnan(readings).reshape(length, -1).all(1).tolist()
-        rows, densities, sizes = np.empty((length, len(sums))), [0.0] * length, [0.0] * length
-        for t, is_gap in enumerate(gaps):
-            if t or not state._is_prediction:
-                cloud.predict()
-            if is_gap:
-                cloud.summary.taken()
-            else:
-                z[...] = readings[t]
-                densities[t] = update()
-            rows[t], sizes[t] = sums, cloud.ess
-        require_finite(rows)
-        report_collapse(cloud.ess, cloud.count)
-        x, P = moments(rows, cloud.n)
-        found = {"x": x, "P": P, "variance": P.diagonal(0, 1, 2)}
-        found |= {"ess": np.array(sizes), "log_likelihoods": np.array(densities)}
-        return cloud.state(sums), found
+        require_sound(sums)
+        (x, P), ess = moments(sums), effective_size(sums)
+        report_collapse(ess[-1], cloud.count)
+        densities = np.where(np.isnan(readings).reshape(length, -1).all(1), 0, log_total(sums))
+        found = {"x": x, "P": P, "variance": P.diagonal(0, 1, 2), "ess": ess}
+        return cloud.state(), found | {"log_likelihoods": densities}
 
     def _within(self, wrapper: Wrapper) -> Filter:
         if self.parts.h is None and wrapper._recipe[0]:

@@ -1,19 +1,20 @@
-"""The particle filter's state, and the sums that describe it."""
+"""The particle filter's state."""
 
 from __future__ import annotations
 
-import math
 import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._arrays import INF, Array, Shape, checks, xp
+from ..._arrays import INF, Array, checks, xp
 from ..._arrays.errors import BreakdownError, KalmanError
 from ..._engine import Across, Engines
 from ...core.implicit import Implicit
 from ..large.sampling import whole_seed
-from .equations import Function, real, terms
+from .draws import KEYS
+from .equations import Function, ranked, real, terms
+from .sums import blank, effective_size, moments
 
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers
@@ -55,12 +56,12 @@ class Particles(Implicit):
         if not rows.shape or rows.shape[2:] not in ((), (1,)) or 0 in rows.shape:
             raise KalmanError(f"particles has shape {rows.shape}, but must be (N, n) or (N,)")
         # A particle is a column, with x's own shape before it, so that a vector takes several.
-        self._columns, self.seed = np.moveaxis(rows, 0, -1).copy(), whole_seed(seed)
+        self._columns, self.seed = np.moveaxis(rows, 0, -1).copy(), whole_seed(seed) % KEYS
         self._log_weights = (
             _logarithms(weights, len(rows)) if _log_weights is None else _log_weights
         )
         if _sums is None:
-            _sums = Summary(self._columns, self._log_weights, None, ON_NUMPY).taken()
+            run(summing(self._columns, self._log_weights, _sums := blank(rows[0].size), ON_NUMPY))
         self._sums = _sums
 
     @staticmethod
@@ -84,7 +85,7 @@ class Particles(Implicit):
     @property
     def ess(self) -> float:
         """How many equally weighted particles these are worth."""
-        return np.float64(effective_size(self._sums, self._vector().size))
+        return np.float64(effective_size(self._sums))
 
     @property
     def x(self) -> Array:  # type: ignore[override]
@@ -96,7 +97,7 @@ class Particles(Implicit):
 
     def _moments(self) -> tuple[Array, Array]:
         report_collapse(self.ess, len(self._log_weights))
-        return moments(self._sums, self._vector().size)
+        return moments(self._sums)
 
     def _vector(self) -> Array:
         return self._columns[..., 0][()]
@@ -125,62 +126,37 @@ def _logarithms(given: Numbers | None, count: int) -> Array:
         return np.log(weights)
 
 
-class Summary:
-    """Takes the `sums` of a cloud, as its arrays are at the time.
-
-    They are the top log weight, its particle (n,), and the sum (n + 1, n + 2) of the `terms`. Taken
-    from that particle, no weight overflows and no variance cancels.
-    """
-
-    def __init__(
-        self,
-        columns: Array,
-        log_weights: Array,
-        residual: Function | None,
-        engines: Engines,
-        name: str = "state_residual",
-    ) -> None:
-        shape: Shape = columns.shape[:-1]
-        n = math.prod(shape)
-        self.sums = sums = np.empty((n + 1) * (n + 3))
-        self._columns, self._log_weights = columns, log_weights
-        self._centre, total = sums[1 : n + 1].reshape(shape), sums[n + 1 :].reshape(n + 1, n + 2)
-        given = (columns, log_weights), (self._centre, sums[0, ...])
-        self.across = Across(terms, (residual, name), *given, total, engines, sums=True)
-
-    def taken(self) -> Array:
-        heaviest = self._log_weights.argmax()
-        self.sums[0] = top = self._log_weights[heaviest]
-        if top == -INF:
-            raise KalmanError(_IMPOSSIBLE)
-        self._centre[...] = self._columns[..., heaviest]
-        self.across.run()
-        return self.sums
+def summing(
+    columns: Array,
+    log_weights: Array,
+    sums: Array,
+    engines: Engines,
+    residual: tuple[Function | None, str] = (None, ""),
+) -> list[Across]:
+    """The two passes that take a cloud's `sums`, with a named residual in the place of `a - b`."""
+    given, n = (columns, log_weights), columns[..., 0].size
+    top, centre = sums[0, ...], sums[1 : n + 1].reshape(columns.shape[:-1])
+    own, total = engines or ON_NUMPY, sums[n + 1 :].reshape(n + 1, n + 2)
+    return [
+        Across(ranked, None, given, [], sums[: n + 1], own, "greatest"),
+        Across(
+            terms, residual, given, (centre, top), total, engines if residual[0] else own, "sum"
+        ),
+    ]
 
 
-def log_total(sums: Array, n: int) -> float:
-    """The logarithm of the sum of the weights."""
-    return sums.item(0) + math.log(sums.item(n + 1))  # type: ignore[no-any-return]
+def run(passes: list[Across]) -> None:
+    for across in passes:
+        across.run()
 
 
-def effective_size(sums: Array, n: int) -> float:
-    return sums.item(n + 1) ** 2 / sums.item(2 * n + 2)  # type: ignore[no-any-return]
-
-
-def moments(sums: Array, n: int) -> tuple[Array, Array]:
-    """The mean (..., n) and the covariance (..., n, n)."""
-    total = sums[..., n + 1 :].reshape(*sums.shape[:-1], n + 1, n + 2)
-    means = total[..., 1:, :-1] / total[..., :1, :1]
-    d, products = means[..., :1], means[..., 1:]
-    P = (products + products.swapaxes(-1, -2)) / 2 - d * d.swapaxes(-1, -2)
-    return sums[..., 1 : n + 1] + d[..., 0], P
-
-
-def require_finite(sums: Array) -> None:
+def require_sound(sums: Array) -> None:
     if not np.isfinite(sums).all():
+        if (sums[..., 0] == -INF).any():
+            raise KalmanError(_IMPOSSIBLE)
         raise BreakdownError("numerical breakdown: the particles' variance has overflowed")
 
 
-def report_collapse(ess: float, count: int) -> None:
+def report_collapse(ess: float | Array, count: int) -> None:
     if ess < FEW and 2 * ess < count:
         warnings.warn(_COLLAPSED, stacklevel=1)
