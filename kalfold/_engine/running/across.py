@@ -29,7 +29,8 @@ from ..tracer.value import Traced, lift, make
 from .fallback import Fallback
 
 # Sums are taken by lane, then by share. Neither depends on the processor or on the threads.
-LANES, _SHARE = 16, 8192
+LANES, _SHARE = 16, 16_384
+_NUMPY_SHARE = 8192  # few enough for its rows to stay in the cache
 _MOST_SUMS = 300  # beyond this they are far from fitting in registers, and BLAS is quicker
 _MOST_UNROLLED = (
     30_000  # in `Program.size`: a column takes as long as some dozens of calls to numpy
@@ -74,7 +75,8 @@ class Across(Fallback):
         self._call: Callable[[bytes], int] | None = None
         if engines:
             self.tried(self._compile, engines)
-        edges = [*range(0, max(count - _SHARE, 0) + 1, _SHARE), count]  # the last takes the rest
+        size = _SHARE if self._call else _NUMPY_SHARE
+        edges = [*range(0, max(count - size, 0) + 1, size), count]  # the last takes the rest
         self._totals = np.empty((len(edges) - 1, *out.shape)) if reduction and edges[2:] else None
         outs = [out] * len(edges) if self._totals is None else self._totals
         spans = [(*span, part) for span, part in zip(pairwise(edges), outs)]

@@ -49,26 +49,32 @@ class Cloud:
         self._engines = QUICK_RUN if self._run is None else self._run.engines
         self.x, self.log_weights = state._columns.copy(), state._log_weights.copy()
         self.seed, self.count = state.seed, len(self.log_weights)
-        self.n = self.x.size // self.count
+        self._rows = self.x.reshape(-1, self.count)
+        self._before = np.empty(self._rows.shape)  # the last resampling
         self.sums, self._key = state._sums.copy(), np.zeros(())
 
     def predict(self) -> Array | None:
-        """Resample if under half of the cloud's worth is left, and move. It gives the parents."""
-        self._key[...] = key = self.seed
-        self.seed, ess = following(self.seed), effective_size(self.sums)
-        if not 2 * ess < self.count:
-            run(self.moving)
+        """Resample if it is time to, and move. It gives the parents, if they were drawn."""
+        parents = self._resample()
+        self._move()
+        if parents is not None:
+            report_copies(self._before, self._rows)
+        return parents
+
+    def _resample(self) -> Array | None:
+        if not 2 * (ess := effective_size(self.sums)) < self.count:
             return None
         report_collapse(ess, self.count)
-        parents = systematic(self.log_weights, uniform(key, KEYS - 1))
-        rows = self.x.reshape(self.n, self.count)
-        before = rows.copy()
-        before.take(parents, 1, rows, "clip")
+        parents = systematic(self.log_weights, self.sums, uniform(self.seed, KEYS - 1))
+        self._before[...] = self._rows
+        self._before.take(parents, 1, self._rows, "clip")
         self.log_weights.fill(0)
         level(self.sums, self.count)
-        run(self.moving)
-        report_copies(before, rows)
         return parents
+
+    def _move(self) -> None:
+        self._key[...], self.seed = self.seed, following(self.seed)
+        run(self.moving)
 
     def through(self, readings: Array, moves_first: bool) -> Array | None:
         """The `sums` after each of the readings (T, ...). None, with nothing done, if it would
@@ -77,9 +83,9 @@ class Cloud:
         update, rows = self.weighing(z) + self.summing, np.empty((length, len(self.sums)))
         if not (self.moving and self.is_compiled):
             return None
-        # Machine code takes the steps that neither resample nor meet a gap.
-        unused = np.zeros(LANES)
-        check = self.across(equations.evenly, (self.count,), [unused], [self.sums], unused)
+        # Machine code takes the steps from one resampling to the next, or to a gap.
+        count = np.full(LANES, float(self.count))
+        check = Across(equations.evenly, None, [count], [self.sums], count, self._engines)
         turns = np.arange(length, dtype=np.uint64) - (not moves_first)
         reads = (z, readings), (self._key, following(self.seed, turns).astype(float))
         onwards = relay([check, *self.moving, *update], reads, (self.sums, rows))
@@ -89,15 +95,20 @@ class Cloud:
         ]
         t = 0
         while t < length:
-            if t or moves_first:
-                self.predict()
-            z[...] = readings[t]
-            if is_gap := t == gaps[-1]:
-                gaps.pop()
-            run(self.summing if is_gap else update)
-            rows[t] = self.sums
-            start, t = t + 1, onwards(t + 1, gaps[-1])
-            self.seed = following(self.seed, t - start)
+            moves = t > 0 or moves_first
+            parents = self._resample() if moves else None
+            if moves and (reached := onwards(t, gaps[-1])) > t:
+                self.seed, t = following(self.seed, reached - t), reached
+            else:
+                if is_gap := t == gaps[-1]:
+                    gaps.pop()
+                if moves:
+                    self._move()
+                z[...] = readings[t]
+                run(self.summing if is_gap else update)
+                rows[t], t = self.sums, t + 1
+            if parents is not None:
+                report_copies(self._before, self._rows)
         return rows
 
     @cached_property

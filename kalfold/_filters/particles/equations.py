@@ -144,10 +144,10 @@ def gaussian(
     return _added(log_weight, sums, log_density(nis, count(seen, v), log_det, False))
 
 
-def evenly(model: tuple[int], unused: Array, sums: Array) -> Array:
+def evenly(_: None, count: Array, sums: Array) -> Array:
     """A check that a cloud of so many particles can move on without resampling."""
-    xp.require(2 * effective_size(sums) >= model[0], KalmanError, "it is time to resample")
-    return unused
+    xp.require(2 * effective_size(sums) >= count, KalmanError, "it is time to resample")
+    return count
 
 
 def ranked(_: None, x: Array, log_weight: Array) -> Array:

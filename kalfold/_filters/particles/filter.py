@@ -23,7 +23,7 @@ from .cloud import BY_PARTICLE, Cloud, Parts
 from .draws import KEYS, following
 from .equations import covariance, disturbed, real, root_of
 from .smoothing import way_back
-from .state import ON_NUMPY, Particles, report_collapse, require_sound, run
+from .state import ON_NUMPY, Particles, report_collapse, require_sound, run, without_fields
 from .sums import effective_size, log_total, moments
 
 if TYPE_CHECKING:
@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     from ..wrappers.wrapper import Wrapper
 
 _MOST_PARTICLES = 10**8
-# Particles times packets: a hundredth of a second, which Ctrl-C may lose.
-_STRETCH, _SHORTEST, _LONGEST = 2**22, 16, 4096
+# Particles times packets: some hundredths of a second, which Ctrl-C may have to wait for.
+_STRETCH, _SHORTEST, _LONGEST = 2**22, 128, 4096
 _OF_THE_CLOUD = {"x", "P", "variance", "weights", "ess", "log_likelihoods", "rejected"}
 _EXPECTS_NOTHING = "%s needs the reading that is expected: give particle_filter h and Z"
 
@@ -107,6 +107,7 @@ class ParticleFilter(Filter[Particles]):
     def _start(self, prior: object) -> Particles:
         if tracing.get() is not None:
             raise UntraceableError(BY_PARTICLE)
+        prior = without_fields(prior)
         state = prior if isinstance(prior, Particles) else self._drawn(prior)
         if isinstance(self.Xi, np.ndarray):
             checks.sized(self.Xi, "Xi", state._vector().size, "x")

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._arrays import Array
 from .state import FEW
+from .sums import top_and_mass
 
 _BITS = 32  # a running sum of whole numbers is five times as quick, and exact
 _SPACING = 2**_BITS
@@ -17,11 +18,12 @@ _COPIES = (
 )
 
 
-def systematic(log_weights: Array, offset: float) -> Array:
+def systematic(log_weights: Array, sums: Array, offset: float) -> Array:
     """The particles (N,) under N evenly spaced points, which an `offset` below 1 shifts."""
-    count, weights = len(log_weights), log_weights - log_weights[log_weights.argmax()]
+    count, (top, mass) = len(log_weights), top_and_mass(sums)
+    weights = log_weights - top
     np.exp(weights, out=weights)
-    weights *= count * _SPACING / weights.sum()
+    weights *= count * _SPACING / mass
     ends = weights.astype(np.int64)
     del weights
     np.add.accumulate(ends, out=ends)

@@ -19,7 +19,7 @@ from ...core.state import State
 from . import equations
 from .cloud import Cloud, Parts
 from .resampling import systematic
-from .state import Particles
+from .state import Particles, without_fields
 
 _TRIES = 3  # any number leaves the law right; more leave fewer paths with the same parent
 
@@ -39,16 +39,18 @@ def way_back(parts: Parts, before: Particles, parents: Array | None) -> Callable
 def _rewound(
     parts: Parts, before: Particles, parents: Array | None, centres: Array | None, later: State
 ) -> State:
-    if not isinstance(later, Particles):
+    if not isinstance(later := without_fields(later), Particles):
         raise KalmanError("to smooth particle_filter, every packet must select one")
     random, cloud = np.random.default_rng(before.seed), Cloud(parts, before)
-    children = systematic(later._log_weights, random.random())
+    children = systematic(later._log_weights, later._sums, random.random())
     chosen = children if parents is None else parents[children]
     if centres is not None:
         distance = partial(_distances, parts, cloud, later._columns.take(children, -1), centres)
         least = distance(chosen)
         for _ in range(_TRIES):
-            tried = random.permutation(systematic(before._log_weights, random.random()))
+            tried = random.permutation(
+                systematic(before._log_weights, before._sums, random.random())
+            )
             found = distance(tried)
             is_better = found - least < 2 * random.standard_exponential(cloud.count)
             chosen, least = np.where(is_better, tried, chosen), np.where(is_better, found, least)
@@ -64,6 +66,6 @@ def _distances(parts: Parts, cloud: Cloud, x: Array, centres: Array, parents: Ar
         d -= x
     else:
         cloud.across(equations.subtracted, (parts.state_residual,), (x, d), [], d).run()
-    d = d.reshape(cloud.n, cloud.count)
+    d = d.reshape(-1, cloud.count)
     white = np.linalg.inv(root) @ d if root.ndim == 2 else d / root[..., None]
     return np.asarray((white * white).sum(0))

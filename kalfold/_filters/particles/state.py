@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..._arrays import INF, Array, checks, xp
 from ..._arrays.errors import BreakdownError, KalmanError
 from ..._engine import Across, Engines
 from ...core.implicit import Implicit
+from ..extras import WithFields
 from ..large.sampling import whole_seed
 from .draws import KEYS
 from .equations import Function, ranked, real, terms
@@ -110,6 +111,11 @@ class Particles(Implicit):
         return given | {"_log_weights": self._log_weights, "_sums": self._sums}
 
 
+def without_fields(state: object) -> Any:
+    """A gate with patience counts its misses beside the cloud."""
+    return state.state if isinstance(state, WithFields) else state
+
+
 def _frozen(array: Array) -> Array:
     array.flags.writeable = False
     return array
@@ -131,7 +137,7 @@ def summing(
     log_weights: Array,
     sums: Array,
     engines: Engines,
-    residual: tuple[Function | None, str] = (None, ""),
+    residual: tuple[Function | None, str] = (None, "state_residual"),
 ) -> list[Across]:
     """The two passes that take a cloud's `sums`, with a named residual in the place of `a - b`."""
     given, n = (columns, log_weights), columns[..., 0].size

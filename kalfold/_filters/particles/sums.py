@@ -27,9 +27,15 @@ def level(sums: Array, count: int) -> None:
     sums[0], sums[n + 1], sums[2 * n + 2] = 0, count, count
 
 
+def top_and_mass(sums: Array) -> tuple[Array, Array]:
+    """The greatest log weight, and the sum of the weights in units of that one."""
+    return sums.T[0], sums.T[_size(sums) + 1]
+
+
 def log_total(sums: Array) -> Array:
     """The logarithm of the sum of the weights."""
-    total: Array = sums.T[0] + np.log(sums.T[_size(sums) + 1])
+    top, mass = top_and_mass(sums)
+    total: Array = top + np.log(mass)
     return total
 
 

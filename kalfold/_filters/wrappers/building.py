@@ -36,6 +36,11 @@ def _round(name: str, wrap: Partial, step: Filter) -> Filter:
     if isinstance(step, Varying):
         return Varying(Partial(_built, name, wrap, step.build))
     model = step._innermost()
+    if DESKTOP and model._has_particles:
+        raise KalmanError(
+            "%s changes a Gaussian update: give particle_filter a log_density or a move of your "
+            "own in its place" % name
+        )
     is_single = not step._lacks and (hasattr(model, "form") or not model._recipe[0])
     if not (is_single or model._open) or (DESKTOP and step._ungated() is not step):
         raise KalmanError(

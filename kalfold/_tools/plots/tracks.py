@@ -16,8 +16,8 @@ from ..._drivers.results.fields import interval, share, sigmas
 from ..._drivers.results.labels import Labels
 from ..._drivers.results.track import holding
 from ..._drivers.sources import index_of
-from ..._filters.particles import Particles
 from ..._filters.particles.resampling import systematic
+from ..._filters.particles.state import Particles, without_fields
 from ..errors import of_entries
 from . import input as given
 from .axes import SHADE, Canvas
@@ -193,8 +193,8 @@ def plot_path(
         canvas.readings(z[:, 0], z[:, 1], given.rejected(track))
     for k, axis in enumerate(axes):
         _scale(canvas, k, *axis)
-    if isinstance(state := track.last if cloud is True else cloud, Particles):
-        drawn = systematic(state._log_weights, 0.5)
+    if isinstance(state := without_fields(track.last) if cloud is True else cloud, Particles):
+        drawn = systematic(state._log_weights, state._sums, 0.5)
         canvas.cloud(*state.particles[drawn[:: -(-len(drawn) // _MOST_DOTS)]][:, pair].T, color)
     if ax is None:
         canvas.ax.set_aspect("equal", adjustable="datalim")

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kalfold as kf
 from kalfold._engine.running import across
+from kalfold._filters.particles.cloud import Cloud
 from kalfold._filters.particles.filter import ParticleFilter
 from tests.drivers.ways import DRIVERS, FOLDS
 from tests.support import NATIVE
@@ -54,6 +55,14 @@ def test_an_array_is_taken_in_stretches(monkeypatch):
     assert kf.log_likelihood(level(), z, prior) < 0
 
 
+@NATIVE
+def test_between_resamplings_it_stays_in_machine_code(monkeypatch):
+    step, z = level(Xi=0.01, Z=9), np.ones(50)
+    expected = reduce(step, z, PRIOR)
+    monkeypatch.delattr(Cloud, "_move")
+    assert kf.fold(step, z, PRIOR) == expected
+
+
 def test_a_stored_state_resumes_to_the_same_bits():
     step = level(state_residual=kf.wrapped())
     for cut in range(1, len(Z)):
@@ -63,7 +72,7 @@ def test_a_stored_state_resumes_to_the_same_bits():
 
 @NATIVE
 def test_threads_change_nothing(monkeypatch):
-    step = level(particles=30_001)
+    step = level(particles=50_001)
     alone = kf.fold(step, Z, PRIOR)
     monkeypatch.setattr(across, "_WORTH_THREADS", 0)
     monkeypatch.setattr(across, "processors", lambda: 3)
@@ -117,6 +126,14 @@ def test_a_particle_that_compiled_code_leaves_runs_in_python(engine):
     state = kf.fold(step, [0], start, engine=engine)
     assert_allclose(state.particles[:, 0], moved, 1e-13)
     assert_allclose(state.weights, weights / weights.sum(), 1e-12)
+
+
+def test_a_function_that_raises_late_in_a_run_names_the_packet():
+    step = with_density(lambda x, z: math.log(z), Xi=0)
+    with pytest.raises(ValueError, match=r"math domain|positive") as caught:
+        kf.scan(step, np.array([1.0, 2, 3, -1, 4]), PRIOR)
+    assert caught.value.index == 3
+    assert caught.value.track.log_likelihood == pytest.approx(math.log(6))
 
 
 def test_a_function_sees_its_surroundings_as_they_are():
@@ -191,11 +208,13 @@ def test_an_impossible_reading_is_an_error_that_keeps_the_run(engine):
     assert caught.value.state == kf.fold(step, [0, 1], PRIOR, engine=engine)
 
 
-def test_a_gate_takes_an_outlier_for_a_gap():
-    track = kf.scan(kf.gated(level()), [1, 60, 2], PRIOR)
+@pytest.mark.parametrize("patience", [None, 2])
+def test_a_gate_takes_an_outlier_for_a_gap(patience):
+    track = kf.scan(step := kf.gated(level(), patience=patience), [1, 60, 2], PRIOR)
     assert track.rejected.tolist() == [False, True, False]
-    assert track.last == kf.fold(level(), [1, None, 2], PRIOR)
-    found = kf.smooth(kf.gated(level()), [1, 60, 2], PRIOR)
+    assert level()(track.last, 3) == kf.fold(level(), [1, None, 2, 3], PRIOR)
+    assert len(list(kf.fixed_lag(step, [1, 60, 2], PRIOR, lag=1))) == 3
+    found = kf.smooth(step, [1, 60, 2], PRIOR)
     assert_array_equal(found.x, kf.smooth(level(), [1, None, 2], PRIOR).x)
 
 
@@ -244,6 +263,9 @@ REFUSALS = {
     "the reading that is expected": lambda: kf.scan(with_density(flat), Z, PRIOR, keep="nis"),
     "batched .* particle_filter": lambda: kf.batched(level()),
     "interacting .* not particle_filter": lambda: kf.interacting([level(), level()], np.eye(2)),
+    "robust changes a Gaussian": lambda: kf.robust(level()),
+    "adaptive changes a Gaussian": lambda: kf.adaptive(kf.gated(level())),
+    "constrained changes a Gaussian": lambda: kf.constrained(level(), low=0),
     "sample needs a Gaussian": lambda: kf.sample(level(), Z, PRIOR, draws=1, seed=0),
     "keep no expected": lambda: kf.smooth(level(), Z, PRIOR, keep="expected"),
     "likelihood is noisy": lambda: kf.fit(lambda q: level(Xi=q), Z, PRIOR, start={"q": 1}),
