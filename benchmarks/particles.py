@@ -64,15 +64,15 @@ def on_arrays(readings, count, random):
     return total, means
 
 
-def race(count, engine, peer):
+def race(count, engine, source, peer):
     """Each one's best processor time for a particle and a packet, which counts every thread."""
     step = kf.particle_filter(
         f=lambda x: PHI * x, Xi=SIGMA**2, log_density=density, particles=count
     )
-    readings = returns()[: 10**7 // count]
+    readings = returns()[: 13_000_000 // count]
 
     def ours():
-        track = kf.scan(step, readings, (0, SPREAD**2), engine=engine)
+        track = kf.scan(step, source(readings), (0, SPREAD**2), engine=engine)
         return track.log_likelihood, track.x[:, 0]
 
     def theirs():
@@ -86,16 +86,23 @@ def race(count, engine, peer):
     # They draw different numbers, so they agree only as well as so many particles can.
     if any(np.abs(a - b).max() > 30 / count**0.5 for a, b in zip(ours(), theirs())):
         raise SystemExit(f"the particle filter differs from its peer with {count} particles")
-    rounds = [(clocked(ours), clocked(theirs)) for _ in range(15 if count < 10**4 else 4)]
+    rounds = [
+        (clocked(ours), clocked(theirs))
+        for _ in range(15 if source is np.array and count < 10**4 else 3)
+    ]
     return np.min(rounds, 0) / (count * len(readings))
 
 
 def report():
     from numba import njit
 
-    table("Particles", "Engine", "A particle", "Peer", "Ratio")
+    table("Readings", "Engine", "Particles", "A particle", "Peer", "Ratio")
     compiled = njit(fastmath=True, error_model="numpy")(in_loops)
-    for engine, name, peer in ("native", "numba", compiled), ("python", "numpy", on_arrays):
+    for readings, source, engine, name, peer in (
+        ("an array", np.array, "native", "numba", compiled),
+        ("a stream", iter, "native", "numba", compiled),
+        ("an array", np.array, "python", "numpy", on_arrays),
+    ):
         for count in 1000, 100_000:
-            mine, other = race(count, engine, peer)
-            line(f"{count:,}", engine, duration(mine), name, times(other / mine))
+            mine, other = race(count, engine, source, peer)
+            line(readings, engine, f"{count:,}", duration(mine), name, times(other / mine))

@@ -31,13 +31,21 @@ def on_rows(unrolled: Lowered, parameters: Array) -> Callable[..., tuple[list[An
             number = term.value if term.op == "const" else parameters[term.value]
             names[_name(term)] = np.dtype(term.dtype).type(number)
         elif term.op != "table":
-            lines.append(f"{_name(term)} = {_expression(term)}")
-            # So that the next row takes memory that is still in the processor's cache.
-            lines += {f"del {_name(arg)}" for arg in term.args if last_use.get(arg) is term}
+            lines += _statements(term, [arg for arg in term.args if last_use.get(arg) is term])
     lines.append("return " + ", ".join(f"[{', '.join(map(_name, some))}]" for some in kept))
     exec("\n    ".join(["def rows(*inputs):", *lines]), names)
     function: Callable[..., tuple[list[Any], list[Any]]] = names.pop("rows")
     return function
+
+
+def _statements(term: Term, spent: list[Term]) -> list[str]:
+    """A row that is `spent` is written over or freed, so that all stay in the processor's cache."""
+    name, freed = _name(term), [f"del {_name(arg)}" for arg in dict.fromkeys(spent)]
+    if term.op in ARITHMETIC:
+        for a, b in [term.args, term.args[::-1]][: 1 + (term.op in ("add", "multiply"))]:
+            if a in spent and a.op != "where":  # which may give an array with no axes
+                return [f"{name} = {_name(a)}", f"{name} {_SIGNS[term.op]}= {_name(b)}", *freed]
+    return [f"{name} = {_expression(term)}", *freed]
 
 
 def _name(term: Term) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 
 GAMMA = 0x9E3779B97F4A7C15
 ROUNDS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)  # a shift and a factor
-_WORD = 2**64 - 1
+_WORD, _ONE = 2**64 - 1, 0x3FF << 52  # all the bits of a word, and those of 1.0
 
 
 def _mixed(word: int) -> int:
@@ -34,4 +34,5 @@ def uniform(key: float, counter: Any) -> Any:
         if factor > 1:
             words *= factor
     words >>= 12
-    return (words.view(np.int64) + 0.5) * 2.0**-52
+    words |= _ONE
+    return words.view(float) - (1 - 2.0**-53)

@@ -36,21 +36,27 @@ class Parts(NamedTuple):
     state_residual: Function | None = None
 
 
+def gaps_of(readings: Array) -> Array:
+    """Which of the readings (T, ...) are all gap."""
+    return np.asarray(np.isnan(readings).reshape(len(readings), -1).all(1))
+
+
 class Cloud:
     """Takes any number of steps on a copy of a state, with each pass over it set up once.
 
-    `is_compiled` says that no pass so far calls a user's function in Python.
+    Only one that `moves` may predict. `is_compiled` says that no pass so far calls a user's
+    function in Python.
     """
 
-    def __init__(self, parts: Parts, state: Particles) -> None:
+    def __init__(self, parts: Parts, state: Particles, moves: bool = False) -> None:
         if tracing.get() is not None:
             raise UntraceableError(BY_PARTICLE)
         self._parts, self._run, self.is_compiled = parts, driving.get(), True
         self._engines = QUICK_RUN if self._run is None else self._run.engines
-        self.x, self.log_weights = state._columns.copy(), state._log_weights.copy()
+        self.x = state._columns.copy() if moves else state._columns  # no state is written to
+        self.log_weights = state._log_weights.copy()
         self.seed, self.count = state.seed, len(self.log_weights)
         self._rows = self.x.reshape(-1, self.count)
-        self._before = np.empty(self._rows.shape)  # the last resampling
         self.sums, self._key = state._sums.copy(), np.zeros(())
 
     def predict(self) -> Array | None:
@@ -72,6 +78,11 @@ class Cloud:
         level(self.sums, self.count)
         return parents
 
+    @cached_property
+    def _before(self) -> Array:
+        """The rows before the last resampling."""
+        return np.empty(self._rows.shape)
+
     def _move(self) -> None:
         self._key[...], self.seed = self.seed, following(self.seed)
         run(self.moving)
@@ -89,10 +100,7 @@ class Cloud:
         turns = np.arange(length, dtype=np.uint64) - (not moves_first)
         reads = (z, readings), (self._key, following(self.seed, turns).astype(float))
         onwards = relay([check, *self.moving, *update], reads, (self.sums, rows))
-        gaps = [
-            length,
-            *np.flatnonzero(np.isnan(readings).reshape(length, -1).all(1))[::-1].tolist(),
-        ]
+        gaps = [length, *np.flatnonzero(gaps_of(readings))[::-1].tolist()]
         t = 0
         while t < length:
             moves = t > 0 or moves_first

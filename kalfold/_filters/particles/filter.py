@@ -19,7 +19,7 @@ from ..large.base import require_room
 from ..large.sampling import whole_seed
 from ..priors import checked_state
 from ..seam import Filter, Step
-from .cloud import BY_PARTICLE, Cloud, Parts
+from .cloud import BY_PARTICLE, Cloud, Parts, gaps_of
 from .draws import KEYS, following
 from .equations import covariance, disturbed, real, root_of
 from .smoothing import way_back
@@ -84,7 +84,7 @@ def particle_filter(
         raise KalmanError("residual goes with h and Z: log_density takes its own differences")
     step = ParticleFilter()
     step.count, step.seed = (
-        checks.count(particles, "particles", 1, _MOST_PARTICLES),
+        checks.count(particles, "particles", 2, _MOST_PARTICLES),
         whole_seed(seed),
     )
     step.Xi = given.get("Xi")
@@ -125,7 +125,7 @@ class ParticleFilter(Filter[Particles]):
         return Particles(np.moveaxis(columns, -1, 0), seed=following(self.seed))
 
     def _predict(self, state: State, packet: object) -> tuple[State, Motion]:
-        cloud = Cloud(self.parts, before := self._start(state))
+        cloud = Cloud(self.parts, before := self._start(state), moves=True)
         parents = cloud.predict()
         return cloud.state(), cast("Motion", partial(way_back, self.parts, before, parents))
 
@@ -168,7 +168,7 @@ class ParticleFilter(Filter[Particles]):
     ) -> tuple[State, dict[str, Array]] | None:
         if not (isinstance(table.spec, Leaf) and _OF_THE_CLOUD.issuperset(names)):
             return None
-        cloud = Cloud(self.parts, self._start(state._given()))
+        cloud = Cloud(self.parts, self._start(state._given()), moves=True)
         length = min(table.length, max(_STRETCH // cloud.count, _SHORTEST), _LONGEST)
         given = np.broadcast_to(table.arrays[0][0, :length], (length, *table.spec.shape))
         readings = np.array(real(given, "z"), order="C")
@@ -180,8 +180,8 @@ class ParticleFilter(Filter[Particles]):
             return None
         require_sound(sums)
         (x, P), ess = moments(sums), effective_size(sums)
-        report_collapse(ess[-1], cloud.count)
-        densities = np.where(np.isnan(readings).reshape(length, -1).all(1), 0, log_total(sums))
+        report_collapse(ess.min(), cloud.count)
+        densities = np.where(gaps_of(readings), 0, log_total(sums))
         found = {"x": x, "P": P, "variance": P.diagonal(0, 1, 2), "ess": ess}
         return cloud.state(), found | {"log_likelihoods": densities}
 

@@ -30,7 +30,7 @@ def way_back(parts: Parts, before: Particles, parents: Array | None) -> Callable
     if isinstance(root, np.ndarray | np.generic) and np.all(
         root.diagonal() if root.ndim == 2 else root
     ):
-        cloud = Cloud(parts, before)
+        cloud = Cloud(parts, before, moves=True)
         centres, columns = cloud.x, (cloud.x, cloud.log_weights)
         cloud.across(equations.disturbed, (parts.f, None), columns, [np.zeros(())], centres).run()
     return partial(_rewound, parts, before, parents, centres)

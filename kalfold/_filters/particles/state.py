@@ -24,7 +24,7 @@ ON_NUMPY: Engines = ("python",)
 FEW = 5  # a sigma from so many draws is wrong by a third, and from fewer it means little
 _COLLAPSED = (
     f"the particles have collapsed: fewer than {FEW} carry the weight, so sigma is too small and x "
-    "may be wrong. Either a reading lay beyond them all, or they are too few for so sharp a one"
+    "may be wrong. A reading lay beyond them all, or they are too few for readings so sharp"
 )
 _IMPOSSIBLE = "no particle can explain this reading: its density is zero at every one"
 
@@ -164,5 +164,5 @@ def require_sound(sums: Array) -> None:
 
 
 def report_collapse(ess: float | Array, count: int) -> None:
-    if ess < FEW and 2 * ess < count:
+    if ess < min(FEW, (count + 1) / 2):
         warnings.warn(_COLLAPSED, stacklevel=1)
