@@ -266,6 +266,7 @@ REFUSALS = {
     "robust changes a Gaussian": lambda: kf.robust(level()),
     "adaptive changes a Gaussian": lambda: kf.adaptive(kf.gated(level())),
     "constrained changes a Gaussian": lambda: kf.constrained(level(), low=0),
+    "associating .*particle_filter": lambda: kf.associating(level(), clutter=1),
     "sample needs a Gaussian": lambda: kf.sample(level(), Z, PRIOR, draws=1, seed=0),
     "keep no expected": lambda: kf.smooth(level(), Z, PRIOR, keep="expected"),
     "likelihood is noisy": lambda: kf.fit(lambda q: level(Xi=q), Z, PRIOR, start={"q": 1}),
