@@ -26,7 +26,9 @@ def chart_of(track: Track, residual: object = None) -> Chart | None:
         given: Any = checks.function(residual, "state_residual")
         return Chart(None, given, (n,), m)
     if chart is not None and (chart.residual.call.shapes[0] + (1,))[0] != n:
-        raise KalmanError("the states change in size, and hold angles or errors: scan each part")
+        add: Any = chart.adds and chart.adds.call.function  # x has grown since the prior
+        given = chart.residual.call.function
+        return Chart(add, given, (n,), m)
     return chart
 
 
@@ -64,11 +66,10 @@ def of_entries(track: Track, purpose: str) -> Track:
     if "x" not in track._arrays or not track._arrays.keys() & {"P", "variance"}:
         return track
     chart, n = chart_of(track), track.x.shape[1]
-    if chart is None or chart.adds is None:
-        if track.variance.shape != track.x.shape:
-            raise KalmanError(f"{purpose} needs the variances of x, but {UNKNOWN}")
-        return track
-    if "P" not in track._arrays:
-        raise KalmanError(f"{purpose} of an error state needs P: name it in the driver's keep")
+    if chart is None or chart.adds is None or "P" not in track._arrays:
+        if track.variance.shape == track.x.shape:
+            return track
+        why = UNKNOWN if chart is None else "those of an error state take P, which was not kept"
+        raise KalmanError(f"{purpose} needs the variances of x, but {why}")
     fields = {"x": track.x, "P": _by_rows(_spread, chart, (n, n), track.x, track.P)}
     return Track(fields, track._shape, None, track.engine, track.reason)

@@ -69,6 +69,13 @@ def test_a_nonlinear_one(build, chart):
     assert_exact(nonlinear(build, **chart))
 
 
+def test_nees_of_a_state_that_holds_angles():
+    step = nonlinear(kf.kalman_extended, state_residual=kf.wrapped(0, period=360))
+    track = kf.scan(step, PACKETS[:2], PRIOR, engine="plain")
+    found = kf.nees(track, track.x + np.array([361, 0, 0]))
+    assert_allclose(found, [np.nan, np.linalg.inv(jointly(2)[1][1])[0, 0]])
+
+
 def test_a_model_in_the_packet():
     assert_exact(kf.kalman_dynamic(1), [(0.5, Phi, None, None, A, z) for (Phi, A), z in PACKETS])
 

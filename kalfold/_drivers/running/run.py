@@ -73,7 +73,11 @@ def charted(step: Filter, source: Source, prior: object) -> Callable[[], Chart |
     """For a Track: how its states subtract, which is worked out only if that is asked."""
     if step._lacks and not step._mixes:
         return None
-    packet = snapshot(source.packet(0)) if isinstance(source, Table) and source.length else None
+    packet = None  # a stream's cannot be read ahead
+    if isinstance(source, Table) and source.length:
+        packet = snapshot(source.packet(0))
+    elif type(source) in (list, tuple):
+        packet = snapshot(next(iter(source), None))  # type: ignore[arg-type]
 
     def chart() -> Chart | None:
         with suppress(KalmanError):

@@ -134,3 +134,15 @@ def test_the_plots_draw_the_spread_of_the_entries(track):
     ellipse = kf.plot_path(track, components=(0, 3), ax=Figure().add_subplot()).patches[0]
     area = 4 * 5.991465 * np.linalg.det(spread[::3, ::3]) ** 0.5
     assert_allclose(ellipse.width * ellipse.height, area, 1e-6)
+
+
+@pytest.mark.parametrize("keep", ["P", "variance"])
+@pytest.mark.parametrize("heading", [170, 179.999, -180])
+def test_a_band_keeps_its_width_where_state_add_wraps(heading, keep):
+    chart = {"state_add": lambda x, dx: (x + dx + 180) % 360 - 180}
+    step = kf.kalman_extended(
+        f=same, h=same, Xi=0, Z=1, state_residual=kf.wrapped(period=360), **chart
+    )
+    track = kf.scan(step, [None] * 2, (heading, 4), keep=("x", keep), engine="plain")
+    edge = kf.plot_estimate(track, ax=Figure().add_subplot()).collections[0].get_paths()[0]
+    assert_allclose(np.ptp(edge.vertices[:, 1]), 4 * 1.959964, 1e-5)
