@@ -163,8 +163,8 @@ class Batched(Filter[Batch]):
 
     def _expect(self, state: State, packet: object) -> Expected:
         results = self._run(_expected, checked(state), packet, False)
-        (z, D, W), residual = results or (_nothing(2, 3, 3), None)
-        return Expectations(z, D, W, residual, self)
+        (z, D, W), (residual, is_gaussian) = results or (_nothing(2, 3, 3), (None, True))
+        return Expectations(z, D, W, residual, self, is_gaussian)
 
 
 def _is_plain(state: object) -> TypeGuard[State]:
@@ -258,4 +258,7 @@ def _expected(step: Filter, _: None, prior: object, packet: object) -> Results:
     news = step._update(state, packet).innovation
     z, D = news.expected(), news.D()
     W = whitening(D)
-    return (z, D, xp.concatenate([W, column(-(W @ z[: len(W)]))], 1)), news.residual
+    return (z, D, xp.concatenate([W, column(-(W @ z[: len(W)]))], 1)), (
+        news.residual,
+        not news.density,
+    )

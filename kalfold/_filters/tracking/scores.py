@@ -55,10 +55,16 @@ class Expectations(Expected):
     """What S predicted tracks expect to read: `z` (S, b) and `D` (S, b, b)."""
 
     def __init__(
-        self, z: Array, D: Array, whitening: Array, residual: Residual | None, step: object
+        self,
+        z: Array,
+        D: Array,
+        whitening: Array,
+        residual: Residual | None,
+        step: object,
+        is_gaussian: bool,
     ) -> None:
         self.z, self._D, self._W, self._residual = z, D, whitening, residual
-        self._shape, self._step = z.shape, step
+        self._shape, self._step, self._is_gaussian = z.shape, step, is_gaussian
 
     def nis(self, readings: object) -> Array:
         """The normalised innovation squared (S, M) of each track for each of `readings` (M, b)."""
@@ -66,6 +72,10 @@ class Expectations(Expected):
 
     def log_density(self, readings: object) -> Array:
         """The log-density (S, M) of each of `readings` (M, b) under each track."""
+        if not self._is_gaussian:
+            raise KalmanError(
+                "batched has only a Gaussian log_density: ask each track's own filter"
+            )
         return self._table(readings, _density)
 
     def _table(self, readings: object, view: Callable[..., Results]) -> Array:

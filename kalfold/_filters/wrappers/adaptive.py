@@ -55,8 +55,7 @@ def _expect(step: "Filter", state: WithFields, packet: object) -> "Expected":
 
 def _update(step: "Filter", forgetting: Array, state: WithFields, packet: object) -> WithFields:
     """Z moves toward the mean square of the noise, given the reading: `Z + Z (u uᴴ - D⁻¹) Z`."""
-    learnt = with_noise(step, state.Z)
-    expected = learnt.expect(state, packet)
+    expected = _expect(step, state, packet)
     v = expected.innovation(step.reading(packet))
     seen = observed(v)
     D, Z = xp.where(column(seen) & seen, expected.D, 0), xp.where(column(seen), state.Z, 0)
@@ -65,4 +64,5 @@ def _update(step: "Filter", forgetting: Array, state: WithFields, packet: object
     change = outer(noise, xp.conj(noise)) - gain @ Z
     # With little memory, the last reading alone would make Z singular.
     Z = xp.hermitian(state.Z + change / (readings + 1 / readings))
-    return WithFields(learnt.update(state, packet), Z=Z, readings=readings)
+    # The new Z serves this reading too, or the first of a noisier spell would throw the track.
+    return WithFields(with_noise(step, Z).update(state, packet), Z=Z, readings=readings)

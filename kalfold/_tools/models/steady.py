@@ -46,7 +46,7 @@ def steady_state(
     >>> steady.K.round(9), steady.P.round(9), steady([0], 4).round(9)
     (array([[0.5]]), array([[1.]]), array([2.]))
     """
-    if callable(Xi) or callable(Z):
+    if callable(Xi) or callable(Z) or isinstance(Z, Built):  # as that of counts does
         raise KalmanError("a noise that depends on x has no steady state: give Xi and Z as numbers")
     return SteadyState(kalman_linear(Phi=Phi, Xi=Xi, A=A, Z=Z, Gamma=Gamma, offset=offset))
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
 
 import kalfold as kf
+from kalfold._tools.nile import FLOWS
 from tests.embedded.exported import module
 
 GRID = np.linspace(-40, 40, 400_001)
@@ -116,6 +117,12 @@ def test_one_heavy_tailed_reading(dof, z, variance):
     mean, _, total = posterior(stats.t(dof, scale=0.5).logpdf(z - GRID), 0, variance)
     x, _, found = after(kf.robust(level(0.25), dof=dof), z, (0, variance))
     assert_allclose([x, found], [mean, total], 2e-3, 1e-4)
+
+
+def test_the_niles_likelihood_with_heavy_tails():
+    """The expected value is by quadrature on a grid."""
+    step, prior = kf.robust(level(100**2, 1469.1)), kf.at_first_reading((1100, 100**2))
+    assert_allclose(kf.log_likelihood(step, FLOWS, prior, engine="plain"), -639.0904, 0, 0.5)
 
 
 def test_several_heavy_tailed_sensors():
@@ -243,6 +250,8 @@ def test_pairings_that_cannot_work_say_so_when_built():
         (lambda: kf.robust(PLANE, dof=0), "at least 1"),
         (lambda: kf.adaptive(PLANE, forgetting=2), "at most 1"),
         (lambda: kf.constrained(PLANE, low=1, high=0), "at most high"),
+        (lambda: kf.steady_state(Phi=1, Xi=1, A=1, Z=kf.poisson()), "no steady state"),
+        (lambda: kf.batched(kf.robust(PLANE)).expect(([[0, 0]], 1)).log_density(1), "Gaussian"),
         (lambda: kf.binomial(1.5), "whole numbers"),
         (lambda: kf.simulate(level(kf.poisson()), 3, (0, 1), seed=0), "Gaussian readings"),
     ]:
