@@ -1,10 +1,16 @@
-"""`python -m kalfold`: filter the Nile's flows, and say which engine did it."""
+"""`python -m kalfold`: filter the Nile's flows, and say which engine did it.
+
+`python -m kalfold --float32 SCRIPT`: run a script as a single-precision board would.
+"""
+
+import argparse
 
 from ._drivers.scanning import scan
 from ._engine import why_unavailable
 from ._filters.linear.fixed import kalman_linear
 from ._filters.priors.diffuse import diffuse
 from ._tools.nile import FLOWS, YEARS
+from ._tools.rehearsal import rehearse
 
 
 def main() -> None:
@@ -23,4 +29,13 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser("python -m kalfold", description="Filter the Nile's flows.")
+    parser.add_argument(
+        "--float32",
+        nargs=argparse.REMAINDER,
+        help="instead, run the script that follows as a single-precision board would",
+    )
+    command = parser.parse_args().float32
+    if command == []:
+        parser.error("--float32 needs a script")
+    rehearse(command[0], command[1:]) if command else main()

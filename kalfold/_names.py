@@ -1,18 +1,14 @@
 """The public names, and the modules that they are loaded from."""
 
+from ._arrays import const
 from ._filters import DESKTOP as DESKTOP  # which also teaches the states to pickle
 
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from collections.abc import Iterator
 
-def _table(text: str) -> "dict[str, str]":
-    """The names in each module. They are text because a board would keep each literal for good."""
-    table: dict[str, str] = {}
-    for line in text.strip().split("\n"):
-        module, names = line.strip().split(":")
-        table[module] = table.get(module, "") + names
-    return table
-
-
-PORTABLE = _table("""
+# The tables are text, because a board would keep each literal for good.
+PORTABLE = """
     _arrays.errors: KalmanError BreakdownError
     core.state: State
     core.covariance: Estimate
@@ -46,8 +42,12 @@ PORTABLE = _table("""
     _filters.priors.first_reading: at_first_reading
     _drivers.lazy: estimates
     _drivers.pushing: pusher
-""")
-DESKTOP_ONLY = _table("""
+"""
+# Where there is no numpy, these stand in for the desktop's.
+ON_A_BOARD = """
+    _drivers.board: fold log_likelihood updates Update
+"""
+DESKTOP_ONLY = """
     _filters.wrappers.compiled: compiled
     _drivers.asynchronous: aestimates
     _drivers.sources: columns
@@ -76,20 +76,32 @@ DESKTOP_ONLY = _table("""
     _tools.diagnostics: diagnose Diagnosis nees
     _tools.plots: plot_components plot_estimate plot_path plot_residuals plot_forecast
     _tools.cluster: scan_partitions fold_partitions
-""")
+"""
+
+
+def entries(table: str) -> "Iterator[tuple[str, str]]":
+    """Each name in a table, and its module. A board has room for only a line at a time."""
+    start = 0
+    while (end := table.find("\n", start + 1)) > 0:
+        module, names = table[start:end].split(":")
+        start = end
+        for name in names.split():
+            yield name, module.strip()
 
 
 def offered() -> "list[str]":
-    tables = (PORTABLE, DESKTOP_ONLY) if DESKTOP else (PORTABLE,)
-    return sorted(name for table in tables for names in table.values() for name in names.split())
+    tables = PORTABLE, DESKTOP_ONLY if DESKTOP else ON_A_BOARD
+    return sorted(name for table in tables for name, _ in entries(table))
 
 
 def home(name: str) -> str:
     """The module that defines a public name."""
-    for table in (PORTABLE, DESKTOP_ONLY):
-        for module, names in table.items():
-            if name in names.split():
+    for table in PORTABLE, "" if DESKTOP else ON_A_BOARD, DESKTOP_ONLY:
+        for known, module in entries(table):
+            if known == name:
                 if table is DESKTOP_ONLY and not DESKTOP:
-                    raise ImportError("kalfold.%s needs numpy, so it runs only on a desktop" % name)
+                    raise AttributeError(
+                        "kalfold.%s needs numpy, so it runs only on a desktop" % name
+                    )
                 return module
     raise AttributeError("module 'kalfold' has no attribute %r" % name)

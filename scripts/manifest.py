@@ -5,7 +5,7 @@ import json
 import shutil
 
 import kalfold
-from kalfold._names import PORTABLE
+from kalfold._names import ON_A_BOARD, PORTABLE, entries
 
 from .runtimes import ROOT
 
@@ -46,7 +46,10 @@ def _named(module):
 
 def needed():
     """The files that the portable names can come to import, relative to the checkout."""
-    found, pending = set(), ["kalfold", *(f"kalfold.{module}" for module in PORTABLE)]
+    homes = {
+        f"kalfold.{module}" for table in (PORTABLE, ON_A_BOARD) for _, module in entries(table)
+    }
+    found, pending = set(), ["kalfold", *homes]
     while pending:
         module = pending.pop()
         on_desktop = module.removeprefix("kalfold.").startswith(DESKTOP_ONLY)

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib
 import os
 import re
 import subprocess
@@ -110,7 +111,7 @@ def test_no_driver_asks_what_kind_of_filter_it_has():
     for module, path in FILES.items():
         if "._drivers" in module:
             asked = re.findall(r"(?:isinstance|issubclass|type)\(.*", path.read_text("utf-8"))
-            scope = vars(sys.modules[module])
+            scope = vars(importlib.import_module(module))
             assert not filters & {id(scope.get(word)) for word in re.findall(r"\w+", str(asked))}, (
                 module
             )

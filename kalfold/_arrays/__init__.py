@@ -31,6 +31,7 @@ __all__ = [
     "adjoint",
     "column",
     "const",
+    "is_single",
     "outer",
     "require",
     "roundoff",
@@ -56,6 +57,10 @@ def outer(u: Array, v: Array) -> Array:
     """The matrix of all products `u[i] * v[j]`."""
     products: Array = column(u) * v
     return products
+
+
+def is_single(like: Array) -> bool:
+    return xp.epsilon(like) > 1e-10  # between the epsilons of single and double
 
 
 def roundoff(like: Array) -> float:

@@ -1,6 +1,6 @@
 """The two halves of every filter whose P is a matrix. A subclass says what its model is."""
 
-from .._arrays import DESKTOP, NAN, DType, const, xp
+from .._arrays import DESKTOP, NAN, DType, const, is_single, xp
 from ..core.forms import convert
 from ..core.noise import Innovation, Measurement, Noise, Transition, observed
 from ..core.state import State
@@ -122,5 +122,9 @@ class Kalman(Filter):
         if offset is not None:
             innovation.expected = lambda: line() + offset
         if not quick:
+            if is_single(A):
+                from ..core.single import require_corrected
+
+                require_corrected(state, result, A, z)
             result, state = layout.outward(result), layout.outward(state)
         return Step(result, state, innovation, reading)

@@ -1,9 +1,10 @@
 """Running statistics: the simplest folds, of which the Kalman filter is the general case."""
 
-from .._arrays import NAN, Array, DType, Shape, adjoint, checks, const, outer, xp
+from .._arrays import NAN, Array, DType, Shape, adjoint, checks, const, is_single, outer, xp
 from .._arrays.errors import BreakdownError, KalmanError
 from ..core import moments
 from ..core.noise import observed
+from ..core.single import require_averaged
 from .built import Built
 
 TYPE_CHECKING = const(False)
@@ -67,7 +68,7 @@ def running_variance(
     variance = _carried(variance, "variance", update.shape, count, update.dtype)
     variance = checks.covariance(variance, "variance")
     variance = moments.next_variance(update.n, variance, update.deviation, update.seen)
-    return update.count, _result(update.mean, update.shape), _result(variance, update.shape)
+    return update.count, update.checked_mean(variance), _result(variance, update.shape)
 
 
 def running_covariance(
@@ -94,7 +95,7 @@ def running_covariance(
     symmetric = xp.all(abs(cov - adjoint(cov)) <= outer(sigma, sigma) * xp.epsilon(cov) ** 0.5)
     xp.require(symmetric, KalmanError, "covariance must be symmetric (Hermitian, if complex)")
     cov = moments.next_covariance(update.n, cov, update.deviation, update.seen)
-    return update.count, _result(update.mean, update.shape), _result(cov, square)
+    return update.count, update.checked_mean(xp.diagonal(cov)), _result(cov, square)
 
 
 def sliding_window(size: int) -> "Window":
@@ -153,6 +154,11 @@ class _Update:
         self.count = _counted(count, xp.reshape(self.seen, counts))
         mean = _carried(mean, "mean", self.shape, count, self.dtype)
         self.mean, self.deviation = moments.next_mean(self.n, mean, z, self.seen)
+
+    def checked_mean(self, variance: Array) -> Array:
+        if is_single(variance):
+            require_averaged(self.n, self.mean, variance)
+        return _result(self.mean, self.shape)
 
 
 def _reading(z: "Numbers | None", like: object, dtype: "DType | None") -> "tuple[Array, Shape]":

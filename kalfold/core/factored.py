@@ -4,7 +4,7 @@ Each row of a root is one independent source of error. Adding noise stacks rows,
 regresses the state's columns on the reading's.
 """
 
-from .._arrays import INF, Array, adjoint, const, outer, roundoff, xp
+from .._arrays import INF, Array, adjoint, const, is_single, outer, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import backward
 from .exact import covers, require_agreement
@@ -14,7 +14,7 @@ from .noise import Innovation, Noise, Transition
 from .ranks import reorthogonalized, reveal_rank, without_roundoff
 from .roots import column_squares, gram, noise_root, orthogonalize, regress, triangular
 from .smoothing.residuals import decorrelated, residual_of
-from .soundness import LOST, NEEDS_ROOT, magnitude, require_finite, require_pivots, require_resolved
+from .soundness import LOST, NEEDS_ROOT, magnitude, require_finite, require_pivots
 from .state import COVARIANCE_FORMS, State
 
 TYPE_CHECKING = const(False)
@@ -53,7 +53,10 @@ class Factored(Implicit):
     def _predict(self, motion: Transition) -> "Factored":
         """Move the estimate one step on."""
         root = moved(self.root, motion.Phi, noise_root(motion.Xi))
-        require_resolved(motion, column_squares(self.root), column_squares(root))
+        if is_single(root):
+            from .single import require_resolved
+
+            require_resolved(motion, column_squares(self.root), column_squares(root))
         return type(self)(motion.x, root)
 
     def _spread(self, A: Array) -> Array:

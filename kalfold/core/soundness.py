@@ -4,7 +4,7 @@ Every threshold is a share of the terms that were summed, so none depends on a u
 `epsilon**-s` costs the share s of the digits, and `roundoff` is what a short calculation leaves.
 """
 
-from .._arrays import INF, Array, Flag, column, const, require, roundoff, xp
+from .._arrays import INF, Array, Flag, column, const, is_single, require, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import eliminate, solve
 from .noise import Noise, Transition
@@ -20,10 +20,6 @@ _BREAKDOWN = (
 LOST = _BREAKDOWN % "a variance overflowed, went negative or was lost to round-off"
 OVERFLOW = _BREAKDOWN % "the estimate overflowed"
 NEEDS_ROOT = "P is too wide beside the noise to be carried but by its root"
-_COARSE = (
-    "float32 is too coarse for this model: a component of x moves by less than its last digit. "
-    "Use float64, or measure x from a nearby origin"
-)
 
 # The share of its digits that P may lose. What one such loss leaves of the next is under a half.
 DIGITS_AT_RISK = 0.4
@@ -50,23 +46,6 @@ def require_pivots(d: Array, floor: Array, seen: Array, Z: Noise) -> None:
     require(sound | xp.logical_not(Z.definite), BreakdownError, LOST)
 
 
-def require_resolved(motion: Transition, before: Array, after: Array) -> None:
-    """Refuse a component that sums up moves which single precision rounds away.
-
-    `before` and `after` are the variances on either side of the motion.
-    """
-    if xp.epsilon(before) < 1e-10:  # between the epsilons of single and double
-        return
-    digit, own = abs(motion.x) * xp.epsilon(before), xp.squared(xp.diagonal(motion.Phi))
-    fine = xp.sqrt(after) > digit * 32  # so a rounding adds under a thousandth to the variance
-    if not xp.known(fine):
-        others = motion.Phi - xp.diag(xp.diagonal(motion.Phi))
-        moves = xp.sqrt(motion.Xi.variances() + magnitude(others, before))
-        # Roundings do not pile up if a move of 2 sigmas rounds up, or the past fades in 100 steps.
-        fine = fine | (moves * 4 >= digit) | (moves == 0) | (own < 0.99)
-        xp.require(xp.all(fine), BreakdownError, _COARSE)
-
-
 def max_ratio(like: Array) -> float:
     """The ratio of two variances up to which their sum keeps enough digits of the smaller."""
     return float(xp.epsilon(like) ** (DIGITS_AT_RISK - 1))
@@ -81,7 +60,10 @@ def checked_prediction(old: Array, P: Array, motion: Transition) -> Array:
         noise = noise + magnitude(Phi, noise + magnitude(Phi, noise))  # what three steps bring
         small = stays * before + noise
         require_digits(xp.all((small >= least) | (small * stays == 0)))
-    require_resolved(motion, before, after)
+    if is_single(P):
+        from .single import require_resolved
+
+        require_resolved(motion, before, after)
     return nonnegative(P, lambda: magnitude(Phi, before))
 
 

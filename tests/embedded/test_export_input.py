@@ -214,3 +214,19 @@ def test_fast_math_is_refused_because_it_would_lose_the_gaps():
     text = kf.export(*LEVEL, language="c")
     done = subprocess.run(command, input=text, capture_output=True, text=True)
     assert done.returncode and "rely on NaN" in done.stderr
+
+
+@pytest.mark.parametrize("P", [1e-3, 1e8])
+def test_the_example_gives_only_its_shapes(P):
+    def text(step, packet):
+        return kf.export(step, ([0, 0], P), packet, precision="float")
+
+    static = kf.kalman_static()
+    assert text(static, (1, [0, 0], 0)) == text(static, (1e-9, [2, 300], 5))
+    assert ("root[2][2]" in text(static, (1, [0, 0], 0))) == (P > 1)
+    timed = kf.varying(lambda dt: kf.kalman_linear(Phi=[[1, dt], [0, 1]], Xi=1, A=[dt, 0], Z=1))
+    assert text(timed, (0, 0)) == text(timed, (1e4, 7))
+
+
+def test_the_state_is_described_once():
+    assert kf.export(kf.kalman_static(1), (0, 1), (1, 1)).count("The state holds") == 1

@@ -9,7 +9,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 import pytest
 
-from kalfold._names import DESKTOP_ONLY, PORTABLE
+from kalfold._names import DESKTOP_ONLY, ON_A_BOARD, PORTABLE, entries
 from scripts import manifest
 from scripts.runtimes import ROOT, locate, output, run_native, run_ulab
 
@@ -19,8 +19,8 @@ print([x for x, P in estimates(kalman_static(1), [(1, 2), (1, 4)], (0, 1))])
 """
 
 
-def names(table):
-    return sorted(" ".join(table.values()).split())
+def names(*tables):
+    return sorted(name for table in tables for name, _ in entries(table))
 
 
 def files(folder):
@@ -45,7 +45,7 @@ def test_every_listed_file_loads_on_a_board(source, tmp_path):
         "print([name for name in kalfold.__all__ if getattr(kalfold, name)])\n"
         + "".join(f"import {module.replace('/', '.')}\n" for module in modules)
     )
-    assert ast.literal_eval(run_ulab(source, script)) == names(PORTABLE)
+    assert ast.literal_eval(run_ulab(source, script)) == names(PORTABLE, ON_A_BOARD)
 
 
 @pytest.mark.sweep
@@ -106,10 +106,13 @@ def test_no_file_has_a_complex_literal():
 
 
 def test_a_desktop_name_says_so(source):
-    attempt = "try:\n from kalfold import %s\nexcept ImportError as error:\n print(error)\n"
-    printed = run_native(source, "-c", "".join(attempt % name for name in names(DESKTOP_ONLY)))
+    absent = sorted({*names(DESKTOP_ONLY)} - {*names(ON_A_BOARD)})
+    attempt = "try:\n from kalfold import %s\nexcept AttributeError as error:\n print(error)\n"
+    script = "".join(attempt % name for name in absent)
+    printed = run_native(source, "-c", script + "import kalfold; print(hasattr(kalfold, 'scan'))")
     assert printed.splitlines() == [
-        f"kalfold.{name} needs numpy, so it runs only on a desktop" for name in names(DESKTOP_ONLY)
+        *(f"kalfold.{name} needs numpy, so it runs only on a desktop" for name in absent),
+        "False",
     ]
 
 

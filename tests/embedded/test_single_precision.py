@@ -1,27 +1,91 @@
-"""Most boards compute in float32, and the runtimes at hand in float64, so this imitates them."""
+"""In single precision a result is right, or an error. The runtimes at hand compute in double."""
 
 import ast
+import json
 
 import numpy as np
 import pytest
 
 import kalfold as kf
+from kalfold._filters.seam import Halves
 from scripts import manifest
-from scripts.runtimes import ROOT, run_native
+from scripts.runtimes import ROOT
+from tests.embedded import test_verbatim as verbatim
+from tests.embedded.rehearsed import rehearsed
+
+FORMS = "joseph", "sqrt", "information"
 
 
-@pytest.mark.costly
-def test_a_long_fold_stays_sound_when_every_array_is_rounded(source, form):
-    printed = run_native(source, ROOT / "tests/embedded/scripts/single_precision.py", form)
-    x, P = map(np.array, ast.literal_eval(printed))
-    assert np.array_equal(P, P.astype(np.float32))
-    assert np.array_equal(P, P.T)
+@pytest.fixture(scope="module")
+def found():
+    return dict(map(json.loads, rehearsed(ROOT / "tests/embedded/scripts/single.py").splitlines()))
 
-    step = kf.kalman_linear(Phi=[[1, 0.1], [0, 1]], Xi=[0, 1e-4], A=[1, 0], Z=1e-2)
-    zs = [None if k % 50 == 9 else k / 10 + k % 7 / 20 for k in range(300)]
-    double = kf.fold(step, zs, ([0, 0], 100))
-    np.testing.assert_allclose(P, double.P, rtol=1e-5)
-    assert np.all(abs(x - double.x) < 0.01 * np.sqrt(double.variance))
+
+def test_a_rehearsal_rounds_every_operation(found):
+    assert found["arithmetic"] == [1, 1, 1, 0, float(np.float32(np.pi))]
+
+
+@pytest.mark.parametrize(
+    ("name", "slope"),
+    [
+        *[(f"range {far}", [-0.6, -0.8]) for far in (30, 1000, 30000)],
+        ("delay", [-1.4, -0.2]),
+        ("kink", [-1, 2]),
+        ("ripple", [1, 0]),
+    ],
+)
+def test_slopes_where_the_value_dwarfs_sigma(found, name, slope):
+    # No step over σ suits a kink or a ripple, and over σ a last digit is worth a slope of 0.002.
+    bound = 0.01 if name in ("kink", "ripple") else 0.002
+    np.testing.assert_allclose(found[name], slope, atol=bound)
+
+
+@pytest.mark.parametrize("name", [*(f"far {form}" for form in FORMS), "variance", "sigma points"])
+def test_what_would_be_rounded_away_is_refused(found, name):
+    assert "float32 is too coarse" in found[name]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_nearby_origin_cures_it(found, form):
+    P = 1 / (1 / 4 + 110 / 0.04)
+    np.testing.assert_allclose(found[f"near {form}"], [P / 4, P], atol=1e-7)
+
+
+def test_a_desktops_float32_average_is_refused_too():
+    z = np.random.default_rng(0).normal(101325, 5, 5000).astype("f4")
+    packets, prior = kf.columns(np.ones((5000, 1), "f4"), z), (z[:1], np.float32([[25]]))
+    with pytest.raises(kf.BreakdownError, match="float32 is too coarse") as caught:
+        kf.fold(kf.kalman_static(np.float32(25)), packets, prior)
+    x, P = caught.value.state
+    assert abs(x - z[: caught.value.index].mean(dtype=float)) < np.sqrt(P)
+
+
+def test_a_file_in_double_refuses_a_single_board(tmp_path):
+    step = kf.kalman_static(1)
+    kf.export(step, (0, 1), (1, 1), path=tmp_path / "level.py")
+    with pytest.raises(RuntimeError, match='export with precision="float"'):
+        rehearsed(tmp_path / "level.py")
+    assert "__DBL_MANT_DIG__ < 53" in kf.export(step, (0, 1), (1, 1), language="c")
+
+
+@pytest.fixture(scope="module")
+def every_case():
+    lines = map(json.loads, rehearsed(verbatim.SCRIPT, *verbatim.NAMES).splitlines())
+    return {name: (value, error) for name, value, error in lines}
+
+
+# Their numbers do not fit seven digits.
+NEED_DOUBLES = {"refused_input", "vector_statistics", "a_faint_variance_beside_an_exact_sensor"}
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", sorted(set(verbatim.NAMES) - NEED_DOUBLES))
+def test_every_portable_filter(every_case, name, monkeypatch):
+    monkeypatch.setattr(Halves, "_engines", ())
+    value, error = every_case[name]
+    assert error is None
+    # A third of the digits, as slopes by differences leave a half.
+    verbatim.assert_agree(verbatim.decoded(value), verbatim.desktop(name), 0.005)
 
 
 def test_no_constant_leaves_the_range_of_float32():

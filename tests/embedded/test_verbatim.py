@@ -23,14 +23,14 @@ def decoded(value):
     return [decoded(item) for item in value] if isinstance(value, list) else value
 
 
-def assert_agree(got, expected):
-    """To 1e-10 of each entry, or of the largest in its array where the entry has cancelled."""
+def assert_agree(got, expected, share=1e-10):
+    """To a share of each entry, or of the largest in its array where the entry has cancelled."""
     if isinstance(expected, np.ndarray):
         scale = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-        np.testing.assert_allclose(got, expected, rtol=0, atol=1e-10 * scale, strict=True)
+        np.testing.assert_allclose(got, expected, rtol=0, atol=share * scale, strict=True)
     elif isinstance(expected, list):
         for pair in zip(got, expected, strict=True):
-            assert_agree(*pair)
+            assert_agree(*pair, share)
     else:
         assert got == expected
 

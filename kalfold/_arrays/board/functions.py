@@ -13,6 +13,7 @@ from .matrix import (
     EPSILON,
     Matrix,
     as_matrix,
+    each,
     entries,
     has_complex,
     joint,
@@ -23,7 +24,6 @@ from .matrix import shape_of as shape
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Callable
     from typing import Any, TypeAlias
 
     Array: TypeAlias = Any  # a `Matrix` or a number
@@ -47,10 +47,6 @@ def numbers(value: object, name: str, dtype: object = None) -> Array:
         raise
     except ValueError:
         raise KalmanError("%s must have rows of one length, but is %r" % (name, value)) from None
-
-
-def each(function: "Callable[[Any], Any]", a: Array) -> Array:
-    return Matrix(list(map(function, a.data)), a.shape) if type(a) is Matrix else function(a)
 
 
 def is_complex(a: Array) -> bool:
@@ -94,48 +90,6 @@ def diagonal(M: Matrix) -> Array:
 
 def sum(a: Array, axis: "int | None" = None) -> Array:
     return a.sum(axis) if type(a) is Matrix else a
-
-
-def exp(a: Array) -> Array:
-    return each(math.exp, a)
-
-
-def log(a: Array) -> Array:
-    return each(lambda entry: math.log(entry) if entry > 0 else -INF if entry == 0 else NAN, a)
-
-
-def max(a: Array) -> Array:
-    return builtins.max(entries(a))
-
-
-def above(rows: int, columns: int) -> Matrix:
-    return Matrix([j > i for i in range(rows) for j in range(columns)], (rows, columns))
-
-
-def countdown(n: int, like: Array) -> Matrix:
-    return Matrix([float(n - i) for i in range(n)], (n,))
-
-
-def concatenate(parts: "list[Matrix]", axis: int) -> Matrix:
-    if axis:
-        return concatenate([piece.T for piece in parts], 0).T
-    data, width = [], parts[0].shape[1:]
-    for piece in parts:
-        if piece.shape[1:] != width:
-            raise ValueError("cannot join shapes %r and %r" % (parts[0].shape, piece.shape))
-        data += piece.data
-    return Matrix(data, (builtins.sum(map(len, parts)),) + width)
-
-
-def sweep(
-    body: "Callable[..., Any]", carried: "Any", rows: "Any", reverse: bool = False
-) -> "tuple[Any, Any]":
-    emitted = []
-    order = range(len(rows[0]))
-    for k in reversed(order) if reverse else order:
-        carried, outputs = body(k, *carried, *[table[k] for table in rows])
-        emitted.append(outputs)
-    return carried, list(map(as_matrix, zip(*(emitted[::-1] if reverse else emitted))))
 
 
 def type_of(a: Array) -> "Any":
@@ -247,10 +201,6 @@ def eliminate(M: Matrix, floor: Array) -> "tuple[Matrix, Matrix] | None":
     return Matrix(U, M.shape), d
 
 
-def triangular(M: Matrix) -> None:
-    """A board has no quicker way than the sweep."""
-
-
 def substitute(columns: Matrix, B: Matrix, reverse: bool) -> "Matrix | None":
     """Likewise for the substitution in `linalg.forward` and `linalg.backward`."""
     if is_complex(columns) or is_complex(B):
@@ -271,13 +221,6 @@ def epsilon(like: Array) -> float:
 
 def alike(x: object, P: object) -> bool:
     return type(x) is type(P) and isinstance(x, (Matrix, float))
-
-
-class quietly:
-    """A board gives no warnings."""
-
-    def __enter__(self) -> None: ...
-    def __exit__(self, *_: object) -> None: ...
 
 
 class ContextVar:
@@ -306,6 +249,12 @@ def freeze(*arrays: Array) -> None:
 
 def cast(a: Array, dtype: object) -> Array:
     return a
+
+
+def __getattr__(name: str) -> object:
+    from . import more
+
+    return getattr(more, name)
 
 
 TRUE, matmul = True, Matrix.__matmul__

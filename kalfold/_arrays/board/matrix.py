@@ -55,6 +55,10 @@ def entries(value: "Any") -> "list[Any]":
     return value.data if type(value) is Matrix else [value]
 
 
+def each(function: "Callable[[Any], Any]", a: "Any") -> "Any":
+    return Matrix(list(map(function, a.data)), a.shape) if type(a) is Matrix else function(a)
+
+
 def has_complex(data: "Any") -> bool:
     return type(data) is list and COMPLEX in map(type, data)
 
@@ -79,23 +83,27 @@ def spread(value: "Any", shape: tuple[int, ...]) -> "tuple[Any, int]":
     raise ValueError("shape %r does not fit shape %r" % (own, shape))
 
 
-def combine(a: "Any", sign: str, b: "Any") -> "Matrix":
-    """`a sign b`, entry by entry, broadcasting as numpy does. One of the two is a Matrix."""
-    if type(b) is float or type(b) is int or (type(a) is type(b) and a.shape == b.shape):
+def _operator(sign: str, is_reflected: bool = False) -> "Callable[[Any, Any], Any]":
+    """The method for `a sign b`, entry by entry, broadcasting as numpy does."""
+
+    def combine(a: "Any", b: "Any") -> "Matrix":
         shape = a.shape
-    else:
-        a = a if type(a) is Matrix else as_matrix(a)
-        b = b if type(b) is Matrix else as_matrix(b)
-        shape = joint(shape_of(a), shape_of(b))
-    quick = faster and faster.apply(a, sign, b, shape)
-    if quick:
-        return Matrix(quick, shape)
-    (left, p), (right, q), size = spread(a, shape), spread(b, shape), size_of(shape)
-    # A list boxes each float, so a result that is sure to be real goes straight into an array.
-    real = size > 1 and type(left[0]) is float and sign in "+-*/"
-    real = real and not (has_complex(left) or has_complex(right))
-    result = array(TYPECODE, range(size)) if real else [None] * size
-    return Matrix(apply(left, p, sign, right, q, result), shape)
+        if not (type(b) is float or type(b) is int or (type(b) is Matrix and b.shape == shape)):
+            b = b if type(b) is Matrix else as_matrix(b)
+            shape = joint(shape, shape_of(b))
+        if is_reflected:
+            a, b = b, a
+        quick = faster and faster.apply(a, sign, b, shape)
+        if quick:
+            return Matrix(quick, shape)
+        (left, p), (right, q), size = spread(a, shape), spread(b, shape), size_of(shape)
+        # A list boxes each float, so a result that is sure to be real goes straight into an array.
+        real = size > 1 and type(left[0]) is float and sign in "+-*/"
+        real = real and not (has_complex(left) or has_complex(right))
+        result = array(TYPECODE, range(size)) if real else [None] * size
+        return Matrix(apply(left, p, sign, right, q, result), shape)
+
+    return combine
 
 
 def apply(left: "Any", p: int, sign: str, right: "Any", q: int, result: "Any") -> "Any":
@@ -312,59 +320,15 @@ class Matrix:
             data[at] = abs(data[at])
         return Matrix(data, self.shape)
 
-    def __add__(self, other: "Any") -> "Any":
-        return combine(self, "+", other)
-
-    def __sub__(self, other: "Any") -> "Any":
-        return combine(self, "-", other)
-
-    def __mul__(self, other: "Any") -> "Any":
-        return combine(self, "*", other)
-
-    def __truediv__(self, other: "Any") -> "Any":
-        return combine(self, "/", other)
-
-    def __floordiv__(self, other: "Any") -> "Any":
-        return combine(self, "//", other)
-
-    def __mod__(self, other: "Any") -> "Any":
-        return combine(self, "%", other)
-
-    def __pow__(self, other: "Any") -> "Any":
-        return combine(self, "**", other)
-
-    def __and__(self, other: "Any") -> "Any":
-        return combine(self, "&", other)
-
-    def __or__(self, other: "Any") -> "Any":
-        return combine(self, "|", other)
-
-    def __gt__(self, other: "Any") -> "Any":
-        return combine(self, ">", other)
-
-    def __ge__(self, other: "Any") -> "Any":
-        return combine(self, ">=", other)
-
-    def __eq__(self, other: object) -> "Any":
-        return combine(self, "==", other)
-
-    def __ne__(self, other: object) -> "Any":
-        return combine(self, "!=", other)
-
-    def __lt__(self, other: "Any") -> "Any":
-        return combine(other, ">", self)
-
-    def __le__(self, other: "Any") -> "Any":
-        return combine(other, ">=", self)
-
-    def __rsub__(self, other: "Any") -> "Any":
-        return combine(other, "-", self)
-
-    def __rtruediv__(self, other: "Any") -> "Any":
-        return combine(other, "/", self)
-
-    def __rpow__(self, other: "Any") -> "Any":
-        return combine(other, "**", self)
-
+    __add__ = __radd__ = _operator("+")
+    __mul__ = __rmul__ = _operator("*")
+    __and__ = __rand__ = _operator("&")
+    __or__ = __ror__ = _operator("|")
+    __sub__, __rsub__ = _operator("-"), _operator("-", True)
+    __truediv__, __rtruediv__ = _operator("/"), _operator("/", True)
+    __pow__, __rpow__ = _operator("**"), _operator("**", True)
+    __floordiv__, __mod__ = _operator("//"), _operator("%")
+    __gt__, __lt__ = _operator(">"), _operator(">", True)
+    __ge__, __le__ = _operator(">="), _operator(">=", True)
+    __eq__, __ne__ = _operator("=="), _operator("!=")
     dot = __matmul__
-    __radd__, __rmul__, __rand__, __ror__ = __add__, __mul__, __and__, __or__

@@ -58,6 +58,10 @@ _FAST_MATH = """\
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
 #error "Gaps and checks rely on NaN: compile without -ffast-math."
 #endif"""
+_NEEDS_DOUBLES = """\
+#if defined(__DBL_MANT_DIG__) && __DBL_MANT_DIG__ < 53
+#error "This target's doubles are single: export with precision='float'."
+#endif"""
 
 
 class _C(Statements):
@@ -229,7 +233,8 @@ def source(accumulator: Listing) -> str:
     reads = any(fields(step.arguments["packet"]))
     parts = [_introduction(accumulator, reads), f"#ifndef {guard}\n#define {guard}"]
     spellings = _spellings(step)
-    parts += ["#include <math.h>", _FAST_MATH, *spellings[:1]]
+    parts += ["#include <math.h>", _FAST_MATH, *[_NEEDS_DOUBLES] * (not accumulator.single)]
+    parts += spellings[:1]
     parts.append(_struct(f"{name}_state", step.result, writer.real))
     if reads:  # C has no empty struct
         parts.append(_struct(f"{name}_packet", step.arguments["packet"], writer.real))

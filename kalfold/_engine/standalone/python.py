@@ -28,6 +28,9 @@ _MATH = sorted({*LIBM.values(), "sqrt", "isfinite", "isinf"})
 _RESERVED = {*keyword.kwlist, *vars(builtins), *_MATH, "inf", "nan", "const"}
 _RESERVED |= {"PRIOR", "ERRORS", "estimate", "state", "packet", "error", "row"}
 _WHOLE_LITERALS = dict.fromkeys((*COMPARISONS, "where"), "0.0") | {"subtract": "1.0"}
+_NEEDS_DOUBLES = """\
+if float(2**24 + 1) % 2 != 1:
+    raise ValueError('these floats are single: export with precision="float"')"""
 _TEMPORARY = re.compile(r'(?<!")\bt\d+\b')  # in quotes it would be a key
 
 
@@ -231,6 +234,7 @@ def source(accumulator: Listing) -> str:
     imports = ", ".join(name for name in _MATH if name in used)
 
     head = [_introduction(accumulator), *[f"from math import {imports}"] * bool(imports)]
+    head += [_NEEDS_DOUBLES] * (not accumulator.single)
     head += ['inf, nan = float("inf"), float("nan")', f"PRIOR = {_prior(accumulator)}"]
     head += [f"ERRORS = {_row([ascii(message) for message in messages])}"] * bool(messages)
     for table, entries in step.tables.items():

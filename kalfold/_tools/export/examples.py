@@ -8,6 +8,7 @@ from __future__ import annotations
 import inspect
 import re
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from ...core.state import State
 
 # A step may widen one field of the state, and only the next step another that depends on it.
 MOST_CONVERSIONS = 16
+_SHARP = 32  # in a trial, A is up to this and Z down to its inverse
 _WIDEST = {"b": bool, "i": np.int64, "u": np.int64, "f": float, "c": complex}
 
 
@@ -103,6 +105,34 @@ def named_packet(step: object, packet: Any, whole: type, taken: str = "") -> tup
     return (arrays, names) if isinstance(blank, tuple) else (arrays[0], names[0])
 
 
+def trials(packet: object, names: Names) -> list[object]:
+    """Packets of the example's shapes, with none of its values, on which to try a prior.
+
+    A model that comes in the packet is unknown, so they span a range: sensors sharp or blunt, and
+    `varying`'s u short or long.
+    """
+    return [
+        _trial(packet, names, *sizes) for sizes in product((1, _SHARP), (1, 1 / _SHARP, _SHARP))
+    ]
+
+
+def _trial(packet: Any, names: Names, gain: float, u: float) -> object:
+    if isinstance(names, tuple):
+        return tuple(_trial(part, name, gain, u) for part, name in zip(packet, names))
+    scales = {"A": gain, "Z": 1 / gain, "Xi": 1 / gain, "Phi": 1, "z": 1}
+    name, (spec, leaves) = str(names).rstrip("_"), flatten(packet)
+
+    def filled(leaf: Array) -> Array:
+        if leaf.dtype.kind in "bi":  # 0 is an index into any table
+            return np.zeros_like(leaf)[()]
+        ones = np.ones_like(leaf)
+        if leaf.ndim == 2:  # of full rank, and a covariance where one is wanted
+            ones = np.triu(ones) if name == "Phi" else (ones + np.eye(*leaf.shape)) / 2
+        return (ones * scales.get(name, u))[()]
+
+    return unflatten(spec, [filled(leaf) for leaf in leaves])
+
+
 def _parameter(build: Callable[..., object]) -> str:
     """What `build` calls its argument, if that is a short word."""
     try:
@@ -141,7 +171,9 @@ def conformed(value: object, spec: Spec) -> object:
     elif spec.names is None:
         if isinstance(value, (tuple, list, np.ndarray)) and len(value) == len(spec.children):
             return assemble(spec, map(conformed, value, spec.children))
-    elif type(value) is spec.kind:
+    elif type(value) is spec.kind or (
+        isinstance(value, State) and issubclass(spec.kind, type(value))
+    ):
         fields: Any = value if spec.kind is dict else vars(value)
         if set(spec.names) <= set(fields):
             return assemble(spec, map(conformed, map(fields.get, spec.names), spec.children))

@@ -107,7 +107,7 @@ def _described(step: Step, prior: object, packet: object, name: str, single: boo
         job = _Job(step, *examples.named_packet(step, packet, kind), name, single)
         state = examples.first_state(step, prior, job.packet)
         described = _for_state(job, state)
-        if isinstance(state, Estimate) and _is_too_wide(described, job.packet, np.size(state.x)):
+        if isinstance(state, Estimate) and _is_too_wide(described, job, np.size(state.x)):
             # The fold would carry a root for a while, and a file's state has one layout.
             return _for_state(job, Rooted(state.x, root_of(state._recast().P)))
         return described
@@ -118,14 +118,16 @@ def _described(step: Step, prior: object, packet: object, name: str, single: boo
         return with_wholes_as(int)
 
 
-def _is_too_wide(described: Listing, packet: object, steps: int) -> bool:
-    """Whether the file would refuse its own prior, within so many steps on the example."""
+def _is_too_wide(described: Listing, job: _Job, steps: int) -> bool:
+    """Whether the file would refuse its own prior, within so many steps on any of the trials."""
     module: dict[str, Any] = {}
     exec(source(described._replace(name="step"), "python"), module)
-    try:
-        reduce(module["step"], [packet] * (steps + 1), module["PRIOR"])
-    except ValueError as error:
-        return str(error) == _TOO_WIDE
+    for packet in examples.trials(job.packet, job.names):
+        try:
+            reduce(module["step"], [packet] * (steps + 1), module["PRIOR"])
+        except ValueError as error:
+            if str(error) == _TOO_WIDE:
+                return True
     return False
 
 
@@ -150,7 +152,7 @@ def _for_state(job: _Job, state: object) -> Listing:
     checks = [(test, _TOO_WIDE if text == NEEDS_ROOT else text) for test, text in routine.checks]
     routine = routine._replace(checks=checks)
     kinds = [kind.__name__ for kind in type(state).__mro__] if isinstance(state, State) else []
-    notes = [_STATES[kind] for kind in kinds if kind in _STATES]
+    notes = [_STATES[kind] for kind in kinds if kind in _STATES][:1]
     notes += [_GAPS] if isinstance(step, Filter) else []
     origin = f"kalfold's {step._recipe[0]}" if isinstance(step, Filter) else "an accumulator"
     title = f"{origin} in {'single' if single else 'double'} precision, written by kalfold.export."

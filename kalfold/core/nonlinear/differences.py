@@ -6,7 +6,7 @@ compiles. The parabola's bend tells whether to trust it: if not, as at a kink or
 prior, plain code tries other steps for that column.
 """
 
-from ..._arrays import NAN, Array, const, xp
+from ..._arrays import NAN, Array, const, is_single, xp
 from .parabolas import Parabolas, short_steps
 
 TYPE_CHECKING = const(False)
@@ -39,7 +39,13 @@ def differenced(
 
     first = parabolas(xp.eye(len(x), sigma), short_steps(x, sigma))
     # A result that does not move at all may be on one tread of a staircase.
-    flat = xp.any(xp.sum(abs(first.slope), 0) <= 0)
+    treads, longer = xp.sum(abs(first.slope), 0) <= 0, None
+    if is_single(x):
+        from .longer import sharpened
+
+        is_sharp, longer = sharpened(parabolas, first)
+        first.straight, treads = first.straight | is_sharp, treads & xp.logical_not(is_sharp)
+    flat = xp.any(treads)
     usual = xp.usually(xp.all(first.straight) & xp.logical_not(flat), _ROUGH)
     slope: Array = first.slope
     if guards or not usual:
@@ -54,4 +60,4 @@ def differenced(
                 if not xp.all(first.straight[j]):
                     rows[j] = rough.searched(parabolas, sigma, first, j)
             slope = xp.stack(rows)
-    return slope.T
+    return (slope if longer is None else xp.where(is_sharp, longer, slope)).T

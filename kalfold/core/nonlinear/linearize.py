@@ -4,7 +4,7 @@ It gives the function's expected value, its slope, and a root of the covariance 
 leaves unexplained. The linear predict, update and smoother do the rest.
 """
 
-from ..._arrays import Array, column, const, roundoff, xp
+from ..._arrays import Array, column, const, is_single, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ..covariance import Estimate
 from ..roots import cholesky, column_squares, inverse_root, solve_triangle, triangular
@@ -91,6 +91,10 @@ class SigmaPoints:
             conjugate = [xp.where(real, rises + across, 0) * 0.5**0.5]
             rises = (rises - across) * 0.5
 
+        if is_single(x):
+            from ..single import require_spread
+
+            require_spread(centre, rises, self.reach)
         slope = solve_triangle(steps, rises)
         noise = (abs(centre) + abs(rises)) * (2 * xp.epsilon(x))
         if exact:  # what is left where terms cancel would be taken for an exact reading's news

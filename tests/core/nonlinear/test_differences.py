@@ -111,7 +111,7 @@ def test_single_precision():
     slope, calls = slope_and_calls(math.exp, 1, 1, dtype=np.float32)
     assert slope.dtype == np.float32
     assert slope.item() == pytest.approx(math.e, rel=(2**-4.6) ** 2 / 6)
-    assert calls == 2
+    assert calls == 4  # a longer step is tried, and bends too much
 
 
 def turn_rate(x, lib):

@@ -11,6 +11,7 @@ import kalfold as kf
 NAN, INF = float("nan"), float("inf")
 FORMS = ("joseph", "canonical", "simple", "sqrt", "information")
 CASES = {}
+fold = kf.fold
 
 
 def case(function):
@@ -20,12 +21,6 @@ def case(function):
 def in_every_form(function):
     for form in FORMS:
         CASES[function.__name__ + "-" + form] = lambda form=form: function(form)
-
-
-def fold(step, packets, state):
-    for packet in packets:
-        state = step(state, packet)
-    return state
 
 
 def history(step, packets, prior):
@@ -317,6 +312,14 @@ def a_filter_of_ones_own(form):
     fading = kf.gated(kf.accumulator(predict=predict, like=plain))
     one, again = history(fading, readings, PRIOR), fold(fading, readings, PRIOR)
     return [list(counted), one, str(again == fold(fading, readings, PRIOR))]
+
+
+@in_every_form
+def news_and_likelihood(form):
+    step, readings = kf.gated(linear(form)), READINGS[:3] + [[900, 0], None, [NAN, -4]]
+    news = [[tuple(u.state), u.innovation, u[2:]] for u in kf.updates(step, readings, PRIOR)]
+    starts = PRIOR, kf.diffuse(4), kf.at_first_reading(PRIOR)
+    return news, [kf.log_likelihood(step, readings, prior) for prior in starts]
 
 
 @case

@@ -1,0 +1,73 @@
+"""What single precision needs besides.
+
+A number's `digit` is epsilon times its size: one or two units in its last place.
+"""
+
+from .._arrays import INF, Array, const, roundoff, xp
+from .._arrays.errors import BreakdownError
+from .noise import Transition
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:
+    from .state import State
+
+_COARSE = (
+    "float32 is too coarse for this model: a component of x moves by less than its last digit. "
+    "Use float64, or measure x from a nearby origin"
+)
+
+
+def require_resolved(motion: Transition, before: Array, after: Array) -> None:
+    """Refuse a component that sums up moves which are rounded away.
+
+    `before` and `after` are the variances on either side of the motion.
+    """
+    digit, own = abs(motion.x) * xp.epsilon(before), xp.squared(xp.diagonal(motion.Phi))
+    fine = xp.sqrt(after) > digit * 32  # so a rounding adds under a thousandth to the variance
+    if not xp.known(fine):
+        others = motion.Phi - xp.diag(xp.diagonal(motion.Phi))
+        moves = xp.sqrt(motion.Xi.variances() + xp.squared(others) @ before)
+        # Roundings do not pile up if a move of 2 sigmas rounds up, or the past fades in 100 steps.
+        fine = fine | (moves * 4 >= digit) | (moves == 0) | (own < 0.99)
+        xp.require(xp.all(fine), BreakdownError, _COARSE)
+
+
+def _is_frozen(x: Array, told: Array, variance: Array) -> Array:
+    """Whether corrections of the variance `told` are rounded away, over a long average.
+
+    One of under 16 readings errs by a few digits at most. What is told within the round-off of the
+    variance is no average at all, but a gap or a sensor that is switched off.
+    """
+    is_long = (told * 16 < variance) & (told > variance * roundoff(variance))
+    frozen: Array = is_long & (told * 16 < xp.squared(x * xp.epsilon(variance)))
+    return frozen
+
+
+def require_corrected(before: "State", after: "State", A: Array, z: Array) -> None:
+    """Refuse an update in which most of what a sensor told is lost under x's last digit."""
+    variance = after.variance
+    told = before.variance - variance
+    frozen = _is_frozen(after.x, told, variance)
+    if not xp.known(xp.logical_not(frozen)):
+        lost = xp.squared(A) @ xp.where(frozen, told, xp.where(told < INF, -abs(told), 0))
+        xp.require(xp.all((lost <= 0) | xp.isnan(z)), BreakdownError, _COARSE)
+
+
+def require_averaged(n: Array, mean: Array, variance: Array) -> None:
+    """The same for the mean of n readings that have this variance."""
+    n = xp.where(n > 1, n, 1)
+    frozen = _is_frozen(mean, variance / n / n, variance / n)
+    xp.require(xp.logical_not(xp.any(frozen)), BreakdownError, _COARSE)
+
+
+def require_spread(centre: Array, rises: Array, reach: float) -> None:
+    """Refuse sigma points so close that the round-off of `centre` is 3% of how far they rise.
+
+    From half a sigma out, the slope's error over a sigma is within two digits of the value.
+    """
+    if reach < 0.25:
+        xp.require(
+            xp.all(abs(centre) * (32 * xp.epsilon(rises)) <= xp.sum(abs(rises), 0)),
+            BreakdownError,
+            "float32 is too coarse for sigma points that lie so close: use alpha=1",
+        )
