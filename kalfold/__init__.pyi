@@ -79,8 +79,11 @@ from ._tools.diagnostics import Diagnosis as Diagnosis
 from ._tools.diagnostics import diagnose as diagnose
 from ._tools.diagnostics import nees as nees
 from ._tools.export import export as export
+from ._tools.fitting.arima.call import fit_arima as fit_arima
 from ._tools.fitting.fit import Fit as Fit
 from ._tools.fitting.fit import fit as fit
+from ._tools.fitting.many import Fits as Fits
+from ._tools.fitting.many import fit_many as fit_many
 from ._tools.models import Model as Model
 from ._tools.models import arima as arima
 from ._tools.models import combine as combine

@@ -73,6 +73,8 @@ DESKTOP_ONLY = """
     _tools.models.steady: steady_state
     _tools.models.simulate: simulate
     _tools.fitting.fit: fit Fit
+    _tools.fitting.arima.call: fit_arima
+    _tools.fitting.many: fit_many Fits
     _tools.diagnostics: diagnose Diagnosis nees
     _tools.plots: plot_components plot_estimate plot_path plot_residuals plot_forecast
     _tools.cluster: scan_partitions fold_partitions

@@ -29,7 +29,7 @@ TOPICS = {
     "Linear models": """Model local_level local_trend seasonal constant_velocity
         constant_acceleration arima cycle regression combine discretize steady_state simulate""",
     "Time": "intervals with_intervals merge_by_time in_order",
-    "Fitting and checking": "fit Fit diagnose Diagnosis nees",
+    "Fitting and checking": "fit_arima fit fit_many Fit Fits diagnose Diagnosis nees",
     "Output": "plot_estimate plot_components plot_path plot_residuals plot_forecast export",
     "Errors": "KalmanError BreakdownError",
 }

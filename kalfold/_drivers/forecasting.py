@@ -32,14 +32,14 @@ from .sources.limits import most_packets, require_count
 from .views import AHEAD, empty
 
 
-class _Blind(Wrapper):
+class Blind(Wrapper):
     """A filter that takes every reading for a gap."""
 
     def __init__(self, step: Filter) -> None:
         self.step = step
 
     def _around(self, step: Filter) -> Filter:
-        return _Blind(step)
+        return Blind(step)
 
     def _update(self, state: State, packet: object) -> Step:
         return self.step._update(state, self.step._with_reading(packet))
@@ -97,7 +97,7 @@ def forecast(
     if past is not None and len(past._shape) == 2:
         return _of_many(step, ahead, past, engine, limit)._under(past._heading)
     heading = () if past is None else past._heading
-    blind, before = _Blind(require_filter(step, "forecast")), Past(past.index if past else None)
+    blind, before = Blind(require_filter(step, "forecast")), Past(past.index if past else None)
     plan = _counted(
         _plan(blind, like(ahead, heading, "ahead"), before, limit), blind, last, before, 0, limit
     )
@@ -195,7 +195,7 @@ def _of_many(
     """The forecasts under the series' ids, each from its own end."""
     last, count = each(past.last), len(past)
     series = count, keys_of(last, step, ahead), past.ids is not None and last._keys is not None
-    blind = [_Blind(require_filter(one, "forecast")) for one in spread(step, "step", *series)]
+    blind = [Blind(require_filter(one, "forecast")) for one in spread(step, "step", *series)]
     given = [like(one, past._heading, "ahead") for one in spread(ahead, "ahead", *series)]
     if any(isinstance(one, Iterator) for one in given):
         raise KalmanError("ahead is a stream, but the future of many series must be all at hand")

@@ -18,11 +18,12 @@ from ..._drivers.sources.series import Series, read_series
 from ..._engine import UntraceableError
 from ..._filters.seam import Filter
 from . import gates, regressors
+from .arima.written import as_arima
 from .data import kept
 from .descent import Cost, Slope
 from .line import negligible
 from .parameters import Parameters
-from .precision import Minimum, Precision
+from .precision import UNBOUNDED, Minimum, Precision
 from .problem import Problem, Summary, UnboundedError
 from .result import Fit, criteria, verdicts
 from .scales import Polynomial
@@ -35,7 +36,6 @@ if TYPE_CHECKING:
 __all__ = ["Fit", "fit"]
 
 Made = TypeVar("Made")
-UNBOUNDED = "the model predicts the readings exactly, so the likelihood has no limit"
 _SIGNIFICANT = 1.92  # the gain in log-likelihood at which a test at 5% rejects a bound
 _INSIDE = 1.5  # the coordinate of a partial autocorrelation of 0.9
 
@@ -83,7 +83,8 @@ def fit(
         raise KalmanError("packets must hold at least one series")
     with progress_bar(progress, None, "likelihoods") as advanced, np.errstate(all="ignore"):
         problem = Problem(build, prior, parameters, advanced, is_lone)
-        found, fields = solved(problem, series, parameters.first)
+        problem.use(series)
+        found, fields = (is_lone and as_arima(problem)) or solved(problem, series, parameters.first)
     data = kept(packets, series, None if is_lone else layout)
     return Fit(**verdicts(found), **fields, _data=data._asdict())
 

@@ -190,7 +190,7 @@ class Gradient:
         point = {"values": invariant(values), "steps": invariant(_steps(slopes))}
         for found, table in zip(self._found, self._tables, strict=True):
             kept = found.kept() | ({} if self._is_fixed else point)
-            both = beside(table, _table(kept, table.length))
+            both = beside(table, as_table(kept, table.length))
             done = _fold(*how, [(last, zeros)], both, len(kept["F"]), backwards=True)
             if done is None:
                 return place * np.nan
@@ -225,7 +225,7 @@ def _steps(slopes: Array) -> Array:
     return np.asarray(abs(slopes).sum(1) * _STEP)
 
 
-def _table(packet: object, length: int) -> Table:
+def as_table(packet: object, length: int) -> Table:
     """The table of a packet whose arrays have axes for series and steps."""
     spec, arrays = flatten(packet)
     return Table(flatten(unflatten(spec, [a[0, 0] for a in arrays]))[0], arrays, length)
@@ -236,7 +236,7 @@ def _flagged(group: Group, starts: list[Split]) -> Table:
         raise UntraceableError("the priors differ in kind")
     table, steps = group.table, group.table.length
     moves = np.arange(steps)[None] > 0 if starts[0].is_prediction else None
-    whole = beside(table, _table(group.present, steps), _table(moves, steps))
+    whole = beside(table, as_table(group.present, steps), as_table(moves, steps))
     spec = cast(Branch, whole.spec)._replace(kind=Packet)
     return Table(spec, whole.arrays, steps)
 

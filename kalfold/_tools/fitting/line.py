@@ -8,11 +8,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+from ..._arrays import Array
+
+Size = TypeVar("Size", float, Array)
 
 _REACH = 256.0
 # A level stretch this long, a factor of 50 in the parameter, is a plateau.
 _PLATEAU = 4.0
+# Gains in log-likelihood: one not worth another step, and one that round-off may put out of reach.
+SETTLED, NEARLY = 1e-6, 1e-3
 
 
 class Line(NamedTuple):
@@ -23,7 +29,7 @@ class Line(NamedTuple):
     level_sides: tuple[int, ...]
 
 
-def negligible(cost: float) -> float:
+def negligible(cost: Size) -> Size:
     """A change in a log-likelihood that means nothing, or that round-off could have made."""
     return 1e-4 + 1e-11 * abs(cost)
 

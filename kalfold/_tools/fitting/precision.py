@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array
-from .parameters import Parameters
+from .parameters import Parameters, Shapes
 from .scales import Covariance, Interval
 
+UNBOUNDED = "the model predicts the readings exactly, so the likelihood has no limit"
 _UNCONVERGED = (
     "no maximum was found: the likelihood is rough, or has no limit, or still rises where the "
     "model stops working"
@@ -81,3 +82,14 @@ class Precision:
             else _UNCONVERGED
             for names, ended in zip(untold, found.converged, strict=True)
         ]
+
+    def put(self, place: int, other: Precision) -> None:
+        """Take another's one search in the place of one of these."""
+        for name in "values", "errors", "ends", "covariance", "doubts", "remarks":
+            vars(self)[name][place] = vars(other)[name][0]
+
+    def reorder(self, shapes: Shapes, order: Array) -> None:
+        self.values, self.errors, self.ends = (
+            a[:, order] for a in (self.values, self.errors, self.ends)
+        )
+        self.shapes, self.covariance = shapes, self.covariance[:, order][..., order]

@@ -32,11 +32,11 @@ from .parameters import Parameters, named
 # Beyond this, exp overflows.
 _FARTHEST = 700
 # What a model raises at values that do not suit it. Anything else is a fault in `build`.
-_REFUSALS = (ValueError, ArithmeticError)
+REFUSALS = (ValueError, ArithmeticError)
 # Each time that a variance gains much by a fall of this logarithm, the data may have no noise.
 _FALL = 12
 # An innovation of this share of the readings is the round-off of a few thousand steps.
-_EXACT = 1e-12
+EXACT = 1e-12
 
 
 class UnboundedError(Exception):
@@ -62,8 +62,8 @@ class Problem:
         advanced: Callable[[int], object],
         is_lone: bool,
     ) -> None:
-        self._build, self.parameters, self._advanced = build, parameters, advanced
-        self._prior = prior if callable(prior) else likelihood.doubled(prior)
+        self.build, self.parameters, self._advanced = build, parameters, advanced
+        self.prior: Any = prior if callable(prior) else likelihood.doubled(prior)
         self._is_lone, self._unknowns = is_lone, -1
         self.evaluations = 0
         self.error: Exception | None = None
@@ -81,19 +81,22 @@ class Problem:
 
     def from_prior(self, change: Callable[[object], object]) -> Problem:
         """The same with its prior changed."""
-        given = self._prior
+        given = self.prior
         prior = (lambda **params: change(given(**params))) if callable(given) else change(given)
-        other = Problem(self._build, prior, self.parameters, self._advanced, self._is_lone)
+        other = Problem(self.build, prior, self.parameters, self._advanced, self._is_lone)
         other.use(self.series)
         return other
 
     def made(self, at: Array, signs: Array | int = 1) -> tuple[Any, object]:
         """The filter and the prior. `signs` multiply the values."""
-        values, shapes = self.parameters.values(at) * signs, self.parameters.shapes
-        step, prior = self._build(**named(shapes, values)), self._prior
+        return self.built(self.parameters.values(at) * signs)
+
+    def built(self, values: Array) -> tuple[Any, object]:
+        shapes = self.parameters.shapes
+        step, prior = self.build(**named(shapes, values)), self.prior
         if callable(prior):
             prior = likelihood.doubled(prior(**named(shapes, values)))
-        if self._unknowns < 0 or prior is not self._prior:
+        if self._unknowns < 0 or prior is not self.prior:
             unknowns = likelihood.unknowns(prior)
             if 0 <= self._unknowns != unknowns:  # which would make it the density of other data
                 raise KalmanError("the prior must be diffuse in as many states for all parameters")
@@ -108,7 +111,7 @@ class Problem:
         token = called.set(models)
         try:
             step = self.series.spread(self.made(at)[0], "step")[0]
-            for packet in islice(rows(self.series.one(0)), 1):
+            for packet in islice(rows(self.series.one(int(self.series.lengths.argmax()))), 1):
                 likelihood.innermost(require_filter(step, "fit"), packet)
         finally:
             called.reset(token)
@@ -124,7 +127,7 @@ class Problem:
         self._advanced(1)
         try:
             found = total(*self.made(at, signs))
-        except _REFUSALS as error:
+        except REFUSALS as error:
             self.error = self.error or error
             return math.inf
         if not math.isfinite(found):
@@ -145,10 +148,10 @@ class Problem:
         for s, step, prior in zip(range(self.series.count), cycle(steps), cycle(priors)):
             try:
                 track = scan(step, self.series.one(s), prior, keep=("x", "innovations", "expected"))
-            except _REFUSALS:
+            except REFUSALS:
                 return False
             size = np.fmax.reduce(abs(track.expected), initial=0)
-            missed = (abs(track.innovations) > _EXACT * size).sum(0)
+            missed = (abs(track.innovations) > EXACT * size).sum(0)
             if (
                 missed > np.minimum(track.x.shape[-1], np.isfinite(track.innovations).sum(0) // 2)
             ).any():
@@ -177,7 +180,7 @@ class Problem:
         def marginal(step: object, prior: object) -> float:
             if self._gradient is None:
                 sample = self.parameters.values(at), step, prior
-                given = self._build, self._prior, self.parameters, self.series
+                given = self.build, self.prior, self.parameters, self.series
                 self._gradient = Gradient(*given, sample)
                 self.reason = self._gradient.reason
             self._found = self._gradient.likelihood(step, prior) or []
@@ -190,7 +193,7 @@ class Problem:
 
     def exact_slope(self, at: Array) -> Array:
         if math.isfinite(self.exact_cost(at)) and self._gradient:
-            with suppress(*_REFUSALS):
+            with suppress(*REFUSALS):
                 slope = -self._gradient.at(at)
                 self.declined |= not np.isfinite(slope).all()
                 return slope
@@ -219,7 +222,7 @@ class Problem:
             return 0.0
         key: object = object()
         if isinstance(step, Linear) and step.A is not None and not isinstance(prior, Each):
-            U = None if prior is self._prior else likelihood.split(prior).U.tobytes()
+            U = None if prior is self.prior else likelihood.split(prior).U.tobytes()
             key = step.Phi.tobytes(), step.A.tobytes(), U
         if key != self._design[0]:
             total = self.total(likelihood.design, step, likelihood.only_unknown(prior))

@@ -34,7 +34,7 @@ class Quadratic:
     def __init__(self, gradient: Array, hessian: Array, here: float | Array, widths: Array) -> None:
         self.gradient, self.hessian = gradient, hessian
         is_finite = np.isfinite(hessian).all(-2)
-        self.finite = is_finite.all(-1)
+        self.finite = np.asarray(is_finite.all(-1))
         excess = abs(diagonal(hessian)) * widths**2 / (_BEND + 1e-9 * np.abs(here)[..., None])
         shrunk = np.where(is_finite, widths / np.sqrt(excess), widths / 10)
         self.next_widths = np.minimum(np.maximum(shrunk, 1e-100), WIDEST)

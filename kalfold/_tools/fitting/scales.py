@@ -119,24 +119,39 @@ class Covariance(Scale):
         return np.where(singular | (sides[..., self.together] < 0).any(-1), 0, np.nan)
 
 
+def partial_autocorrelations(terms: Array) -> Array | None:
+    """Of AR coefficients, by Levinson's recursion; None unless they are stationary."""
+    partials = np.zeros(len(terms))
+    while len(terms):
+        last, terms = terms[-1], terms[:-1]
+        if not abs(last) < 1:
+            return None
+        partials[len(terms)], terms = last, (terms + last * terms[::-1]) / (1 - last**2)
+    return partials
+
+
+def lag_coefficients(t: Array) -> Array:
+    """The AR coefficients whose partial autocorrelations are `tanh(t)`."""
+    terms: Array = np.tanh(t) * _NEAREST
+    for k in range(1, t.shape[-1]):
+        terms[..., :k] -= terms[..., k, None] * terms[..., k - 1 :: -1]
+    return terms
+
+
 class Polynomial(Scale):
     """Stationary AR coefficients, by their partial autocorrelations; MA ones if `sign` is -1."""
 
     def __init__(self, guess: Array, sign: int, fault: str) -> None:
-        self.sign, terms, partials = sign, sign * guess.ravel(), []
-        while len(terms):
-            last, terms = terms[-1], terms[:-1]
-            if not abs(last) < 1:
-                raise KalmanError(fault)
-            partials.append(last)
-            terms = (terms + last * terms[::-1]) / (1 - last**2)
-        self.first, self.together = np.arctanh(partials[::-1]), np.zeros(guess.size, bool)
+        if (partials := partial_autocorrelations(sign * guess.ravel())) is None:
+            raise KalmanError(fault)
+        self.sign, self.first, self.together = (
+            sign,
+            np.arctanh(partials),
+            np.zeros(guess.size, bool),
+        )
 
     def values(self, t: Array) -> Array:
-        terms = np.tanh(t) * _NEAREST
-        for k in range(1, t.shape[-1]):
-            terms[..., :k] -= terms[..., k, None] * terms[..., k - 1 :: -1]
-        return np.asarray(self.sign * terms)
+        return self.sign * lag_coefficients(t)
 
     def bound(self, t: Array, sides: Array) -> Array:
         return np.where(sides.any(-1), 1, np.nan)

@@ -14,13 +14,11 @@ import numpy as np
 from ..._arrays import Array
 from ..._arrays.desktop.extras import needed
 from .descent import Cost, Slope, descend
-from .line import negligible, search_line
+from .line import NEARLY, SETTLED, negligible, search_line
 from .precision import Minimum
 from .quadratic import WIDEST, Quadratic
 
 _ROUNDS, _SMOOTH_ROUNDS, _NEWTON_STEPS = 12, 3, 8
-# Gains in log-likelihood: one not worth another step, and one that round-off may put out of reach.
-_SETTLED, _NEARLY = 1e-6, 1e-3
 # A step that changes the curvature, and so the standard errors, by well under 1%.
 _SHORT = 0.003
 # With up to this many coordinates, a Hessian takes hardly more costs than a gradient does.
@@ -148,14 +146,14 @@ class Search:
                 continue
             step, gain = shape.newton()
             step, promise = step @ self._axes[free], float(gain)
-            if promise < _SETTLED and shape.sharp:
+            if promise < SETTLED and shape.sharp:
                 self._try(self.at + step)
                 return shape
             before = self.cost
             if not self._step(step, promise) and shape.sharp:
-                return shape if promise < _NEARLY else None
+                return shape if promise < NEARLY else None
             # A short step that gains just what it promised has reached the bottom of a bowl.
-            kept = abs(before - self.cost - promise) < min(promise / 20, _NEARLY)
+            kept = abs(before - self.cost - promise) < min(promise / 20, NEARLY)
             if kept and abs(step).max() < _SHORT and shape.sharp and shape.is_bowl():
                 return shape
         return None
@@ -172,7 +170,7 @@ class Search:
         if not 0 < len(free) <= MOST_FOR_SIMPLEX:
             return
         corners = np.eye(len(free) + 1, len(free), -1) / 2
-        options = {"initial_simplex": corners, "xatol": 1e-4, "fatol": _SETTLED}
+        options = {"initial_simplex": corners, "xatol": 1e-4, "fatol": SETTLED}
         found = needed("scipy.optimize", "fit, on so rough a likelihood,").minimize(
             self._nearby(free)[0], corners[0], method="Nelder-Mead", options=options
         )

@@ -1,0 +1,1 @@
+"""An ARIMA in one call: its likelihood, the search for its maximum, and the choice of orders."""

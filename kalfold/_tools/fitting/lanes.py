@@ -1,0 +1,211 @@
+"""The likelihoods of many series, each at its own parameters, a vector lane to each pair.
+
+`build` is traced into the loop, with the parameters as a part of the packet that never changes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array, xp
+from ..._arrays.desktop.matching import prior_names
+from ..._arrays.desktop.table import Group, Table, beside
+from ..._arrays.desktop.tree import unflatten
+from ..._drivers.sources.each import Each
+from ..._engine import QUICK_RUN, BatchLoop, UntraceableError, trust
+from ..._filters.seam import Filter, require_filter
+from ...core.covariance import Estimate
+from ...core.givens import absorb, with_column
+from . import likelihood
+from .gradient import Maker, as_table
+from .parameters import named
+from .problem import EXACT, Problem
+from .score import Arrays, Packet, ahead, lines
+
+_WIDTH = 8  # the most lanes in a vector, all of which stop when one fails a check
+_AT_ONCE = 1 << 22  # numbers in the packets of one pass
+_WORTH_THREADS = 200_000  # steps in a pass
+_SUMS = "steps", "terms", "seen", "misfit", "size"
+_FAINT = 1e-7  # the share of a column of the design that round-off might have made
+
+
+@dataclass
+class Lane(Maker):
+    """A model's functions, with how its filter starts. `order` is that of the unknown states."""
+
+    is_linear: bool = True
+    is_prediction: bool = False
+    order: tuple[int, ...] = ()
+
+    def step(self, values: Array) -> Filter:
+        assert self.build is not None
+        return require_filter(self.build(**named(self.shapes, values)), "fit_many")
+
+    def first(self, x: Array, P: Array, U: Array) -> Arrays:
+        """The state of `_linear`, but for a filter that is not. It takes leading axes."""
+        lead, k = x.shape[:-1], U.shape[-1]
+        U = U[..., list(self.order)] if self.order else U
+        R, sums = np.zeros((*lead, k, k + 1)), np.zeros((*lead, len(_SUMS)))
+        return {"x": x, "P": P, "X": U, "W": U, "R": R, "D": R, "sums": sums}
+
+
+def _begin(
+    lane: Lane, _: None, __: object, given: tuple[Array, Arrays, object]
+) -> tuple[object, tuple[()]]:
+    """The view that makes the first state."""
+    values, start, packet = given
+    with trust():
+        prior = (
+            lane.prior(**named(lane.shapes, values))
+            if lane.prior
+            else Estimate(start["x"], start["P"])
+        )
+        if lane.is_linear:
+            return lane.first(*likelihood.split(prior)[:3]), ()
+        state = lane.step(values)._select(packet)[0]._state_from(prior)
+    return {"state": state, "sums": np.zeros(3)}, ()
+
+
+def _linear(
+    lane: Lane, _: None, state: Arrays, both: tuple[Array, object]
+) -> tuple[Arrays, tuple[()]]:
+    """The view that gathers the regression on the unknown states, R, and that of its design, D."""
+    values, packet = both
+    with trust():
+        moves = state["sums"][0] > 0 if lane.is_prediction else None
+        moved, news = ahead(lane.step(values), (), state, Packet(packet, None, moves))
+        R, misfit = absorb(state["R"], with_column(news["E"], news["e"]), 0.0)
+        D = absorb(state["D"], with_column(news["design"], np.zeros(len(misfit))), 0.0)[0]
+        more = 1.0, news["terms"], news["seen"], misfit @ misfit, news["e"] @ news["e"]
+        return moved | {"R": R, "D": D, "sums": state["sums"] + xp.numbers(more, "sums")}, ()
+
+
+def _other(
+    lane: Lane, _: None, state: dict[str, Any], both: tuple[Array, object]
+) -> tuple[object, tuple[()]]:
+    values, packet = both
+    with trust():
+        moved, sums = likelihood.summary(lane.step(values), None, state["state"], packet)
+    return {"state": moved, "sums": state["sums"] + sums}, ()
+
+
+class Lanes:
+    """For a problem's series. It raises UntraceableError if they cannot run side by side.
+
+    `coefficients` are the places of the regressors' states.
+    """
+
+    def __init__(self, problem: Problem, coefficients: Array, threads: int | None) -> None:
+        self._parameters, series, self._threads = problem.parameters, problem.series, threads
+        step, prior = problem.made(problem.parameters.first)
+        priors, is_function = series.spread(prior, "prior"), callable(problem.prior)
+        if isinstance(step, Each) or (is_function and isinstance(prior, Each)):
+            raise UntraceableError("each series has a model of its own")
+        self._groups = series.groups(step := require_filter(step, "fit_many"))
+        if not self._groups or any(map(prior_names, priors)):
+            raise UntraceableError("there are no packets, or the prior names its states")
+        packet = self._groups[0].table.packet(0)
+        if step._untraceable or (chosen := step._select(packet)[0]) is not chosen._ungated():
+            raise UntraceableError(step._untraceable or "it has a gate")
+        starts = list(map(likelihood.split, priors))
+        if len({(start.is_prediction, start.U.shape) for start in starts}) > 1:
+            raise UntraceableError("the priors differ in kind")
+        self._starts = {name: np.array([getattr(s, name) for s in starts]) for name in "xPU"}
+        x, _, U, is_prediction = starts[0]
+        self._lane = Lane(
+            problem.build, problem.prior if is_function else None, self._parameters.shapes, len(x)
+        )
+        try:
+            lines(step, packet, x)
+        except UntraceableError:
+            if not all(isinstance(one, tuple) for one in priors):
+                raise UntraceableError(
+                    "it is not a linear filter, and its prior is not (x, P)"
+                ) from None
+            self._lane.is_linear = False
+        is_coefficient = U[coefficients].any(0)
+        self._lane.is_prediction, self._fixed = is_prediction, np.sort(is_coefficient)
+        self._lane.order = tuple(is_coefficient.argsort(kind="stable").tolist()) * bool(
+            len(coefficients)
+        )
+        self._group, self._row = np.full((2, series.count), -1)
+        for number, group in enumerate(self._groups):
+            self._group[group.places], self._row[group.places] = number, range(len(group.places))
+        self.evaluations = np.zeros(series.count, int)
+
+    def totals(self, series: Array, at: Array) -> Arrays:
+        """For each series (s,) and each of its points (s, K, k); NaN where the filter cannot run.
+
+        They are the "marginal", "diffuse" and "profile" log-likelihoods, the "readings" in the
+        first and the "coefficients" that the last fixes, and whether the fit is "exact".
+        """
+        self.evaluations[series] += at.shape[1]
+        owners = series.repeat(at.shape[1])
+        values = self._parameters.values(at.reshape(len(owners), -1))
+        found = np.full((6, len(owners)), np.nan)
+        for number, group in enumerate(self._groups):
+            lanes = np.flatnonzero(self._group[owners] == number)
+            size = max(_WIDTH, _AT_ONCE // (sum(a[0].size for a in group.table.arrays) + 1))
+            for some in (lanes[k : k + size] for k in range(0, len(lanes), size)):
+                found[:, some], failed = self._run(group, owners[some], values[some])
+                for part in np.array_split(some[failed], _WIDTH) if failed.any() else ():
+                    if len(again := part.repeat(_WIDTH)):  # each with a vector to itself
+                        found[:, again] = self._run(group, owners[again], values[again])[0]
+        names = "marginal", "diffuse", "profile", "readings", "coefficients", "exact"
+        return dict(zip(names, found.reshape(6, *at.shape[:2]), strict=True))
+
+    def _run(self, group: Group, owners: Array, values: Array) -> tuple[Array, Array]:
+        count = len(owners)
+        # Two more lanes, unlike the first, keep the code from being compiled for a special case.
+        owners, values = (
+            np.r_[owners, owners[:1], owners[:1]],
+            np.r_[values, values[:1] * 0.999, values[:1] * 0.998],
+        )
+        rows, table, lane = self._row[owners], group.table, self._lane
+        arrays = [a if len(a) == 1 or not a.strides[0] else a[rows] for a in table.arrays]
+        table, present = Table(table.spec, arrays, table.length), group.present
+        lanes = Group(np.arange(len(rows)), table, None if present is None else present[rows])
+        threads = self._threads if len(rows) * table.length > _WORTH_THREADS else 1
+        batch, given = (
+            BatchLoop([lane], lanes, [()], QUICK_RUN, threads),
+            as_table(values[:, None], 1),
+        )
+        starts = {k: a[owners % len(a), None] for k, a in self._starts.items()}
+        if lane.prior or not lane.is_linear:
+            batch.fold(_begin, None, [beside(given, as_table(starts, 1), table[:1])])
+        else:
+            batch.states = as_table(lane.first(**starts), 1)
+        batch.fold(_linear if lane.is_linear else _other, None, [beside(given, table)])
+        ends = [
+            np.broadcast_to(a[:, 0], (len(rows), *a.shape[2:]))[:count] for a in batch.states.arrays
+        ]
+        if lane.is_linear:
+            found = self._regressed(unflatten(batch.states.spec, ends))
+        else:
+            total, readings, _ = ends[-1].T
+            found = np.array([total, total, total, readings, 0 * total, 0 * total])
+        return np.where(batch.failed[:count], np.nan, found), batch.failed[:count]
+
+    def _regressed(self, end: Arrays) -> Array:
+        end |= dict(zip(_SUMS, end["sums"].T, strict=True))
+        R, D = (end[name].diagonal(0, 1, 2) for name in "RD")
+        lengths = np.sqrt((end["D"][..., :-1] ** 2).sum(1))
+        shown = lengths > 0
+        is_clear = ((_FAINT * lengths < D) | ~shown).all(1)
+        gains, sizes = (np.log(np.where(shown, pivots, 1)) for pivots in (R, D))
+        gains = shown * np.log(2 * np.pi) / 2 - gains
+        known = np.where(is_clear, -(end["terms"] + end["misfit"]) / 2, np.nan)
+        fixed = self._fixed if self._fixed.any() else False
+        return np.array(
+            [
+                known + (gains + sizes).sum(1),
+                known + gains.sum(1),
+                known + np.where(fixed, 0, gains + sizes).sum(1),
+                end["seen"] - shown.sum(1),
+                (shown & fixed).sum(1),
+                end["misfit"] <= EXACT**2 * end["size"],
+            ]
+        )
