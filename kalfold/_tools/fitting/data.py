@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from copy import copy
 from typing import Any, NamedTuple
 
@@ -12,12 +13,15 @@ from ..._arrays.errors import KalmanError
 from ..._drivers import forecasting, many, scanning, smoothing, views
 from ..._drivers.results import Track
 from ..._drivers.results.future import are_labels
-from ..._drivers.sources.columns import Columns, mapped
+from ..._drivers.sources.columns import Columns, index_of, mapped
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.panels import PanelLayout
 from ..._drivers.sources.series import Series
+from ...core.diffuse.augmented import Diffuse
 from ..cluster import scan_partitions
 from ..cluster.partitions import is_frame
+
+_MOST_DIFFUSE = 500  # states; the start takes the fourth power of this, and by then some minutes
 
 
 class Data(NamedTuple):
@@ -31,6 +35,11 @@ class Data(NamedTuple):
     regressors: int = 0
 
     def run(self, step: Any, prior: Any, keep: Any, smooth: bool = False) -> Track:
+        if isinstance(prior, Diffuse) and len(prior.variance) > _MOST_DIFFUSE:
+            raise KalmanError(
+                f"a diffuse start of {len(prior.variance)} states would take far too long, and a "
+                f"Fit runs one of at most {_MOST_DIFFUSE}: model a long season by a few harmonics"
+            )
         if self.layout is None and not isinstance(step, Each) and not isinstance(prior, Each):
             alone = smoothing.smooth if smooth else scanning.scan
             return alone(step, self.packets, prior, keep=keep)
@@ -39,6 +48,17 @@ class Data(NamedTuple):
             return scan_partitions(step, self.packets, prior, smooth=smooth, **options).compute()
         packets = [self.packets] if self.layout is None else self.packets
         return (many.smooth_many if smooth else many.scan_many)(step, packets, prior, **options)
+
+    def resumed(self, step: Any, skipped: int, state: object) -> Track:
+        """One series' innovations, from the state after its first readings, which have none."""
+        rest = mapped(lambda field: getattr(field, "iloc", field)[skipped:], self.packets)
+        track = scanning.scan(step, rest, state, keep=("innovations", "D"))
+        fields = {
+            name: np.concatenate([np.full((skipped, *field.shape[1:]), np.nan), field])
+            for name, field in track._arrays.items()
+        }
+        run = track.last, track.engine, track.reason, index_of(self.packets)
+        return Track(fields, (skipped + len(track),), *run)._under(track._heading)
 
     def forecast(self, step: Any, ahead: Any, past: Track) -> Track:
         def planned(given: Any) -> object:
@@ -57,6 +77,10 @@ class Data(NamedTuple):
         return forecasting.forecast(step, ahead, past)
 
 
+def copied(field: object) -> object:
+    return list(field) if isinstance(field, deque) else copy(field)
+
+
 def kept(packets: object, series: Series, layout: PanelLayout | None) -> Data:
     """A copy, so that a Fit goes on describing what was fitted. `series` is the packets, read."""
     first = series.one(0)
@@ -66,8 +90,8 @@ def kept(packets: object, series: Series, layout: PanelLayout | None) -> Data:
         shape = 0, np.size(first.fields[0][0]) if not isinstance(first.fields[0][0], tuple) else 0
     regressors = int(np.prod(shape[1:])) if shape else 0
     if layout is None:
-        return Data(mapped(copy, first), None, regressors)
+        return Data(mapped(copied, first), None, regressors)
     if layout.by is None and not hasattr(packets, "shape"):
-        ones = [mapped(copy, series.one(s)) for s in range(series.count)]
+        ones = [mapped(copied, series.one(s)) for s in range(series.count)]
         packets = Each(len(ones), ones.__getitem__, series.names())
     return Data(copy(packets), layout._asdict(), regressors)

@@ -89,6 +89,8 @@ class Fit(Generic[Made]):
     tried: Tried = field(default_factory=dict, compare=False)
     _data: dict[str, Any] | None = field(default=None, compare=False)  # the arguments of a Data
     _parts: tuple[Parts, int] | None = field(default=None, compare=False)
+    # A count of first readings and the state after them, where that spares a long diffuse start.
+    _resumed: tuple[int, object] | None = field(default=None, compare=False)
 
     def scan(self, *, keep: views.Keep | None = None) -> Track:
         """`scan` of the data that were fitted; for several series, `scan_many`."""
@@ -104,11 +106,11 @@ class Fit(Generic[Made]):
         `ahead` is a count, later dates or the future packets. If the packets were
         `columns(regressors, z)`, it may be the future regressors alone, (H, k).
         """
-        return self._held().forecast(self._steps(), ahead, self.scan(keep="x"))
+        return self._held().forecast(self._steps(), ahead, self._past("x"))
 
     def diagnose(self, *, lags: int | None = None, probability: float = 0.99) -> Diagnosis:
         """`diagnose` of the data that were fitted. For several series, a list with one for each."""
-        track = self.scan(keep=("innovations", "D", "rejected"))
+        track = self._past(("innovations", "D", "rejected"))
         if len(track._shape) == 1:
             return diagnose(track, lags=lags, probability=probability)
         return [  # type: ignore[return-value]
@@ -140,6 +142,14 @@ class Fit(Generic[Made]):
                 "this Fit was stored without its data: pass them to scan, with its step"
             )
         return Data(**self._data)
+
+    def _past(self, keep: views.Keep) -> Track:
+        """A scan, or as much of one as a forecast or a diagnosis needs."""
+        return (
+            self._held().resumed(self.step, *self._resumed)
+            if self._resumed
+            else self.scan(keep=keep)
+        )
 
     def _steps(self) -> object:
         return self.step

@@ -103,6 +103,26 @@ def test_regressors_and_a_mean_against_statsmodels(order, mean):
     assert found.scan().log_likelihood == pytest.approx(found.log_likelihood)
 
 
+def test_a_forecast_needs_no_diffuse_start():
+    X = noise((103, 1))
+    y = pd.Series(NILE + 90 * X[:100, 0], pd.period_range("2000", periods=100, freq="Q"))
+    found = kf.fit_arima(
+        y, order=(1, 0, 0), seasonal=(0, 1, 1), period=4, regressors=X[:100], mean=True
+    )
+    past = kf.scan(found.step, kf.columns(X[:100], y), found.prior, engine="plain")
+    assert past.log_likelihood == pytest.approx(found.log_likelihood)
+    ours, usual = found.forecast(X[100:]), kf.forecast(found.step, kf.columns(X[100:], None), past)
+    assert_allclose(ours.interval(), usual.interval())
+    assert ours.index.equals(usual.index)
+    assert_allclose(found.diagnose().residuals, kf.diagnose(past).residuals, atol=1e-9)
+
+
+def test_a_diffuse_start_too_long_to_wait_for_is_refused():
+    found = kf.fit_arima(noise(600), order=(0, 0, 0), seasonal=(0, 1, 0), period=520)
+    with pytest.raises(kf.KalmanError, match="at most 500"):
+        found.smooth()
+
+
 def test_no_order_ends_below_one_that_it_contains():
     y = NILE[:60]
     reached = {(p, q): kf.fit_arima(y, order=(p, 0, q)) for p, q in product(range(3), repeat=2)}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from copy import copy
 from functools import partial
 from typing import Any
 
@@ -18,9 +17,11 @@ from ...._drivers.sources.columns import Columns, index_of
 from ...._drivers.sources.limits import drained
 from ...._drivers.sources.order import warn_if_backwards
 from ...._filters.linear.fixed import kalman_linear
+from ....core.covariance import Estimate
 from ...models import arima, combine
 from ...models.model import distinct
-from ..data import Data
+from ..data import Data, copied
+from ..likelihood import split
 from ..parameters import Parameters
 from ..precision import UNBOUNDED, Minimum, Precision
 from ..result import Fit, criteria, verdicts
@@ -30,6 +31,7 @@ from .maxima import SIGNS, Counts, Maxima, terms_at
 
 # The likelihood takes the cube of the states, and each step of a search the square of the terms.
 MOST_STATES, MOST_TERMS = 1200, 60
+_FEW_LAGS = 2  # a diffuse start of so few is as quick as any other
 _STEP = 1e-4  # of the differences for how the best q and coefficients move with the others
 
 
@@ -122,7 +124,7 @@ def fit_arima(
         if regressors is None
         else Data(Columns((regressors, y)), None, len(names) - has_mean)
     )
-    fields |= filter_of(fields["params"], likelihood, names[has_mean:])
+    fields |= filter_of(fields["params"], likelihood, series, X[:, has_mean:], names[has_mean:])
     return Fit(**fields, tried=tried, _data=data._asdict())
 
 
@@ -187,7 +189,7 @@ def described(
 
 
 def filter_of(
-    params: dict[str, Any], likelihood: Likelihood, names: Sequence[str]
+    params: dict[str, Any], likelihood: Likelihood, y: Array, X: Array, names: Sequence[str]
 ) -> dict[str, Any]:
     """The step and its prior. The regressors' sum is a state, and so is a differenced mean."""
     terms = {name: params[name] for name in NAMES if name in params}
@@ -204,11 +206,16 @@ def filter_of(
         matrices["Gamma"] = np.outer(np.eye(len(model))[n], [params[name] for name in names])
         parts["regression"] = [n]
     step = kalman_linear(**matrices, Z=0, offset=offset)
-    return {"step": step, "prior": prior, "_parts": (parts, len(model))}
+    resumed, lags = None, likelihood.lags
+    if (count := sum(lags)) > _FEW_LAGS and not np.isnan(y[:count]).any():
+        x, P = split(prior)[:2]  # the first readings fix the lags, and tell nothing of the rest
+        own = y[:count] - X[:count] @ [params[name] for name in names]
+        resumed = count, Estimate(np.r_[own[::-1], x[count:]], P)
+    return {"step": step, "prior": prior, "_parts": (parts, len(model)), "_resumed": resumed}
 
 
 def _held(given: Any) -> Any:
-    return given if given is None else copy(given) if is_at_hand(given) else drained(rows(given))
+    return given if given is None else copied(given) if is_at_hand(given) else drained(rows(given))
 
 
 def read(y: object) -> Array:

@@ -59,7 +59,11 @@ def as_arima(problem: Problem) -> tuple[Precision, dict[str, Any]] | None:
         found, fields = described(maxima, counts, best, means)
         params = named(found.shapes, found.values[0])
         fields |= filter_of(
-            params | dict(zip(["mean"], map(params.get, means))), maxima.likelihood, ()
+            params | dict(zip(["mean"], map(params.get, means))),
+            maxima.likelihood,
+            y,
+            np.zeros((len(y), 0)),
+            (),
         )
         found.reorder(parameters.shapes, places.argsort())
         step, prior = problem.built(found.values[0])
