@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -102,8 +103,76 @@ def weekly_dummies():
     )
 
 
-def _ratio(program):
-    ours, theirs = np.median([elsewhere(program) for _ in range(3)], axis=0)
+def _fastest_sarimax(z, order, seasonal):
+    from statsmodels.tsa.api import SARIMAX
+
+    quick = {"simple_differencing": True, "concentrate_scale": True}
+    model = SARIMAX(z, order=order, seasonal_order=(*seasonal, 12), **quick)
+    return model.fit(disp=0, cov_type="none").llf
+
+
+def _never_lower(ours, theirs, share=0):
+    """The seconds that each takes, of which ours must reach the other's likelihoods."""
+    warnings.simplefilter("ignore")
+    (our_time, found), (their_time, peer) = clocked(ours), clocked(theirs)
+    if np.mean(np.array(found) < np.array(peer) - 0.01) > share:
+        raise SystemExit("kalfold ends below statsmodels")
+    return our_time, their_time
+
+
+def twelve_orders():
+    import statsmodels.tsa.api  # noqa: F401
+
+    from kalfold import fit_arima
+
+    z, grid = _airline_series(), product((0, 1, 2), (1, 2), (0, 1))
+    orders = [((p, 1, q), (P, 1, 1)) for p, q, P in grid]
+    return _never_lower(
+        lambda: [fit_arima(z, order=a, seasonal=b, period=12).log_likelihood for a, b in orders],
+        lambda: [_fastest_sarimax(z, *both) for both in orders],
+    )
+
+
+def large_mixed_order():
+    import statsmodels.tsa.api  # noqa: F401
+
+    from kalfold import fit_arima
+
+    z, order, seasonal = _airline_series(), (2, 1, 2), (1, 1, 1)
+    return _never_lower(
+        lambda: fit_arima(z, order=order, seasonal=seasonal, period=12).log_likelihood,
+        lambda: _fastest_sarimax(z, order, seasonal),
+    )
+
+
+def small_fits(count, together):
+    """Local levels of 24 to 48 points. Either search may end on a lesser maximum now and then."""
+    from statsmodels.tsa.api import UnobservedComponents
+
+    from kalfold import diffuse, fit, fit_many, kalman_linear
+
+    def level(q, Z):
+        return kalman_linear(Phi=1, Xi=q, A=1, Z=Z)
+
+    def ours():
+        if together:
+            return fit_many(level, series, diffuse(1), start=start, threads=1).log_likelihood
+        return [fit(level, z, diffuse(1), start=start).log_likelihood for z in series]
+
+    def theirs():
+        models = (UnobservedComponents(z, "llevel", use_exact_diffuse=True) for z in series)
+        return [model.fit(disp=0).llf + np.log(2 * np.pi) / 2 for model in models]
+
+    rng, start = np.random.default_rng(0), {"q": 1, "Z": 1}
+    series = [
+        rng.normal(size=n).cumsum() * rng.uniform(0.05, 1) + rng.normal(size=n)
+        for n in rng.integers(24, 49, count)
+    ]
+    return _never_lower(ours, theirs, 0.02)
+
+
+def _ratio(program, *arguments):
+    ours, theirs = np.median([elsewhere(program, *arguments) for _ in range(3)], axis=0)
     return theirs / ours
 
 
@@ -113,6 +182,15 @@ ROWS = {
         "a trend and a season, 150 points": trend_and_season,
         "the airline ARIMA, 144 points": airline,
         "a level and 52 weekly dummies, 260 points": weekly_dummies,
+    }.items()
+}
+ROWS |= {
+    (title, "statsmodels"): partial(_ratio, *program)
+    for title, program in {
+        "`fit_arima` of twelve seasonal orders, 144 points": [twelve_orders],
+        "`fit_arima` of (2, 1, 2)(1, 1, 1) alone": [large_mixed_order],
+        "a loop of 200 `fit`s of a local level, 24 to 48 points": [small_fits, 200, False],
+        "`fit_many` of 2,000 such series, one thread": [small_fits, 2000, True],
     }.items()
 }
 ROWS["`log_likelihood` of the airline ARIMA, compiled already", "statsmodels"] = airline_likelihood

@@ -25,9 +25,10 @@ from .line import negligible
 from .parameters import Parameters
 from .precision import UNBOUNDED, Minimum, Precision
 from .problem import Problem, Summary, UnboundedError
-from .result import Fit, criteria, verdicts
+from .result import Fit, criteria, parts_of, verdicts
 from .scales import Polynomial
 from .search import MOST_FOR_SIMPLEX, Search
+from .side_by_side import in_lanes
 
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers
@@ -84,7 +85,9 @@ def fit(
     with progress_bar(progress, None, "likelihoods") as advanced, np.errstate(all="ignore"):
         problem = Problem(build, prior, parameters, advanced, is_lone)
         problem.use(series)
-        found, fields = (is_lone and as_arima(problem)) or solved(problem, series, parameters.first)
+        found, fields = (is_lone and (as_arima(problem) or in_lanes(problem))) or solved(
+            problem, series, parameters.first
+        )
     data = kept(packets, series, None if is_lone else layout)
     return Fit(**verdicts(found), **fields, _data=data._asdict())
 
@@ -132,7 +135,7 @@ def solved(problem: Problem, series: Series, at: Array) -> tuple[Precision, dict
         "log_likelihood": gate.total if gated else total,
         "evaluations": problem.evaluations,
         "reason": problem.reason or None,
-        "_parts": None if model is None else (model._components(), len(model)),
+        "_parts": parts_of(model),
         **criteria(cost, count, readings),
     }
 

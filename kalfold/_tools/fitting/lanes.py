@@ -28,7 +28,7 @@ from .score import Arrays, Packet, ahead, lines
 _WIDTH = 8  # the most lanes in a vector, all of which stop when one fails a check
 _AT_ONCE = 1 << 22  # numbers in the packets of one pass
 _WORTH_THREADS = 200_000  # steps in a pass
-_SUMS = "steps", "terms", "seen", "misfit", "size"
+_SUMS = "steps", "terms", "seen", "misfit", "missed"
 _FAINT = 1e-7  # the share of a column of the design that round-off might have made
 
 
@@ -76,10 +76,13 @@ def _linear(
     values, packet = both
     with trust():
         moves = state["sums"][0] > 0 if lane.is_prediction else None
-        moved, news = ahead(lane.step(values), (), state, Packet(packet, None, moves))
+        moved, news = ahead(step := lane.step(values), (), state, Packet(packet, None, moves))
         R, misfit = absorb(state["R"], with_column(news["E"], news["e"]), 0.0)
         D = absorb(state["D"], with_column(news["design"], np.zeros(len(misfit))), 0.0)[0]
-        more = 1.0, news["terms"], news["seen"], misfit @ misfit, news["e"] @ news["e"]
+        z = lines(step, packet, state["x"])[1].z
+        size = abs(news["M"]) @ np.where(np.isnan(z), 0, abs(z))
+        missed = np.where(misfit @ misfit > EXACT**2 * (size @ size), 1.0, 0.0)
+        more = 1.0, news["terms"], news["seen"], misfit @ misfit, missed
         return moved | {"R": R, "D": D, "sums": state["sums"] + xp.numbers(more, "sums")}, ()
 
 
@@ -206,6 +209,6 @@ class Lanes:
                 known + np.where(fixed, 0, gains + sizes).sum(1),
                 end["seen"] - shown.sum(1),
                 (shown & fixed).sum(1),
-                end["misfit"] <= EXACT**2 * end["size"],
+                end["missed"] <= np.minimum(self._lane.n, (end["seen"] - shown.sum(1)) // 2),
             ]
         )

@@ -32,7 +32,7 @@ from .fit import require_build, solved
 from .parameters import Parameters, named
 from .precision import Minimum, Precision
 from .problem import REFUSALS, Problem
-from .result import Fit, verdicts
+from .result import Fit, parts_of, verdicts
 from .side_by_side import Totals, side_by_side
 
 if TYPE_CHECKING:
@@ -202,7 +202,7 @@ def _fitted(
         prior=prior,
         reason=reason,
         ids=series.ids,
-        _parts=None if model is None else (model._components(), len(model)),
+        _parts=parts_of(model),
     )
 
 

@@ -117,14 +117,17 @@ class Problem:
             called.reset(token)
         return max(reversed(models), key=len, default=None)
 
+    def counted(self, evaluations: int) -> None:
+        self.evaluations += evaluations
+        self._advanced(evaluations)
+
     def _cost(
         self, at: Array, total: Callable[[Any, object], float], signs: Array | int = 1
     ) -> float:
         """Minus the total, or infinity where the model cannot run."""
         if not abs(at).max() < _FARTHEST:
             return math.inf
-        self.evaluations += 1
-        self._advanced(1)
+        self.counted(1)
         try:
             found = total(*self.made(at, signs))
         except REFUSALS as error:

@@ -21,6 +21,7 @@ from ..._filters.desktop.display import html_table
 from ..._stored.format import Reduced, stored
 from ..diagnostics import Diagnosis, diagnose
 from ..models.components import Parts, components
+from ..models.model import Model
 from .data import Data
 from .parameters import named
 from .precision import Precision
@@ -234,6 +235,10 @@ def verdicts(found: Precision, series: int | slice = 0) -> dict[str, Any]:
         "converged": converged if converged.ndim else bool(converged),
         "message": messages[series],
     }
+
+
+def parts_of(model: Model | None) -> tuple[Parts, int] | None:
+    return None if model is None else (model._components(), len(model))
 
 
 def criteria(cost: Any, parameters: Any, readings: Any) -> dict[str, Any]:

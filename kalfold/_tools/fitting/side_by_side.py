@@ -5,22 +5,27 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._drivers.packets import rows
+from ..._engine import UntraceableError
+from ..._filters.linear.fixed import Linear
 from ..models.model import Model
 from . import regressors
 from .lanes import Lanes
 from .newton import minimise
 from .precision import UNBOUNDED, Minimum, Precision
 from .problem import REFUSALS, Problem
-from .result import criteria
+from .result import criteria, parts_of
 
 Totals = dict[str, Array]  # the fields of a Fit that have one number for each series
 # The logarithms of the factors for all variances that are tried before the search, in two passes.
 _UNITS = np.arange(-128.0, 129, 32), np.arange(-16.0, 17, 4)
+_SMALL, _SHORT = 4, 500  # parameters, states or sensors; and packets
+_FIXED = "Phi", "A", "Gamma", "offset"
 _EMPTY = "it has no readings to spare"
 
 
@@ -41,13 +46,16 @@ def side_by_side(
 
         return cost
 
-    at = np.tile(parameters.first, (series.count, 1))
+    at, falls = np.tile(parameters.first, (series.count, 1)), np.zeros(series.count, bool)
     for units in _UNITS * bool(parameters.together.any()):
         points = at[:, None] + units[:, None] * parameters.together
-        at = points[every, costs("marginal", every)(every, points).argmin(1)]
+        values = costs("marginal", every)(every, points)
+        at = points[every, values.argmin(1)]
+        if units is _UNITS[0]:  # the likelihood still rises as all variances vanish
+            falls = values[:, 0] < values[:, 1] - 1
     there = {name: total[:, 0] for name, total in lanes.totals(every, at[:, None]).items()}
     is_empty = (series.lengths == 0) | (there["readings"] == 0)
-    is_exact = (there["exact"] == 1) & (at < parameters.first + _UNITS[0][1]).any(1)
+    is_exact = (there["exact"] == 1) & falls
     among, ends = (
         np.flatnonzero(~is_empty & ~is_exact),
         Minimum.none(np.tile(parameters.first, (series.count, 1))),
@@ -60,6 +68,7 @@ def side_by_side(
     found, cost = Precision(parameters, ends), ends.cost.copy()
     there = {name: total[:, 0] for name, total in lanes.totals(every, ends.at[:, None]).items()}
     left = ~ends.converged | ends.loose.any(1) | _may_be_negative(problem, ends, found)
+    left |= there["exact"] == 1
     if len(places) and len(among := np.flatnonzero(~left)):
         cost[among] = minimise(costs("profile", among), ends.at[among]).cost
     for s in np.flatnonzero(is_done := is_empty | is_exact):
@@ -69,6 +78,34 @@ def side_by_side(
     totals = {"log_likelihood": there["diffuse"], **criteria(cost, count, readings)}
     totals = {name: np.where(is_done, np.nan, total) for name, total in totals.items()}
     return found, totals | {"evaluations": lanes.evaluations}, left & ~is_done
+
+
+def in_lanes(problem: Problem) -> tuple[Precision, dict[str, Any]] | None:
+    """The noises of a small linear model for one short series, unless the lanes leave a doubt.
+
+    A pass then costs less than the call that starts it, so each call should take many points.
+    """
+    first, series = problem.parameters.first, problem.series
+    if len(first) > _SMALL or not 0 < series.lengths[0] <= _SHORT or callable(problem.prior):
+        return None
+    try:
+        step, prior = problem.made(first)
+        if type(step) is not Linear or step.A is None or max(step.A.shape) > _SMALL:
+            return None
+        if not (step.Xi.noise and step.Z.noise):  # which is a function of the state
+            return None
+        other = problem.made(first + problem.parameters.nudges)[0]
+        if not all(np.array_equal(vars(step)[name], vars(other)[name]) for name in _FIXED):
+            return None  # with several maxima, long steps may leave the one nearest the start
+        found, totals, left = side_by_side(problem, model := problem.model(first), 1, int)
+        step, prior = problem.built(found.values[0])
+    except (UntraceableError, *REFUSALS):
+        return None
+    problem.counted(int(totals["evaluations"][0]))
+    if left[0] or found.doubts[0]:
+        return None
+    fields = {name: total[0].item() for name, total in totals.items()}
+    return found, fields | {"step": step, "prior": prior, "_parts": parts_of(model)}
 
 
 def _may_be_negative(problem: Problem, ends: Minimum, found: Precision) -> Array:

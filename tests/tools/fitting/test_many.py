@@ -57,6 +57,15 @@ def test_hopeless_series_spoil_no_other():
     assert [one and one.ok for one in found.diagnose()][::2] == [True, None, None, True]
 
 
+def test_data_with_no_noise_from_a_known_start():
+    def trend(q, Z):
+        return kf.kalman_linear(**kf.local_trend(0, q)(1), Z=Z)
+
+    series = [[0.1] * 24, np.arange(24) * 0.3 + 7, NILE[:24]]
+    found = kf.fit_many(trend, series, ([0, 0], 1e6), start=ONES)
+    assert_array_equal(found.converged, [False, False, True])
+
+
 def table(library="pandas"):
     rows = {"<id>": ["b"] * 100 + ["a"] * 50, "year": np.r_[1871:1971, 1871:1921]}
     rows["z"] = np.r_[NILE, NILE[:50]]
