@@ -6,7 +6,7 @@ from collections.abc import AsyncIterable, AsyncIterator
 from typing import TypeVar
 
 from .._arrays.errors import KalmanError
-from .._engine import Accumulator
+from .._engine import Accumulator, Engine
 from .failures import hold
 from .pushing import Pusher, pusher
 
@@ -14,7 +14,11 @@ S = TypeVar("S")
 
 
 def aestimates(
-    step: Accumulator[S], packets: AsyncIterable[object], prior: object
+    step: Accumulator[S],
+    packets: AsyncIterable[object],
+    prior: object,
+    *,
+    engine: Engine | None = None,
 ) -> AsyncIterator[S]:
     """`estimates` over an asynchronous source: one state for each packet, as it arrives.
 
@@ -32,7 +36,7 @@ def aestimates(
             f"packets must be an asynchronous source, but is a {type(packets).__name__}: "
             "use estimates"
         )
-    return _over(pusher(step, prior), packets)
+    return _over(pusher(step, prior, engine=engine), packets)
 
 
 async def _over(push: Pusher[S], packets: AsyncIterable[object]) -> AsyncIterator[S]:

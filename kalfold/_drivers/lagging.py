@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from typing import TypeVar, cast
 
 from .._arrays import checks
-from .._engine import QUICK_RUN, QUICK_START, Accumulator
-from .._filters.desktop.calling import Runner
+from .._engine import QUICK_START, Accumulator, Engine
+from .._filters.desktop.calling import Runner, Stream
 from .._filters.desktop.driven import Link
 from .._filters.desktop.replay import Replay
 from .._filters.extras import without_extras
@@ -19,6 +19,7 @@ from ..core.forms import finalize
 from ..core.smoothing.backwards import IllConditionedError
 from ..core.state import State
 from . import views
+from .engines import engines_for
 from .failures import hold
 from .packets import rows
 from .pushing import Pusher
@@ -29,7 +30,12 @@ S = TypeVar("S")
 
 
 def fixed_lag(
-    step: Accumulator[S], packets: Iterable[object], prior: object, *, lag: int
+    step: Accumulator[S],
+    packets: Iterable[object],
+    prior: object,
+    *,
+    lag: int,
+    engine: Engine | None = None,
 ) -> Iterator[S]:
     """The state at each packet given the `lag` packets after it too, lazily and in order.
 
@@ -43,15 +49,16 @@ def fixed_lag(
     """
     inner, lag = require_smoothable(step, "fixed_lag"), checks.count(lag, "lag", 0)
     checked_labels(inner, packets, prior)
-    return cast(Iterator[S], _Window(inner, prior).over(rows(packets), lag))
+    return cast(Iterator[S], _Window(inner, prior, engine).over(rows(packets), lag))
 
 
 class _Forwards:
     """A filter as an accumulator that keeps the `link` of its last step."""
 
-    def __init__(self, step: Filter) -> None:
-        self.step, self._runner = step, Runner(views.linked, step, None, QUICK_START)
-        self.rewind = Runner(views.rewound, step, (), QUICK_RUN)
+    def __init__(self, step: Filter, engine: Engine | None) -> None:
+        self.step, self.engine = step, engine
+        self._runner = Stream(views.linked, step, None, engines_for(engine, QUICK_START))
+        self.rewind = Runner(views.rewound, step, (), engines_for(engine))
 
     def __call__(self, state: State, packet: object) -> State:
         state, self.link = self._runner.step(state, packet)
@@ -61,8 +68,8 @@ class _Forwards:
 class _Window:
     """A filter's newest state, and the links back from it to each state that is still owed."""
 
-    def __init__(self, step: Filter, prior: object) -> None:
-        self._filter = self._smoother = _Forwards(step)
+    def __init__(self, step: Filter, prior: object, engine: Engine | None) -> None:
+        self._filter = self._smoother = _Forwards(step, engine)
         self._push = Pusher(self._filter, step._state_from(prior), False)
         self._newest, self._owed = self._push.state, 0
         self._links: deque[Link] = deque()
@@ -106,7 +113,8 @@ class _Window:
     def _refactor(self) -> None:
         """Filter the window again in the sqrt form, and keep that up beside the user's form."""
         step, links = self._filter.step, deque[Link]()
-        smoother, state = _Forwards(Replay(step)), step._relinked(self._links[0])[0]
+        smoother = _Forwards(Replay(step), self._filter.engine)
+        state = step._relinked(self._links[0])[0]
         for link in self._links:
             state = smoother(state, link)
             links.append(smoother.link)

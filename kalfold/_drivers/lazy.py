@@ -9,12 +9,18 @@ if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
     from typing import TypeVar
 
-    from .._engine import Accumulator
+    from .._engine import Accumulator, Engine
 
     S = TypeVar("S")
 
 
-def estimates(step: "Accumulator[S]", packets: "Iterable[object]", prior: object) -> "Iterator[S]":
+def estimates(
+    step: "Accumulator[S]",
+    packets: "Iterable[object]",
+    prior: object,
+    *,
+    engine: "Engine | None" = None,
+) -> "Iterator[S]":
     """The state after each packet, lazily: nothing is read ahead, so the source may be endless.
 
     >>> from kalfold import kalman_static
@@ -30,6 +36,10 @@ def estimates(step: "Accumulator[S]", packets: "Iterable[object]", prior: object
         from .sources import checked_labels
 
         checked_labels(step, packets, prior)
+        if engine is not None:
+            from .engines import on_engine
+
+            step = on_engine(step, engine)
     is_theirs = source is packets and is_at_hand(source)  # a frame's rows are read-only
     if not may_keep_packets(step) or is_theirs:
         return running(step, source, prior)

@@ -1,6 +1,6 @@
 """The driver for a source that calls back. It runs on a board too."""
 
-from .._arrays import const
+from .._arrays import DESKTOP, const
 from .._arrays.errors import KalmanError
 from .._arrays.snapshot import snapshot
 from .._filters.seam import may_keep_packets
@@ -10,7 +10,7 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any, Generic, TypeVar
 
-    from .._engine import Accumulator
+    from .._engine import Accumulator, Engine
 
     S = TypeVar("S")
 else:
@@ -28,6 +28,7 @@ class Pusher(Generic[S]):
     """A fold in progress. `state` is the last good one."""
 
     _busy = False
+    _asked: "dict[str, object] | None" = None  # the step as it was given, and its engine
 
     def __init__(self, step: "Accumulator[S]", prior: "Any", copies: bool) -> None:
         self.state: S = prior
@@ -63,14 +64,14 @@ class Pusher(Generic[S]):
     def __reduce__(self) -> "tuple[object, ...]":
         from .._stored.format import stored  # a board has no pickles
 
-        call = stored("pusher", {"step": self._step, "prior": self.state})
+        call = stored("pusher", dict(self._asked or {"step": self._step}, prior=self.state))
         return call + ({"_count": self._count},)
 
     def __setstate__(self, saved: "dict[str, object]") -> None:
         vars(self).update(saved, _lock=RLock())
 
 
-def pusher(step: "Accumulator[S]", prior: object) -> "Pusher[S]":
+def pusher(step: "Accumulator[S]", prior: object, *, engine: "Engine | None" = None) -> "Pusher[S]":
     """A callback that folds in each packet that it is given, and returns the new state.
 
     Its `state` is the latest one. A packet that raises leaves the state as it was. Threads may
@@ -81,4 +82,10 @@ def pusher(step: "Accumulator[S]", prior: object) -> "Pusher[S]":
     >>> print(on_reading((1, 2)).x, on_reading((1, 4)).x, on_reading.state.x)
     1.0 2.0 2.0
     """
-    return Pusher(step, prior, may_keep_packets(step))
+    if engine is None or not DESKTOP:
+        return Pusher(step, prior, may_keep_packets(step))
+    from .engines import on_engine
+
+    push = pusher(on_engine(step, engine), prior)
+    push._asked = {"step": step, "engine": engine}
+    return push

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._engine import QUICK_START, Accumulator
-from .._filters.desktop.calling import Runner
+from .._engine import QUICK_START, Accumulator, Engine
+from .._filters.desktop.calling import Stream
 from .._filters.seam import require_filter
 from .._stored.format import Reduced, stored
 from ..core.forms import finalize
 from ..core.state import State
 from . import views
+from .engines import engines_for
 from .lazy import running
 from .packets import rows
 from .running.run import start
@@ -55,7 +56,9 @@ class Update(_Fields, Generic[S]):
         return stored("Update", self._asdict())
 
 
-def updates(step: Accumulator[S], packets: Iterable[object], prior: object) -> Iterator[Update[S]]:
+def updates(
+    step: Accumulator[S], packets: Iterable[object], prior: object, *, engine: Engine | None = None
+) -> Iterator[Update[S]]:
     """`estimates` with each packet's innovation and verdict: one `Update` for each, lazily.
 
     >>> from kalfold import kalman_static
@@ -64,12 +67,13 @@ def updates(step: Accumulator[S], packets: Iterable[object], prior: object) -> I
     """
     inner = require_filter(step, "updates")
     checked_labels(inner, packets, prior)
-    runner = Runner(views.news, inner, _NEWS, QUICK_START)
+    runner = Stream(views.news, inner, _NEWS, engines_for(engine, QUICK_START))
     news: dict[str, Array] = {}
 
     def advance(state: State, packet: object) -> State:
         nonlocal news
         state, news = runner.step(state, packet)
+        runner.is_late = True
         return finalize(state)
 
     def update(state: State) -> Update[S]:

@@ -1,4 +1,4 @@
-"""Callback a function on traced arguments among stand-ins, and keep the program that results."""
+"""Call a function on traced arguments among stand-ins, and keep the program that results."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from .._arrays.desktop.tree import (
     Outline,
     Spec,
     Static,
+    code_of,
     flatten,
     is_root,
     leaves_of,
@@ -28,7 +29,7 @@ from .._arrays.desktop.tree import (
     with_tips,
 )
 from .graph import Check, UntraceableError, tracing
-from .program import Port, Program
+from .program import PROGRAMS, Port, Program
 from .surroundings.functions import UserFunction
 from .surroundings.reads import Read
 from .surroundings.scene import Scene
@@ -79,11 +80,10 @@ class Trace:
 class Family:
     """The traces of a function for one spec of arguments, which differ in the surroundings."""
 
-    def __init__(self, attempt: Callable[[Spec, Hints], Trace]) -> None:
-        self._attempt = attempt
+    def __init__(self, attempt: Callable[[Spec, Hints], Trace], loose: set[Hashable]) -> None:
+        self._attempt, self._loose = attempt, loose
         self._traces: list[Trace] = []
         self._closed: dict[Results, Trace] = {}
-        self._loose: set[Hashable] = set()
         self.credit = _MOST_CREDIT  # each call adds 1
 
     def trace(
@@ -131,8 +131,9 @@ class Family:
         return traced
 
 
-_families: Cache[Family] = Cache(1024)
-_recent: Cache[list[Trace]] = Cache(512)
+_families: Cache[Family] = Cache(PROGRAMS)
+_loose: Cache[set[Hashable]] = Cache(1024)  # what changes at one size will change at the next
+_recent: Cache[list[Trace]] = Cache(PROGRAMS)
 
 
 def family(
@@ -148,7 +149,12 @@ def family(
     a float32, whatever numpy would make it. Unless `live`, all that is read is a constant.
     """
     key = function, with_tips(arguments, _anonymous), gapless, single, live
-    return _families.get(key, lambda: Family(partial(_attempt, function, gapless, single, live)))
+
+    def new() -> Family:
+        loose = _loose.get((function, live, *map(code_of, roots_of(arguments))), set)
+        return Family(partial(_attempt, function, gapless, single, live), loose)
+
+    return _families.get(key, new)
 
 
 def trace(

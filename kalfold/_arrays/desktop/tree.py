@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import Enum
-from functools import lru_cache
+from functools import lru_cache, partial
 from operator import itemgetter
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple, SupportsFloat
@@ -159,6 +159,13 @@ def sort_of(root: object) -> object:
     if type(root) is FunctionType:
         return id(root.__code__)
     return type(root) if callable(root) else id(root)
+
+
+def code_of(root: object) -> object:
+    """What a root runs, whatever it closes over. Unlike an id, it cannot pass to another."""
+    while isinstance(root, (MethodType, partial)):
+        root = root.func if isinstance(root, partial) else root.__func__
+    return root.__code__ if type(root) is FunctionType else type(root)
 
 
 def roots_of(spec: Spec) -> list[object]:

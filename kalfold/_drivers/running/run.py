@@ -13,7 +13,7 @@ from ..._arrays.desktop.table import Table
 from ..._arrays.desktop.tree import flatten
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
-from ..._engine import QUICK_RUN, Engine, Engines, Fold, Loop, viewed, why_unavailable
+from ..._engine import DEFAULT, Engine, Engines, Fold, Loop, viewed
 from ..._filters.desktop.calling import Runner
 from ..._filters.desktop.driven import driving
 from ..._filters.desktop.packets import reading_depth
@@ -21,6 +21,7 @@ from ..._filters.seam import Filter
 from ...core.forms import finalize
 from ...core.state import State
 from .. import views
+from ..engines import engines_for
 from ..failures import attach, hold, locate
 from ..packets import is_at_hand
 from ..results import Track
@@ -31,22 +32,8 @@ from .sinks import Record, Sink, Total
 if TYPE_CHECKING:
     from ..._filters.nonlinear.charts import Chart
 
-_ENGINES: dict[Engine | None, Engines] = {
-    None: QUICK_RUN,
-    "native": ("native",),
-    "python": ("python",),
-    "plain": (),
-}
 # Most diffuse starts end within a few packets, so a loop is compiled only for one that lasts.
 _DIFFUSE_PATIENCE = 64
-
-
-def engines_for(engine: Engine | None) -> Engines:
-    if not isinstance(engine, str | None) or engine not in _ENGINES:
-        raise KalmanError(f'engine is {engine!r}, but must be None, "native", "python" or "plain"')
-    if engine == "native" and (reason := why_unavailable()):
-        raise KalmanError(f'engine="native" cannot run: {reason}')
-    return _ENGINES[engine]
 
 
 def start(step: Filter, prior: object, source: Source | None = None) -> object:
@@ -203,7 +190,7 @@ class Run(Loop[Sink]):
         if self.looped or self.engine == "native":
             self.engine, self.reason = self.looped or ("native", None)
         elif "native" not in self.engines:
-            self.reason = self.reason or f'engine="{self.asked}" was asked for'
+            self.reason = self.reason or f'engine="{self.asked or DEFAULT}" was asked for'
         else:
             self.reason = self.reason or "it ended before a loop was worth compiling"
 

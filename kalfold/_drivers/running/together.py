@@ -18,6 +18,7 @@ from ..._filters.desktop.calling import Runner
 from ..._filters.desktop.own import driven
 from ..._filters.seam import Filter
 from .. import views
+from ..engines import engines_for
 from ..failures import attach, name_place
 from ..results import Track, Tracks
 from ..sources.columns import require_matched
@@ -25,7 +26,7 @@ from ..sources.each import Each
 from ..sources.series import Series
 from ..sources.tables import as_source
 from .gathering import gathered
-from .run import engines_for, selected, start, summed
+from .run import selected, start, summed
 
 T = TypeVar("T")
 R = TypeVar("R")

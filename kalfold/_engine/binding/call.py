@@ -15,7 +15,7 @@ from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.tree import Spec
 from ..analysis.sizes import Sizes
 from ..native import llvm
-from ..program import Program, Roles, pattern
+from ..program import PROGRAMS, Program, Roles, pattern
 from ..python import function
 from ..python.adapter import Adapter
 from ..python.routines import Function
@@ -25,7 +25,7 @@ R = TypeVar("R")
 Step = Callable[[object, object], R]
 # From the parameters, and the true size for each stand-in, to what an adapter computes with.
 _Binder = Callable[[Array], Callable[[dict[int, int]], Sequence[object]]]
-_emitted: Cache[tuple[Function, _Binder]] = Cache(1024)
+_emitted: Cache[tuple[Function, _Binder]] = Cache(PROGRAMS)
 
 
 def step_function(

@@ -8,9 +8,11 @@ job stays in Python until machine code is worth loading.
 from __future__ import annotations
 
 import enum
+import os
 from typing import Literal, NamedTuple
 
 from ..._arrays.desktop.cache import Cache
+from ..._arrays.errors import KalmanError
 from ..analysis.zeros import sparse_products, sparse_work
 from ..graph import SINGLE, UntraceableError
 from ..native import llvm
@@ -21,6 +23,16 @@ Engines = tuple[Engine, ...]  # those that may be used, the preferred one first
 NATIVE: Engine = "native"
 PYTHON: Engine = "python"
 PLAIN: Engine = "plain"
+
+# The environment sets the default for a process, and a driver's `engine=` overrides that.
+DEFAULT = os.environ.get("KALFOLD_ENGINE") or None
+if DEFAULT not in (None, NATIVE, PYTHON, PLAIN):
+    raise KalmanError(f"KALFOLD_ENGINE is {DEFAULT!r}, but must be native, python or plain")
+# Emitted Python starts sooner, and machine code runs faster.
+QUICK_START: Engines = (
+    () if DEFAULT == PLAIN else (PYTHON,) if DEFAULT == PYTHON else (PYTHON, NATIVE)
+)
+QUICK_RUN: Engines = QUICK_START[::-1]
 TOO_SHORT = "it was too short to wait for machine code"
 
 # Each is in the units of `Program.work`, of which Python on floats does about 70 in a microsecond.

@@ -14,7 +14,7 @@ from ..._arrays import Array
 from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.tree import Leaf, storage
 from ..native import llvm
-from ..program import Program, Roles, pattern
+from ..program import PROGRAMS, Program, Roles, pattern
 from ..python.lanes import LanesLoop
 from ..python.loop import ArraysLoop, NumbersLoop
 from ..straight.unroll import Structure
@@ -48,7 +48,7 @@ class CompiledLoop(Protocol):
         """
 
 
-_loops: Cache[CompiledLoop] = Cache(512)
+_loops: Cache[CompiledLoop] = Cache(PROGRAMS)
 
 
 def loop_for(

@@ -12,7 +12,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._arrays.desktop.tree import Leaf, storage
 from ..program import Program, Roles, pattern
-from .choice import NATIVE, PYTHON, Emitter, Engines, choose
+from .choice import NATIVE, QUICK_RUN, Emitter, Engines, choose
 from .kernel import loop_for
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class RowKernel:
         program: Program,
         fixed_values: Sequence[object],
         shared: Sequence[bool],
-        engines: Engines = (NATIVE, PYTHON),
+        engines: Engines,
     ) -> None:
         roles, parameters = Roles(tuple(range(len(fixed_values)))), program.parameters(fixed_values)
         special = pattern(parameters)
@@ -87,8 +87,8 @@ def pairs(program: Program) -> Callable[[Array, Array], Array] | None:
     The program takes a row and an other, and returns that row and the number.
     """
     roles = Roles((), ((0, 0),))  # carried, a row stays in registers while the others pass
-    is_simple = program.unrolls and not program.checks
-    if not is_simple or choose(program, (), b"", (NATIVE, PYTHON)).engine != NATIVE:
+    is_simple = NATIVE in QUICK_RUN and program.unrolls and not program.checks
+    if not is_simple or choose(program, (), b"", QUICK_RUN).engine != NATIVE:
         return None
     loop = loop_for(Emitter.MACHINE, program, roles, b"", {}, (True, False, True))
     row, other = (_bytes(port.leaf) for port in program.inputs)

@@ -23,6 +23,8 @@ _Model = tuple[Callable[[Array], Array], Differences | None]
 
 
 class _Exact(Call[Arrays | None]):
+    _insists = True  # differences would not agree with it to round-off
+
     def plain(self, state: object, packet: object) -> None:
         """Only a trace can give it."""
 

@@ -13,6 +13,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 from ..._arrays.desktop.cache import Cache
 from ..graph import UntraceableError
+from ..program import PROGRAMS
 from . import disk, llvm
 from .ir import Procedure
 
@@ -96,7 +97,7 @@ class MachineCode:
             return int(self._engine.get_function_address(name))
 
 
-_code: Cache[MachineCode] = Cache(256)
+_code: Cache[MachineCode] = Cache(PROGRAMS)
 
 
 def machine_code(

@@ -91,6 +91,9 @@ class Adapter:
             differs = "is not" if callable(spec.value) else "!="
             tests.append(f"{name} {differs} {self._global(spec.value)}")
         elif isinstance(spec, Leaf):
+            if issubclass(kind, Loose):  # a name of its own, so that `miss` gets what was given
+                self._body.append(f"{name}_ = {name}")
+                name += "_"
             self._inputs[name] = spec
             if kind is np.generic:
                 tests = [f"type({name}) not in {self._global(_scalar_types(spec.dtype))}"]

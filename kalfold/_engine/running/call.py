@@ -1,24 +1,27 @@
 """Run a step a packet at a time, by the best engine that suits the packet's shapes and types.
 
-Which engine runs depends on those alone, never on how often a step has been called, so the same
-call always gives the same bits.
+For kalfold's own code, the engine depends on those alone, so the same call gives the same bits.
+Users' code gets further programs only as it earns them, and runs plainly until then.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ..._arrays.desktop.cache import Cache
+from ..._arrays.desktop.cache import Cache, cached_property
 from ..._arrays.desktop.tree import Outline, Spec, flatten
 from ..binding.call import Step
-from ..binding.choice import NATIVE, PLAIN, PYTHON, Engines
+from ..binding.choice import PLAIN, QUICK_RUN, QUICK_START, Engines
 from ..graph import UntraceableError, tracing
+from ..program import PROGRAMS
 from ..record import trace
+from ..tracer.calls import made
 from ..tracer.recording import Results, trust
+from .budget import UNEARNED, Budget, lineage
 from .fallback import Fallback
 from .plans import MISSED, Plan, missed, plan_for
 
@@ -28,26 +31,25 @@ Accumulator = Callable[[Any, Any], R]  # from a state and a packet, of whatever 
 View = Callable[[Any, Any, Any, Any], R]
 Fold = View[tuple[Any, Any]]  # a view that gives the next state and a record
 
-# Emitted Python starts sooner, and machine code runs faster. Both give the same doubles.
-QUICK_START: Engines = PYTHON, NATIVE
-QUICK_RUN: Engines = NATIVE, PYTHON
 RAISING = "numpy is set to raise floating-point errors"
-# A stream whose packets keep changing shape would otherwise compile for ever. So a new shape is
-# traced only while there have been this many calls for each, beyond the first few.
-_CALLS_PER_SHAPE, _FREE_SHAPES = 1000, 64
+# The operations that are compiled unearned: for a user's function, and for one of kalfold's steps.
+_FREE, _FREE_IF_OWN = 400, 16_000
 _FEW_SHAPES = 8
+_MOST_PREPARED = 16  # a model that has had so many sizes is built anew for each packet
 
 
 class _Plans:
     """Those for models of one outline, which any runner of such a model may use."""
 
-    def __init__(self) -> None:
+    def __init__(self, outline: Outline) -> None:
+        self.budget = _budgets.get(lineage(outline), lambda: Budget(_FREE))
         self.for_arguments: Cache[list[Plan]] = Cache(1024)
         self.recent: Plan | None = None
         self.results: Results = frozenset()
 
 
-_plans: Cache[_Plans] = Cache(512)
+_budgets: Cache[Budget] = Cache(1024)
+_plans: Cache[_Plans] = Cache(PROGRAMS)
 
 
 class Trusted:
@@ -92,13 +94,16 @@ def rehearsed(function: Callable[..., object], *arguments: object) -> Spec | Non
 class Call(Fallback, Generic[R]):
     """`step(state, packet)` computes a view."""
 
+    is_late = False  # whether a stream is under way, which an unearned program would hold up
+    has_compiled = False  # rather than found its plans ready
+    _insists = False  # whether it compiles whatever it costs
+
     def __init__(self, view: View[R], step: object, options: object, engines: Engines) -> None:
         self.model, self.engines = (view, step, options), engines
         self.reason = untraceable(step)
         self.step: Step[R] = self.plain if self.reason or not engines else self._first
         self._steps: Cache[Step[R]] = Cache(1024)
         self._probes: Cache[Step[R]] = Cache(_FEW_SHAPES)
-        self._credit = _FREE_SHAPES * _CALLS_PER_SHAPE
 
     def plain(self, state: object, packet: object) -> R:
         return viewed(self.model, state, packet)
@@ -110,7 +115,8 @@ class Call(Fallback, Generic[R]):
         if (outline := self.tried(Outline, self.model, True)) is None:
             self.step = self.plain
             return self.plain(state, packet)
-        self._outline, self._plans = outline, _plans.get((*outline.key, self.engines), _Plans)
+        self._outline = outline
+        self._plans = _plans.get((*outline.key, self.engines), lambda: _Plans(outline))
         self.step, recent = self.dispatch, self._plans.recent
         return ((recent and self.tried(self._taken, recent)) or self.dispatch)(state, packet)
 
@@ -127,6 +133,13 @@ class Call(Fallback, Generic[R]):
     def learn(self, results: Results, state: object, packet: object) -> R:
         self._plans.results, self._steps = results, Cache(1024)
         return self.dispatch(state, packet)
+
+    def prepare(self, state: object, packet: object) -> None:
+        """After a first call, compile for the arguments of the next, so that it need not wait."""
+        if next(self._plans.budget.preparations) < _MOST_PREPARED:
+            ran, self._insists = (self.engine, self.reason), True
+            self.tried(self._step_for, state, packet)
+            (self.engine, self.reason), self._insists = ran, False
 
     def _step_for(self, state: object, packet: object) -> Step[R]:
         try:
@@ -159,20 +172,27 @@ class Call(Fallback, Generic[R]):
         self.step, self.engine, self.reason = step, plan.engine, plan.reason
 
     def _plan(self, given: Outline, state: object, packet: object) -> Plan:
-        self._credit += 1
         results = self._plans.results
-        key: Hashable = (*given.key, *map(id, given.roots), results)
-        plans = self._plans.for_arguments.get(key, list)
+        key = (*given.key, *map(id, given.roots))
+        plans = self._plans.for_arguments.get((key, results), list)
         for plan in plans:
             if plan.applies(self._outline):
                 return plan
-        if not plans:
-            if self._credit < _CALLS_PER_SHAPE:
-                raise UntraceableError("its packets keep changing in shape or type")
-            self._credit -= _CALLS_PER_SHAPE
+        budget, wanted = self._budget, (*self._outline.key, *key)
+        is_free = budget.free > 0 and not (self.is_late and self._outline.roots)
+        insists = self._insists or self.engines not in (QUICK_START, QUICK_RUN)
+        is_halfway = made.get() is not None  # through a plan, and has learnt what it lacked
+        if not (insists or is_halfway or is_free or budget.is_earned(wanted, 1)):
+            raise UntraceableError(UNEARNED)
         plan = plan_for(viewed, self.model, self._specs(state, packet), self.engines, results)
+        budget.spend(wanted, plan.operations)
+        self.has_compiled = plan.engine != PLAIN
         plans[:] = plan, *plans[:32]
         return plan
+
+    @cached_property
+    def _budget(self) -> Budget:
+        return self._plans.budget if self._outline.roots else Budget(_FREE_IF_OWN)
 
     def _legible(self, packet: object) -> object:
         """A packet that the engine could not look into, as one that it may."""

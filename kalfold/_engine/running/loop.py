@@ -9,12 +9,17 @@ from ..._arrays import Array
 from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.table import Table, is_invariant, value_at
 from ..._arrays.desktop.tree import Outline, Spec, roots_of
-from ..binding.choice import PYTHON, TOO_SHORT, Engine, Engines
+from ..binding.choice import PYTHON, QUICK_RUN, TOO_SHORT, Engine, Engines
 from ..binding.kernel import Kernel
+from ..graph import UntraceableError
 from ..python.routines import Function
+from .budget import UNEARNED, Budget, lineage
 from .call import Fold, is_trusted, viewed
 from .fallback import Fallback
 from .scan import CHANGES, Scan, as_arrays, gathered
+
+_FREE = 1600  # the operations that are compiled unearned, in loops round a user's function
+_budgets: Cache[Budget] = Cache(1024)
 
 
 class Records(Protocol):
@@ -101,6 +106,20 @@ class Loop(Fallback, Generic[R]):
                 self.looped = kernel.engine, kernel.reason
         return steps
 
+    def _earned(self, table: Table, first: Outline) -> Scan:
+        outline = Outline(self.model, literal=True)
+        if not outline.roots or self.engines != QUICK_RUN:
+            return Scan([self.model], gathered([self.state]), table, self._function)
+        budget = _budgets.get(lineage(outline), lambda: Budget(_FREE))
+        key = *outline.key, *first.key, table.spec
+        is_known = budget.is_earned(key, 0)
+        if not (budget.free > 0 or budget.is_earned(key, table.length)):
+            raise UntraceableError(UNEARNED)
+        scan = Scan([self.model], gathered([self.state]), table, self._function)
+        if not is_known:
+            budget.spend(key, scan.program.operations, is_final=True)
+        return scan
+
     def _bound(self, table: Table) -> tuple[Scan, Kernel | None]:
         """A trusted step never changes, so it keeps its kernels, which spares a short run."""
         (view, step, options), first = self.model, Outline((self.state,), literal=False)
@@ -113,7 +132,7 @@ class Loop(Fallback, Generic[R]):
         for scan, emptied in kept:
             if kernel := emptied.restarted([*as_arrays(first.leaves), *table.arrays]):
                 return scan, kernel
-        scan = Scan([self.model], gathered([self.state]), table, self._function)
+        scan = self._earned(table, first)
         if not scan.repeats:
             return scan, None
         # Users' functions take long to trace, so there Python would not start much sooner.

@@ -20,6 +20,7 @@ from ..._arrays.desktop.tree import (
     unflatten,
 )
 from ..._arrays.errors import KalmanError
+from ..binding.choice import native_first
 from ..binding.rows import RowKernel
 from ..record import Trace, trace_for
 from .call import Call, viewed
@@ -49,7 +50,8 @@ class Map(Fallback):
     """
 
     def __init__(self, call: Call[Results]) -> None:
-        self._singly, self._outline = call, self.tried(Outline, call.model, True)
+        self._singly, self._engines = call, native_first(call.engines)
+        self._outline = self.tried(Outline, call.model, True) if call.engines else None
         self._compiled: Cache[list[_Mapping]] = Cache(64)
 
     def __call__(self, count: int, state: object, packet: object) -> Results | None:
@@ -93,7 +95,7 @@ class Map(Fallback):
             known = _Mapping(trace, None, None)
             if trace.program is not None and not leaves_of(last := parts_of(trace.result)[1]):
                 shared = [type(leaf) is not np.ndarray for leaf in leaves] + [True] * len(values)
-                rows = self.tried(RowKernel, trace.program, outline.leaves, shared)
+                rows = self.tried(RowKernel, trace.program, outline.leaves, shared, self._engines)
                 known = _Mapping(trace, rows, unflatten(last, ()))
             kept[:] = [known]
         leaves += values

@@ -88,6 +88,7 @@ class Plan(Fallback):
     """A step that is compiled, and can be bound to any model of one outline while it `applies`."""
 
     result: Spec
+    operations: int  # which tell how long it took to compile
 
     def applies(self, outline: Outline) -> bool:
         return True
@@ -102,6 +103,7 @@ class _AnySize(Plan):
 
     def __init__(self, sized: Sized, leaves: list[object], engines: Engines) -> None:
         self._sized, self._engines, self.result = sized, engines, sized.result
+        self.operations = sized.program.operations
         self.engine = self._compiled(leaves, missed, missed)[1]
 
     def _compiled(
@@ -159,6 +161,8 @@ class _OneSize(Plan):
         self._roots = roots_of(Branch(tuple, None, specs))
         self.result, self.reason = traced.result, traced.reason or None
         self._stages = _stages(traced) if traced.calls else []
+        programs = [traced.program] if traced.program else [s.program for s in self._stages]
+        self.operations = sum(program.operations for program in programs)
         self._last: tuple[list[bytes] | None, list[Function]] = None, []
         self._is_direct = not roots_of(arguments)
         if traced.program is not None and self._is_direct:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
@@ -23,10 +23,20 @@ from ..._engine import (
 )
 from ...core.forms import finalize
 from ...core.state import State
-from .packets import is_filter, kind_of, loose_spec, reading_depth, takes_numbers, tidied
+from .packets import (
+    is_filter,
+    kind_of,
+    loose_spec,
+    reading_depth,
+    reading_shape,
+    regular,
+    takes_numbers,
+    tidied,
+    with_loose_reading,
+)
 
 if TYPE_CHECKING:
-    from ..seam import Halves
+    from ..seam import Filter, Halves
 
 R = TypeVar("R")
 # How many rows of a packet a trace may repeat an update for. Each takes a few tenths of a second to
@@ -73,6 +83,28 @@ class Runner(Call[R]):
         return result
 
 
+class Stream(Runner[R]):
+    """A runner whose one program takes every way to write a reading or a gap."""
+
+    _reads = True  # unless its view ignores z, which is then always None
+
+    def _regular(self, state: object, packet: object) -> object:
+        shape = reading_shape(step := self.model[1], state, packet)
+        return (
+            packet if shape is None else regular(cast("Filter", step), packet, shape, self._reads)
+        )
+
+    def dispatch(self, state: object, packet: object) -> R:
+        if tracing.get() is None and (tidy := self._regular(state, packet)) is not packet:
+            return self.step(state, tidy)
+        return super().dispatch(state, packet)
+
+    def _specs(self, state: object, packet: object) -> tuple[Spec, Spec]:
+        carried, given = super()._specs(state, packet)
+        is_number = self._reads and reading_shape(self.model[1], state, packet) == ()
+        return carried, with_loose_reading(given) if is_number else given
+
+
 def from_user(step: object, state: object, packet: object) -> tuple[object, object]:
     """A traced half of the user's hands on stand-ins. Only a `build` may be given those."""
     return unwrapped(state), unwrapped(packet) if takes_numbers(step) else packet
@@ -90,12 +122,16 @@ def slot(name: str, view: View[object]) -> Callable[[Halves[object], object, obj
             return finalize(viewed((view, step, None), *from_user(step, state, packet)))
         # A half that stayed in Python for being small would outlast its whole in machine code.
         engines = owner._engines if name == "_call" else native_first(owner._engines)
-        if step is not owner or name in (called := slots.get("_called", ())):
-            return _Accumulating(slots, name, view, step, engines)(state, packet)
+        if step is not owner:
+            return _Accumulating(slots, name, view, step, engines).begin(state, packet)
+        if name in (called := slots.get("_called", ())):
+            runner = _Accumulating(slots, name, view, step, engines)
+            runner.is_late = is_filter(step)
+            return runner(state, packet)
         slots["_called"] = *called, name
         runner = _Accumulating({}, name, view, step, engines)
         try:
-            return runner(state, packet)
+            return runner.begin(state, packet)
         finally:
             vars(runner).clear()
 
@@ -109,7 +145,7 @@ def _is_shorthand(prior: object) -> bool:
     return type(prior[0]) in (list, np.ndarray) and type(prior[1]) in (int, float)
 
 
-class _Accumulating(Runner[R]):
+class _Accumulating(Stream[R]):
     """Puts its compiled code in `slots`, so that calls go straight in."""
 
     _spared = 100  # priors to spell out plainly, before they are worth code of their own
@@ -120,6 +156,17 @@ class _Accumulating(Runner[R]):
         super().__init__(view, step, None, engines)
         self._slots, self._slot, self._finalizes = slots, slot, is_filter(step)
         slots[slot] = slots["_runner"] = self
+        self._reads = slot != "_call_predict"
+
+    def begin(self, prior: object, packet: object) -> R:
+        """The first call. The second brings a state in place of the prior, and must not wait."""
+        try:
+            state = self(prior, packet)
+            if self._finalizes and self.has_compiled:
+                self.prepare(state, self._regular(state, packet))
+            return state
+        finally:
+            self.is_late = self._finalizes
 
     def _finalized(self, result: R) -> R:
         return finalize(result) if self._finalizes else result

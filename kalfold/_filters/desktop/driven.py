@@ -11,7 +11,7 @@ from ..._arrays.errors import KalmanError
 from ..._engine import Trusted
 
 if TYPE_CHECKING:
-    from ..._arrays import Array
+    from ..._arrays import Array, Shape
     from ..._arrays.desktop.table import Table
     from ..._engine import Loop
     from ...core.noise import Measurement, Transition
@@ -61,6 +61,10 @@ class Driven(Trusted):
     def _resolved(self, packet: object) -> tuple[Driven, object]:
         """This filter with each `build` called already, and its packet."""
         return self, packet
+
+    def _reading_shape(self, packet: object) -> Shape | None:
+        """() or (b,), if the model tells, and takes each way to write that reading alike."""
+        return None
 
     def _link(self: Filter[Any], taken: Step) -> Link:  # type: ignore[misc]
         """What a smoother keeps of a step, so that it never calls the user's functions again."""

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
+from ..._arrays import Shape
 from ..._arrays.desktop.input import numbers
 from ..._arrays.desktop.matching import kept_names
 from ..._arrays.desktop.names import named, names_of
@@ -24,6 +25,7 @@ from ..._arrays.desktop.tree import (
 )
 from ..._arrays.errors import KalmanError
 from ..._engine import UntraceableError, is_own, rehearsed
+from ...core.state import State
 from .driven import Driven
 
 if TYPE_CHECKING:
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 
 # How often to take a packet's last field, to come to its reading. None is for never.
 Depth = int | None
+_DOUBLES, _LISTS = (np.dtype(float), np.dtype(complex)), (list, tuple)
 
 
 def is_filter(step: object) -> TypeGuard[Filter]:
@@ -108,6 +111,57 @@ class _DoubleEntry(Loose):
     """The same, beside a state that is double already."""
 
     takes = _Entry.takes | {np.float64}
+
+
+def reading_shape(step: object, state: object, packet: object) -> Shape | None:
+    """The shape in which one program takes all its readings, if their type has no bearing."""
+    if isinstance(state, State):
+        state = (state._vector(),) if state._parts else ()
+    x = state[0] if type(state) is tuple and state else None
+    is_double = isinstance(x, (np.ndarray, np.generic)) and x.dtype in _DOUBLES
+    if not (is_double and is_filter(step)):
+        return None
+    try:
+        return step._reading_shape(packet)
+    except KalmanError:  # which the step will raise
+        return None
+
+
+def regular(step: Filter, packet: object, shape: Shape, reads: bool) -> object:
+    """The packet with z as doubles, and NaN at its gaps; or with None, unless the step `reads`.
+
+    A z that has names, or that the step would refuse, is left as it is.
+    """
+    try:
+        z: Any = step._reading(packet)
+        if type(z) is np.ndarray:
+            is_plain = z.dtype.char in "fdbBhHiIlLqQ"
+        else:
+            is_plain = _DoubleEntry.takes.issuperset(map(type, z if type(z) in _LISTS else [z]))
+        if not is_plain:
+            return packet
+        tidy: Any = np.asarray(z, float)
+    except (KalmanError, OverflowError):
+        return packet
+    if tidy.shape != shape:
+        is_gap = not tidy.shape and tidy != tidy
+        if not (is_gap or (tidy.shape, shape) == ((1,), ())):
+            return packet
+        tidy = np.full(shape, np.nan) if is_gap else tidy.item()
+    elif not shape:  # a number of any type is a loose entry
+        tidy = tidy.item() if type(z) is np.ndarray else z
+    elif type(z) is np.ndarray and z.dtype == float:
+        tidy = z
+    tidy = tidy if reads else None
+    return packet if tidy is z or names_of(z) else step._with_reading(packet, tidy)
+
+
+def with_loose_reading(given: Spec) -> Spec:
+    """For a packet whose reading is one number, which may then be of any type, or None."""
+    leaf = Leaf(_DoubleEntry, (), NUMBER_TYPES[float])
+    return _in_fields(
+        given, _nesting(given), lambda z: leaf if kind_of(z) in _DoubleEntry.takes else z, False
+    )
 
 
 def _loosened(field: Spec, entry: type[Loose]) -> Spec:

@@ -10,6 +10,7 @@ from . import model
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
+    from ..._arrays import Shape
     from ..._arrays.basics import Numbers, Spread
     from ...core.state import Form
     from ..desktop.driven import Link
@@ -146,6 +147,11 @@ class Linear(Kalman):
         return line(xp.cast(A, layout.dtype), z, Z, offset)
 
     if TYPE_CHECKING or DESKTOP:  # a board has no smoother, and no heap to spare
+
+        def _reading_shape(self, packet: object) -> "Shape | None":
+            if self.A is None or self.sensors or self.inputs:
+                return None
+            return self.A.shape[:1] if len(self.A) > 1 else ()
 
         def _link(self, taken: Step) -> "Link":
             """A model that never changes need not be kept at every step."""

@@ -12,6 +12,7 @@ from . import model
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
+    from ..._arrays import Shape
     from ..._arrays.basics import Spread
     from ...core.state import Form
 if TYPE_CHECKING or DESKTOP:
@@ -67,6 +68,13 @@ class Static(Kalman):
 
     def _with_reading(self, packet: object, z: object = None) -> object:
         return self._fields(packet)[:-1] + (z,)
+
+    if TYPE_CHECKING or DESKTOP:
+
+        def _reading_shape(self, packet: object) -> "Shape | None":
+            A = self._fields(packet)[-2]
+            shape = (0,) if A is None else xp.shape(xp.numbers(A, "A"))
+            return None if 0 in shape else shape[:-1]
 
     def _carried(self, state: State) -> State:
         if self.form == "information" and state._provisional:

@@ -1,6 +1,6 @@
 """A nonlinear predict and update: stand a straight line in for f or h, then use the linear one."""
 
-from ..._arrays import INF, NAN, Array, checks, column, const, require, roundoff, xp
+from ..._arrays import DESKTOP, INF, NAN, Array, checks, column, const, require, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ...core.forms import convert
 from ...core.noise import Measurement, Transition, observed
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
+    from ..._arrays import Shape
     from ..._arrays.basics import Numbers, Spread
     from ...core.state import Form
     from .charts import Chart
@@ -70,6 +71,12 @@ class Nonlinear(Kalman):
 
     def _vet(self) -> None:
         """Refuse arguments that do not go together."""
+
+    if TYPE_CHECKING or DESKTOP:
+
+        def _reading_shape(self, packet: object) -> "Shape | None":
+            b = self.Z.size()
+            return None if not b else (b,) if b > 1 else ()
 
     def _carried(self, state: State) -> State:
         problem = "a nonlinear filter needs a point to linearise at: give it (x, P), not diffuse(n)"

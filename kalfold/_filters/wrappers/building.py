@@ -28,6 +28,8 @@ def wrapped(name: str, wrap: Partial, step: object, **arguments: object) -> "Fil
     inner = require_filter(step, name)
     made = _round(name, wrap, inner)
     made._recipe = name, dict({"step": inner}, **arguments)
+    if DESKTOP:  # its halves take a reading as the model does
+        made._reading_shape = inner._reading_shape  # type: ignore[method-assign]
     return made
 
 

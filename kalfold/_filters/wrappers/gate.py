@@ -58,6 +58,8 @@ class Gated(Wrapper):
         keeps = self.step._keeps
         return keeps if keeps is None or "rejected" in keeps else keeps + ("rejected",)
 
+    _reading_shape = property(lambda self: self.step._reading_shape)
+
     def _around(self, step: Filter) -> Filter:
         return Gated(step, self.probability)
 

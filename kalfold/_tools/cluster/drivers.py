@@ -17,10 +17,10 @@ from ..._arrays.desktop.extras import needed
 from ..._arrays.desktop.matching import prior_names, require_one_order
 from ..._arrays.errors import KalmanError
 from ..._drivers import views
+from ..._drivers.engines import engines_for
 from ..._drivers.failures import attach, name_place
 from ..._drivers.many import Steps, scan_many, smooth_many
 from ..._drivers.results import Track
-from ..._drivers.running.run import engines_for
 from ..._drivers.scanning import fold
 from ..._drivers.smoothing import require_smoothable
 from ..._drivers.sources.columns import leaves

@@ -1,0 +1,221 @@
+"""What is compiled, and when: not for a gap or a list, and for a new shape only once it pays."""
+
+import asyncio
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from functools import reduce
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import kalfold as kf
+from kalfold._arrays.desktop.cache import Cache
+from kalfold._engine import record
+from kalfold._engine.native import jit
+from kalfold._engine.running import budget, call, loop
+from tests.engine.analysis.test_shortcuts import textbook
+from tests.support import NATIVE, ROOT, tracker
+
+PRIOR = np.zeros(4), np.eye(4)
+PAIRS = [np.array([1.0, 2]), None, [1, 2], (1.5, None), np.array([1, 2]), np.nan, [None, None]]
+PAIRS += [np.array([np.nan, 3], np.float32), [np.float64(1), 2.0]]
+NUMBERS = [1.0, None, 2, np.float64(3), [4], np.array([5.0]), np.array(6), np.float32(7), [None]]
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    """The traces that are made from here on, by a process that has made none."""
+    for module, names in (
+        (call, "_plans _budgets"),
+        (loop, "_budgets"),
+        (record, "_families _loose"),
+    ):
+        for name in names.split():
+            monkeypatch.setattr(module, name, Cache(64))
+    made, attempt = [], record._attempt
+    monkeypatch.setattr(record, "_attempt", lambda *given: made.append(1) or attempt(*given))
+    return made
+
+
+def elsewhere(program, **variables):
+    command = [sys.executable, "-c", "import sys, numpy as np, kalfold as kf\n" + program]
+    return subprocess.run(
+        command, cwd=ROOT, env=os.environ | variables, capture_output=True, text=True, timeout=120
+    )
+
+
+def halves(step, zs, state):
+    for z in zs:
+        yield (state := step.update(step.predict(state, z), z))
+
+
+def news(step, zs, prior):
+    return (update.state for update in kf.updates(step, zs, prior))
+
+
+def extended(Phi, Xi, A, Z):
+    return kf.kalman_extended(f=lambda x: Phi @ x, h=lambda x: A @ x, Xi=Xi, Z=Z)
+
+
+@pytest.mark.parametrize(
+    ("build", "driver", "zs"),
+    [
+        (kf.kalman_linear, kf.estimates, PAIRS),
+        (kf.kalman_linear, kf.estimates, PAIRS[1:]),
+        (kf.kalman_linear, kf.estimates, NUMBERS),
+        (kf.kalman_linear, halves, PAIRS),
+        (lambda **model: kf.gated(kf.kalman_linear(**model), probability=1 - 1e-15), news, PAIRS),
+        (extended, kf.estimates, PAIRS),
+    ],
+)
+def test_nothing_is_traced_after_the_first_packet(build, driver, zs, traces):
+    model, state, counts = tracker(), PRIOR, set()
+    if zs is NUMBERS:
+        model |= {"A": model["A"][:1], "Z": np.eye(1)}
+    for z, found in zip(zs, driver(build(**model), zs, PRIOR), strict=True):
+        reading = np.broadcast_to(np.array(z, float), len(model["A"]))
+        state = textbook(*state, **model, z=reading)
+        assert_allclose(found.x, state[0], atol=1e-12)
+        assert_allclose(found.P, state[1], atol=1e-12)
+        counts.add(len(traces))
+    assert len(counts) == 1 and traces
+
+
+def test_each_way_to_write_a_reading_gives_the_same_bits():
+    step, A = kf.kalman_static(1), np.random.default_rng(0).normal(size=(5, 4))
+    for ways in (np.arange(5.0), range(5)), (np.full(5, np.nan), [None] * 5):
+        first, second = step(PRIOR, (A, ways[0])), step(PRIOR, (A, list(ways[1])))
+        assert_array_equal(first.x, second.x), assert_array_equal(first.P, second.P)
+
+
+@pytest.mark.parametrize("z", [1.0, [1], [1, 2, 3], ["1", "2"], [1, np.inf], [1, 10**400]])
+def test_a_bad_reading_is_still_refused(z):
+    step = kf.kalman_linear(**tracker())
+    with pytest.raises(kf.KalmanError, match="z"):
+        step(reduce(step, PAIRS[:2], PRIOR), z)
+
+
+def test_a_new_shape_runs_plainly_until_it_has_earned_its_program(traces, monkeypatch):
+    monkeypatch.setattr(budget, "PACKETS_PER_PROGRAM", 5)
+    step = kf.compiled(lambda total, seen: total + seen.sum())
+    for count in range(1, 100):
+        assert step(0.5, np.ones(count)) == count + 0.5
+    assert len(traces) < 25 and step.engine == "plain" and "waits" in step.reason
+    ran = [(step(0.5, np.ones(200)), step.engine == "plain") for _ in range(6)]
+    assert ran == [(200.5, True)] * 4 + [(200.5, False)] * 2
+
+
+def test_loops_over_ever_new_shapes_are_compiled_only_when_long(traces, monkeypatch):
+    def step(total, seen):
+        return total + seen.sum()
+
+    monkeypatch.setattr(loop, "_FREE", 1)
+    monkeypatch.setattr(call, "_FREE", 1)
+    for count in range(1, 30):
+        assert kf.fold(step, np.ones((3, count)), np.float64(0)) == 3 * count
+    before = len(traces)
+    assert before < 4 and kf.fold(step, np.ones((1000, 30)), np.float64(0)) == 30_000
+    assert len(traces) == before + 1
+
+
+def test_an_index_that_changed_at_one_size_is_a_parameter_at_the_next(traces):
+    for n in range(3, 9):
+        for at in range(n):
+            step = kf.kalman_extended(f=lambda x: x, h=lambda x: 2 * x[at], Xi=0, Z=4)  # noqa: B023
+            found = step._update(step._state_from((np.zeros(n), 1)), 4.0).state
+            assert_allclose(found.x, np.eye(n)[at], atol=1e-15)
+    assert len(traces) < 12
+
+
+def test_better_code_is_made_in_another_thread(monkeypatch):
+    def make(baseline):
+        if not baseline:
+            makers.append(threading.current_thread())
+            assert allowed.wait(60)
+        return lambda: baseline
+
+    monkeypatch.setattr(jit, "_BASELINE_SECONDS", 1e-12)
+    makers, allowed = [], threading.Event()
+    tiered, before = jit.Tiered(make), set(threading.enumerate())
+    assert tiered() and tiered()
+    (thread,) = set(threading.enumerate()) - before
+    allowed.set()
+    thread.join()
+    assert not tiered() and makers == [thread]
+
+
+LEAVING = """
+import os
+from kalfold._engine.native import jit
+jit._BASELINE_SECONDS, jit.OPTIMISATION = 1e-9, 0
+def mean():
+    return kf.kalman_static(1)((np.zeros(5), 1), (np.eye(5), np.full(5, 4.0))).x[0]
+first = mean()
+if not os.fork():
+    import signal
+    signal.alarm(100)
+    os.write(1, b"%g " % mean())
+    os._exit(0)
+os.wait()
+kf.kalman_static()((np.zeros(5), 1), (1, np.eye(5), np.ones(5)))
+print(first)
+raise KeyboardInterrupt
+"""
+
+
+@NATIVE
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_and_ctrl_c_while_that_thread_works():
+    done = elsewhere(LEAVING)
+    assert done.stdout == "2 2.0\n" and done.stderr.endswith("KeyboardInterrupt\n")
+
+
+def test_the_lazy_drivers_take_an_engine(traces):
+    async def streamed(**options):
+        async def source():
+            for z in zs:
+                yield z
+
+        return [state async for state in kf.aestimates(step, source(), (0, 1), **options)]
+
+    step, zs = kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1), [2.0, 4.0]
+    drivers = [
+        lambda **options: list(kf.estimates(step, zs, (0, 1), **options)),
+        lambda **options: list(kf.fixed_lag(step, zs, (0, 1), lag=1, **options)),
+        lambda **options: [u.state for u in kf.updates(step, zs, (0, 1), **options)],
+        lambda **options: asyncio.run(streamed(**options)),
+        lambda **options: [
+            *map(pickle.loads(pickle.dumps(kf.pusher(step, (0, 1), **options))), zs)
+        ],
+    ]
+    for engine in "plain", "python":
+        for driver in drivers:
+            assert driver(engine=engine)[-1].x == pytest.approx(2)
+            with pytest.raises(kf.KalmanError, match="engine is 'fast'"):
+                driver(engine="fast")
+        assert bool(traces) == (engine == "python")
+
+
+COLD = """
+step = kf.kalman_linear(Phi=np.eye(12), Xi=0, A=np.ones((1, 12)), Z=4)
+prior, one = (np.zeros(12), 1), kf.compiled(step)
+track, many = kf.scan(step, [16.0], prior), kf.scan_many(step, [[16.0]], prior)
+batch = kf.batched(step)((np.zeros((2, 12)), 1), np.full(2, 16.0))
+for found in track, many, batch, step(prior, 16.0), one(prior, 16.0):
+    assert np.allclose(found.x, 1)
+print(track.engine, many.engine, one.engine, "llvmlite" in sys.modules)
+"""
+
+
+@pytest.mark.parametrize("engine", ["plain", "python"])
+def test_a_variable_sets_the_engine_of_a_process(engine):
+    done = elsewhere(COLD, KALFOLD_ENGINE=engine)
+    assert done.stdout.split() == [engine] * 3 + ["False"], done.stderr
+
+
+def test_an_unknown_engine_in_the_environment_is_an_error():
+    assert "KALFOLD_ENGINE is 'fast'" in elsewhere(COLD, KALFOLD_ENGINE="fast").stderr
