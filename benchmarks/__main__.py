@@ -9,7 +9,9 @@ from pathlib import Path
 # Before numpy is loaded. New processes inherit them.
 os.environ |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 
-from . import halves, limits, particles, rows, speed, sweep
+os.environ["KALFOLD_CACHE"] = "off"  # so that compiling counts in full
+
+from . import first, halves, limits, particles, rows, speed, sweep
 
 PACKAGES = "numpy llvmlite filterpy statsmodels fast-kalman opencv-python-headless simdkalman"
 PACKAGES += " dynamax kalman-py jax numba"
@@ -25,7 +27,13 @@ def machine():
     return f"{processor}; Python {platform.python_version()}, {', '.join(versions)}."
 
 
-TABLES = {"halves": halves, "limits": limits, "particles": particles, "sweep": sweep}
+TABLES = {
+    "first": first,
+    "halves": halves,
+    "limits": limits,
+    "particles": particles,
+    "sweep": sweep,
+}
 PARTS = [*rows.PARTS, *speed.PROGRAMS, *TABLES]
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))

@@ -23,7 +23,7 @@ _Model = tuple[Callable[[Array], Array], Differences | None]
 
 
 class _Exact(Call[Arrays | None]):
-    _insists = True  # differences would not agree with it to round-off
+    insists = True  # differences would not agree with it to round-off
 
     def plain(self, state: object, packet: object) -> None:
         """Only a trace can give it."""

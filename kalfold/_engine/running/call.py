@@ -96,7 +96,7 @@ class Call(Fallback, Generic[R]):
 
     is_late = False  # whether a stream is under way, which an unearned program would hold up
     has_compiled = False  # rather than found its plans ready
-    _insists = False  # whether it compiles whatever it costs
+    insists = False  # whether it compiles whatever it costs
 
     def __init__(self, view: View[R], step: object, options: object, engines: Engines) -> None:
         self.model, self.engines = (view, step, options), engines
@@ -137,9 +137,9 @@ class Call(Fallback, Generic[R]):
     def prepare(self, state: object, packet: object) -> None:
         """After a first call, compile for the arguments of the next, so that it need not wait."""
         if next(self._plans.budget.preparations) < _MOST_PREPARED:
-            ran, self._insists = (self.engine, self.reason), True
+            ran, self.insists = (self.engine, self.reason), True
             self.tried(self._step_for, state, packet)
-            (self.engine, self.reason), self._insists = ran, False
+            (self.engine, self.reason), self.insists = ran, False
 
     def _step_for(self, state: object, packet: object) -> Step[R]:
         try:
@@ -180,7 +180,7 @@ class Call(Fallback, Generic[R]):
                 return plan
         budget, wanted = self._budget, (*self._outline.key, *key)
         is_free = budget.free > 0 and not (self.is_late and self._outline.roots)
-        insists = self._insists or self.engines not in (QUICK_START, QUICK_RUN)
+        insists = self.insists or self.engines not in (QUICK_START, QUICK_RUN)
         is_halfway = made.get() is not None  # through a plan, and has learnt what it lacked
         if not (insists or is_halfway or is_free or budget.is_earned(wanted, 1)):
             raise UntraceableError(UNEARNED)

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from enum import Enum
 from functools import partial
-from types import CellType, FunctionType, MethodType
+from types import BuiltinMethodType, CellType, FunctionType, MethodType, MethodWrapperType
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,13 @@ class Globals(dict[str, object]):
         raise NameError(f"name {name!r} is not defined")
 
 
+def is_product(thing: Any) -> bool:
+    """Whether it is `F.dot` or `F.__matmul__`, for an array F."""
+    if type(thing) not in (BuiltinMethodType, MethodWrapperType):
+        return False
+    return type(thing.__self__) is np.ndarray and thing.__name__ in ("dot", "__matmul__")
+
+
 class Closure(Outside):
     """A function, bound method or partial."""
 
@@ -82,6 +89,8 @@ class Closure(Outside):
             return super().special(name, *args, **options)
         if self.kind is MethodType:
             return self._field("__func__")(self._field("__self__"), *args, **options)
+        if is_product(self.read.value):
+            return getattr(self._field("__self__"), self._field("__name__"))(*args, **options)
         if self.kind is partial:
             options = {**self._field("keywords"), **options}
             return self._field("func")(*self._field("args"), *args, **options)

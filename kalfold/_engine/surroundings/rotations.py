@@ -17,6 +17,7 @@ from ..tracer.value import lift
 
 # Below this squared angle a series is exact to round-off, and unlike the formula has a slope at 0.
 _SMALL = 1e-6
+_LOCKED = 1e-6  # ten times the angle within which scipy warns of gimbal lock
 
 
 def _numbers(value: object, *shapes: tuple[int, ...]) -> Any:
@@ -26,6 +27,13 @@ def _numbers(value: object, *shapes: tuple[int, ...]) -> Any:
     array = array.astype(float)
     lift(np.all(np.isfinite(array)))._required("a Rotation is given NaN or infinity")
     return array
+
+
+def _axes(seq: str, fewest: int) -> list[int]:
+    axes = ["xyz".index(letter) for letter in seq.lower()]
+    if not (fewest <= len(seq) < 4 and seq in (seq.lower(), seq.upper()) and all(np.diff(axes))):
+        current().refuse("it gives a Rotation axes that scipy refuses")
+    return axes
 
 
 def _refused(name: str) -> object:
@@ -68,6 +76,25 @@ class Rotation(Proxy):
         series = 1 + square / 6 + square * square * (3 / 40)
         vector = q[:3] * (2 * np.where(square <= _SMALL, series, np.arctan2(sine, q[3]) / sine))
         return np.degrees(vector) if degrees else vector
+
+    @smooth()
+    def as_euler(self, seq: str, degrees: bool = False) -> Any:
+        """By Bernardes and Viollet (2022). Gimbal lock and a half turn are left to scipy."""
+        i, j, last = _axes(seq, 3)[:: -1 if seq.isupper() else 1]
+        k, q = 3 - i - j, self._kalfold_q
+        sign = (i - j) * (j - k) * (k - i) // 2
+        a, b, c, d = q[3], q[i], q[j], q[k] * sign
+        if last != i:
+            a, b, c, d = a - c, b + d, c + a, d - b
+        middle = 2 * np.arctan2(np.hypot(c, d), np.hypot(a, b))
+        mean, half = np.arctan2(b, a), np.arctan2(d, c)
+        ends = lift([mean - half, (mean + half) * (1 if last == i else sign)])
+        ends = ends - 2 * np.pi * np.rint(ends / (2 * np.pi))
+        room = np.append(np.pi - abs(ends), [middle, np.pi - middle])
+        lift(np.all(room > _LOCKED))._required("Euler angles are at the end of their range")
+        angles: Any = lift([ends[0], middle - (last != i) * np.pi / 2, ends[1]])
+        angles = angles[[2, 1, 0]] if seq.isupper() else angles
+        return np.degrees(angles) if degrees else angles
 
     def as_matrix(self) -> Any:
         x, y, z, w = self._kalfold_q
@@ -114,9 +141,7 @@ class RotationClass(Proxy):
         return Rotation(np.append(vector * scale, cosine))
 
     def from_euler(self, seq: str, angles: object, degrees: bool = False) -> Rotation:
-        axes = ["xyz".index(letter) for letter in seq.lower()]
-        if not (0 < len(seq) < 4 and seq in (seq.lower(), seq.upper()) and all(np.diff(axes))):
-            current().refuse("it gives from_euler axes that scipy refuses")
+        axes = _axes(seq, 1)
         given = _numbers(angles, (len(seq),) if len(seq) > 1 else ()).reshape(-1)
         halves = (np.radians(given) if degrees else given) / 2
         turns = [

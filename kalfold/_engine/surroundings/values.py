@@ -16,7 +16,7 @@ from ..._arrays.desktop.tree import NUMBER_TYPES, Leaf, flatten, holding, is_num
 from ..graph import LARGEST_ARRAY, Node
 from ..program import Port
 from ..tracer.value import Axisless, Traced, TracedArray, lift, make, node_type
-from .functions import Closure, Globals, UserFunction, for_kalfold
+from .functions import Closure, Globals, UserFunction, for_kalfold, is_product
 from .known import Primitive, is_own, library_form
 from .questions import QUESTIONS
 from .reads import Read
@@ -56,7 +56,8 @@ class Surroundings(Scene):
             return subject(self, read).stand_in
         if is_own(kind) and not issubclass(kind, BaseException):
             return self._own_object(read)
-        outside = (Closure if kind in (FunctionType, MethodType, partial) else Outside)(self, read)
+        is_closure = kind in (FunctionType, MethodType, partial) or is_product(thing)
+        outside = (Closure if is_closure else Outside)(self, read)
         if self._is_bare(kind):
             return self.watched(tuple.__new__(kind, outside.items()))
         return outside.stand_in

@@ -122,8 +122,10 @@ def slot(name: str, view: View[object]) -> Callable[[Halves[object], object, obj
             return finalize(viewed((view, step, None), *from_user(step, state, packet)))
         # A half that stayed in Python for being small would outlast its whole in machine code.
         engines = owner._engines if name == "_call" else native_first(owner._engines)
-        if step is not owner:
-            return _Accumulating(slots, name, view, step, engines).begin(state, packet)
+        if step is not owner:  # `compiled` is a request for a first program
+            runner = _Accumulating(slots, name, view, step, engines)
+            runner.insists = True
+            return runner.begin(state, packet)
         if name in (called := slots.get("_called", ())):
             runner = _Accumulating(slots, name, view, step, engines)
             runner.is_late = is_filter(step)
@@ -166,7 +168,7 @@ class _Accumulating(Stream[R]):
                 self.prepare(state, self._regular(state, packet))
             return state
         finally:
-            self.is_late = self._finalizes
+            self.is_late, self.insists = self._finalizes, False
 
     def _finalized(self, result: R) -> R:
         return finalize(result) if self._finalizes else result

@@ -12,9 +12,9 @@ from ..seam import Halves, S, require_step
 def compiled(step: Accumulator[S]) -> Compiled[S]:
     """The same accumulator, run as machine code, or as emitted Python without the `fast` extra.
 
-    `step` is a built-in accumulator, or a function of your own. It is
-    compiled on the first call with each set of shapes. One that cannot be runs as it is: the
-    result's `engine` says what ran last, and its `reason` says why.
+    `step` is a built-in accumulator, or a function of your own. It is compiled on its first
+    call, and for other shapes as they earn it. One that cannot be runs as it is: the result's
+    `engine` says what ran last, and its `reason` says why.
 
     >>> import numpy as np
     >>> fade = compiled(lambda mean, z: mean + 0.25 * (z - mean))

@@ -1,5 +1,6 @@
 """Whatever a function reads, by any route, is current; and most routes compile, only once."""
 
+import math
 import threading
 import time
 import types
@@ -299,3 +300,19 @@ def test_another_thread_sees_nothing_and_loses_nothing():
         thread.join()
     assert scope["box"].inbox == list(range(len(seen)))
     assert set(seen) == {(np.sin(1), 0.5, "Box")}
+
+
+@pytest.mark.parametrize("name", ["dot", "__matmul__"])
+def test_a_product_with_an_array_as_f(name):
+    def summed(x):
+        parts = {}
+        parts["range"] = math.dist(x, (4, 7))
+        return parts["range"]
+
+    for F in np.array([[1.0, 2], [0, 1]]), np.array([[3.0, 0], [1, 2]]):
+        step = kf.compiled(kf.kalman_extended(f=getattr(F, name), h=summed, Xi=0, Z=1))
+        for _ in range(2):
+            F *= 2
+            x, P = step((np.ones(2), np.eye(2)), np.nan)
+            assert step.reason is None
+            assert x.tolist() == F.sum(1).tolist() and P.tolist() == (F @ F.T).tolist()

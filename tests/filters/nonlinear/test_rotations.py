@@ -37,6 +37,20 @@ def test_it_gives_what_scipy_does():
         step(np.zeros(4), v)
 
 
+@pytest.mark.filterwarnings("ignore:Gimbal lock")
+@pytest.mark.parametrize("axes", ["xyz", "xzy", "yxz", "zyx", "xyx", "zyz", "yxy", "zxz"])
+def test_euler_angles_are_those_of_scipy(axes):
+    def angles(_, q):
+        turn = Rotation.from_quat(q)
+        return turn.as_euler(axes), turn.as_euler(axes.upper(), degrees=True) / 100
+
+    step = kf.compiled(angles)
+    locked = [Rotation.from_euler(axes, [1, middle, 2]).as_quat() for middle in (0, np.pi / 2)]
+    for q in *np.random.default_rng(0).normal(size=(20, 4)), *np.eye(4), *locked:
+        np.testing.assert_allclose(step(0, q), angles(0, q), rtol=0, atol=1e-13)
+    assert step.reason is None
+
+
 @pytest.mark.parametrize(
     "function",
     [
