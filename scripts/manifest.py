@@ -17,6 +17,7 @@ DESKTOP_ONLY = (
     "core.desktop",
     "_filters.desktop",
     "_filters.tracking.joint",
+    "_drivers.engines",
     "_drivers.sources",
 )
 

@@ -243,7 +243,7 @@ def _record(scene: Scene, function: Callable[..., object], arguments: Spec, gapl
             return tip
         place = next(count)
         if callable(tip.value) and graph.hints.closed:
-            return Static(UserFunction(scene, partial(_closed, _home(tip.value))))
+            return Static(UserFunction(scene, partial(_closed, home(tip.value))))
         value = scene.value(scene.reads.root(place, tip.value))
         return Static(UserFunction(scene, value) if callable(tip.value) else value)
 
@@ -288,7 +288,7 @@ def _closed(where: str, /, *_: object, **__: object) -> None:
     current().refuse(_RESTLESS, where)
 
 
-def _home(function: object) -> str:
+def home(function: object) -> str:
     if type(function) is MethodType:
         function = function.__func__
     if type(function) is not FunctionType:

@@ -120,8 +120,9 @@ class Run(Loop[Sink]):
 
     def over(self, source: Source, sink: Sink) -> Run:
         total = source.length if isinstance(source, Table) else length_hint(source) or None
-        outer = driving.set(self)
+        outer = driving.get()
         try:
+            driving.set(self)  # in here, or Ctrl-C could leave it set
             with progress_bar(self.progress, total, "packets") as self.advanced:
                 if not isinstance(source, Table):
                     self.singly(self.engines, source, sink, is_stream=not is_at_hand(source))
@@ -135,7 +136,7 @@ class Run(Loop[Sink]):
             locate(error, self.count, self.state)
             raise
         finally:
-            driving.reset(outer)
+            driving.set(outer)
             self._explain()
         return self
 

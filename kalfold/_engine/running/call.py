@@ -18,7 +18,7 @@ from ..binding.call import Step
 from ..binding.choice import PLAIN, QUICK_RUN, QUICK_START, Engines
 from ..graph import UntraceableError, tracing
 from ..program import PROGRAMS
-from ..record import trace
+from ..record import home, trace
 from ..tracer.calls import made
 from ..tracer.recording import Results, trust
 from .budget import UNEARNED, Budget, lineage
@@ -183,7 +183,7 @@ class Call(Fallback, Generic[R]):
         insists = self.insists or self.engines not in (QUICK_START, QUICK_RUN)
         is_halfway = made.get() is not None  # through a plan, and has learnt what it lacked
         if not (insists or is_halfway or is_free or budget.is_earned(wanted, 1)):
-            raise UntraceableError(UNEARNED)
+            raise UntraceableError(": ".join([*map(home, self._outline.roots[:1]), UNEARNED]))
         plan = plan_for(viewed, self.model, self._specs(state, packet), self.engines, results)
         budget.spend(wanted, plan.operations)
         self.has_compiled = plan.engine != PLAIN
