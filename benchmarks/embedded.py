@@ -1,6 +1,5 @@
-"""`python -m benchmarks.embedded`: the 4-state tracker's speed and heap on MicroPython."""
+"""`python -m benchmarks.embedded`: speed and heap on MicroPython, beside a filter on lists."""
 
-import shutil
 import tempfile
 from pathlib import Path
 
@@ -8,90 +7,121 @@ import numpy as np
 
 import kalfold as kf
 from scripts import manifest, mpy
-from scripts.runtimes import ROOT, run_native, run_ulab
-from tests.support import tracker
+from scripts.runtimes import run_native
 
-SCRIPT = ROOT / "scripts/board_tracker.py"
-RUNS = 5
-DENSE = """
-import sys, time
-from kalfold import kalman_linear
-rows = [[(i == j) + (i * 7 + j * 3) % 11 / 200 + 0.001 for j in range(12)] for i in range(12)]
-step = kalman_linear(Phi=rows, Xi=1, A=rows[:4], Z=1)
-state = step(([0] * 12, 1), [1, 2, 3, 4])
-start = time.ticks_us()
-for _ in range(int(sys.argv[1])):
-    state = step(state, [1, 2, 3, 4])
-print(time.ticks_diff(time.ticks_us(), start) / 1e6)
+TILT = """
+x0, z0, Xi, Z = [0.0, 0.0], [2.0], [1e-3, 1e-7], [1.0]
+F, H = [[1.0, -0.01], [0.0, 1.0]], [[1.0, 0.0]]
+f, Phi, h, A = lambda x: [x[0] - 0.01 * x[1], x[1]], lambda x: F, lambda x: [x[0]], lambda x: H
+"""
+TRACKER = """
+x0, z0, Xi, Z = [0.0] * 4, [3.0, -1.0], [0.02] * 4, [0.5] * 2
+F = [[1.0, 0.0, 0.1, 0.0], [0.0, 1.0, 0.0, 0.1], [0.0, 0.0, 1.0, 0.0], [0.0, 0.0, 0.0, 1.0]]
+H = [[1.0, 0.0, 0.0, 0.0], [0.0, 1.0, 0.0, 0.0]]
+f, Phi = lambda x: [x[0] + 0.1 * x[2], x[1] + 0.1 * x[3], x[2], x[3]], lambda x: F
+h, A = lambda x: [x[0], x[1]], lambda x: H
+"""
+ALTIMETER = """
+import math
+x0, z0, Xi, Z = [500.0, 0.0, 0.0], [95.3, 0.0], [1e-3, 1e-3, 0.1], [1e-3, 0.2]
+F = [[1.0, 0.05, 0.0], [0.0, 1.0, 0.05], [0.0, 0.0, 1.0]]
+f, Phi = lambda x: [x[0] + 0.05 * x[1], x[1] + 0.05 * x[2], x[2]], lambda x: F
+h = lambda x: [101.3 * math.exp(x[0] / -8200), x[2]]
+A = lambda x: [[101.3 * math.exp(x[0] / -8200) / -8200, 0.0, 0.0], [0.0, 0.0, 1.0]]
+"""
+LINEAR, EXTENDED = "kalman_linear(Phi=F, A=H, ", "kalman_extended(f=f, h=h, "
+MODELS = {
+    "tilt": (TILT, LINEAR),
+    "tracker": (TRACKER, LINEAR),
+    "altimeter, own Jacobians": (ALTIMETER, EXTENDED + "Phi=Phi, A=A, "),
+    "altimeter": (ALTIMETER, EXTENDED),
+}
+# General helpers on nested lists, the Joseph form and the model's own Jacobians.
+BY_HAND = """
+def flip(M): return list(zip(*M))
+def times(L, R):
+    columns = flip(R)
+    return [[sum([a * b for a, b in zip(row, c)]) for c in columns] for row in L]
+def plus(L, R, scale=1.0): return [[a + scale * b for a, b in zip(*rows)] for rows in zip(L, R)]
+def square(v): return [[a * (i == j) for j in range(len(v))] for i, a in enumerate(v)]
+def sandwich(L, M): return times(times(L, M), flip(L))
+def solved(D, B):
+    rows = [list(d) + list(b) for d, b in zip(D, B)]
+    for k in range(len(rows)):
+        top = [a / rows[k][k] for a in rows[k]]
+        rows = [[a - row[k] * b for a, b in zip(row, top)] for row in rows]
+        rows[k] = top
+    return [row[len(D):] for row in rows]
+drift, noise, unit = square(Xi), square(Z), square([1.0] * len(x0))
+def step(state, z):
+    x, P = f(state[0]), plus(sandwich(Phi(state[0]), state[1]), drift)
+    slope = A(x)
+    AP = times(slope, P)
+    K = flip(solved(plus(times(AP, flip(slope)), noise), AP))
+    v = [a - b for a, b in zip(z, h(x))]
+    x = [a + sum([k * b for k, b in zip(row, v)]) for a, row in zip(x, K)]
+    return x, plus(sandwich(plus(unit, times(K, slope), -1.0), P), sandwich(K, noise))
+state = x0, unit
+"""
+VERBATIM = "import kalfold as kf\nstep, state = kf.%sXi=Xi, Z=Z), (x0, 1)\n"
+EXPORTED = "from kalman import PRIOR as state, kalman as step\n"
+# It prints the least time of a batch of 30 steps, that of the first 3, and x.
+RUN = """
+import time
+times_ = []
+for count in [3] + [30] * %d:
+    start = time.ticks_us()
+    for k in range(count):
+        state = step(state, [a + k %% 5 / 40 for a in z0])
+    times_.append(time.ticks_diff(time.ticks_us(), start))
+print(min(times_[1:]) / 30, times_[0], *state[0])
 """
 
 
-def best_rate(lines, count):
-    return count / min(float(line.split()[0]) for line in lines)
+def run(library, script, kib, batches=4):
+    (library / "main.py").write_text(script + RUN % batches)
+    return np.array(run_native(library, "main.py", heap=f"{kib}k").split(), float)
 
 
-def fits(library, form, kib):
-    try:
-        run_native(library, SCRIPT, f"{form},100", heap=f"{kib}k")
-    except RuntimeError as error:
-        if "MemoryError" not in str(error):
-            raise
-        return False
-    return True
-
-
-def least_heap(library, form):
+def least_heap(library, script, low, high):
     """In KiB, by bisection. Fragmentation can make a size just above it fail."""
-    low, high = 8, 256
-    while high - low > 1:
+    while high - low > 2:
         middle = (low + high) // 2
-        low, high = (low, middle) if fits(library, form, middle) else (middle, high)
+        try:
+            run(library, script, middle, 1)
+            high = middle
+        except RuntimeError as error:
+            if "MemoryError" not in str(error):
+                raise
+            low = middle
     return high
-
-
-def native_row(title, library, form, kib, count=100):
-    lines = [run_native(library, SCRIPT, f"{form},{count}", heap=f"{kib}k") for _ in range(RUNS)]
-    held = int(lines[0].split()[2]) / 1024
-    cells = f"{kib} | {best_rate(lines, count):,.0f} | {held:.0f} | {least_heap(library, form)}"
-    print(f"| {title} | {cells} |")
-
-
-def node_rate(library, script, argument, count):
-    lines = run_ulab(library, script, *[argument] * RUNS * 2).splitlines()
-    return f"{best_rate(lines, count):,.0f}"
 
 
 def report(folder):
     source, bytecode = manifest.copy(folder / "source"), mpy.build(folder / "bytecode")
-    text = kf.export(kf.kalman_linear(**tracker()), (np.zeros(4), 10.0), np.zeros(2))
-    (source / "kalman.py").write_text(text, "utf-8")
-    mpy.compile_file(source / "kalman.py", bytecode / "kalman.mpy", "kalman")
     for title, library in ("source", source), (".mpy", bytecode):
         size = sum(path.stat().st_size for path in library.glob("kalfold/**/*.*py"))
         print(f"{len(manifest.listed())} files as {title}: {size / 1024:.0f} KiB")
 
-    print("\n| Native MicroPython | Heap, KiB | Steps a second | Held, KiB | Least heap, KiB |")
-    print("|---|---|---|---|---|")
-    native_row("joseph, from `.mpy`", bytecode, "joseph", 96)
-    native_row("joseph, `kalman_dynamic`, from `.mpy`", bytecode, "dynamic", 96)
-    native_row("joseph, from source", source, "joseph", 192)
-    native_row("sqrt, from `.mpy`", bytecode, "sqrt", 192)
-    native_row("information, from `.mpy`", bytecode, "information", 192)
-    native_row("joseph, exported, from `.mpy`", bytecode, "exported", 32, 5000)
-
-    # ulab is built in and cannot be hidden, so these kernels decline all work.
-    idle = Path(shutil.copytree(source, folder / "idle"))
-    (idle / "kalfold/_arrays/board/ulab_kernels.py").write_text(
-        "product = apply = lambda *_: None\n"
-    )
-    (folder / "dense.py").write_text(DENSE)
-    print("\n| MicroPython on node, steps a second | With ulab | Without |\n|---|---|---|")
-    for title, script, argument in (
-        ("joseph, the tracker", SCRIPT, "joseph,10"),
-        ("joseph, dense: 12 states, 4 sensors", folder / "dense.py", "10"),
-    ):
-        rates = [node_rate(library, script, argument, 10) for library in (source, idle)]
-        print(f"| {title} | {' | '.join(rates)} |")
+    print("\n| Model | Way | Steps a second | × by hand | First 3 steps, ms | Least heap, KiB |")
+    print("|---|---|---|---|---|---|")
+    for name, (model, call) in MODELS.items():
+        scope, verbatim = {}, model + VERBATIM % call
+        exec(verbatim, scope)
+        kf.export(scope["step"], scope["state"], scope["z0"], path=source / "kalman.py")
+        mpy.compile_file(source / "kalman.py", bytecode / "kalman.mpy", "kalman")
+        ways = {  # each with the bounds of its least heap
+            "by hand": (source, model + BY_HAND, 8, 40),
+            "verbatim": (source, verbatim, 96, 160),
+            "verbatim, not compiled": (bytecode, verbatim + "step._calls = 3", 72, 136),
+            "exported": (bytecode, model + EXPORTED, 8, 40),
+        }
+        runs = [[run(*way[:2], 192) for way in ways.values()] for _ in range(7)]
+        best = np.min(runs, axis=0)
+        np.testing.assert_allclose(best[:, 2:], best[[0] * len(ways), 2:], 1e-6, 1e-6)
+        for (title, way), (each, first) in zip(ways.items(), best[:, :2]):
+            cells = f"{1e6 / each:,.0f} | {best[0, 0] / each:.2g} | {first / 1e3:.1f}"
+            print(f"| {name} | {title} | {cells} | {least_heap(*way)} |")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """What all that kalfold's constructors return have in common: they are values."""
 
-from .._arrays import DESKTOP, const
+from .._arrays import DESKTOP, const, xp
 from ..core.forms import finalize
 
 TYPE_CHECKING = const(False)
@@ -13,18 +13,37 @@ if TYPE_CHECKING or DESKTOP:
     from .._stored.format import names_kept, stored
     from .desktop.calling import slot as slot
 else:
+    import gc
 
     def evaluated(method, owner, settings, *arrays):
         """The one way to call a user's function. A desktop keeps what is around it compiled."""
-        return method(owner, settings, *arrays)
+        return method(xp.watched(owner), settings, *arrays)
 
     def unless(condition, kept, run):
         """A choice that a desktop can compile."""
         return kept if condition else run()
 
     def slot(name, view):
-        """A method that runs a view of its owner. A desktop compiles it."""
-        return lambda owner, state, packet: finalize(view(owner, None, state, packet))
+        """A method that runs a view of its owner."""
+        return lambda owner, state, packet: (
+            (name != "_call_expect" and by_program(owner, view, state, packet))
+            or finalize(view(owner, None, state, packet))
+        )
+
+    def by_program(owner, view, state, packet):
+        """The view's state by compiled code, or None. A filter gets that on its third call."""
+        if owner._calls < 3:
+            owner._calls += 1
+            if owner._calls == 3 and getattr(owner, "_is_numeric", False):
+                gc.collect()
+                try:  # the compiler takes 20 kB, and must leave twice that
+                    if not hasattr(gc, "mem_free") or gc.mem_free() > 60_000:
+                        from .._arrays.board.programs import Programs
+
+                        owner._programs = Programs()
+                except MemoryError:
+                    pass
+        return owner._programs and owner._programs.run(state, packet, view, owner)
 
 
 class Built:
@@ -35,6 +54,7 @@ class Built:
     """
 
     _holds_arrays = True
+    _calls, _programs = 0, None  # on a board
     _recipe: "tuple[str, dict[str, object]]" = ("", {})
     kind: "int | None" = None  # whether the model asks for double precision or complex numbers
 

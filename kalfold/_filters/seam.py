@@ -33,6 +33,8 @@ if TYPE_CHECKING or DESKTOP:
     from .desktop.driven import Driven
     from .desktop.packets import heeds_names
 else:
+    from .built import by_program
+
     Driven = Generic[S]
 
 
@@ -281,7 +283,9 @@ class Filter(_Halves[S], Driven):
         return state if DESKTOP else finalize(state)
 
     if not TYPE_CHECKING and not DESKTOP:  # each call on the way down costs a board's C stack
-        __call__ = _next_state
+
+        def __call__(self, state, packet):
+            return by_program(self, whole_step, state, packet) or self._next_state(state, packet)
 
 
 def unwrapped(step: object) -> object:

@@ -75,6 +75,12 @@ def test_the_tracker_fits(request, library, kind, heap, count):
     assert_folded(run_native(folder, SCRIPT, f"{kind},{count}", heap=heap), count)
 
 
+@pytest.mark.sweep
+@pytest.mark.parametrize("kib", range(128, 192, 6))
+def test_compiling_never_takes_the_heap_that_a_step_needs(source, kib):
+    assert_folded(run_native(source, SCRIPT, "joseph,30", heap=f"{kib}k"), 30)
+
+
 @LENGTHS
 @pytest.mark.parametrize("kind", ["joseph", "dynamic"])
 def test_it_fits_96_kib_however_it_was_compiled(run_costliest, kind, count):

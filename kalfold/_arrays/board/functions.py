@@ -92,6 +92,14 @@ def sum(a: Array, axis: "int | None" = None) -> Array:
     return a.sum(axis) if type(a) is Matrix else a
 
 
+def exp(a: Array) -> Array:
+    return each(math.exp, a)
+
+
+def log(a: Array) -> Array:
+    return each(lambda entry: math.log(entry) if entry > 0 else -INF if entry == 0 else NAN, a)
+
+
 def type_of(a: Array) -> "Any":
     return COMPLEX if is_complex(a) else float
 
@@ -190,7 +198,7 @@ def eliminate(M: Matrix, floor: Array) -> "tuple[Matrix, Matrix] | None":
     n, U, d = len(M), M.data[:], diagonal(M)
     for k in range(n):
         row = k * n
-        pivot = d.data[k] = INF if floor is not None and U[row + k] <= floor[k] else U[row + k]
+        pivot = d.data[k] = INF if floor is not None and U[row + k] - floor[k] <= 0 else U[row + k]
         for i in range(n):
             u = 0.0
             if i > k:
@@ -205,7 +213,7 @@ def substitute(columns: Matrix, B: Matrix, reverse: bool) -> "Matrix | None":
     """Likewise for the substitution in `linalg.forward` and `linalg.backward`."""
     if is_complex(columns) or is_complex(B):
         return None
-    n, X = len(B), B.data[:]
+    n, X = len(B), list(B.data)
     width = len(X) // n
     for k in range(n - 1, -1, -1) if reverse else range(n):
         for i in range(n):
@@ -244,7 +252,15 @@ def fingerprint(value: object) -> None:
 
 
 def freeze(*arrays: Array) -> None:
-    """A board compiles nothing, so nothing can go stale."""
+    """Compiled code holds a model's numbers, which must therefore not change."""
+    for a in arrays:
+        if type(a) is Matrix:
+            a.home = ()
+
+
+def watched(function: "Any") -> "Any":
+    """A user's function, as a step must call it. `programs` puts its own here."""
+    return function
 
 
 def cast(a: Array, dtype: object) -> Array:

@@ -86,7 +86,10 @@ def spread(value: "Any", shape: tuple[int, ...]) -> "tuple[Any, int]":
 def _operator(sign: str, is_reflected: bool = False) -> "Callable[[Any, Any], Any]":
     """The method for `a sign b`, entry by entry, broadcasting as numpy does."""
 
-    def combine(a: "Any", b: "Any") -> "Matrix":
+    # Defaults take a third of a closure's heap.
+    def combine(
+        a: "Any", b: "Any", sign: str = sign, is_reflected: bool = is_reflected
+    ) -> "Matrix":
         shape = a.shape
         if not (type(b) is float or type(b) is int or (type(b) is Matrix and b.shape == shape)):
             b = b if type(b) is Matrix else as_matrix(b)
@@ -172,8 +175,9 @@ class Matrix:
     `data` is a list, or an `array` if it holds several real floats.
     """
 
-    # The matrix and index that this one was cut from, so that `P[0][1] = 2` reaches P.
-    home: "tuple[Matrix, Any] | None" = None
+    # The matrix and index that this one was cut from, so that `P[0][1] = 2` reaches P. It is
+    # empty if this one is read-only.
+    home: "tuple[Any, ...] | None" = None
 
     def __init__(self, data: "Any", shape: tuple[int, ...]) -> None:
         if type(data) is list and len(data) > 1 and type(data[0]) is float:
@@ -271,6 +275,8 @@ class Matrix:
     def __setitem__(self, index: object, value: object) -> None:
         from .indexing import places
 
+        if self.home == ():
+            raise ValueError("assignment destination is read-only")
         found, shape = places(self.shape, index)
         value = as_matrix(value, lambda item: NAN if item is None else 0.0 + item)
         if has_complex(entries(value)) and not has_complex(self.data):

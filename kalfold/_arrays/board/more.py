@@ -1,10 +1,9 @@
 """The rest of `xp`, which a filter that carries P does without. It loads on first use."""
 
 import builtins
-import math
 
-from ..basics import INF, NAN, const
-from .matrix import Matrix, as_matrix, each, entries
+from ..basics import const
+from .matrix import Matrix, as_matrix, entries
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -12,14 +11,6 @@ if TYPE_CHECKING:
     from typing import Any, TypeAlias
 
     Array: TypeAlias = Any  # a `Matrix` or a number
-
-
-def exp(a: "Array") -> "Array":
-    return each(math.exp, a)
-
-
-def log(a: "Array") -> "Array":
-    return each(lambda entry: math.log(entry) if entry > 0 else -INF if entry == 0 else NAN, a)
 
 
 def max(a: "Array") -> "Array":

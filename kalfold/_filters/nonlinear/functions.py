@@ -20,7 +20,8 @@ class Checked:
     def __call__(self, *flat: Array) -> Array:
         """Its result, in its own shape and the precision of the first argument."""
         if not DESKTOP:  # straight there, to spare the C stack
-            return _numbers(self.function(*_shaped(flat, self.shapes)), self.name, flat[0])
+            function = xp.watched(self.function)  # type: ignore[attr-defined]
+            return _numbers(function(*_shaped(flat, self.shapes)), self.name, flat[0])
         result: Array = evaluated(_called, self.function, (self.name, self.shapes), *flat)[0]
         return result
 
