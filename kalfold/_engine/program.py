@@ -13,8 +13,8 @@ from .._arrays.desktop.cache import cached_property
 from .._arrays.desktop.tree import Leaf, storage
 from .graph import RARELY, Check, Node, needs
 
-# How many each cache keeps. With its graph and code, a program takes 0.1 to 0.5 MB.
-PROGRAMS = 192
+# How many each cache keeps. With its code, a program takes 0.15 MB, or 0.8 at 40 states.
+PROGRAMS = 128
 # What a parameter can be that changes the code. All else is a number that the code reads.
 SPECIAL = (0.0, -0.0, 1.0, np.inf)
 ZEROS = (1, 2)  # their codes in a `pattern`

@@ -51,6 +51,7 @@ class Procedure:
         self._count = 0
 
     def text(self) -> str:
+        self._outlined.clear()  # it is finished, and may be kept to be optimised later
         return "\n".join([*self.lines, "}", ""])
 
     def name(self, prefix: str = "%") -> str:

@@ -95,8 +95,8 @@ class Call(Fallback, Generic[R]):
     """`step(state, packet)` computes a view."""
 
     is_late = False  # whether a stream is under way, which an unearned program would hold up
-    has_compiled = False  # rather than found its plans ready
     insists = False  # whether it compiles whatever it costs
+    _is_new = False  # whether it has just compiled a program for one size
 
     def __init__(self, view: View[R], step: object, options: object, engines: Engines) -> None:
         self.model, self.engines = (view, step, options), engines
@@ -135,7 +135,10 @@ class Call(Fallback, Generic[R]):
         return self.dispatch(state, packet)
 
     def prepare(self, state: object, packet: object) -> None:
-        """After a first call, compile for the arguments of the next, so that it need not wait."""
+        """After a first call, compile for the arguments of the next, so that it need not wait.
+
+        A state that grows comes as a prior each time, so a program for any size has no second.
+        """
         if next(self._plans.budget.preparations) < _MOST_PREPARED:
             ran, self.insists = (self.engine, self.reason), True
             self.tried(self._step_for, state, packet)
@@ -186,7 +189,7 @@ class Call(Fallback, Generic[R]):
             raise UntraceableError(": ".join([*map(home, self._outline.roots[:1]), UNEARNED]))
         plan = plan_for(viewed, self.model, self._specs(state, packet), self.engines, results)
         budget.spend(wanted, plan.operations)
-        self.has_compiled = plan.engine != PLAIN
+        self._is_new = plan.engine != PLAIN and not plan.is_for_any_size
         plans[:] = plan, *plans[:32]
         return plan
 

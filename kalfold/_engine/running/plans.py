@@ -88,6 +88,7 @@ class Plan(Fallback):
     """A step that is compiled, and can be bound to any model of one outline while it `applies`."""
 
     result: Spec
+    is_for_any_size = False
     operations: int  # which tell how long it took to compile
 
     def applies(self, outline: Outline) -> bool:
@@ -100,6 +101,8 @@ class Plan(Fallback):
 
 class _AnySize(Plan):
     """How `function(model, state, packet)` runs at all the sizes that one program serves."""
+
+    is_for_any_size = True
 
     def __init__(self, sized: Sized, leaves: list[object], engines: Engines) -> None:
         self._sized, self._engines, self.result = sized, engines, sized.result

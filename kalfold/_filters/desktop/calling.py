@@ -164,7 +164,7 @@ class _Accumulating(Stream[R]):
         """The first call. The second brings a state in place of the prior, and must not wait."""
         try:
             state = self(prior, packet)
-            if self._finalizes and self.has_compiled:
+            if self._finalizes and self._is_new:
                 self.prepare(state, self._regular(state, packet))
             return state
         finally:

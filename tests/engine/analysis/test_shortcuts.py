@@ -60,12 +60,12 @@ def changing_sizes(step):
     for n in 5, 8, 9, 16, 17, 40:
         x, P = np.zeros(n), np.eye(n)
         x[: len(state[0])], P[: len(state[0]), : len(state[0])] = state
-        state = kf.Estimate(x, P)
+        state = x, P
         for b in 2, 7, 8, 9, 23:
             A, z = rng.normal(size=(b, n)), rng.normal(size=b)
             z[1:2] = np.nan if b % 2 else 0
             expected = textbook(*state, np.eye(n), 0, A, 2 * np.eye(b), z)
-            assert_agrees(state := step(state, (A, z)), expected)
+            assert_agrees(state := tuple(step(state, (A, z))), expected)
             states.append(b"".join(part.tobytes() for part in state))
     return states
 
