@@ -112,11 +112,11 @@ def report(folder):
         mpy.compile_file(source / "kalman.py", bytecode / "kalman.mpy", "kalman")
         ways = {  # each with the bounds of its least heap
             "by hand": (source, model + BY_HAND, 8, 40),
-            "verbatim": (source, verbatim, 96, 160),
+            "verbatim": (source, verbatim, 96, 152),
             "verbatim, not compiled": (bytecode, verbatim + "step._calls = 3", 72, 136),
             "exported": (bytecode, model + EXPORTED, 8, 40),
         }
-        runs = [[run(*way[:2], 192) for way in ways.values()] for _ in range(7)]
+        runs = [[run(*way[:2], 192) for way in ways.values()] for _ in range(9)]
         best = np.min(runs, axis=0)
         np.testing.assert_allclose(best[:, 2:], best[[0] * len(ways), 2:], 1e-6, 1e-6)
         for (title, way), (each, first) in zip(ways.items(), best[:, :2]):

@@ -125,6 +125,6 @@ class Kalman(Filter):
             if is_single(A):
                 from ..core.single import require_corrected
 
-                require_corrected(state, result, A, z)
+                require_corrected(state, result, reading)
             result, state = layout.outward(result), layout.outward(state)
         return Step(result, state, innovation, reading)

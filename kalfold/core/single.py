@@ -3,9 +3,9 @@
 A number's `digit` is epsilon times its size: one or two units in its last place.
 """
 
-from .._arrays import INF, Array, const, roundoff, xp
+from .._arrays import Array, const, roundoff, xp
 from .._arrays.errors import BreakdownError
-from .noise import Transition
+from .noise import Measurement, Transition, observed
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -14,6 +14,10 @@ if TYPE_CHECKING:
 _COARSE = (
     "float32 is too coarse for this model: a component of x moves by less than its last digit. "
     "Use float64, or measure x from a nearby origin"
+)
+_DROWNED = (
+    "float32 is too coarse for this sensor: its noise is under the last digit of what it reads. "
+    "Use float64, or a Z that covers the round-off"
 )
 
 
@@ -43,14 +47,18 @@ def _is_frozen(x: Array, told: Array, variance: Array) -> Array:
     return frozen
 
 
-def require_corrected(before: "State", after: "State", A: Array, z: Array) -> None:
+def require_corrected(before: "State", after: "State", reading: Measurement) -> None:
     """Refuse an update in which most of what a sensor told is lost under x's last digit."""
-    variance = after.variance
+    A, z, variance = reading.A, reading.z, after.variance
+    if reading.offset is not None:  # a far beacon's range is rounded, however small x is
+        noise, digit = reading.noise.variances(), reading.offset * xp.epsilon(z)
+        drowned = (noise > 0) & (noise * 16 < xp.squared(digit)) & observed(z)
+        xp.require(xp.logical_not(xp.any(drowned)), BreakdownError, _DROWNED)
     told = before.variance - variance
     frozen = _is_frozen(after.x, told, variance)
     if not xp.known(xp.logical_not(frozen)):
-        lost = xp.squared(A) @ xp.where(frozen, told, xp.where(told < INF, -abs(told), 0))
-        xp.require(xp.all((lost <= 0) | xp.isnan(z)), BreakdownError, _COARSE)
+        lost = xp.squared(A) @ xp.where(frozen, told, -abs(told))  # NaN, in a diffuse start
+        xp.require(xp.all(xp.logical_not(lost > 0) | xp.isnan(z)), BreakdownError, _COARSE)
 
 
 def require_averaged(n: Array, mean: Array, variance: Array) -> None:

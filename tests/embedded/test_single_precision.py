@@ -40,7 +40,9 @@ def test_slopes_where_the_value_dwarfs_sigma(found, name, slope):
     np.testing.assert_allclose(found[name], slope, atol=bound)
 
 
-@pytest.mark.parametrize("name", [*(f"far {form}" for form in FORMS), "variance", "sigma points"])
+@pytest.mark.parametrize(
+    "name", [*(f"far {form}" for form in FORMS), "variance", "satellite", "sigma points"]
+)
 def test_what_would_be_rounded_away_is_refused(found, name):
     assert "float32 is too coarse" in found[name]
 

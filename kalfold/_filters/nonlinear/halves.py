@@ -3,8 +3,7 @@
 from ..._arrays import DESKTOP, INF, NAN, Array, checks, column, const, require, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ...core.forms import convert
-from ...core.noise import Measurement, Transition, observed
-from ...core.roots import noise_plus
+from ...core.noise import Measurement, Noise, Transition, observed
 from ...core.state import State
 from .. import noises
 from ..kalman import Kalman, Layout
@@ -133,7 +132,7 @@ class Nonlinear(Kalman):
         moved, Phi, unexplained = self._line(f, residual, jacobian, x, y, state, layout)
         require(xp.finite(Phi), KalmanError, undefined("f", jacobian))
         Xi = self.Xi.at(state, layout.shape, len(Phi), layout.dtype)
-        return Transition(moved, Phi, noise_plus(Xi, unexplained), residual)
+        return Transition(moved, Phi, _plus(Xi, unexplained), residual)
 
     def _update(self, state: State, packet: object) -> Step:
         state, layout = self._inward(state, packet)
@@ -193,7 +192,7 @@ class Nonlinear(Kalman):
         require(xp.all(defined | xp.isnan(z)), KalmanError, problem)
         A, level = xp.where(column(defined), A, 0), xp.where(defined, expected, 0)
         Z = self.Z.at(state, layout.shape, len(z), layout.dtype, z)
-        Z = noise_plus(Z, None if unexplained is None else xp.where(defined, unexplained, 0))
+        Z = _plus(Z, None if unexplained is None else xp.where(defined, unexplained, 0))
 
         if v is None or (self.tuning and centre is y):
             v = (residual or subtract)(z, level)
@@ -220,3 +219,11 @@ def _reading(z: Array, y: Array) -> Array:
     checks.shaped(z, "z", y.shape, "h returns " + checks.entries(len(y)))
     require(xp.all(observed(y) | xp.isnan(z)), KalmanError, _UNDEFINED, "h")
     return z
+
+
+def _plus(noise: Noise, unexplained: "Array | None") -> Noise:
+    if unexplained is None:
+        return noise
+    from ...core.roots import noise_plus  # which an extended filter on a board does without
+
+    return noise_plus(noise, unexplained)
