@@ -73,8 +73,10 @@ def updates(
     def advance(state: State, packet: object) -> State:
         nonlocal news
         state, news = runner.step(state, packet)
-        runner.is_late = True
-        return finalize(state)
+        state = finalize(state)
+        if not runner.is_late:
+            runner.go_on(state, packet)
+        return state
 
     def update(state: State) -> Update[S]:
         nis, density = news["nis"], news["log_likelihoods"]

@@ -94,6 +94,12 @@ class Stream(Runner[R]):
             packet if shape is None else regular(cast("Filter", step), packet, shape, self._reads)
         )
 
+    def go_on(self, state: object, packet: object) -> None:
+        """After the first packet. The second comes with this state, and must not wait."""
+        if self._is_new:
+            self.prepare(state, self._regular(state, packet))
+        self.is_late = True
+
     def dispatch(self, state: object, packet: object) -> R:
         if tracing.get() is None and (tidy := self._regular(state, packet)) is not packet:
             return self.step(state, tidy)
@@ -161,14 +167,13 @@ class _Accumulating(Stream[R]):
         self._reads = slot != "_call_predict"
 
     def begin(self, prior: object, packet: object) -> R:
-        """The first call. The second brings a state in place of the prior, and must not wait."""
         try:
             state = self(prior, packet)
-            if self._finalizes and self._is_new:
-                self.prepare(state, self._regular(state, packet))
-            return state
         finally:
-            self.is_late, self.insists = self._finalizes, False
+            self.insists = False
+        if self._finalizes:
+            self.go_on(state, packet)
+        return state
 
     def _finalized(self, result: R) -> R:
         return finalize(result) if self._finalizes else result

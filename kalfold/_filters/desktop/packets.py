@@ -115,16 +115,15 @@ class _DoubleEntry(Loose):
 
 def reading_shape(step: object, state: object, packet: object) -> Shape | None:
     """The shape in which one program takes all its readings, if their type has no bearing."""
-    if isinstance(state, State):
-        state = (state._vector(),) if state._parts else ()
-    x = state[0] if type(state) is tuple and state else None
-    is_double = isinstance(x, (np.ndarray, np.generic)) and x.dtype in _DOUBLES
-    if not (is_double and is_filter(step)):
-        return None
     try:
-        return step._reading_shape(packet)
+        if not is_filter(step) or (shape := step._reading_shape(packet)) is None:
+            return None
+        if isinstance(state, State):
+            state = (state._vector(),)
     except KalmanError:  # which the step will raise
         return None
+    x = state[0] if type(state) is tuple and state else None
+    return shape if isinstance(x, (np.ndarray, np.generic)) and x.dtype in _DOUBLES else None
 
 
 def regular(step: Filter, packet: object, shape: Shape, reads: bool) -> object:

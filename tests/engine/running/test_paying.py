@@ -85,6 +85,16 @@ def test_nothing_is_traced_after_the_first_packet(build, driver, zs, traces):
     assert len(counts) == 1 and traces
 
 
+@pytest.mark.parametrize(
+    ("wrap", "driver"), [(kf.robust, kf.estimates), (kf.adaptive, news), (kf.compiled, news)]
+)
+def test_nor_through_a_wrapper_or_from_a_prior_of_its_own_kind(wrap, driver, traces):
+    step, prior = wrap(kf.kalman_linear(**tracker())), kf.at_first_reading(PRIOR)
+    found, counts = zip(*[(state.x, len(traces)) for state in driver(step, PAIRS, prior)])
+    assert len(set(counts)) == 1 and traces
+    assert_allclose(found, kf.scan(step, PAIRS, prior, engine="plain").x, atol=1e-12)
+
+
 def test_each_way_to_write_a_reading_gives_the_same_bits():
     step, A = kf.kalman_static(1), np.random.default_rng(0).normal(size=(5, 4))
     for ways in (np.arange(5.0), range(5)), (np.full(5, np.nan), [None] * 5):
