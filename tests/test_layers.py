@@ -143,11 +143,10 @@ def test_there_is_no_cycle():
     assert set(graph.static_order()) <= set(FILES)
 
 
-def test_nor_is_there_one_in_the_core_the_engine_or_the_drivers_for_a_type_checker():
+def test_nor_is_there_one_for_a_type_checker():
     graph = graphlib.TopologicalSorter()
     for module in FILES:
-        if module.split(".")[1] in ("core", "_engine", "_drivers"):
-            graph.add(module, *[other for other, _ in imports(module, typing=True)])
+        graph.add(module, *[other for other, _ in imports(module, typing=True)])
     assert "kalfold._engine.surroundings.scene" in graph.static_order()
 
 

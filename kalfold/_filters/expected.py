@@ -11,13 +11,15 @@ from .built import slot, unless
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
-    from typing import NoReturn
+    from typing import NoReturn, TypeVar
 
     from .._arrays.basics import Numbers
     from ..core.noise import Residual
-    from ..core.state import State
-    from .seam import Filter, Halves, Step
+    from ..core.state import State, Step
+    from .desktop.calling import Owner
+    from .desktop.driven import Driven
 
+    F = TypeVar("F", bound=Driven)
     Found = tuple[Array, Array, Residual | None, Array | None]  # z, D, residual and whitening
 if TYPE_CHECKING or DESKTOP:
     from .._arrays.desktop.matching import by_sensor
@@ -204,7 +206,7 @@ class OfFilter(Expected):
         self._whitening, self._exactly = whitening, exactly
 
 
-def selected(step: "Filter", state: object, packet: object) -> "tuple[Filter, State, object]":
+def selected(step: "F", state: object, packet: object) -> "tuple[F, State, object]":
     step, packet = step._select(packet)
     return step, step._state_from(state, predicts=False), packet
 
@@ -224,7 +226,7 @@ def _fitted(z: object, expected: Array) -> Array:
     return checks.shaped(z, "z", (b,), "the filter expects " + checks.entries(b))
 
 
-def untaken(step: "Filter", state: "State", packet: object, is_ruled_out: bool) -> "Step":
+def untaken(step: "Driven", state: "State", packet: object, is_ruled_out: bool) -> "Step":
     """The update by a gap, with the innovation that the packet's reading would have had."""
     gap = step._update(state, step._with_reading(packet))
     expected = OfFilter(gap.innovation.expected(), gap.innovation.D(), gap.innovation.residual)
@@ -250,9 +252,9 @@ def whitening(D: Array) -> Array:
     return xp.where(xp.all(d < INF), W, NAN)
 
 
-def _expected(step: "Filter", _: None, state: object, packet: object) -> "Found | Expected":
+def _expected(step: "Driven", _: None, state: object, packet: object) -> "Found | Expected":
     step, state, packet = selected(step, state, packet)
-    own = step._expect(state, packet)
+    own: Expected | None = step._expect(state, packet)
     if own is not None:
         return own
     news = step._update(state, step._with_reading(packet)).innovation
@@ -263,7 +265,7 @@ def _expected(step: "Filter", _: None, state: object, packet: object) -> "Found 
 _first_call = slot("_call_expect", _expected)
 
 
-def expect(owner: "Halves[object]", inner: "Filter", prior: object, given: object) -> Expected:
+def expect(owner: "Owner", inner: "Driven", prior: object, given: object) -> Expected:
     """`owner.expect`, where `inner` is the filter that does the owner's work."""
 
     if DESKTOP and tracing.get():

@@ -10,12 +10,12 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from ..core.state import State
-    from .seam import Filter
+    from .desktop.driven import Driven
 
 _DIFFUSE = "states can be weighed only once they are determined: give (x, P), not diffuse(n)"
 
 
-def mix(step: "Filter", given: "Sequence[object]", weights: object, packet: object) -> "State":
+def mix(step: "Driven", given: "Sequence[object]", weights: object, packet: object) -> "State":
     step = step._select(packet)[0]
     if step._has_fields or (step._lacks and not step._mixes):
         raise KalmanError("mix takes states that are just x and P, so not those of %r" % (step,))
@@ -29,4 +29,5 @@ def mix(step: "Filter", given: "Sequence[object]", weights: object, packet: obje
             raise KalmanError("mix takes states that are just x and P, and of one size")
         xp.require(state._determined(), KalmanError, _DIFFUSE)
     logs = normalised(logarithm(xp.cast(shares, xp.type_of(states[0].x))))[0]
-    return finalize(step._start(merged(states, logs, step._chart(states[0]))))
+    mixed: State = finalize(step._start(merged(states, logs, step._chart(states[0]))))
+    return mixed

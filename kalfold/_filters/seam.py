@@ -4,6 +4,7 @@ from .._arrays import DESKTOP, Array, const, xp
 from .._arrays.errors import KalmanError
 from ..core.forms import finalize
 from ..core.state import State
+from ..core.state import Step as Step
 from .built import Built, slot
 
 TYPE_CHECKING = const(False)
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from ..core.noise import Innovation, Measurement, Transition
     from .expected import Expected
     from .nonlinear.charts import Chart
-    from .wrappers.wrapper import Wrapper
 
     S = TypeVar("S", covariant=True, default=State)
     Prior: TypeAlias = Sequence[object] | Array  # (x, P), or a state
@@ -36,32 +36,6 @@ else:
     from .built import by_program
 
     Driven = Generic[S]
-
-
-class Step:
-    """All that one packet brought: the new `state`, the prediction before it, and the innovation.
-
-    `measurement` is the reading as a straight line, if the filter forms one. `rejected` is None
-    unless a gate decided whether to use the reading. A whole step also has the state `before` the
-    prediction, `motion()`, which took it from there, and the filter that it was taken `by`.
-    """
-
-    before: State
-    motion: "Motion"
-    by: "Filter | None" = None
-    is_textbook = True  # unless a user's half made it, so that its lines do not give its state
-    revision: "Callable[[], Array] | None" = None  # of the earlier packets' log-likelihood
-
-    def __init__(
-        self,
-        state: State,
-        predicted: State,
-        innovation: "Innovation",
-        measurement: "Measurement | None" = None,
-        rejected: "Array | None" = None,
-    ) -> None:
-        self.state, self.predicted, self.innovation = state, predicted, innovation
-        self.measurement, self.rejected = measurement, rejected
 
 
 def whole_step(step: "Accumulator[object]", _: None, state: object, packet: object) -> object:
@@ -217,9 +191,10 @@ class Filter(_Halves[S], Driven):
         """The same, except that an `_open` filter may give a step of the user's own."""
         return self._select(packet)
 
-    def _within(self: "Filter[Any]", wrapper: "Wrapper") -> "Filter":
+    def _within(self: "Filter[Any]", wrapper: "Any") -> "Filter":
         """The wrapper round this filter. A filter of many states takes it inside instead."""
-        return wrapper if self is wrapper.step else wrapper._around(self)
+        inside: Filter = wrapper if self is wrapper.step else wrapper._around(self)
+        return inside
 
     def _innermost(self: "Filter[Any]") -> "Filter":
         """The filter inside any wrappers."""

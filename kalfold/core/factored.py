@@ -65,7 +65,7 @@ class Factored(Implicit):
     def _correct(
         self, A: Array, z: Array, seen: Array, Z: Noise, form: "Form"
     ) -> tuple[State, Innovation]:
-        fit = Regression(self.root, A, Z, seen)
+        fit = Conditioning(self.root, A, Z, seen)
         v = xp.where(seen, z - A @ self.x, 0)
         x, root = self.x + fit.K @ v, triangular(fit.left(A, seen))
 
@@ -76,12 +76,12 @@ class Factored(Implicit):
             z, lambda: A @ self.x, lambda: gram(fit.reading), lambda: weigh(fit.U, fit.d, v)
         )
 
-    def _rewinding(self, motion: Transition, later: "Factored") -> "Rewinding":
+    def _rewinding(self, motion: Transition, later: "Factored") -> "BackwardStep":
         root, Phi = self.root, motion.Phi
         size = magnitude(Phi, column_squares(root)) + motion.Xi.variances()
         ahead = xp.concatenate([later.root, xp.full(Phi.shape, 0.0, root)], 1)
         joint, residual = _joint(root, Phi, motion.Xi), residual_of(motion, later.x)
-        return Rewinding(joint, ahead, size, motion.Xi.variances(), *residual)
+        return BackwardStep(joint, ahead, size, motion.Xi.variances(), *residual)
 
     def _rewind(self, motion: Transition, later: "Factored") -> "Factored":
         """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
@@ -159,7 +159,7 @@ def _joint(root: Array, A: Array, noise: Noise) -> Array:
     return xp.concatenate([reading, error], 1)
 
 
-class Regression:
+class Conditioning:
     """The state regressed on a reading of it. `U, d` factor D, and K is the gain.
 
     A gap is a column that is not regressed on.
@@ -199,7 +199,7 @@ class Regression:
         return reorthogonalized(rest, A, self.K, Z.matrix(), seen)
 
 
-class Rewinding:
+class BackwardStep:
     """The state regressed on the next one, whose smoothed value is a `residual` of size `level`.
 
     `joint` is a root of both together, the next one first, and `size` is its variances if nothing

@@ -5,13 +5,13 @@ from .noise import Noise
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-    from typing import Literal, TypeAlias
+    from collections.abc import Callable, Sequence
+    from typing import Any, Literal, TypeAlias
 
     from typing_extensions import Self
 
     from .._arrays.basics import DType, Shape
-    from .noise import Innovation, Transition
+    from .noise import Innovation, Measurement, Transition
 
     Form: TypeAlias = Literal["joseph", "canonical", "simple", "sqrt", "information"]
     _Unpacks: TypeAlias = Sequence[Array]
@@ -114,3 +114,29 @@ class State(_Unpacks):
                 part = xp.reshape(part, (-1,) if shape is None else shape)
             parts.append(part)
         return type(self)(*parts)
+
+
+class Step:
+    """All that one packet brought: the new `state`, the prediction before it, and the innovation.
+
+    `measurement` is the reading as a straight line, if the filter forms one. `rejected` is None
+    unless a gate decided whether to use the reading. A whole step also has the state `before` the
+    prediction, `motion()`, which took it from there, and the filter that it was taken `by`.
+    """
+
+    before: State
+    motion: "Callable[[], Transition | None]"
+    by: "Any" = None
+    is_textbook = True  # unless a user's half made it, so that its lines do not give its state
+    revision: "Callable[[], Array] | None" = None  # of the earlier packets' log-likelihood
+
+    def __init__(
+        self,
+        state: State,
+        predicted: State,
+        innovation: "Innovation",
+        measurement: "Measurement | None" = None,
+        rejected: "Array | None" = None,
+    ) -> None:
+        self.state, self.predicted, self.innovation = state, predicted, innovation
+        self.measurement, self.rejected = measurement, rejected

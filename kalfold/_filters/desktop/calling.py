@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from ..._engine import (
 )
 from ...core.forms import finalize
 from ...core.state import State
+from .driven import Driven
 from .packets import (
     is_filter,
     kind_of,
@@ -35,9 +36,6 @@ from .packets import (
     with_loose_reading,
 )
 
-if TYPE_CHECKING:
-    from ..seam import Filter, Halves
-
 R = TypeVar("R")
 # How many rows of a packet a trace may repeat an update for. Each takes a few tenths of a second to
 # compile, which a loop pays once, and single packets pay again for every count that comes.
@@ -48,6 +46,14 @@ def require_few_rows(count: int) -> None:
     """Leave a step to Python, if it would take too long to compile."""
     if (graph := tracing.get()) is not None and count > (most := _most_rows.get()):
         graph.refuse(f"z has {count} rows, and here at most {most} are worth compiling")
+
+
+class Owner(Protocol):
+    """A filter, or `compiled(step)`."""
+
+    _engines: Engines
+
+    def _subject(self) -> object: ...
 
 
 class Runner(Call[R]):
@@ -90,9 +96,7 @@ class Stream(Runner[R]):
 
     def _regular(self, state: object, packet: object) -> object:
         shape = reading_shape(step := self.model[1], state, packet)
-        return (
-            packet if shape is None else regular(cast("Filter", step), packet, shape, self._reads)
-        )
+        return packet if shape is None else regular(cast(Driven, step), packet, shape, self._reads)
 
     def go_on(self, state: object, packet: object) -> None:
         """After the first packet. The second comes with this state, and must not wait."""
@@ -116,13 +120,13 @@ def from_user(step: object, state: object, packet: object) -> tuple[object, obje
     return unwrapped(state), unwrapped(packet) if takes_numbers(step) else packet
 
 
-def slot(name: str, view: View[object]) -> Callable[[Halves[object], object, object], Any]:
+def slot(name: str, view: View[object]) -> Callable[[Owner, object, object], Any]:
     """A method that runs a view of its owner. From its second call on, compiled code shadows it.
 
     That makes a cycle, which would leave each filter built for one packet to the collector.
     """
 
-    def method(owner: Halves[object], state: object, packet: object) -> object:
+    def method(owner: Owner, state: object, packet: object) -> object:
         slots, step = vars(owner), owner._subject()
         if tracing.get() is not None and is_filter(step):
             return finalize(viewed((view, step, None), *from_user(step, state, packet)))

@@ -1,4 +1,4 @@
-"""What a desktop's engine and drivers ask of a filter, beyond the seam. No board loads this."""
+"""What a desktop's engine and drivers ask of a filter, beyond its halves. No board loads this."""
 
 from __future__ import annotations
 
@@ -14,9 +14,8 @@ if TYPE_CHECKING:
     from ..._arrays import Array, Shape
     from ..._arrays.desktop.table import Table
     from ..._engine import Loop
-    from ...core.noise import Measurement, Transition
-    from ...core.state import State
-    from ..seam import Filter, Step
+    from ...core.noise import Innovation, Measurement, Transition
+    from ...core.state import State, Step
 
 # What a filter keeps of one step for a smoother. Only that filter can read it.
 Link: TypeAlias = tuple[Any, ...]
@@ -39,7 +38,24 @@ class Driven(Trusted):
     # What `scan` records unless it is told otherwise; None is all that is cheap.
     _keeps: tuple[str, ...] | None = None
 
-    def _outcome(self: Filter[Any], state: Any, packet: object) -> tuple[object, Step | None]:  # type: ignore[misc]
+    if TYPE_CHECKING:  # the part of `Filter` that the files below it use
+        _lacks: str | None
+        _has_fields: bool
+        _mixes: bool
+
+        def _start(self, prior: object) -> State: ...
+        def _state_from(self, prior: object, predicts: bool = True) -> State: ...
+        def _select(self, packet: object) -> tuple[Any, object]: ...
+        def _resolve(self, packet: object) -> tuple[Any, object]: ...
+        def _advance(self, state: State, packet: object) -> Step: ...
+        def _update(self, state: State, packet: object) -> Step: ...
+        def _compared(self, state: State, packet: object) -> tuple[Innovation, Any]: ...
+        def _expect(self, state: State, packet: object) -> Any: ...
+        def _chart(self, state: State) -> Any: ...
+        def _reading(self, packet: object) -> object: ...
+        def _with_reading(self, packet: object, z: object = None) -> object: ...
+
+    def _outcome(self, state: Any, packet: object) -> tuple[object, Step | None]:
         """The next state; and all that the packet brought, unless a user's own step took it."""
         step, packet = self._resolve(packet)
         if not isinstance(step, Driven):
@@ -54,7 +70,7 @@ class Driven(Trusted):
         """
         return None
 
-    def _ungated(self: Filter[Any]) -> Filter:  # type: ignore[misc]
+    def _ungated(self) -> Any:
         """The same filter with no gate in it, which is what a fit maximises."""
         return self
 
@@ -66,7 +82,7 @@ class Driven(Trusted):
         """() or (b,), if the model tells, and takes each way to write that reading alike."""
         return None
 
-    def _link(self: Filter[Any], taken: Step) -> Link:  # type: ignore[misc]
+    def _link(self, taken: Step) -> Link:
         """What a smoother keeps of a step, so that it never calls the user's functions again."""
         by = taken.by or self
         if by._lacks and not (by._mixes or by._has_particles):

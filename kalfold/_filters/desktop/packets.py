@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -28,15 +28,12 @@ from ..._engine import UntraceableError, is_own, rehearsed
 from ...core.state import State
 from .driven import Driven
 
-if TYPE_CHECKING:
-    from ..seam import Filter
-
 # How often to take a packet's last field, to come to its reading. None is for never.
 Depth = int | None
 _DOUBLES, _LISTS = (np.dtype(float), np.dtype(complex)), (list, tuple)
 
 
-def is_filter(step: object) -> TypeGuard[Filter]:
+def is_filter(step: object) -> TypeGuard[Driven]:
     return isinstance(step, Driven) and step._has_innovation
 
 
@@ -61,7 +58,7 @@ def reading_depth(step: object, packet: object) -> Depth:
     return None if blank is None else _nesting(blank)
 
 
-def _blank(step: Filter, packet: object) -> object:
+def _blank(step: Driven, packet: object) -> object:
     try:
         return step._with_reading(packet)
     except KalmanError as error:  # which must count, though it be in one arm of a branch
@@ -126,7 +123,7 @@ def reading_shape(step: object, state: object, packet: object) -> Shape | None:
     return shape if isinstance(x, (np.ndarray, np.generic)) and x.dtype in _DOUBLES else None
 
 
-def regular(step: Filter, packet: object, shape: Shape, reads: bool) -> object:
+def regular(step: Driven, packet: object, shape: Shape, reads: bool) -> object:
     """The packet with z as doubles, and NaN at its gaps; or with None, unless the step `reads`.
 
     A z that has names, or that the step would refuse, is left as it is.

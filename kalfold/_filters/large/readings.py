@@ -115,10 +115,10 @@ class Reading:
         self, signal: Callable[[], Array], nis: Callable[[], float], log_det: Callable[[], float]
     ) -> Innovation:
         """The by-products, given D less Z, the nis, and `log det D` for the whitened reading."""
-        return _Innovation(self, signal, *((nis, log_det) if len(self.seen) else (float, float)))
+        return _Deferred(self, signal, *((nis, log_det) if len(self.seen) else (float, float)))
 
 
-class _Innovation(Innovation):
+class _Deferred(Innovation):
     """An innovation whose size is cheap to judge, though D and its determinant may not be."""
 
     def __init__(

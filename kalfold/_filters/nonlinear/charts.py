@@ -14,9 +14,12 @@ from .lines import Chained, Vector, subtract, tangent, undefined
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
+    from typing import Any
 
+    from ..._arrays.basics import Numbers
     from ...core.nonlinear.linearize import Chain, Function
-    from .halves import Pair
+
+    Pair = Callable[[Any, Any], Numbers]
 
 # A pair that agrees only to first order, as a rotation vector and twice a quaternion's vector part
 # do, is within this over an error of 1/16 in each entry.

@@ -20,10 +20,10 @@ if TYPE_CHECKING:
     from ..._arrays.basics import Numbers, Spread
     from ...core.state import Form
     from .charts import Chart
+    from .charts import Pair as Pair
 
     # x comes as the prior gave it, so it may be a number.
     Function = Callable[[Any], Numbers]
-    Pair = Callable[[Any, Any], Numbers]
     Line = tuple[Array, Array, Array | None]  # a value, a slope, and a root of what they leave out
 
 _OPTIONAL = "Phi", "A", "residual", "state_residual", "state_add"

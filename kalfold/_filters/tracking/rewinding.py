@@ -66,7 +66,7 @@ def rewinding(step: Accumulator[object], *, history: int, start: object = None) 
     return Rewinding(inner, checks.count(history, "history"), start)
 
 
-class _Entry(NamedTuple):
+class _Moment(NamedTuple):
     """What happened at one time: a prediction, an update or both, each with its packet."""
 
     time: object
@@ -93,7 +93,7 @@ class History(Implicit):
 
     def __init__(self, entries: Sequence[tuple[Any, ...]]) -> None:
         # In time order. The first is the prior, or the last whose packet was forgotten.
-        self._entries = [e if type(e) is _Entry else _Entry(*e) for e in entries]
+        self._entries = [e if type(e) is _Moment else _Moment(*e) for e in entries]
         self.time = self._entries[-1].time
         self.state: Any = self._entries[-1].state
 
@@ -191,7 +191,7 @@ class Rewinding(Filter[History]):
 
     def _placed(
         self, state: State, packet: object, is_predicted: bool = False
-    ) -> tuple[list[_Entry], int, _Entry]:
+    ) -> tuple[list[_Moment], int, _Moment]:
         """The entries, where the packet goes among them, and an entry that reads it."""
         (time, inner), clock = checks.fields(packet, "(time, packet)"), Clock()
         start = None if self.start is None else clock.read(self.start, "start")
@@ -199,7 +199,7 @@ class Rewinding(Filter[History]):
             entries = list(state._entries)
             clock.read(state.time, "the state's time")
         else:
-            entries = [_Entry(self.start, start, 1, deepcopy(self._start(state)))]
+            entries = [_Moment(self.start, start, 1, deepcopy(self._start(state)))]
         ticks = clock.read(time, "time")
         place = bisect_right(entries, ticks, 1, key=lambda entry: entry.ticks)
         before = ticks if entries[place - 1].time is None else entries[place - 1].ticks
@@ -213,9 +213,9 @@ class Rewinding(Filter[History]):
         if is_predicted and ticks != before:
             raise KalmanError(f"the state has not been moved to time {time}: predict first")
         unit = unit_size(None, clock.kind)
-        return entries, place, _Entry(time, ticks, unit, None, reads=(snapshot(inner),))
+        return entries, place, _Moment(time, ticks, unit, None, reads=(snapshot(inner),))
 
-    def _take(self, before: _Entry, entry: _Entry) -> tuple[State, Step | None]:
+    def _take(self, before: _Moment, entry: _Moment) -> tuple[State, Step | None]:
         """The state after the entry, and its update if it has one."""
         dt, state = _dt(before, entry), before.state
         if entry.moves and not entry.is_whole:
@@ -227,7 +227,7 @@ class Rewinding(Filter[History]):
         innovation = Retold(news) if isinstance(news, News) else news or unknown_innovation()
         return finalize(state), Step(state, predicted, innovation, None, rejected)
 
-    def _replay(self, entries: list[_Entry], place: int) -> list[Step]:
+    def _replay(self, entries: list[_Moment], place: int) -> list[Step]:
         """Bring the entries' states up to date from `place` on, and give their updates."""
         updates = []
         for k in range(place, len(entries)):
@@ -236,7 +236,7 @@ class Rewinding(Filter[History]):
             updates += [taken] if taken else []
         return updates
 
-    def _retaken(self, old: list[_Entry], place: int, rest: int, new: _Entry) -> Step:
+    def _retaken(self, old: list[_Moment], place: int, rest: int, new: _Moment) -> Step:
         """The step for an entry that reads, put in the place of `old[place:rest]`."""
         entries = [*old[:place], new, *old[rest:]]
         taken, *later = self._replay(entries, place)
@@ -245,13 +245,13 @@ class Rewinding(Filter[History]):
             taken.revision = lambda: _score(later) - _score(self._replay(list(old), rest))
         return taken
 
-    def _kept(self, entries: list[_Entry]) -> History:
+    def _kept(self, entries: list[_Moment]) -> History:
         """One more than `history`, so that the latest packet allowed can be taken in halves."""
         first, *rest = entries[-self.history - 2 :]
         return History([first._replace(moves=(), reads=()), *rest])
 
 
-def _dt(before: _Entry, entry: _Entry) -> float:
+def _dt(before: _Moment, entry: _Moment) -> float:
     return 0.0 if before.time is None else float((entry.ticks - before.ticks) / entry.unit)
 
 

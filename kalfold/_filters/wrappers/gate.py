@@ -64,7 +64,8 @@ class Gated(Wrapper):
         return Gated(step, self.probability)
 
     def _ungated(self) -> Filter:
-        return self.step._ungated()
+        inner: Filter = self.step._ungated()
+        return inner
 
     def _update(self, state: State, packet: object) -> Step:
         return self._judged(state, packet, True)

@@ -9,7 +9,7 @@ is weak, and then joins x and the root. Both are exact, so no answer hangs on wh
 from ..._arrays import INF, Array, Flag, adjoint, column, const, xp
 from ..._arrays.linalg import forward
 from ..exact import require_consistent
-from ..factored import Regression
+from ..factored import Conditioning
 from ..givens import absorb, with_column
 from ..implicit import Implicit
 from ..innovation import count, log_product
@@ -127,7 +127,7 @@ class Diffuse(Implicit):
         X, unknown = adjoint(rows * column(1 - is_open)), rows * column(is_open)
 
         # The update as if β were known.
-        fit = Regression(self.root, A, Z, seen)
+        fit = Conditioning(self.root, A, Z, seen)
         innovations = xp.where(column(seen), with_column(A @ X, z - A @ anchor), 0)
         table, root = changed(with_column(X, -anchor), fit.K @ innovations), fit.left(A, seen)
 

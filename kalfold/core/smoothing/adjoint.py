@@ -8,7 +8,7 @@ turn where P is wide, so it overrules the step only by more than its own round-o
 
 from ..._arrays import Array, adjoint, roundoff, xp
 from ..._arrays.linalg import backward, forward
-from ..factored import Factored, Regression
+from ..factored import Conditioning, Factored
 from ..noise import Measurement, Transition, observed
 from ..roots import gram
 
@@ -27,7 +27,7 @@ class BrysonFrazier(Factored):
         """The state before this one, as it was `filtered` and as the usual step `smoothed` it."""
         predicted = filtered if motion is None else filtered._predict(motion)
         A, root, seen = line.A, predicted.root, observed(line.z)
-        fit = Regression(root, A, line.noise, seen)
+        fit = Conditioning(root, A, line.noise, seen)
 
         v = xp.where(seen, line.z - A @ (predicted.x + adjoint(root) @ (root @ self.costate)), 0)
         w = backward(fit.U, forward(fit.U, v) / fit.d)

@@ -6,7 +6,7 @@ left of the next state, and the rows that the state holds, are then ordinary rea
 
 from ..._arrays import Array, adjoint, const, xp
 from ..diffuse.unknown import chopped, origins, paired, project, reduced
-from ..factored import Rewinding
+from ..factored import BackwardStep
 from ..noise import Transition
 from ..roots import column_squares, first_largest, noise_root
 from ..soundness import magnitude
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ..diffuse.augmented import Diffuse
 
 
-class DiffuseRewinding(Rewinding):
+class DiffuseRewinding(BackwardStep):
     """The smoothed mean `x` and `unknown` directions. Columns are the next state, `held`, and x."""
 
     def __init__(self, state: "Diffuse", motion: Transition, later: "Diffuse") -> None:
@@ -49,7 +49,7 @@ class DiffuseRewinding(Rewinding):
         errors = root @ adjoint(Phi) @ self.next + xp.concatenate(
             [xp.full((n, m), 0.0, root), root], 1
         )
-        Rewinding.__init__(
+        BackwardStep.__init__(
             self,
             xp.concatenate([errors, noise @ self.next, T[n:]], 0),
             ahead @ self.next,
@@ -61,7 +61,7 @@ class DiffuseRewinding(Rewinding):
         self.x = anchor - given[m:] + self.shift
 
     def law(self) -> tuple[Array, Array]:
-        (K, root), m = Rewinding.law(self), len(self.U)
+        (K, root), m = BackwardStep.law(self), len(self.U)
         return K @ adjoint(self.next[:, :m]) - adjoint(self.next[:, m:]), root
 
 

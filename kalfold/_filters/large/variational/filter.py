@@ -22,7 +22,7 @@ from ..readings import Reading
 from ..sampling import Sampler
 from .audit import Audit
 from .compress import compressed
-from .minimise import Effort, Minimum, Slope, inverse_hessian
+from .minimise import Effort, Optimum, Slope, inverse_hessian
 from .state import Carried, Forecast, Variational
 
 if TYPE_CHECKING:
@@ -164,7 +164,7 @@ class VariationalFilter(base.LargeFilter[Variational]):
         if not len(reading.seen):
             news = reading.innovation(signal, float, float)
             return news, lambda: Step(skipped, skipped, news)
-        minimum = Minimum(P, self._whitened(old.x, old.shape, reading))
+        minimum = Optimum(P, self._whitened(old.x, old.shape, reading))
         correction, nis = minimum(reading.whitened(), self.effort)
         news = reading.innovation(signal, nis.real.item, minimum.log_det)
 
@@ -174,7 +174,7 @@ class VariationalFilter(base.LargeFilter[Variational]):
 
         return news, update
 
-    def _corrected(self, old: _Estimate, minimum: Minimum) -> tuple[Covariance, Audit | None]:
+    def _corrected(self, old: _Estimate, minimum: Optimum) -> tuple[Covariance, Audit | None]:
         """The covariance at that minimum, and its audit."""
         P = inverse_hessian(old.limited, minimum.A, self.effort)
         if old.audit is None:
@@ -197,8 +197,8 @@ class VariationalFilter(base.LargeFilter[Variational]):
         )
 
     def _settled(
-        self, old: _Estimate, x: Array, minimum: Minimum, packet: object
-    ) -> tuple[Array, Minimum]:
+        self, old: _Estimate, x: Array, minimum: Optimum, packet: object
+    ) -> tuple[Array, Optimum]:
         """Gauss-Newton rounds. Each starts from the prediction, so the reading counts once."""
         if self.iterations == 1:
             return x, minimum
@@ -206,7 +206,7 @@ class VariationalFilter(base.LargeFilter[Variational]):
         for _ in range(self.iterations - 1):
             reading = Reading(packet, self.Z, self.h, x[None], old.shape)
             A = self._whitened(x, old.shape, reading)
-            v, minimum = reading.whitened() + A.times((x - old.x)[:, None]), Minimum(minimum.P, A)
+            v, minimum = reading.whitened() + A.times((x - old.x)[:, None]), Optimum(minimum.P, A)
             last, x = x, old.x + minimum(v, self.effort)[0][:, 0]
             change = np.where(abs(x - last) > abs(x) * roundoff(x), x - last, 0)[:, None]
             distance = max(abs(unit * change).max(), abs(A.times(change)).max())

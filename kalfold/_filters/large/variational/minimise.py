@@ -78,7 +78,7 @@ def _balanced(P: Covariance, A: Slope) -> tuple[Array, Slope, Product]:
     return scale, scaled, lambda W: scale**2 * W + scaled.times(P.rest_times(scaled.back(W)))
 
 
-class Minimum:
+class Optimum:
     """The cost for one P and A, ready to minimise for any innovation.
 
     P's factor is dealt with in closed form, which leaves the search only P's rest to resolve.
