@@ -14,6 +14,7 @@ from ..._arrays import Array, xp
 from ..._arrays.desktop.matching import prior_names
 from ..._arrays.desktop.table import Group, Table, beside
 from ..._arrays.desktop.tree import unflatten
+from ..._drivers.packets import rows
 from ..._drivers.sources.each import Each
 from ..._engine import QUICK_RUN, BatchLoop, UntraceableError, trust
 from ..._filters.seam import Filter, require_filter
@@ -110,7 +111,7 @@ class Lanes:
         self._groups = series.groups(step := require_filter(step, "fit_many"))
         if not self._groups or any(map(prior_names, priors)):
             raise UntraceableError("there are no packets, or the prior names its states")
-        packet = self._groups[0].table.packet(0)
+        packet = next(iter(rows(series.one(self._groups[0].places[0]))))
         if step._untraceable or (chosen := step._select(packet)[0]) is not chosen._ungated():
             raise UntraceableError(step._untraceable or "it has a gate")
         starts = list(map(likelihood.split, priors))
@@ -167,11 +168,11 @@ class Lanes:
             np.r_[owners, owners[:1], owners[:1]],
             np.r_[values, values[:1] * 0.999, values[:1] * 0.998],
         )
-        rows, table, lane = self._row[owners], group.table, self._lane
-        arrays = [a if len(a) == 1 or not a.strides[0] else a[rows] for a in table.arrays]
+        places, table, lane = self._row[owners], group.table, self._lane
+        arrays = [a if len(a) == 1 or not a.strides[0] else a[places] for a in table.arrays]
         table, present = Table(table.spec, arrays, table.length), group.present
-        lanes = Group(np.arange(len(rows)), table, None if present is None else present[rows])
-        threads = self._threads if len(rows) * table.length > _WORTH_THREADS else 1
+        lanes = Group(np.arange(len(places)), table, None if present is None else present[places])
+        threads = self._threads if len(places) * table.length > _WORTH_THREADS else 1
         batch, given = (
             BatchLoop([lane], lanes, [()], QUICK_RUN, threads),
             as_table(values[:, None], 1),
@@ -183,7 +184,8 @@ class Lanes:
             batch.states = as_table(lane.first(**starts), 1)
         batch.fold(_linear if lane.is_linear else _other, None, [beside(given, table)])
         ends = [
-            np.broadcast_to(a[:, 0], (len(rows), *a.shape[2:]))[:count] for a in batch.states.arrays
+            np.broadcast_to(a[:, 0], (len(places), *a.shape[2:]))[:count]
+            for a in batch.states.arrays
         ]
         if lane.is_linear:
             found = self._regressed(unflatten(batch.states.spec, ends))

@@ -20,7 +20,7 @@ from ..._drivers.scanning import scan
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
 from ..._drivers.sources.tables import as_source
-from ..._engine import Fold
+from ..._engine import Engine, Fold
 from ..._filters.linear.fixed import Linear
 from ..._filters.seam import require_filter
 from ..models.model import Model, called
@@ -37,6 +37,7 @@ REFUSALS = (ValueError, ArithmeticError)
 _FALL = 12
 # An innovation of this share of the readings is the round-off of a few thousand steps.
 EXACT = 1e-12
+_FIRST = 32  # packets, in which noise nearly always shows before anything need be compiled
 
 
 class UnboundedError(Exception):
@@ -149,16 +150,21 @@ class Problem:
         """Whether the filter foresees each reading, but for as many as it has states to learn."""
         steps, priors = (self.series.spread(given, "") for given in self.made(at))
         for s, step, prior in zip(range(self.series.count), cycle(steps), cycle(priors)):
-            try:
-                track = scan(step, self.series.one(s), prior, keep=("x", "innovations", "expected"))
-            except REFUSALS:
-                return False
-            size = np.fmax.reduce(abs(track.expected), initial=0)
-            missed = (abs(track.innovations) > EXACT * size).sum(0)
-            if (
-                missed > np.minimum(track.x.shape[-1], np.isfinite(track.innovations).sum(0) // 2)
-            ).any():
-                return False
+            packets, keep = self.series.one(s), ("x", "innovations", "expected")
+            first = list(islice(rows(packets), _FIRST))
+            for is_whole in (False, True)[len(first) < _FIRST :]:
+                try:
+                    engine: Engine | None = None if is_whole and len(first) == _FIRST else "plain"
+                    track = scan(
+                        step, packets if is_whole else first, prior, keep=keep, engine=engine
+                    )  # type: ignore[arg-type]
+                except REFUSALS:
+                    return False
+                size, most = np.fmax.reduce(abs(track.expected), initial=0), track.x.shape[-1]
+                if is_whole:
+                    most = np.minimum(most, np.isfinite(track.innovations).sum(0) // 2)
+                if ((abs(track.innovations) > EXACT * size).sum(0) > most).any():
+                    return False
         return True
 
     def gain_below_zero(self, at: Array, coordinate: int, entry: int) -> float:

@@ -123,6 +123,32 @@ def test_a_diffuse_start_too_long_to_wait_for_is_refused():
         found.smooth()
 
 
+@pytest.mark.sweep
+def test_a_search_that_runs_into_the_unit_circle_leaves_a_filter_that_agrees():
+    y = pytest.importorskip("statsmodels.datasets.danish_data").load_pandas().data.lpy.to_numpy()
+    found = kf.fit_arima(y, order=(3, 0, 3))
+    assert found.scan().log_likelihood == pytest.approx(found.log_likelihood, abs=1e-3)
+
+
+def test_standard_errors_hold_near_a_unit_root():
+    """Against the curvature of an AR(2)'s textbook likelihood, in 50 digits."""
+    mp = pytest.importorskip("mpmath").mp.clone()
+    mp.dps, y = 50, (noise(80) + 2).cumsum()
+    found = kf.fit_arima(y, order=(2, 0, 0)).to_frame()
+
+    def cost(a, b, q, mean):
+        u = [v - mean for v in y.tolist()]
+        squares = (1 - b * b) * (u[0] ** 2 + u[1] ** 2) - 2 * a * (1 + b) * u[0] * u[1]
+        squares += sum((u[t] - a * u[t - 1] - b * u[t - 2]) ** 2 for t in range(2, 80))
+        return (80 * mp.log(q) - mp.log((1 + b) ** 2 * ((1 - b) ** 2 - a * a)) + squares / q) / 2
+
+    at, axes = list(found.estimate), np.eye(4, dtype=int)
+    hessian = mp.matrix([[mp.diff(cost, at, (i + j).tolist()) for i in axes] for j in axes])
+    assert_allclose(
+        found.standard_error, [float((hessian**-1)[k, k]) ** 0.5 for k in range(4)], 2e-3
+    )
+
+
 def test_no_order_ends_below_one_that_it_contains():
     y = NILE[:60]
     reached = {(p, q): kf.fit_arima(y, order=(p, 0, q)) for p, q in product(range(3), repeat=2)}
@@ -163,11 +189,11 @@ def test_the_tests_for_differencing():
     assert [orders.seasonal_differences(z, 4) for z in seasons] == [0, 0, 1, 0]
 
 
-@pytest.mark.parametrize("y", [[5] * 24, [0] * 24])
-def test_a_constant_is_not_converged_and_is_its_own_forecast(y):
-    found = kf.fit_arima(y)
+@pytest.mark.parametrize("y", [[5] * 25, [0] * 25, list(range(25))])
+def test_a_series_with_no_noise_is_not_converged_but_goes_on(y):
+    found = kf.fit_arima(y[:-1])
     assert not found.converged
-    assert found.forecast(1).expected[0, 0] == pytest.approx(y[0])
+    assert found.forecast(1).expected[0, 0] == pytest.approx(y[-1])
 
 
 @pytest.mark.parametrize("shift", [0, 0.25])

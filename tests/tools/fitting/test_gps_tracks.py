@@ -48,7 +48,7 @@ def test_on_the_car_track_smoothing_beats_interpolation(reference_data):
     assert errors == pytest.approx([3.3, 6.3], abs=0.1)
     assert found.converged
     assert found.at_bound == {"Z": 0}
-    assert diagnosis.problems == ("correlation", "outliers")
+    assert diagnosis.problems == ("correlation", "outliers", "variance")
 
 
 @pytest.mark.sweep
@@ -57,7 +57,7 @@ def test_on_the_lake_track_the_model_loses_and_is_flagged(reference_data):
     assert errors == pytest.approx([21.5, 15.4], abs=0.1)
     assert found.converged
     assert not diagnosis.ok
-    assert diagnosis.problems == ("correlation", "outliers")
+    assert diagnosis.problems == ("correlation", "outliers", "variance")
 
 
 def drive(x, dt):

@@ -46,6 +46,13 @@ def test_each_series_gets_what_it_would_alone():
     assert np.isnan(found.at_bound["q"][4])
 
 
+def test_an_array_runs_in_lanes():
+    found = kf.fit_many(level, np.outer([1, 2, 3], NILE), UNKNOWN, start=ONES)
+    assert found.reason is None
+    assert_allclose(found.params["q"], np.array([1, 4, 9]) * 1469.1, rtol=1e-3)
+    assert found.smooth().x.shape == (3, 100, 1)
+
+
 def test_hopeless_series_spoil_no_other():
     series = [NILE, [7.0] * 100, [], [np.nan] * 100, [3.0], np.r_[NILE[:99], np.inf], NILE / 10]
     found = kf.fit_many(level, series, UNKNOWN, start=ONES)
@@ -121,8 +128,12 @@ def test_regressors_and_a_prior_at_the_first_reading():
         return kf.varying(lambda row: kf.kalman_linear(**model(1, regressors=row), Z=Z))
 
     X = np.random.default_rng(1).normal(size=(2, 100, 1))
-    series = [kf.columns(x, NILE + 50 * x[:, 0]) for x in X]
+    z = NILE + 50 * X[..., 0]
+    series = list(map(kf.columns, X, z))
     found = assert_as_alone(build, series, kf.at_first_reading(kf.diffuse(2)), start=ONES)
+    stacked = kf.fit_many(build, kf.columns(X, z), kf.diffuse(2), start=ONES)
+    assert stacked.reason is None
+    assert stacked.forecast(X[0, :3]).expected.shape == (2, 3, 1)
     assert_allclose(found.components()["x"].x[:, 0, 0], 50, atol=30)
 
 

@@ -199,3 +199,14 @@ def test_without_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(kf.KalmanError, match=r"kalfold\[plot\]"):
         kf.plot_estimate(kf.scan(LEVEL, [2], PRIOR))
+
+
+def test_components_each_get_axes_under_their_own_names():
+    model = kf.combine(kf.Model(["$x^$"], kf.local_level(0)), kf.seasonal(2))
+    smoothed = kf.smooth(kf.kalman_linear(**model(1), Z=1), [9, 11, 9], kf.diffuse(3))
+    axes = kf.plot_components(parts := model.components(smoothed))
+    axes[0].figure.canvas.draw()  # which fails if the name is taken for mathematics
+    assert [ax.get_ylabel() for ax in axes] == ["$x^$", "season"]
+    assert axes[1].lines[0].get_ydata() == pytest.approx([-1, 1, -1])
+    with pytest.raises(kf.KalmanError, match="each of the 2"):
+        kf.plot_components(parts, axes=axes[:1])

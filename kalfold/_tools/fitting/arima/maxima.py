@@ -24,7 +24,9 @@ SIGNS = 1, -1, 1, -1
 # Further maxima lie near the models in which a factor of the AR part cancels one of the MA part.
 _REAL_FACTORS = [1, -0.9], [1, 0.9]
 _COMPLEX_FACTORS = [[1, -1.9 * np.cos(angle), 0.95**2] for angle in np.arange(0.5, 6) * np.pi / 6]
-_FARTHEST = 9  # an AR root is then within 1e-7 of 1, and the likelihood has lost half its digits
+# An AR root stays this far from the unit circle, so that the model has its stationary prior. Only
+# coordinates that add up to so much can bring it there.
+_MARGIN, _FAR = 2e-8, 7
 _STRIDE = 1.0  # a longer step may pass a maximum, and land on the plateau round a unit root
 # The maxima, and the evaluations that each took, for the latest few series. Whoever compares orders
 # would otherwise search the same smaller models again for each.
@@ -110,8 +112,10 @@ class Maxima:
         def costs(_: Array, points: Array) -> Array:
             self.evaluations += points.shape[0] * points.shape[1]
             flat = points.reshape(points.shape[0] * points.shape[1], -1)
-            found = self.likelihood.costs(terms_at(flat, counts))
-            found[(abs(flat[:, is_ar]) > _FARTHEST).any(1)] = np.inf
+            found = self.likelihood.costs(terms := terms_at(flat, counts))
+            if (near := np.flatnonzero(abs(flat[:, is_ar]).sum(1) > _FAR)).size:
+                for ar, lag in (terms[0], 1), (terms[2], self.likelihood.period):
+                    found[near[_largest_roots(ar[near]) > 1 - _MARGIN * lag]] = np.inf
             return found.reshape(points.shape[:2])
 
         if not any(counts) or self.likelihood.is_exact:
@@ -147,6 +151,13 @@ class Maxima:
         )
         found = parts(np.linalg.lstsq(design, w)[0], counts)
         return np.concatenate([coordinates(sign * part) for sign, part in zip(SIGNS, found)])
+
+
+def _largest_roots(ar: Array) -> Array:
+    """The spectral radius for each row of coefficients."""
+    companions = np.tile(np.eye(ar.shape[1], k=-1), (len(ar), 1, 1))
+    companions[:, :1] = ar[:, None]
+    return np.asarray(abs(np.linalg.eigvals(companions)).max(1, initial=0))
 
 
 def _times(at: Array, factor: Sequence[float]) -> Array:

@@ -55,7 +55,7 @@ def differences(y: Array) -> int:
     for d in range(_MOST_D):
         w = differenced(y, [1] * d)
         if len(w := w[~np.isnan(w)]) < 4 or _is_constant(w, y):
-            return d
+            return d + bool(d and len(w) >= 4 and not _is_constant(np.r_[w, 0], y))  # a line
         w, lags = (w - w.mean()) / w.std(), int(3 * math.sqrt(len(w)) / 13)
         spread = w @ w + 2 * sum((1 - k / (lags + 1)) * w[k:] @ w[:-k] for k in range(1, lags + 1))
         if (w.cumsum() ** 2).sum() <= _KPSS * len(w) * spread:
