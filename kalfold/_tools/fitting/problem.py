@@ -20,6 +20,7 @@ from ..._drivers.scanning import scan
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
 from ..._drivers.sources.tables import as_source
+from ..._drivers.views import Keep
 from ..._engine import Engine, Fold
 from ..._filters.linear.fixed import Linear
 from ..._filters.seam import require_filter
@@ -37,6 +38,7 @@ REFUSALS = (ValueError, ArithmeticError)
 _FALL = 12
 # An innovation of this share of the readings is the round-off of a few thousand steps.
 EXACT = 1e-12
+_NEWS: Keep = "x", "innovations", "expected"
 _FIRST = 32  # packets, in which noise nearly always shows before anything need be compiled
 
 
@@ -150,14 +152,14 @@ class Problem:
         """Whether the filter foresees each reading, but for as many as it has states to learn."""
         steps, priors = (self.series.spread(given, "") for given in self.made(at))
         for s, step, prior in zip(range(self.series.count), cycle(steps), cycle(priors)):
-            packets, keep = self.series.one(s), ("x", "innovations", "expected")
+            packets = self.series.one(s)
             first = list(islice(rows(packets), _FIRST))
             for is_whole in (False, True)[len(first) < _FIRST :]:
                 try:
                     engine: Engine | None = None if is_whole and len(first) == _FIRST else "plain"
                     track = scan(
-                        step, packets if is_whole else first, prior, keep=keep, engine=engine
-                    )  # type: ignore[arg-type]
+                        step, packets if is_whole else first, prior, keep=_NEWS, engine=engine
+                    )
                 except REFUSALS:
                     return False
                 size, most = np.fmax.reduce(abs(track.expected), initial=0), track.x.shape[-1]
