@@ -33,7 +33,7 @@ RUNS = {
 def test_each_driver_gives_the_last_estimate_or_says_why_not(run):
     expected = reduce(*run).x
     for name, driver in DRIVERS.items():
-        if name in ("fixed_lag", "smooth", "smooth_many"):
+        if name in ("fixed_lag", "smooth", "smooth_many") and run is not RUNS["interacting"]:
             with pytest.raises(kf.KalmanError, match=f"{name} needs"):
                 driver(*run)
         else:

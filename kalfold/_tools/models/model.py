@@ -83,8 +83,7 @@ class Model(Built):
         at = self._at(time_step(dt), _rows(regressors, self._regressors()))
         Phi, Xi, A = (xp.cast(M, dtype) for M in (at["Phi"], at["Xi"], at["A"]))
         remember(A, self.sensors, self.names)
-        if (models := called.get()) is not None:
-            models.append(self)
+        _note_call(self)
         return {"Phi": Phi, "Xi": Xi, "A": A}
 
     def prior(self) -> State:
@@ -324,3 +323,9 @@ def partly_diffuse(x: Array, P: Array, unknown: Array) -> State:
             root = adjoint(np.linalg.cholesky(P + np.diag(unknown))) * ~unknown
             return Diffuse(x, root, np.diag(unknown * 1.0))
     return Diffuse(x, root_of(P), np.diag(unknown * 1.0))
+
+
+def _note_call(model: Model) -> None:
+    """Apart from `__call__`, which a user's subclass has traced as its own code."""
+    if (models := called.get()) is not None:
+        models.append(model)
