@@ -31,6 +31,7 @@ from ._drivers.updates import updates as updates
 from ._filters.accumulator import accumulator as accumulator
 from ._filters.expected import Expected as Expected
 from ._filters.extras import WithFields as WithFields
+from ._filters.filter import Filter as Filter
 from ._filters.large.ensemble import Ensemble as Ensemble
 from ._filters.large.ensemble import kalman_ensemble as kalman_ensemble
 from ._filters.large.variational import Variational as Variational
@@ -51,7 +52,6 @@ from ._filters.particles import Particles as Particles
 from ._filters.particles import particle_filter as particle_filter
 from ._filters.priors.diffuse import diffuse as diffuse
 from ._filters.priors.first_reading import at_first_reading as at_first_reading
-from ._filters.seam import Filter as Filter
 from ._filters.statistics import running_count as running_count
 from ._filters.statistics import running_covariance as running_covariance
 from ._filters.statistics import running_mean as running_mean

@@ -15,7 +15,7 @@ PORTABLE = """
     core.factored: Factored
     core.information: Information
     core.diffuse.augmented: Diffuse
-    _filters.seam: Filter
+    _filters.filter: Filter
     _filters.accumulator: accumulator
     _filters.extras: WithFields
     _filters.expected: Expected

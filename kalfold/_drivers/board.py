@@ -6,7 +6,7 @@ They take `engine` and `progress`, so that a desk script runs, and have no use f
 from collections import namedtuple
 
 from .._arrays import const, xp
-from .._filters.seam import Filter, require_filter
+from .._filters.filter import Filter, require_filter
 from ..core.forms import finalize
 from .lazy import estimates, running
 from .packets import rows

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from .._arrays.errors import KalmanError
 from .._engine import QUICK_RUN, Accumulator, Engine, Engines, why_unavailable
-from .._filters.seam import require_step
+from .._filters.filter import require_step
 from .._filters.wrappers.compiled import Compiled
 
 S = TypeVar("S")

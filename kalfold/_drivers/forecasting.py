@@ -15,7 +15,7 @@ from .._arrays import Array, roundoff
 from .._arrays.desktop.frames import column_names, frame_rows, is_table, library
 from .._arrays.errors import KalmanError
 from .._engine import Engine
-from .._filters.seam import Filter, Step, require_filter
+from .._filters.filter import Filter, Step, require_filter
 from .._filters.wrappers.wrapper import Wrapper
 from ..core.state import State
 from .failures import name_place

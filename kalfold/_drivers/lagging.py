@@ -12,7 +12,7 @@ from .._filters.desktop.calling import Runner, Stream
 from .._filters.desktop.driven import Link
 from .._filters.desktop.replay import Replay
 from .._filters.extras import without_extras
-from .._filters.seam import Filter
+from .._filters.filter import Filter
 from ..core.covariance import Estimate
 from ..core.factored import Factored, IllConditioned
 from ..core.forms import finalize

@@ -1,7 +1,7 @@
 """The lazy driver, which takes one packet at a time. It runs on a board too."""
 
 from .._arrays import DESKTOP, const
-from .._filters.seam import may_keep_packets
+from .._filters.filter import may_keep_packets
 from .packets import is_at_hand, rows
 
 TYPE_CHECKING = const(False)

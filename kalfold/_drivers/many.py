@@ -10,7 +10,7 @@ from .._arrays import Array
 from .._arrays.desktop.frames import Frame
 from .._arrays.desktop.table import Table
 from .._engine import Accumulator, BatchLoop, Engine
-from .._filters.seam import require_filter
+from .._filters.filter import require_filter
 from . import views
 from .results import Tracks
 from .running.together import Together

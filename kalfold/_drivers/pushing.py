@@ -3,7 +3,7 @@
 from .._arrays import DESKTOP, const
 from .._arrays.errors import KalmanError
 from .._arrays.snapshot import snapshot
-from .._filters.seam import may_keep_packets
+from .._filters.filter import may_keep_packets
 from .failures import hold, locate
 
 TYPE_CHECKING = const(False)

@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 from .._arrays.desktop.table import Table
 from .._engine import Accumulator, Engine
 from .._filters.desktop.own import driven
-from .._filters.seam import require_filter
+from .._filters.filter import require_filter
 from . import views
 from .results import Track
 from .running.recorder import Recorder

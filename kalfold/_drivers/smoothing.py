@@ -13,7 +13,7 @@ from .._engine import Accumulator, Engine
 from .._filters.desktop.driven import Link
 from .._filters.desktop.replay import Replay, turned
 from .._filters.extras import without_extras
-from .._filters.seam import Filter, require_filter
+from .._filters.filter import Filter, require_filter
 from ..core.smoothing.backwards import IllConditionedError
 from ..core.state import State
 from . import views

@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array
 from .._engine import QUICK_START, Accumulator, Engine
 from .._filters.desktop.calling import Stream
-from .._filters.seam import require_filter
+from .._filters.filter import require_filter
 from .._stored.format import Reduced, stored
 from ..core.forms import finalize
 from ..core.state import State
@@ -22,7 +22,7 @@ from .running.run import start
 from .sources import checked_labels
 
 if TYPE_CHECKING:
-    from .._filters.seam import S
+    from .._filters.filter import S
 else:
     from typing import TypeVar
 

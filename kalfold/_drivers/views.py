@@ -18,7 +18,7 @@ from .._arrays.errors import KalmanError
 from .._engine import UntraceableError
 from .._filters.desktop import replay
 from .._filters.desktop.driven import Link
-from .._filters.seam import Filter, Step
+from .._filters.filter import Filter, Step
 from ..core.innovation import log_density
 from ..core.state import State
 from .results.fields import AXES, Record

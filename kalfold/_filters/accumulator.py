@@ -8,8 +8,8 @@ from ..core.state import State
 from .built import unless
 from .expected import Expected, compared, selected, unknown_innovation, untaken
 from .extras import WithExtras, WithFields, extras_of
+from .filter import Filter, Step, require_filter
 from .priors import checked_state
-from .seam import Filter, Step, require_filter
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from typing import Any
 
     from ..core.noise import Transition
+    from .filter import Compared, Halves, Motion
     from .nonlinear.charts import Chart
-    from .seam import Compared, Halves, Motion
 
     Half = Callable[[Any, Any], object]  # of a state and a packet, of whatever types it takes
 

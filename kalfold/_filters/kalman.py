@@ -4,14 +4,14 @@ from .._arrays import DESKTOP, NAN, DType, const, is_single, xp
 from ..core.forms import convert
 from ..core.noise import Innovation, Measurement, Noise, Transition, observed
 from ..core.state import State
+from .filter import Filter, Step
 from .priors import checked_state
-from .seam import Filter, Step
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from .._arrays import Shape
     from ..core.state import Form
-    from .seam import Motion
+    from .filter import Motion
 if TYPE_CHECKING or DESKTOP:
     from ..core.desktop import guarded
 

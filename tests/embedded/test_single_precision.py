@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import kalfold as kf
-from kalfold._filters.seam import Halves
+from kalfold._filters.filter import Halves
 from scripts import manifest
 from scripts.runtimes import ROOT
 from tests.embedded import test_verbatim as verbatim

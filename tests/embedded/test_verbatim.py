@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from kalfold._filters.seam import Halves
+from kalfold._filters.filter import Halves
 from scripts.runtimes import output, run_native, run_ulab
 from tests.support import ROOT
 

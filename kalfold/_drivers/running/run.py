@@ -17,7 +17,7 @@ from ..._engine import DEFAULT, Engine, Engines, Fold, Loop, viewed
 from ..._filters.desktop.calling import Runner
 from ..._filters.desktop.driven import driving
 from ..._filters.desktop.packets import reading_depth
-from ..._filters.seam import Filter
+from ..._filters.filter import Filter
 from ...core.forms import finalize
 from ...core.state import State
 from .. import views

@@ -16,7 +16,7 @@ from ..._arrays.errors import KalmanError
 from ..._engine import BatchLoop, Engine, Fold, UntraceableError
 from ..._filters.desktop.calling import Runner
 from ..._filters.desktop.own import driven
-from ..._filters.seam import Filter
+from ..._filters.filter import Filter
 from .. import views
 from ..engines import engines_for
 from ..failures import attach, name_place

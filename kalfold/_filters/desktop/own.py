@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..seam import Filter, require_step
+from ..filter import Filter, require_step
 from ..wrappers.selecting import Selected
 from .packets import takes_numbers
 

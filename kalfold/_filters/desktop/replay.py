@@ -19,9 +19,9 @@ from ...core.smoothing.adjoint import BrysonFrazier
 from ...core.smoothing.backwards import IllConditionedError
 from ...core.soundness import magnitude
 from ...core.state import State
+from ..filter import Filter, Step
 from ..kalman import Kalman, Layout
 from ..nonlinear.charts import Charted
-from ..seam import Filter, Step
 from .driven import Link, Returned
 
 NOT_ADDITIVE = "sample adds errors to x, so it cannot take a filter with state_add"

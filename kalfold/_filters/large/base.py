@@ -14,7 +14,7 @@ from ...core.implicit import Implicit
 from ...core.noise import Innovation
 from ...core.state import State
 from ..expected import Expected, OfFilter
-from ..seam import Filter, S, Step
+from ..filter import Filter, S, Step
 from .covariance import Covariance, Given
 from .functions import Function
 from .readings import sensor_noise

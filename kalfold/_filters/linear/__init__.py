@@ -2,4 +2,4 @@
 
 # These take a board the most heap to parse, so they go first.
 from ...core import covariance  # noqa: F401
-from .. import seam  # noqa: F401
+from .. import filter  # noqa: F401

@@ -4,8 +4,8 @@ from ..._arrays import DESKTOP, Array, Flag, checks, const, xp
 from ...core.noise import Measurement, Transition
 from ...core.state import State
 from .. import noises
+from ..filter import Filter, Step
 from ..kalman import Kalman, Layout
-from ..seam import Filter, Step
 from . import model
 
 TYPE_CHECKING = const(False)

@@ -6,8 +6,8 @@ from ...core.forms import convert
 from ...core.noise import Measurement, Transition
 from ...core.state import State
 from .. import noises
+from ..filter import Filter
 from ..kalman import Kalman, Layout
-from ..seam import Filter
 from . import model
 
 TYPE_CHECKING = const(False)
@@ -32,7 +32,7 @@ def kalman_static(Z: "Spread | None" = None, *, form: "Form" = "joseph") -> Filt
 
     See also: `kalman_dynamic`, `least_squares`, `recursive_least_squares`.
     """
-    return noises.read_through(Z, lambda Z: Static(Z, form))
+    return noises.read_through(Z, lambda Z: StaticFilter(Z, form))
 
 
 def kalman_dynamic(Z: "Spread | None" = None, *, form: "Form" = "joseph") -> Filter:
@@ -51,7 +51,7 @@ def kalman_dynamic(Z: "Spread | None" = None, *, form: "Form" = "joseph") -> Fil
     return noises.read_through(Z, lambda Z: Dynamic(Z, form))
 
 
-class Static(Kalman):
+class StaticFilter(Kalman):
     _name, _layout = "kalman_static", "A, z"
 
     def __init__(self, Z: object, form: "Form", **more: object) -> None:
@@ -100,7 +100,7 @@ class Static(Kalman):
         return model.with_holes(A, z, noise)
 
 
-class Dynamic(Static):
+class Dynamic(StaticFilter):
     _name, _layout = "kalman_dynamic", "Xi, Phi, Gamma, u, A, z"
     _carried = Kalman._carried
 

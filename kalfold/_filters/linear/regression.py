@@ -10,11 +10,11 @@ from ...core.information import Information
 from ...core.noise import Noise, Transition
 from ...core.roots import noise_plus
 from ...core.state import State
+from ..filter import Filter
 from ..kalman import Layout
 from ..priors import checked_state
 from ..priors.diffuse import diffuse
-from ..seam import Filter
-from .packets import Static
+from .packets import StaticFilter
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from ..._arrays.basics import Numbers, Spread
     from ...core.state import Form
-    from ..seam import Motion, Prior
+    from ..filter import Motion, Prior
 if TYPE_CHECKING or DESKTOP:
     from ..._arrays.desktop.names import names_of
 
@@ -56,7 +56,7 @@ def least_squares(A: "Numbers", z: "Numbers", Z: "Numbers" = 1) -> Information:
         )
     prior = diffuse(n, dtype=xp.working_type((A, z), xp.kind(Z)))
     try:
-        state = _once(Static(Z, "information"), prior, (A, z))
+        state = _once(StaticFilter(Z, "information"), prior, (A, z))
     except information.ExactError:
         raise KalmanError(
             "Z must be positive definite, but is singular. For exact readings, use "
@@ -84,11 +84,14 @@ def minimum_variance(A: "Numbers", z: "Numbers", Z: "Numbers", prior: "Prior") -
     array([1., 1.])
     """
     _require_aligned("minimum_variance", A, z, Z)
-    step, prior = Static(Z, "information"), checked_state(prior, names_of(A) if DESKTOP else ())
+    step, prior = (
+        StaticFilter(Z, "information"),
+        checked_state(prior, names_of(A) if DESKTOP else ()),
+    )
     try:
         return _once(step, prior, (A, z))
     except information.ExactError:
-        return _once(Static(Z, "sqrt"), prior, (A, z))
+        return _once(StaticFilter(Z, "sqrt"), prior, (A, z))
 
 
 def merge(*states: State, prior: "Prior") -> Information:
@@ -101,7 +104,7 @@ def merge(*states: State, prior: "Prior") -> Information:
     >>> merge(step(prior, (1, 2)), step(prior, (1, 4)), prior=prior).x.round(12)
     array([2.])
     """
-    start = Static(None, "information")._start
+    start = StaticFilter(None, "information")._start
     shared = start(prior)
     if not isinstance(shared, Information):
         raise KalmanError("prior must be (x, P), diffuse(n) or an information state")
@@ -148,7 +151,7 @@ def recursive_least_squares(
     return Forgetting(forgetting, Z, form)
 
 
-class Forgetting(Static):
+class Forgetting(StaticFilter):
     _name = "recursive_least_squares"
 
     def __init__(self, forgetting: float, Z: object, form: "Form") -> None:
@@ -157,7 +160,7 @@ class Forgetting(Static):
         xp.require(xp.shape(factor) == () and not xp.is_complex(factor), KalmanError, problem)
         xp.require((factor > 0) & (factor <= 1), KalmanError, problem)
         self.growth = 1 / factor
-        Static.__init__(self, Z, form, forgetting=factor)
+        StaticFilter.__init__(self, Z, form, forgetting=factor)
 
     def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
         state, layout = self._inward(state, packet)
@@ -175,7 +178,7 @@ class Forgetting(Static):
         return Transition(state.x, xp.eye(layout.n, share), Xi)
 
 
-def _once(step: Static, prior: object, packet: object) -> State:
+def _once(step: StaticFilter, prior: object, packet: object) -> State:
     """One step that is not worth compiling."""
     with xp.quietly():
         return finalize(step._advance(step._state_from(prior), packet).state)

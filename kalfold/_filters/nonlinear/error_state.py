@@ -4,9 +4,9 @@ from ..._arrays import Array, Shape, checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.noise import Measurement, Transition
 from ...core.state import State
+from ..filter import Step
 from ..kalman import Layout
 from ..priors import checked_state
-from ..seam import Step
 from .charts import Chart, Charted, Local, with_mean
 from .functions import Checked
 from .halves import Nonlinear
@@ -14,7 +14,7 @@ from .lines import Sensor, Vector, given_slope
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from ..seam import Motion
+    from ..filter import Motion
     from .halves import Line
 
 

@@ -2,8 +2,8 @@
 
 from ..._arrays import checks, const
 from ..._arrays.errors import KalmanError
+from ..filter import Filter
 from ..noises import read_through
-from ..seam import Filter
 from .halves import Nonlinear
 
 TYPE_CHECKING = const(False)

@@ -6,8 +6,8 @@ from ...core.forms import convert
 from ...core.noise import Measurement, Noise, Transition, observed
 from ...core.state import State
 from .. import noises
+from ..filter import Step
 from ..kalman import Kalman, Layout
-from ..seam import Step
 from .functions import Checked
 from .lines import Sensor, Vector, difference, given_slope, subtract, tangent, undefined
 

@@ -15,10 +15,10 @@ from ..._engine import Across, UntraceableError, tracing
 from ...core.noise import Innovation
 from ...core.state import State
 from ..expected import Expected, compared
+from ..filter import Filter, Step
 from ..large.base import require_room
 from ..large.sampling import whole_seed
 from ..priors import checked_state
-from ..seam import Filter, Step
 from .cloud import BY_PARTICLE, Cloud, Parts, gaps_of
 from .draws import KEYS, following
 from .equations import covariance, disturbed, real, root_of
@@ -28,8 +28,8 @@ from .sums import effective_size, log_total, moments
 
 if TYPE_CHECKING:
     from ..._arrays.basics import Spread
+    from ..filter import Motion
     from ..nonlinear.halves import Function, Pair
-    from ..seam import Motion
     from ..wrappers.wrapper import Wrapper
 
 _MOST_PARTICLES = 10**8

@@ -6,7 +6,7 @@ from ...core.state import State
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from ..seam import Prior
+    from ..filter import Prior
 
 
 class AtFirstReading(Implicit):

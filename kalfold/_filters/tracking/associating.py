@@ -4,7 +4,7 @@ from ..._arrays import INF, NAN, Array, checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.mixture import logarithm, normalised
 from ..accumulator import accumulator
-from ..seam import require_filter
+from ..filter import require_filter
 from ..wrappers.building import Partial
 from ..wrappers.varying import Varying
 from .candidates import candidates
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from ...core.state import State
     from ..expected import Expected
-    from ..seam import Filter, Halves, S
+    from ..filter import Filter, Halves, S
 
 
 def associating(step: "Halves[S]", *, clutter: float, detection: float = 0.9) -> "Filter[S]":

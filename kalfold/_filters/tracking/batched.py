@@ -19,7 +19,7 @@ from ...core.roots import column_squares
 from ...core.state import State
 from ..desktop.calling import Runner
 from ..expected import Expected, selected, whitening
-from ..seam import Filter, Halves, Step, require_filter
+from ..filter import Filter, Halves, Step, require_filter
 from ..wrappers.wrapper import Wrapper
 from .batch import Batch, Shared, checked, floats
 from .news import News, Retold, news_of
@@ -27,7 +27,7 @@ from .scores import Expectations
 
 if TYPE_CHECKING:
     from ..._engine import View
-    from ..seam import Motion, Prior
+    from ..filter import Motion, Prior
 
 _MORE_THAN_A_PAIR = "batched carries just x and P for each track, but %s needs more"
 

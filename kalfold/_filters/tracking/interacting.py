@@ -9,9 +9,9 @@ from ...core.mixture import Mixture, Scatter
 from ...core.noise import Innovation
 from ...core.state import State
 from ..expected import untaken
+from ..filter import Filter, Step, require_filter
 from ..noises import NoiseModel
 from ..priors import checked_state
-from ..seam import Filter, Step, require_filter
 from ..wrappers.selecting import Selecting
 
 TYPE_CHECKING = const(False)
@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from typing import Any, TypeVar
 
     from ..._arrays.basics import Numbers
+    from ..filter import Halves, Motion
     from ..nonlinear.charts import Chart
-    from ..seam import Halves, Motion
 
     T = TypeVar("T")
 

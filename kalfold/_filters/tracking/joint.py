@@ -11,7 +11,7 @@ from ..._arrays.desktop.matching import by_sensor
 from ..._engine import Results
 from ...core.innovation import score
 from ...core.state import State
-from ..seam import Filter, Step
+from ..filter import Filter, Step
 from ..wrappers.wrapper import Wrapper
 from .assignment import chances
 from .batch import Batch, Shared, checked, floats

@@ -24,13 +24,13 @@ from ...core.state import State
 from ..desktop.calling import Runner
 from ..desktop.own import driven
 from ..expected import Expected, unknown_innovation
+from ..filter import Filter, Step
 from ..noises import for_one_packet
-from ..seam import Filter, Step
 from ..wrappers.wrapper import Wrapper
 from .news import News, Retold, news_of
 
 if TYPE_CHECKING:
-    from ..seam import Motion
+    from ..filter import Motion
 
 _Told = tuple[Any, State, News | Innovation | None, Array | None]
 _OUTERMOST = (

@@ -13,7 +13,7 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ...core.state import State
     from ..expected import Expected
-    from ..seam import Filter, Halves
+    from ..filter import Filter, Halves
 
 _FIRST_WEIGHT = 4  # in readings: enough that one of them cannot make Z singular
 

@@ -2,7 +2,7 @@
 
 from ..._arrays import DESKTOP, const
 from ..._arrays.errors import KalmanError
-from ..seam import Filter, require_filter
+from ..filter import Filter, require_filter
 from .varying import Varying
 
 TYPE_CHECKING = const(False)

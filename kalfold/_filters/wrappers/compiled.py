@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from ..._engine import QUICK_RUN, Accumulator, Engine
 from ..desktop.calling import Runner
-from ..seam import Halves, S, require_step
+from ..filter import Halves, S, require_step
 
 
 def compiled(step: Accumulator[S]) -> Compiled[S]:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
     from ..._arrays.basics import Numbers
     from ...core.state import State
-    from ..seam import Filter, Halves, S
+    from ..filter import Filter, Halves, S
 
     Limits = tuple[Array, Array] | None
 

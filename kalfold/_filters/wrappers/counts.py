@@ -19,7 +19,7 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers
     from ...core.state import State
-    from ..seam import Filter
+    from ..filter import Filter
 
 _FAINT = 1e-6  # a Z that takes few of the signal's digits when it is subtracted from D
 _SIZE = "A or h says so"

@@ -9,13 +9,13 @@ from ...core.state import State
 from ..built import unless
 from ..expected import untaken
 from ..extras import WithFields
-from ..seam import Filter, Step, require_filter
+from ..filter import Filter, Step, require_filter
 from .wrapper import Wrapper
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ...core.noise import Innovation
-    from ..seam import Compared, Halves, Motion, S
+    from ..filter import Compared, Halves, Motion, S
 
 _MOST_LIMITS = 256
 _limits: "dict[tuple[float, int], float]" = {}

@@ -2,8 +2,8 @@
 
 from ..._arrays import checks, const, xp
 from ..._arrays.errors import KalmanError
+from ..filter import Filter
 from ..noises import NoiseModel
-from ..seam import Filter
 from .building import Partial, wrapped
 from .wrapper import Wrapper
 
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from typing import Any
 
     from ..._arrays.basics import Spread
-    from ..seam import Halves, S
+    from ..filter import Halves, S
 
 
 def with_noise(step: "Halves[S]", Z: "Spread") -> "Filter[S]":

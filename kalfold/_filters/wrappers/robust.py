@@ -16,7 +16,7 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ...core.state import State
     from ..expected import Expected
-    from ..seam import Filter, Halves, S
+    from ..filter import Filter, Halves, S
 
 _DROP = 12  # in log-density from its peak to the end of a grid, which leaves out about 10⁻⁶
 

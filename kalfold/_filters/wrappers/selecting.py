@@ -2,7 +2,7 @@
 
 from ..._arrays import DESKTOP, const
 from ...core.state import State
-from ..seam import Filter, require_filter
+from ..filter import Filter, require_filter
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

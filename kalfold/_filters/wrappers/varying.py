@@ -3,9 +3,9 @@
 from ..._arrays import DESKTOP, checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.state import State
+from ..filter import Filter, unwrapped
 from ..noises import for_one_packet
 from ..priors import checked_state
-from ..seam import Filter, unwrapped
 from .selecting import Selecting
 
 TYPE_CHECKING = const(False)
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from typing import Any
 
     from ..._engine import Accumulator
-    from ..seam import S
+    from ..filter import S
 if TYPE_CHECKING or DESKTOP:
     from ..._arrays.desktop.matching import prior_names
 

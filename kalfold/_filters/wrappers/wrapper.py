@@ -2,7 +2,7 @@
 
 from ..._arrays import const
 from ...core.state import State
-from ..seam import Filter, Step
+from ..filter import Filter, Step
 from .selecting import Selecting
 
 TYPE_CHECKING = const(False)
@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from ...core.noise import Measurement, Transition
     from ..desktop.driven import Link, Returned
     from ..expected import Expected
+    from ..filter import Compared, Motion
     from ..nonlinear.charts import Chart
-    from ..seam import Compared, Motion
 
 
 class Wrapper(Selecting):

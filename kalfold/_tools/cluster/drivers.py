@@ -28,10 +28,10 @@ from ..._drivers.sources.each import Each, each, keys_of, spread
 from ..._drivers.sources.panels import By, Fields, Intervals, PanelLayout
 from ..._engine import Accumulator, Engine
 from ..._filters.desktop.own import driven
-from ..._filters.linear.packets import Static
+from ..._filters.filter import Filter, unwrapped
+from ..._filters.linear.packets import StaticFilter
 from ..._filters.linear.regression import merge
 from ..._filters.priors.diffuse import diffuse
-from ..._filters.seam import Filter, unwrapped
 from ...core.information import Information
 from .lazy_track import LazyTrack
 from .partitions import Delayed, first_row, is_frame, lazily, needed_columns, split, whole_series
@@ -94,7 +94,7 @@ def fold_partitions(
     See also: `merge`.
     """
     static = unwrapped(step)
-    if type(static) is not Static or static.form != "information":
+    if type(static) is not StaticFilter or static.form != "information":
         raise KalmanError(
             'step must be kalman_static(Z, form="information"), the one filter whose result does '
             f"not depend on the order of its packets, but is {step!r}"

@@ -19,7 +19,7 @@ from ..._arrays.desktop.tree import Branch, Leaf, Spec, Static, assemble, flatte
 from ..._engine import Accumulator, Names, UntraceableError, untraceable
 from ..._filters import statistics
 from ..._filters.extras import extras_of
-from ..._filters.seam import Filter
+from ..._filters.filter import Filter
 from ..._filters.tracking.interacting import Interacting
 from ..._filters.wrappers.varying import Varying
 from ...core.state import State

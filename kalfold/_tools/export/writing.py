@@ -23,7 +23,7 @@ from ..._engine import (
     unrolled_routine,
     viewed,
 )
-from ..._filters.seam import Filter, require_step
+from ..._filters.filter import Filter, require_step
 from ...core.covariance import Estimate
 from ...core.factored import Rooted
 from ...core.roots import root_of

@@ -16,7 +16,7 @@ from ..._drivers.sources.order import warn
 from ..._drivers.sources.panels import By, Fields, Intervals, PanelLayout
 from ..._drivers.sources.series import Series, read_series
 from ..._engine import UntraceableError
-from ..._filters.seam import Filter
+from ..._filters.filter import Filter
 from . import gates, regressors
 from .arima.written import as_arima
 from .data import kept

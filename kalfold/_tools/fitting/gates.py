@@ -14,7 +14,7 @@ from ..._arrays import Array
 from ..._drivers.packets import rows
 from ..._drivers.scanning import scan
 from ..._drivers.sources.series import Series
-from ..._filters.seam import require_filter
+from ..._filters.filter import require_filter
 
 ROUNDS = 20
 # A reading with this many times the median NIS is some three standard deviations out, or more.

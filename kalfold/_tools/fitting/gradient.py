@@ -31,8 +31,8 @@ from ..._engine import (
     trace,
     trust,
 )
+from ..._filters.filter import Filter, require_filter
 from ..._filters.linear.fixed import Linear
-from ..._filters.seam import Filter, require_filter
 from .likelihood import Split, split, ungated
 from .parameters import Parameters, Shapes, named
 from .score import MATRICES, Arrays, DiffuseRegression, Names, Packet, ahead, back, matrices

@@ -17,7 +17,7 @@ from ..._arrays.desktop.tree import unflatten
 from ..._drivers.packets import rows
 from ..._drivers.sources.each import Each
 from ..._engine import QUICK_RUN, BatchLoop, UntraceableError, trust
-from ..._filters.seam import Filter, require_filter
+from ..._filters.filter import Filter, require_filter
 from ...core.covariance import Estimate
 from ...core.givens import absorb, with_column
 from . import likelihood

@@ -17,18 +17,18 @@ from ..._arrays.desktop.frames import library
 from ..._arrays.desktop.input import DOUBLE, SINGLE, kind
 from ..._drivers import views
 from ..._drivers.sources.each import Each
+from ..._filters.filter import Filter, Step
 from ..._filters.kalman import Kalman, Layout
 from ..._filters.linear.fixed import Linear
-from ..._filters.linear.packets import Static
+from ..._filters.linear.packets import StaticFilter
 from ..._filters.priors import checked_state
 from ..._filters.priors.first_reading import AtFirstReading
-from ..._filters.seam import Filter, Step
 from ...core.diffuse.augmented import Diffuse
 from ...core.noise import Measurement, Noise, Transition
 from ...core.state import State
 
 if TYPE_CHECKING:
-    from ..._filters.seam import Prior
+    from ..._filters.filter import Prior
 
 
 def ungated(step: Filter, packet: object) -> tuple[Filter, object]:
@@ -83,7 +83,7 @@ class Noiseless(Kalman):
 def design(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
     """The view of the term for X. Its prior must be `only_unknown`."""
     step, packet = innermost(step, packet)  # whatever is round the model leaves its design alone
-    if not isinstance(step, (Linear, Static)):
+    if not isinstance(step, (Linear, StaticFilter)):
         return state, np.zeros(())
     taken: Step = Noiseless(step)._advance(state, packet)
     return taken.state, taken.innovation.weigh()[2] * (1 if xp.is_complex(taken.state.x) else 0.5)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Array, Shape, xp
 from ..._arrays.errors import KalmanError
-from .scales import Covariance, Interval, Polynomial, Scale, Stable
+from .scales import CovarianceScale, Interval, Polynomial, Scale, Stable
 
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers
@@ -116,7 +116,7 @@ def _scales(name: str, guess: Array, bound: Bound | None) -> Iterator[Scale]:
                 raise KalmanError(f"{label} holds {value}, outside ({low}, {high}){hint}")
             yield Interval(float(value), low, high)
     elif bound == "covariance":
-        yield Covariance(guess, label)
+        yield CovarianceScale(guess, label)
     elif bound not in ("stationary", "invertible"):
         raise _unknown(name, bound)
     elif guess.ndim < 2:

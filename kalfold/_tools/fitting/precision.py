@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Array
 from .parameters import Parameters, Shapes
-from .scales import Covariance, Interval
+from .scales import CovarianceScale, Interval
 
 UNBOUNDED = "the model predicts the readings exactly, so the likelihood has no limit"
 _UNCONVERGED = (
@@ -58,7 +58,7 @@ class Precision:
             for s in np.flatnonzero(loose[:, entries.start]):
                 untold[s][name] = None
             for s in np.flatnonzero(~np.isnan(end)):
-                edge = "a singular matrix" if isinstance(scale, Covariance) else "a unit root"
+                edge = "a singular matrix" if isinstance(scale, CovarianceScale) else "a unit root"
                 part = ""
                 if isinstance(scale, Interval):
                     part, edge = (

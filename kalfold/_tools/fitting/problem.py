@@ -22,8 +22,8 @@ from ..._drivers.sources.series import Series
 from ..._drivers.sources.tables import as_source
 from ..._drivers.views import Keep
 from ..._engine import Engine, Fold
+from ..._filters.filter import require_filter
 from ..._filters.linear.fixed import Linear
-from ..._filters.seam import require_filter
 from ..models.model import Model, called
 from . import likelihood
 from .gradient import Gradient

@@ -18,9 +18,9 @@ from ..._drivers.smoothing import smooth
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
 from ..._engine import UntraceableError
-from ..._filters.linear.packets import Static
+from ..._filters.filter import Filter, require_filter
+from ..._filters.linear.packets import StaticFilter
 from ..._filters.priors.first_reading import AtFirstReading
-from ..._filters.seam import Filter, require_filter
 from ..models.model import Model, partly_diffuse
 from .likelihood import innermost, split, unknowns
 from .score import lines
@@ -44,7 +44,7 @@ def coefficients(
     varies, first = np.zeros(n, bool), None
     for packet in rows(packets):
         inner, own = innermost(step, packet)
-        if isinstance(inner, Static):
+        if isinstance(inner, StaticFilter):
             return np.flatnonzero(chosen)
         if inner is step._innermost() and hasattr(inner, "Phi"):  # one model for all packets
             break

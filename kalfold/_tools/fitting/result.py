@@ -29,7 +29,7 @@ from .precision import Precision
 if TYPE_CHECKING:
     from typing_extensions import TypeVar
 
-    from ..._filters.seam import Filter
+    from ..._filters.filter import Filter
 
     Made = TypeVar("Made", covariant=True, default=Filter)
 else:

@@ -82,7 +82,7 @@ class Interval(Scale):
         return np.array([np.nan, self.high, self.low])[sides[..., 0]]
 
 
-class Covariance(Scale):
+class CovarianceScale(Scale):
     """The logarithms of the variances, then the angles of the rows of the correlations' root.
 
     A singular matrix thus lies at an ordinary point, which a search can reach and leave.

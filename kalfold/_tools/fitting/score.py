@@ -17,11 +17,11 @@ from ..._arrays import INF, Array, column, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ..._arrays.linalg import eliminate, forward
 from ..._engine import UntraceableError
+from ..._filters.filter import Filter
 from ..._filters.kalman import Kalman, Layout
 from ..._filters.linear.fixed import Linear
-from ..._filters.linear.packets import Dynamic, Static
+from ..._filters.linear.packets import Dynamic, StaticFilter
 from ..._filters.noises import NoiseModel
-from ..._filters.seam import Filter
 from ...core.covariance import Estimate
 from ...core.desktop.convergence import converged
 from ...core.exact import excited
@@ -46,7 +46,7 @@ def lines(step: Filter, packet: object, x: Array) -> tuple[Transition, Measureme
     """How the packet's filter moves x, and reads it."""
     step, packet = ungated(step, packet)
     noises = [part for part in vars(step).values() if isinstance(part, NoiseModel)]
-    if not isinstance(step, Kalman) or type(step) not in (Linear, Static, Dynamic):
+    if not isinstance(step, Kalman) or type(step) not in (Linear, StaticFilter, Dynamic):
         raise UntraceableError("it is not a linear filter")
     if any(noise.function for noise in noises):
         raise UntraceableError("its noise depends on the state")

@@ -22,8 +22,8 @@ from ..._drivers.sources import columns
 from ..._drivers.sources.limits import limited
 from ..._drivers.sources.tables import as_source
 from ..._engine import Accumulator, Engine
+from ..._filters.filter import Filter, require_filter
 from ..._filters.priors import checked_state
-from ..._filters.seam import Filter, require_filter
 from ..._filters.wrappers.selecting import Selecting
 from ...core.covariance import Estimate
 from ...core.information import ExactError

@@ -19,7 +19,7 @@ from ...core.covariance import Estimate
 
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers
-    from ..._filters.seam import Filter
+    from ..._filters.filter import Filter
 
 _NONE = (
     "this model has no steady state with a gain that corrects every error: each state that does "

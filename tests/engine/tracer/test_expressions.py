@@ -8,7 +8,7 @@ import pytest
 
 import kalfold as kf
 from kalfold._filters.desktop.calling import Runner
-from kalfold._filters.seam import whole_step
+from kalfold._filters.filter import whole_step
 from tests.engine.differential import assert_same, outcome
 from tests.engine.surroundings.test_surroundings import defined, traces  # noqa: F401
 

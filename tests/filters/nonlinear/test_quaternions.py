@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import multivariate_normal
 
 import kalfold as kf
-from kalfold._filters.seam import Halves
+from kalfold._filters.filter import Halves
 
 turn, of = Rotation.from_rotvec, Rotation.from_quat
 Z, P = np.diag([0.01, 0.02, 0.04]), np.diag([0.03, 0.01, 0.02])

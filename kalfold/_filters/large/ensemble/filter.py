@@ -12,7 +12,7 @@ from ...._arrays.errors import KalmanError
 from ....core.noise import Innovation
 from ....core.soundness import require_finite
 from ....core.state import State
-from ...seam import Filter, Step
+from ...filter import Filter, Step
 from .. import base
 from ..covariance import Covariance
 from ..functions import Function
@@ -26,7 +26,7 @@ from .transform import transformed
 
 if TYPE_CHECKING:
     from ...._arrays.basics import Numbers
-    from ...seam import Motion
+    from ...filter import Motion
     from ..operators import Linear
 
 

@@ -13,7 +13,7 @@ from ...._arrays.errors import KalmanError
 from ....core.noise import Innovation
 from ....core.soundness import require_finite
 from ....core.state import State
-from ...seam import Filter, Step
+from ...filter import Filter, Step
 from .. import base
 from ..covariance import Covariance, inverse_deviations
 from ..functions import Function, Residual
@@ -27,7 +27,7 @@ from .state import Carried, Forecast, Variational
 
 if TYPE_CHECKING:
     from ...._arrays.basics import Numbers
-    from ...seam import Motion
+    from ...filter import Motion
     from ..operators import Linear
 
 # Unless a rank is given, up to this many components are filtered exactly, and more at this rank.

@@ -1,4 +1,4 @@
-"""The seam: every Kalman filter is a predict and an update, and a step is their composition."""
+"""Every Kalman filter is a predict and an update, and a step is their composition."""
 
 from .._arrays import DESKTOP, Array, const, xp
 from .._arrays.errors import KalmanError
