@@ -111,8 +111,12 @@ class Stream(Runner[R]):
 
     def _specs(self, state: object, packet: object) -> tuple[Spec, Spec]:
         carried, given = super()._specs(state, packet)
-        is_number = self._reads and reading_shape(self.model[1], state, packet) == ()
-        return carried, with_loose_reading(given) if is_number else given
+        shape = reading_shape(self.model[1], state, packet) if self._reads else None
+        if shape is None or (
+            shape and type(cast(Driven, self.model[1])._reading(packet)) is not list
+        ):
+            return carried, given
+        return carried, with_loose_reading(given, shape)
 
 
 def from_user(step: object, state: object, packet: object) -> tuple[object, object]:

@@ -30,6 +30,7 @@ from .driven import Driven
 
 # How often to take a packet's last field, to come to its reading. None is for never.
 Depth = int | None
+_MOST_LISTED = 16  # entries; beyond this, numpy reads a list sooner than a program tests each
 _DOUBLES, _LISTS = (np.dtype(float), np.dtype(complex)), (list, tuple)
 
 
@@ -148,16 +149,25 @@ def regular(step: Driven, packet: object, shape: Shape, reads: bool) -> object:
         tidy = tidy.item() if type(z) is np.ndarray else z
     elif type(z) is np.ndarray and z.dtype == float:
         tidy = z
+    if shape and reads and _takes_lists(step, z):
+        tidy = z if type(z) is list else tidy.tolist()
     tidy = tidy if reads else None
     return packet if tidy is z or names_of(z) else step._with_reading(packet, tidy)
 
 
-def with_loose_reading(given: Spec) -> Spec:
-    """For a packet whose reading is one number, which may then be of any type, or None."""
+def _takes_lists(step: Driven, z: object) -> bool:
+    """Whether its first reading was a short list. The program then takes those as they come."""
+    return bool(vars(step).setdefault("_takes_lists", type(z) is list and len(z) <= _MOST_LISTED))
+
+
+def with_loose_reading(given: Spec, shape: Shape) -> Spec:
+    """For a reading that is one number or a list, whose entries may be of any type, or None."""
     leaf = Leaf(_DoubleEntry, (), NUMBER_TYPES[float])
-    return _in_fields(
-        given, _nesting(given), lambda z: leaf if kind_of(z) in _DoubleEntry.takes else z, False
-    )
+
+    def loose(z: Spec) -> Spec:
+        return with_tips(z, lambda tip: leaf if kind_of(tip) in _DoubleEntry.takes else tip)
+
+    return _in_fields(given, _nesting(given) - len(shape), loose, False)
 
 
 def _loosened(field: Spec, entry: type[Loose]) -> Spec:

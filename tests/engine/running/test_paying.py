@@ -95,6 +95,15 @@ def test_nor_through_a_wrapper_or_from_a_prior_of_its_own_kind(wrap, driver, tra
     assert_allclose(found, kf.scan(step, PAIRS, prior, engine="plain").x, atol=1e-12)
 
 
+@pytest.mark.parametrize("first", [[1, 2.0], np.array([1, 2.0]), None])
+def test_whichever_way_the_first_reading_is_written(first, traces):
+    zs = [first, [None, 3], np.array([1.0, np.nan]), None, (4, 5.0), [np.float64(1), 2]]
+    step = kf.kalman_linear(**tracker())
+    found, counts = zip(*[(state.x, len(traces)) for state in kf.estimates(step, zs, PRIOR)])
+    assert len(set(counts)) == 1
+    assert_allclose(found, kf.scan(step, zs, PRIOR, engine="plain").x, atol=1e-12)
+
+
 def test_each_way_to_write_a_reading_gives_the_same_bits():
     step, A = kf.kalman_static(1), np.random.default_rng(0).normal(size=(5, 4))
     for ways in (np.arange(5.0), range(5)), (np.full(5, np.nan), [None] * 5):
