@@ -153,7 +153,8 @@ class Diffuse(Implicit):
             scale = xp.where(seen, abs(z) + abs(A) @ (abs(self._origin()) + abs(x)), 0)
             require_consistent(xp.where(exact, innovations.T[-1], 0), scale, fit.floor, fit.U)
 
-        weak = is_weak(now, directions, sizes, column_squares(root), xp.any(abs(unknown) > 0))
+        more = xp.any(abs(unknown) > 0)
+        weak = is_weak(now, directions, sizes, column_squares(root), more, A, Z.variances())
         root = triangular(xp.concatenate([root, xp.where(weak, 0, sources)], 0))
         state = Diffuse(x, root, unknown + xp.where(weak, directions, 0), form, metric)
         if self.held is not None or not xp.usually(xp.logical_not(weak), "a reading must be held"):

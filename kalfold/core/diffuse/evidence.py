@@ -7,6 +7,7 @@ Tables have a column for each β and a last one for what it is set against, as i
 from ..._arrays import INF, Array, adjoint, column, const, outer, xp
 from ..._arrays.linalg import forward
 from ..roots import column_squares, first_largest, unit_triangle
+from ..soundness import magnitude
 from .unknown import cleaned
 
 TYPE_CHECKING = const(False)
@@ -51,17 +52,24 @@ def solved(held: Array, directions: Array) -> tuple[Array, Array]:
     return adjoint(root) @ held.T[-1], root
 
 
-def is_weak(held: Array, directions: Array, sizes: Array, variances: Array, more: Array) -> Array:
+def is_weak(
+    held: Array, directions: Array, sizes: Array, variances: Array, more: Array, A: Array, Z: Array
+) -> Array:
     """Whether the regression must be held apart from a P whose own `variances` are given.
 
     It must while the readings have lost a third of their digits in showing some β, since later ones
     will cancel as much of x and P; or a sixth, if `more` directions are open, whose losses add to
     that. But not if it adds little to P, nor if Phi has made the `directions` so nearly parallel
     that solving the regression costs half of the digits.
+
+    It always must if the sensors A, of variances Z, would see P as a difference of terms that much
+    larger, as they do midway through a long season.
     """
     (U, pivots), epsilon = unit_triangle(held[:, :-1]), xp.epsilon(held)
-    least = xp.where(more, sizes * epsilon ** (1 / 3), sizes * epsilon ** (2 / 3))
+    share = xp.where(more, xp.full((), epsilon ** (1 / 3), held), epsilon ** (2 / 3))
     added = column_squares(forward(U, directions) / column(pivots))
     cancels = column_squares(directions / column(pivots)) * epsilon > added + variances
-    is_faint = xp.any(xp.squared(pivots) < least)
-    return is_faint & xp.any(added > variances) & xp.logical_not(xp.any(cancels))
+    is_faint = xp.any(xp.squared(pivots) < sizes * share)
+    known = magnitude(A, variances) + Z
+    is_wide = xp.any((magnitude(A, added) * share > known) & (known > 0))
+    return is_wide | is_faint & xp.any(added > variances) & xp.logical_not(xp.any(cancels))

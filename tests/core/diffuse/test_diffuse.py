@@ -222,3 +222,21 @@ def test_the_prior_itself():
 def test_a_bad_size_is_refused(n):
     with pytest.raises(kf.KalmanError, match="n must be a positive whole number"):
         kf.diffuse(n)
+
+
+@pytest.mark.parametrize(("period", "harmonics", "count"), [(365, 20, 400), (120, 30, 150)])
+def test_a_long_season_of_many_harmonics(period, harmonics, count):
+    """Until a period has passed, the readings fix its terms only as differences of huge numbers."""
+    model = kf.combine(kf.local_level(0.1), kf.seasonal(period, 0.001, harmonics=harmonics))
+    z, t = np.random.default_rng(0).normal(size=count), np.arange(1, count + 1)
+    found = kf.log_likelihood(kf.kalman_linear(**model(1), Z=1), z, model.prior(), engine="plain")
+
+    # The same as one regression, whose errors are random walks that turn.
+    rates = 2 * np.pi / period * np.arange(1, harmonics + 1)
+    X = np.column_stack([np.ones(count), np.cos(np.outer(t, rates)), np.sin(np.outer(t, rates))])
+    turned = np.cos(np.outer(t - 1, rates)).sum(1)[abs(t[:, None] - t)]
+    root = np.linalg.cholesky(np.minimum(t[:, None], t) * (0.1 + 0.001 * turned) + np.eye(count))
+    R = abs(np.linalg.qr(np.linalg.solve(root, np.column_stack([X, z])), "r").diagonal())
+    constant = (count - X.shape[1]) * np.log(2 * np.pi)
+    want = -(constant + R[-1] ** 2) / 2 - np.log(root.diagonal()).sum() - np.log(R[:-1]).sum()
+    assert_allclose(found, want, 1e-9)
