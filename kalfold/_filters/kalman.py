@@ -9,6 +9,8 @@ from .priors import checked_state
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
+    from typing import Any
+
     from .._arrays import Shape
     from ..core.state import Form
     from .filter import Motion
@@ -52,6 +54,7 @@ if TYPE_CHECKING or DESKTOP:
 class Kalman(Filter):
     form: "Form"
     kind: int
+    Z: "Any" = None  # a NoiseModel, unless each packet brings its own
     _is_numeric = True
     _states: "tuple[str, ...]" = ()  # their names, if the model has any
 
@@ -87,6 +90,10 @@ class Kalman(Filter):
         moved: State | None = guarded.predicted(state, motion) if layout.is_plain else None
         if moved is None:
             moved = layout.outward(state._copy() if motion is None else state._predict(motion))
+        if motion and self.Z and self.Z.noise and self.Z.noise.definite is not True:
+            from .exact import keeping_noise
+
+            moved = keeping_noise(self, self.Z.noise, state, motion, moved)
         return moved, lambda: motion
 
     def _resized(self, state: State, motion: Transition) -> State:

@@ -37,6 +37,12 @@ def _pivots_exceed(M: Array, least: Array, among: Array) -> Array:
     return xp.all((eliminate(M, xp.where(among, least, INF))[1] < INF) | xp.logical_not(among))
 
 
+def is_regular(P: Array) -> Array:
+    """Whether P is far from singular, components of variance 0 aside."""
+    variances = xp.diagonal(P)
+    return _pivots_exceed(P, variances * xp.epsilon(P) ** DIGITS_AT_RISK, variances > 0)
+
+
 def _least_D(Z: Noise, A: Array, Xi: Noise) -> Array:
     return xp.hermitian(Z.matrix() + Xi.after(A) @ adjoint(A))
 
@@ -94,7 +100,7 @@ class ExactUpdateCheck(UpdateCheck):
         return restricted(P, xp.logical_not(read | (after <= terms * tiny)))
 
     def _require_digits(self, P: Array, subtracted: bool) -> None:
-        A, Z, after = self.A, self.Z, xp.diagonal(P)
+        A, Z = self.A, self.Z
         UpdateCheck._require_digits(self, P, False)
         sound, (Xi, is_sure) = Z.definite, Z._excitation
         if Xi is not None:
@@ -102,5 +108,4 @@ class ExactUpdateCheck(UpdateCheck):
         # Compiled code is spared a factorisation of P if it will hardly ever need one.
         if xp.usually(sound, NEEDS_ROOT) if is_sure else xp.decided(sound) is True:
             return
-        regular = _pivots_exceed(P, after * xp.epsilon(P) ** DIGITS_AT_RISK, after > 0)
-        require_digits(sound | (regular & xp.all(self.clear)))
+        require_digits(sound | (is_regular(P) & xp.all(self.clear)))

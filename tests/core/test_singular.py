@@ -177,3 +177,14 @@ def test_xi_is_not_lost_beside_a_huge_prior_and_an_exact_sensor(engine):
     want = kf.smooth(step, [1, 2, 3], kf.diffuse(2), engine="plain")
     found = kf.smooth(step, [1, 2, 3], ([0, 0], 1e14), engine=engine)
     assert_allclose(found.variance, want.variance, 1e-5)
+
+
+@pytest.mark.parametrize("engine", ["plain", "python"])
+@pytest.mark.parametrize("packed", ["linear", "dynamic"])
+def test_nor_after_a_diffuse_start_that_a_faint_sensor_ends(packed, engine):
+    """It leaves a singular P of 1e8, to which Xi adds 1e-8."""
+    Phi, A = np.array([[1, 0.25], [0, 1]]), np.array([[1e-4, 0], [-1, 1]])
+    roots = {"Xi_root": np.diag([0, 1e-4]), "Z_root": np.diag([1.0, 0])}
+    p = problem(0, n=2, diffuse=True, Phi=Phi, A=A, **roots)
+    found = kf.scan(*getattr(p, packed)("joseph"), engine=engine)
+    assert_allclose(found.variance, np.diagonal(textbook(p)[0].P, 0, 1, 2), 1e-5)

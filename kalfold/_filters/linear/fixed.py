@@ -47,6 +47,7 @@ def kalman_linear(
 
 
 class Linear(Kalman):
+    Z: noises.NoiseModel
     sensors: "tuple[str, ...]" = ()  # the names of z's entries and of u's, if the model has any
     inputs: "tuple[str, ...]" = ()
 

@@ -3,7 +3,7 @@
 from ..._arrays import DESKTOP, NAN, checks, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.forms import convert
-from ...core.noise import Measurement, Transition
+from ...core.noise import Measurement, Noise, Transition
 from ...core.state import State
 from .. import noises
 from ..filter import Filter
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ..._arrays import Shape
     from ..._arrays.basics import Spread
     from ...core.state import Form
+    from ..filter import Motion
 if TYPE_CHECKING or DESKTOP:
     from ..._arrays.desktop.matching import paired
 
@@ -103,6 +104,20 @@ class StaticFilter(Kalman):
 class Dynamic(StaticFilter):
     _name, _layout = "kalman_dynamic", "Xi, Phi, Gamma, u, A, z"
     _carried = Kalman._carried
+
+    def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
+        predicted, motion = Kalman._predict(self, state, packet)
+        if self.Z is None:
+            Z = xp.numbers(self._fields(packet)[0], "Z")
+            is_noisy = xp.decided(xp.all((xp.diagonal(Z) if xp.shape(Z)[1:] else Z) != 0))
+            moved = None if is_noisy is True else motion()
+            if moved and len(moved.x) == len(state.variance):
+                from ..exact import keeping_noise
+
+                predicted = keeping_noise(
+                    self, Noise(Z, is_noisy), state._recast(), moved, predicted
+                )
+        return predicted, motion
 
     def _motion(self, state: State, packet: object, layout: Layout) -> Transition:
         Xi, Phi, Gamma, u = self._fields(packet)[-6:-2]
