@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from kalfold._engine.native import jit, llvm
+from kalfold._engine.running import call, loop
 from tests.support import NATIVE
 
 os.environ["KALFOLD_CACHE"] = "off"  # also in the processes that tests start
@@ -57,6 +58,14 @@ def pytest_collection_modifyitems(items):
         if not item.get_closest_marker("sweep"):
             seen |= novelties
     gc.freeze()  # so that no collection walks the libraries again
+
+
+@pytest.fixture(autouse=True)
+def fresh_budgets():
+    """Tests share functions, and none may find its programs spent by those that ran before it."""
+    for module in call, loop:
+        for _, budget in module._budgets.items():
+            budget.free = module._FREE
 
 
 @pytest.fixture(params=["plain", "python", pytest.param("native", marks=NATIVE)])

@@ -10,9 +10,7 @@ from .linalg import eliminate
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from typing import Any, TypeGuard, TypeVar
-
-    F = TypeVar("F")
+    from typing import Any
 
 _NOT_FINITE = "%s must be finite, but holds NaN or infinity"
 _INFINITE_P = (
@@ -150,32 +148,3 @@ def sized(cov: Array, name: str, size: int, owner: str) -> Array:
             % (name, entries(shape[0]), owner, size, name, size, size, size)
         )
     return cov
-
-
-def is_whole(value: object) -> "TypeGuard[int]":
-    """Whether the value is one of Python's or numpy's integers, and not a flag."""
-    return type(value) is int or (
-        type(value) is not bool
-        and hasattr(value, "__index__")
-        and hasattr(type(value), "denominator")
-    )
-
-
-def count(value: object, name: str, least: int = 1, most: float = INF) -> int:
-    if not is_whole(value) or not least <= value <= most:
-        span = "%d up" % least + ("" if most == INF else f", and at most {most:,}")
-        raise KalmanError("%s must be a whole number from %s, but is %r" % (name, span, value))
-    return int(value)
-
-
-def real_number(value: object, name: str, dtype: "DType | None" = None) -> Array:
-    number = xp.numbers(value, name, dtype)
-    if xp.shape(number) or xp.is_complex(number):
-        raise KalmanError("%s must be one real number, but is %r" % (name, value))
-    return finite(xp.reshape(number, ()), name)
-
-
-def function(value: "F", name: str) -> "F":
-    if not callable(value):
-        raise KalmanError("%s must be a function, but is %r" % (name, value))
-    return value

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import TypeVar, cast
 
-from .._arrays import checks
+from .._arrays.options import checked_count
 from .._engine import QUICK_START, Accumulator, Engine
 from .._filters.desktop.calling import Runner, Stream
 from .._filters.desktop.driven import Link
@@ -47,7 +47,7 @@ def fixed_lag(
     >>> [round(float(x), 9) for x, P in fixed_lag(level, [2, 4, 6], (0, 1), lag=1)]
     [2.0, 3.0, 3.0]
     """
-    inner, lag = require_smoothable(step, "fixed_lag"), checks.count(lag, "lag", 0)
+    inner, lag = require_smoothable(step, "fixed_lag"), checked_count(lag, "lag", 0)
     checked_labels(inner, packets, prior)
     return cast(Iterator[S], _Window(inner, prior, engine).over(rows(packets), lag))
 

@@ -8,8 +8,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._arrays import Array, checks
+from .._arrays import Array
 from .._arrays.errors import KalmanError
+from .._arrays.options import checked_count
 from .._engine import Accumulator, Engine
 from .._filters.desktop.replay import NOT_ADDITIVE, finite_root
 from .smoothing import both_ways, require_smoothable
@@ -61,7 +62,7 @@ def sample(
     See also: `simulate`, for paths that no readings constrain.
     """
     step, random = require_smoothable(step, "sample"), generator(seed)
-    draws = checks.count(draws, "draws", 0)
+    draws = checked_count(draws, "draws", 0)
 
     def require_room(steps: int) -> None:
         require_count(draws * steps, limit, "draws times T", "sample in several calls")

@@ -17,6 +17,7 @@ from .._arrays import checks
 from .._arrays.desktop.clock import NUMBER, Clock, Ticks, Timeline, Unit, ticks, unit_size
 from .._arrays.desktop.frames import Frame, is_table, labels, library
 from .._arrays.errors import KalmanError
+from .._arrays.options import checked_count, checked_function
 from .._arrays.snapshot import snapshot
 from .failures import attach, hold
 from .packets import rows
@@ -128,8 +129,8 @@ def in_order(
     0 z
     [(1, 'a'), (2, 'b'), (3, 'c')]
     """
-    buffer = checks.count(buffer, "buffer")
-    report = _too_late if on_late is None else checks.function(on_late, "on_late")
+    buffer = checked_count(buffer, "buffer")
+    report = _too_late if on_late is None else checked_function(on_late, "on_late")
     reader, passed = _Reader(_STREAM, Clock()), None
     waiting: _Waiting = []
 

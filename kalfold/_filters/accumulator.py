@@ -2,6 +2,7 @@
 
 from .._arrays import Array, checks, const, xp
 from .._arrays.errors import KalmanError
+from .._arrays.options import checked_function
 from .._arrays.snapshot import snapshot
 from ..core.innovation import is_impossible
 from ..core.state import State
@@ -51,7 +52,7 @@ def accumulator(
     """
     for name, half in ("predict", predict), ("update", update), ("expect", expect):
         if half is not None:
-            checks.function(half, name)
+            checked_function(half, name)
     if like is None:
         if update is None:
             raise KalmanError("accumulator needs an update, or a filter that it is like")

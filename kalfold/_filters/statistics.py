@@ -2,6 +2,7 @@
 
 from .._arrays import NAN, Array, DType, Shape, adjoint, checks, const, is_single, outer, xp
 from .._arrays.errors import BreakdownError, KalmanError
+from .._arrays.options import checked_count
 from ..core import moments
 from ..core.noise import observed
 from ..core.single import require_averaged
@@ -111,7 +112,7 @@ def sliding_window(size: int) -> "Window":
 
     See also: `running_variance`.
     """
-    if checks.count(size, "size") > _LONGEST_WINDOW:
+    if checked_count(size, "size") > _LONGEST_WINDOW:
         raise KalmanError(
             "size is %d, but a window is copied at every step and holds at most %d packets: use "
             "running_variance" % (size, _LONGEST_WINDOW)

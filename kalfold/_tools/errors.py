@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, adjoint, checks
+from .._arrays import Array, adjoint
 from .._arrays.errors import KalmanError
+from .._arrays.options import checked_function
 from .._drivers.results import Track
 from .._engine import QUICK_START, Map, Results
 from .._filters.desktop.calling import Runner
@@ -23,7 +24,7 @@ def chart_of(track: Track, residual: object = None) -> Chart | None:
     chart = None if residual is not None or track._chart is None else track._chart()
     n, m = track.x.shape[-1], track.variance.shape[-1]
     if residual is not None:
-        given: Any = checks.function(residual, "state_residual")
+        given: Any = checked_function(residual, "state_residual")
         return Chart(None, given, (n,), m)
     if chart is not None and (chart.residual.call.shapes[0] + (1,))[0] != n:
         add: Any = chart.adds and chart.adds.call.function  # x has grown since the prior

@@ -8,11 +8,12 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..._arrays import Array, checks
+from ..._arrays import Array
 from ..._arrays.desktop.matching import prior_names
 from ..._arrays.desktop.table import Group, Table
 from ..._arrays.desktop.tree import Branch
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_count
 from ..._engine import BatchLoop, Engine, Fold, UntraceableError
 from ..._filters.desktop.calling import Runner
 from ..._filters.desktop.own import driven
@@ -48,7 +49,7 @@ class Together:
         accept: Callable[[object], Filter] = driven,
     ) -> None:
         self.series, self.engine, self._engines = series, engine, engines_for(engine)
-        self._threads = None if threads is None else checks.count(threads, "threads")
+        self._threads = None if threads is None else checked_count(threads, "threads")
         self.steps = [accept(one) for one in series.spread(step, "step")]
         self._prior, self._priors = prior, series.spread(prior, "prior")
         for s, one in enumerate(self._priors[: series.count]):

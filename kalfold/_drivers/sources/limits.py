@@ -9,9 +9,9 @@ from sys import getsizeof, maxsize
 from types import SimpleNamespace
 from typing import Any, Protocol
 
-from ..._arrays import checks
 from ..._arrays.desktop.table import Table
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_count
 from ..._arrays.snapshot import snapshot
 from ..failures import hold
 from ..packets import is_at_hand, rows
@@ -37,7 +37,7 @@ def require_count(count: int, limit: int | None, name: str, instead: str) -> Non
 
 
 def most_packets(limit: int | None) -> int:
-    return MOST_PACKETS if limit is None else checks.count(limit, "limit")
+    return MOST_PACKETS if limit is None else checked_count(limit, "limit")
 
 
 def limited(source: Source, limit: int | None, store: Store | None = None) -> Source:

@@ -197,7 +197,7 @@ def loose_spec(step: object, packet: object, given: Spec, carried: Spec) -> Spec
     """Gaps and whole numbers fall anywhere in a list, and each mix must not compile anew."""
     is_single = any(leaf.dtype.char in "fF" for leaf in leaves_of(carried))
     loosen = partial(_loosened, entry=_Entry if is_single else _DoubleEntry)
-    if all(_in_fields(given, k, loosen, True) == given for k in range(_nesting(given))):
+    if all(_in_fields(given, k, loosen, True) == given for k in range(_nesting(given) + 1)):
         return given
     depth = reading_depth(step, packet)
     return given if depth is None else _in_fields(given, depth, loosen, takes_numbers(step))

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._arrays import Array, DType, checks, xp
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_number
 from ...core.implicit import Implicit
 from ...core.noise import Innovation
 from ...core.state import State
@@ -108,6 +109,6 @@ def require_room(count: int, name: str, n: int) -> None:
 
 
 def between(value: float, name: str, least: float, limit: float) -> float:
-    if not least <= checks.real_number(value, name) < limit:
+    if not least <= checked_number(value, name) < limit:
         raise KalmanError(f"{name} must be a number in [{least:g}, {limit:g}), but is {value!r}")
     return float(value)

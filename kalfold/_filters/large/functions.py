@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._arrays import Array, Shape, checks, xp
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_function
 from ..nonlinear.lines import difference
 from .operators import Operator, require_real
 
@@ -30,7 +31,9 @@ class Function:
         if isinstance(self.map, Operator):
             self.given, self.kind = self.map.given, self.map.kind
         self._residual_name = "residual" if self.reads else "state_residual"
-        self.residual = None if residual is None else checks.function(residual, self._residual_name)
+        self.residual = (
+            None if residual is None else checked_function(residual, self._residual_name)
+        )
 
     def _read(self, given: object, name: str) -> Operator | Callable[[Array], object]:
         if callable(given) and not Operator.is_hidden(given):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._arrays import Array, adjoint, checks, roundoff, xp
+from ..._arrays import Array, adjoint, roundoff, xp
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_count
 from .covariance import Covariance, inverse_deviations
 
 _MOST_STEPS, _CHECK_EVERY = 400, 3
@@ -77,7 +78,7 @@ def whole_seed(given: object) -> int:
         given = np.random.default_rng(given)
     if isinstance(given, np.random.Generator | np.random.RandomState):
         return int.from_bytes(given.bytes(16), "little")
-    return checks.count(given, "seed", 0)
+    return checked_count(given, "seed", 0)
 
 
 def roots(values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from ..._arrays import Array, checks, const, xp
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_number, is_whole
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -25,11 +26,11 @@ def wrapped(
     See also: `kalman_extended`, `kalman_unscented`.
     """
     for component in components:
-        if not checks.is_whole(component):
+        if not is_whole(component):
             raise KalmanError(
                 "each component must be an index, as in wrapped(0, 2), but one is %r" % (component,)
             )
-    turn = checks.real_number(period, "period")
+    turn = checked_number(period, "period")
     xp.require(turn > 0, KalmanError, "period must be positive")
     return Wrapped(tuple(map(int, components)), turn)
 

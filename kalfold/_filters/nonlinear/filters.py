@@ -1,7 +1,8 @@
 """The extended, iterated and unscented filters, which differ only in how they linearise."""
 
-from ..._arrays import checks, const
+from ..._arrays import const
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_count, checked_number
 from ..filter import Filter
 from ..noises import read_through
 from .halves import Nonlinear
@@ -48,7 +49,7 @@ def kalman_extended(
 
     See also: `wrapped`, `check_jacobian`, `integrated`, `kalman_unscented`.
     """
-    iterations = checks.count(iterations, "iterations")
+    iterations = checked_count(iterations, "iterations")
     if iterations > _MOST_ITERATIONS:
         raise KalmanError(
             "iterations is %d, over the limit of %d: a search that has not ended by then needs a "
@@ -89,7 +90,7 @@ def kalman_unscented(
     See also: `kalman_extended`, `wrapped`, `integrated`.
     """
     given = (alpha, "alpha"), (beta, "beta"), (kappa, "kappa")
-    tuning = tuple([float(checks.real_number(*each)) for each in given])
+    tuning = tuple([float(checked_number(*each)) for each in given])
     if tuning[0] <= 0:
         raise KalmanError("alpha must be positive, but is %r" % (alpha,))
     return read_through(

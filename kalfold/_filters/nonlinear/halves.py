@@ -2,6 +2,7 @@
 
 from ..._arrays import DESKTOP, INF, NAN, Array, checks, column, const, require, roundoff, xp
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_function
 from ...core.forms import convert
 from ...core.noise import Measurement, Noise, Transition, observed
 from ...core.state import State
@@ -50,11 +51,11 @@ class Nonlinear(Kalman):
         iterations: int = 1,
         tuning: "tuple[float, ...] | None" = None,
     ) -> None:
-        given: dict[str, object] = {"f": checks.function(f, "f"), "h": checks.function(h, "h")}
+        given: dict[str, object] = {"f": checked_function(f, "f"), "h": checked_function(h, "h")}
         optional = Phi, A, residual, state_residual, state_add
         for name, value in zip(_OPTIONAL, optional):
             if value is not None:
-                given[name] = checks.function(value, name)
+                given[name] = checked_function(value, name)
         self.f, self.h, self.Phi, self.A = f, h, Phi, A
         self.residual, self.state_residual, self.state_add = residual, state_residual, state_add
         self.form, self.kind = noises.known_form(form), xp.kind(Xi, Z)
@@ -74,7 +75,10 @@ class Nonlinear(Kalman):
     if TYPE_CHECKING or DESKTOP:
 
         def _reading_shape(self, packet: object) -> "Shape | None":
-            b = self.Z.size()
+            from .angles import Wrapped
+
+            # A residual of the user's may be shorter than z, and Z is then for that.
+            b = (self.residual is None or isinstance(self.residual, Wrapped)) and self.Z.size()
             return None if not b else (b,) if b > 1 else ()
 
     def _carried(self, state: State) -> State:

@@ -2,6 +2,7 @@
 
 from ..._arrays import Array, DType, checks, const, xp
 from ..._arrays.errors import BreakdownError, KalmanError
+from ..._arrays.options import checked_count, checked_function, checked_number
 from ...core.nonlinear import runge_kutta
 from ..built import Built
 from .functions import Checked
@@ -81,8 +82,8 @@ def integrated(
 
     See also: `kalman_extended`, `kalman_unscented`.
     """
-    substeps = checks.count(substeps, "substeps")
-    if substeps > checks.count(limit, "limit"):
+    substeps = checked_count(substeps, "substeps")
+    if substeps > checked_count(limit, "limit"):
         raise KalmanError(
             "substeps is %d, over the limit of %d: use fewer with method=rk4, write f with an "
             "adaptive solver such as scipy's solve_ivp, or raise limit" % (substeps, limit)
@@ -91,14 +92,14 @@ def integrated(
 
 
 def _duration(dt: object, dtype: "DType | None" = None) -> Array:
-    duration = checks.real_number(dt, "dt", dtype)
+    duration = checked_number(dt, "dt", dtype)
     xp.require(duration >= 0, KalmanError, "dt is negative, but time must not run backwards")
     return duration
 
 
 class Integrator(Built):
     def __init__(self, rule: str, derivative: "Function") -> None:
-        self.rule, self.derivative = rule, checks.function(derivative, "derivative")
+        self.rule, self.derivative = rule, checked_function(derivative, "derivative")
         self._recipe = (rule, {"derivative": derivative})
 
     def __call__(self, x: object, dt: object) -> Array:
@@ -125,7 +126,7 @@ class Integrator(Built):
 class Integrated(Built):
     def __init__(self, derivative: "Function", dt: object, method: "Method", substeps: int) -> None:
         self.dt, self.substeps = _duration(dt), substeps
-        self.step = checks.function(method, "method")(checks.function(derivative, "derivative"))
+        self.step = checked_function(method, "method")(checked_function(derivative, "derivative"))
         given = {"derivative": derivative, "dt": self.dt, "method": method, "substeps": substeps}
         self._recipe = "integrated", dict(given, limit=max(substeps, _MOST_SUBSTEPS))
 

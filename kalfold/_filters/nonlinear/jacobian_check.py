@@ -2,6 +2,7 @@
 
 from ..._arrays import Array, checks, column, const, roundoff, xp
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_function, checked_number
 from .functions import Checked
 from .lines import Vector, difference, given_slope, subtract, tangent, undefined
 
@@ -36,15 +37,15 @@ def check_jacobian(
 
     See also: `kalman_extended`, which needs no Jacobians.
     """
-    tolerance = float(checks.real_number(tolerance, "tolerance"))
+    tolerance = float(checked_number(tolerance, "tolerance"))
     xp.require(tolerance >= 0, KalmanError, "tolerance must not be negative")
     shape, x = xp.shape(xp.numbers(x, "x")), checks.finite(checks.flat(x, "x"), "x")
-    call = Checked(checks.function(function, "function"), "function", shape)
-    own = Checked(checks.function(jacobian, "jacobian"), "jacobian", shape)
+    call = Checked(checked_function(function, "function"), "function", shape)
+    own = Checked(checked_function(jacobian, "jacobian"), "jacobian", shape)
 
     value = call(x)
     curve = Vector(call, (xp.shape(value) + (1,))[0], "its first result")
-    y, wraps = curve.fitted(value, x), residual and checks.function(residual, "residual")
+    y, wraps = curve.fitted(value, x), residual and checked_function(residual, "residual")
     less = difference(wraps, "residual", xp.shape(value)) or subtract
     given = checks.finite(
         given_slope(own, x, (len(y), len(x)), "function"), "the result of jacobian"

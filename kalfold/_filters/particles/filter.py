@@ -11,6 +11,7 @@ from ..._arrays import NAN, Array, checks, xp
 from ..._arrays.desktop.table import Table
 from ..._arrays.desktop.tree import Leaf
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_count, checked_function
 from ..._engine import Across, UntraceableError, tracing
 from ...core.noise import Innovation
 from ...core.state import State
@@ -72,7 +73,7 @@ def particle_filter(
     functions = {"f": f, "h": h, "move": move, "log_density": log_density}
     functions |= {"residual": residual, "state_residual": state_residual}
     given: dict[str, Any] = {
-        k: checks.function(v, k) for k, v in functions.items() if v is not None
+        k: checked_function(v, k) for k, v in functions.items() if v is not None
     }
     for name, value in ("Xi", Xi), ("Z", Z):
         if value is not None:
@@ -84,7 +85,7 @@ def particle_filter(
         raise KalmanError("residual goes with h and Z: log_density takes its own differences")
     step = ParticleFilter()
     step.count, step.seed = (
-        checks.count(particles, "particles", 2, _MOST_PARTICLES),
+        checked_count(particles, "particles", 2, _MOST_PARTICLES),
         whole_seed(seed),
     )
     step.Xi = given.get("Xi")

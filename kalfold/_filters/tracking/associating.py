@@ -1,7 +1,8 @@
 """Probabilistic data association: at most one of the candidates is the target's."""
 
-from ..._arrays import INF, NAN, Array, checks, const, xp
+from ..._arrays import INF, NAN, Array, const, xp
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_number
 from ...core.mixture import logarithm, normalised
 from ..accumulator import accumulator
 from ..filter import require_filter
@@ -35,8 +36,8 @@ def associating(step: "Halves[S]", *, clutter: float, detection: float = 0.9) ->
     See also: `gated`, for one reading that may be false.
     """
     density, chance = (
-        checks.real_number(clutter, "clutter"),
-        checks.real_number(detection, "detection"),
+        checked_number(clutter, "clutter"),
+        checked_number(detection, "detection"),
     )
     xp.require(density > 0, KalmanError, "clutter must be above 0")
     xp.require(

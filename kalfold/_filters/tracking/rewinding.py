@@ -13,6 +13,7 @@ from ..._arrays import Array, checks, xp
 from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.clock import Clock, Ticks, unit_size
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_count
 from ..._arrays.snapshot import snapshot
 from ..._engine import QUICK_START, Accumulator, UntraceableError, tracing
 from ...core.covariance import Estimate
@@ -63,7 +64,7 @@ def rewinding(step: Accumulator[object], *, history: int, start: object = None) 
         raise KalmanError("step must take (dt, packet), but is rewinding already")
     if start is not None:
         Clock().read(start, "start")
-    return Rewinding(inner, checks.count(history, "history"), start)
+    return Rewinding(inner, checked_count(history, "history"), start)
 
 
 class _Moment(NamedTuple):

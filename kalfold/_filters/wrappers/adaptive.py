@@ -1,8 +1,9 @@
 """A sensors' noise that is learnt from the readings, by online expectation-maximisation."""
 
-from ..._arrays import Array, adjoint, checks, column, const, outer, roundoff, xp
+from ..._arrays import Array, adjoint, column, const, outer, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ..._arrays.linalg import eliminate, solve
+from ..._arrays.options import checked_number
 from ...core.noise import observed
 from ..accumulator import accumulator
 from ..extras import WithFields
@@ -30,7 +31,7 @@ def adaptive(step: "Halves[State]", *, forgetting: float = 0.99) -> "Filter[With
 
     See also: `fit`, for a Z that is constant; `robust`, for outliers.
     """
-    share = checks.real_number(forgetting, "forgetting")
+    share = checked_number(forgetting, "forgetting")
     xp.require((share > 0) & (share <= 1), KalmanError, "forgetting must be above 0, and at most 1")
     return wrapped("adaptive", Partial(_adaptive, share), step, forgetting=forgetting)
 

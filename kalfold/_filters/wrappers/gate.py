@@ -1,7 +1,8 @@
 """A chi-square gate, which turns a reading too far from its prediction into a gap."""
 
-from ..._arrays import INF, NAN, Array, checks, const, xp
+from ..._arrays import INF, NAN, Array, const, xp
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_count, checked_number
 from ...core.chi_square import quantile
 from ...core.innovation import is_impossible
 from ...core.noise import Measurement
@@ -39,12 +40,12 @@ def gated(
     >>> track.x[:, 0], track.rejected
     (array([1., 1., 2.]), array([False,  True, False]))
     """
-    probability = float(checks.real_number(probability, "probability"))
+    probability = float(checked_number(probability, "probability"))
     if not 0 < probability < 1:
         raise KalmanError("probability must be above 0 and below 1, but is %r" % probability)
     inner = require_filter(step, "gated")
     if patience is not None:
-        return inner._within(Patient(inner, probability, checks.count(patience, "patience")))  # type: ignore[return-value]
+        return inner._within(Patient(inner, probability, checked_count(patience, "patience")))  # type: ignore[return-value]
     return inner._within(Gated(inner, probability))  # type: ignore[return-value]
 
 

@@ -3,8 +3,9 @@
 w has an inverse gamma law. Its posterior after one reading is found on a grid over log w.
 """
 
-from ..._arrays import Array, checks, column, const, xp
+from ..._arrays import Array, column, const, xp
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_number
 from ...core.gamma import log_gamma
 from ...core.innovation import count, log_density
 from ...core.noise import observed
@@ -34,7 +35,7 @@ def robust(step: "Halves[S]", *, dof: float = 4) -> "Filter[S]":
 
     See also: `gated`, `adaptive`.
     """
-    freedom = checks.real_number(dof, "dof")
+    freedom = checked_number(dof, "dof")
     xp.require(freedom >= 1, KalmanError, "dof must be at least 1")
     # Enough nodes to put one in each standard deviation of log w.
     nodes = 11 if xp.decided(freedom >= 3) is True else 22

@@ -10,10 +10,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..._arrays import Array, checks, roundoff
+from ..._arrays import Array, roundoff
 from ..._arrays.desktop.frames import require_aligned
 from ..._arrays.desktop.input import numbers
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_count, checked_number
 from ..._drivers.results import Track
 from ..._drivers.results.fields import diagonal
 from ..._drivers.results.track import holding
@@ -84,11 +85,11 @@ def diagnose(track: Track, *, lags: int | None = None, probability: float = 0.99
 
     See also: `nees`, for when the truth is known.
     """
-    probability = float(checks.real_number(probability, "probability"))
+    probability = float(checked_number(probability, "probability"))
     if not 0 < probability < 1:
         raise KalmanError(f"probability must be above 0 and below 1, but is {probability}")
     if lags is not None:
-        lags = checks.count(lags, "lags")
+        lags = checked_count(lags, "lags")
     if holding(track, "diagnose", "innovations", "D")._rows().inner:
         raise KalmanError("diagnose takes one filter, but track holds several: scan each alone")
     if len(track._shape) != 1:

@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._arrays import Array, checks
+from ..._arrays import Array
 from ..._arrays.desktop.extras import needed
 from ..._arrays.desktop.frames import Frame
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_count
 from ..._drivers.forecasting import Blind
 from ..._drivers.results import display, frames
 from ..._drivers.results.labels import Labels, Library, levels, library_of, taken
@@ -157,7 +158,7 @@ def fit_many(
     """
     require_build(build)
     parameters, layout = Parameters(start, bounds), PanelLayout(by, time, columns, intervals)
-    threads = None if threads is None else checks.count(threads, "threads")
+    threads = None if threads is None else checked_count(threads, "threads")
     if is_frame(packets) and by is not None:
         return _on_cluster(
             packets, layout, progress, build=build, prior=prior, parameters=parameters

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._arrays import Array, checks, outer, xp
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_count
 from ...core.noise import Noise
 from .components import Parts
 from .discretize import covariance_matrix
@@ -53,11 +54,11 @@ class Arima(ReadyMade):
     def __init__(
         self, q: Numbers, terms: dict[str, Array], d: int, seasonal_d: int, period: int | None
     ) -> None:
-        d, seasonal_d = checks.count(d, "d", 0), checks.count(seasonal_d, "seasonal_d", 0)
+        d, seasonal_d = checked_count(d, "d", 0), checked_count(seasonal_d, "seasonal_d", 0)
         ar, ma, seasonal_ar, seasonal_ma = terms.values()
         if period is None and (seasonal_d or len(seasonal_ar) or len(seasonal_ma)):
             raise KalmanError("seasonal_ar, seasonal_ma and seasonal_d need a period")
-        s = 1 if period is None else checks.count(period, "period")
+        s = 1 if period is None else checked_count(period, "period")
         self.lags = m = d + s * seasonal_d
         r = max(len(ar) + s * len(seasonal_ar), 1 + len(ma) + s * len(seasonal_ma))
         require_size(m + r, "arima", "for a long period, combine it with seasonal")

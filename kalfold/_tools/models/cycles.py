@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._arrays import Array, checks, roundoff, xp
+from ..._arrays import Array, roundoff, xp
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_count, checked_number
 from .components import Parts
 from .discretize import covariance_matrix
 from .model import Matrices, Model, ReadyMade, require_size
@@ -26,7 +27,7 @@ def seasonal(period: Numbers, q: Numbers = 0, *, harmonics: int = 1, axes: Axes 
     >>> seasonal(12, harmonics=2)
     <Model of season1, season1_ahead, season2, season2_ahead>
     """
-    return Season(period, q, checks.count(harmonics, "harmonics"), axes)
+    return Season(period, q, checked_count(harmonics, "harmonics"), axes)
 
 
 def cycle(period: Numbers, q: Numbers, *, damping: Numbers, axes: Axes = 1) -> Model:
@@ -48,7 +49,7 @@ class Waves(ReadyMade):
     """Sinusoids of these names, at 1, 2, ... turns in a period."""
 
     def __init__(self, waves: list[str], period: Numbers, q: Numbers, axes: tuple[str, ...]):
-        self.period = checks.real_number(period, "period", float)
+        self.period = checked_number(period, "period", float)
         xp.require(self.period > 0, KalmanError, "period must be positive, but is not")
         states = [wave + part for wave in waves for part in ("", "_ahead")]
         self.names = tuple(f"{axis}_{name}" if axis else name for axis in axes for name in states)
@@ -89,7 +90,7 @@ class Cycle(Waves):
     def __init__(self, period: Numbers, q: Numbers, damping: Numbers, axes: Axes) -> None:
         axes = axis_names(axes, 2)
         super().__init__(["cycle"], period, q, axes)
-        self.damping = checks.real_number(damping, "damping", float)
+        self.damping = checked_number(damping, "damping", float)
         sound = (self.damping > 0) & (self.damping <= 1)
         xp.require(sound, KalmanError, "damping must be above 0 and at most 1, but is not")
         given = {"period": self.period, "q": self.q, "damping": self.damping, "axes": axes}

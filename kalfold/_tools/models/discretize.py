@@ -12,6 +12,7 @@ from ..._arrays.desktop.frames import library
 from ..._arrays.desktop.names import square_by_name
 from ..._arrays.desktop.symbolic import Swept
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_number
 from ..._filters import noises
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def discretize(F: Numbers, Q: Numbers, dt: Numbers, *, G: Numbers | None = None)
 def time_step(dt: object) -> Array:
     if "timedelta" in type(dt).__name__.lower():
         raise KalmanError(f"dt must be a number, but is {dt!r}; intervals makes numbers of times")
-    number = checks.real_number(dt, "dt", float)
+    number = checked_number(dt, "dt", float)
     xp.require(number >= 0, KalmanError, "dt is negative, but time must not run backwards")
     return number
 

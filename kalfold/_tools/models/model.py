@@ -17,6 +17,7 @@ from ..._arrays import Array, adjoint, checks, xp
 from ..._arrays.desktop.frames import library
 from ..._arrays.desktop.names import by_name, places, remember
 from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_function
 from ..._drivers.results import Track
 from ..._filters.built import Built
 from ...core.covariance import Estimate
@@ -74,7 +75,7 @@ class Model(Built):
         self, names: Sequence[str], matrices: Callable[[Array], Mapping[str, object]]
     ) -> None:
         self.names = labels(names, "names")
-        self.matrices = checks.function(matrices, "matrices")
+        self.matrices = checked_function(matrices, "matrices")
         if type(self) is Model:  # a user's subclass stays free to set attributes
             self._recipe = ("Model", {"names": self.names, "matrices": matrices})
 

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._arrays import Array, checks, xp
+from ..._arrays import Array, xp
+from ..._arrays.options import checked_count
 from .discretize import covariance_matrix
 from .model import Matrices, Model, ReadyMade, block_diagonal, labels, require_size
 
@@ -105,7 +106,7 @@ class Chain(ReadyMade):
 def axis_names(axes: Axes, states: int) -> tuple[str, ...]:
     """The names of axes that have this many states each. A lone axis needs none."""
     names = labels(axes, "axes") if isinstance(axes, Iterable) else ()
-    count = len(names) or checks.count(axes, "axes")
+    count = len(names) or checked_count(axes, "axes")
     require_size(count * states, "axes")
     if names or count == 1:
         return names or ("",)

@@ -42,12 +42,12 @@ WANT = add(PRIOR[0], P @ np.linalg.solve(P + Z, V))
 DENSITY = multivariate_normal.logpdf(V, cov=P + Z)
 
 
-@pytest.mark.parametrize("engine", ["plain", pytest.param(None, marks=pytest.mark.sweep)])
+@pytest.mark.parametrize("engine", ["plain", pytest.param("python", marks=pytest.mark.sweep)])
 @pytest.mark.parametrize("build", [kf.kalman_extended, kf.kalman_unscented])
 def test_the_update_is_the_linear_one_on_the_error(build, engine):
     readings, keep = [None, -READ.as_quat()], ("x", "expected", "innovations", "log_likelihoods")
     track = kf.scan(tracker(build), readings, PRIOR, keep=(*keep, "D"), engine=engine)
-    assert engine or track.engine != "plain"
+    assert track.engine == engine, track.reason
     assert_allclose(track.x, [PRIOR[0], WANT], atol=1e-7)
     assert_allclose(track.innovations, [[np.nan] * 3, V])
     assert_allclose(track.expected, [PRIOR[0]] * 2)
@@ -55,6 +55,13 @@ def test_the_update_is_the_linear_one_on_the_error(build, engine):
     assert {"z3_expected", "dz2_innovation", "dz2_sigma"} <= set(track.to_frame())
     with pytest.raises(kf.KalmanError, match="D is that of a residual"):
         track.interval()
+
+
+def test_a_gap_in_a_stream_is_as_long_as_a_quaternion():
+    step, state = tracker(), PRIOR
+    for z in None, READ.as_quat(), None:
+        state = step(state, z)
+    assert_allclose(state.x, WANT, atol=1e-7)
 
 
 @pytest.mark.parametrize("iterations", [1, 15])

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...._arrays import INF, Array, DType, Shape, adjoint, checks, xp
 from ...._arrays.errors import KalmanError
+from ...._arrays.options import checked_count
 from ....core.noise import Innovation
 from ....core.soundness import require_finite
 from ....core.state import State
@@ -68,7 +69,7 @@ def kalman_ensemble(
         raise KalmanError(f"vectorized must be True or False, but is {vectorized!r}")
     motion = Function(f, "f", state_residual, vectorized)
     step = EnsembleFilter(motion, Function(h, "h", residual, vectorized), Xi, Z)
-    step.members = checks.count(members, "members", 2, base.MOST_VECTORS)
+    step.members = checked_count(members, "members", 2, base.MOST_VECTORS)
     step.inflation = base.between(inflation, "inflation", 1, INF)
     step.taper, step.seed = None if localization is None else Taper(localization), whole_seed(seed)
     model = {"f": step.f.given, "h": step.h.given, "Xi": step.Xi.argument, "Z": step.Z}

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...._arrays import Array, DType, Shape, checks, roundoff, xp
+from ...._arrays import Array, DType, Shape, roundoff, xp
 from ...._arrays.errors import KalmanError
+from ...._arrays.options import checked_count
 from ....core.noise import Innovation
 from ....core.soundness import require_finite
 from ....core.state import State
@@ -79,10 +80,10 @@ def kalman_variational(
     """
     motion, sensor = Smooth(f, "f", Phi, "Phi", None), Smooth(h, "h", A, "A", residual)
     step = VariationalFilter(motion, sensor, Xi, Z)
-    step.rank = None if rank is None else checks.count(rank, "rank", 1, base.MOST_VECTORS)
-    step.iterations = checks.count(iterations, "iterations", 1)
+    step.rank = None if rank is None else checked_count(rank, "rank", 1, base.MOST_VECTORS)
+    step.iterations = checked_count(iterations, "iterations", 1)
     tolerance = base.between(tolerance, "tolerance", 1e-16, 1)
-    step.effort = Effort(tolerance, checks.count(cg_steps, "cg_steps", 1))
+    step.effort = Effort(tolerance, checked_count(cg_steps, "cg_steps", 1))
     model = {"Phi": motion.jacobian, "Xi": step.Xi.argument, "A": sensor.jacobian, "Z": step.Z}
     model |= {"f": None if f is None else motion.given, "h": None if h is None else sensor.given}
     model |= {"residual": residual, "rank": step.rank, "iterations": step.iterations}

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ...._arrays import Array, checks
+from ...._arrays import Array
 from ...._arrays.desktop.frames import column_names, is_table, require_aligned
 from ...._arrays.desktop.input import numbers
 from ...._arrays.errors import KalmanError
+from ...._arrays.options import checked_count
 from ...._drivers.packets import is_at_hand, rows
 from ...._drivers.sources.columns import Columns, index_of
 from ...._drivers.sources.limits import drained
@@ -69,7 +70,7 @@ def fit_arima(
     X, names = _regressors(regressors, y, len(series))
     p, d, q = _order(order, "order", "(p, d, q)")
     P, D, Q = _order(seasonal, "seasonal", "(P, D, Q)")
-    s = 1 if period is None else checks.count(period, "period")
+    s = 1 if period is None else checked_count(period, "period")
     if s == 1 and (P or D or Q):
         raise KalmanError("seasonal needs a period of 2 or more, such as period=12")
     P, D, Q = (0, 0, 0) if s == 1 else (P, D, Q)
@@ -260,7 +261,7 @@ def _order(given: Any, name: str, form: str) -> Sequence[int | None]:
         return None, None, None
     if np.ndim(given) != 1 or len(given) != 3:
         raise KalmanError(f"{name} must be {form}, with any period apart, but is {given!r}")
-    return [checks.count(count, f"each entry of {name}", 0) for count in given]
+    return [checked_count(count, f"each entry of {name}", 0) for count in given]
 
 
 def _unexplained(y: Array, X: Array) -> Array:
