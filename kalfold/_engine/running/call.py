@@ -182,7 +182,10 @@ class Call(Fallback, Generic[R]):
             if plan.applies(self._outline):
                 return plan
         budget, wanted = self._budget, (*self._outline.key, *key)
-        is_free = budget.free > 0 and not (self.is_late and self._outline.roots)
+        # Shapes that have a program may have a second, for a setting that is of another type.
+        is_free = (budget.free > 0 or len(plans) == 1) and not (
+            self.is_late and self._outline.roots
+        )
         insists = self.insists or self.engines not in (QUICK_START, QUICK_RUN)
         is_halfway = made.get() is not None  # through a plan, and has learnt what it lacked
         if not (insists or is_halfway or is_free or budget.is_earned(wanted, 1)):
