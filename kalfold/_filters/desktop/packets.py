@@ -149,7 +149,8 @@ def regular(step: Driven, packet: object, shape: Shape, reads: bool) -> object:
         tidy = tidy.item() if type(z) is np.ndarray else z
     elif type(z) is np.ndarray and z.dtype == float:
         tidy = z
-    if shape and reads and _takes_lists(step, z):
+    # A model in the packet may have one program for all sizes, which rounds in its own way.
+    if shape and reads and z is packet and _takes_lists(step, z):
         tidy = z if type(z) is list else tidy.tolist()
     tidy = tidy if reads else None
     return packet if tidy is z or names_of(z) else step._with_reading(packet, tidy)

@@ -240,10 +240,11 @@ def drifting(f):
 
 @pytest.mark.parametrize("kind", [float, int])
 def test_a_new_closure_for_each_packet_is_not_traced_for_each(kind, traces):
-    state = 0.0, 1.0
+    state, counts = (0.0, 1.0), []
     for k in map(kind, range(40)):
         state = drifting(lambda x: x + k)(state, None)  # noqa: B023
-    assert state.x == sum(range(40)) and len(traces) < 8
+        counts.append(len(traces))
+    assert state.x == sum(range(40)) and counts[4] == counts[-1]
 
 
 def test_surroundings_that_never_settle_are_not_traced_for_ever(traces, monkeypatch):
