@@ -31,6 +31,7 @@ from .packets import (
     reading_depth,
     reading_shape,
     regular,
+    takes_lists,
     takes_numbers,
     tidied,
     with_loose_reading,
@@ -112,9 +113,7 @@ class Stream(Runner[R]):
     def _specs(self, state: object, packet: object) -> tuple[Spec, Spec]:
         carried, given = super()._specs(state, packet)
         shape = reading_shape(self.model[1], state, packet) if self._reads else None
-        if shape is None or (
-            shape and type(cast(Driven, self.model[1])._reading(packet)) is not list
-        ):
+        if shape is None or (shape and not (type(packet) is list and takes_lists(self.model[1]))):
             return carried, given
         return carried, with_loose_reading(given, shape)
 

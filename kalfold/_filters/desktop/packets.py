@@ -150,13 +150,13 @@ def regular(step: Driven, packet: object, shape: Shape, reads: bool) -> object:
     elif type(z) is np.ndarray and z.dtype == float:
         tidy = z
     # A model in the packet may have one program for all sizes, which rounds in its own way.
-    if shape and reads and z is packet and _takes_lists(step, z):
+    if shape and reads and z is packet and takes_lists(step, z):
         tidy = z if type(z) is list else tidy.tolist()
     tidy = tidy if reads else None
     return packet if tidy is z or names_of(z) else step._with_reading(packet, tidy)
 
 
-def _takes_lists(step: Driven, z: object) -> bool:
+def takes_lists(step: object, z: object = None) -> bool:
     """Whether its first reading was a short list. The program then takes those as they come."""
     return bool(vars(step).setdefault("_takes_lists", type(z) is list and len(z) <= _MOST_LISTED))
 
