@@ -116,15 +116,15 @@ class Expected:
         """The log-density (M,) of `readings` (M, b), as `log_likelihood` would count each."""
         return self._scored(readings, lambda rows: xp.stack([self._density(z) for z in rows]))
 
-    def _scored(self, readings: object, score: "Callable[[Array], Array]") -> Array:
+    def _scored(self, readings: object, scores: "Callable[[Array], Array]") -> Array:
         readings = by_sensor(self._step, readings) if DESKTOP else readings
         b, rows = len(self.z), xp.numbers(readings, "readings", xp.type_of(self.z))
         shape = xp.shape(rows)
         if shape == ((b,) if b > 1 else ()):
-            return score(xp.reshape(rows, (1, b)))[0]  # type: ignore[no-any-return]
+            return scores(xp.reshape(rows, (1, b)))[0]  # type: ignore[no-any-return]
         if shape[1:] != (b,) and shape != (0,) and not (b == 1 and len(shape) == 1):
             raise KalmanError("readings has shape %r, but must be (M, %d) or (%d,)" % (shape, b, b))
-        return score(xp.reshape(rows, (shape[0], b))) if shape[0] else xp.full((0,), 0.0, self.z)
+        return scores(xp.reshape(rows, (shape[0], b))) if shape[0] else xp.full((0,), 0.0, self.z)
 
     def _distances(self, rows: Array) -> Array:
         is_gapless = xp.decided(xp.finite(rows - self.z))

@@ -6,13 +6,11 @@ from ..._arrays.options import checked_number
 from ...core.mixture import logarithm, normalised
 from ..accumulator import accumulator
 from ..filter import require_filter
-from ..wrappers.building import Partial
-from ..wrappers.varying import Varying
+from ..wrappers.building import Partial, inside_varying
 from .candidates import candidates
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from collections.abc import Callable
     from typing import Any
 
     from ...core.state import State
@@ -44,14 +42,12 @@ def associating(step: "Halves[S]", *, clutter: float, detection: float = 0.9) ->
         (chance > 0) & (chance <= 1), KalmanError, "detection must be above 0, and at most 1"
     )
     inner = require_filter(step, "associating")
-    made = _round(density, chance, inner)
+    made = inside_varying("associating", Partial(_round, density, chance), inner)
     made._recipe = "associating", {"step": inner, "clutter": clutter, "detection": detection}
     return made
 
 
 def _round(clutter: Array, detection: Array, step: "Filter") -> "Filter[Any]":
-    if isinstance(step, Varying):  # so that each packet's model is built once
-        return Varying(Partial(_built, clutter, detection, step.build))
     if step._recipe[0] == "batched":
         from .joint import Joint
 
@@ -60,12 +56,6 @@ def _round(clutter: Array, detection: Array, step: "Filter") -> "Filter[Any]":
         raise KalmanError("associating mixes states that are just x and P, so not %r" % (step,))
     update, expect = (Partial(half, step, clutter, detection) for half in (_update, _expect))
     return accumulator(update=update, expect=expect, like=step)
-
-
-def _built(
-    clutter: Array, detection: Array, build: "Callable[[Any], object]", u: object
-) -> "Filter":
-    return _round(clutter, detection, require_filter(build(u), "associating"))
 
 
 def _odds(expected: "Expected", rows: "list[Array]", clutter: Array, detection: Array) -> Array:

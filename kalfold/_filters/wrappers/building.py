@@ -26,17 +26,22 @@ class Partial:
 def wrapped(name: str, wrap: Partial, step: object, **arguments: object) -> "Filter[Any]":
     """`wrap(step)`, which shows and pickles as the public call `name(step, **arguments)`."""
     inner = require_filter(step, name)
-    made = _round(name, wrap, inner)
+    made = inside_varying(name, Partial(_round, name, wrap), inner)
     made._recipe = name, dict({"step": inner}, **arguments)
     if DESKTOP:  # its halves take a reading as the model does
         made._reading_shape = inner._reading_shape  # type: ignore[method-assign]
     return made
 
 
-def _round(name: str, wrap: Partial, step: Filter) -> Filter:
-    """It goes inside `varying`, so that each packet's model is built once."""
+def inside_varying(name: str, wrap: Partial, step: Filter) -> "Filter[Any]":
+    """`wrap(step)`, inside any `varying`, so that each packet's model is built once."""
     if isinstance(step, Varying):
         return Varying(Partial(_built, name, wrap, step.build))
+    made: Filter = wrap(step)
+    return made
+
+
+def _round(name: str, wrap: Partial, step: Filter) -> Filter:
     model = step._innermost()
     if DESKTOP and model._has_particles:
         raise KalmanError(
@@ -53,4 +58,4 @@ def _round(name: str, wrap: Partial, step: Filter) -> Filter:
 
 
 def _built(name: str, wrap: Partial, build: "Callable[[Any], object]", u: object) -> Filter:
-    return _round(name, wrap, require_filter(build(u), name))
+    return inside_varying(name, wrap, require_filter(build(u), name))
