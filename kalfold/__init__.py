@@ -3,6 +3,7 @@
 The public interface is the names in `__all__`. Every submodule is internal.
 """
 
+import builtins
 import gc
 import sys
 
@@ -49,9 +50,26 @@ def _restore(version: int, name: str, arguments: "dict[str, object]", kind: "int
     return restore(version, name, arguments, kind)
 
 
+def _hasattr(owner: object, name: str, ask=hasattr) -> bool:
+    """MicroPython's own, but False for a name that needs a desktop.
+
+    `from kalfold import scan` passes on what `__getattr__` raises, so that must be an ImportError.
+    The built-in takes only an AttributeError for no, and no class there can be both.
+    """
+    try:
+        return ask(owner, name)  # type: ignore[no-any-return]
+    except ImportError:
+        if owner is not sys.modules[__name__]:
+            raise
+        return False
+
+
 try:
-    from ._stored.names import Moved
-except ImportError:  # a board has no pickles
+    if sys.implementation.name == "cpython":
+        from ._stored.names import Moved
+
+        sys.meta_path.append(Moved())
+    else:
+        builtins.hasattr = _hasattr  # type: ignore[assignment]
+except (ImportError, AttributeError):  # a board's files have no pickles, and a build may refuse
     pass
-else:
-    sys.meta_path.append(Moved())

@@ -1,5 +1,7 @@
 """The public names, and the modules that they are loaded from."""
 
+import sys
+
 from ._arrays import const
 from ._filters import DESKTOP as DESKTOP  # which also teaches the states to pickle
 
@@ -102,8 +104,8 @@ def home(name: str) -> str:
         for known, module in entries(table):
             if known == name:
                 if table is DESKTOP_ONLY and not DESKTOP:
-                    raise AttributeError(
-                        "kalfold.%s needs numpy, so it runs only on a desktop" % name
-                    )
+                    # CPython's `from` makes the one of the other. For the rest, see `_hasattr`.
+                    error = AttributeError if sys.implementation.name == "cpython" else ImportError
+                    raise error("kalfold.%s needs numpy, so it runs only on a desktop" % name)
                 return module
     raise AttributeError("module 'kalfold' has no attribute %r" % name)

@@ -5,7 +5,7 @@ from .._arrays.errors import BreakdownError, KalmanError
 from .._arrays.options import checked_count
 from ..core import moments
 from ..core.noise import observed
-from ..core.single import require_averaged
+from ..core.single import require_averaged, require_sampled
 from .built import Built
 
 TYPE_CHECKING = const(False)
@@ -47,6 +47,8 @@ def running_mean(state: "Sequence[object]", z: "Numbers | None") -> "tuple[Array
     """
     count, mean = checks.fields(state, "(count, mean)", "the state")
     update = _Update(count, mean, z, by_entry=True)
+    if is_single(update.mean):
+        require_sampled(update.n, update.mean, update.deviation)
     return update.count, _result(update.mean, update.shape)
 
 

@@ -1,9 +1,9 @@
 """Sensors without noise and variances that are exactly zero, which most filters never meet."""
 
-from .._arrays import INF, Array, Flag, adjoint, roundoff, xp
+from .._arrays import INF, Array, Flag, adjoint, column, roundoff, xp
 from .._arrays.errors import KalmanError
 from .._arrays.linalg import eliminate, forward
-from .innovation import IMPOSSIBLE, contradicts
+from .innovation import IMPOSSIBLE, contradicts, count
 from .noise import Noise
 from .soundness import (
     DIGITS_AT_RISK,
@@ -68,6 +68,19 @@ def excited(Z: Noise, Xi: Noise, is_sure: bool) -> Noise:
     return told
 
 
+def _fixed(A: Array, exact: Array, uncertain: Array) -> Array:
+    """Components that the `exact` sensors, which are independent, fix whatever P's size.
+
+    A sensor fixes the one that it reads alone, and as many sensors as components fix them all.
+    """
+    one = xp.full((), 1.0, abs(A))
+    reads = xp.where(column(exact) & uncertain & (abs(A) > 0), one, 0)
+    each, is_read = xp.sum(reads.T, 0), xp.sum(reads, 0) > 0
+    alone = xp.where(each == 1, one, 0) @ reads > 0
+    fixed: Array = alone | is_read & (count(each > 0, one) >= count(is_read, one))
+    return fixed
+
+
 class ExactUpdateCheck(UpdateCheck):
     """Watches over an update of P by sensors of which some may be exact.
 
@@ -91,11 +104,10 @@ class ExactUpdateCheck(UpdateCheck):
         U, d = self.factors
         require_agreement(A, self.z, self.seen, self.x, x, d, self.floor, U)
         require_finite(x, after)
-        noisy = magnitude(K, self.noise)
-        terms = magnitude(xp.eye(len(P), P) - K @ A, before) + noisy
-        # Of a component that is read directly, the round-off of L is left, squared.
-        read = (after <= before * tiny**2 * 16) & (noisy <= before * tiny**3)
-        read = read & (terms <= before * tiny)  # or else large terms have only cancelled
+        terms = magnitude(xp.eye(len(P), P) - K @ A, before) + magnitude(K, self.noise)
+        # The round-off of L is left, squared, and could hide all that fainter sources leave.
+        read = _fixed(A, (d < INF) & (self.noise == 0), before > 0)
+        require_digits(xp.all(read | (terms >= before * tiny**2 * 16)))
         self.clear = read | (after * max_ratio(P) >= terms + before * tiny)
         return restricted(P, xp.logical_not(read | (after <= terms * tiny)))
 

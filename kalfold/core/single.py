@@ -15,6 +15,10 @@ _COARSE = (
     "float32 is too coarse for this model: a component of x moves by less than its last digit. "
     "Use float64, or measure x from a nearby origin"
 )
+_STALLED = (
+    "float32 is too coarse for so long an average: a reading moves it by less than its last digit. "
+    "Use float64, start a new count, or measure z from a nearby origin"
+)
 _DROWNED = (
     "float32 is too coarse for this sensor: its noise is under the last digit of what it reads. "
     "Use float64, or a Z that covers the round-off"
@@ -36,17 +40,6 @@ def require_resolved(motion: Transition, before: Array, after: Array) -> None:
         xp.require(xp.all(fine), BreakdownError, _COARSE)
 
 
-def _is_frozen(x: Array, told: Array, variance: Array) -> Array:
-    """Whether corrections of the variance `told` are rounded away, over a long average.
-
-    One of under 16 readings errs by a few digits at most. What is told within the round-off of the
-    variance is no average at all, but a gap or a sensor that is switched off.
-    """
-    is_long = (told * 16 < variance) & (told > variance * roundoff(variance))
-    frozen: Array = is_long & (told * 16 < xp.squared(x * xp.epsilon(variance)))
-    return frozen
-
-
 def require_corrected(before: "State", after: "State", reading: Measurement) -> None:
     """Refuse an update in which most of what a sensor told is lost under x's last digit."""
     A, z, variance = reading.A, reading.z, after.variance
@@ -55,17 +48,35 @@ def require_corrected(before: "State", after: "State", reading: Measurement) -> 
         drowned = (noise > 0) & (noise * 16 < xp.squared(digit)) & observed(z)
         xp.require(xp.logical_not(xp.any(drowned)), BreakdownError, _DROWNED)
     told = before.variance - variance
-    frozen = _is_frozen(after.x, told, variance)
+    # An average of under 16 readings errs by a few digits at most. What is told within the
+    # variance's round-off is no average at all, but a gap or a sensor that is switched off.
+    is_long = (told * 16 < variance) & (told > variance * roundoff(variance))
+    frozen = is_long & (told * 16 < xp.squared(after.x * xp.epsilon(variance)))
     if not xp.known(xp.logical_not(frozen)):
         lost = xp.squared(A) @ xp.where(frozen, told, -abs(told))  # NaN, in a diffuse start
         xp.require(xp.all(xp.logical_not(lost > 0) | xp.isnan(z)), BreakdownError, _COARSE)
 
 
 def require_averaged(n: Array, mean: Array, variance: Array) -> None:
-    """The same for the mean of n readings that have this variance."""
-    n = xp.where(n > 1, n, 1)
-    frozen = _is_frozen(mean, variance / n / n, variance / n)
-    xp.require(xp.logical_not(xp.any(frozen)), BreakdownError, _COARSE)
+    """Refuse the mean of n readings if their corrections are under a quarter of its last digit.
+
+    The variance's own corrections are 1/n of it, and cost it a standard error from 2**22 on.
+    """
+    epsilon = xp.epsilon(variance)
+    frozen = (n > 16) & (xp.sqrt(variance) * 4 < abs(mean) * epsilon * n) | (n * epsilon > 0.5)
+    xp.require(xp.logical_not(xp.any(frozen & (variance > 0))), BreakdownError, _STALLED)
+
+
+def require_sampled(n: Array, mean: Array, deviation: Array) -> None:
+    """The same with no variance, for which the deviations of a few readings stand.
+
+    Any long run has some deviations that are small by chance. So only the readings at 1, 2, 4, ...
+    are asked, and then one in 2**16, over which a stalled mean drifts by 0.2% at most.
+    """
+    size = abs(deviation)
+    lost = (size > abs(mean) * roundoff(size)) & (size * 4 < abs(mean) * xp.epsilon(size) * n)
+    is_asked = (2**16 / n // 1 * n == 2**16) | (n / 2**16 // 1 * 2**16 == n)
+    xp.require(xp.logical_not(xp.any(lost & is_asked)), BreakdownError, _STALLED)
 
 
 def require_spread(centre: Array, rises: Array, reach: float) -> None:

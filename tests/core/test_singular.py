@@ -188,3 +188,28 @@ def test_nor_after_a_diffuse_start_that_a_faint_sensor_ends(packed, engine):
     p = problem(0, n=2, diffuse=True, Phi=Phi, A=A, **roots)
     found = kf.scan(*getattr(p, packed)("joseph"), engine=engine)
     assert_allclose(found.variance, np.diagonal(textbook(p)[0].P, 0, 1, 2), 1e-5)
+
+
+# A, Z and the prior variances for a ratio r, and the variances that are left as r grows.
+FAINT = {
+    "a difference": ([[1, -1]], [0], lambda r: [r, 1], [1, 1]),
+    "a chain": ([[1, -1, 0], [0, 1, -1]], [0, 0], lambda r: [r, r**0.5, 1], [1, 1, 1]),
+    "a noisy sensor": ([[1, 0], [0, 1]], [0, 4], lambda r: [1, r], [0, 4]),
+    "both": ([[1, -1], [0, 1]], [0, 1], lambda r: [r, 1], [0.5, 0.5]),
+}
+
+
+@pytest.mark.parametrize("case", FAINT)
+@pytest.mark.parametrize(
+    ("dtype", "ratio"), [(np.float32, 1e12), (np.float32, 1e20), (float, 1e30), (float, 1e50)]
+)
+def test_a_faint_variance_is_not_taken_for_zero(case, dtype, ratio):
+    A, Z, P, left = FAINT[case]
+    A, Z, P = (np.array(part, dtype) for part in (A, Z, P(ratio)))
+    state = kf.kalman_static(Z)((P * 0, P), (A, Z * 0))
+    assert_allclose(state.variance, left, 1e-3)
+
+
+def test_nor_where_Xi_keeps_the_exact_sensor_from_repeating_itself():
+    step = kf.kalman_linear(Phi=np.eye(2), Xi=[1, 1e-40], A=[0.3, -0.7], Z=0)
+    assert_allclose(step(([0, 0], 0), 1).variance, [1e-40 * (0.7 / 0.3) ** 2, 1e-40], 1e-9)

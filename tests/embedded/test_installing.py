@@ -107,13 +107,33 @@ def test_no_file_has_a_complex_literal():
 
 def test_a_desktop_name_says_so(source):
     absent = sorted({*names(DESKTOP_ONLY)} - {*names(ON_A_BOARD)})
-    attempt = "try:\n from kalfold import %s\nexcept AttributeError as error:\n print(error)\n"
+    attempt = "try:\n from kalfold import %s\nexcept ImportError as error:\n print(error)\n"
     script = "".join(attempt % name for name in absent)
     printed = run_native(source, "-c", script + "import kalfold; print(hasattr(kalfold, 'scan'))")
     assert printed.splitlines() == [
         *(f"kalfold.{name} needs numpy, so it runs only on a desktop" for name in absent),
         "False",
     ]
+
+
+ASKING = """
+import kalfold
+class Lazy:
+    def __getattr__(self, name):
+        raise ImportError("the script's own")
+print(hasattr(kalfold, "scan"), hasattr(kalfold, "fold"), hasattr([], "pop"), hasattr([], "scan"))
+for attempt in "hasattr(Lazy(), 'scan')", "from kalfold import scan":
+    try:
+        exec(attempt)
+    except ImportError as error:
+        print("own" in str(error))
+"""
+
+
+def test_hasattr_is_otherwise_as_it_was(source):
+    expected = "False True True False\nTrue\nFalse\n"
+    assert run_native(source, "-c", ASKING) == expected
+    assert output([sys.executable, "-SEBc", ASKING], cwd=source) == expected
 
 
 def test_ulab_does_the_products_where_it_exists(source, tmp_path):

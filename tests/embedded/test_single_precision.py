@@ -41,7 +41,7 @@ def test_slopes_where_the_value_dwarfs_sigma(found, name, slope):
 
 
 @pytest.mark.parametrize(
-    "name", [*(f"far {form}" for form in FORMS), "variance", "satellite", "sigma points"]
+    "name", [*(f"far {form}" for form in FORMS), "mean", "variance", "satellite", "sigma points"]
 )
 def test_what_would_be_rounded_away_is_refused(found, name):
     assert "float32 is too coarse" in found[name]
@@ -77,7 +77,7 @@ def every_case():
 
 
 # Their numbers do not fit seven digits.
-NEED_DOUBLES = {"refused_input", "vector_statistics", "a_faint_variance_beside_an_exact_sensor"}
+NEED_DOUBLES = {"refused_input", "vector_statistics"}
 
 
 @pytest.mark.sweep

@@ -106,6 +106,33 @@ def test_running_variance_at_a_large_mean(engine):
     assert kf.fold(kf.running_variance, [1e200] * 3, (0, 0, 0), engine=engine) == (3, 1e200, 0)
 
 
+@pytest.mark.parametrize("name", ["mean", "variance", "covariance"])
+@pytest.mark.parametrize("sigma", [0.5, 5])
+def test_a_single_precision_mean_is_refused_before_it_stalls(name, sigma):
+    z = np.random.default_rng(0).normal(101325, sigma, 50_000).astype("f4")
+    with pytest.raises(kf.BreakdownError, match="float32 is too coarse") as caught:
+        kf.fold(EVERY[name][0], z, EVERY[name][1], engine="plain")
+    count, mean = caught.value.state[:2]
+    assert abs(mean - z[:count].mean(dtype=float)) < 2 * sigma / count**0.5
+
+
+def test_so_is_a_change_after_a_quiet_spell(engine):
+    with pytest.raises(kf.BreakdownError, match="float32 is too coarse"):
+        kf.fold(kf.running_mean, np.full(70_000, 1.1, "f4"), (10**7, np.float32(1)), engine=engine)
+
+
+def test_but_not_a_long_run_that_float32_can_follow(engine):
+    z = np.random.default_rng(0).normal(3, 2, 100_000).astype("f4")
+    mean = kf.fold(kf.running_mean, z, (0, 0), engine=engine)[1]
+    assert mean == pytest.approx(z.mean(dtype=float), 1e-4)
+
+
+@pytest.mark.parametrize("state", [(10**6, 20, 0.25), (2**23, 0, 1)])
+def test_a_very_long_single_precision_variance_is_refused(state):
+    with pytest.raises(kf.BreakdownError, match="float32 is too coarse"):
+        kf.running_variance((state[0], *np.float32(state[1:])), np.float32(state[1] + 1))
+
+
 def test_a_single_precision_count_passes_two_to_the_24():
     assert kf.running_mean((2**24, np.float32(1)), np.float32(1)) == (2**24 + 1, 1)
 

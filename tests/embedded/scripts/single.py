@@ -48,6 +48,7 @@ report("ripple", slopes, lambda x: 300 + math.sin(x[0]))
 for form in FORMS:
     report("far " + form, average, form, 101325)
     report("near " + form, average, form, 0)
+report("mean", kf.fold, kf.running_mean, [1e5 + k % 2 for k in range(600)], (0, 0))
 report("variance", kf.fold, kf.running_variance, [1e5 + k % 7 / 32 for k in range(99)], (0, 0, 0))
 beacon = kf.kalman_extended(f=lambda x: x, h=lambda x: distance(x, 6e6, 8e6), Xi=1, Z=4e-4)
 report("satellite", beacon, ([0, 0], 1), 1e7)
