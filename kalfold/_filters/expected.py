@@ -143,6 +143,17 @@ class Expected:
     def _density(self, z: Array) -> Array:
         return score(self._innovation(z), xp.is_complex(self.z))
 
+    def _compared(self, z: object) -> Innovation:
+        """The innovation of a packet's z."""
+        outcome = self._outcome
+        news = self._news(z if outcome is None else outcome[0])
+        if outcome is not None:
+            news.density = lambda: outcome[1]
+        return news
+
+    def _news(self, z: object) -> Innovation:
+        return self._innovation(_fitted(z, self.z))
+
     def _innovation(self, z: Array, exactly: bool = True) -> Innovation:
         """That of one reading (b,)."""
         z = checks.reading(z, len(z), None) if len(z) else z
@@ -209,15 +220,6 @@ class OfFilter(Expected):
 def selected(step: "F", state: object, packet: object) -> "tuple[F, State, object]":
     step, packet = step._select(packet)
     return step, step._state_from(state, predicts=False), packet
-
-
-def compared(expected: Expected, z: object) -> Innovation:
-    """The innovation of a packet's z."""
-    outcome = expected._outcome
-    news = expected._innovation(_fitted(z if outcome is None else outcome[0], expected.z))
-    if outcome is not None:
-        news.density = lambda: outcome[1]
-    return news
 
 
 def _fitted(z: object, expected: Array) -> Array:

@@ -163,13 +163,8 @@ class Filter(_Halves[S], Driven):
     # A subclass gives `_start`, `_predict` and `_update`. Those two take a checked state, and are
     # called only on a filter that `_select` returned.
 
-    # What a smoother, a batch or a mixture misses in it, unless it has one x and a matrix P.
-    _lacks: "str | None" = None
-    # Why `varying` cannot select it, if it cannot.
-    _outermost: "str | None" = None
-
-    _mixes = False  # whether its state is a Mixture, which a smoother and a batch also take
-    _has_fields = False  # whether its state is a `WithFields`
+    _carries: "dict[str, str]" = {}  # noqa: RUF012 - see `carried.py`
+    _has_expect = True  # whether it says what it expects to read
     _open = False  # whether a packet may select a step of the user's own, with any state
 
     def _start(self, prior: object) -> State:
@@ -191,10 +186,9 @@ class Filter(_Halves[S], Driven):
         """The same, except that an `_open` filter may give a step of the user's own."""
         return self._select(packet)
 
-    def _within(self: "Filter[Any]", wrapper: "Any") -> "Filter":
-        """The wrapper round this filter. A filter of many states takes it inside instead."""
-        inside: Filter = wrapper if self is wrapper.step else wrapper._around(self)
-        return inside
+    def _within(self: "Filter[Any]", wrap: "Callable[[Filter], Filter]") -> "Filter":
+        """`wrap(self)`. A filter of many states takes the wrapper inside instead."""
+        return wrap(self)
 
     def _innermost(self: "Filter[Any]") -> "Filter":
         """The filter inside any wrappers."""

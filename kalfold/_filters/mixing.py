@@ -4,6 +4,7 @@ from .._arrays import Array, checks, const, xp
 from .._arrays.errors import KalmanError
 from ..core.forms import finalize
 from ..core.mixture import logarithm, merged, normalised
+from .carried import require_carried
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -17,8 +18,7 @@ _DIFFUSE = "states can be weighed only once they are determined: give (x, P), no
 
 def mix(step: "Driven", given: "Sequence[object]", weights: object, packet: object) -> "State":
     step = step._select(packet)[0]
-    if step._has_fields or (step._lacks and not step._mixes):
-        raise KalmanError("mix takes states that are just x and P, so not those of %r" % (step,))
+    require_carried(step, "mix", "mixture")
     states = [step._state_from(state, predicts=False) for state in given]
     shares: Array = checks.flat(weights, "weights")
     checks.shaped(shares, "weights", (len(states),), "there are %d states" % len(states))

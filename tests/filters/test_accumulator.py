@@ -256,7 +256,7 @@ def test_fields_keep_the_form_of_like(prior, engine):
         kf.smooth(step, ZS, prior, engine=engine),
         tuple(vars(kf.smooth(rooted, ZS, prior))[n] for n in "xP"),
     )
-    with pytest.raises(kf.KalmanError, match="accumulator needs more"):
+    with pytest.raises(kf.KalmanError, match="just x and P, but the state has total, first"):
         kf.batched(step)
 
 

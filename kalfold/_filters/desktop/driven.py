@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._arrays.errors import KalmanError
 from ..._engine import Trusted
+from ..carried import require_carried
 
 if TYPE_CHECKING:
     from ..._arrays import Array, Shape
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # What a filter keeps of one step for a smoother. Only that filter can read it.
 Link: TypeAlias = tuple[Any, ...]
+SMOOTHED = "fields", "mixture", "cloud"  # what the way back can carry
 # The run in hand, for a filter that compiles its own parts: it has the `engines` that may be used,
 # and takes the one that was as `looped`.
 driving: ContextVar[Loop[Any] | None] = ContextVar("driving", default=None)
@@ -33,15 +34,14 @@ class Returned(NamedTuple):
 
 class Driven(Trusted):
     _has_innovation = True  # unless it stands for a step of the user's own
-    _has_particles = False  # which a smoother also takes
     _is_numeric = False  # whether every field of its packets is numbers
+    _is_linear = False  # whether its Phi and A depend on no state
+    _is_fixed = False  # whether it has one Phi and A for all packets
     # What `scan` records unless it is told otherwise; None is all that is cheap.
     _keeps: tuple[str, ...] | None = None
 
     if TYPE_CHECKING:  # the part of `Filter` that the files below it use
-        _lacks: str | None
-        _has_fields: bool
-        _mixes: bool
+        _carries: dict[str, str]
 
         def _start(self, prior: object) -> State: ...
         def _state_from(self, prior: object, predicts: bool = True) -> State: ...
@@ -54,6 +54,11 @@ class Driven(Trusted):
         def _chart(self, state: State) -> Any: ...
         def _reading(self, packet: object) -> object: ...
         def _with_reading(self, packet: object, z: object = None) -> object: ...
+
+    _lacks = property(lambda s: next((v for k, v in s._carries.items() if k != "fields"), None))
+    _mixes = property(lambda s: s._carries.keys() - {"fields"} == {"mixture"})
+    _has_particles = property(lambda s: s._carries.keys() - {"fields"} == {"cloud"})
+    _has_fields = property(lambda s: "fields" in s._carries)
 
     def _outcome(self, state: Any, packet: object) -> tuple[object, Step | None]:
         """The next state; and all that the packet brought, unless a user's own step took it."""
@@ -84,9 +89,7 @@ class Driven(Trusted):
 
     def _link(self, taken: Step) -> Link:
         """What a smoother keeps of a step, so that it never calls the user's functions again."""
-        by = taken.by or self
-        if by._lacks and not (by._mixes or by._has_particles):
-            raise KalmanError(f"smoothing needs {by._lacks}")
+        require_carried(taken.by or self, "smoothing", *SMOOTHED)
         if taken.is_textbook:
             return taken.before, taken.motion(), taken.measurement
         before, after = (s._recast(np.shape(s.x)) for s in (taken.before, taken.state))

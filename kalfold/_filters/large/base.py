@@ -45,7 +45,9 @@ class LargeState(Implicit):
 class LargeFilter(Filter[S]):
     _untraceable = "a filter for large states works on whole arrays, through numpy"
     _keeps = ("x", "variance")
-    _lacks = property(lambda self: f"P as a matrix, which {self._recipe[0]} never forms")
+    _carries = property(
+        lambda self: {"operator": f"P as a matrix, which {self._recipe[0]} never forms"}
+    )
     _draw_tolerance = 1e-3  # of a draw from Xi
     kind: int
 

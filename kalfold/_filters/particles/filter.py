@@ -15,7 +15,7 @@ from ..._arrays.options import checked_count, checked_function
 from ..._engine import Across, UntraceableError, tracing
 from ...core.noise import Innovation
 from ...core.state import State
-from ..expected import Expected, compared
+from ..expected import Expected
 from ..filter import Filter, Step
 from ..large.base import require_room
 from ..large.sampling import whole_seed
@@ -31,13 +31,11 @@ if TYPE_CHECKING:
     from ..._arrays.basics import Spread
     from ..filter import Motion
     from ..nonlinear.halves import Function, Pair
-    from ..wrappers.wrapper import Wrapper
 
 _MOST_PARTICLES = 10**8
 # Particles times packets: some hundredths of a second, which Ctrl-C may have to wait for.
 _STRETCH, _SHORTEST, _LONGEST = 2**22, 128, 4096
 _OF_THE_CLOUD = {"x", "P", "variance", "weights", "ess", "log_likelihoods", "rejected"}
-_EXPECTS_NOTHING = "%s needs the reading that is expected: give particle_filter h and Z"
 
 
 def particle_filter(
@@ -97,8 +95,8 @@ def particle_filter(
 
 class ParticleFilter(Filter[Particles]):
     _untraceable = BY_PARTICLE
-    _lacks = "a Gaussian state, but particle_filter carries a cloud"
-    _has_particles = True
+    _carries = {"cloud": "a Gaussian state, but particle_filter carries a cloud"}  # noqa: RUF012
+    _has_expect = property(lambda self: self.parts.h is not None)
     _keeps = ("x", "P", "ess", "log_likelihoods")
     parts: Parts
     Xi: Function | Array | None
@@ -144,7 +142,7 @@ class ParticleFilter(Filter[Particles]):
 
     def _innovation(self, predicted: Particles, z: Array) -> Innovation:
         """It takes another pass over the cloud, so it waits until it is wanted."""
-        found = cache(lambda: compared(self._expect(predicted, None), z[()]))
+        found = cache(lambda: self._expect(predicted, None)._compared(z[()]))
         parts = (lambda: found().expected(), lambda: found().D(), lambda: found().weigh())
         news = Innovation(z.reshape(-1), *parts)
         news.v, news.is_known = lambda: found().v(), self.parts.h is not None
@@ -154,7 +152,9 @@ class ParticleFilter(Filter[Particles]):
 
     def _expect(self, state: State, packet: object) -> Expected:
         if self.parts.h is None:
-            raise KalmanError(_EXPECTS_NOTHING % "this")
+            raise KalmanError(
+                "this needs the reading that is expected: give particle_filter h and Z"
+            )
         return Cloud(self.parts, self._start(state)).expected()
 
     def _advance(self, state: State, packet: object) -> Step:
@@ -185,11 +185,6 @@ class ParticleFilter(Filter[Particles]):
         densities = np.where(gaps_of(readings), 0, log_total(sums))
         found = {"x": x, "P": P, "variance": P.diagonal(0, 1, 2), "ess": ess}
         return cloud.state(), found | {"log_likelihoods": densities}
-
-    def _within(self, wrapper: Wrapper) -> Filter:
-        if self.parts.h is None and wrapper._recipe[0]:
-            raise KalmanError(_EXPECTS_NOTHING % wrapper._recipe[0])
-        return super()._within(wrapper)
 
     def _ungated(self) -> Filter:
         raise KalmanError(

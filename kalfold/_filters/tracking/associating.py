@@ -5,8 +5,9 @@ from ..._arrays.errors import KalmanError
 from ..._arrays.options import checked_number
 from ...core.mixture import logarithm, normalised
 from ..accumulator import accumulator
+from ..carried import require_carried
 from ..filter import require_filter
-from ..wrappers.building import Partial, inside_varying
+from ..wrappers.building import Partial, inside_varying, named
 from .candidates import candidates
 
 TYPE_CHECKING = const(False)
@@ -33,27 +34,22 @@ def associating(step: "Halves[S]", *, clutter: float, detection: float = 0.9) ->
 
     See also: `gated`, for one reading that may be false.
     """
-    density, chance = (
-        checked_number(clutter, "clutter"),
-        checked_number(detection, "detection"),
-    )
+    density, chance = checked_number(clutter, "clutter"), checked_number(detection, "detection")
     xp.require(density > 0, KalmanError, "clutter must be above 0")
     xp.require(
         (chance > 0) & (chance <= 1), KalmanError, "detection must be above 0, and at most 1"
     )
     inner = require_filter(step, "associating")
     made = inside_varying("associating", Partial(_round, density, chance), inner)
-    made._recipe = "associating", {"step": inner, "clutter": clutter, "detection": detection}
-    return made
+    return named(made, "associating", step=inner, clutter=clutter, detection=detection)
 
 
 def _round(clutter: Array, detection: Array, step: "Filter") -> "Filter[Any]":
-    if step._recipe[0] == "batched":
-        from .joint import Joint
+    if "tracks" in step._carries and step is step._innermost():
+        from .joint import jointly
 
-        return Joint(step, clutter, detection)
-    if step._has_fields or (step._lacks and not step._mixes):
-        raise KalmanError("associating mixes states that are just x and P, so not %r" % (step,))
+        return jointly(clutter, detection, step)
+    require_carried(step, "associating", "mixture", "own motion")
     update, expect = (Partial(half, step, clutter, detection) for half in (_update, _expect))
     return accumulator(update=update, expect=expect, like=step)
 

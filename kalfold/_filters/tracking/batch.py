@@ -110,6 +110,9 @@ class Batch(Implicit):
         rows = [[np.broadcast_to(a, (len(p[0]), *a.shape[1:])) for a in p] for p in parts]
         return Batch._of([np.concatenate(arrays) for arrays in zip(*rows, strict=True)])
 
+    def _copy(self) -> Batch:
+        return Batch._of([array.copy() for array in self._arrays()])
+
     def _arguments(self) -> dict[str, object]:
         return dict(zip(("x", "P", *_OF_MODELS), self._arrays(), strict=False))
 

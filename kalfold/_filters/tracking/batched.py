@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
@@ -15,12 +16,13 @@ from ..._engine import QUICK_START, Map, Results, UntraceableError, tracing
 from ...core.conversions import as_root
 from ...core.forms import finalize
 from ...core.mixture import Mixture, flattened
+from ...core.noise import Innovation
 from ...core.roots import column_squares
 from ...core.state import State
+from ..carried import require_carried
 from ..desktop.calling import Runner
 from ..expected import Expected, selected, whitening
 from ..filter import Filter, Halves, Step, require_filter
-from ..wrappers.wrapper import Wrapper
 from .batch import Batch, Shared, checked, floats
 from .news import News, Retold, news_of
 from .scores import Expectations
@@ -52,25 +54,21 @@ def batched(step: Halves[State]) -> Filter[Batch]:
 
     See also: `Batch`; `scan_many`, for whole series.
     """
-    inner = require_filter(step, "batched")
-    if inner._lacks and not inner._mixes:
-        raise KalmanError(_MORE_THAN_A_PAIR % inner._innermost()._recipe[0])
-    return Batched(inner)
+    return Batched(require_filter(step, "batched"))
 
 
 class Batched(Filter[Batch]):
     _untraceable = "batched compiles one track's step, and runs that over the tracks of each packet"
-    _lacks = "one track, but batched has many: use smooth_many, or smooth each"
+    _carries = {"tracks": "one track, but batched has many: to smooth them, use smooth_many"}  # noqa: RUF012
 
     def __init__(self, step: Filter) -> None:
-        if step._has_fields:
-            raise KalmanError(_MORE_THAN_A_PAIR % step._recipe[0])
+        require_carried(step, "batched", "mixture", "own motion")
         self.step = step
         self._recipe = "batched", {"step": step}
         self._views: dict[View[Results], Map] = {}
 
-    def _within(self, wrapper: Wrapper) -> Filter:
-        return Batched(wrapper._around(self.step))
+    def _within(self, wrap: Callable[[Filter], Filter]) -> Filter:
+        return Batched(wrap(self.step))
 
     def _start(self, prior: object) -> Batch:
         if tracing.get() is not None:
@@ -121,7 +119,7 @@ class Batched(Filter[Batch]):
     def _reading(self, packet: object) -> object:
         if isinstance(packet, tuple) and not self._is_bare:
             return self._reading(packet[-1])
-        return packet
+        return by_sensor(self, packet)
 
     def _with_reading(self, packet: object, z: object = None) -> object:
         if isinstance(packet, tuple) and not self._is_bare:
@@ -164,7 +162,24 @@ class Batched(Filter[Batch]):
     def _expect(self, state: State, packet: object) -> Expected:
         results = self._run(_expected, checked(state), packet, False)
         (z, D, W), (residual, is_gaussian) = results or (_nothing(2, 3, 3), (None, True))
-        return Expectations(z, D, W, residual, self, is_gaussian)
+
+        def exactly(z: object) -> Innovation:
+            return self._update(state, self._with_reading(packet, z)).innovation
+
+        return Expectations(z, D, W, residual, self, exactly, is_gaussian)
+
+    def mix(self, states: Sequence[Prior], weights: object, packet: object = None) -> Batch:
+        """For each track, one state in the place of K `states`, by its row of weights (S, K)."""
+        batches, shares = [checked(state) for state in states], floats(weights, "weights")
+        count = len(shares) if shares.ndim else 0
+        if {(len(batch.x), len(batches)) for batch in batches} != {shares.shape}:
+            sizes = [len(batch.x) for batch in batches]
+            raise KalmanError(
+                f"weights has shape {shares.shape} and the states have {sizes} tracks, but weights "
+                "must be (S, K), for K states of S tracks each"
+            )
+        rows, given = tuple(batch._rows() for batch in batches), self._packet(packet, count, False)
+        return _state(self._mapped(_mixed)(count, rows, (shares, given)), batches[0])
 
 
 def _is_plain(state: object) -> TypeGuard[State]:
@@ -200,15 +215,17 @@ def _state(results: Results | None, before: Batch) -> Batch:
     return Batch._of((x, P if P.ndim else np.empty((0, *x.shape[1:] * 2), x.dtype), *models))
 
 
-def track_of(step: Filter, row: Any, packet: object) -> tuple[Filter, State, object]:
+def _track(step: Filter, row: Any, packet: object) -> tuple[Filter, State, object]:
     """One track's filter, state and packet, from its row of a Batch."""
     if len(row) == 2:
         return selected(step, row, packet)
     step, packet = step._select(packet)
-    return selected(step, Mixture(*row, "joseph") if step._mixes else row[:2], packet)  # type: ignore[call-arg]
+    if "mixture" in step._carries:
+        return selected(step, Mixture(*row, "joseph"), packet)  # type: ignore[call-arg]
+    return selected(step, row[:2], packet)
 
 
-def row_of(state: State) -> tuple[Array, ...]:
+def _row(state: State) -> tuple[Array, ...]:
     """What a Batch holds of one track's state."""
     if not isinstance(state, Mixture):
         return _pair(state)
@@ -232,29 +249,34 @@ def _pair(state: State, may_be_wide: bool = False) -> tuple[Array, Array]:
 
 
 def _predicted(step: Filter, _: None, prior: object, packet: object) -> Results:
-    step, state, packet = track_of(step, prior, packet)
-    return row_of(step._predict(state, packet)[0]), None
+    step, state, packet = _track(step, prior, packet)
+    return _row(step._predict(state, packet)[0]), None
 
 
 def _updated(step: Filter, _: None, prior: object, packet: object) -> Results:
-    step, state, packet = track_of(step, prior, packet)
-    return row_of(step._update(state, packet).state), None
+    step, state, packet = _track(step, prior, packet)
+    return _row(step._update(state, packet).state), None
+
+
+def _mixed(step: Filter, _: None, rows: Sequence[object], given: tuple[Array, object]) -> Results:
+    weights, packet = given
+    return _row(step.mix([_track(step, row, packet)[1] for row in rows], weights, packet)), None
 
 
 def _reported(step: Filter, _: None, prior: object, packet: object) -> Results:
-    step, state, packet = track_of(step, prior, packet)
+    step, state, packet = _track(step, prior, packet)
     taken = step._update(state, packet)
     rejected = np.array(False) if taken.rejected is None else taken.rejected
     return (
         rejected,
         *news_of(taken.innovation, xp.is_complex(state._vector())),
-        *row_of(taken.state),
+        *_row(taken.state),
     ), taken.rejected is not None
 
 
 def _expected(step: Filter, _: None, prior: object, packet: object) -> Results:
     """z, D, and the matrix that takes a reading with a 1 after it to a white innovation."""
-    step, state, packet = track_of(step, prior, packet)
+    step, state, packet = _track(step, prior, packet)
     news = step._update(state, packet).innovation
     z, D = news.expected(), news.D()
     W = whitening(D)

@@ -8,6 +8,7 @@ from ...core.innovation import distance, is_impossible, score
 from ...core.mixture import Mixture, Scatter
 from ...core.noise import Innovation
 from ...core.state import State
+from ..carried import require_carried
 from ..expected import untaken
 from ..filter import Filter, Step, require_filter
 from ..noises import NoiseModel
@@ -74,8 +75,7 @@ def _require_single(models: "Sequence[Filter]") -> None:
     for model in models:
         if model._recipe[0] == "associating":
             raise KalmanError("the models share their candidates, so put associating outside")
-        if model._lacks or model._has_fields:
-            raise KalmanError(_MORE_THAN_A_PAIR % (model,))
+        require_carried(model, "interacting")
 
 
 def _size(step: Filter, noise: str) -> "int | None":
@@ -92,8 +92,7 @@ def _require_chances(chances: Array, name: str) -> None:
 
 
 class Interacting(Selecting):
-    _lacks = "one model at a time, but interacting mixes several"
-    _mixes = True
+    _carries = {"mixture": "one model at a time, but interacting mixes several"}  # noqa: RUF012
 
     def __init__(self, steps: "tuple[Filter, ...]", transition: Array, weights: Array) -> None:
         self.steps, self.transition, self.weights = steps, transition, weights

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -27,17 +27,13 @@ from ..desktop.own import driven
 from ..expected import Expected, unknown_innovation
 from ..filter import Filter, Step
 from ..noises import for_one_packet
-from ..wrappers.wrapper import Wrapper
+from ..wrappers.varying import OUTERMOST
 from .news import News, Retold, news_of
 
 if TYPE_CHECKING:
     from ..filter import Motion
 
 _Told = tuple[Any, State, News | Innovation | None, Array | None]
-_OUTERMOST = (
-    "rewinding takes old packets again, each by its own model, so put varying inside it: "
-    "rewinding(varying(build)), with u in the packet"
-)
 
 
 def rewinding(step: Accumulator[object], *, history: int, start: object = None) -> Filter[History]:
@@ -59,8 +55,8 @@ def rewinding(step: Accumulator[object], *, history: int, start: object = None) 
     """
     inner = driven(step)
     if for_one_packet.get():
-        raise KalmanError(_OUTERMOST)
-    if isinstance(inner, Rewinding):
+        raise KalmanError(OUTERMOST)
+    if "history" in inner._carries:
         raise KalmanError("step must take (dt, packet), but is rewinding already")
     if start is not None:
         Clock().read(start, "start")
@@ -129,8 +125,9 @@ class History(Implicit):
 
 class Rewinding(Filter[History]):
     _untraceable = "rewinding keeps its packets in Python, and compiles each step that it takes"
-    _lacks = "packets in time order: sort them, and smooth the step inside rewinding"
-    _outermost = _OUTERMOST
+    _carries = {  # noqa: RUF012
+        "history": "packets in time order: sort them, and use the step that is inside rewinding"
+    }
 
     def __init__(self, step: Filter, history: int, start: object) -> None:
         self.step, self.history, self.start = step, history, start
@@ -143,10 +140,9 @@ class Rewinding(Filter[History]):
     def _tellers(self) -> list[Runner[_Told]]:
         return [Runner(_told, self.step, is_whole, QUICK_START) for is_whole in (False, True)]
 
-    def _within(self, wrapper: Wrapper) -> Filter:
-        if wrapper._ungated() is not wrapper:  # a late packet may change the verdicts after it
-            return Rewinding(wrapper._around(self.step), self.history, self.start)
-        return super()._within(wrapper)
+    def _within(self, wrap: Callable[[Filter], Filter]) -> Filter:
+        """A late packet may change the verdicts of a gate on those after it."""
+        return Rewinding(self.step._within(wrap), self.history, self.start)
 
     def _start(self, prior: object) -> State:
         if tracing.get() is not None:

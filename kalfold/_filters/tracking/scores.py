@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from functools import cache
 from math import isfinite
 from typing import TYPE_CHECKING, Any
@@ -14,12 +15,14 @@ from ..._arrays.desktop.matching import by_sensor
 from ..._arrays.desktop.tree import Branch, Leaf
 from ..._arrays.errors import KalmanError
 from ..._engine import QUICK_START, Map, Results, pairs, trace
+from ...core.innovation import score
 from ..desktop.calling import Runner
 from ..expected import Expected, OfFilter
-from .batch import floats
+from .batch import Shared, floats
 
 if TYPE_CHECKING:
-    from ...core.noise import Residual
+    from ..._arrays.basics import Numbers
+    from ...core.noise import Innovation, Residual
 
 _CHUNK = 1 << 14  # pairs of a track and a reading that are scored at a time, to stay in cache
 
@@ -61,10 +64,12 @@ class Expectations(Expected):
         whitening: Array,
         residual: Residual | None,
         step: object,
+        exactly: Callable[[object], Innovation],
         is_gaussian: bool,
     ) -> None:
         self.z, self._D, self._W, self._residual = z, D, whitening, residual
         self._shape, self._step, self._is_gaussian = z.shape, step, is_gaussian
+        self._of_tracks = exactly
 
     def nis(self, readings: object) -> Array:
         """The normalised innovation squared (S, M) of each track for each of `readings` (M, b)."""
@@ -72,11 +77,21 @@ class Expectations(Expected):
 
     def log_density(self, readings: object) -> Array:
         """The log-density (S, M) of each of `readings` (M, b) under each track."""
-        if not self._is_gaussian:
-            raise KalmanError(
-                "batched has only a Gaussian log_density: ask each track's own filter"
-            )
         return self._table(readings, _density)
+
+    def innovation(self, reading: object) -> Array:
+        """The innovations (S, b) of a reading for each track, (S, b)."""
+        return self._of_tracks(reading).v()
+
+    def with_outcome(self, reading: object, log_likelihood: Numbers) -> Expected:
+        """As for one track, with a reading (S, b) and a log-likelihood (S,)."""
+        other, given = copy(self), floats(log_likelihood, "log_likelihood")
+        checks.shaped(given, "log_likelihood", self._shape[:1], "each track has its own")
+        other._outcome = reading, given
+        return other
+
+    def _news(self, z: object) -> Innovation:
+        return self._of_tracks(z)
 
     def _table(self, readings: object, view: Callable[..., Results]) -> Array:
         (S, b), rows = self._shape, floats(by_sensor(self._step, readings), "readings")
@@ -87,6 +102,8 @@ class Expectations(Expected):
             raise KalmanError(f"readings has shape {rows.shape}, but must be (M, {b})")
         if not (S and len(rows)):
             return np.empty((S, len(rows)), self.z.real.dtype)
+        if view is _density and not self._is_gaussian:
+            return np.stack([score(self._of_tracks(Shared(row)), False) for row in rows], 1)
         W, is_real = self._W, self.z.dtype.kind == rows.dtype.kind == "f"
         is_finite = isfinite(abs(np.vdot(rows, rows)) + abs(np.vdot(W, W)))
         undefined = () if is_finite else ~np.isfinite(self.z.sum(1) + self.D.sum((1, 2)))
@@ -96,21 +113,21 @@ class Expectations(Expected):
         if is_plain and (native := _native(b, W.dtype)):
             return native(np.ascontiguousarray(W), np.ascontiguousarray(rows, W.dtype))
         scores, size = np.empty((S, len(rows)), self.z.real.dtype), max(1, _CHUNK // len(rows))
-        score = self._by_products(rows) if is_plain else self._by_pairs(rows, view)
+        fill = self._by_products(rows) if is_plain else self._by_pairs(rows, view)
         for first in range(0, S, size):
-            score(slice(first, first + size), scores[first : first + size])
+            fill(slice(first, first + size), scores[first : first + size])
         return scores
 
     def _by_products(self, rows: Array) -> Callable[[slice, Array], object]:
         lifted = np.empty((rows.shape[1] + 1, len(rows)), self.z.dtype)
         lifted[:-1], lifted[-1] = rows.T, 1
 
-        def score(some: slice, out: Array) -> None:
+        def fill(some: slice, out: Array) -> None:
             white = np.dot(self._W[some].reshape(-1, len(lifted)), lifted)
             white = white.reshape(len(out), -1, len(rows))
             np.einsum("sbm,sbm->sm", white, white, out=out)
 
-        return score
+        return fill
 
     def _by_pairs(
         self, rows: Array, view: Callable[..., Results]
@@ -123,10 +140,10 @@ class Expectations(Expected):
             xp.cast(rows, self.z.dtype),
         )
 
-        def score(some: slice, out: Array) -> None:
+        def fill(some: slice, out: Array) -> None:
             expected = tuple(np.repeat(part[some], len(rows), 0) for part in (self.z, self.D))
             results = mapped(out.size, expected, np.tile(rows, (len(out), 1)))
             assert results is not None
             out[:] = results[0][0].reshape(out.shape)
 
-        return score
+        return fill

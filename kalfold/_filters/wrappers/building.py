@@ -23,14 +23,19 @@ class Partial:
         return self.function(*(self.first + rest))
 
 
+def named(made: Filter, name: str, **arguments: object) -> "Filter[Any]":
+    """The filter, which shows and pickles as the public call `name(**arguments)`."""
+    made._recipe = name, arguments
+    return made
+
+
 def wrapped(name: str, wrap: Partial, step: object, **arguments: object) -> "Filter[Any]":
-    """`wrap(step)`, which shows and pickles as the public call `name(step, **arguments)`."""
+    """`name(step, **arguments)`, which is `wrap(step)` for the update of one Gaussian model."""
     inner = require_filter(step, name)
     made = inside_varying(name, Partial(_round, name, wrap), inner)
-    made._recipe = name, dict({"step": inner}, **arguments)
     if DESKTOP:  # its halves take a reading as the model does
         made._reading_shape = inner._reading_shape  # type: ignore[method-assign]
-    return made
+    return named(made, name, step=inner, **arguments)
 
 
 def inside_varying(name: str, wrap: Partial, step: Filter) -> "Filter[Any]":
@@ -43,12 +48,14 @@ def inside_varying(name: str, wrap: Partial, step: Filter) -> "Filter[Any]":
 
 def _round(name: str, wrap: Partial, step: Filter) -> Filter:
     model = step._innermost()
-    if DESKTOP and model._has_particles:
+    if "cloud" in step._carries:
         raise KalmanError(
             "%s changes a Gaussian update: give particle_filter a log_density or a move of your "
             "own in its place" % name
         )
-    is_single = not step._lacks and (hasattr(model, "form") or not model._recipe[0])
+    is_single = not set(step._carries) - {"fields"} and (
+        hasattr(model, "form") or not model._recipe[0]
+    )
     if not (is_single or model._open) or (DESKTOP and step._ungated() is not step):
         raise KalmanError(
             "%s changes the update of one model, so put it inside %s" % (name, step._recipe[0])

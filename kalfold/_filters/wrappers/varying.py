@@ -20,6 +20,10 @@ if TYPE_CHECKING or DESKTOP:
 
 # Beyond this many components, the prior may be meant for a filter that never forms P.
 _MOST_DENSE = 256
+OUTERMOST = (
+    "rewinding takes old packets again, each by its own model, so put varying inside it: "
+    "rewinding(varying(build)), with u in the packet"
+)
 
 
 def varying(build: "Callable[[Any], Accumulator[S]]") -> "Filter[S]":
@@ -61,8 +65,8 @@ class Varying(Selecting):
             for_one_packet.reset(before)
         if not callable(step):
             raise KalmanError("build must return an accumulator, but returned %r" % (step,))
-        if isinstance(step, Filter) and step._outermost:
-            raise KalmanError(step._outermost)
+        if isinstance(step, Filter) and "history" in step._carries:
+            raise KalmanError(OUTERMOST)
         return step, inner
 
     def _resolve(self, packet: object) -> "tuple[Accumulator[object], object]":
@@ -95,6 +99,5 @@ class Varying(Selecting):
 
     def _with_reading(self, packet: object, z: object = None) -> object:
         step, inner = self._built(packet)
-        return checks.fields(packet, "(u, packet)")[0], _require_filter(step)._with_reading(
-            inner, z
-        )
+        u = checks.fields(packet, "(u, packet)")[0]
+        return u, _require_filter(step)._with_reading(inner, z)

@@ -27,10 +27,8 @@ class Wrapper(Selecting):
     _untraceable = property(lambda self: self.step._untraceable)
     _is_numeric = property(lambda self: self.step._is_numeric)
     _keeps = property(lambda self: self.step._keeps)
-    _has_fields = property(lambda self: self.step._has_fields)
-    _lacks = property(lambda self: self.step._lacks)
-    _has_particles = property(lambda self: self.step._has_particles)
-    _mixes = property(lambda self: self.step._mixes)
+    _carries = property(lambda self: self.step._carries)
+    _has_expect = property(lambda self: self.step._has_expect)
 
     def _start(self, prior: object) -> State:
         return self.step._start(prior)
@@ -43,7 +41,7 @@ class Wrapper(Selecting):
 
     def _select(self, packet: object) -> "tuple[Filter, object]":
         step, packet = self.step._select(packet)
-        return step._within(self), packet
+        return self if step is self.step else step._within(self._around), packet
 
     def _innermost(self) -> Filter:
         return self.step._innermost()

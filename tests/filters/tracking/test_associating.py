@@ -237,7 +237,7 @@ def test_many_candidates_are_left_to_python():
         (lambda: kf.associating(walk(), clutter=0), "clutter must be above 0"),
         (lambda: kf.associating(walk(), clutter=1, detection=90), "detection must be"),
         (lambda: kf.associating(kf.adaptive(walk()), clutter=1), "just x and P"),
-        (lambda: kf.associating(JOINT, clutter=1), "just x and P"),
+        (lambda: kf.associating(JOINT, clutter=1), "associating needs one track"),
         (lambda: kf.interacting([ONE], [[1]]), "put associating outside"),
         (lambda: kf.robust(ONE), "put it outside"),
         (lambda: plainly(ONE, [FRAME.T]), r"must be \(M, 2\)"),

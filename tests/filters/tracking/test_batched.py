@@ -208,7 +208,7 @@ def test_a_negative_variance_names_the_function():
         (lambda x, P, z: STEP.expect((x, P)).nis(z.T), r"must be \(M, 2\)"),
         (lambda x, P, z: STEP.expect((x, P)).nis(z * np.inf), "infinity"),
         (lambda x, P, z: kf.smooth(STEP, [z], (x, P)), "use smooth_many"),
-        (lambda *_: kf.batched(STEP), "just x and P for each track, but batched"),
+        (lambda *_: kf.batched(STEP), "batched needs one track"),
         (lambda x, P, z: kf.Batch(x, P).joined((x[:, :1], 1)), "the tracks differ in shape"),
         (lambda *_: kf.shared("north"), "shared must hold numbers"),
         (lambda *_: kf.batched(lambda state, z: state), "one of kalfold's filters"),
@@ -217,3 +217,28 @@ def test_a_negative_variance_names_the_function():
 def test_bad_input(call, message):
     with pytest.raises(kf.KalmanError, match=message):
         call(*tracks(3))
+
+
+def test_mix_weighs_each_track_by_its_own_row():
+    levels = kf.batched(kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1))
+    x, P = levels.mix([([[0], [0]], 1), ([[4], [2]], 1)], [[3, 1], [1, 1]])
+    np.testing.assert_allclose([x[:, 0], P[:, 0, 0]], [[1, 1], [4, 2]])
+    with pytest.raises(kf.KalmanError, match=r"weights must be \(S, K\)"):
+        levels.mix([([[0], [0]], 1), ([[4]], 1)], [[3, 1], [1, 1]])
+
+
+def test_a_log_density_that_is_not_gaussian():
+    heavy, readings = kf.robust(kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1)), [[0.5], [30]]
+    want = [heavy.expect((x, 1)).log_density(readings) for x in (0, 3)]
+    got = kf.batched(heavy).expect(([[0], [3]], 1)).log_density(readings)
+    np.testing.assert_allclose(got, want)
+
+
+def test_a_half_of_ones_own_goes_round_it():
+    levels = kf.batched(kf.kalman_linear(Phi=1, Xi=0, A=1, Z=1))
+
+    def nearest(state, z):
+        return levels.update(state, z[levels.expect(state).nis(z).argmin(1)])
+
+    step = kf.accumulator(update=nearest, like=levels)
+    assert step(([[0], [10]], 1), [[12], [50], [2]]).x.tolist() == [[1], [11]]

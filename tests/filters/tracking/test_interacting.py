@@ -140,7 +140,7 @@ def test_pickles():
         (lambda: kf.interacting(levels(0, 2), SWITCH)((0, 1), 1e200), "P overflowed"),
         (lambda: kf.interacting([], []), "steps must be a list"),
         (lambda: kf.interacting([models()[0], LEVEL], SWITCH)(PRIOR, 1), "one size|model 1: "),
-        (lambda: kf.interacting([kf.batched(LEVEL)], [[1]]), "one x and P from each model"),
+        (lambda: kf.interacting([kf.batched(LEVEL)], [[1]]), "interacting needs one track"),
         (lambda: kf.interacting([LEVEL], [[1]])(kf.diffuse(1), 1), "not diffuse"),
         (
             lambda: kf.interacting([LEVEL, kf.varying(levels)], SWITCH)((0, 1), (1, 1)),

@@ -122,7 +122,7 @@ LATE = kf.rewinding(STEP, history=1, start=0)
         (lambda: kf.rewinding(STEP, history=0), "history must be"),
         (lambda: kf.rewinding(STEP, history=1, start="noon"), "start must be"),
         (lambda: kf.rewinding(LATE, history=1), "rewinding already"),
-        (lambda: kf.batched(LATE), "but rewinding needs more"),
+        (lambda: kf.batched(LATE), "batched needs packets in time order"),
         (lambda: LATE(PRIOR, 1), r"\(time, packet\)"),
         (lambda: LATE(PRIOR, (np.nan, 1)), "time must be a finite"),
         (lambda: LATE(PRIOR, (-1, 1)), "before the start, 0"),
