@@ -18,7 +18,7 @@ _DIFFUSE = "states can be weighed only once they are determined: give (x, P), no
 
 def mix(step: "Driven", given: "Sequence[object]", weights: object, packet: object) -> "State":
     step = step._select(packet)[0]
-    require_carried(step, "mix", "mixture")
+    require_carried(step, "mix", "mixture", "own motion")
     states = [step._state_from(state, predicts=False) for state in given]
     shares: Array = checks.flat(weights, "weights")
     checks.shaped(shares, "weights", (len(states),), "there are %d states" % len(states))

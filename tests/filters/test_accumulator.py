@@ -423,3 +423,19 @@ def test_rewinding_takes_a_plain_function():
 
     track = kf.scan(kf.rewinding(level, history=2), [(0.5, 4), (0, 2)], (0, 1))
     assert_allclose([track.x[-1, 0], track.P[-1, 0, 0]], [2.5, 0.5])
+
+
+def cloud():
+    return kf.particle_filter(f=lambda x: Phi @ x, h=lambda x: A @ x, Xi=1, Z=400, particles=200)
+
+
+@pytest.mark.parametrize("like", [cloud(), kf.interacting([LINEAR, LINEAR], np.eye(2))])
+def test_a_half_cannot_drop_what_a_state_holds_beyond_x_and_P(like):
+    step = kf.accumulator(predict=lambda state, z: tuple(like.predict(state, z)), like=like)
+    with pytest.raises(kf.KalmanError, match=r"predict returned: a plain \(x, P\) would lose"):
+        step(PRIOR, 1)
+
+
+def test_an_update_round_a_cloud_is_smoothed():
+    step = kf.accumulator(update=cloud().update, like=cloud())
+    assert_allclose(kf.smooth(step, ZS, PRIOR).x, kf.smooth(cloud(), ZS, PRIOR).x)

@@ -89,8 +89,8 @@ class Driven(Trusted):
 
     def _link(self, taken: Step) -> Link:
         """What a smoother keeps of a step, so that it never calls the user's functions again."""
-        require_carried(taken.by or self, "smoothing", *SMOOTHED)
-        if taken.is_textbook:
+        require_carried(by := taken.by or self, "smoothing", *SMOOTHED)
+        if taken.is_textbook or "cloud" in by._carries:  # whose way back takes no reading again
             return taken.before, taken.motion(), taken.measurement
         before, after = (s._recast(np.shape(s.x)) for s in (taken.before, taken.state))
         return before, taken.motion(), Returned(after, taken.measurement)

@@ -59,7 +59,11 @@ def batched(step: Halves[State]) -> Filter[Batch]:
 
 class Batched(Filter[Batch]):
     _untraceable = "batched compiles one track's step, and runs that over the tracks of each packet"
-    _carries = {"tracks": "one track, but batched has many: to smooth them, use smooth_many"}  # noqa: RUF012
+
+    @property
+    def _carries(self) -> dict[str, str]:  # type: ignore[override]
+        instead = "one track, but batched has many: to smooth them, use smooth_many"
+        return {"tracks": instead} | self.step._carries
 
     def __init__(self, step: Filter) -> None:
         require_carried(step, "batched", "mixture", "own motion")

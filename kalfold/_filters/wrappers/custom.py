@@ -22,6 +22,11 @@ if TYPE_CHECKING:
 
     Half = Callable[[Any, Any], object]  # of a state and a packet, of whatever types it takes
 
+_LOSSY = (
+    "a plain (x, P) would lose the models, particles or members of the filter that this one is "
+    "like. Return a state of its kind; or for interacting, put your filter inside it"
+)
+
 
 class Custom(Wrapper):
     """A user's half gets copies, and what it returns is checked as a prior is."""
@@ -167,6 +172,8 @@ class Custom(Wrapper):
         try:
             if not isinstance(result, (tuple, list, State)):
                 raise KalmanError("it must be (x, P), but is %r" % (result,))
+            if not isinstance(result, State) and set(self.step._carries) - {"fields", "tracks"}:
+                raise KalmanError(_LOSSY)
             checked = self._as_state(result, packet)._copy()
             return self._kept(state, state, checked)
         except KalmanError as error:
