@@ -11,9 +11,10 @@ from .._filters.desktop.own import driven
 from .._filters.filter import require_filter
 from . import views
 from .results import Track
+from .running.augmented import LongStart
 from .running.recorder import Recorder
-from .running.run import Run, charted, start, summed
-from .running.sinks import Sink
+from .running.run import Run, charted, start
+from .running.sinks import Sink, Total
 from .sources import checked_labels
 from .sources.headers import heading
 from .sources.limits import limited
@@ -47,7 +48,7 @@ def fold(
     inner = driven(step)
     source = as_source(inner, packets)
     checked_labels(step, packets, prior, is_fold=True)
-    run = Run(views.last, inner, None, engine, start(inner, prior, source), progress)
+    run = LongStart(views.last, inner, None, engine, start(inner, prior, source), progress)
     return cast(S, run.state if run.over(source, Sink()).count else prior)
 
 
@@ -113,6 +114,7 @@ def log_likelihood(
     """
     step = require_filter(step, "log_likelihood")
     checked_labels(step, packets, prior)
-    return float(
-        summed(views.likelihood, step, as_source(step, packets), prior, engine, progress).sum()
-    )
+    source, total = as_source(step, packets), Total()
+    run = LongStart(views.likelihood, step, None, engine, start(step, prior, source), progress)
+    run.over(source, total)
+    return float(total.result().sum())

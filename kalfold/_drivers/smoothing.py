@@ -19,6 +19,7 @@ from ..core.state import State
 from . import views
 from .results import Track
 from .results.fields import Record
+from .running.augmented import is_diffuse, smoothed
 from .running.run import Run, charted, start
 from .running.sinks import Fields, Segments, Sink
 from .sources import checked_labels
@@ -82,14 +83,18 @@ def both_ways(
     index = checked_labels(step, packets, prior)
     first = start(step, prior, source)
     chart = charted(step, source, first)
-    run = forwards = Run(views.linked, step, None, engine, first, progress)
+    forwards = _Forwards(step, engine, first, progress, names)
+    run: Run = forwards
 
     def back() -> Track:
         nonlocal run
         run, count, stretches = forwards, forwards.count, links.result()
+        fields = forwards.fields if count else views.empty(first, names, step)
         try:
-            fields = _backwards(run, stretches, names) if count else views.empty(first, names, step)
-        except IllConditionedError:  # a root, carried from the first packet, holds what P has lost
+            fields = fields or _backwards(run, stretches, names)
+        except IllConditionedError:
+            fields = forwards.augmented(source)
+        if not fields:  # a root, carried from the first packet, holds what P has lost
             run, rooted = Run(views.linked, Replay(step), None, engine, first, progress), Segments()
             _over(run, stretches, rooted)
             fields = _backwards(run, rooted.result(), names)
@@ -100,24 +105,46 @@ def both_ways(
     return track, without_extras(run.state)
 
 
+class _Forwards(Run):
+    """The run that leaves the links; or the smoothed `fields`, after a long diffuse start."""
+
+    fields: Record | None = None
+
+    def __init__(
+        self, step: Filter, engine: Engine | None, first: object, progress: bool, names: views.Names
+    ) -> None:
+        super().__init__(views.linked, step, None, engine, first, progress)
+        self._first, self._names = first, names
+
+    def through(self, table: Table, records: Sink) -> None:
+        if not (is_diffuse(self._first) and table.length and self.augmented(table)):
+            super().through(table, records)
+
+    def augmented(self, source: object) -> Record | None:
+        """The fields by a way back that inverts no P, if that can be had."""
+        if self.engines and isinstance(source, Table) and "gain" not in self._names:
+            self.fields = smoothed(self, self._first, source, self._names)
+        return self.fields
+
+
 def _backwards(forwards: Run, stretches: list[Stretch], names: views.Names) -> Record:
     """The smoothed fields, from a forward run and the links that it recorded."""
     total, step = forwards.count, forwards.model[1]
     with xp.quietly():
         last = turned(step, next(_links(stretches[-1][-1:])), without_extras(forwards.state))
     backwards = Run(views.rewound, step, names, forwards.asked, last, forwards.progress)
-    smoothed = Fields(total, backwards=True)
+    sink = Fields(total, backwards=True)
     # The first link leads back to the prior, which is not wanted.
     opening, rest = next(_links(stretches[0])), [stretches[0][1:], *stretches[1:]]
     try:
-        _over(backwards, [stretch[::-1] for stretch in reversed(rest)], smoothed)
+        _over(backwards, [stretch[::-1] for stretch in reversed(rest)], sink)
     except KalmanError as error:
         error.index = total - 1 - backwards.count
         error.args = (f"smoothing back from packet {error.index}: {str(error).partition(': ')[2]}",)
         raise
     with xp.quietly():
-        smoothed.add(views.smoothed(step, names, backwards.state, opening))
-    return smoothed.result()
+        sink.add(views.smoothed(step, names, backwards.state, opening))
+    return sink.result()
 
 
 def _links(stretch: Stretch) -> Iterator[Link]:

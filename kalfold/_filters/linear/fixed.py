@@ -148,6 +148,7 @@ class Linear(Kalman):
         return line(xp.cast(A, layout.dtype), z, Z, offset)
 
     if TYPE_CHECKING or DESKTOP:  # a board has no smoother, and no heap to spare
+        _is_linear = _is_fixed = True
 
         def _reading_shape(self, packet: object) -> "Shape | None":
             if self.A is None or self.sensors or self.inputs:

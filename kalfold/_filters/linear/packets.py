@@ -71,6 +71,7 @@ class StaticFilter(Kalman):
         return self._fields(packet)[:-1] + (z,)
 
     if TYPE_CHECKING or DESKTOP:
+        _is_linear = True
 
         def _reading_shape(self, packet: object) -> "Shape | None":
             A = self._fields(packet)[-2]

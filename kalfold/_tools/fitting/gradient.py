@@ -7,23 +7,22 @@ near a switch. A model that varies is built, with its slopes, inside the loop th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.matching import prior_names
-from ..._arrays.desktop.table import Group, Table, beside, invariant
-from ..._arrays.desktop.tree import Branch, flatten, unflatten
+from ..._arrays.desktop.table import beside, invariant
+from ..._arrays.desktop.tree import flatten, unflatten
+from ..._drivers.running.augmented import as_table, flagged, folded
 from ..._drivers.running.run import start as begun
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
 from ..._engine import (
-    QUICK_RUN,
-    BatchLoop,
     Dependence,
     Fold,
     UntraceableError,
@@ -31,11 +30,19 @@ from ..._engine import (
     trace,
     trust,
 )
+from ..._filters.desktop.augmented import (
+    MATRICES,
+    Arrays,
+    Packet,
+    Split,
+    ahead,
+    matrices,
+    split,
+    ungated,
+)
 from ..._filters.filter import Filter, require_filter
-from ..._filters.linear.fixed import Linear
-from .likelihood import Split, split, ungated
 from .parameters import Parameters, Shapes, named
-from .score import MATRICES, Arrays, DiffuseRegression, Names, Packet, ahead, back, matrices
+from .score import DiffuseRegression, back
 
 # Differences keep nothing, so the way back may keep only this many numbers for each parameter.
 _MOST_KEPT, _MOST_COUNTED = 10_000_000, 20
@@ -43,7 +50,7 @@ _MOST_KEPT, _MOST_COUNTED = 10_000_000, 20
 _FEW = 4
 _STEP = 1e-5  # of differences, in the coordinates of the search
 
-
+Names = tuple[str, ...]
 Sums = tuple[Arrays, Arrays]  # what the way back carries, and the derivatives so far
 
 
@@ -129,9 +136,12 @@ class Gradient:
                 raise UntraceableError("the prior names the states in another order than the model")
         self._starts = self._split(start)
         self._unknown, n = self._starts[0].U, len(self._starts[0].x)
-        self._tables = [_flagged(group, self._starts) for group in self._groups]
+        if len({(start.is_prediction, start.U.shape) for start in self._starts}) > 1:
+            raise UntraceableError("the priors differ in kind")
+        self._tables = [flagged(group, self._starts[0].is_prediction) for group in self._groups]
         step, packet = require_filter(step, "fit"), self._groups[0].table.packet(0)
-        fixed = ungated(step, packet)[1] is packet and ungated(step, packet)[0]
+        inner, own = ungated(step, packet)
+        is_fixed = own is packet and getattr(inner, "_is_fixed", False)
         self._shapes = {name: M.shape for name, M in matrices(step, packet, n).items()}
         self.is_gated = (chosen := step._select(packet)[0]) is not chosen._ungated()
         self._packet = step._with_reading(packet, np.zeros(self._shapes["z"]))
@@ -142,16 +152,17 @@ class Gradient:
         self.reason = "" if traced.program else traced.reason  # why build is differenced
         if traced.program:
             self._moving: Names = unflatten(traced.result, [])
-        elif isinstance(fixed, Linear) and fixed.Gamma is None:
+        elif is_fixed and inner._reading(packet) is packet:  # so it has no u
             self._moving = MATRICES[1:]
         else:
             raise UntraceableError(traced.reason)
-        self._is_fixed = isinstance(fixed, Linear) and "push" not in self._moving
+        self._is_fixed = is_fixed and "push" not in self._moving
         self._makers = [maker] * (self._is_fixed and bool(self._moving))
         self._makers += [Maker(None, prior, parameters.shapes, n)] if callable(prior) else []
 
         (b,), k = self._shapes["z"], self._unknown.shape[1]
-        width = b * (n + b + 4 * k) + n * (n + 4 * k) * bool({"Phi", "A"} & {*self._moving})
+        self._keeps = "Phi" in self._moving or "A" in self._moving
+        width = b * (n + b + 4 * k) + n * (n + 4 * k) * self._keeps
         if width * series.lengths.sum() > _MOST_KEPT * min(len(values), _MOST_COUNTED):
             raise UntraceableError("the way back would take too much memory")
         if b > 4 * n * len(values) + 8:  # the filter collapses them, but the way back cannot
@@ -170,10 +181,12 @@ class Gradient:
         for group, table in zip(self._groups, self._tables, strict=True):
             starts = (self._starts[1:] and [self._starts[s] for s in group.places]) or self._starts
             first = [{"x": s.x, "P": s.P, "X": s.U, "W": s.U} for s in starts]
-            done = _fold(ahead, self._step, self._moving, first, table, len(group.places))
-            if done is None or not np.isfinite(done[1]["E"].sum() + done[1]["design"].sum()):
+            done = folded(ahead, self._step, self._keeps, first, table, len(group.places))
+            if done is None or not np.isfinite(
+                done.records["E"].sum() + done.records["design"].sum()
+            ):
                 return None
-            self._found.append(DiffuseRegression(done[1]))
+            self._found.append(DiffuseRegression(done.records))
         return self._found if np.isfinite([found.marginal for found in self._found]).all() else None
 
     def at(self, place: Array) -> Array:
@@ -191,10 +204,10 @@ class Gradient:
         for found, table in zip(self._found, self._tables, strict=True):
             kept = found.kept() | ({} if self._is_fixed else point)
             both = beside(table, as_table(kept, table.length))
-            done = _fold(*how, [(last, zeros)], both, len(kept["F"]), backwards=True)
+            done = folded(*how, [(last, zeros)], both, len(kept["F"]), backwards=True)
             if done is None:
                 return place * np.nan
-            first, sums = done[0]
+            first, sums = done.state
             R = first["R"]
             sums |= {"x": R[..., 0], "P": (R @ R.mT - first["N"]) / 2}
             weights = {name: weights.get(name, 0) + M.sum((0, 1)) for name, M in sums.items()}
@@ -223,39 +236,3 @@ class Gradient:
 def _steps(slopes: Array) -> Array:
     """How far differences would move each value."""
     return np.asarray(abs(slopes).sum(1) * _STEP)
-
-
-def as_table(packet: object, length: int) -> Table:
-    """The table of a packet whose arrays have axes for series and steps."""
-    spec, arrays = flatten(packet)
-    return Table(flatten(unflatten(spec, [a[0, 0] for a in arrays]))[0], arrays, length)
-
-
-def _flagged(group: Group, starts: list[Split]) -> Table:
-    if len({(start.is_prediction, start.U.shape) for start in starts}) > 1:
-        raise UntraceableError("the priors differ in kind")
-    table, steps = group.table, group.table.length
-    moves = np.arange(steps)[None] > 0 if starts[0].is_prediction else None
-    whole = beside(table, as_table(group.present, steps), as_table(moves, steps))
-    spec = cast(Branch, whole.spec)._replace(kind=Packet)
-    return Table(spec, whole.arrays, steps)
-
-
-def _fold(
-    view: Fold,
-    step: object,
-    options: object,
-    states: Sequence[object],
-    table: Table,
-    count: int,
-    backwards: bool = False,
-) -> tuple[Any, Arrays] | None:
-    """The last state (s, 1, ...) and the records (s, T, ...); None if a check failed."""
-    batch = BatchLoop([step], Group(np.arange(count), table), states, QUICK_RUN)
-    *changes, records = batch.fold(view, options, [table], backwards)
-    if changes:
-        raise UntraceableError("its state changes in structure")
-    if batch.failed.any():
-        return None
-    last = [np.broadcast_to(a, (count, *a.shape[1:])) for a in batch.states.arrays]
-    return unflatten(batch.states.spec, last), unflatten(records.spec, records.arrays)

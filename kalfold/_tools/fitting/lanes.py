@@ -15,16 +15,17 @@ from ..._arrays.desktop.matching import prior_names
 from ..._arrays.desktop.table import Group, Table, beside
 from ..._arrays.desktop.tree import unflatten
 from ..._drivers.packets import rows
+from ..._drivers.running.augmented import as_table
 from ..._drivers.sources.each import Each
 from ..._engine import QUICK_RUN, BatchLoop, UntraceableError, trust
+from ..._filters.desktop.augmented import Arrays, Packet, ahead, lines, split
 from ..._filters.filter import Filter, require_filter
 from ...core.covariance import Estimate
 from ...core.givens import absorb, with_column
 from . import likelihood
-from .gradient import Maker, as_table
+from .gradient import Maker
 from .parameters import named
 from .problem import EXACT, Problem
-from .score import Arrays, Packet, ahead, lines
 
 _WIDTH = 8  # the most lanes in a vector, all of which stop when one fails a check
 _AT_ONCE = 1 << 22  # numbers in the packets of one pass
@@ -65,7 +66,7 @@ def _begin(
             else Estimate(start["x"], start["P"])
         )
         if lane.is_linear:
-            return lane.first(*likelihood.split(prior)[:3]), ()
+            return lane.first(*split(prior)[:3]), ()
         state = lane.step(values)._select(packet)[0]._state_from(prior)
     return {"state": state, "sums": np.zeros(3)}, ()
 
@@ -77,7 +78,7 @@ def _linear(
     values, packet = both
     with trust():
         moves = state["sums"][0] > 0 if lane.is_prediction else None
-        moved, news = ahead(step := lane.step(values), (), state, Packet(packet, None, moves))
+        moved, news = ahead(step := lane.step(values), False, state, Packet(packet, None, moves))
         R, misfit = absorb(state["R"], with_column(news["E"], news["e"]), 0.0)
         D = absorb(state["D"], with_column(news["design"], np.zeros(len(misfit))), 0.0)[0]
         z = lines(step, packet, state["x"])[1].z
@@ -114,7 +115,7 @@ class Lanes:
         packet = next(iter(rows(series.one(self._groups[0].places[0]))))
         if step._untraceable or (chosen := step._select(packet)[0]) is not chosen._ungated():
             raise UntraceableError(step._untraceable or "it has a gate")
-        starts = list(map(likelihood.split, priors))
+        starts = list(map(split, priors))
         if len({(start.is_prediction, start.U.shape) for start in starts}) > 1:
             raise UntraceableError("the priors differ in kind")
         self._starts = {name: np.array([getattr(s, name) for s in starts]) for name in "xPU"}

@@ -8,7 +8,7 @@ for the design X of the regression on those states.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..._arrays.desktop.frames import library
 from ..._arrays.desktop.input import DOUBLE, SINGLE, kind
 from ..._drivers import views
 from ..._drivers.sources.each import Each
+from ..._filters.desktop.augmented import ungated
 from ..._filters.filter import Filter, Step
 from ..._filters.kalman import Kalman, Layout
 from ..._filters.linear.fixed import Linear
@@ -31,14 +32,8 @@ if TYPE_CHECKING:
     from ..._filters.filter import Prior
 
 
-def ungated(step: Filter, packet: object) -> tuple[Filter, object]:
-    """The filter that the packet selects, out of any gates, and the packet as it takes it."""
-    step, packet = step._select(packet)
-    return step._ungated(), packet
-
-
 def innermost(step: Filter, packet: object) -> tuple[Filter, object]:
-    """The same out of all wrappers."""
+    """The filter that the packet selects, out of all wrappers, and the packet as it takes it."""
     step, packet = step._select(packet)
     while step is not step._innermost():
         step, packet = step._innermost()._select(packet)
@@ -87,24 +82,6 @@ def design(step: Filter, _: None, state: State, packet: object) -> tuple[State, 
         return state, np.zeros(())
     taken: Step = Noiseless(step)._advance(state, packet)
     return taken.state, taken.innovation.weigh()[2] * (1 if xp.is_complex(taken.state.x) else 0.5)
-
-
-class Split(NamedTuple):
-    """A prior as `x + U β + noise(P)`, with nothing known of β. U has a column at least."""
-
-    x: Array
-    P: Array
-    U: Array
-    is_prediction: bool
-
-
-def split(prior: object) -> Split:
-    state = checked_state(prior)._recast(None, float)
-    none = np.zeros((len(state.x), 1))
-    x, P, U = state._split() if isinstance(state, Diffuse) else (state.x, state.P, none)
-    if isinstance(U, np.ndarray):  # and not traced
-        U = U[:, U.any(0)] if U.any() else none
-    return Split(x, P, U, isinstance(prior, AtFirstReading))
 
 
 def unknowns(prior: object) -> int:

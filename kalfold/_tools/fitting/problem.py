@@ -22,6 +22,7 @@ from ..._drivers.sources.series import Series
 from ..._drivers.sources.tables import as_source
 from ..._drivers.views import Keep
 from ..._engine import Engine, Fold
+from ..._filters.desktop.augmented import split
 from ..._filters.filter import require_filter
 from ..._filters.linear.fixed import Linear
 from ..models.model import Model, called
@@ -233,7 +234,7 @@ class Problem:
             return 0.0
         key: object = object()
         if isinstance(step, Linear) and step.A is not None and not isinstance(prior, Each):
-            U = None if prior is self.prior else likelihood.split(prior).U.tobytes()
+            U = None if prior is self.prior else split(prior).U.tobytes()
             key = step.Phi.tobytes(), step.A.tobytes(), U
         if key != self._design[0]:
             total = self.total(likelihood.design, step, likelihood.only_unknown(prior))

@@ -18,12 +18,12 @@ from ..._drivers.smoothing import smooth
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
 from ..._engine import UntraceableError
+from ..._filters.desktop.augmented import lines, split
 from ..._filters.filter import Filter, require_filter
 from ..._filters.linear.packets import StaticFilter
 from ..._filters.priors.first_reading import AtFirstReading
 from ..models.model import Model, partly_diffuse
-from .likelihood import innermost, split, unknowns
-from .score import lines
+from .likelihood import innermost, unknowns
 
 
 def coefficients(

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ..._arrays.desktop.symbolic import Swept
 
 _LEAST_SINE2 = 1e-4  # such an angle costs two of the four digits in `rank_tolerance`
-_SMALL = 12  # components, beyond which a diffuse step is too large to unroll
+SMALL = 12  # components, beyond which a diffuse step is too large to unroll
 
 
 def rank_tolerance(like: Array) -> float:
@@ -135,7 +135,7 @@ def carried(unknown: Array, metric: Array, Phi: Array) -> tuple[Array, Array]:
     stays = stays & (_spans(turned, turned)[0] == _rank(metric))
     will_do = (spanned == rank) & (stays | (leaves & xp.all(_clipped(image) == image)))
     # Compiled code for a small state takes every case itself, as an exported file must.
-    if xp.usually(will_do, "Phi merges") if len(Phi) > _SMALL else xp.decided(will_do) is True:
+    if xp.usually(will_do, "Phi merges") if len(Phi) > SMALL else xp.decided(will_do) is True:
         return xp.where(stays, unknown, image), xp.where(stays, _clipped(turned), metric)
     image, basis, _ = _image(unknown, Phi)
     return basis, _clipped(_graded(metric @ (image @ _coordinates(basis))))

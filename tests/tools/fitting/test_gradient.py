@@ -8,7 +8,7 @@ import kalfold as kf
 from kalfold._drivers.sources.series import read_series
 from kalfold._engine.derivatives.reverse import gradient
 from kalfold._engine.graph import UntraceableError
-from kalfold._tools.fitting.likelihood import split
+from kalfold._filters.desktop.augmented import split
 from kalfold._tools.fitting.parameters import Parameters
 from kalfold._tools.fitting.problem import Problem
 

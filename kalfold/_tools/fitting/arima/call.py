@@ -17,12 +17,12 @@ from ...._drivers.packets import is_at_hand, rows
 from ...._drivers.sources.columns import Columns, index_of
 from ...._drivers.sources.limits import drained
 from ...._drivers.sources.order import warn_if_backwards
+from ...._filters.desktop.augmented import split
 from ...._filters.linear.fixed import kalman_linear
 from ....core.covariance import Estimate
 from ...models import arima, combine
 from ...models.model import distinct
 from ..data import Data, copied
-from ..likelihood import split
 from ..parameters import Parameters
 from ..precision import UNBOUNDED, Minimum, Precision
 from ..result import Fit, criteria, verdicts
