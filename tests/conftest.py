@@ -5,8 +5,11 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from kalfold._arrays.desktop.cache import Cache
+from kalfold._engine import store
 from kalfold._engine.native import jit, llvm
 from kalfold._engine.running import call, loop
+from kalfold._filters.desktop import calling
 from tests.support import NATIVE
 
 os.environ["KALFOLD_CACHE"] = "off"  # also in the processes that tests start
@@ -61,11 +64,23 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(autouse=True)
-def fresh_budgets():
+def fresh_budgets(monkeypatch):
     """Tests share functions, and none may find its programs spent by those that ran before it."""
-    for module in call, loop:
-        for _, budget in module._budgets.items():
-            budget.free = module._FREE
+    monkeypatch.setattr(calling, "_habits", Cache(256))
+    for key, (budget, _) in store._entries.items():
+        if key[0] is call.Call or key[0] is loop.Loop:
+            budget.free = (call if key[0] is call.Call else loop)._FREE
+
+
+@pytest.fixture
+def fresh_engine(monkeypatch):
+    """A function that makes the engine forget all that it has traced and compiled, as now."""
+
+    def forget():
+        monkeypatch.setattr(store, "_entries", Cache(4096))
+
+    forget()
+    return forget
 
 
 @pytest.fixture(params=["plain", "python", pytest.param("native", marks=NATIVE)])

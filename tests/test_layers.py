@@ -70,7 +70,9 @@ def test_imports_point_downwards():
 
 
 def test_so_do_the_engines_own():
-    order = "graph program analysis straight python native standalone binding tracer "
+    order = (
+        "graph program store disk budget analysis straight python native standalone binding tracer "
+    )
     order = (order + "surroundings record running derivatives").split()
     inside = [pair for pair in INTERNAL if all("._engine." in module for module in pair)]
     places = [[order.index(module.split(".")[2]) for module in pair] for pair in inside]
@@ -150,10 +152,11 @@ def test_nor_is_there_one_for_a_type_checker():
     assert "kalfold._engine.surroundings.scene" in graph.static_order()
 
 
-def test_a_late_import_loads_an_extra_or_spares_a_board():
+def test_a_late_import_loads_an_extra_or_an_emitter_or_spares_a_board():
     def excused(module, other):
         extra = other.partition(".")[0] not in {*REQUIRED, "kalfold"}
-        return extra or other.startswith("kalfold._engine.native") or module in PORTABLE
+        emits = other.startswith(("kalfold._engine.native", "kalfold._engine.python.writing"))
+        return extra or emits or module in PORTABLE
 
     assert not [pair for *pair, late in IMPORTS if late and not excused(*pair)]
 

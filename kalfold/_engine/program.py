@@ -13,8 +13,6 @@ from .._arrays.desktop.cache import cached_property
 from .._arrays.desktop.tree import Leaf, storage
 from .graph import RARELY, Check, Node, needs
 
-# How many each cache keeps. With its code, a program takes 0.15 MB, or 0.8 at 40 states.
-PROGRAMS = 128
 # What a parameter can be that changes the code. All else is a number that the code reads.
 SPECIAL = (0.0, -0.0, 1.0, np.inf)
 ZEROS = (1, 2)  # their codes in a `pattern`
@@ -26,6 +24,10 @@ UNROLL_LIMIT = 9000
 _MOST_RESULTS = 300
 _BULKY = 50_000
 _FREE = ("gather", "row", "carried", "counter", "result", "mirror", "copy")
+
+
+# For each number in a port, the place of the first that equals it; inverted (`~`) if it is zero.
+Structure = tuple[int, ...]
 
 
 class Port(NamedTuple):
@@ -137,6 +139,15 @@ class Program:
     def _weighed(self, cost: Callable[[Node], int]) -> int:
         """A rare choice counts for a quarter: most of it merges with the usual part, or fuses."""
         return (3 * sum(map(cost, self._usual)) + sum(map(cost, self.nodes))) // 4
+
+    @cached_property
+    def nbytes(self) -> int:
+        """The memory that it takes with its code and scratch, by a fit to measurements."""
+        nodes = [*self.constants, *self.nodes]
+        nodes += [member for node in nodes if node.op == "sweep" for member in node.attribute.body]
+        arrays = sum(getattr(node.attribute, "nbytes", 0) for node in nodes)
+        largest = max((node.size for node in nodes), default=0)
+        return 30_000 + 700 * len(nodes) + arrays + 100 * largest + 40 * self.size * self.unrolls
 
     @cached_property
     def unrolls(self) -> bool:

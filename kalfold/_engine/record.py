@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
 
-from .._arrays.desktop.cache import Cache
 from .._arrays.desktop.tree import (
     MOST_LEAVES,
     NUMBER_TYPES,
@@ -28,8 +27,10 @@ from .._arrays.desktop.tree import (
     unflatten,
     with_tips,
 )
+from . import store
+from .budget import Budget
 from .graph import Check, UntraceableError, tracing
-from .program import PROGRAMS, Port, Program
+from .program import Port, Program
 from .surroundings.functions import UserFunction
 from .surroundings.reads import Read
 from .surroundings.scene import Scene
@@ -42,9 +43,7 @@ from .tracer.value import Traced, holds_traced, lift, make, node_type
 
 _MOST_ATTEMPTS = 32
 _MOST_VARIANTS = 32
-# Surroundings that keep changing in more than their numbers may have a new trace only this often.
-_CALLS_PER_TRACE = 2000
-_MOST_CREDIT = _MOST_VARIANTS * _CALLS_PER_TRACE
+_FREE = 4000  # the operations that are traced unearned, for surroundings that keep changing
 _NOTHING = Branch(tuple, None, ())
 _RESTLESS = "what it reads keeps changing in more than its numbers"
 
@@ -82,9 +81,8 @@ class Family:
 
     def __init__(self, attempt: Callable[[Spec, Hints], Trace], loose: set[Hashable]) -> None:
         self._attempt, self._loose = attempt, loose
-        self._traces: list[Trace] = []
-        self._closed: dict[Results, Trace] = {}
-        self.credit = _MOST_CREDIT  # each call adds 1
+        self.traces: list[Trace] = []
+        self._budget = Budget(_FREE)
 
     def trace(
         self, arguments: Spec, results: Results = frozenset(), rate_limited: bool = False
@@ -92,28 +90,22 @@ class Family:
         """The trace that holds now, and the values that it reads.
 
         `results` has the specs of what the calls that are left to Python give. A caller that may
-        ask at every packet is `rate_limited`.
+        ask at every packet is `rate_limited`, and so may be refused.
         """
-        roots, hints = roots_of(arguments), partial(Hints, results)
-        for traced in self._traces:
+        roots, budget = roots_of(arguments), self._budget
+        for traced in self.traces:
             if traced.results in (None, results) and (values := traced.read(roots)) is not None:
                 return traced, values
-        if not rate_limited or self.credit >= _CALLS_PER_TRACE:
-            traced = self._loosened(arguments, hints)
-            cost = 1 if self._loose.isdisjoint(traced.constants) else 8  # it may never serve again
-            self.credit = min(self.credit, _MOST_CREDIT) - _CALLS_PER_TRACE * cost * rate_limited
+        if not rate_limited or budget.free > 0 or budget.is_earned(None, 1):
+            traced = self._loosened(arguments, partial(Hints, results))
+            budget.spend(None, traced.program.operations if traced.program else 0)
             if (values := traced.read(roots)) is not None:  # or else another thread was quicker
                 traced.results = results if traced.calls else None
-                self._traces = [traced, *self._traces[:_MOST_VARIANTS]]
+                self.traces = [traced, *self.traces[:_MOST_VARIANTS]]
+                store.trim()
                 return traced, values
-            self.credit = min(self.credit, _CALLS_PER_TRACE)
-        if results not in self._closed:
-            self._closed[results] = self._attempt(arguments, hints(closed=True))
-        return self._closed[results], ()
-
-    def has_stopped(self, traced: Trace) -> bool:
-        """Whether this trace stood in for proper ones, of which another can now be afforded."""
-        return self.credit >= 2 * _CALLS_PER_TRACE and traced.reason.endswith(_RESTLESS)
+            budget.free = 0
+        raise UntraceableError(": ".join([*map(home, roots[:1]), _RESTLESS]))
 
     def _loosened(self, arguments: Spec, hints: Callable[..., Hints]) -> Trace:
         """A whole number, or what a library needs, is a constant until it has had a third value."""
@@ -121,7 +113,7 @@ class Family:
         changing = {
             route
             for route in traced.constants.keys() - self._loose
-            if len({t.constants.get(route) for t in (traced, *self._traces)} - {None}) > 2
+            if len({t.constants.get(route) for t in (traced, *self.traces)} - {None}) > 2
         }
         if changing:
             general = self._attempt(arguments, hints(loose=self._loose | changing))
@@ -131,9 +123,8 @@ class Family:
         return traced
 
 
-_families: Cache[Family] = Cache(PROGRAMS)
-_loose: Cache[set[Hashable]] = Cache(1024)  # what changes at one size will change at the next
-_recent: Cache[list[Trace]] = Cache(PROGRAMS)
+def programs_of(traces: Iterable[Trace]) -> list[Program]:
+    return [traced.program for traced in traces if traced.program]
 
 
 def family(
@@ -151,10 +142,11 @@ def family(
     key = function, with_tips(arguments, _anonymous), gapless, single, live
 
     def new() -> Family:
-        loose = _loose.get((function, live, *map(code_of, roots_of(arguments))), set)
+        # What changes at one size will change at the next.
+        loose: set[Hashable] = store.kept((function, live, *map(code_of, roots_of(arguments))), set)
         return Family(partial(_attempt, function, gapless, single, live), loose)
 
-    return _families.get(key, new)
+    return store.kept((Family, *key), new, lambda kept: programs_of(kept.traces))
 
 
 def trace(
@@ -180,8 +172,8 @@ def trace_for(
 
     It first tries the one that last served a model of this outline: a short run feels the search.
     """
-    key = function, gapless, rate_limited, specs, *outline.key
-    recent = [] if any(map(roots_of, specs)) else _recent.get(key, list)
+    key = Trace, function, gapless, specs, *outline.key
+    recent: list[Trace] = [] if any(map(roots_of, specs)) else store.kept(key, list, programs_of)
     for traced in recent:
         if (values := traced.read(outline.roots)) is not None:
             return traced, values
@@ -189,7 +181,7 @@ def trace_for(
     traced, values = family(function, arguments, gapless).trace(
         arguments, rate_limited=rate_limited
     )
-    recent[:] = [] if traced.reason.endswith(_RESTLESS) else [traced]
+    recent[:] = [traced]
     return traced, values
 
 
@@ -242,8 +234,6 @@ def _record(scene: Scene, function: Callable[..., object], arguments: Spec, gapl
         if not isinstance(tip, Static) or not is_root(tip.value):
             return tip
         place = next(count)
-        if callable(tip.value) and graph.hints.closed:
-            return Static(UserFunction(scene, partial(_closed, home(tip.value))))
         value = scene.value(scene.reads.root(place, tip.value))
         return Static(UserFunction(scene, value) if callable(tip.value) else value)
 
@@ -282,10 +272,6 @@ def _record(scene: Scene, function: Callable[..., object], arguments: Spec, gapl
     else:
         traced.program = Program(inputs, outputs, graph.checks)
     return traced
-
-
-def _closed(where: str, /, *_: object, **__: object) -> None:
-    current().refuse(_RESTLESS, where)
 
 
 def home(function: object) -> str:

@@ -24,6 +24,9 @@ class Cache(Generic[T]):
     def items(self) -> list[tuple[Any, T]]:
         return list(self._values.copy().items())
 
+    def discard(self, key: Hashable) -> None:
+        self._values.pop(key, None)
+
     def get(self, key: Hashable, build: Callable[[], T]) -> T:
         value = self._values.pop(key, None)
         self._values[key] = value = build() if value is None else value

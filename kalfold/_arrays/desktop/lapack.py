@@ -22,6 +22,12 @@ def solve(M: Array, B: Array) -> Array:
     return W.dot(W.T.dot(B))  # type: ignore[no-any-return]
 
 
+@np.errstate(all="ignore")
+def pivots(M: Array) -> Array:
+    """The roots of a real M's pivots; NaN unless it is positive definite."""
+    return _cholesky(M).diagonal()  # type: ignore[no-any-return]
+
+
 def weigh(v: Array, M: Array) -> tuple[Array, Array, Array]:
     """`vᵀ M⁻¹ v`, the size of M and `log det M`, for the same M."""
     root = _cholesky(M)

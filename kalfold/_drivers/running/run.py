@@ -58,7 +58,7 @@ def selected(step: Filter, packet: object) -> Filter:
 
 def charted(step: Filter, source: Source, prior: object) -> Callable[[], Chart | None] | None:
     """For a Track: how its states subtract, which is worked out only if that is asked."""
-    if step._lacks and not step._mixes:
+    if step._carries.keys() - {"mixture", "fields"}:
         return None
     packet = None  # a stream's cannot be read ahead
     if isinstance(source, Table) and source.length:

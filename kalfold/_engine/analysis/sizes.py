@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array
-from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.tree import Branch, Leaf, Spec, leaves_of
+from .. import store
 from ..graph import Node, Shape
 from ..program import Program
 
@@ -43,8 +43,8 @@ class Sized(NamedTuple):
     sizes: Sizes
 
 
-_found: Cache[list[Sized]] = Cache(256)
-_attempts: Cache[list[Sized]] = Cache(1024)
+def _programs(found: list[Sized]) -> list[Program]:
+    return [sized.program for sized in found]
 
 
 def axes(spec: Spec) -> list[int]:
@@ -91,7 +91,7 @@ def for_any_size(
 def _serving(
     trace: Tracer, key: Hashable, arguments: Branch, given: list[int], sizes: Sizes
 ) -> Sized | None:
-    known = _found.get(key, list)
+    known = store.kept(("sized", key), list, _programs)
     for sized in known:  # also one for sizes that differ, where these happen to be equal
         pairs = set(zip(axes(sized.arguments), axes(arguments), strict=True))
         if len(pairs) == len(dict(pairs)):
@@ -108,7 +108,7 @@ def _serving(
             return []
         return [Sized(program, large, result, sizes)] * _is_corner(little, program, shrunk)
 
-    known += (found := _attempts.get((key, large), attempt))
+    known += (found := store.kept(("sized", key, large), attempt, _programs))
     return found[0] if found else None
 
 

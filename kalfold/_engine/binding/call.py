@@ -11,11 +11,11 @@ from typing import TypeVar
 import numpy as np
 
 from ..._arrays import Array
-from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.tree import Spec
+from .. import store
 from ..analysis.sizes import Sizes
-from ..native import llvm
-from ..program import PROGRAMS, Program, Roles, pattern
+from ..native.calling import built_in
+from ..program import Program, Roles, pattern
 from ..python import function
 from ..python.adapter import Adapter
 from ..python.routines import Function
@@ -25,7 +25,6 @@ R = TypeVar("R")
 Step = Callable[[object, object], R]
 # From the parameters, and the true size for each stand-in, to what an adapter computes with.
 _Binder = Callable[[Array], Callable[[dict[int, int]], Sequence[object]]]
-_emitted: Cache[tuple[Function, _Binder]] = Cache(PROGRAMS)
 
 
 def step_function(
@@ -48,11 +47,12 @@ def step_function(
     special = bytes(parameters.size) if sizes else pattern(parameters)
     choice, stand_ins = choose(program, fixed, special, engines), sizes.stand_ins if sizes else ()
     special = b"" if choice.emitter is Emitter.ARRAYS else special
-    factory, binder = _emitted.get(
+    factory, binder = store.kept(
         (program.key, arguments, result, choice.emitter, special, stand_ins),
         lambda: _emit(
             choice.emitter, program, fixed, special, Adapter(arguments, result, stand_ins)
         ),
+        lambda _: [program],
     )
     bound = binder(parameters[0])
     if sizes is None:
@@ -76,10 +76,7 @@ def _emit(
     emitter: Emitter, program: Program, fixed: tuple[int, ...], special: bytes, adapter: Adapter
 ) -> tuple[Function, _Binder]:
     if emitter is Emitter.MACHINE:
-        with llvm.lock:  # or a fork could inherit half a module
-            from ..native.bridge import bridge
-
-        native, size = bridge(program, len(fixed), special, adapter.stand_ins)
+        native, size = built_in(program, len(fixed), special, adapter.stand_ins)
 
         def with_scratch(row: Array) -> Callable[[object], Sequence[object]]:
             computing = native, row, np.zeros(size, np.uint8)

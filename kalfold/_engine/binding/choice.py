@@ -11,8 +11,8 @@ import enum
 import os
 from typing import Literal, NamedTuple
 
-from ..._arrays.desktop.cache import Cache
 from ..._arrays.errors import KalmanError
+from .. import store
 from ..analysis.zeros import sparse_products, sparse_work
 from ..graph import SINGLE, UntraceableError
 from ..native import llvm
@@ -42,8 +42,6 @@ _MOST_UNROLLED = 24_000  # beyond this Python takes too long to compile
 _BLAS = 100_000_000  # a step that spends its time in products, for which numpy has all the cores
 _LOADING = 12_000_000  # loading llvmlite, and a first compilation
 _MOST_OPERATIONS = 2500  # loops for more would take over two seconds to compile
-
-_works: Cache[int] = Cache(1024)
 
 
 class Emitter(enum.Enum):
@@ -99,9 +97,10 @@ def choose(
     steps: int | None = None,
 ) -> Choice:
     """The best emitter that `engines` allows. With Python first, a quick step stays in Python."""
-    work = _works.get(
+    work = store.kept(
         (program.key, fixed, pattern),
         lambda: sparse_work(program, sparse_products(program, fixed, pattern)),
+        lambda _: [pattern],
     )
     reason: str | None = f'engine="{PYTHON}" was asked for'
     if NATIVE in engines:

@@ -11,13 +11,12 @@ from typing import Protocol
 import numpy as np
 
 from ..._arrays import Array
-from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.tree import Leaf, storage
-from ..native import llvm
-from ..program import PROGRAMS, Program, Roles, pattern
+from .. import store
+from ..native.calling import NativeLoop
+from ..program import Program, Roles, Structure, pattern
 from ..python.lanes import LanesLoop
 from ..python.loop import ArraysLoop, NumbersLoop
-from ..straight.unroll import Structure
 from .choice import NATIVE, Emitter, Engines, choose
 from .threads import run_jobs
 
@@ -48,9 +47,6 @@ class CompiledLoop(Protocol):
         """
 
 
-_loops: Cache[CompiledLoop] = Cache(PROGRAMS)
-
-
 def loop_for(
     emitter: Emitter,
     program: Program,
@@ -63,18 +59,17 @@ def loop_for(
     """With many series, `shared` tells whether all have the same parameters, and each input."""
     if emitter in (Emitter.LANES, Emitter.ARRAYS):
         kind = LanesLoop if emitter is Emitter.LANES else ArraysLoop
-        return _loops.get((program.key, roles, kind), lambda: kind(program, roles))
+        return store.kept(
+            (program.key, roles, kind), lambda: kind(program, roles), lambda _: [program]
+        )
 
     def build() -> CompiledLoop:
         if emitter is Emitter.NUMBERS:
             return NumbersLoop(program, roles, special, structures)
-        with llvm.lock:  # or a fork could inherit half a module
-            from ..native.kernel import NativeLoop
-
         return NativeLoop(program, roles, special, structures, shared, brief)
 
     key = program.key, roles, special, emitter is Emitter.MACHINE and shared
-    return _loops.get((*key, *structures.values()), build)
+    return store.kept((*key, *structures.values()), build, lambda _: [program])
 
 
 def _structure(states: Array) -> Structure:

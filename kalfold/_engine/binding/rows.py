@@ -5,18 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import partial
 from math import prod
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.tree import Leaf, storage
+from ..native.calling import NativeLoop
 from ..program import Program, Roles, pattern
 from .choice import NATIVE, QUICK_RUN, Emitter, Engines, choose
 from .kernel import loop_for
-
-if TYPE_CHECKING:
-    from ..native.kernel import NativeLoop
 
 
 class RowKernel:
@@ -48,7 +46,7 @@ class RowKernel:
             read = zip(program.inputs[self._unread :], shared, strict=True)
             sizes = [0 if one else _bytes(port.leaf) for port, one in read]
             sizes += [_bytes(port.leaf) for port in program.outputs]
-            call = cast("NativeLoop", self._loop).prepared(parameters, self._unread, len(sizes))
+            call = cast(NativeLoop, self._loop).prepared(parameters, self._unread, len(sizes))
             self._native = partial(call, sizes, [0] * len(sizes), 1)
 
     def __call__(self, count: int, arrays: Sequence[object]) -> tuple[list[Array], Array | None]:
@@ -93,7 +91,7 @@ def pairs(program: Program) -> Callable[[Array, Array], Array] | None:
     loop = loop_for(Emitter.MACHINE, program, roles, b"", {}, (True, False, True))
     row, other = (_bytes(port.leaf) for port in program.inputs)
     number = program.outputs[1].leaf
-    call = cast("NativeLoop", loop).prepared(program.parameters(()), 0, 4)
+    call = cast(NativeLoop, loop).prepared(program.parameters(()), 0, 4)
     size = _bytes(number)
 
     def run(rows: Array, others: Array) -> Array:

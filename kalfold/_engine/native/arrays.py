@@ -1,15 +1,24 @@
-"""Where a numpy array keeps its address and shape, since asking would double a call's time."""
+"""Where a kernel finds its arrays, and where numpy keeps their addresses, which is slow to ask."""
 
 from __future__ import annotations
 
 import ctypes
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array
 
 C_CONTIGUOUS = 1
+PARAMETERS, SCRATCH, FIRST_INPUT = range(3)  # rows of the table that `frame` describes
+
+
+class Vectors(NamedTuple):
+    """How many series a kernel runs at once, and the table's rows that are the same for all."""
+
+    lanes: int = 1
+    shared: tuple[int, ...] = (PARAMETERS,)
 
 
 class ArrayStruct(ctypes.Structure):

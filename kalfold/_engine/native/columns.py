@@ -20,7 +20,7 @@ from ..straight.terms import Lowered, Term, in_order
 from .elementary import Elementary
 from .frame import stored_type
 from .ir import TYPES, Procedure, constant, type_of, vector
-from .jit import machine_code
+from .jit import function
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 
@@ -29,10 +29,8 @@ def kernel(
     program: Program, unrolled: Lowered, columns: range, reduction: str | None, lanes: int
 ) -> Callable[[bytes], int]:
     """As `Across` describes. It needs `lanes` columns at least."""
-    code = machine_code(_Columns(program, columns, lanes).written(unrolled, reduction))
-    function = _SIGNATURE(code.address("kernel"))
-    vars(function).update(code=code, address=code.address("kernel"))  # the code must outlive it
-    return function
+    written = _Columns(program, columns, lanes).written(unrolled, reduction)
+    return function(_SIGNATURE, "kernel", written)
 
 
 class _Columns:

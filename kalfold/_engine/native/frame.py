@@ -12,22 +12,15 @@ step at which the last series stopped.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from ..graph import BOOL, DOUBLE
 from ..program import Port, Program, Roles
+from .arrays import FIRST_INPUT, SCRATCH, Vectors
 from .ir import TYPES, Junction, Procedure
 
-PARAMETERS, SCRATCH, FIRST_INPUT = range(3)
 # The code that follows runs only if the condition holds.
 Proceed = Callable[[str], None]
-
-
-class Vectors(NamedTuple):
-    """How many series a kernel runs at once, and the table's rows that are the same for all."""
-
-    lanes: int = 1
-    shared: tuple[int, ...] = (PARAMETERS,)
 
 
 class Body(Protocol):

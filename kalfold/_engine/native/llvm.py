@@ -1,86 +1,84 @@
-"""Load llvmlite, or say why machine code cannot run here."""
+"""Load llvmlite if it is needed, or say why machine code cannot run here."""
 
 from __future__ import annotations
 
 import functools
-import os
 import re
 import struct
-import sys
-import threading
 from types import ModuleType
 
+from .. import disk
 from ..graph import UntraceableError
+from . import elf
 from .arrays import layout_is_known
 
 _OLDEST = (0, 45)
 _INSTALL = "pip install 'kalfold[fast]' brings"
 
-# A child process must not inherit LLVM in the middle of another thread's work.
-lock = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
-    )
+
+@functools.cache
+def binding() -> ModuleType:
+    try:
+        with disk.lock:
+            from llvmlite import binding as found
+
+            found.initialize_native_target()
+            found.initialize_native_asmprinter()
+    except (ImportError, OSError, RuntimeError) as error:
+        raise UntraceableError(f"llvmlite could not be loaded: {error}") from None
+    return found  # type: ignore[no-any-return]
 
 
 @functools.cache
-def _loaded() -> ModuleType | str:
+def target() -> tuple[str, ...]:
+    """The triple, the processor, its features, and the compiler. The disk may know them."""
     if struct.calcsize("P") != 8:
-        return "machine code needs a 64-bit Python"
+        raise UntraceableError("machine code needs a 64-bit Python")
     if not layout_is_known():
-        return "this numpy lays out its arrays in a way that kalfold does not know"
+        raise UntraceableError("this numpy lays out its arrays in a way that kalfold does not know")
     try:
-        import llvmlite
-
-        if tuple(map(int, re.findall(r"\d+", llvmlite.__version__)[:2])) < _OLDEST:
-            return f"llvmlite {llvmlite.__version__} is too old; {_INSTALL} a newer one"
-        from llvmlite import binding
+        with disk.lock:
+            import llvmlite
     except ImportError:
-        return f"llvmlite is not installed; {_INSTALL} it"
-    except OSError as error:
-        return f"llvmlite could not be loaded: {error}"
-    try:
-        binding.initialize_native_target()
-        binding.initialize_native_asmprinter()
-    except RuntimeError as error:
-        return f"llvmlite could not be started: {error}"
-    module: ModuleType = binding
-    return module
+        raise UntraceableError(f"llvmlite is not installed; {_INSTALL} it") from None
+    version = llvmlite.__version__
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST:
+        raise UntraceableError(f"llvmlite {version} is too old; {_INSTALL} a newer one")
 
+    def asked() -> tuple[str, ...]:
+        llvm = binding()
+        try:
+            features = str(llvm.get_host_cpu_features().flatten())
+        except RuntimeError:  # some platforms cannot tell
+            features = ""
+        compiler = f"{version} {llvm.llvm_version_info}"
+        return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, compiler
 
-def versions() -> tuple[object, ...]:
-    return sys.modules["llvmlite"].__version__, binding().llvm_version_info
+    key = elf.processor(), version, llvmlite.__file__
+    return disk.kept(key, asked) if key[0] else asked()
 
 
 def is_loaded() -> bool:
-    return bool(_loaded.cache_info().currsize)
+    return bool(target.cache_info().currsize)
 
 
 @functools.cache
 def why_unavailable() -> str | None:
-    with lock:
-        found = _loaded()
-    return found if isinstance(found, str) else _why_denied(found)
-
-
-def _why_denied(binding: ModuleType) -> str | None:
     try:
-        binding.check_jit_execution()
+        target()
+        if elf.processor():
+            elf.Image([], {})
+        if binding.cache_info().currsize:
+            binding().check_jit_execution()
+    except UntraceableError as error:
+        return str(error)
     except OSError:
         return "this system denies executable memory, as MemoryDenyWriteExecute and SELinux can"
     return None
 
 
-def require_executable_memory() -> None:
-    """Before each compilation, since a process can give up the right to it as it runs."""
-    if reason := _why_denied(binding()):
-        why_unavailable.cache_clear()
+def require_available() -> None:
+    """Before each load, since a process can give up the right to executable memory as it runs."""
+    why_unavailable.cache_clear()
+    if reason := why_unavailable():
         raise UntraceableError(reason)
-
-
-def binding() -> ModuleType:
-    found = _loaded()
-    if isinstance(found, str):
-        raise ImportError(found)
-    return found

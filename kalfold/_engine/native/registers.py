@@ -11,7 +11,8 @@ from ..analysis.settling import slow_inputs, split
 from ..graph import BOOL, DOUBLE
 from ..program import Program, Roles
 from ..straight.terms import Lowered, Term, in_branches, in_order, likely
-from .frame import PARAMETERS, Frame, Proceed, Vectors, stored_type
+from .arrays import PARAMETERS, Vectors
+from .frame import Frame, Proceed, stored_type
 from .ir import TYPES, Junction, Procedure, constant, type_of
 
 _WORTH_A_BRANCH = 3

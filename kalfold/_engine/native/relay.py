@@ -15,7 +15,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 from .ir import Procedure
-from .jit import machine_code
+from .jit import function
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64)
 
@@ -42,7 +42,4 @@ def relay(reads: int, kernels: int) -> Callable[[bytes, int, int], int]:
                 number = f.let(f"load double, ptr {f.offset(source, 'double', (i, 1))}")
                 f.do(f"store double {number}, ptr {f.offset(target, 'double', (i, 1))}")
     f.do("ret i64 %stop")
-    code = machine_code(f)
-    function = _SIGNATURE(code.address("relay"))
-    vars(function)["code"] = code  # which must outlive it
-    return function
+    return function(_SIGNATURE, "relay", f)

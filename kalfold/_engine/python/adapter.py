@@ -27,8 +27,7 @@ from ..._arrays.desktop.tree import (
     storage,
 )
 from ..graph import DOUBLE
-from .routines import Function, defined
-from .source import indented
+from .routines import Function, defined, indented, text
 
 
 def is_float(leaf: Leaf) -> bool:
@@ -212,7 +211,7 @@ class Adapter:
             name: name if is_float(leaf) else self._stored(name, leaf)
             for name, leaf in self._inputs.items()
         }
-        direct = [name if name in inspected else text for name, text in copied.items()]
+        direct = [name if name in inspected else copy for name, copy in copied.items()]
         outputs = {f"out{i}": leaf for i, leaf in enumerate(self._outputs)}
         first, again = (
             f"sound = function(parameters, {scratch}, {', '.join([*inputs, *outputs])})"
@@ -244,4 +243,4 @@ class Adapter:
         body.append(f"return {self._built(self._result, iter(leaves))}")
         inside = [f"def step({self._names}):", *indented(body), "return step"]
         lines = [f"def factory(miss, plain, {computing}):", *indented(inside)]
-        return defined("\n".join(lines), self._scope, "factory")
+        return defined(text("\n".join(lines)), self._scope, "factory")

@@ -8,8 +8,7 @@ from itertools import chain
 import numpy as np
 
 from ..._arrays import Array
-from ..program import Program, Roles
-from ..straight.unroll import Structure
+from ..program import Program, Roles, Structure
 from . import function
 from .routines import Text
 

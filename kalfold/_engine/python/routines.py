@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -23,22 +22,26 @@ class Text(NamedTuple):
     """The source of `bind`, and the last of its parameters: all in the code that has a size."""
 
     source: str
-    data: tuple[object, ...] = ()
+    code: CodeType
+    data: tuple[object, ...]
 
 
-@functools.lru_cache(maxsize=256)
-def compiled(source: str) -> CodeType:
-    return compile(source, "<kalfold step>", "exec")
+def text(source: str, data: tuple[object, ...] = ()) -> Text:
+    return Text(source, compile(source, "<kalfold step>", "exec"), data)
 
 
-def defined(source: str, scope: dict[str, object], name: str = "bind") -> Function:
+def indented(lines: Iterable[str]) -> list[str]:
+    return ["    " + line for line in lines]
+
+
+def defined(written: Text, scope: dict[str, object], name: str = "bind") -> Function:
     found: dict[str, Function] = {}
-    exec(compiled(source), scope, found)
+    exec(written.code, scope, found)
     return found[name]
 
 
-def bound(source: str, scope: dict[str, object], parameters: object) -> Function:
-    function: Function = defined(source, scope)(parameters)
+def bound(written: Text, scope: dict[str, object], parameters: object) -> Function:
+    function: Function = defined(written, scope)(parameters)
     return function
 
 
@@ -76,7 +79,7 @@ def joined(real: Array, imaginary: Array) -> Array:
 
 def turner(body: Text) -> Function:
     """The function for one turn of a sweep."""
-    return bound(body.source, ARRAYS, body.data)
+    return bound(body, ARRAYS, body.data)
 
 
 def swept(

@@ -16,6 +16,7 @@ from ..analysis.settling import split
 from ..straight.statements import ATOM, Written
 from ..straight.terms import Lowered, Term, in_order, likely
 from .dialects import Numbers
+from .routines import indented
 
 
 class Part(NamedTuple):
@@ -32,10 +33,6 @@ def settling_part(lowered: Lowered, slow: Collection[int], results: Iterable[int
     fast = [term for term in order if not term.args and term.sources & ~bits]
     flags = split(order, attrgetter("args"), fast, settled)[1]
     return Part(slow, [flag for flag in flags if not flag.sources & bits])
-
-
-def indented(lines: Iterable[str]) -> list[str]:
-    return ["    " + line for line in lines]
 
 
 def source(lowered: Lowered, dialect: type[Numbers], parts: Sequence[Part] = ()) -> str:

@@ -18,7 +18,7 @@ from ..straight.terms import Lowered, Term, Terms
 from . import moves
 from .dialects import Arrays
 from .moves import squeezed
-from .routines import Text
+from .routines import Text, text
 from .source import source
 
 _MOST_PIECES = 8
@@ -56,7 +56,7 @@ def _turn(loop: Sweep) -> Text:
         inputs[index] = [whole.values[node]]
     whole.lower(loop.body)
     outputs = [[whole.full(node)] for node in loop.updated + loop.emitted]
-    return Text(source(Lowered(inputs, outputs, []), Arrays), tuple(whole.data))
+    return text(source(Lowered(inputs, outputs, []), Arrays), tuple(whole.data))
 
 
 class _Whole(Terms):

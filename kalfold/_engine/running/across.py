@@ -12,8 +12,9 @@ from typing import Any, Literal
 import numpy as np
 
 from ..._arrays import Array
-from ..._arrays.desktop.cache import Cache, cached_property
+from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.tree import Leaf, Outline, storage
+from .. import disk, store
 from ..binding.choice import NATIVE, PLAIN, PYTHON, Engines
 from ..binding.threads import processors, run_jobs
 from ..graph import DOUBLE, UntraceableError
@@ -37,8 +38,6 @@ _MOST_UNROLLED = (
 )
 _WORTH_THREADS = 20_000_000  # in `Program.work`: a millisecond, of which starting them is a tenth
 _DOUBLE = np.dtype(float)
-
-_compiled: Cache[_Unrolled] = Cache(256)
 
 
 def uniform(key: Any, counter: Any) -> Any:
@@ -100,8 +99,8 @@ class Across(Fallback):
         trace, values = trace_for(self._function, self._model, outline, specs, rate_limited=True)
         places = range(len(outline.leaves), len(outline.leaves) + len(self._columns))
         how = places, self._reduction
-        self._compiled = compiled = _compiled.get(
-            (trace, how), lambda: _Unrolled(trace.whole(), *how)
+        self._compiled = compiled = store.kept(
+            (trace, how), lambda: _Unrolled(trace.whole(), *how), lambda kept: [kept.program]
         )
         given = zip([*outline.leaves, *arrays, *values], compiled.types, strict=True)
         self._inputs = [np.asarray(array, dtype, "C") for array, dtype in given]
@@ -194,7 +193,7 @@ def relay(
     """
     if not all(across._call and len(across._shares) == 1 for across in passes):
         return lambda start, _: start
-    with llvm.lock:
+    with disk.lock:
         from ..native import relay as native
 
     tables = [np.frombuffer(across._shares[0][-1], np.int64) for across in passes]
@@ -239,7 +238,7 @@ class _Unrolled:
 
     @cached_property
     def native(self) -> Callable[[bytes], int]:
-        with llvm.lock:  # or a fork could inherit half a module
+        with disk.lock:
             from ..native.columns import kernel
 
         return kernel(self.program, self._terms, self.columns, self._reduction, LANES)

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._arrays import Array
-from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.table import Group, Table, beside
 from ..._arrays.desktop.tree import Branch, Leaf, flatten, leaves_of, parts_of, storage, unflatten
-from ..analysis.share import Cut, cut
+from .. import store
+from ..analysis.share import cut
 from ..binding.choice import PLAIN, Engines
 from ..binding.kernel import Kernel, is_shared
 from ..binding.threads import processors
@@ -23,7 +23,6 @@ from .scan import CHANGES, Scan, gathered, shared
 _NO_STATE = Table(Branch(tuple, None, ()), [], 1)
 _FLAG = Leaf(np.generic, (), np.dtype(bool))
 _MOST_CHANGES = 4  # of the state's structure in one pass, each of which is compiled
-_cuts: Cache[list[Cut | None]] = Cache(64)
 
 
 class BatchLoop(Fallback):
@@ -110,9 +109,9 @@ class BatchLoop(Fallback):
 
         differing = [i for i, array in enumerate(scan.inputs) if not is_shared(array)]
         roles = tuple(differing), tuple(scan.fixed), tuple(scan.carried)
-        halves = (
-            _cuts.get((program, roles), lambda: [cut(program, *roles)])[0] if series > 1 else None
-        )
+        halves = None
+        if series > 1:
+            halves = store.kept((program, roles), lambda: cut(program, *roles), lambda _: [program])
         if halves is None:
             results = run(program, scan.inputs, list(range(len(program.outputs))), series)
         else:

@@ -14,14 +14,15 @@ import numpy as np
 
 from ..._arrays.desktop.cache import Cache, cached_property
 from ..._arrays.desktop.tree import Outline, Spec, flatten
+from .. import store
 from ..binding.call import Step
 from ..binding.choice import PLAIN, QUICK_RUN, QUICK_START, Engines
+from ..budget import UNEARNED, Budget, lineage
 from ..graph import UntraceableError, tracing
-from ..program import PROGRAMS
+from ..program import Program
 from ..record import home, trace
 from ..tracer.calls import made
 from ..tracer.recording import Results, trust
-from .budget import UNEARNED, Budget, lineage
 from .fallback import Fallback
 from .plans import MISSED, Plan, missed, plan_for
 
@@ -35,21 +36,20 @@ RAISING = "numpy is set to raise floating-point errors"
 # The operations that are compiled unearned: for a user's function, and for one of kalfold's steps.
 _FREE, _FREE_IF_OWN = 400, 16_000
 _FEW_SHAPES = 8
-_MOST_PREPARED = 16  # a model that has had so many sizes is built anew for each packet
 
 
 class _Plans:
     """Those for models of one outline, which any runner of such a model may use."""
 
     def __init__(self, outline: Outline) -> None:
-        self.budget = _budgets.get(lineage(outline), lambda: Budget(_FREE))
+        self.budget = store.kept((Call, lineage(outline)), lambda: Budget(_FREE))
         self.for_arguments: Cache[list[Plan]] = Cache(1024)
         self.recent: Plan | None = None
         self.results: Results = frozenset()
 
-
-_budgets: Cache[Budget] = Cache(1024)
-_plans: Cache[_Plans] = Cache(PROGRAMS)
+    def programs(self) -> list[Program]:
+        lists = self.for_arguments.items()
+        return [program for _, plans in lists for plan in plans for program in plan.programs]
 
 
 class Trusted:
@@ -84,10 +84,9 @@ def viewed(model: tuple[View[R], object, object], state: object, packet: object)
 def rehearsed(function: Callable[..., object], *arguments: object) -> Spec | None:
     """The spec of what one of kalfold's functions would return, if a trace can tell."""
     try:
-        spec = flatten(arguments)[0]
+        traced = trace(function, flatten(arguments)[0], live=True)
     except UntraceableError:
         return None
-    traced = trace(function, spec, live=True)
     return None if traced.program is None else traced.result
 
 
@@ -95,8 +94,10 @@ class Call(Fallback, Generic[R]):
     """`step(state, packet)` computes a view."""
 
     is_late = False  # whether a stream is under way, which an unearned program would hold up
+    is_brief = False  # whether it is likely to take just one packet, and so must earn a new shape
+    packets = 1  # that each one counts for
     insists = False  # whether it compiles whatever it costs
-    _is_new = False  # whether it has just compiled a program for one size
+    _is_new = False  # whether it has just compiled a program
 
     def __init__(self, view: View[R], step: object, options: object, engines: Engines) -> None:
         self.model, self.engines = (view, step, options), engines
@@ -115,10 +116,11 @@ class Call(Fallback, Generic[R]):
         if (outline := self.tried(Outline, self.model, True)) is None:
             self.step = self.plain
             return self.plain(state, packet)
-        self._outline = outline
-        self._plans = _plans.get((*outline.key, self.engines), lambda: _Plans(outline))
-        self.step, recent = self.dispatch, self._plans.recent
-        return ((recent and self.tried(self._taken, recent)) or self.dispatch)(state, packet)
+        key = _Plans, self.engines, *outline.key
+        plans = store.kept(key, lambda: _Plans(outline), _Plans.programs)
+        self._outline, self._plans, self.step = outline, plans, self.dispatch
+        step = plans.recent and self.tried(self._taken, plans.recent)
+        return (step or self.dispatch)(state, packet)
 
     def dispatch(self, state: object, packet: object) -> R:
         if tracing.get() is not None:
@@ -135,14 +137,10 @@ class Call(Fallback, Generic[R]):
         return self.dispatch(state, packet)
 
     def prepare(self, state: object, packet: object) -> None:
-        """After a first call, compile for the arguments of the next, so that it need not wait.
-
-        A state that grows comes as a prior each time, so a program for any size has no second.
-        """
-        if next(self._plans.budget.preparations) < _MOST_PREPARED:
-            ran, self.insists = (self.engine, self.reason), True
-            self.tried(self._step_for, state, packet)
-            (self.engine, self.reason), self.insists = ran, False
+        """After a first call, compile for the arguments of the next, so that it need not wait."""
+        ran, self.insists = (self.engine, self.reason), True
+        self.tried(self._step_for, state, packet)
+        (self.engine, self.reason), self.insists = ran, False
 
     def _step_for(self, state: object, packet: object) -> Step[R]:
         try:
@@ -183,17 +181,18 @@ class Call(Fallback, Generic[R]):
                 return plan
         budget, wanted = self._budget, (*self._outline.key, *key)
         # Shapes that have a program may have a second, for a setting that is of another type.
-        is_free = (budget.free > 0 or len(plans) == 1) and not (
-            self.is_late and self._outline.roots
-        )
+        is_free = len(plans) == 1 or budget.free > 0
+        if self._outline.roots and (self.is_late or (self.is_brief and not plans)):
+            is_free = False
         insists = self.insists or self.engines not in (QUICK_START, QUICK_RUN)
         is_halfway = made.get() is not None  # through a plan, and has learnt what it lacked
-        if not (insists or is_halfway or is_free or budget.is_earned(wanted, 1)):
+        if not (insists or is_halfway or is_free or budget.is_earned(wanted, self.packets)):
             raise UntraceableError(": ".join([*map(home, self._outline.roots[:1]), UNEARNED]))
         plan = plan_for(viewed, self.model, self._specs(state, packet), self.engines, results)
-        budget.spend(wanted, plan.operations)
-        self._is_new = plan.engine != PLAIN and not plan.is_for_any_size
+        budget.spend(wanted, sum(program.operations for program in plan.programs))
+        self._is_new = plan.engine != PLAIN
         plans[:] = plan, *plans[:32]
+        store.trim()
         return plan
 
     @cached_property

@@ -9,17 +9,17 @@ from ..._arrays import Array
 from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.table import Table, is_invariant, value_at
 from ..._arrays.desktop.tree import Outline, Spec, roots_of
+from .. import store
 from ..binding.choice import PYTHON, QUICK_RUN, TOO_SHORT, Engine, Engines
 from ..binding.kernel import Kernel
+from ..budget import UNEARNED, Budget, lineage
 from ..graph import UntraceableError
 from ..python.routines import Function
-from .budget import UNEARNED, Budget, lineage
 from .call import Fold, is_trusted, viewed
 from .fallback import Fallback
 from .scan import CHANGES, Scan, as_arrays, gathered
 
 _FREE = 1600  # the operations that are compiled unearned, in loops round a user's function
-_budgets: Cache[Budget] = Cache(1024)
 
 
 class Records(Protocol):
@@ -110,7 +110,7 @@ class Loop(Fallback, Generic[R]):
         outline = Outline(self.model, literal=True)
         if not outline.roots or self.engines != QUICK_RUN:
             return Scan([self.model], gathered([self.state]), table, self._function)
-        budget = _budgets.get(lineage(outline), lambda: Budget(_FREE))
+        budget = store.kept((Loop, lineage(outline)), lambda: Budget(_FREE))
         key = *outline.key, *first.key, table.spec
         is_known = budget.is_earned(key, 0)
         if not (budget.free > 0 or budget.is_earned(key, table.length)):

@@ -91,7 +91,10 @@ class Map(Fallback):
         known = kept[0] if kept else None
         if known is None or (values := known.trace.read(outline.roots)) is None:
             specs = _row_spec(state), _row_spec(packet)
-            trace, values = trace_for(viewed, self._singly.model, outline, specs, rate_limited=True)
+            found = self.tried(trace_for, viewed, self._singly.model, outline, specs, False, True)
+            if found is None:
+                return None, None
+            trace, values = found
             known = _Mapping(trace, None, None)
             if trace.program is not None and not leaves_of(last := parts_of(trace.result)[1]):
                 shared = [type(leaf) is not np.ndarray for leaf in leaves] + [True] * len(values)

@@ -88,8 +88,7 @@ class Plan(Fallback):
     """A step that is compiled, and can be bound to any model of one outline while it `applies`."""
 
     result: Spec
-    is_for_any_size = False
-    operations: int  # which tell how long it took to compile
+    programs: list[Program]
 
     def applies(self, outline: Outline) -> bool:
         return True
@@ -102,11 +101,9 @@ class Plan(Fallback):
 class _AnySize(Plan):
     """How `function(model, state, packet)` runs at all the sizes that one program serves."""
 
-    is_for_any_size = True
-
     def __init__(self, sized: Sized, leaves: list[object], engines: Engines) -> None:
         self._sized, self._engines, self.result = sized, engines, sized.result
-        self.operations = sized.program.operations
+        self.programs = [sized.program]
         self.engine = self._compiled(leaves, missed, missed)[1]
 
     def _compiled(
@@ -158,14 +155,14 @@ class _OneSize(Plan):
     ) -> None:
         model_spec, leaves = flatten(model, (int, float))
         arguments = Branch(tuple, None, (model_spec, *specs))
-        self._family = family(function, arguments)
-        self._trace = traced = self._family.trace(arguments, results, rate_limited=True)[0]
+        self._trace = traced = family(function, arguments).trace(
+            arguments, results, rate_limited=True
+        )[0]
         self._specs, self._engines, self._results = specs, engines, results
         self._roots = roots_of(Branch(tuple, None, specs))
         self.result, self.reason = traced.result, traced.reason or None
         self._stages = _stages(traced) if traced.calls else []
-        programs = [traced.program] if traced.program else [s.program for s in self._stages]
-        self.operations = sum(program.operations for program in programs)
+        self.programs = [traced.program] if traced.program else [s.program for s in self._stages]
         self._last: tuple[list[bytes] | None, list[Function]] = None, []
         self._is_direct = not roots_of(arguments)
         if traced.program is not None and self._is_direct:
@@ -175,11 +172,7 @@ class _OneSize(Plan):
             self.tried(self._functions, leaves)
 
     def applies(self, outline: Outline) -> bool:
-        if self._family.has_stopped(self._trace):
-            return False
-        holds = self._trace.read(outline.roots + self._roots) is not None
-        self._family.credit += holds
-        return holds
+        return self._trace.read(outline.roots + self._roots) is not None
 
     def _compiled(
         self,
@@ -219,13 +212,12 @@ class _OneSize(Plan):
         functions, roots = self._functions(outline.leaves), outline.roots + self._roots
         if self._stages:
             return self._staged(caller, miss, functions, roots)
-        read, function, tally = self._trace.read, functions[0], self._family
+        read, function = self._trace.read, functions[0]
 
         def step(state: object, packet: object) -> R:
             values = read(roots)
             if values is None or (result := function(state, packet, values)) is MISSED:
                 return miss(state, packet)
-            tally.credit += 1
             return caller.plain(state, packet) if result is _FAILED else result
 
         return step
@@ -233,14 +225,11 @@ class _OneSize(Plan):
     def _staged(
         self, caller: Caller[R], miss: Step[R], functions: list[Function], roots: list[object]
     ) -> Step[R]:
-        traced, tally = self._trace, self._family
-        stages = list(zip(self._stages, functions, strict=True))
+        traced, stages = self._trace, list(zip(self._stages, functions, strict=True))
         places = {call.place for call in traced.calls if call.place[:1] <= (0,)}
         owners = {place: object_at((caller.model,), place) for place in places}
 
         def step(state: object, packet: object) -> R:
-            if tally.has_stopped(traced):
-                return miss(state, packet)
             log: list[Made] = []
             known: list[Arrays] = []
             earlier = made.get() or []  # the calls that an unfinished trace has made
@@ -252,7 +241,6 @@ class _OneSize(Plan):
                 if ends is MISSED or ends is _FAILED:
                     break
                 if not stage.opaque:
-                    tally.credit += 1
                     return cast(R, ends)
                 for call, arrays in zip(stage.traced + stage.opaque, ends, strict=True):
                     place, outcome = call.place, None

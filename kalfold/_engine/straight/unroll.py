@@ -6,11 +6,8 @@ from collections.abc import Mapping, Sequence
 from itertools import chain
 
 from ..graph import DOUBLE, RARELY, Node, Sweep
-from ..program import SPECIAL, Program
+from ..program import SPECIAL, Program, Structure
 from .terms import Lookup, Lowered, Term, Terms
-
-# For each number in a port, the place of the first that equals it; inverted (`~`) if it is zero.
-Structure = tuple[int, ...]
 
 
 def unroll(

@@ -46,12 +46,9 @@ class LongLoopError(Exception):
 class Hints:
     """How to treat what a function reads from its surroundings, and the functions themselves."""
 
-    def __init__(
-        self, results: Results, loose: Set[Hashable] = frozenset(), closed: bool = False
-    ) -> None:
+    def __init__(self, results: Results, loose: Set[Hashable] = frozenset()) -> None:
         self.results = dict(results)  # what the calls left to Python have been seen to give
         self.loose = loose  # constants that have been seen to change
-        self.closed = closed  # whether to enter none of the user's functions
         self.pinned: set[Hashable] = set()  # reads that must be constants
         self.opaque: dict[Hashable, str] = {}  # calls left to Python, and why
         self.loops: set[Site] = set()  # branches that decide when a loop ends

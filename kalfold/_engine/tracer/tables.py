@@ -30,7 +30,7 @@ def _axes(key: tuple[Any, ...], ndim: int) -> list[int]:
     return [sum(spans[:i]) for i in range(len(key))]
 
 
-def _length(part: slice) -> int:
+def slice_length(part: slice) -> int:
     """The length of a slice that moves, such as `2 * j : 2 * j + 2`, which must not change."""
     if part.step is not None or part.start is None or part.stop is None:
         current().pin(
@@ -61,7 +61,7 @@ def _offset(part: Any, size: int) -> tuple[Any, Any, Traced]:
     first: Any
     counting: Any
     if isinstance(part, slice):
-        count, offset = _length(part), lift(part.start)
+        count, offset = slice_length(part), lift(part.start)
         first = counting = slice(count)
     else:
         count, offset = 1, where(part < 0, part.astype(float) + size, part)

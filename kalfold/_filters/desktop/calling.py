@@ -8,8 +8,9 @@ from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 
+from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.matching import paired
-from ..._arrays.desktop.tree import Outline, Spec, flatten
+from ..._arrays.desktop.tree import Outline, Spec, code_of, flatten
 from ..._engine import (
     Accumulator,
     Call,
@@ -21,6 +22,7 @@ from ..._engine import (
     unwrapped,
     viewed,
 )
+from ...core.covariance import Estimate
 from ...core.forms import finalize
 from ...core.state import State
 from .driven import Driven
@@ -41,6 +43,9 @@ R = TypeVar("R")
 # How many rows of a packet a trace may repeat an update for. Each takes a few tenths of a second to
 # compile, which a loop pays once, and single packets pay again for every count that comes.
 _most_rows, _MOST_ROWS_SINGLY = ContextVar("most_rows", default=32), 4
+_PLAIN = {np.ndarray, list, float, int, np.float64}
+_MOST_REMEMBERED = 1 << 16  # entries
+_LONGEST_REST = 31  # packets
 
 
 def require_few_rows(count: int) -> None:
@@ -123,6 +128,34 @@ def from_user(step: object, state: object, packet: object) -> tuple[object, obje
     return unwrapped(state), unwrapped(packet) if takes_numbers(step) else packet
 
 
+class _Habit:
+    """How the filters that hold the same functions of the user's have been used.
+
+    If each is built for one packet and seldom has a program, looking for one takes half as long as
+    the step. So a miss is followed by a `rest` from looking, for as many packets as there have
+    lately been more `misses` than hits.
+    """
+
+    is_brief = False  # whether the last took just one packet
+    misses = rest = 0
+
+    def note(self, has_missed: bool) -> None:
+        self.rest = self.misses * has_missed
+        self.misses = min(self.misses + 1, _LONGEST_REST) if has_missed else max(self.misses - 1, 0)
+
+
+_habits: Cache[_Habit] = Cache(256)
+
+
+def _codes(step: object) -> list[object]:
+    """What the user's functions in a filter run, whatever they close over."""
+    codes: list[object] = []
+    for part in step._recipe[1].values() if is_filter(step) else ():  # type: ignore[attr-defined]
+        if callable(part):
+            codes += _codes(part) if isinstance(part, Driven) else [code_of(part)]
+    return codes
+
+
 def slot(name: str, view: View[object]) -> Callable[[Owner, object, object], Any]:
     """A method that runs a view of its owner. From its second call on, compiled code shadows it.
 
@@ -139,31 +172,32 @@ def slot(name: str, view: View[object]) -> Callable[[Owner, object, object], Any
             runner = _Accumulating(slots, name, view, step, engines)
             runner.insists = True
             return runner.begin(state, packet)
+        habit = _habits.get((name, *codes), _Habit) if (codes := _codes(step)) else _Habit()
         if name in (called := slots.get("_called", ())):
+            habit.is_brief, habit.rest = False, 0
             runner = _Accumulating(slots, name, view, step, engines)
             runner.is_late = is_filter(step)
             return runner(state, packet)
         slots["_called"] = *called, name
+        if habit.rest > 0:
+            habit.rest -= 1
+            return finalize(viewed((view, step, None), state, packet))
         runner = _Accumulating({}, name, view, step, engines)
+        runner.is_brief, runner.packets, habit.is_brief = habit.is_brief, 1 + habit.misses, True
         try:
             return runner.begin(state, packet)
         finally:
+            habit.note(runner.engine == "plain")
             vars(runner).clear()
 
     return method
 
 
-def _is_shorthand(prior: object) -> bool:
-    """Whether it is a vector and a lone number. No step returns its like."""
-    if type(prior) is not tuple or len(prior) != 2:
-        return False
-    return type(prior[0]) in (list, np.ndarray) and type(prior[1]) in (int, float)
-
-
 class _Accumulating(Stream[R]):
     """Puts its compiled code in `slots`, so that calls go straight in."""
 
-    _spared = 100  # priors to spell out plainly, before they are worth code of their own
+    _last: tuple[Any, bytes] = (None, None), b""  # the state that a pair led to, and its P's bits
+    _spells_matrices = True
 
     def __init__(
         self, slots: dict[str, object], slot: str, view: View[R], step: object, engines: Engines
@@ -192,11 +226,31 @@ class _Accumulating(Stream[R]):
         return self._finalized(viewed(self.model, state, packet))
 
     def dispatch(self, state: object, packet: object) -> R:
-        step = self.model[1]
-        is_spared = self._spared > 0 and _is_shorthand(state) and not tracing.get()
-        if is_spared and is_filter(step) and step._is_numeric:
-            state, self._spared = step._state_from(state), self._spared - 1
-        return self._finalized(super().dispatch(state, packet))
+        if type(state) is not tuple or (checked := self._checked(state)) is None:
+            return self._finalized(super().dispatch(state, packet))
+        result = self(checked, packet)
+        if type(last := cast(object, result)) is Estimate and last.P.size <= _MOST_REMEMBERED:
+            self._last = last, last.P.tobytes()
+        return result
+
+    def _checked(self, pair: tuple[Any, ...]) -> State | None:
+        """A pair as the state that it stands for, which spares it a program of its own.
+
+        The exception is a matrix that the filter's form must factor, which is slow in Python.
+        """
+        (last, bits), step = self._last, self.model[1]
+        if len(pair) != 2 or not _PLAIN.issuperset(map(type, pair)) or tracing.get():
+            return None
+        if pair[0] is last[0] and pair[1] is last[1] and pair[1].tobytes() == bits:
+            return cast(State, last)
+        is_lone = type(pair[1]) not in (list, np.ndarray)
+        if not (is_filter(step) and step._is_numeric and (is_lone or self._spells_matrices)):
+            return None
+        state = step._state_from(pair)
+        if is_lone or type(state) is Estimate:
+            return state
+        self._spells_matrices = False
+        return None
 
     def _choose(self, plan: Plan, step: Accumulator[R]) -> None:
         super()._choose(plan, step)

@@ -4,6 +4,8 @@ A test passes only where `soundness` would find nothing. If it fails the half gi
 state takes the careful way. A list's `sum` bounds its largest entry, and is NaN if any is.
 """
 
+from math import isfinite
+
 from ..._arrays import Array, const, xp
 from ..._arrays.desktop import lapack
 from ..._arrays.desktop.input import COMPLEX
@@ -31,6 +33,18 @@ def takes(state: State, form: "Form", kind: int) -> bool:
         return False
     x, P = state
     return type(x) is type(P) is xp.ARRAY and x.dtype == P.dtype == xp.DOUBLE and x.ndim == 1
+
+
+def checked(prior: "Any") -> Estimate | None:
+    """A pair of plain doubles as a state, if it is finite, and P is symmetric and definite."""
+    if type(prior) is not tuple or len(prior) != 2 or not xp.is_plain(*prior):
+        return None
+    x, P = prior
+    if x.ndim != 1 or not len(x) or P.shape != x.shape * 2 or P.tobytes() != P.T.tobytes():
+        return None
+    if not isfinite(sum(x.tolist()) + sum(lapack.pivots(P).tolist())):
+        return None
+    return _new(Estimate, (x.copy(), P.copy()))
 
 
 def predicted(state: State, motion: Transition | None) -> Estimate | None:

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import kalfold as kf
-from kalfold._arrays.desktop.cache import Cache
-from kalfold._engine.binding import call
+from kalfold._engine.native import jit
 from tests.engine.differential import ENGINES
 from tests.support import NATIVE, tracker
 
@@ -71,27 +70,20 @@ def changing_sizes(step):
 
 
 @NATIVE
-def test_one_program_serves_every_size_and_keeps_its_bits_when_optimised(monkeypatch):
-    from kalfold._engine.native import bridge, jit
-
-    compiled, built_in = [], bridge._built_in
-    monkeypatch.setattr(call, "_emitted", Cache(8))
+def test_one_program_serves_every_size_and_keeps_its_bits_when_optimised(monkeypatch, fresh_engine):
+    loaded, load = [], jit._loaded
     monkeypatch.setattr(jit, "_BASELINE_SECONDS", 1e-9)
-    monkeypatch.setattr(
-        bridge,
-        "_built_in",
-        lambda texts, baseline: compiled.append(baseline) or built_in(texts, baseline),
-    )
+    monkeypatch.setattr(jit, "_loaded", lambda *given: loaded.append(len(given[0])) or load(*given))
     changing_sizes(kf.kalman_static(2))
     for thread in threading.enumerate():
         if thread.name == "kalfold":
             thread.join()
     optimised = changing_sizes(kf.kalman_static(2))
-    assert compiled == [True, False]
-    monkeypatch.setattr(call, "_emitted", Cache(8))
+    assert loaded == [2, 1]  # the baseline has its hot parts in a file of their own
+    fresh_engine()
     monkeypatch.setattr(jit, "_BASELINE_SECONDS", np.inf)
     assert changing_sizes(kf.kalman_static(2)) == optimised
-    assert compiled == [True, False, True]
+    assert loaded == [2, 1, 2]
 
 
 def test_every_size_on_numpy(monkeypatch):

@@ -5,17 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalfold as kf
-from kalfold._arrays.desktop.cache import Cache
-from kalfold._engine.binding import kernel as binding
-from kalfold._engine.native import kernel
+from kalfold._engine.native import jit
 from tests.support import NATIVE
 
 
 @pytest.fixture(params=[2, 4, 8])
-def lanes(request, monkeypatch):
+def lanes(request, monkeypatch, fresh_engine):
     """LLVM splits or pads vectors that the processor does not have."""
-    monkeypatch.setattr(kernel, "vector_bytes", lambda: 8 * request.param)
-    monkeypatch.setattr(binding, "_loops", Cache(512))
+    monkeypatch.setattr(jit, "vector_bytes", lambda: 8 * request.param)
 
 
 @NATIVE

@@ -13,10 +13,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kalfold as kf
-from kalfold._arrays.desktop.cache import Cache
-from kalfold._engine import record
+from kalfold._engine import budget, record
 from kalfold._engine.native import jit
-from kalfold._engine.running import budget, call, loop
+from kalfold._engine.running import call, loop
 from tests.engine.analysis.test_shortcuts import textbook
 from tests.support import NATIVE, ROOT, tracker
 
@@ -27,15 +26,8 @@ NUMBERS = [1.0, None, 2, np.float64(3), [4], np.array([5.0]), np.array(6), np.fl
 
 
 @pytest.fixture
-def traces(monkeypatch):
+def traces(monkeypatch, fresh_engine):
     """The traces that are made from here on, by a process that has made none."""
-    for module, names in (
-        (call, "_plans _budgets"),
-        (loop, "_budgets"),
-        (record, "_families _loose"),
-    ):
-        for name in names.split():
-            monkeypatch.setattr(module, name, Cache(64))
     made, attempt = [], record._attempt
     monkeypatch.setattr(record, "_attempt", lambda *given: made.append(1) or attempt(*given))
     return made
@@ -159,7 +151,7 @@ def test_better_code_is_made_in_another_thread(monkeypatch):
 
     monkeypatch.setattr(jit, "_BASELINE_SECONDS", 1e-12)
     makers, allowed = [], threading.Event()
-    tiered, before = jit.Tiered(make), set(threading.enumerate())
+    tiered, before = jit.tiered(make(True), lambda: make(False)), set(threading.enumerate())
     assert tiered() and tiered()
     (thread,) = set(threading.enumerate()) - before
     allowed.set()

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import kalfold as kf
-from kalfold._arrays.desktop.cache import Cache
+from kalfold._engine import store
 from kalfold._engine.native.jit import MachineCode
 from kalfold._engine.program import Program
 from tests.support import NATIVE, ROOT, tracker
@@ -45,9 +45,8 @@ def test_series_that_do_not_fill_a_vector(series, dtype):
 @NATIVE
 @pytest.mark.parametrize("width", [16, 32, 64])
 @pytest.mark.parametrize("n", [21, *[pytest.param(n, marks=pytest.mark.sweep) for n in (13, 34)]])
-def test_loops_with_the_vectors_of_other_processors(n, width, monkeypatch):
+def test_loops_with_the_vectors_of_other_processors(n, width, monkeypatch, fresh_engine):
     monkeypatch.setattr("kalfold._engine.native.loops.kernel.vector_bytes", lambda: width)
-    monkeypatch.setattr("kalfold._engine.binding.kernel._loops", Cache(2))
     rng = np.random.default_rng(n)
     step = kf.kalman_linear(Phi=rng.normal(size=(n, n)) / n, Xi=1, A=rng.normal(size=(2, n)), Z=1)
     found, expected = (
@@ -189,7 +188,7 @@ def test_ctrl_c_ends_a_native_run_that_would_take_an_hour():
 
 def alive(*kinds):
     gc.collect()
-    return sum(type(thing) in kinds for thing in gc.get_objects())
+    return sum(issubclass(type(thing), kinds) for thing in gc.get_objects())
 
 
 @pytest.mark.sweep
@@ -212,10 +211,8 @@ def test_ever_new_functions_and_shapes_fill_the_caches_and_no_more(monkeypatch):
             assert step(np.ones(n), 1.0).sum() == kf.fold(step, [1.0], np.ones(n)).sum() == 2 * n
         return alive(Program, MachineCode)
 
-    build([1])
-    gc.unfreeze()  # or the caches that were made on import would not be listed
-    for cache in [thing for thing in gc.get_objects() if type(thing) is Cache]:
-        monkeypatch.setattr(cache, "_capacity", 2)  # so that they fill soon
+    gc.unfreeze()  # or what was made before would not be listed
+    monkeypatch.setattr(store, "MOST_BYTES", 200_000)  # so that it fills soon
     before = build(range(2, 6))
     assert build(range(6, 14)) <= before
 

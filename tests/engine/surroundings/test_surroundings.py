@@ -248,7 +248,7 @@ def test_a_new_closure_for_each_packet_is_not_traced_for_each(kind, traces):
 
 
 def test_surroundings_that_never_settle_are_not_traced_for_ever(traces, monkeypatch):
-    monkeypatch.setattr(record, "_MOST_CREDIT", 4 * record._CALLS_PER_TRACE)
+    monkeypatch.setattr(record, "_FREE", 100)
     robot, state = types.SimpleNamespace(), (0.0, 1.0)
     step = drifting(lambda x: x + len(robot.name))
     for robot.name in ("a" * k for k in range(200)):

@@ -11,7 +11,8 @@ from collections.abc import Iterable, Sequence
 
 from ...graph import DOUBLE, Node
 from ...program import Port, Program, Roles
-from ..frame import PARAMETERS, SCRATCH, Frame, Proceed, Vectors, stored_type
+from ..arrays import PARAMETERS, SCRATCH, Vectors
+from ..frame import Frame, Proceed, stored_type
 from ..ir import TYPES, Procedure
 from ..jit import vector_bytes
 from .blocks import Block

@@ -8,10 +8,9 @@ compiling at most doubles the time. It goes by counts, so a program that is run 
 from __future__ import annotations
 
 from collections.abc import Hashable
-from itertools import count
 
-from ..._arrays.desktop.cache import Cache
-from ..._arrays.desktop.tree import Outline, code_of
+from .._arrays.desktop.cache import Cache
+from .._arrays.desktop.tree import Outline, code_of
 
 PACKETS_PER_PROGRAM = 1000
 UNEARNED = f"its shapes or closures change, and each waits for {PACKETS_PER_PROGRAM} packets"
@@ -22,7 +21,7 @@ class Budget:
     """`free` is how many more operations may be compiled at once; a small filter has some 200."""
 
     def __init__(self, free: float) -> None:
-        self.free, self.preparations = free, count()
+        self.free = free
         self._waited: Cache[list[int]] = Cache(1024)
 
     def is_earned(self, key: Hashable, packets: int) -> bool:

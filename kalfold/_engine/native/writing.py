@@ -1,66 +1,40 @@
-"""A kernel as a built-in Python function, since one call through ctypes costs more than a step.
-
-    function(parameters, scratch, *inputs, *outputs)
-
-Each argument is a numpy array, or a float for a scalar input of doubles. It returns whether the
-checks held, or None if an input that `is_inspected` is not contiguous or has another shape or type.
-The caller vouches for all other arrays, and for the first axis that has each stand-in for a size.
-"""
+"""Write a program as a kernel, and as the `bridge` that `calling.built_in` describes."""
 
 from __future__ import annotations
 
-import ctypes
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-
-import numpy as np
+from collections.abc import Mapping
 
 from ..._arrays.desktop.tree import Leaf
-from ..program import Program, Roles
+from ..program import Program, Roles, Structure
 from ..python.adapter import is_float, is_inspected
-from .arrays import C_CONTIGUOUS, ArrayStruct
-from .frame import FIRST_INPUT, SCRATCH, Vectors
+from ..straight.unroll import unroll_loop
+from . import registers
+from .arrays import C_CONTIGUOUS, FIRST_INPUT, SCRATCH, ArrayStruct, Vectors
 from .ir import Index, Junction, Procedure
-from .jit import Tiered, machine_code
-from .kernel import lower
-
-_METH_FASTCALL = 0x80
-_API = ("PyFloat_AsDouble", "PyBool_FromLong", "Py_IncRef")
-# These last for good, and numpy keeps one object for each built-in type, whose address names it.
-_OBJECTS = {"none": None, **{f"dtype_{code}": np.dtype(code) for code in "fdFD"}}
+from .loops import kernel as loops
 
 
-class _MethodDef(ctypes.Structure):
-    _fields_ = (
-        ("name", ctypes.c_char_p),
-        ("code", ctypes.c_void_p),
-        ("flags", ctypes.c_int),
-        ("doc", ctypes.c_char_p),
-    )
+def kernel(
+    program: Program,
+    roles: Roles,
+    vectors: Vectors,
+    pattern: bytes,
+    structures: Mapping[int, Structure],
+    stand_ins: tuple[int, ...] = (),
+) -> tuple[list[Procedure], int]:
+    """The functions of a kernel, and how many bytes of scratch memory it needs."""
+    if stand_ins or not program.unrolls:
+        return loops.kernel(program, roles, vectors, pattern, stand_ins)
+    unrolled = unroll_loop(program, roles.fixed, pattern, roles.carried, structures)
+    return registers.kernel(program, roles, vectors, unrolled), 0
 
 
 def bridge(
     program: Program, fixed: int, pattern: bytes, stand_ins: tuple[int, ...]
-) -> tuple[Callable[..., bool | None], int]:
-    """The function for one step, which keeps its machine code alive, and its bytes of scratch."""
-    kernel, scratch = lower(program, Roles(tuple(range(fixed))), Vectors(), pattern, {}, stand_ins)
-    make = partial(_built_in, [*kernel, _entry(program, fixed, stand_ins)])
-    return Tiered(make) if stand_ins or program.is_bulky else make(False), scratch
-
-
-def _built_in(texts: Sequence[Procedure], baseline: bool) -> Callable[..., bool | None]:
-    pointer, anything = ctypes.c_void_p, ctypes.py_object
-    symbols = {name: ctypes.cast(getattr(ctypes.pythonapi, name), pointer).value for name in _API}
-    symbols |= {f"kalfold_{name}": id(thing) for name, thing in _OBJECTS.items()}
-    code = machine_code(*texts, symbols=symbols, baseline=baseline)
-    definition = _MethodDef(b"step", code.address("bridge"), _METH_FASTCALL, None)
-    create = ctypes.PYFUNCTYPE(anything, pointer, anything, pointer)(
-        ("PyCFunction_NewEx", ctypes.pythonapi)
-    )
-    function: Callable[..., bool | None] = create(
-        ctypes.addressof(definition), (definition, code), None
-    )
-    return function
+) -> tuple[list[Procedure], int]:
+    roles = Roles(tuple(range(fixed)))
+    functions, scratch = kernel(program, roles, Vectors(), pattern, {}, stand_ins)
+    return [*functions, _entry(program, fixed, stand_ins)], scratch
 
 
 def _object(f: Procedure, name: str) -> str:

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from kalfold._engine.native import disk
+from kalfold._engine import disk
 from tests.support import NATIVE, ROOT
 
 POSIX = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
@@ -33,7 +33,7 @@ def home(tmp_path, monkeypatch):
 
 def is_kept(key="key"):
     made = []
-    assert disk.kept(key, lambda: made.append(1) or key.encode() * 100) == key.encode() * 100
+    assert disk.kept((key,), lambda: made.append(1) or key.encode() * 100) == key.encode() * 100
     return not made
 
 
@@ -41,7 +41,7 @@ def is_kept(key="key"):
 def test_a_second_process_compiles_nothing_and_gives_the_same_bits(home):
     command = [sys.executable, "-c", PROGRAM]
     first, second = (subprocess.check_output(command, cwd=ROOT, text=True).split() for _ in "12")
-    assert int(first[0]) == len(list(home.iterdir())) > 0 and second[0] == "0"
+    assert int(first[0]) > 0 and second[0] == "0"
     assert first[1:] == second[1:] and float(second[2]) == pytest.approx(3)
 
 
@@ -74,7 +74,8 @@ def test_entries_are_private_and_others_are_not_trusted(home, monkeypatch):
 
 
 def test_the_least_used_go_first_and_other_files_stay(home, monkeypatch):
-    monkeypatch.setattr(disk, "MOST_BYTES", 300)
+    monkeypatch.setattr(disk, "MOST_BYTES", 2 * disk._LEAST_BYTES)
+    monkeypatch.setattr(disk, "_room", 0)
     is_kept("a"), is_kept("b")
     (home / "notes.kalfold").write_bytes(bytes(1000))
     for file in home.iterdir():
@@ -88,7 +89,7 @@ def test_a_folder_that_is_deleted_full_or_cannot_be_made(home, monkeypatch):
         raise OSError(28, "No space left on device")
 
     is_kept()
-    assert disk.kept("other", lambda: shutil.rmtree(home) or b"made") == b"made"
+    assert disk.kept(("other",), lambda: shutil.rmtree(home) or b"made") == b"made"
     shutil.rmtree(home)
     monkeypatch.setattr(os, "replace", full)
     assert not is_kept() and not list(home.iterdir())

@@ -1,0 +1,64 @@
+"""The straight lines of an extended filter in the ordinary case, with one cheap test on each.
+
+That is a state of plain doubles, and a function that can be traced, so has no effects. If a test
+fails the result is None, and the filter starts again the careful way.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from math import isfinite
+
+import numpy as np
+
+from ..._arrays import Array, xp
+from ..._engine import bare_derivative
+from ...core.noise import Measurement, Noise, Transition
+from ...core.nonlinear.rough import near_switches
+from ...core.state import State
+
+
+def motion(f: Callable[[Array], object], Xi: Noise | None, state: State) -> Transition | None:
+    noise = _sized(Xi, len(state.x))
+    line = noise and _line(f, state, state.x)
+    return Transition(*line, noise) if noise and line else None
+
+
+def reading(
+    h: Callable[[Array], object], Z: Noise | None, state: State, z: object
+) -> tuple[Measurement, Array] | None:
+    """The reading as a line, and h's value."""
+    if type(z) is not np.ndarray or not xp.is_reading(z, z.size, xp.DOUBLE):
+        return None
+    if not ((noise := _sized(Z, len(z))) and (line := _line(h, state, z))):
+        return None
+    y, A = line
+    Ax = A.dot(state.x)
+    return Measurement(A, z - y + Ax, noise, y - Ax), y
+
+
+def _line(
+    function: Callable[[Array], object], state: State, like: Array
+) -> tuple[Array, Array] | None:
+    x = state.x
+    slope = bare_derivative(function, x, np.sqrt(state.P.diagonal()), like, near_switches)
+    if slope is None:
+        return None
+    y = np.array(function(x.copy()), float, ndmin=1)
+    return (y, slope) if y.shape == like.shape and isfinite(sum(y.tolist())) else None
+
+
+def _sized(noise: Noise | None, size: int) -> Noise | None:
+    if noise is None or noise.cov.dtype != xp.DOUBLE:
+        return None
+    if not noise.cov.shape:
+        return _repeated(noise.cov.item(), noise.definite is True, size)
+    return noise if len(noise.cov) == size else None
+
+
+@lru_cache(maxsize=64)
+def _repeated(variance: float, definite: bool, size: int) -> Noise:
+    """One object for all filters, since `guarded` leaves its work on it."""
+    xp.freeze(variances := np.full(size, variance))
+    return Noise(variances, definite)
