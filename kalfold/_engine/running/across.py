@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Sequence
-from functools import reduce
-from itertools import pairwise, starmap
+from functools import partial, reduce
+from itertools import pairwise, repeat, starmap
 from math import prod
 from typing import Any, Literal
 
@@ -75,19 +75,31 @@ class Across(Fallback):
         if engines:
             self.tried(self._compile, engines)
         size = _SHARE if self._call else _NUMPY_SHARE
-        edges = [*range(0, max(count - size, 0) + 1, size), count]  # the last takes the rest
-        self._totals = np.empty((len(edges) - 1, *out.shape)) if reduction and edges[2:] else None
-        outs = [out] * len(edges) if self._totals is None else self._totals
-        spans = [(*span, part) for span, part in zip(pairwise(edges), outs)]
-        self._shares = [(*span, self._table(*span) if self._call else b"") for span in spans]
+        if count < 2 * size:
+            self._totals, spans = None, [(slice(0, count), out)]
+        else:
+            edges = [*range(0, count - size + 1, size), count]  # the last takes the rest
+            self._totals = np.empty((len(edges) - 1, *out.shape)) if reduction else None
+            outs = repeat(out) if self._totals is None else self._totals
+            spans = list(zip(starmap(slice, pairwise(edges)), outs))
+        self._shares = list(starmap(self._job, spans))
         self._is_long = self._call and self._compiled.program.work * count > _WORTH_THREADS
+
+    def _job(self, some: slice, out: Array) -> partial[None]:
+        """What runs a share of the columns. It is unbound, or a cycle would hold the arrays."""
+        if self._call:
+            table = self._table(some.start, some.stop, out)
+            return partial(Across._natively, some=some, out=out, table=table)
+        if self.engine == PLAIN:
+            return partial(Across._singly, some=some, out=out)
+        return partial(Across._on_numpy, some=some, out=out, inputs=self._flat(some))
 
     def run(self) -> None:
         if self._is_long:
-            run_jobs([starmap(self._share, [share]) for share in self._shares], processors())
+            run_jobs([map(share, [self]) for share in self._shares], processors())
         else:
             for share in self._shares:
-                self._share(*share)
+                share(self)
         if (totals := self._totals) is not None:
             is_sum = self._reduction == "sum"
             self._out[...] = totals.sum(0) if is_sum else totals[totals[:, 0].argmax()]
@@ -121,10 +133,9 @@ class Across(Fallback):
         self._call = None if self.reason else self.tried(lambda: compiled.native)
         self.engine = NATIVE if self._call else PYTHON
 
-    def _share(self, first: int, last: int, out: Array, table: bytes) -> None:
-        if self._call is None:
-            (self._singly if self.engine == PLAIN else self._on_numpy)(slice(first, last), out)
-            return
+    def _natively(self, some: slice, out: Array, table: bytes) -> None:
+        assert self._call
+        first, last = some.start, some.stop
         reached = self._call(table)
         while reached < last:
             stop = last if self._reduction else min(reached + LANES, last)
@@ -135,32 +146,33 @@ class Across(Fallback):
         places = list(map(address, [self._compiled.parameters, *self._inputs, out]))
         return struct.pack(f"{len(places) + 3}q", first, last, self._count, *places)
 
-    @cached_property
-    def _flat(self) -> list[Array]:
+    def _flat(self, some: slice) -> list[Array]:
         """The inputs as real numbers: a row of each column's, or a vector."""
         return [
-            array.reshape((-1, self._count) if i in self._compiled.columns else -1).view(
-                array.real.dtype
-            )
+            array.reshape(-1, self._count)[:, some]
+            if i in self._compiled.columns
+            else array.reshape(-1).view(array.real.dtype)
             for i, array in enumerate(self._inputs)
         ]
 
     @np.errstate(all="ignore")
-    def _on_numpy(self, some: slice, out: Array) -> None:
-        results, conditions = self._compiled.on_numpy(
-            *[array[:, some] if array.ndim == 2 else array for array in self._flat]
-        )
+    def _on_numpy(self, some: slice, out: Array, inputs: list[Array]) -> None:
+        results, conditions = self._compiled.on_numpy(*inputs)
+        is_sound = all(np.count_nonzero(each) == each.size for each in conditions)
+        if is_sound and len(results) == 1 and not self._reduction:
+            out.reshape(-1)[some] = results[0]
+            return
         rows = np.empty((len(results), some.stop - some.start))
         for place, result in enumerate(results):
             rows[place] = result
-        sound = reduce(np.logical_and, conditions, np.True_)
-        if sound.all():
+        if is_sound:
             self._put(rows, some, out)
         elif self._reduction:
             self._singly(some, out)
         else:
+            sound = np.broadcast_to(reduce(np.logical_and, conditions), rows.shape[1])
             np.copyto(out.reshape(-1, self._count)[:, some], rows, where=sound)
-            self._singly(some.start + np.flatnonzero(~np.broadcast_to(sound, rows.shape[1])), out)
+            self._singly(some.start + np.flatnonzero(~sound), out)
 
     @np.errstate(all="ignore")
     def _singly(self, some: slice | Array, out: Array) -> None:
@@ -196,7 +208,7 @@ def relay(
     with disk.lock:
         from ..native import relay as native
 
-    tables = [np.frombuffer(across._shares[0][-1], np.int64) for across in passes]
+    tables = [np.frombuffer(across._shares[0].keywords["table"], np.int64) for across in passes]
     calls = [(vars(a._call)["address"], address(t), a._count) for a, t in zip(passes, tables)]
     pairs = [*reads, record]
     if not all(_is_dense(a) and _is_dense(b) and b.shape[1:] == a.shape for a, b in pairs):

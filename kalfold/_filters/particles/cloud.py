@@ -160,9 +160,20 @@ class Cloud:
 
     def state(self) -> Particles:
         """The cloud, which must then be left alone."""
+        return Particles._of(self.x, self.log_weights, self._summed(), self.seed)
+
+    def prediction(self) -> Particles:
+        """The same, whose moments wait to be wanted, unless a user's function has a say."""
+        if self._parts.state_residual is not None:
+            return self.state()
+        state = Particles._of(self.x, self.log_weights, self.sums.copy(), self.seed)
+        state._summed = self._summed
+        return state
+
+    def _summed(self) -> Array:
         run(self.summing)
         require_sound(self.sums)
-        return Particles._of(self.x, self.log_weights, self.sums, self.seed)
+        return self.sums
 
     def expected(self) -> Expected:
         """The mean and covariance of the next reading."""

@@ -126,12 +126,14 @@ class ParticleFilter(Filter[Particles]):
     def _predict(self, state: State, packet: object) -> tuple[State, Motion]:
         cloud = Cloud(self.parts, before := self._start(state), moves=True)
         parents = cloud.predict()
-        return cloud.state(), cast("Motion", partial(way_back, self.parts, before, parents))
+        return cloud.prediction(), cast("Motion", partial(way_back, self.parts, before, parents))
 
     def _update(self, state: State, packet: object) -> Step:
         after = predicted = self._start(state)
         z, density = _reading(packet), 0.0
-        if not np.isnan(z).all():
+        if np.isnan(z).all():
+            after = Particles._of(after._columns, after._log_weights, after._all_sums, after.seed)
+        else:
             cloud = Cloud(self.parts, predicted)
             run(cloud.weighing(z))
             after = cloud.state()

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._arrays import INF, Array, checks, xp
+from ..._arrays.desktop.cache import cached_property
 from ..._arrays.errors import BreakdownError, KalmanError
 from ..._engine import Across, Engines
 from ...core.implicit import Implicit
@@ -43,6 +45,8 @@ class Particles(Implicit):
 
     _holds_arrays = False
     _shown = ("ess",)
+    # Of a cloud that has only moved, `_sums` tell just the weights. This takes them all again.
+    _summed: Callable[[], Array] | None = None
 
     def __init__(
         self,
@@ -98,7 +102,11 @@ class Particles(Implicit):
 
     def _moments(self) -> tuple[Array, Array]:
         report_collapse(self.ess, len(self._log_weights))
-        return moments(self._sums)
+        return moments(self._all_sums)
+
+    @cached_property
+    def _all_sums(self) -> Array:
+        return self._sums if self._summed is None else self._summed()
 
     def _vector(self) -> Array:
         return self._columns[..., 0][()]
@@ -108,7 +116,7 @@ class Particles(Implicit):
 
     def _arguments(self) -> dict[str, object]:
         given = {"particles": np.moveaxis(self._columns, -1, 0), "seed": self.seed}
-        return given | {"_log_weights": self._log_weights, "_sums": self._sums}
+        return given | {"_log_weights": self._log_weights, "_sums": self._all_sums}
 
 
 def without_fields(state: object) -> Any:
