@@ -3,7 +3,15 @@
 from .._arrays import DESKTOP, INF, NAN, Array, checks, column, const, roundoff, xp
 from .._arrays.errors import KalmanError
 from .._arrays.linalg import eliminate, forward
-from ..core.innovation import count, distance, distances, is_impossible, log_product, score
+from ..core.innovation import (
+    count,
+    distance,
+    distances,
+    is_impossible,
+    log_density,
+    log_product,
+    score,
+)
 from ..core.noise import Innovation, observed
 from ..core.soundness import max_ratio
 from .built import slot, unless
@@ -20,13 +28,17 @@ if TYPE_CHECKING:
     from .desktop.driven import Driven
 
     F = TypeVar("F", bound=Driven)
-    Found = tuple[Array, Array, Residual | None, Array | None]  # z, D, residual and whitening
+    Found = tuple[Array, Array, Residual | None, Array | None, bool]  # see `_expected`
 if TYPE_CHECKING or DESKTOP:
     from .._arrays.desktop.matching import by_sensor
     from .._engine import tracing
     from .desktop.calling import from_user
+    from .desktop.parts import run_view
 
 _MOST_WHITENED = 32  # readings; beyond this, `expect` would spend its time on what `nis` may need
+# Compiled code scores a few readings by an update each, which holds whatever their gaps. It takes
+# some hundredths of a second to compile each, so it refuses more than the most.
+_FEW_ROWS, _MOST_ROWS = 2, 16
 _NO_Z = "only a linear, extended or unscented filter says what its Z is"
 
 
@@ -47,7 +59,8 @@ class Expected:
     _step: object = None  # which may know the sensors' names
     # A filter's own innovation, which holds where D is infinite, singular or too large to form.
     _exactly: "Callable[[Array], Innovation | None] | None" = None
-    _is_large = False
+    _density_by: "Callable[[Array], Array] | None" = None  # the same one's density, compiled
+    _is_large = _is_gaussian = False
 
     _density_of: "Callable[[Array], object] | None" = None
     _outcome: "tuple[object, Array] | None" = None
@@ -114,7 +127,7 @@ class Expected:
 
     def log_density(self, readings: object) -> Array:
         """The log-density (M,) of `readings` (M, b), as `log_likelihood` would count each."""
-        return self._scored(readings, lambda rows: xp.stack([self._density(z) for z in rows]))
+        return self._scored(readings, self._densities)
 
     def _scored(self, readings: object, scores: "Callable[[Array], Array]") -> Array:
         readings = by_sensor(self._step, readings) if DESKTOP else readings
@@ -126,21 +139,44 @@ class Expected:
             raise KalmanError("readings has shape %r, but must be (M, %d) or (%d,)" % (shape, b, b))
         return scores(xp.reshape(rows, (shape[0], b))) if shape[0] else xp.full((0,), 0.0, self.z)
 
+    def _whitened(self, rows: Array) -> "Array | None":
+        """Each row's NIS by one product, unless a residual, D, or a row with some gaps forbids."""
+        if self._whitening is None or (len(rows) <= _FEW_ROWS and DESKTOP and tracing.get()):
+            return None
+        with xp.quietly():
+            scores = xp.sum(xp.squared(self._whitening @ (rows - self.z).T), 0)
+        if xp.decided(xp.finite(scores)) is True:
+            return scores
+        scores = xp.where(xp.sum(xp.where(observed(rows), 1, 0), 1) == 0, 0, scores)
+        return scores if xp.usually(xp.finite(scores), "no reading is partly a gap") else None
+
+    def _each(self, measure: "Callable[[Array], Array]", rows: Array) -> Array:
+        if DESKTOP and len(rows) > _MOST_ROWS and (graph := tracing.get()):
+            graph.refuse("it scores over %d readings, each by an update of its own" % _MOST_ROWS)
+        return xp.stack([measure(z) for z in rows])
+
     def _distances(self, rows: Array) -> Array:
-        is_gapless = xp.decided(xp.finite(rows - self.z))
-        if not isinstance(is_gapless, bool):  # compiled code takes the one way that always holds
-            return xp.stack([self._innovation(z).distance()[0] for z in rows])
-        if is_gapless and self._whitening is not None:
-            with xp.quietly():
-                scores = xp.sum(xp.squared(self._whitening @ (rows - self.z).T), 0)
-            if xp.finite(scores):
-                return scores
-        is_hard = self._exactly and (self._is_large or not xp.finite(whitening(self.D)))
+        scores, is_gapless = self._whitened(rows), xp.decided(xp.finite(rows - self.z))
+        if scores is not None:
+            return scores
+        is_hard = not isinstance(is_gapless, bool) or bool(
+            self._exactly and (self._is_large or not xp.finite(whitening(self.D)))
+        )
         if is_hard or not is_gapless or self._residual:
-            return xp.stack([self._innovation(z, bool(is_hard)).distance()[0] for z in rows])
+            return self._each(lambda z: self._innovation(z, is_hard).distance()[0], rows)
         return distances(self.D, self.z, rows - self.z, observed(self.z))
 
+    def _densities(self, rows: Array) -> Array:
+        scores = self._whitened(rows) if self._is_gaussian else None
+        if scores is None or self._whitening is None:
+            return self._each(self._density, rows)
+        log_det = xp.sum(xp.log(xp.real(xp.diagonal(self._whitening)))) * -2
+        found = log_density(scores, len(self.z), log_det, xp.is_complex(self.z))
+        return xp.where(observed(rows[:, 0]), found, 0)
+
     def _density(self, z: Array) -> Array:
+        if self._density_by is not None:
+            return self._density_by(z)
         return score(self._innovation(z), xp.is_complex(self.z))
 
     def _compared(self, z: object) -> Innovation:
@@ -255,13 +291,19 @@ def whitening(D: Array) -> Array:
 
 
 def _expected(step: "Driven", _: None, state: object, packet: object) -> "Found | Expected":
+    """z, D, the residual, the whitening, and whether the density is Gaussian."""
     step, state, packet = selected(step, state, packet)
     own: Expected | None = step._expect(state, packet)
     if own is not None:
         return own
     news = step._update(state, step._with_reading(packet)).innovation
     D, is_quick = news.D(), news.residual is None and 0 < news.size <= _MOST_WHITENED
-    return news.expected(), D, news.residual, whitening(D) if is_quick else None
+    return news.expected(), D, news.residual, whitening(D) if is_quick else None, not news.density
+
+
+def _scored(step: "Driven", _: None, state: object, packet: object) -> Array:
+    step, state, packet = selected(step, state, packet)
+    return score(step._compared(state, packet)[0], xp.is_complex(state._vector()))
 
 
 _first_call = slot("_call_expect", _expected)
@@ -283,6 +325,16 @@ def expect(owner: "Owner", inner: "Driven", prior: object, given: object) -> Exp
                 raise
             return None
 
+    def density(z: Array) -> Array:
+        try:
+            packet = inner._with_reading(given, checks.reading(z, len(z), None))
+            with xp.quietly():
+                return run_view(_scored, inner, prior, packet)
+        except KalmanError as error:
+            if not is_impossible(error):
+                raise
+            return xp.full((), -INF, abs(z))
+
     def noise() -> Array:
         step, state, packet = selected(inner, prior, given)
         with xp.quietly():
@@ -296,5 +348,7 @@ def expect(owner: "Owner", inner: "Driven", prior: object, given: object) -> Exp
     if isinstance(found, Expected):
         return found
     expected = OfFilter(found[0], found[1], found[2], found[3], exactly)
-    expected._step, expected._noise = inner, noise
+    expected._step, expected._noise, expected._is_gaussian = inner, noise, found[4]
+    if DESKTOP and not tracing.get() and len(expected.z):
+        expected._density_by = density
     return expected

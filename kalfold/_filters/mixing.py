@@ -1,6 +1,6 @@
 """One state in the place of several that are possible."""
 
-from .._arrays import Array, checks, const, xp
+from .._arrays import DESKTOP, Array, checks, const, xp
 from .._arrays.errors import KalmanError
 from ..core.forms import finalize
 from ..core.mixture import logarithm, merged, normalised
@@ -12,12 +12,23 @@ if TYPE_CHECKING:
 
     from ..core.state import State
     from .desktop.driven import Driven
+if TYPE_CHECKING or DESKTOP:
+    from .desktop.parts import run_view
 
 _DIFFUSE = "states can be weighed only once they are determined: give (x, P), not diffuse(n)"
 
 
-def mix(step: "Driven", given: "Sequence[object]", weights: object, packet: object) -> "State":
-    step = step._select(packet)[0]
+def mix(step: "Driven", states: "Sequence[object]", weights: object, packet: object) -> "State":
+    given = tuple(states), weights
+    return finalize(
+        run_view(_mixed, step, given, packet) if DESKTOP else _mixed(step, None, given, packet)
+    )
+
+
+def _mixed(
+    step: "Driven", _: None, both: "tuple[Sequence[object], object]", packet: object
+) -> "State":
+    step, (given, weights) = step._select(packet)[0], both
     require_carried(step, "mix", "mixture", "own motion")
     states = [step._state_from(state, predicts=False) for state in given]
     shares: Array = checks.flat(weights, "weights")
@@ -29,5 +40,5 @@ def mix(step: "Driven", given: "Sequence[object]", weights: object, packet: obje
             raise KalmanError("mix takes states that are just x and P, and of one size")
         xp.require(state._determined(), KalmanError, _DIFFUSE)
     logs = normalised(logarithm(xp.cast(shares, xp.type_of(states[0].x))))[0]
-    mixed: State = finalize(step._start(merged(states, logs, step._chart(states[0]))))
+    mixed: State = step._start(merged(states, logs, step._chart(states[0])))
     return mixed

@@ -1,13 +1,13 @@
 """Probabilistic data association: at most one of the candidates is the target's."""
 
-from ..._arrays import INF, NAN, Array, const, xp
+from ..._arrays import INF, NAN, Array, column, const, xp
 from ..._arrays.errors import KalmanError
 from ..._arrays.options import checked_number
 from ...core.mixture import logarithm, normalised
 from ..accumulator import accumulator
 from ..carried import require_carried
 from ..filter import require_filter
-from ..wrappers.building import Partial, inside_varying, named
+from ..wrappers.building import Partial, inside_varying, named, stands_alone
 from .candidates import candidates
 
 TYPE_CHECKING = const(False)
@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from ...core.state import State
     from ..expected import Expected
     from ..filter import Filter, Halves, S
+
+_UNROLLED = 6  # rounds that compiled code makes itself; each takes about 0.1 s to compile
+_CROWDED = "more candidates lie near the target"
 
 
 def associating(step: "Halves[S]", *, clutter: float, detection: float = 0.9) -> "Filter[S]":
@@ -54,37 +57,53 @@ def _round(clutter: Array, detection: Array, step: "Filter") -> "Filter[Any]":
     return accumulator(update=update, expect=expect, like=step)
 
 
-def _odds(expected: "Expected", rows: "list[Array]", clutter: Array, detection: Array) -> Array:
-    """Beside all being clutter, the log-odds (M + 1,) that the target was missed, or gave each."""
-    odds = [logarithm(1 - detection)]
-    for z in rows:
-        found = xp.log(detection) - xp.log(clutter) + expected.log_density([z])[0]
-        odds.append(xp.where(xp.isnan(z[0]), -INF, found))
-    return xp.stack(odds)
+def _weighed(
+    expected: "Expected", z: Array, clutter: Array, detection: Array
+) -> "tuple[Array, Array, Array, Array]":
+    """The candidates (M, b), their chances (M,), that of a miss, and the frame's log-likelihood."""
+    rows = candidates(z, len(expected.z))
+    odds = xp.reshape(logarithm(1 - detection), (1,))  # beside all being clutter
+    if len(rows):
+        found = expected.log_density(rows) + (xp.log(detection) - xp.log(clutter))
+        odds = xp.concatenate([odds, xp.where(xp.isnan(rows[:, 0]), -INF, found)], 0)
+    logs, total = normalised(odds)
+    chances = xp.exp(logs)
+    # A candidate under the last digit of their sum may be one that the update cannot take.
+    return rows, xp.where(chances > xp.epsilon(chances), chances, 0)[1:], chances[0], total
+
+
+def _likeliest(rows: Array, chances: Array) -> "tuple[Array, Array, Array]":
+    """That candidate (b,), or a gap if none has a chance; its chance; and the others' chances."""
+    most = xp.max(chances)
+    places = xp.where(chances == most, xp.countdown(len(chances), chances), 0)
+    is_it = places == xp.max(places)
+    z = xp.sum(xp.where(column(is_it), rows, 0), 0)
+    return xp.where(most > 0, z, NAN), most, xp.where(is_it, 0, chances)
 
 
 def _update(
     step: "Filter", clutter: Array, detection: Array, state: "State", packet: object
 ) -> "State":
-    expected = step.expect(state, packet)
-    rows = candidates(step.reading(packet), len(expected.z))
-    weights = xp.exp(normalised(_odds(expected, rows, clutter, detection))[0])
-    # A candidate with no weight may be one that the update cannot take.
-    kept = [k for k in range(len(rows)) if xp.decided(weights[k + 1] > 0) is not False]
-    states = [state] + [step.update(state, step.with_reading(packet, rows[k])) for k in kept]
-    return step.mix(states, [weights[0]] + [weights[k + 1] for k in kept], packet)
+    """Each round mixes in one candidate, so that no shape depends on how many there are."""
+    z, packet = step.reading(packet), step.with_reading(packet, None)
+    rows, chances, held, _ = _weighed(step.expect(state, packet), z, clutter, detection)
+    mixed, unrolled = state, len(rows) if stands_alone() else _UNROLLED
+    for turn in range(len(rows)):
+        is_done = xp.all(chances == 0)
+        if xp.decided(is_done) is True or (turn >= unrolled and xp.usually(is_done, _CROWDED)):
+            break
+        z, chance, chances = _likeliest(rows, chances)
+        updated = step.update(state, step.with_reading(packet, z))
+        weights = xp.stack([xp.where(chance > 0, held, 1), chance])
+        mixed, held = step.mix((mixed, updated), weights, packet), held + chance
+    return mixed
 
 
 def _expect(
     step: "Filter", clutter: Array, detection: Array, state: "State", packet: object
 ) -> "Expected":
     """The innovation is that of the likeliest candidate. A frame of NaN is a gap, and scores 0."""
-    expected, z = step.expect(state, packet), step.reading(packet)
-    rows = candidates(z, len(expected.z))
-    odds = _odds(expected, rows, clutter, detection)
-    best, most = expected.z * NAN, xp.full((), -INF, odds)
-    for k, row in enumerate(rows):
-        is_best = odds[k + 1] > most
-        best, most = xp.where(is_best, row, best), xp.where(is_best, odds[k + 1], most)
-    total = normalised(odds)[1]
+    expected, z = step.expect(state, step.with_reading(packet, None)), step.reading(packet)
+    rows, chances, _, total = _weighed(expected, z, clutter, detection)
+    best = _likeliest(rows, chances)[0] if len(rows) else None
     return expected.with_outcome(best, xp.where(xp.all(xp.isnan(z)), 0, total) if len(z) else total)

@@ -62,7 +62,7 @@ class Batched(Filter[Batch]):
 
     @property
     def _carries(self) -> dict[str, str]:  # type: ignore[override]
-        instead = "one track, but batched has many: to smooth them, use smooth_many"
+        instead = "one track, but batched has many: put it inside batched, or use smooth_many"
         return {"tracks": instead} | self.step._carries
 
     def __init__(self, step: Filter) -> None:

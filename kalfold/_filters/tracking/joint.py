@@ -30,7 +30,7 @@ def _weighed(
     count, b = expected.z.shape
     is_gap, rows = z.size and np.isnan(z).all(), np.empty((0, b))
     if count and z.size and not is_gap:
-        rows = np.array(candidates(z, b))
+        rows = candidates(z, b)
         rows = rows[~np.isnan(rows[:, 0])]
     # A certain detection would leave no assignment at all when there are too few candidates.
     missed = np.log(max(1 - float(detection), np.finfo(float).eps))

@@ -9,6 +9,13 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
+if TYPE_CHECKING or DESKTOP:
+    from ..._engine import tracing
+
+
+def stands_alone() -> bool:
+    """Whether the step is being written to a file, which can leave no rare case to Python."""
+    return DESKTOP and getattr(tracing.get(), "stands_alone", False)
 
 
 class Partial:

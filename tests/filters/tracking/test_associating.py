@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal
 
 import kalfold as kf
 from kalfold._filters.tracking import assignment
+from tests.embedded.exported import module
 from tests.filters.crossing import forms_and_engines
 
 Z, CLUTTER = np.array([[0.4, 0.1], [0.1, 0.6]]), {"clutter": 0.03, "detection": 0.8}
@@ -159,6 +160,10 @@ def test_with_the_other_wrappers(name, joint):
     def wrap(step):
         return kf.associating(kf.batched(step) if joint else step, **CLUTTER)
 
+    if joint and name == "inside gated":
+        with pytest.raises(kf.KalmanError, match="put it inside batched"):
+            PAIRINGS[name](wrap)
+        return
     step, packet = PAIRINGS[name](wrap)
     track = plainly(step, [packet], TRACKS if joint else PRIOR)
     x, P, total = by_hand(*(part[: 1 + joint] for part in TRACKS), FRAME)
@@ -226,9 +231,20 @@ def test_the_other_drivers():
     assert_allclose(ONE.expect(PRIOR).nis(FRAME), walk().expect(PRIOR).nis(FRAME))
 
 
-def test_many_candidates_are_left_to_python():
-    track = kf.scan(ONE, [np.tile(FRAME, (20, 1))], PRIOR)
-    assert track.engine == "plain" and "z has 60 rows" in track.reason
+@pytest.mark.parametrize("near", [3, 9])
+def test_a_crowded_frame(near, engine):
+    random = np.random.default_rng(near)
+    frames = np.concatenate(
+        [random.normal(size=(4, near, 2)), random.uniform(40, 90, (4, 50, 2))], 1
+    )
+    frames[:, -5:] = np.nan
+    frames = random.permutation(frames, axis=1)
+    got, state = kf.scan(ONE, frames, PRIOR, engine=engine), [part[None] for part in PRIOR]
+    for frame, x, P in zip(frames, got.x, got.P):
+        state = by_hand(*state, frame[~np.isnan(frame[:, 0])])[:2]
+        assert_allclose([x, *P], [state[0][0], *state[1][0]])
+    if near == 3:
+        assert got.engine == engine
 
 
 @pytest.mark.parametrize(
@@ -262,3 +278,10 @@ def test_late_frames_and_drawn_paths():
     assert_allclose(late.last.x, want.x[-1])
     paths = kf.sample(ONE, [FRAME, FRAME[:1]], PRIOR, draws=9000, seed=0, engine="plain")
     assert_allclose([paths.mean(0), paths.var(0)], [want.x, want.variance], atol=0.03)
+
+
+def test_an_exported_file_takes_every_candidate():
+    frame = np.random.default_rng(0).normal(size=(8, 2))
+    file = module(ONE, PRIOR, frame * 0)
+    x = file["estimate"](file["kalman"](file["PRIOR"], frame.tolist()))[0]
+    assert_allclose(x, by_hand(*[part[None] for part in PRIOR], frame)[0][0])
