@@ -47,7 +47,8 @@ class Expected:
 
     D may be given as a number or a diagonal. It unpacks as `z, D`. `residual(a, b)` takes the place
     of `a - b`, as for angles. `log_density(z)` gives the likelihood of one reading (b,), which may
-    hold NaN at gaps, if that is not the Gaussian one.
+    hold NaN at gaps, if that is not the Gaussian one. If the readings are counts, `trials` is the
+    most that each can be, or infinity; a forecast's band then keeps between 0 and that.
 
     >>> expected = Expected([0, 0], 2)
     >>> print(expected.nis([1, 3]).round(9), expected.nis([[1, 3], [2, None]]).round(9))
@@ -74,6 +75,7 @@ class Expected:
         *,
         residual: "Residual | None" = None,
         log_density: "Callable[[Array], object] | None" = None,
+        trials: "Numbers | None" = None,
     ) -> None:
         dtype = xp.working_type((z, D), 0)
         z, D = checks.flat(z, "the expected z", dtype), xp.numbers(D, "D", dtype)
@@ -85,6 +87,8 @@ class Expected:
         checks.covariance(xp.where(column(known) & known, D, 0), "D")
         self.z, self._residual, self._density_of = xp.where(known, z, NAN), residual, log_density
         self._D: Array | Callable[[], Array] = xp.hermitian(D)
+        if trials is not None:
+            self._trials = checks.sized(xp.numbers(trials, "trials", dtype), "trials", len(z), "z")
 
     @property
     def D(self) -> Array:

@@ -439,3 +439,12 @@ def test_a_half_cannot_drop_what_a_state_holds_beyond_x_and_P(like):
 def test_an_update_round_a_cloud_is_smoothed():
     step = kf.accumulator(update=cloud().update, like=cloud())
     assert_allclose(kf.smooth(step, ZS, PRIOR).x, kf.smooth(cloud(), ZS, PRIOR).x)
+
+
+def test_a_band_for_counts_of_ones_own_is_never_below_zero():
+    def expect(state, z):
+        return kf.Expected([0.5, 0.5], 4, trials=math.inf)
+
+    step = kf.accumulator(update=lambda state, z: state, expect=expect)
+    low, high = kf.forecast(step, 1, (0, 1)).interval()
+    assert (low == 0).all() and (high > 2).all()

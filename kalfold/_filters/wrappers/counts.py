@@ -12,7 +12,7 @@ from ...core.noise import observed
 from ..accumulator import accumulator
 from ..built import Built
 from ..expected import Expected
-from .building import Partial
+from .building import Partial, wrapped
 from .noise import with_noise
 
 TYPE_CHECKING = const(False)
@@ -64,12 +64,14 @@ class Counts(Built):
         self._recipe = ("poisson", {}) if trials is None else ("binomial", {"trials": trials})
 
     def _with(self, step: "Filter") -> "Filter":
-        return with_noise(step, self)
+        """The filter `step`, with these counts in the place of its readings."""
+        return wrapped("with_noise", Partial(_counting, self.trials), step, Z=self)
 
-    def _filter(self, step: "Filter") -> "Filter":
-        faint = with_noise(step, _FAINT)
-        halves = [Partial(half, faint, self.trials) for half in (_update, _expect)]
-        return accumulator(update=halves[0], expect=halves[1], like=step)
+
+def _counting(trials: "Array | None", step: "Filter") -> "Filter":
+    faint = with_noise(step, _FAINT)
+    update, expect = [Partial(half, faint, trials) for half in (_update, _expect)]
+    return accumulator(update=update, expect=expect, like=step)
 
 
 def _are_counts(z: Array, most: Array) -> Array:
@@ -131,6 +133,5 @@ def _expect(step: "Filter", trials: "Array | None", state: "State", packet: obje
 
     z, D = signal.law(signal.trials).moments(signal.mean, signal.S)
     known = signal.known & (xp.diagonal(D) < INF)
-    expected = Expected(z, xp.where(column(known) & known, D, INF), log_density=density)
-    expected._trials = signal.trials
-    return expected
+    D = xp.where(column(known) & known, D, INF)
+    return Expected(z, D, log_density=density, trials=signal.trials)

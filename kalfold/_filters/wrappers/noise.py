@@ -27,8 +27,8 @@ def with_noise(step: "Halves[S]", Z: "Spread") -> "Filter[S]":
 
     See also: `Expected`, whose `Z` is the step's own.
     """
-    if hasattr(type(Z), "_filter"):  # counts
-        return wrapped("with_noise", Partial(type(Z)._filter, Z), step, Z=Z)  # type: ignore[union-attr]
+    if hasattr(type(Z), "_with"):  # counts
+        return Z._with(step)  # type: ignore[union-attr,no-any-return]
     Z = Z if callable(Z) else xp.copy(xp.numbers(Z, "Z"))
     return wrapped("with_noise", Partial(_replaced, Z), step, Z=Z)
 
