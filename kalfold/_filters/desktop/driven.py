@@ -75,6 +75,11 @@ class Driven(Trusted):
         """
         return None
 
+    def _handed_on(self, packet: object) -> tuple[object, object, object] | None:
+        """If it leaves its packet to another step: that step, its part of the packet, and the
+        function that takes the rest, if any."""
+        return None
+
     def _ungated(self) -> Any:
         """The same filter with no gate in it, which is what a fit maximises."""
         return self

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from .equations import Function, ranked, real, terms
 from .sums import blank, effective_size, moments
 
 if TYPE_CHECKING:
-    from ..._arrays.basics import Numbers
+    from ..._arrays.basics import DType, Numbers, Shape
 
 ON_NUMPY: Engines = ("python",)
 FEW = 5  # a sigma from so many draws is wrong by a third, and from fewer it means little
@@ -110,6 +110,9 @@ class Particles(Implicit):
 
     def _vector(self) -> Array:
         return self._columns[..., 0][()]
+
+    def _recast(self, shape: Shape | None = None, dtype: DType | None = None) -> NoReturn:
+        raise KalmanError("only particle_filter's own predict can be smoothed on a cloud")
 
     def _copy(self) -> Particles:
         return self  # which never changes

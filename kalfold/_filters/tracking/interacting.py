@@ -109,6 +109,9 @@ class Interacting(Selecting):
         _require_single(models)
         return Interacting(models, self.transition, self.weights), chosen[0][1]
 
+    def _handed_on(self, packet: object) -> "tuple[object, object, object]":
+        return self.steps[0], packet, None
+
     def _reading(self, packet: object) -> object:
         return self.steps[0]._reading(packet)
 

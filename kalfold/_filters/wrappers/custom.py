@@ -250,7 +250,8 @@ class Still(Filter):
     _has_expect = False
 
     def _start(self, prior: object) -> State:
-        return checked_state(prior)
+        is_cloud = isinstance(prior, State) and hasattr(prior, "particles")
+        return prior if is_cloud else checked_state(prior)  # type: ignore[return-value]
 
     def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
         return state._copy(), lambda: None

@@ -77,6 +77,10 @@ class Varying(Selecting):
         step, inner = self._resolve(packet)
         return _require_filter(step), inner
 
+    def _handed_on(self, packet: object) -> "tuple[object, object, object]":
+        step, inner = self._built(packet)
+        return step, inner, self.build
+
     def _start(self, prior: "Any") -> "Any":
         """A prior that only the first packet's filter can judge is left as it came."""
         if DESKTOP and prior_names(prior):

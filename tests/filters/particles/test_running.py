@@ -277,3 +277,17 @@ REFUSALS = {
 def test_refusals_name_the_cause(message):
     with pytest.raises(kf.KalmanError, match=message):
         REFUSALS[message]()
+
+
+def test_halves_of_ones_own_keep_a_cloud():
+    def update(state, z):
+        fit = np.exp(-0.5 * (z - state.particles[:, 0]) ** 2)
+        return kf.Particles(state.particles, state.weights * fit)
+
+    step, grid = kf.accumulator(update=update), kf.Particles(np.linspace(-10, 10, 201))
+    track = kf.scan(step, [1, None, 2, 6], grid)
+    np.testing.assert_allclose(track.x[:, 0], [1, 1, 1.5, 3])
+    np.testing.assert_allclose(track.variance[:, 0], [1, 1, 1 / 2, 1 / 3])
+    assert track.last.particles.shape == (201, 1)
+    with pytest.raises(kf.KalmanError, match="smoothed on a cloud"):
+        kf.smooth(step, [1, 2], grid)
