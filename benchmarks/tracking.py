@@ -1,4 +1,4 @@
-"""A frame of a box tracker, the IMM and an attitude filter, each beside what a user would write."""
+"""A frame of a box tracker, the IMM, clutter and attitude, each beside what a user would write."""
 
 from functools import partial, reduce
 
@@ -82,6 +82,37 @@ def manoeuvres():
     return race(ours, theirs)
 
 
+def clutter(is_padded):
+    """One target among about ten false candidates a frame, over 500 frames."""
+    rng, Phi, A = np.random.default_rng(0), np.eye(4) + np.eye(4, k=2), np.eye(2, 4)
+    density, prior = 10 / 100**2, (np.zeros(4), np.eye(4))
+    false = [rng.uniform(-50, 50, (count, 2)) for count in rng.poisson(10, 500)]
+    frames = [np.vstack([rng.normal(size=2), rows]) for rows in false]
+    padded = np.full((len(frames), max(map(len, frames)), 2), np.nan)
+    for rows, frame in zip(padded, frames, strict=True):
+        rows[: len(frame)] = frame
+    step = kf.associating(kf.kalman_linear(Phi=Phi, Xi=0.01, A=A, Z=1), clutter=density)
+
+    def by_hand():
+        x, P = prior
+        for z in frames:
+            x, P = Phi @ x, Phi @ P @ Phi.T + 0.01 * np.eye(4)
+            D, v = P[:2, :2] + np.eye(2), z - x[:2]
+            K, odds = (
+                P[:, :2] @ np.linalg.inv(D),
+                np.exp(-(v.T * np.linalg.solve(D, v.T)).sum(0) / 2),
+            )
+            odds *= 0.9 / density / (2 * np.pi * np.linalg.det(D) ** 0.5)
+            mean = (beta := odds / (odds.sum() + 0.1)) @ v
+            spread = v.T * beta @ v - np.outer(mean, mean) - beta.sum() * D
+            x, P = x + K @ mean, P + K @ spread @ K.T
+        return x, P
+
+    if is_padded:
+        return race(lambda: kf.fold(step, padded, prior), by_hand)
+    return race(lambda: reduce(step, frames, prior), by_hand, 3)
+
+
 def attitude(driver):
     """A gyro-bias filter written with scipy's Rotation. By hand, its Jacobians are written out."""
     from scipy.spatial.transform import Rotation
@@ -141,6 +172,8 @@ ROWS = {
         for S in (1, 10, 100, 1000, 10_000)
     },
     ("`scan`, IMM of three models", "filterpy"): manoeuvres,
+    ("`fold`, one track in clutter, frames padded to one array", "numpy"): partial(clutter, True),
+    ("`reduce`, the same, frames of changing size", "numpy"): partial(clutter, False),
     ("`reduce`, attitude with `Rotation`", "numpy and scipy"): partial(attitude, reduce),
     ("`fold`, attitude with `Rotation`", "numpy and scipy"): partial(attitude, kf.fold),
 }
