@@ -4,7 +4,6 @@ The public interface is the names in `__all__`. Every submodule is internal.
 """
 
 import builtins
-import gc
 import sys
 
 __version__ = "0.1.0"
@@ -16,20 +15,13 @@ def __getattr__(name: str) -> object:
         return __dir__()
     if name.startswith("_"):  # a submodule that is still being imported
         raise AttributeError("module 'kalfold' has no attribute %r" % name)
-    from ._names import DESKTOP, home
+    from ._arrays import DESKTOP, load
+    from ._names import home
 
-    module = __name__ + "." + home(name)
+    module = home(name)
     if not DESKTOP:  # nor does it hold the table of names
         del home, sys.modules[__name__ + "._names"], globals()["_names"]
-    # MicroPython collects often meanwhile, so that each module fills the holes that the last left.
-    threshold = getattr(gc, "threshold", int)  # elsewhere, `int` does nothing in its place
-    before = threshold()
-    try:
-        threshold(1024)
-        __import__(module)
-    finally:
-        threshold(before)
-    globals()[name] = getattr(sys.modules[module], name)
+    globals()[name] = getattr(load(module), name)
     if DESKTOP:
         from ._stored.names import publish
 

@@ -4,6 +4,9 @@ The equations use operators, indexing and `.T`, and ask `xp` for all else. It is
 on a desktop, and the same functions on lists where there is no numpy.
 """
 
+import gc
+import sys
+
 from .basics import INF, NAN, Array, DType, Flag, Shape, const
 
 TYPE_CHECKING = const(False)
@@ -32,11 +35,30 @@ __all__ = [
     "column",
     "const",
     "is_single",
+    "load",
     "outer",
     "require",
     "roundoff",
     "xp",
 ]
+
+
+def load(module: str) -> object:
+    """A module of kalfold's. MicroPython collects often meanwhile, so that it fills old holes.
+
+    One that a step imports lies scattered, and breaks up a board's heap for good.
+    """
+    module = __name__.rpartition(".")[0] + "." + module
+    if not DESKTOP and module in sys.modules:
+        return sys.modules[module]
+    threshold = getattr(gc, "threshold", int)  # elsewhere, `int` does nothing in its place
+    before = threshold()
+    try:
+        threshold(1024)
+        __import__(module)
+    finally:
+        threshold(before)
+    return sys.modules[module]
 
 
 def require(condition: Flag, error: "type[Exception]", message: str, *details: object) -> None:

@@ -1,7 +1,7 @@
 """What an array is to a type checker, and the two numbers that are not."""
 
 
-def const(flag: bool) -> bool:
+def const(flag: "T") -> "T":
     """MicroPython's compiler knows this name, and leaves out the code that the flag turns off."""
     return flag
 
@@ -9,10 +9,12 @@ def const(flag: bool) -> bool:
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
-    from typing import Any, Protocol, TypeAlias
+    from typing import Any, Protocol, TypeAlias, TypeVar
 
     import numpy as np
     from numpy.typing import NDArray
+
+    T = TypeVar("T")
 
     class Shaped(Protocol):
         @property

@@ -116,19 +116,17 @@ def covariance(cov: Array, name: str) -> Array:
     # A share of the diagonal that counts as round-off: half of the digits, or six typed by hand.
     slack = max(float(xp.epsilon(cov) ** 0.5), 1e-6)
     if len(shape) < 2:
-        require(xp.all(abs(cov - variances) <= variances * slack), KalmanError, _ASYMMETRIC, name)
+        if xp.is_complex(cov):
+            is_real = xp.all(abs(cov - variances) <= variances * slack)
+            require(is_real, KalmanError, _ASYMMETRIC, name)
         return variances
-    cov, zeros_agree = _symmetrized(cov, xp.sqrt(variances), slack, name)
-    require(zeros_agree & pivots_stand(cov, slack), KalmanError, _INDEFINITE, name)
-    return cov
-
-
-def _symmetrized(cov: Array, sigma: Array, slack: float, name: str) -> tuple[Array, Array]:
-    """cov made exactly Hermitian, and whether it is zero wherever a variance is."""
+    sigma = xp.sqrt(variances)
     bound = outer(sigma, sigma)
     require(xp.all(abs(cov - adjoint(cov)) <= bound * slack), KalmanError, _ASYMMETRIC, name)
     cov = xp.hermitian(cov)
-    return cov, xp.all((bound > 0) | (cov == 0))
+    zeros_agree = xp.all((bound > 0) | (cov == 0))
+    require(zeros_agree & pivots_stand(cov, slack), KalmanError, _INDEFINITE, name)
+    return cov
 
 
 def pivots_stand(cov: Array, share: float) -> Array:

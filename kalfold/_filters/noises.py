@@ -1,6 +1,6 @@
 """A filter's form and noises, checked."""
 
-from .._arrays import DESKTOP, Array, DType, Shape, checks, column, const, xp
+from .._arrays import DESKTOP, Array, DType, Shape, checks, column, const, load, xp
 from .._arrays.errors import KalmanError
 from ..core.noise import Noise
 from ..core.state import COVARIANCE_FORMS, FORMS, State
@@ -40,6 +40,9 @@ def known_form(form: "Form") -> "Form":
             'form is %r, but the known forms are "joseph", "canonical", "simple", "sqrt" and '
             '"information"' % (form,)
         )
+    if not DESKTOP and form not in COVARIANCE_FORMS:
+        for module in "core.conversions", "_filters.priors.factored", "_arrays.board.more":
+            load(module)
     return form
 
 

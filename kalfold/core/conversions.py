@@ -1,20 +1,20 @@
-"""Changes from one kind of state to another, and the smoothing step between any two."""
+"""Changes from one kind of state to another, and the smoothing step between any two.
+
+The information form and the diffuse start load late, so that a board with a root pays for neither.
+"""
 
 from .._arrays import Array, const, xp
 from .._arrays.errors import KalmanError
-from . import information
 from .covariance import Estimate
-from .diffuse.augmented import Diffuse
 from .factored import Factored, IllConditioned, moved
-from .information import Information
 from .noise import Transition
 from .roots import gram, is_ill_conditioned, noise_root, root_of, triangular
-from .smoothing import backwards
 from .soundness import DIGITS_AT_RISK
 from .state import COVARIANCE_FORMS, State
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
+    from .diffuse.augmented import Diffuse
     from .state import Form
 
 
@@ -23,11 +23,18 @@ def resized(state: State, motion: Transition) -> State:
     problem = "Phi can change the size of x only once it is determined: start from (x, P)"
     xp.require(state._determined(), KalmanError, problem)
     root = Factored(motion.x, moved(finite_part(state).root, motion.Phi, noise_root(motion.Xi)))
-    return information.from_root(root, state.rss) if isinstance(state, Information) else root
+    if not hasattr(state, "rss"):
+        return root
+    from .information import from_root
+
+    return from_root(root, state.rss)
 
 
 def rewind(state: State, motion: Transition, later: State) -> State:
     """Smooth a filtered state, given the motion to the next one and that one smoothed."""
+    from .diffuse.augmented import Diffuse
+    from .smoothing import backwards
+
     if isinstance(state, Estimate) and isinstance(later, Estimate):
         return backwards.rewind(state, motion, later)
     state, later = as_root(state), as_root(later)
@@ -51,10 +58,17 @@ def backward_law(state: State, motion: Transition, later: State) -> tuple[Array,
 
 def as_root(state: State) -> "Factored | Diffuse":
     """The same knowledge as a root of P."""
-    if isinstance(state, (Factored, Diffuse)):
+    if isinstance(state, Factored):
         return state
-    if isinstance(state, Information):
-        return information.as_root(state)
+    if not isinstance(state, Estimate):
+        from . import information
+
+        if isinstance(state, information.Information):
+            return information.as_root(state)
+        from .diffuse.augmented import Diffuse
+
+        if isinstance(state, Diffuse):
+            return state
     return Factored(state.x, root_of(state._recast().P))
 
 
@@ -68,7 +82,9 @@ def finite_part(state: State) -> Factored:
     )
 
 
-def _as_diffuse(state: "Factored | Diffuse") -> Diffuse:
+def _as_diffuse(state: "Factored | Diffuse") -> "Diffuse":
+    from .diffuse.augmented import Diffuse
+
     if isinstance(state, Diffuse):
         return state
     return Diffuse(state.x, state.root, state.root * 0, "sqrt")
@@ -77,10 +93,12 @@ def _as_diffuse(state: "Factored | Diffuse") -> Diffuse:
 def converted(state: State, form: "Form") -> State:
     """`forms.convert`, for a state that is in another form."""
     state = as_root(state)
-    if isinstance(state, Diffuse):
+    if not isinstance(state, Factored):
         return state if form == state.form else state._with(form=form)
     if form == "information":
-        return information.from_root(state)
+        from .information import from_root
+
+        return from_root(state)
     if form == "sqrt":
         return Factored(state.x, state.root)
     if xp.usually(
@@ -96,6 +114,8 @@ def finalized(state: State) -> State:
         loses = is_ill_conditioned(state.root, DIGITS_AT_RISK, state._may_be_singular)
         waits = xp.usually(loses, "P can be carried again")
         return state if waits else converted(state, COVARIANCE_FORMS[0])
+    from .diffuse.augmented import Diffuse
+
     if not isinstance(state, Diffuse):
         return state
     if xp.usually(xp.any(abs(state.unknown) > 0), "the state is now determined"):

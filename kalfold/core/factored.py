@@ -7,7 +7,6 @@ regresses the state's columns on the reading's.
 from .._arrays import INF, Array, adjoint, const, is_single, outer, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import backward
-from .exact import covers, require_agreement
 from .implicit import Implicit
 from .innovation import weigh
 from .noise import Innovation, Noise, Transition
@@ -70,6 +69,8 @@ class Factored(Implicit):
         x, root = self.x + fit.K @ v, triangular(fit.left(A, seen))
 
         if Z.definite is not True:
+            from .exact import require_agreement  # a board loads it only for exact sensors
+
             require_agreement(A, z, seen, self.x, x, fit.d, fit.floor, fit.U)
         require_finite(x)
         return type(self)(x, root), Innovation(
@@ -109,6 +110,8 @@ class IllConditioned(Factored):
         if Z.definite is not True:
             kind = Singular
             if Z._excitation[1]:  # compiled code leaves a change of kind to plain code
+                from .exact import covers
+
                 is_covered = covers(Z, A, magnitude(A, state.variance), seen)
                 stays = xp.usually(is_covered == self._may_be_singular, NEEDS_ROOT)
                 kind = IllConditioned if stays == self._may_be_singular else Singular

@@ -30,13 +30,13 @@ def require_resolved(motion: Transition, before: Array, after: Array) -> None:
 
     `before` and `after` are the variances on either side of the motion.
     """
-    digit, own = abs(motion.x) * xp.epsilon(before), xp.squared(xp.diagonal(motion.Phi))
-    fine = xp.sqrt(after) > digit * 32  # so a rounding adds under a thousandth to the variance
+    rounding = xp.squared(motion.x * xp.epsilon(before))
+    fine = after > rounding * 1024  # so it adds under a thousandth to the variance
     if not xp.known(fine):
-        others = motion.Phi - xp.diag(xp.diagonal(motion.Phi))
-        moves = xp.sqrt(motion.Xi.variances() + xp.squared(others) @ before)
+        own = xp.diagonal(motion.Phi)
+        moves = motion.Xi.variances() + xp.squared(motion.Phi - xp.diag(own)) @ before
         # Roundings do not pile up if a move of 2 sigmas rounds up, or the past fades in 100 steps.
-        fine = fine | (moves * 4 >= digit) | (moves == 0) | (own < 0.99)
+        fine = fine | (moves * 16 >= rounding) | (moves == 0) | (xp.squared(own) < 0.99)
         xp.require(xp.all(fine), BreakdownError, _COARSE)
 
 

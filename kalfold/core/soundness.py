@@ -145,9 +145,9 @@ class UpdateCheck:
         share = self._share()
         sound = after >= before * share
         if M is not None:  # a component that is read directly loses nothing to cancellation
-            terms = xp.squared(1 - xp.sum(K.T * self.A, 0)) * before
-            doubt = xp.minimum(terms * 16, before * tiny**2) + abs(xp.diagonal(M)) * tiny
-            sound = sound | (after >= terms * share + doubt)
+            left = xp.squared(1 - xp.sum(K.T * self.A, 0))
+            doubt = left * share + xp.where(left * 16 < tiny**2, left * 16, tiny**2)
+            sound = sound | (after >= before * doubt + abs(xp.diagonal(M)) * tiny)
         xp.require(xp.all(sound | (before == 0)), BreakdownError, LOST)
         return nonnegative(P, lambda: before + INF)
 

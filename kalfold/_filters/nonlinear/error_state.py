@@ -19,12 +19,6 @@ if TYPE_CHECKING:
 
 
 class ErrorState(Nonlinear):
-    def _vet(self) -> None:
-        if self.state_residual is None:
-            raise KalmanError("state_add needs state_residual too, which undoes it")
-        if self.form == "information":
-            raise KalmanError('form="information" cannot go with state_add: use form="sqrt"')
-
     def _start(self, prior: object) -> State:
         """P is checked beside an error of 0, which has its size."""
         if isinstance(prior, State):

@@ -1,6 +1,6 @@
 """A nonlinear predict and update: stand a straight line in for f or h, then use the linear one."""
 
-from ..._arrays import DESKTOP, INF, NAN, Array, checks, column, const, require, roundoff, xp
+from ..._arrays import DESKTOP, INF, NAN, Array, checks, column, const, load, require, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ..._arrays.options import checked_function
 from ...core.forms import convert
@@ -61,16 +61,18 @@ class Nonlinear(Kalman):
         self.form, self.kind = noises.known_form(form), xp.kind(Xi, Z)
         self.iterations, self.tuning = iterations, tuning
         self.Xi, self.Z = noises.NoiseModel(Xi, "Xi", form), noises.NoiseModel(Z, "Z", form)
-        self._vet()
+        if state_add is not None and state_residual is None:
+            raise KalmanError("state_add needs state_residual too, which undoes it")
+        if state_add is not None and form == "information":
+            raise KalmanError('form="information" cannot go with state_add: use form="sqrt"')
+        if not DESKTOP and (Phi is None or A is None):
+            load("core.nonlinear." + ("linearize" if tuning else "differences"))
         given["Xi"], given["Z"], given["form"] = self.Xi.given(), self.Z.given(), form
         if tuning:
             given["alpha"], given["beta"], given["kappa"] = tuning
         else:
             given["iterations"] = iterations
         self._recipe = "kalman_unscented" if tuning else "kalman_extended", given
-
-    def _vet(self) -> None:
-        """Refuse arguments that do not go together."""
 
     if TYPE_CHECKING or DESKTOP:
 

@@ -27,7 +27,7 @@ def differenced(
 
     def parabolas(axes: Array, steps: Array) -> Parabolas:
         found = Parabolas(x, axes, steps)
-        points: list[Array | None] = list(found.points())
+        points: list[Array | None] = [point for side in found.points() for point in side]
         for link in list(chain) + [None]:
             for i, point in enumerate(points):
                 try:
@@ -35,7 +35,8 @@ def differenced(
                         points[i] = residual(point, value) if link is None else link(point)
                 except (ValueError, ArithmeticError):  # the step left the function's domain
                     points[i] = None
-        return found.through(value, xp.stack([value * NAN if r is None else r for r in points]))
+        rises, k = [value * NAN if rise is None else rise for rise in points], len(axes)
+        return found.through(value, xp.stack(rises[:k]), xp.stack(rises[k:]))
 
     first = parabolas(xp.eye(len(x), sigma), short_steps(x, sigma))
     # A result that does not move at all may be on one tread of a staircase.

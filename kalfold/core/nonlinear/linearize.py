@@ -26,9 +26,8 @@ def spread(state: State) -> Array:
     if isinstance(state, Estimate):
         return cholesky(state.P)
     from ..conversions import as_root
-    from ..information import Information
 
-    root = inverse_root(state.R) if isinstance(state, Information) else as_root(state).root
+    root = inverse_root(state.R) if hasattr(state, "rss") else as_root(state).root  # type: ignore[attr-defined]
     return triangular(root, xp.epsilon(root) ** 0.75)
 
 

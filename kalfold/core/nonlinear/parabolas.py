@@ -22,15 +22,15 @@ class Parabolas:
         # The steps as floating point takes them.
         self.up, self.down = abs(at + self.step - at), abs(at + self.step * -BACK - at)
 
-    def points(self) -> Array:
-        """Those ahead, and then those behind: (2k, n)."""
+    def points(self) -> tuple[Array, Array]:
+        """Those ahead, and those behind: (k, n) each."""
         moves = self.axes * self.step
-        return xp.concatenate([moves + self.x, moves * -BACK + self.x], 0)
+        return moves + self.x, moves * -BACK + self.x
 
-    def through(self, value: Array, rises: Array) -> "Parabolas":
-        """Fit them to a function that has `value` (b,) at x, and `rises` (2k, b) to the points."""
-        up, down, x, k = self.up, self.down, self.x, len(self.axes)
-        self.forwards, self.backwards = rises[:k] / up, rises[k:] / -down
+    def through(self, value: Array, ahead: Array, behind: Array) -> "Parabolas":
+        """Fit them to a function that has `value` (b,) at x, and rises (k, b) to the points."""
+        up, down, x = self.up, self.down, self.x
+        self.forwards, self.backwards = ahead / up, behind / -down
         self.slope = (self.forwards * down + self.backwards * up) / (up + down)
         self.bend, size = abs(self.forwards - self.backwards), abs(self.slope)
         size = xp.where(observed(size), size, 0)

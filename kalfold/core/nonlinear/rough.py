@@ -55,9 +55,9 @@ def near_switches(
     three, k = [Parabolas(x, axes, steps) for steps in _three_steps(x, sigma)], len(axes)
     least = xp.minimum(_resolution(three[0]) / three[0].up, xp.full((), _SHRINK**-_KEPT, x))[:, 0]
     shares = xp.concatenate([least, least, xp.full((4 * k,), 1.0, x)], 0)
-    values, met = probe(xp.concatenate([each.points() for each in three], 0), shares)
+    values, met = probe(xp.concatenate([side for p in three for side in p.points()], 0), shares)
     for each, rises in zip(three, xp.reshape(values - value, (3, 2 * k, len(value)))):
-        each.through(value, rises)
+        each.through(value, rises[:k], rises[k:])
     met = xp.reshape(met, (6, k))
     on = column(met[0] | met[1])
     return xp.where(on | column(met[4] | met[5]), _coarsened(exact, on, *three), exact)
