@@ -10,7 +10,8 @@ from .._arrays import xp
 from .._arrays.desktop.table import Table
 from .._arrays.errors import KalmanError
 from .._engine import Accumulator, Engine
-from .._filters.desktop.driven import Link
+from .._filters.carried import require_carried
+from .._filters.desktop.driven import SMOOTHED, Link
 from .._filters.desktop.replay import Replay, turned
 from .._filters.extras import without_extras
 from .._filters.filter import Filter, require_filter
@@ -35,8 +36,7 @@ _FEW = 64
 
 def require_smoothable(step: object, driver: str) -> Filter:
     checked = require_filter(step, driver)
-    if checked._lacks and (driver == "sample" or not (checked._mixes or checked._has_particles)):
-        raise KalmanError(f"{driver} needs {checked._lacks}")
+    require_carried(checked, driver, *(("fields",) if driver == "sample" else SMOOTHED))
     return checked
 
 

@@ -70,7 +70,7 @@ class Packet(NamedTuple):
 def lines(step: Filter, packet: object, x: Array) -> tuple[Transition, Measurement]:
     """How the packet's filter moves x, and reads it."""
     step, packet = cast(tuple[Kalman, object], ungated(step, packet))
-    if not getattr(step, "_is_linear", False):
+    if not step._is_linear:
         raise UntraceableError("it is not a linear filter")
     if any(part.function for part in vars(step).values() if isinstance(part, NoiseModel)):
         raise UntraceableError("its noise depends on the state")

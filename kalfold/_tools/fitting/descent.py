@@ -12,10 +12,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..._arrays import Array
-from .quadratic import STRIDE
+from .quadratic import STRIDE, Slope
 
 Cost: TypeAlias = Callable[[Array], float]
-Slope: TypeAlias = Callable[[Array], Array]
 _SETTLED, _TRIALS = 1e-7, 25
 # Steps this long that gain so little are sliding onto a plateau, which a line search can cross.
 _LONG, _LITTLE, _SLIDES = 0.3, 1e-2, 3

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -20,14 +20,12 @@ from ..._filters.filter import Filter
 from . import gates, regressors
 from .arima.written import as_arima
 from .data import kept
-from .descent import Cost, Slope
 from .line import negligible
 from .parameters import Parameters
 from .precision import UNBOUNDED, Minimum, Precision
 from .problem import Problem, Summary, UnboundedError
 from .result import Fit, criteria, parts_of, verdicts
-from .scales import Polynomial
-from .search import MOST_FOR_SIMPLEX, Search
+from .search import MOST_FOR_SIMPLEX, search
 from .side_by_side import in_lanes
 
 if TYPE_CHECKING:
@@ -38,7 +36,6 @@ __all__ = ["Fit", "fit"]
 
 Made = TypeVar("Made")
 _SIGNIFICANT = 1.92  # the gain in log-likelihood at which a test at 5% rejects a bound
-_INSIDE = 1.5  # the coordinate of a partial autocorrelation of 0.9
 
 
 def fit(
@@ -103,8 +100,8 @@ def solved(problem: Problem, series: Series, at: Array) -> tuple[Precision, dict
     try:
         for _ in range(gates.ROUNDS):
             problem.use(series)
-            search, (total, readings, gated) = _maximum(problem, at)
-            at, (step, prior) = search.at, problem.made(search.at)
+            end, (total, readings, gated) = _maximum(problem, at)
+            at, (step, prior) = end.at[0], problem.made(end.at[0])
             if not gated or (left := gate.review(step, prior)) is None:
                 break
             series = left
@@ -121,14 +118,15 @@ def solved(problem: Problem, series: Series, at: Array) -> tuple[Precision, dict
             "evaluations": problem.evaluations,
         }
 
-    found, model = Precision(parameters, search.minimum()), problem.model(at)
-    found.doubts[0] = gate.doubt or _below_zero(problem, search, found) or found.doubts[0]
-    cost, count = search.cost, len(at)
+    found, model = Precision(parameters, end), problem.model(at)
+    found.doubts[0] = gate.doubt or _below_zero(problem, end, found) or found.doubts[0]
+    cost, count = float(end.cost[0]), len(at)
     if fixed := regressors.fixing(problem.series, step, prior, model):
         profile = problem.from_prior(fixed)
-        search, summary = _maximum(profile, at, is_near=True)
+        end, summary = _maximum(profile, at, is_near=True)
         problem.evaluations += profile.evaluations
-        cost, count, readings = search.cost, count + summary.readings - readings, summary.readings
+        cost, count = float(end.cost[0]), count + summary.readings - readings
+        readings = summary.readings
     return found, {
         "step": step,
         "prior": prior,
@@ -140,13 +138,13 @@ def solved(problem: Problem, series: Series, at: Array) -> tuple[Precision, dict
     }
 
 
-def _below_zero(problem: Problem, search: Search, found: Precision) -> str:
+def _below_zero(problem: Problem, end: Minimum, found: Precision) -> str:
     """Warn of each bound that the user did not set and that binds. A large loss is a doubt."""
     doubt = ""
     for name, _, coordinates, entries in problem.parameters.blocks:
         if name in problem.parameters.unbounded and found.ends[0, entries.start] == 0:
-            gain = problem.gain_below_zero(search.at, coordinates.start, entries.start)
-            if gain > 10 * negligible(search.cost):
+            gain = problem.gain_below_zero(end.at[0], coordinates.start, entries.start)
+            if gain > 10 * negligible(end.cost[0]):
                 words = f"the likelihood still rises where {name} is below 0"
                 warn(
                     f"{words}, by {gain:.3g} or more. A parameter is positive unless bounds names "
@@ -159,56 +157,18 @@ def _below_zero(problem: Problem, search: Search, found: Precision) -> str:
     return doubt
 
 
-def _maximum(problem: Problem, first: Array, is_near: bool = False) -> tuple[Search, Summary]:
+def _maximum(problem: Problem, first: Array, is_near: bool = False) -> tuple[Minimum, Summary]:
     """The search goes by the exact gradient, as far as there is one, then by the filter itself."""
     try:
-        search = _search(
-            problem.exact_cost, problem.exact_slope, first, problem.parameters, is_near
-        )
-        first = search.at
-        is_last = search.converged or (len(first) > MOST_FOR_SIMPLEX and not problem.declined)
+        end = search(problem.exact_cost, problem.exact_slope, first, problem.parameters, is_near)
+        first = end.at[0]
+        is_last = end.converged[0] or (len(first) > MOST_FOR_SIMPLEX and not problem.declined)
         if is_last and (summary := problem.summary(first, by_gradient=True)):
-            return search, summary
+            return end, summary
         problem.reason = "the likelihood is too rough, or too ill-conditioned, for its gradient"
     except UntraceableError as error:
         problem.reason = str(error)
-    search = _search(problem.cost, None, first, problem.parameters, is_near)
-    if math.isinf(search.cost) or not (summary := problem.summary(search.at, by_gradient=False)):
+    end = search(problem.cost, None, first, problem.parameters, is_near)
+    if math.isinf(end.cost[0]) or not (summary := problem.summary(end.at[0], by_gradient=False)):
         raise problem.error or KalmanError("the likelihood is zero wherever fit looked")
-    return search, summary
-
-
-def _search(
-    cost: Cost, slope: Slope | None, first: Array, parameters: Parameters, is_near: bool
-) -> Search:
-    """A search from `first`; and others, while the best has stranded or lies on a unit root."""
-    together, lags, averages = parameters.together, np.zeros(len(first), bool), list[int]()
-    for _, scale, coordinates, _ in parameters.blocks:
-        if isinstance(scale, Polynomial):
-            lags[coordinates] = True
-            averages += range(len(first))[coordinates] if scale.sign < 0 else ()
-
-    def is_determined(search: Search) -> bool:
-        return search.converged and not Precision(parameters, search.minimum()).doubts[0]
-
-    def is_doubtful(search: Search) -> bool:
-        return not is_determined(search) or bool(lags[list(search.level)].any())
-
-    def better(search: Search, start: Array, later: Sequence[int] = ()) -> Search:
-        other = Search(cost, slope, start).run(together, later)
-        allowance = (
-            negligible(search.cost) if is_determined(other) and not is_determined(search) else 0
-        )
-        return other if other.cost < search.cost + allowance else search
-
-    search = Search(cost, slope, first).run(together)
-    if is_near:
-        return search
-    neutral = np.where(together, parameters.nudges, first)
-    if not np.allclose(neutral, first) and not is_determined(search):
-        search = better(search, neutral)
-    if lags.any() and is_doubtful(search):
-        search = better(search, np.where(lags, search.at.clip(-_INSIDE, _INSIDE), search.at))
-        if 0 < len(averages) < lags.sum():  # the autoregression alone has one maximum
-            search = better(search, first, averages)
-    return search
+    return end, summary

@@ -141,7 +141,7 @@ class Gradient:
         self._tables = [flagged(group, self._starts[0].is_prediction) for group in self._groups]
         step, packet = require_filter(step, "fit"), self._groups[0].table.packet(0)
         inner, own = ungated(step, packet)
-        is_fixed = own is packet and getattr(inner, "_is_fixed", False)
+        is_fixed = own is packet and inner._is_fixed
         self._shapes = {name: M.shape for name, M in matrices(step, packet, n).items()}
         self.is_gated = (chosen := step._select(packet)[0]) is not chosen._ungated()
         self._packet = step._with_reading(packet, np.zeros(self._shapes["z"]))

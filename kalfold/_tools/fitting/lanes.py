@@ -147,7 +147,7 @@ class Lanes:
         They are the "marginal", "diffuse" and "profile" log-likelihoods, the "readings" in the
         first and the "coefficients" that the last fixes, and whether the fit is "exact".
         """
-        self.evaluations[series] += at.shape[1]
+        np.add.at(self.evaluations, series, at.shape[1])
         owners = series.repeat(at.shape[1])
         values = self._parameters.values(at.reshape(len(owners), -1))
         found = np.full((6, len(owners)), np.nan)

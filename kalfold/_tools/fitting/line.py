@@ -1,4 +1,4 @@
-"""Search one line across hundreds of decades, and across plateaus.
+"""Searches that stand side by side, and move along lines: over hundreds of decades, and plateaus.
 
 A variance that is far too small has no effect, so on a logarithmic scale the cost is level there
 and a gradient shows nothing. What matters lies at the plateau's edge, which bisection finds.
@@ -6,27 +6,24 @@ and a gradient shows nothing. What matters lies at the plateau's edge, which bis
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeAlias, TypeVar
+
+import numpy as np
 
 from ..._arrays import Array
 
 Size = TypeVar("Size", float, Array)
+# From the places (s,) of some searches and K points (s, K, k) for each, to their costs (s, K).
+Costs: TypeAlias = Callable[[Array, Array], Array]
 
 _REACH = 256.0
 # A level stretch this long, a factor of 50 in the parameter, is a plateau.
 _PLATEAU = 4.0
 # Gains in log-likelihood: one not worth another step, and one that round-off may put out of reach.
 SETTLED, NEARLY = 1e-6, 1e-3
-
-
-class Line(NamedTuple):
-    """How far to go for the least `cost`, and the sides, of -1 and 1, that are level from there."""
-
-    distance: float
-    cost: float
-    level_sides: tuple[int, ...]
+WIDE = 9  # points at once, where a call costs more than they do: all the doublings up to _REACH
+_SIDES = np.array([-1, 1])[:, None]
 
 
 def negligible(cost: Size) -> Size:
@@ -34,35 +31,53 @@ def negligible(cost: Size) -> Size:
     return 1e-4 + 1e-11 * abs(cost)
 
 
-def search_line(cost: Callable[[float], float], here: float) -> Line:
-    """The minimum of `cost(distance)`, to within a distance of 1. `here` is `cost(0)`."""
-    seen = {0.0: here}
+class Searches:
+    """The best points so far, `at` (S, k), with their `cost`, which is infinite if there is none.
 
-    def lowest(share: float = 1.0) -> list[float]:
-        least = min(seen.values())
-        return sorted(d for d, value in seen.items() if value <= least + share * negligible(least))
+    Each search takes up to `width` points of a line in one call of `costs`.
+    """
 
-    def beyond(side: int) -> tuple[float, float | None]:
-        """The end of the lowest stretch, and the next distance tried."""
-        end = side * max(side * d for d in lowest())
-        further = [side * d for d in seen if side * d > side * end]
-        return end, side * min(further) if further else None
+    def __init__(
+        self, costs: Costs, starts: Array, width: int = 1, cost: Array | None = None
+    ) -> None:
+        self._costs, self.at, self.width = costs, starts.copy(), width
+        self.every = np.arange(len(starts))
+        self.cost = costs(self.every, starts[:, None])[:, 0].copy() if cost is None else cost
 
-    for side in 1, -1:
-        step = 1.0
-        while step <= _REACH and beyond(side)[1] is None:
-            seen[side * step] = cost(side * step)
-            step *= 2
-    while middles := [
-        (end + outer) / 2
-        for end, outer in map(beyond, (1, -1))
-        if outer is not None and abs(outer - end) > 1
-    ]:
-        seen[middles[0]] = cost(middles[0])
+    def near(self, s: Array, offsets: Array) -> Array:
+        return self._costs(s, self.at[s, None] + offsets)
 
-    stretch, best = lowest(), min(lowest(1e-3), key=abs)
-    if math.isinf(seen[best]) or stretch[-1] - stretch[0] < _PLATEAU:
-        return Line(best, seen[best], ())
-    outers = {side: beyond(side)[1] for side in (-1, 1)}
-    sides = [side for side, outer in outers.items() if outer is None or math.isinf(seen[outer])]
-    return Line(best, seen[best], tuple(sides))
+    def move(self, s: Array, offsets: Array) -> Array:
+        """Go to the best of the offsets (s, K, k) if it is better, and give that one; or else 0."""
+        values = self.near(s, offsets)
+        best = np.arange(len(s)), values.argmin(1)
+        taken: Array = offsets[best] * (values[best] < self.cost[s])[:, None]
+        self.at[s], self.cost[s] = self.at[s] + taken, np.minimum(self.cost[s], values[best])
+        return taken
+
+    def along(self, s: Array, direction: Array) -> Array:
+        """Go to within 1 of the least cost on a line. It gives the sides (s, 2) that stay level."""
+        tried, values = np.zeros((len(s), 1)), self.cost[s, None]
+        counts = np.arange(1.0, self.width + 1)
+        while True:
+            least = values.min(1, keepdims=True)
+            is_low, outwards = values <= least + negligible(least), tried[:, None] * _SIDES
+            # On each side, the end of the lowest stretch and the next distance that was tried.
+            end = np.where(is_low[:, None], outwards, -np.inf).max(2, keepdims=True)
+            outer = np.where(outwards > end, outwards, np.inf).min(2, keepdims=True)
+            between = end + (outer - end) * counts / (self.width + 1)
+            new = np.where(outer < np.inf, between, np.maximum(end, 0.5) * 2**counts)
+            is_new = ((outer - end > 1) & (new <= _REACH)).reshape(len(s), -1)
+            if not is_new.any():
+                break
+            new = np.where(is_new, (new * _SIDES).reshape(len(s), -1), 0)
+            found = np.where(is_new, 0, values[:, :1])
+            offsets = new[is_new][:, None, None] * direction
+            found[is_new] = self.near(s[is_new.nonzero()[0]], offsets)[:, 0]
+            tried, values = np.hstack([tried, new]), np.hstack([values, found])
+
+        nearest = np.where(values <= least + negligible(least) / 1e3, abs(tried), np.inf)
+        best = np.arange(len(s)), nearest.argmin(1)
+        self.at[s], self.cost[s] = self.at[s] + tried[best][:, None] * direction, values[best]
+        rises = ((outwards == outer) & (values[:, None] < np.inf)).any(2)
+        return np.asarray(~rises & (end.sum(1) >= _PLATEAU) & (least < np.inf))

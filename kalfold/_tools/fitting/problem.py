@@ -28,8 +28,9 @@ from ..._filters.linear.fixed import Linear
 from ..models.model import Model, called
 from . import likelihood
 from .gradient import Gradient
-from .line import negligible, search_line
+from .line import negligible
 from .parameters import Parameters, named
+from .search import lone
 
 # Beyond this, exp overflows.
 _FARTHEST = 700
@@ -174,13 +175,11 @@ class Problem:
         """How much likelier the best negative value is, of a parameter that has gone to 0."""
         signs, axis = np.ones(self.parameters.blocks[-1].entries.stop), np.eye(len(at))[coordinate]
         signs[entry] = -1
-
-        def cost(distance: float) -> float:
-            return self._cost(at + distance * axis, self._marginal, signs)
-
-        if math.isinf(here := cost(0)):  # as for a variance
+        below = lone(lambda place: self._cost(place, self._marginal, signs), at)
+        if math.isinf(below.cost[0]):  # as for a variance
             return 0.0
-        return self.cost(at) - search_line(cost, here).cost
+        below.along(below.every, axis)
+        return self.cost(at) - float(below.cost[0])
 
     def cost(self, at: Array) -> float:
         """By the filter's own steps."""

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import TypeAlias
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._drivers.results.fields import diagonal
 
+Slope: TypeAlias = Callable[[Array], Array]
 WIDEST = 0.01
 # The second difference to aim for: a tenth of a standard error is far above round-off.
 _BEND = 0.01
@@ -28,10 +30,10 @@ class Quadratic:
 
     `widths` are the differences' steps. `next_widths` are better ones, and `sharp` says that the
     given ones were neither too wide nor lost in round-off. Nothing else holds unless `finite`.
-    Leading axes are those of separate costs.
+    The leading axis is that of separate costs.
     """
 
-    def __init__(self, gradient: Array, hessian: Array, here: float | Array, widths: Array) -> None:
+    def __init__(self, gradient: Array, hessian: Array, here: Array, widths: Array) -> None:
         self.gradient, self.hessian = gradient, hessian
         is_finite = np.isfinite(hessian).all(-2)
         self.finite = np.asarray(is_finite.all(-1))
@@ -41,13 +43,11 @@ class Quadratic:
         self.sharp = ((excess < 10) & (widths > self.next_widths / 10)).all(-1)
 
     @classmethod
-    def of_costs(
-        cls, costs: Callable[[Array], Array], here: float | Array, widths: Array
-    ) -> Quadratic:
+    def of_costs(cls, costs: Callable[[Array], Array], here: Array, widths: Array) -> Quadratic:
         """`costs` takes all the offsets (..., K, k) at once."""
         k = widths.shape[-1]
         stencil, i, j = _stencil(k)
-        rises = costs(stencil * widths[..., None, :]) - np.asarray(here)[..., None]
+        rises = costs(stencil * widths[..., None, :]) - here[..., None]
         ups, downs = rises[..., : len(stencil) // 2], rises[..., len(stencil) // 2 :]
         both, bends = ups + downs, np.empty((*widths.shape, k))
         bends[..., range(k), range(k)] = both[..., :k]
@@ -56,20 +56,22 @@ class Quadratic:
         return cls(gradient, bends / widths[..., None] / widths[..., None, :], here, widths)
 
     @classmethod
-    def of_slopes(cls, slope: Callable[[Array], Array], here: float, widths: Array) -> Quadratic:
+    def of_slopes(cls, slope: Slope, here: Array, widths: Array) -> Quadratic:
+        """For one cost, whose exact gradient that is."""
+
         def is_symmetric(bends: Array) -> bool:
             size = np.sqrt(np.maximum(abs(bends.diagonal()), 1e-2))
             return not (abs(bends - bends.T) > _LOPSIDED * np.outer(size, size)).any()
 
-        steps, gradient, none = widths * _SHORTER, slope(widths * 0), np.zeros((0, len(widths)))
-        bends = np.vstack([none, *[slope(step) - gradient for step in np.diag(steps)]]).T / steps
+        steps, gradient = widths * _SHORTER, slope(widths * 0)
+        bends = np.transpose([slope(step) - gradient for step in np.diag(steps)]) / steps
         if is_symmetric(bends):
             widest = steps * 30
         else:  # round-off shows
             changes = [slope(step) - slope(-step) for step in np.diag(widths)]
             bends, widest = np.transpose(changes) / (2 * widths), widths / 3
-        shape = cls(gradient, (bends + bends.T) / 2, here, widths)
-        shape.sharp = (widest < shape.next_widths).all() & is_symmetric(bends)
+        shape = cls(gradient[None], (bends + bends.T)[None] / 2, here, widths[None])
+        shape.sharp = (widest < shape.next_widths).all(1) & is_symmetric(bends)
         return shape
 
     def holding(self, held: Array) -> None:
@@ -86,10 +88,6 @@ class Quadratic:
         step = -(gradient @ vectors / np.maximum(abs(values), 1e-9)[..., None, :] * vectors).sum(-1)
         longest = abs(step).max(-1, initial=0, keepdims=True)
         return step / np.maximum(longest / (2 * STRIDE), 1), -(self.gradient * step).sum(-1) / 2
-
-    def is_bowl(self) -> bool:
-        """Whether the cost rises in every direction, with nothing like a ridge."""
-        return bool((_modes(self.hessian)[0] > 0.05).all())
 
     def off_saddle(self) -> Array:
         """A short step along which the cost bends downwards; 0 if there is none."""

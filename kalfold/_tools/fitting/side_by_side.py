@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import chain, islice
+from functools import cache
+from itertools import chain, islice, product
 from typing import Any
 
 import numpy as np
@@ -16,21 +17,27 @@ from ..._filters.linear.fixed import Linear
 from ..models.model import Model
 from . import regressors
 from .lanes import Lanes
+from .line import WIDE, Costs, Searches
 from .newton import minimise
 from .precision import UNBOUNDED, Minimum, Precision
 from .problem import REFUSALS, Problem
 from .result import criteria, parts_of
 
 Totals = dict[str, Array]  # the fields of a Fit that have one number for each series
-# The logarithms of the factors for all variances that are tried before the search, in two passes.
-_UNITS = np.arange(-128.0, 129, 32), np.arange(-16.0, 17, 4)
+# The start, and two places far below it. If the likelihood rises between those, it has no limit.
+_FALLS = np.array([0.0, 96, 128])[:, None]
+_GRID_POINTS, _GRID_REACH = 128, 4
 _SMALL, _SHORT = 4, 500  # parameters, states or sensors; and packets
 _FIXED = "Phi", "A", "Gamma", "offset"
 _EMPTY = "it has no readings to spare"
 
 
 def side_by_side(
-    problem: Problem, model: Model | None, threads: int | None, ended: Callable[[int], object]
+    problem: Problem,
+    model: Model | None,
+    threads: int | None,
+    ended: Callable[[int], object],
+    width: int = 1,
 ) -> tuple[Precision, Totals, Array]:
     """The maxima, their totals, and a mask of the series that need a search of their own."""
     series, parameters = problem.series, problem.parameters
@@ -39,45 +46,53 @@ def side_by_side(
     places = regressors.coefficients(step, packets, prior, model)
     lanes, every = Lanes(problem, places, threads), np.arange(series.count)
 
-    def costs(name: str, among: Array) -> Callable[[Array, Array], Array]:
-        def cost(some: Array, at: Array) -> Array:
-            total = lanes.totals(among[some], at)[name]
-            return np.where(np.isfinite(total), -total, np.inf)
+    def costs(name: str, among: Array) -> Costs:
+        return lambda some, at: _cost(lanes.totals(among[some], at)[name])
 
-        return cost
-
-    at, falls = np.tile(parameters.first, (series.count, 1)), np.zeros(series.count, bool)
-    for units in _UNITS * bool(parameters.together.any()):
-        points = at[:, None] + units[:, None] * parameters.together
-        values = costs("marginal", every)(every, points)
-        at = points[every, values.argmin(1)]
-        if units is _UNITS[0]:  # the likelihood still rises as all variances vanish
-            falls = values[:, 0] < values[:, 1] - 1
-    there = {name: total[:, 0] for name, total in lanes.totals(every, at[:, None]).items()}
-    is_empty = (series.lengths == 0) | (there["readings"] == 0)
-    is_exact = (there["exact"] == 1) & falls
-    among, ends = (
-        np.flatnonzero(~is_empty & ~is_exact),
-        Minimum.none(np.tile(parameters.first, (series.count, 1))),
+    at, together = np.tile(parameters.first, (series.count, 1)), parameters.together
+    there = lanes.totals(every, at[:, None] - _FALLS * together)
+    values, is_empty = (
+        _cost(there["marginal"]),
+        (series.lengths == 0) | (there["readings"][:, 0] == 0),
     )
-    ended(series.count - len(among))
-    if len(among):
-        for whole, part in zip(ends, minimise(costs("marginal", among), at[among], ended=ended)):
-            whole[among] = part
+    is_exact = (there["exact"][:, 0] == 1) & (values[:, 2] < values[:, 1] - 1)
+    is_done = is_empty | is_exact
+    searches = Searches(
+        costs("marginal", every), at, width, np.where(is_done, np.inf, values[:, 0])
+    )
+    if together.any() and len(among := np.flatnonzero(~is_done)):
+        searches.along(among, together)
+        if width > 1:
+            searches.move(among, _grid(tuple(together))[None])
+    ends = minimise(searches, ended=ended)
 
     found, cost = Precision(parameters, ends), ends.cost.copy()
     there = {name: total[:, 0] for name, total in lanes.totals(every, ends.at[:, None]).items()}
     left = ~ends.converged | ends.loose.any(1) | _may_be_negative(problem, ends, found)
     left |= there["exact"] == 1
     if len(places) and len(among := np.flatnonzero(~left)):
-        cost[among] = minimise(costs("profile", among), ends.at[among]).cost
-    for s in np.flatnonzero(is_done := is_empty | is_exact):
+        cost[among] = minimise(Searches(costs("profile", among), ends.at[among], width)).cost
+    for s in np.flatnonzero(is_done):
         found.doubts[s] = _EMPTY if is_empty[s] else UNBOUNDED
-    ended(-int((left & ends.converged).sum()))
-    count, readings = len(at[0]) + there["coefficients"], there["readings"] + there["coefficients"]
+    ended(int((is_done | ~left).sum() - ends.converged.sum()))
+    count, readings = (
+        len(parameters.first) + there["coefficients"],
+        there["readings"] + there["coefficients"],
+    )
     totals = {"log_likelihood": there["diffuse"], **criteria(cost, count, readings)}
     totals = {name: np.where(is_done, np.nan, total) for name, total in totals.items()}
     return found, totals | {"evaluations": lanes.evaluations}, left & ~is_done
+
+
+def _cost(total: Array) -> Array:
+    return np.where(np.isfinite(total), -total, np.inf)
+
+
+@cache
+def _grid(together: tuple[bool, ...]) -> Array:
+    """Offsets of the variances from each other. One call on them saves a few of Newton's steps."""
+    line = np.linspace(-_GRID_REACH, _GRID_REACH, int(_GRID_POINTS ** (1 / sum(together))))
+    return np.array(list(product(*[line if is_variance else [0] for is_variance in together])))
 
 
 def in_lanes(problem: Problem) -> tuple[Precision, dict[str, Any]] | None:
@@ -97,7 +112,7 @@ def in_lanes(problem: Problem) -> tuple[Precision, dict[str, Any]] | None:
         other = problem.made(first + problem.parameters.nudges)[0]
         if not all(np.array_equal(vars(step)[name], vars(other)[name]) for name in _FIXED):
             return None  # with several maxima, long steps may leave the one nearest the start
-        found, totals, left = side_by_side(problem, model := problem.model(first), 1, int)
+        found, totals, left = side_by_side(problem, model := problem.model(first), 1, int, WIDE)
         step, prior = problem.built(found.values[0])
     except (UntraceableError, *REFUSALS):
         return None

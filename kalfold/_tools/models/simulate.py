@@ -112,7 +112,7 @@ def _start(
 
 
 def _drawable(step: Filter) -> Filter:
-    if step._lacks:
+    if step._carries.keys() - {"fields"}:
         raise KalmanError("simulate needs one linear, extended or unscented filter")
     return step
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...._arrays import Array
 from ...._arrays.desktop.cache import Cache
+from ..line import WIDE, Searches
 from ..newton import minimise
 from ..precision import Minimum
 from ..scales import lag_coefficients, partial_autocorrelations
@@ -122,7 +123,7 @@ class Maxima:
             found = Minimum.none(np.zeros((1, sum(counts))))
             found.cost[:], found.converged[:] = costs(is_ar, found.at[None])[0], not any(counts)
             return found
-        found = minimise(costs, np.array(starts), _STRIDE, rivals=True)
+        found = minimise(Searches(costs, np.array(starts), WIDE), stride=_STRIDE, rivals=True)
         # Of two that end alike, one may have been given up.
         best = np.argmin(found.cost - 1e-4 * found.converged)
         return Minimum(*[field[best][None] for field in found])
