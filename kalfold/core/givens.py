@@ -1,7 +1,7 @@
 """A regression as a triangular table `[R | d]`, and Givens rotations that add rows to it."""
 
 from .._arrays import INF, Array, column, const, outer, xp
-from .roots import column_squares
+from .roots import column_squares, divided, one_hot
 from .soundness import require_finite
 
 TYPE_CHECKING = const(False)
@@ -47,6 +47,14 @@ def absorb(table: Array, rows: Array, share: float) -> tuple[Array, Array]:
         rotate, (rows, squares), (table, xp.above(n, n + 1), squares[:n])
     )
     return table + with_column(xp.diag(pivots), pivots * 0), rest.T[n]
+
+
+def alone(row: Array) -> tuple[Array, Array]:
+    """What `absorb` makes of one row and an empty table, with no loop."""
+    lead = one_hot(xp.where(abs(row[:-1]) > 0, xp.countdown(len(row) - 1, row), 0))
+    first = lead @ row[:-1]
+    table = outer(lead, row * xp.conj(divided(first, abs(first))))
+    return table, xp.where(abs(first) > 0, 0, row[-1:])
 
 
 def with_column(A: Array, z: Array) -> Array:

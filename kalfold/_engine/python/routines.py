@@ -106,14 +106,16 @@ def eliminated(M: Array, ones: Array, floor: Array) -> tuple[None, Array, Array]
 
 
 def orthogonalized(M: Array, above: Array, floor: Array) -> tuple[None, Array, Array] | None:
-    """What modified Gram-Schmidt emits, unless it would drop a pivot.
+    """What modified Gram-Schmidt emits, unless it would drop a pivot that is not exactly 0.
 
     Householder's method rounds just as that does when it is given zeros on top (Björck and Paige).
     """
     stacked = np.concatenate((np.zeros(above.shape, M.dtype), M))
     R = np.linalg.qr(stacked, "raw")[0].T[: len(above)]
     d = R.diagonal() ** 2
-    return None if 0 in (d > floor).tobytes() else (None, R * above / R.diagonal()[:, None], d)
+    if 0 in ((d > floor) | (R.diagonal() == 0)).tobytes():
+        return None
+    return None, R * above / np.where(d, R.diagonal(), np.inf)[:, None], np.where(d, d, np.inf)
 
 
 def inverse(triangle: Array) -> Array:

@@ -15,6 +15,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..._arrays import INF, Array, column, roundoff, xp
+from ..._arrays.desktop.input import COMPLEX
 from ..._arrays.errors import KalmanError
 from ..._arrays.linalg import eliminate, forward
 from ..._engine import UntraceableError
@@ -27,11 +28,13 @@ from ...core.noise import Measurement, Noise, Transition, observed
 from ...core.soundness import LOST, max_ratio
 from ...core.state import COVARIANCE_FORMS, State
 from ..filter import Filter
-from ..kalman import Kalman, Layout
-from ..noises import NoiseModel
+from ..kalman import Layout
+from ..linear.fixed import Linear
+from ..linear.packets import StaticFilter
 from ..priors import checked_state
 
 Arrays = dict[str, Array]
+LinearFilter = Linear | StaticFilter  # what one that `_is_linear` offers, for annotations
 MATRICES = ("push", "Phi", "Xi", "A", "z", "Z")
 
 
@@ -67,19 +70,26 @@ class Packet(NamedTuple):
     moves: Array | None  # false at a first reading that the prior is for
 
 
+def halves(step: Filter, packet: object, x: Array) -> tuple[Transition, Measurement | None]:
+    """How a filter that `_is_linear` moves x, and reads it."""
+    linear, state = cast(LinearFilter, step), Estimate(x, np.eye(len(x)))
+    layout = Layout(state, linear.kind | xp.kind(packet))
+    motion = linear._motion(state, packet, layout)
+    motion = motion or Transition(x, np.eye(len(x)), Noise(np.zeros(len(x))))
+    return motion, linear._measurement(state, packet, layout)
+
+
 def lines(step: Filter, packet: object, x: Array) -> tuple[Transition, Measurement]:
-    """How the packet's filter moves x, and reads it."""
-    step, packet = cast(tuple[Kalman, object], ungated(step, packet))
+    """The same for the packet's filter, if `ahead` can stand for it."""
+    step, packet = ungated(step, packet)
     if not step._is_linear:
         raise UntraceableError("it is not a linear filter")
-    if any(part.function for part in vars(step).values() if isinstance(part, NoiseModel)):
+    if cast(LinearFilter, step)._has_state_noise:
         raise UntraceableError("its noise depends on the state")
-    state = Estimate(x, np.eye(len(x)))
-    layout = Layout(state, step.kind | xp.kind(packet))
-    motion, reading = step._motion(state, packet, layout), step._measurement(state, packet, layout)
-    if reading is None or np.dtype(layout.dtype).kind == "c":
+    motion, reading = halves(step, packet, x)
+    if reading is None or (cast(LinearFilter, step).kind | xp.kind(packet)) & COMPLEX:
         raise UntraceableError("its readings are empty or complex")
-    return motion or Transition(x, np.eye(len(x)), Noise(np.zeros(len(x)))), reading
+    return motion, reading
 
 
 def matrices(step: Filter, packet: object, n: int) -> Arrays:

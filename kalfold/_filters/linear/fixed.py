@@ -148,7 +148,9 @@ class Linear(Kalman):
         return line(xp.cast(A, layout.dtype), z, Z, offset)
 
     if TYPE_CHECKING or DESKTOP:  # a board has no smoother, and no heap to spare
-        _is_linear = _is_fixed = True
+        _is_linear, _is_static = True, False
+        _is_fixed = property(lambda self: self.A is not None)
+        _has_state_noise = property(lambda self: bool(self.Xi.function or self.Z.function))
 
         def _reading_shape(self, packet: object) -> "Shape | None":
             if self.A is None or self.sensors or self.inputs:

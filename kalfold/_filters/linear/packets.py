@@ -71,7 +71,8 @@ class StaticFilter(Kalman):
         return self._fields(packet)[:-1] + (z,)
 
     if TYPE_CHECKING or DESKTOP:
-        _is_linear = True
+        _is_linear = _is_static = True
+        _has_state_noise = property(lambda self: bool(self.Z and self.Z.function))
 
         def _reading_shape(self, packet: object) -> "Shape | None":
             A = self._fields(packet)[-2]
@@ -104,7 +105,7 @@ class StaticFilter(Kalman):
 
 class Dynamic(StaticFilter):
     _name, _layout = "kalman_dynamic", "Xi, Phi, Gamma, u, A, z"
-    _carried = Kalman._carried
+    _carried, _is_static = Kalman._carried, False
 
     def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
         predicted, motion = Kalman._predict(self, state, packet)

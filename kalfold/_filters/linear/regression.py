@@ -153,7 +153,7 @@ def recursive_least_squares(
 
 class Forgetting(StaticFilter):
     _name = "recursive_least_squares"
-    _is_linear = False  # its noise is a share of P
+    _has_state_noise = property(lambda self: True)  # a share of P
 
     def __init__(self, forgetting: float, Z: object, form: "Form") -> None:
         factor = xp.numbers(forgetting, "forgetting")

@@ -13,7 +13,7 @@ import numpy as np
 from ..._arrays import Array, xp
 from ..._arrays.desktop.matching import prior_names
 from ..._arrays.desktop.table import Group, Table, beside
-from ..._arrays.desktop.tree import unflatten
+from ..._arrays.desktop.tree import flatten, unflatten
 from ..._drivers.packets import rows
 from ..._drivers.running.augmented import as_table
 from ..._drivers.sources.each import Each
@@ -30,7 +30,9 @@ from .problem import EXACT, Problem
 _WIDTH = 8  # the most lanes in a vector, all of which stop when one fails a check
 _AT_ONCE = 1 << 22  # numbers in the packets of one pass
 _WORTH_THREADS = 200_000  # steps in a pass
+_UNLIKE = np.array([[0.999], [0.998]])
 _SUMS = "steps", "terms", "seen", "misfit", "missed"
+_ROOT_2PI = np.sqrt(2 * np.pi)
 _FAINT = 1e-7  # the share of a column of the design that round-off might have made
 
 
@@ -105,7 +107,7 @@ class Lanes:
 
     def __init__(self, problem: Problem, coefficients: Array, threads: int | None) -> None:
         self._parameters, series, self._threads = problem.parameters, problem.series, threads
-        step, prior = problem.made(problem.parameters.first)
+        step, prior = problem.first
         priors, is_function = series.spread(prior, "prior"), callable(problem.prior)
         if isinstance(step, Each) or (is_function and isinstance(prior, Each)):
             raise UntraceableError("each series has a model of its own")
@@ -118,7 +120,6 @@ class Lanes:
         starts = list(map(split, priors))
         if len({(start.is_prediction, start.U.shape) for start in starts}) > 1:
             raise UntraceableError("the priors differ in kind")
-        self._starts = {name: np.array([getattr(s, name) for s in starts]) for name in "xPU"}
         x, _, U, is_prediction = starts[0]
         self._lane = Lane(
             problem.build, problem.prior if is_function else None, self._parameters.shapes, len(x)
@@ -136,6 +137,10 @@ class Lanes:
         self._lane.order = tuple(is_coefficient.argsort(kind="stable").tolist()) * bool(
             len(coefficients)
         )
+        self._begins = is_function or not self._lane.is_linear  # whether a view makes the state
+        first = {name: np.array([getattr(s, name) for s in starts])[:, None] for name in "xPU"}
+        self._starts = as_table(first if self._begins else self._lane.first(**first), 1)
+        self._values = flatten(self._parameters.values(self._parameters.first))[0]
         self._group, self._row = np.full((2, series.count), -1)
         for number, group in enumerate(self._groups):
             self._group[group.places], self._row[group.places] = number, range(len(group.places))
@@ -152,42 +157,39 @@ class Lanes:
         values = self._parameters.values(at.reshape(len(owners), -1))
         found = np.full((6, len(owners)), np.nan)
         for number, group in enumerate(self._groups):
-            lanes = np.flatnonzero(self._group[owners] == number)
-            size = max(_WIDTH, _AT_ONCE // (sum(a[0].size for a in group.table.arrays) + 1))
-            for some in (lanes[k : k + size] for k in range(0, len(lanes), size)):
-                found[:, some], failed = self._run(group, owners[some], values[some])
-                for part in np.array_split(some[failed], _WIDTH) if failed.any() else ():
-                    if len(again := part.repeat(_WIDTH)):  # each with a vector to itself
-                        found[:, again] = self._run(group, owners[again], values[again])[0]
+            size = _AT_ONCE // (sum(a[0].size for a in group.table.arrays) + 1) // _WIDTH + 1
+            lanes, failed = (
+                np.flatnonzero(self._group[owners] == number),
+                np.zeros(len(owners), bool),
+            )
+            for copies in 1, _WIDTH:  # each that has failed then gets a vector to itself
+                lanes = lanes if copies == 1 else np.flatnonzero(failed).repeat(copies)
+                for some in (
+                    lanes[k : k + size * _WIDTH] for k in range(0, len(lanes), size * _WIDTH)
+                ):
+                    found[:, some], failed[some] = self._run(group, owners[some], values[some])
         names = "marginal", "diffuse", "profile", "readings", "coefficients", "exact"
         return dict(zip(names, found.reshape(6, *at.shape[:2]), strict=True))
 
     def _run(self, group: Group, owners: Array, values: Array) -> tuple[Array, Array]:
         count = len(owners)
         # Two more lanes, unlike the first, keep the code from being compiled for a special case.
-        owners, values = (
-            np.r_[owners, owners[:1], owners[:1]],
-            np.r_[values, values[:1] * 0.999, values[:1] * 0.998],
-        )
+        owners = np.concatenate([owners, owners[:1], owners[:1]])
+        values = np.concatenate([values, values[:1] * _UNLIKE])[:, None]
         places, table, lane = self._row[owners], group.table, self._lane
         arrays = [a if len(a) == 1 or not a.strides[0] else a[places] for a in table.arrays]
         table, present = Table(table.spec, arrays, table.length), group.present
         lanes = Group(np.arange(len(places)), table, None if present is None else present[places])
         threads = self._threads if len(places) * table.length > _WORTH_THREADS else 1
-        batch, given = (
-            BatchLoop([lane], lanes, [()], QUICK_RUN, threads),
-            as_table(values[:, None], 1),
-        )
-        starts = {k: a[owners % len(a), None] for k, a in self._starts.items()}
-        if lane.prior or not lane.is_linear:
-            batch.fold(_begin, None, [beside(given, as_table(starts, 1), table[:1])])
+        batch = BatchLoop([lane], lanes, [()], QUICK_RUN, threads)
+        given, starts = Table(self._values, [values], 1), self._starts
+        starts = Table(starts.spec, [a[owners % len(a)] for a in starts.arrays], 1)
+        if self._begins:
+            batch.fold(_begin, None, [beside(given, starts, table[:1])])
         else:
-            batch.states = as_table(lane.first(**starts), 1)
+            batch.states = starts
         batch.fold(_linear if lane.is_linear else _other, None, [beside(given, table)])
-        ends = [
-            np.broadcast_to(a[:, 0], (len(places), *a.shape[2:]))[:count]
-            for a in batch.states.arrays
-        ]
+        ends = [a[:count, 0] if len(a) > 1 else a[0].repeat(count, 0) for a in batch.states.arrays]
         if lane.is_linear:
             found = self._regressed(unflatten(batch.states.spec, ends))
         else:
@@ -196,22 +198,13 @@ class Lanes:
         return np.where(batch.failed[:count], np.nan, found), batch.failed[:count]
 
     def _regressed(self, end: Arrays) -> Array:
-        end |= dict(zip(_SUMS, end["sums"].T, strict=True))
+        _, terms, seen, misfit, missed = end["sums"].T
         R, D = (end[name].diagonal(0, 1, 2) for name in "RD")
-        lengths = np.sqrt((end["D"][..., :-1] ** 2).sum(1))
-        shown = lengths > 0
-        is_clear = ((_FAINT * lengths < D) | ~shown).all(1)
-        gains, sizes = (np.log(np.where(shown, pivots, 1)) for pivots in (R, D))
-        gains = shown * np.log(2 * np.pi) / 2 - gains
-        known = np.where(is_clear, -(end["terms"] + end["misfit"]) / 2, np.nan)
-        fixed = self._fixed if self._fixed.any() else False
-        return np.array(
-            [
-                known + (gains + sizes).sum(1),
-                known + gains.sum(1),
-                known + np.where(fixed, 0, gains + sizes).sum(1),
-                end["seen"] - shown.sum(1),
-                (shown & fixed).sum(1),
-                end["missed"] <= np.minimum(self._lane.n, (end["seen"] - shown.sum(1)) // 2),
-            ]
-        )
+        squares = (end["D"][..., :-1] ** 2).sum(1)
+        shown = squares > 0
+        known = np.where((_FAINT**2 * squares <= D * D).all(1), (terms + misfit) / -2, np.nan)
+        gains, sizes = np.log(np.where(shown, [_ROOT_2PI / R, D], 1))
+        both, readings = gains + sizes, seen - shown.sum(1)
+        totals = both.sum(1), gains.sum(1), both @ ~self._fixed
+        is_exact = missed <= np.minimum(self._lane.n, readings // 2)
+        return np.array([*(known + totals), readings, shown @ (self._fixed * 1), is_exact])

@@ -17,15 +17,13 @@ from ..._arrays.desktop.frames import library
 from ..._arrays.desktop.input import DOUBLE, SINGLE, kind
 from ..._drivers import views
 from ..._drivers.sources.each import Each
-from ..._filters.desktop.augmented import ungated
-from ..._filters.filter import Filter, Step
-from ..._filters.kalman import Kalman, Layout
-from ..._filters.linear.fixed import Linear
-from ..._filters.linear.packets import StaticFilter
+from ..._filters.desktop.augmented import halves, ungated
+from ..._filters.filter import Filter
+from ..._filters.kalman import Layout
+from ..._filters.linear.packets import kalman_dynamic
 from ..._filters.priors import checked_state
 from ..._filters.priors.first_reading import AtFirstReading
 from ...core.diffuse.augmented import Diffuse
-from ...core.noise import Measurement, Noise, Transition
 from ...core.state import State
 
 if TYPE_CHECKING:
@@ -55,33 +53,23 @@ def summary(step: Filter, _: None, state: State, packet: object) -> tuple[State,
     return taken.state, xp.numbers(found, "the summary")
 
 
-class Noiseless(Kalman):
-    """A linear filter that reads 0 with Z = 1 and has no Xi. Its D multiply up to `det XᴴX`."""
-
-    form = "joseph"
-
-    def __init__(self, step: Kalman) -> None:
-        self.step, self.kind = step, step.kind
-
-    def _motion(self, state: State, packet: object, layout: Layout) -> Transition | None:
-        motion = self.step._motion(state, packet, layout)
-        return motion and Transition(motion.x * 0, motion.Phi, Noise(np.zeros(layout.n)))
-
-    def _measurement(self, state: State, packet: object, layout: Layout) -> Measurement | None:
-        line = self.step._measurement(state, packet, layout)
-        if line is None:
-            return None
-        zeros = np.where(np.isnan(line.z), np.nan, 0.0)
-        return Measurement(line.A, xp.cast(zeros, layout.dtype), Noise(np.ones(len(zeros)), True))
-
-
 def design(step: Filter, _: None, state: State, packet: object) -> tuple[State, Array]:
-    """The view of the term for X. Its prior must be `only_unknown`."""
-    step, packet = innermost(step, packet)  # whatever is round the model leaves its design alone
-    if not isinstance(step, (Linear, StaticFilter)):
+    """The view of the term for X. Its prior must be `only_unknown`.
+
+    If the model has no Xi, and reads 0 with Z = 1, its D multiply up to `det XᴴX`.
+    """
+    inner, packet = innermost(step, packet)  # whatever is round the model leaves its design alone
+    if not inner._is_linear:
         return state, np.zeros(())
-    taken: Step = Noiseless(step)._advance(state, packet)
+    motion, line = halves(inner, packet, np.zeros(len(state.x), state.x.dtype))
+    A, zeros = ([], []) if line is None else (line.A, np.where(np.isnan(line.z), np.nan, 0.0))
+    taken = kalman_dynamic(1)._advance(state, (0, motion.Phi, None, None, A, zeros))
     return taken.state, taken.innovation.weigh()[2] * (1 if xp.is_complex(taken.state.x) else 0.5)
+
+
+def is_fixed(step: object) -> bool:
+    """Whether it is one filter, with one Phi and A for all packets."""
+    return isinstance(step, Filter) and step._is_fixed
 
 
 def unknowns(prior: object) -> int:

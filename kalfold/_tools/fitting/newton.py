@@ -14,6 +14,7 @@ from .quadratic import WIDEST, Quadratic, Slope
 
 _STEPS = 80
 _LENGTHS = np.array([1, 1 / 512, 1 / 64, 1 / 8, 1 / 2, 2, 4])[:, None]
+_WHOLE, _SHORTER, _LONGER = slice(1), slice(1, 5), slice(5, None)
 _SAME_PLACE = 0.03
 
 
@@ -68,12 +69,16 @@ def minimise(
 
 def _step(searches: Searches, s: Array, step: Array, promise: Array, stride: float) -> None:
     """Take the best length of each step. The whole will do if it gains about what it promised."""
-    offsets, before, width = step[:, None] * _LENGTHS, searches.cost[s], searches.width
+    offsets, before = step[:, None] * _LENGTHS, searches.cost[s]
     offsets /= np.maximum(abs(offsets).max(2, keepdims=True) / stride, 1)
-    taken = searches.move(s, offsets[:, :width])
+    if searches.width >= len(_LENGTHS):
+        searches.move(s, offsets)
+        return
+    offsets -= searches.move(s, offsets[:, _WHOLE])[:, None]
     share = (before - searches.cost[s]) / promise
-    if width < len(_LENGTHS) and (odd := (share < 0.5) | (share > 1.15)).any():
-        searches.move(s[odd], offsets[odd, width:] - taken[odd, None])
+    for some, lengths in (share < 0.5, _SHORTER), (share > 1.15, _LONGER):
+        if some.any():
+            searches.move(s[some], offsets[some, lengths])
 
 
 def _finish(searches: Searches, s: Array, shape: Quadratic, found: Minimum) -> None:

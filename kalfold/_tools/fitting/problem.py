@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import cached_property
 from itertools import cycle, islice
 from typing import Any, NamedTuple
 
@@ -24,7 +25,6 @@ from ..._drivers.views import Keep
 from ..._engine import Engine, Fold
 from ..._filters.desktop.augmented import split
 from ..._filters.filter import require_filter
-from ..._filters.linear.fixed import Linear
 from ..models.model import Model, called
 from . import likelihood
 from .gradient import Gradient
@@ -91,6 +91,11 @@ class Problem:
         other = Problem(self.build, prior, self.parameters, self._advanced, self._is_lone)
         other.use(self.series)
         return other
+
+    @cached_property
+    def first(self) -> tuple[Any, object]:
+        """The filter and the prior at the start."""
+        return self.made(self.parameters.first)
 
     def made(self, at: Array, signs: Array | int = 1) -> tuple[Any, object]:
         """The filter and the prior. `signs` multiply the values."""
@@ -227,12 +232,12 @@ class Problem:
     def _marginal(self, step: object, prior: object) -> float:
         return float(self.total(likelihood.density, step, prior)) + self._design_term(step, prior)
 
-    def _design_term(self, step: object, prior: object) -> float:
+    def _design_term(self, step: Any, prior: object) -> float:
         """It is kept while Phi, A and the unknown states stay as they are, as they mostly do."""
         if not self._unknowns:
             return 0.0
         key: object = object()
-        if isinstance(step, Linear) and step.A is not None and not isinstance(prior, Each):
+        if likelihood.is_fixed(step) and not isinstance(prior, Each):
             U = None if prior is self.prior else split(prior).U.tobytes()
             key = step.Phi.tobytes(), step.A.tobytes(), U
         if key != self._design[0]:

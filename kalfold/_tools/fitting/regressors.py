@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from itertools import cycle
+from typing import cast
 
 import numpy as np
 
@@ -18,9 +19,8 @@ from ..._drivers.smoothing import smooth
 from ..._drivers.sources.each import Each
 from ..._drivers.sources.series import Series
 from ..._engine import UntraceableError
-from ..._filters.desktop.augmented import lines, split
+from ..._filters.desktop.augmented import LinearFilter, lines, split
 from ..._filters.filter import Filter, require_filter
-from ..._filters.linear.packets import StaticFilter
 from ..._filters.priors.first_reading import AtFirstReading
 from ..models.model import Model, partly_diffuse
 from .likelihood import innermost, unknowns
@@ -44,9 +44,9 @@ def coefficients(
     varies, first = np.zeros(n, bool), None
     for packet in rows(packets):
         inner, own = innermost(step, packet)
-        if isinstance(inner, StaticFilter):
+        if inner._is_linear and cast(LinearFilter, inner)._is_static:
             return np.flatnonzero(chosen)
-        if inner is step._innermost() and hasattr(inner, "Phi"):  # one model for all packets
+        if inner is step._innermost() and inner._is_fixed:  # one model for all packets
             break
         try:
             motion, reading = lines(inner, own, np.zeros(n))

@@ -13,10 +13,10 @@ import numpy as np
 from ..._arrays import Array
 from ..._drivers.packets import rows
 from ..._engine import UntraceableError
-from ..._filters.linear.fixed import Linear
 from ..models.model import Model
 from . import regressors
 from .lanes import Lanes
+from .likelihood import is_fixed
 from .line import WIDE, Costs, Searches
 from .newton import minimise
 from .precision import UNBOUNDED, Minimum, Precision
@@ -41,7 +41,7 @@ def side_by_side(
 ) -> tuple[Precision, Totals, Array]:
     """The maxima, their totals, and a mask of the series that need a search of their own."""
     series, parameters = problem.series, problem.parameters
-    step, prior = (series.spread(given, "")[0] for given in problem.made(parameters.first))
+    step, prior = (series.spread(given, "")[0] for given in problem.first)
     packets = chain.from_iterable(rows(series.one(s)) for s in range(series.count))
     places = regressors.coefficients(step, packets, prior, model)
     lanes, every = Lanes(problem, places, threads), np.arange(series.count)
@@ -55,12 +55,11 @@ def side_by_side(
         _cost(there["marginal"]),
         (series.lengths == 0) | (there["readings"][:, 0] == 0),
     )
-    is_exact = (there["exact"][:, 0] == 1) & (values[:, 2] < values[:, 1] - 1)
-    is_done = is_empty | is_exact
-    searches = Searches(
-        costs("marginal", every), at, width, np.where(is_done, np.inf, values[:, 0])
-    )
-    if together.any() and len(among := np.flatnonzero(~is_done)):
+    is_exact = there["exact"][:, 0] == 1
+    is_done = is_empty | (is_exact & (values[:, 2] < values[:, 1] - 1))
+    values[is_empty | is_exact] = np.inf
+    searches = Searches(costs("marginal", every), at, width, values[:, 0])
+    if together.any() and len(among := np.flatnonzero(~is_empty & ~is_exact)):
         searches.along(among, together)
         if width > 1:
             searches.move(among, _grid(tuple(together))[None])
@@ -104,10 +103,8 @@ def in_lanes(problem: Problem) -> tuple[Precision, dict[str, Any]] | None:
     if len(first) > _SMALL or not 0 < series.lengths[0] <= _SHORT or callable(problem.prior):
         return None
     try:
-        step, prior = problem.made(first)
-        if type(step) is not Linear or step.A is None or max(step.A.shape) > _SMALL:
-            return None
-        if not (step.Xi.noise and step.Z.noise):  # which is a function of the state
+        step, prior = problem.first
+        if not is_fixed(step) or step._has_state_noise or max(step.A.shape) > _SMALL:
             return None
         other = problem.made(first + problem.parameters.nudges)[0]
         if not all(np.array_equal(vars(step)[name], vars(other)[name]) for name in _FIXED):

@@ -10,7 +10,7 @@ from ..._arrays import INF, Array, Flag, adjoint, column, const, xp
 from ..._arrays.linalg import forward
 from ..exact import require_consistent
 from ..factored import Conditioning
-from ..givens import absorb, with_column
+from ..givens import absorb, alone, with_column
 from ..implicit import Implicit
 from ..innovation import count, log_product
 from ..noise import Innovation, Noise, Transition
@@ -137,14 +137,15 @@ class Diffuse(Implicit):
         innovations = forward(fit.U, innovations) * weights
         terms = forward(-abs(fit.U), abs(A) @ abs(X)) * weights
         sizes, pivots = sizes + column_squares(xp.where(noisy, terms, 0)), fit.d + INF
-        if Z.definite is True:
-            now, misfit = absorb(held, innovations, 0.0)
-        else:
+        rows, start = innovations, held
+        if Z.definite is not True:
             exact, tables = seen & (fit.d == INF), xp.concatenate([innovations, held, table], 0)
             (tables, _, sizes), (pivots,) = constrained(tables, terms, sizes, exact, sigmas < INF)
             innovations, table = tables[:b], tables[b + len(held) :]
-            rows = xp.concatenate([tables[b : b + len(held)], xp.where(noisy, innovations, 0)], 0)
-            now, misfit = absorb(held * 0, rows, 0.0)
+            rows, start = xp.where(noisy, innovations, 0), held * 0
+            if self.held is not None:
+                rows = xp.concatenate([tables[b : b + len(held)], rows], 0)
+        now, misfit = alone(rows[0]) if self.held is None and b == 1 else absorb(start, rows, 0.0)
         directions, anchor = adjoint(table[:, :-1]), -table.T[-1]
         shift, sources = solved(now, directions)
         x = anchor + shift

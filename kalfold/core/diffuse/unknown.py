@@ -119,10 +119,12 @@ def _spans(rows: Array, others: Array) -> tuple[Array, Array]:
     """How many of the rows are plainly independent, and whether `others` leave their span."""
     rows, others = [divided(M, column(lengths(M))) for M in (rows, others)]
     G = gram(adjoint(rows))
-    U, d = eliminate(G, xp.where(xp.diagonal(G) > 0, xp.diagonal(G) * _LEAST_SINE2, INF))
+    is_empty = xp.diagonal(G) == 0  # such a row gets a pivot of 1, since LAPACK can drop none
+    G = G + xp.diag(xp.where(is_empty, xp.diagonal(G) + 1, 0))
+    U, d = eliminate(G, xp.diagonal(G) * _LEAST_SINE2)
     inside = xp.sum(xp.squared(forward(U, rows @ adjoint(others))) / column(d), 0)
     leaves = xp.any(inside < column_squares(others.T) * (1 - _LEAST_SINE2))
-    return count(d < INF, rows), leaves
+    return count((d < INF) & xp.logical_not(is_empty), rows), leaves
 
 
 def carried(unknown: Array, metric: Array, Phi: Array) -> tuple[Array, Array]:

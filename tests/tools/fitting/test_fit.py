@@ -394,7 +394,7 @@ def test_a_gate_that_rejects_most_readings_is_not_converged():
 def test_it_compiles_once(timed, monkeypatch):
     """The first likelihood compiles. Neither the others, nor a fit from other values, do."""
     events = []
-    for module, name in (jit.MachineCode, "__init__"), (record, "_attempt"):
+    for module, name in (jit, "_loaded"), (record, "_attempt"):
 
         def noting(*args, _original=getattr(module, name), _name=name, **options):  # noqa: B008
             events.append(_name)
@@ -413,11 +413,11 @@ def test_it_compiles_once(timed, monkeypatch):
     packets = kf.columns(np.ones(60), z) if timed else z
     found = kf.fit(build, packets, (0, 9), start=ONES)
     assert found.evaluations > 10
-    assert 1 <= events.count("__init__") <= 3  # forward, back, and the filter itself
+    assert 1 <= events.count("_loaded") <= 3  # forward, back, and the filter itself
     assert events.count("_attempt") <= 6
     events.clear()
     kf.fit(build, packets, (0, 9), start={"q": 0, "Z": 1e9})
-    assert "__init__" not in events
+    assert "_loaded" not in events
 
 
 def test_it_takes_few_evaluations():

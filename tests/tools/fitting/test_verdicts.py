@@ -107,3 +107,13 @@ def test_data_with_no_noise_end_the_search(build, z, prior, start):
     assert "predicts the readings exactly" in found.message
     assert not found.converged
     assert found.evaluations < 300
+
+
+def test_a_level_in_the_packet_is_no_regressor():
+    flows = np.random.default_rng(0).normal(size=40).cumsum()
+    known = kf.fit(
+        lambda Z: kf.kalman_linear(Phi=1, Xi=0.5, A=1, Z=Z), flows, kf.diffuse(1), start={"Z": 1}
+    )
+    packets = [(0.5, 1, None, None, 1, z) for z in flows]
+    found = kf.fit(kf.kalman_dynamic, packets, kf.diffuse(1), start={"Z": 1})
+    assert (found.aic, found.bic) == pytest.approx((known.aic, known.bic))

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...._filters.linear.fixed import Linear
 from ...models.box_jenkins import Arima
+from ..likelihood import is_fixed
 from ..parameters import named
 from ..precision import Precision
 from ..problem import REFUSALS, Problem
@@ -38,8 +38,8 @@ def as_arima(problem: Problem) -> tuple[Precision, dict[str, Any]] | None:
         if not is_usual or len(means) > 1 or "q" not in blocks:
             return None
     try:
-        model, step = problem.model(parameters.first), problem.made(parameters.first)[0]
-        if type(model) is not Arima or type(step) is not Linear or np.asarray(step.Z.given()).any():
+        model, step = problem.model(parameters.first), problem.first[0]
+        if type(model) is not Arima or not is_fixed(step) or np.asarray(step.Z.given()).any():
             return None
         given: Any = model._recipe[1]
         counts: Any = tuple(len(given[name]) for name in NAMES)
@@ -69,7 +69,7 @@ def as_arima(problem: Problem) -> tuple[Precision, dict[str, Any]] | None:
         step, prior = problem.built(found.values[0])
     except REFUSALS:
         return None
-    if type(step) is not Linear or step.Gamma is not None or fields["prior"] != prior:
+    if not is_fixed(step) or step.Gamma is not None or fields["prior"] != prior:
         return None
     own, wanted = dict[str, Any](step._recipe[1]), fields["step"]._recipe[1]
     if not all(np.array_equal(own.get(key, 0), wanted.get(key, 0)) for key in _MATRICES):
