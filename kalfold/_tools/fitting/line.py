@@ -37,12 +37,10 @@ class Searches:
     Each search takes up to `width` points of a line in one call of `costs`.
     """
 
-    def __init__(
-        self, costs: Costs, starts: Array, width: int = 1, cost: Array | None = None
-    ) -> None:
+    def __init__(self, costs: Costs, starts: Array, width: int = 1) -> None:
         self._costs, self.at, self.width = costs, starts.copy(), width
         self.every = np.arange(len(starts))
-        self.cost = costs(self.every, starts[:, None])[:, 0].copy() if cost is None else cost
+        self.cost = costs(self.every, starts[:, None])[:, 0].copy()
 
     def near(self, s: Array, offsets: Array) -> Array:
         return self._costs(s, self.at[s, None] + offsets)

@@ -37,7 +37,7 @@ _FARTHEST = 700
 # What a model raises at values that do not suit it. Anything else is a fault in `build`.
 REFUSALS = (ValueError, ArithmeticError)
 # Each time that a variance gains much by a fall of this logarithm, the data may have no noise.
-_FALL = 12
+FALL = 12
 # An innovation of this share of the readings is the round-off of a few thousand steps.
 EXACT = 1e-12
 _NEWS: Keep = "x", "innovations", "expected"
@@ -147,7 +147,7 @@ class Problem:
             return math.inf
         if (
             -found < self._least - 0.5
-            and (at < self._checked - _FALL)[self.parameters.together].any()
+            and (at < self._checked - FALL)[self.parameters.together].any()
         ):
             self._checked = np.minimum(at, self._checked)
             if self._is_exact(at):

@@ -17,15 +17,13 @@ from ..models.model import Model
 from . import regressors
 from .lanes import Lanes
 from .likelihood import is_fixed
-from .line import WIDE, Costs, Searches
+from .line import WIDE, Searches
 from .newton import minimise
 from .precision import UNBOUNDED, Minimum, Precision
-from .problem import REFUSALS, Problem
+from .problem import FALL, REFUSALS, Problem
 from .result import criteria, parts_of
 
 Totals = dict[str, Array]  # the fields of a Fit that have one number for each series
-# The start, and two places far below it. If the likelihood rises between those, it has no limit.
-_FALLS = np.array([0.0, 96, 128])[:, None]
 _GRID_POINTS, _GRID_REACH = 128, 4
 _SMALL, _SHORT = 4, 500  # parameters, states or sensors; and packets
 _FIXED = "Phi", "A", "Gamma", "offset"
@@ -46,45 +44,40 @@ def side_by_side(
     places = regressors.coefficients(step, packets, prior, model)
     lanes, every = Lanes(problem, places, threads), np.arange(series.count)
 
-    def costs(name: str, among: Array) -> Costs:
-        return lambda some, at: _cost(lanes.totals(among[some], at)[name])
+    def searches(name: str, among: Array, starts: Array) -> Searches:
+        def costs(some: Array, at: Array) -> Array:
+            total = lanes.totals(among[some], at)[name]
+            return np.where(np.isfinite(total), -total, np.inf)
 
-    at, together = np.tile(parameters.first, (series.count, 1)), parameters.together
-    there = lanes.totals(every, at[:, None] - _FALLS * together)
-    values, is_empty = (
-        _cost(there["marginal"]),
-        (series.lengths == 0) | (there["readings"][:, 0] == 0),
-    )
-    is_exact = there["exact"][:, 0] == 1
-    is_done = is_empty | (is_exact & (values[:, 2] < values[:, 1] - 1))
-    values[is_empty | is_exact] = np.inf
-    searches = Searches(costs("marginal", every), at, width, values[:, 0])
-    if together.any() and len(among := np.flatnonzero(~is_empty & ~is_exact)):
-        searches.along(among, together)
+        return Searches(costs, starts, width)
+
+    marginal = searches("marginal", every, np.tile(parameters.first, (series.count, 1)))
+    is_exact = np.zeros(series.count, bool)
+    if parameters.together.any():
+        is_level = marginal.along(every, parameters.together)[:, 0]
+        if (falls := (marginal.at < parameters.first - FALL).any(1) & ~is_level).any():
+            there = lanes.totals(every[falls], marginal.at[falls, None])
+            is_exact[falls] = there["exact"][:, 0] == 1
         if width > 1:
-            searches.move(among, _grid(tuple(together))[None])
-    ends = minimise(searches, ended=ended)
+            marginal.move(every, _grid(tuple(parameters.together))[None])
+    marginal.at[is_exact], marginal.cost[is_exact] = parameters.first, np.inf
+    ends = minimise(marginal, ended=ended)
 
     found, cost = Precision(parameters, ends), ends.cost.copy()
     there = {name: total[:, 0] for name, total in lanes.totals(every, ends.at[:, None]).items()}
+    is_empty = (series.lengths == 0) | (there["readings"] == 0)
     left = ~ends.converged | ends.loose.any(1) | _may_be_negative(problem, ends, found)
     left |= there["exact"] == 1
     if len(places) and len(among := np.flatnonzero(~left)):
-        cost[among] = minimise(Searches(costs("profile", among), ends.at[among], width)).cost
-    for s in np.flatnonzero(is_done):
+        cost[among] = minimise(searches("profile", among, ends.at[among])).cost
+    for s in np.flatnonzero(is_done := is_empty | is_exact):
         found.doubts[s] = _EMPTY if is_empty[s] else UNBOUNDED
     ended(int((is_done | ~left).sum() - ends.converged.sum()))
-    count, readings = (
-        len(parameters.first) + there["coefficients"],
-        there["readings"] + there["coefficients"],
-    )
+    count = len(parameters.first) + there["coefficients"]
+    readings = there["readings"] + there["coefficients"]
     totals = {"log_likelihood": there["diffuse"], **criteria(cost, count, readings)}
     totals = {name: np.where(is_done, np.nan, total) for name, total in totals.items()}
     return found, totals | {"evaluations": lanes.evaluations}, left & ~is_done
-
-
-def _cost(total: Array) -> Array:
-    return np.where(np.isfinite(total), -total, np.inf)
 
 
 @cache
