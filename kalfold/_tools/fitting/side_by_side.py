@@ -43,17 +43,19 @@ def side_by_side(
     packets = chain.from_iterable(rows(series.one(s)) for s in range(series.count))
     places = regressors.coefficients(step, packets, prior, model)
     lanes, every = Lanes(problem, places, threads), np.arange(series.count)
+    is_empty, is_exact = series.lengths == 0, np.zeros(series.count, bool)
 
     def searches(name: str, among: Array, starts: Array) -> Searches:
         def costs(some: Array, at: Array) -> Array:
-            total = lanes.totals(among[some], at)[name]
-            return np.where(np.isfinite(total), -total, np.inf)
+            totals = lanes.totals(among[some], at)
+            is_empty[among[some]] |= totals["readings"][:, 0] == 0
+            has_cost = np.isfinite(totals[name]) & ~is_empty[among[some], None]
+            return np.where(has_cost, -totals[name], np.inf)
 
         return Searches(costs, starts, width)
 
     marginal = searches("marginal", every, np.tile(parameters.first, (series.count, 1)))
-    is_exact = np.zeros(series.count, bool)
-    if parameters.together.any():
+    if parameters.together.any() and not is_empty.all():
         is_level = marginal.along(every, parameters.together)[:, 0]
         if (falls := (marginal.at < parameters.first - FALL).any(1) & ~is_level).any():
             there = lanes.totals(every[falls], marginal.at[falls, None])
@@ -65,7 +67,6 @@ def side_by_side(
 
     found, cost = Precision(parameters, ends), ends.cost.copy()
     there = {name: total[:, 0] for name, total in lanes.totals(every, ends.at[:, None]).items()}
-    is_empty = (series.lengths == 0) | (there["readings"] == 0)
     left = ~ends.converged | ends.loose.any(1) | _may_be_negative(problem, ends, found)
     left |= there["exact"] == 1
     if len(places) and len(among := np.flatnonzero(~left)):
