@@ -99,8 +99,7 @@ def test_the_engine_names_no_layer_above_it():
     text = "".join(
         path.read_text("utf-8") for module, path in FILES.items() if "._engine" in module
     )
-    assert "kalfold." in text
-    assert not re.findall(r"kalfold\.(?:core|_filters|_drivers|_tools)", text)
+    assert "_arrays" in text and not re.findall(r"kalfold\.(?:core|_filters|_drivers|_tools)", text)
 
 
 def test_no_driver_asks_what_kind_of_filter_it_has():

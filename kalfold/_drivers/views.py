@@ -5,7 +5,7 @@ A view is traced together with the step, so a compiled loop computes only what t
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Literal, get_args
 
@@ -46,6 +46,8 @@ USUAL = ("x", "P", "weights", "innovations", "D", "nis", "log_likelihoods", "rej
 AHEAD: tuple[Field, ...] = ("x", "P", "weights", "expected", "D")  # what a forecast keeps
 # D has the square of the sensors' count in entries, so it is not kept unasked beyond this.
 MOST_SENSORS = 32
+_USUAL_BUT_D = tuple(name for name in USUAL if name != "D")
+_OF_ANY_STATE, _ARRAYS = OF_STATE[:3], (np.ndarray, np.generic, Symbolic)
 
 
 def chosen(keep: str | Iterable[str], known: Names) -> Names:
@@ -67,45 +69,40 @@ def usually_kept(step: Filter | None) -> Keep:
     return "x", "P" if "P" in ((step and step._keeps) or OF_STATE) else "variance", "weights"
 
 
-def _is_array(P: object) -> bool:
-    return isinstance(P, np.ndarray | np.generic | Symbolic)
-
-
-def _matrix(state: State) -> Array:
-    if not _is_array(P := state.P):
-        raise KalmanError('this filter never forms P: keep "variance" in its place')
-    return P if P.shape else P.reshape(1, 1)
-
-
-# As (n,) and (n, n), whatever shape the user gave x.
-_OF_ANY_STATE: dict[str, Callable[[State], Array]] = {
-    "x": lambda state: xp.reshape(state.x, (-1,)),
-    "P": _matrix,
-    "variance": lambda state: state.variance,
-}
-
-
 def describe(state: State, names: Names, prefix: str = "") -> Record:
-    """The named parts of a state. What it lists in `_shown` is taken as it is."""
-    return {
-        prefix + name: getattr(state, name) if name in state._shown else _OF_ANY_STATE[name](state)
-        for name in OF_STATE
-        if prefix + name in names and (name in state._shown or name in _OF_ANY_STATE)
-    }
+    """The named parts of a state: x (n,) and P (n, n), whatever shape the user gave x."""
+    record = {}
+    for name in OF_STATE:
+        if prefix + name in names and (name in _OF_ANY_STATE or name in state._shown):
+            part = getattr(state, name)
+            if name == "P" and not isinstance(part, _ARRAYS) and name not in state._shown:
+                raise KalmanError('this filter never forms P: keep "variance" in its place')
+            if name not in state._shown and getattr(part, "ndim", 0) != AXES[name]:
+                part = xp.reshape(part, (1, 1) if name == "P" else (-1,))
+            record[prefix + name] = part
+    return record
 
 
 def report(step: Step, names: Names | None) -> Record:
     """The named by-products of a step; the usual ones, if `names` is None."""
-    if names is None or names == AHEAD:
-        names = _affordable(step, names or USUAL)
-    record = describe(step.state, names) | describe(step.predicted, names, "predicted_")
+    if names is None or names == AHEAD:  # those that it has, and that are not too large
+        if not isinstance(step.state.P, _ARRAYS):
+            names = "x", "variance", "expected" if names else "rejected"
+        elif not step.innovation.is_known:
+            names = OF_STATE[:2]
+        elif names is None:
+            names = USUAL if step.innovation.size <= MOST_SENSORS else _USUAL_BUT_D
+    record = describe(step.state, names)
+    if "predicted_x" in names or "predicted_P" in names:
+        record |= describe(step.predicted, names, "predicted_")
     if "rejected" in names and step.rejected is not None:
         record["rejected"] = step.rejected
     if _OF_NEWS.isdisjoint(names):  # which a user's filter then never works out
         return record
     news = step.innovation
-    of_news = {"expected": news.expected, "innovations": news.v, "D": news.D}
-    record |= {name: compute() for name, compute in of_news.items() if name in names}
+    for name, compute in ("expected", news.expected), ("innovations", news.v), ("D", news.D):
+        if name in names:
+            record[name] = compute()
     if "expected" in names and news.trials is not None:
         record["trials"] = news.trials
     if "log_likelihoods" in names:
@@ -122,16 +119,6 @@ def report(step: Step, names: Names | None) -> Record:
             nis if "log_likelihoods" in names and not news.density else news.distance()[0]
         )
     return record
-
-
-def _affordable(step: Step, names: Names) -> Names:
-    """Those of the usual names that this step has, and that are not too large."""
-    if not _is_array(step.state.P):
-        return "x", "variance", "expected" if names == AHEAD else "rejected"
-    if not step.innovation.is_known:
-        return OF_STATE[:2]
-    is_large = names != AHEAD and step.innovation.size > MOST_SENSORS
-    return tuple(name for name in names if name != "D" or not is_large)
 
 
 def empty(state: object, names: Names | None, step: Filter | None = None) -> Record:

@@ -30,7 +30,6 @@ from .running.call import (
     viewed,
 )
 from .running.plans import Plan
-from .surroundings.known import is_own
 from .tracer.nested import unwrapped
 from .tracer.paths import unless
 from .tracer.recording import trust

@@ -14,7 +14,7 @@ from .._arrays.desktop.tree import Outline, code_of
 
 PACKETS_PER_PROGRAM = 1000
 UNEARNED = f"its shapes or closures change, and each waits for {PACKETS_PER_PROGRAM} packets"
-_OVERHEAD = 20  # the time that any program takes to make, in operations
+_OVERHEAD = 50  # the time that any program takes to make, in operations
 
 
 class Budget:

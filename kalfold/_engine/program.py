@@ -147,7 +147,7 @@ class Program:
         nodes += [member for node in nodes if node.op == "sweep" for member in node.attribute.body]
         arrays = sum(getattr(node.attribute, "nbytes", 0) for node in nodes)
         largest = max((node.size for node in nodes), default=0)
-        return 30_000 + 700 * len(nodes) + arrays + 100 * largest + 40 * self.size * self.unrolls
+        return 30_000 + 1000 * len(nodes) + arrays + 100 * largest + 40 * self.size * self.unrolls
 
     @cached_property
     def unrolls(self) -> bool:

@@ -8,19 +8,19 @@ import sys
 import pytest
 
 from kalfold._engine import disk
+from kalfold._engine.native import elf
 from tests.support import NATIVE, ROOT
 
 POSIX = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
 PROGRAM = """
 import numpy as np, kalfold as kf
-from llvmlite.binding import TargetMachine
-made, emit = [], TargetMachine.emit_object
-TargetMachine.emit_object = lambda *given: made.append(1) or emit(*given)
+import sys
 rng = np.random.default_rng(0)
 step = kf.kalman_linear(Phi=rng.normal(size=(12, 12)), Xi=1, A=rng.normal(size=(2, 12)), Z=1)
 x = step((np.zeros(12), 1), np.arange(4.0)[::2]).x
 total = kf.fold(kf.kalman_static(1), [(1, 4.0)] * 3, (0, 1), engine="native").x
-print(len(made), x.tobytes().hex(), total)
+print(*[name in sys.modules for name in ("llvmlite.binding", "kalfold._engine.native.ir")])
+print(x.tobytes().hex(), total)
 """
 
 
@@ -38,11 +38,18 @@ def is_kept(key="key"):
 
 
 @NATIVE
-def test_a_second_process_compiles_nothing_and_gives_the_same_bits(home):
+def test_a_second_process_writes_no_code_and_gives_the_same_bits(home):
     command = [sys.executable, "-c", PROGRAM]
     first, second = (subprocess.check_output(command, cwd=ROOT, text=True).split() for _ in "12")
-    assert int(first[0]) > 0 and second[0] == "0"
-    assert first[1:] == second[1:] and float(second[2]) == pytest.approx(3)
+    assert first[:2] == ["True", "True"] and second[:2] == [str(not elf.processor()), "False"]
+    assert first[2:] == second[2:] and float(second[3]) == pytest.approx(3)
+
+
+def test_a_change_to_the_engine_leaves_old_entries_unused(home, monkeypatch):
+    assert not is_kept() and is_kept()
+    (name, size, age), *others = disk._sources()
+    monkeypatch.setattr(disk, "_sources", lambda: [(name, size, age + 1), *others])
+    assert not is_kept()
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,7 @@ _FALSE: Array = np.False_  # type: ignore[assignment]
 _ARRAYS = (np.ndarray, np.generic, Symbolic)
 ARRAY, DOUBLE, _HALF = np.ndarray, np.dtype(float), np.array(0.5)
 _MOST_REMEMBERED = 4096  # entries, so that 64 noises and their keys take 4 MiB
+_MOST_UNROLLED = 12  # points; a step with so few is mostly unrolled to numbers anyway
 
 matmul: Callable[[Array, Array], Array] = operator.matmul
 dot: Callable[[Array, Array], Array] = np.ndarray.dot  # thrice as quick, for plain arrays alone
@@ -261,6 +262,13 @@ def usually(condition: Flag, otherwise: str) -> bool:
 def decided(condition: Flag) -> Flag:
     """The condition as a plain flag, if it is known, so that compiled code can omit a case."""
     return condition if isinstance(condition, Symbolic) else bool(condition)
+
+
+def looped(chain: Sequence[Callable[[Array], Array]], rows: Array) -> Array | None:
+    """Each row through the chain of functions, if a trace can record that as a loop; else None."""
+    if not isinstance(rows, Symbolic) or len(rows) <= _MOST_UNROLLED:
+        return None
+    return rows._each_row(lambda row: functools.reduce(lambda x, link: link(x), chain, row))
 
 
 def sweep(

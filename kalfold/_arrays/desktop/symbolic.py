@@ -51,6 +51,10 @@ class Symbolic:
         """Record `xp.sweep`."""
 
     @abstractmethod
+    def _each_row(self, function: Callable[[Array], Array]) -> Array | None:
+        """Record `xp.looped`."""
+
+    @abstractmethod
     def _lifted(self, content: object) -> Array:
         """Nested lists, which hold this among other numbers, as one array."""
 

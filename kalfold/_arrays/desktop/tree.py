@@ -11,12 +11,15 @@ from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 
+from .ownership import is_within, own_scope
+
 IS_PURE = False  # it keeps the classes that it has seen
 # Every number in a nested list is a leaf of its own, and handling thousands gains nothing.
 MOST_LEAVES = 400
 NUMBER_TYPES = {float: np.dtype(float), int: np.dtype(np.int64), complex: np.dtype(complex)}
 _NUMERIC = {np.dtype(code) for code in "?bBhHiIlLqQfdFD"}
 _SCALARS = {*NUMBER_TYPES, *[np.dtype(code).type for code in "?bBhHiIlLqQfdFD"]}
+_REALS = {type(None), float, int, *[np.dtype(code).type for code in "bBhHiIlLqQfd"]}
 _STRUCTURE = {type(None), bool, str, np.str_}
 _FUNCTIONS = {FunctionType, MethodType}
 _holders: set[type] = set()  # kalfold's classes that have been seen to set `_holds_arrays`
@@ -27,11 +30,15 @@ class UntraceableError(Exception):
 
 
 class Leaf(NamedTuple):
-    """An array (`kind` is np.ndarray), numpy scalar (np.generic) or Python number (its type)."""
+    """An array (`kind` is np.ndarray), numpy scalar (np.generic) or Python number (its type).
+
+    In the place of a `lenient` vector or float may come whatever `as_reading` takes.
+    """
 
     kind: type
     shape: tuple[int, ...]
     dtype: np.dtype
+    lenient: bool = False
 
 
 class Loose(float):
@@ -48,6 +55,29 @@ class Loose(float):
             return np.nan if value is None else float(value)
         except OverflowError:  # which fails a check, and so is left to plain code
             return np.inf
+
+
+def as_reading(z: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """Plain numbers of that shape, or a lone gap, in that type and with NaN for None; else None.
+
+    Single precision takes only gaps, since the step may turn out to need the digits of a number.
+    """
+    if type(z) is np.ndarray:
+        is_plain = z.dtype in _NUMERIC and z.dtype.kind in "fiu" + dtype.kind
+    else:
+        is_plain = _REALS.issuperset(map(type, z if type(z) in (list, tuple) else (z,)))
+    if not is_plain:
+        return None
+    try:
+        array = np.array(z, np.promote_types(dtype, float), order="C")
+    except OverflowError:
+        return None
+    if not shape:
+        return array.item() if array.shape in ((), (1,)) else None
+    if array.shape == shape and array.dtype == dtype:
+        return array
+    is_gap = array.shape in ((), shape) and np.isnan(array).all()
+    return np.full(shape, np.nan, dtype) if is_gap else None
 
 
 class Static(tuple[type, object]):
@@ -74,6 +104,8 @@ class Branch(NamedTuple):
 
 
 Spec = Leaf | Static | Branch
+IGNORED = tuple.__new__(Static, (object, None))  # traced as None, and anything may take its place
+IGNORED.value = None
 
 
 def is_numeric(dtype: np.dtype) -> bool:
@@ -127,9 +159,7 @@ def opened(item: Any) -> tuple[tuple[Any, ...] | None, Sequence[Any]] | None:
         return None, item
     if kind is dict:
         return tuple(item), list(item.values())
-    if kind in _holders or (
-        getattr(kind, "_holds_arrays", False) and kind.__module__.startswith("kalfold")
-    ):
+    if kind in _holders or (getattr(kind, "_holds_arrays", False) and own_scope(kind)):
         _holders.add(kind)
         names, pick = _public(tuple(item.__dict__))
         return names, pick(item.__dict__)
@@ -148,7 +178,7 @@ def _public(names: tuple[str, ...]) -> tuple[tuple[str, ...], Callable[[Any], tu
 def is_root(value: object) -> bool:
     """Whether a static value is the user's, so that a trace must be given a stand-in for it."""
     if type(value) is FunctionType and not value.__closure__:
-        return not value.__globals__.get("__name__", "").startswith("kalfold.")
+        return not is_within(value.__globals__)
     return type(value) not in _STRUCTURE and type(value) not in NUMBER_TYPES
 
 

@@ -37,8 +37,10 @@ class Recorder(Sink):
         return self._sink
 
     def add(self, record: Record) -> None:
-        # The next step may change the user's state in place.
-        self._for(type(record)).add(record if type(record) is dict else snapshot(record))
+        if type(record) is dict:
+            (self._sink or self._for(dict)).add(record)
+        else:  # the next step may change the user's state in place
+            self._for(type(record)).add(snapshot(record))
 
     def room(self, spec: Spec, count: int) -> list[Array]:
         assert isinstance(spec, Branch)

@@ -14,7 +14,7 @@ from ..._arrays.desktop.tree import flatten
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
 from ..._engine import DEFAULT, Engine, Engines, Fold, Loop, viewed
-from ..._filters.desktop.calling import Runner
+from ..._filters.desktop.calling import Runner, Stream
 from ..._filters.desktop.driven import driving
 from ..._filters.desktop.packets import reading_depth
 from ..._filters.filter import Filter
@@ -204,7 +204,7 @@ class Run(Loop[Sink]):
     ) -> None:
         """A stream may refill a packet, and cannot give it again, so an error must carry it."""
         if engines not in self._runners:
-            self._runners[engines] = Runner(*self.model, engines)
+            self._runners[engines] = (Stream if self._finalizes else Runner)(*self.model, engines)
         runner, add = self._runners[engines], sink.add
         finalizes, copies = self._finalizes, is_stream and self.model[1]._open
         # With no engine to choose, a step that looks for NaN itself is quietened once for all.

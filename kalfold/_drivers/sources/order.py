@@ -10,6 +10,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._arrays.desktop.clock import is_time
 from ..._arrays.desktop.frames import Frame
+from ..._arrays.desktop.ownership import is_within
 
 _IN_ANY_ORDER = "kalman_static(", "<function running_"  # how those steps print
 
@@ -45,6 +46,6 @@ def warn_if_backwards(index: Frame, starts: Array | None = None, folded: object 
 def warn(message: str) -> None:
     """At the user's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("kalfold."):
+    while frame and is_within(frame.f_globals):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

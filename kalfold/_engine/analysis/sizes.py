@@ -21,6 +21,9 @@ Tracer = Callable[[Branch], tuple[Program | None, Spec]]
 # The second serves code that changes its ways beyond 32, as with what `scan` keeps.
 _STAND_INS, _SMALL = ((128, 127, 126), (32, 31, 30)), (7, 6, 5)
 _TINY, _TINY_IN_PYTHON = 4, 6
+_MOST_OPERATIONS = (
+    400  # a step with more has loops over its sizes, which a large trace would unroll
+)
 
 
 class Sizes(NamedTuple):
@@ -103,7 +106,8 @@ def _serving(
 
     def attempt() -> list[Sized]:
         (little, its_result), shrunk = trace(small), dict(zip(sizes.stand_ins, _SMALL))
-        program, result = trace(large) if little else (None, its_result)
+        is_likely = little and little.operations <= _MOST_OPERATIONS
+        program, result = trace(large) if is_likely else (None, its_result)
         if not (program and little and _respecified(result, shrunk) == its_result):
             return []
         return [Sized(program, large, result, sizes)] * _is_corner(little, program, shrunk)

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..graph import BOOL, Node, needs
-from ..tracer.control import sweep
+from ..tracer.control import as_value, remade, sweep
 from ..tracer.recording import ancestors, current, trust
-from ..tracer.value import Traced, lift, make, rearranged
+from ..tracer.value import Traced, lift, rearranged
 
 Slopes = dict[Node, Traced]
 
@@ -74,12 +74,6 @@ _AT_SWITCHES: dict[str, Callable[..., tuple[Any, ...]]] = PARTIALS | {
 }
 
 
-def seeded(x: Traced) -> Traced:
-    """x as a node of its own, so that only what is then computed from it moves with it."""
-    first = x.parts[0]
-    return make([current().fresh("copy", [first], x.shape, first.dtype), *x.parts[1:]], x.dtype)
-
-
 def slopes_of(wanted: Sequence[Node], given: Slopes) -> list[Traced]:
     """The slopes (size, n) of the wanted nodes, from those of the nodes that they come from."""
     graph, slopes, n = current(), dict(given), next(iter(given.values())).shape[1]
@@ -111,19 +105,6 @@ def _push(nodes: Iterable[Node], slopes: Slopes, n: int) -> None:
                 slopes[node] = _carried(node, moving, lambda a: _slope(slopes, a, n), n)
 
 
-def remade(nodes: Iterable[Node], twins: dict[Node, Node]) -> dict[Node, Node]:
-    """Record the nodes once more, with some replaced by their `twins`, which gain the rest."""
-    graph = current()
-    for node in nodes:
-        if node not in twins and any(arg in twins for arg in needs(node)):
-            if node.op == "sweep":
-                graph.refuse("the compiler cannot differentiate a loop here")
-            args = [twins.get(arg, arg) for arg in node.args]
-            with trust(node.trusted):
-                twins[node] = graph.make(node.op, args, node.shape, node.dtype, node.attribute)
-    return twins
-
-
 def _sweep_rule(node: Node, outside: Slopes, n: int) -> list[Traced | None]:
     """A second sweep, which carries and emits the slopes too."""
     loop, count = node.attribute, len(node.args)
@@ -145,10 +126,6 @@ def _sweep_rule(node: Node, outside: Slopes, n: int) -> list[Traced | None]:
     first = [*map(as_value, node.args), *[_slope(outside, arg, n) for arg in node.args]]
     carried, emitted = sweep(with_slopes, first, [np.zeros(loop.count)], loop.reverse)
     return [None if slope.dtype == bool else slope for slope in (*carried[count:], *emitted)]
-
-
-def as_value(node: Node) -> Any:
-    return make([node], np.dtype(node.dtype))
 
 
 def _carried(node: Node, moving: list[bool], slope: Callable[[Node], Any], n: int) -> Any:

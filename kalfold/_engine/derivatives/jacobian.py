@@ -10,10 +10,11 @@ import numpy as np
 
 from ..._arrays import Array
 from ..graph import RARELY, Node
+from ..tracer.control import as_value, seeded
 from ..tracer.paths import explore
 from ..tracer.recording import current, trust
 from ..tracer.value import Traced, lift, make
-from .forward import as_value, seeded, slopes_of
+from .forward import slopes_of
 from .switches import Switches
 
 
@@ -57,7 +58,10 @@ def jacobian(
     with trust():
         # Further out, a slope such as that of sin(w) / w keeps over a third of its digits.
         step = lift(sigma) * float(np.finfo(x.dtype).eps) ** 0.3
-        switches.require_clear([s for s in harmful if s not in set(written)], step)
+        unwritten = [s for s in harmful if s not in set(written)]
+        switches.require_clear(unwritten, step)
+        # A guard is smooth, but inside one of up to σ/10 the slope is not that of the function.
+        switches.require_clear(switches.guarded(unwritten), lift(sigma) * 0.25)
         if not written or not (crossed := switches.crossed(written, result)).any():
             return lift(exact)
         columns = np.asarray(crossed.any(0))

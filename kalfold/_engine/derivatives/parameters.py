@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 
 from ..._arrays import Array
+from ..tracer.control import seeded
 from ..tracer.recording import ancestors
 from ..tracer.value import Traced, lift
-from .forward import seeded, slopes_of
+from .forward import slopes_of
 from .switches import require_smooth
 
 

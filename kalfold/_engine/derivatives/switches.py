@@ -15,10 +15,9 @@ import numpy as np
 
 from ..._arrays import Array
 from ..graph import BOOL, COMPARISONS, EDGES, ELEMENTWISE, Check, Node, needs
-from ..tracer.control import sweep
+from ..tracer.control import as_value, remade, seeded, sweep
 from ..tracer.recording import ancestors, current, trust
 from ..tracer.value import Traced, lift
-from .forward import as_value, remade, seeded
 
 _NEAR = "a function is too near a point where it has no slope"
 # The largest constant that is taken for a guard against dividing by zero, as in `norm + 1e-12`.
@@ -106,11 +105,15 @@ class Switches:
         used = reduce(or_, [self._entries(s).any(0) for s in edges], np.zeros(self._x.size, bool))
         return [s for s in switches if not (self._entries(s) & ~used).any()]
 
+    def guarded(self, switches: list[Node]) -> list[Node]:
+        """The divisions by something that has a guard added to it."""
+        return [s for s in switches if s.op == "divide" and self._is_guard(s.args[1])]
+
     def _is_guard(self, node: Node) -> bool:
         unmoved = [arg for arg in node.args if arg not in self._moved]
         if node.op == "add" and unmoved:
             return unmoved[0].op != "const" or 0 < abs(unmoved[0].attribute).max() <= _GUARD
-        return node.op in ("gather", "where") and any(
+        return node.op in ("gather", "where", "sqrt") and any(
             self._is_guard(arg) for arg in node.args if arg in self._moved
         )
 

@@ -16,11 +16,13 @@ from functools import partial
 import numpy as np
 
 from ..._arrays.desktop.tree import (
+    IGNORED,
     Branch,
     Leaf,
     Loose,
     Spec,
     Static,
+    as_reading,
     holding,
     leaves_of,
     restored,
@@ -74,6 +76,18 @@ class Adapter:
             )
             self._body.append(f"if {name}.ndim != {len(shape)}: {self._miss}")
             self._body.append(f"size{size} = {name}.shape[{shape.index(size)}]")
+        for name, leaf in self._inputs.items():
+            if leaf.lenient:
+                self._mend(name, leaf)
+
+    def _mend(self, name: str, leaf: Leaf) -> None:
+        dtype, array = self._global(leaf.dtype), self._global(np.ndarray)
+        if leaf.shape:
+            odd = f"type({name}) is not {array} or {name}.dtype != {dtype} or {name}.ndim != 1"
+        else:
+            odd = f"not isinstance({name}, float)"
+        taken = f"{name} := {self._global(as_reading)}({name}, {self._shape(leaf)}, {dtype})"
+        self._body.append(f"if ({odd}) and ({taken}) is None: {self._miss}")
 
     def _shape(self, leaf: Leaf) -> str:
         sizes = [f"size{size}" if size in self.stand_ins else size for size in leaf.shape]
@@ -84,16 +98,20 @@ class Adapter:
         return f"g{len(self._scope) - 1}"
 
     def _unpack(self, name: str, spec: Spec) -> None:
+        if spec == IGNORED:
+            return
         kind = type(spec.value) if isinstance(spec, Static) else spec.kind
         tests = [f"type({name}) is not {self._global(kind)}"]
         if isinstance(spec, Static):
             differs = "is not" if callable(spec.value) else "!="
             tests.append(f"{name} {differs} {self._global(spec.value)}")
         elif isinstance(spec, Leaf):
-            if issubclass(kind, Loose):  # a name of its own, so that `miss` gets what was given
+            if spec.lenient or issubclass(kind, Loose):  # `miss` must get what was given
                 self._body.append(f"{name}_ = {name}")
                 name += "_"
             self._inputs[name] = spec
+            if spec.lenient:  # once the sizes are known
+                return
             if kind is np.generic:
                 tests = [f"type({name}) not in {self._global(_scalar_types(spec.dtype))}"]
             elif issubclass(kind, Loose):

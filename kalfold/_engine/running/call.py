@@ -42,9 +42,11 @@ class _Plans:
     """Those for models of one outline, which any runner of such a model may use."""
 
     def __init__(self, outline: Outline) -> None:
-        self.budget = store.kept((Call, lineage(outline)), lambda: Budget(_FREE))
+        self.budget = Budget(_FREE)
+        if outline.roots:
+            self.budget = store.kept((Call, lineage(outline)), lambda: self.budget)
         self.for_arguments: Cache[list[Plan]] = Cache(1024)
-        self.recent: Plan | None = None
+        self.recent: list[Plan] = []  # the last to be looked up comes first
         self.results: Results = frozenset()
 
     def programs(self) -> list[Program]:
@@ -97,6 +99,7 @@ class Call(Fallback, Generic[R]):
     is_brief = False  # whether it is likely to take just one packet, and so must earn a new shape
     packets = 1  # that each one counts for
     insists = False  # whether it compiles whatever it costs
+    _plan_in_use: Plan | None = None
     _is_new = False  # whether it has just compiled a program
 
     def __init__(self, view: View[R], step: object, options: object, engines: Engines) -> None:
@@ -105,6 +108,11 @@ class Call(Fallback, Generic[R]):
         self.step: Step[R] = self.plain if self.reason or not engines else self._first
         self._steps: Cache[Step[R]] = Cache(1024)
         self._probes: Cache[Step[R]] = Cache(_FEW_SHAPES)
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether the last packet had yet to earn its program."""
+        return self.engine == PLAIN and (self.reason or "").endswith(UNEARNED)
 
     def plain(self, state: object, packet: object) -> R:
         return viewed(self.model, state, packet)
@@ -119,21 +127,22 @@ class Call(Fallback, Generic[R]):
         key = _Plans, self.engines, *outline.key
         plans = store.kept(key, lambda: _Plans(outline), _Plans.programs)
         self._outline, self._plans, self.step = outline, plans, self.dispatch
-        step = plans.recent and self.tried(self._taken, plans.recent)
+        step = self.tried(self._taken, plans.recent[0]) if plans.recent else None
         return (step or self.dispatch)(state, packet)
 
     def dispatch(self, state: object, packet: object) -> R:
         if tracing.get() is not None:
             return self.plain(state, packet)
         # Each step tests the arguments itself, far sooner than they can be taken apart.
-        for old, step in self._steps.items() if 1 < len(self._steps) <= _FEW_SHAPES else ():
-            if step is not self.step and (result := self._probe(old)(state, packet)) is not MISSED:
-                self._choose(old, step)
+        for plan in () if self.is_brief else self._plans.recent:
+            probe = None if plan is self._plan_in_use else self.tried(self._probe, plan)
+            if probe and (result := probe(state, packet)) is not MISSED:
+                self._taken(plan)
                 return result
         return (self.tried(self._step_for, state, packet) or self._uncompiled)(state, packet)
 
     def learn(self, results: Results, state: object, packet: object) -> R:
-        self._plans.results, self._steps = results, Cache(1024)
+        self._plans.results, self._plans.recent = results, []
         return self.dispatch(state, packet)
 
     def prepare(self, state: object, packet: object) -> None:
@@ -149,9 +158,10 @@ class Call(Fallback, Generic[R]):
             Outline((state, legible := self._legible(packet)), literal=False)
             return lambda state, _: self.step(state, legible)
         plan = self._plan(given, state, packet)
-        self._plans.recent = None if plan.engine == PLAIN else plan
         if plan.engine == PLAIN:
             raise UntraceableError(plan.reason)
+        others = [other for other in self._plans.recent if other is not plan]
+        self._plans.recent = [plan, *others[: _FEW_SHAPES - 1]]
         return self._taken(plan)
 
     def _taken(self, plan: Plan) -> Step[R]:
@@ -171,6 +181,7 @@ class Call(Fallback, Generic[R]):
 
     def _choose(self, plan: Plan, step: Step[R]) -> None:
         self.step, self.engine, self.reason = step, plan.engine, plan.reason
+        self._plan_in_use = plan
 
     def _plan(self, given: Outline, state: object, packet: object) -> Plan:
         results = self._plans.results
@@ -182,7 +193,7 @@ class Call(Fallback, Generic[R]):
         budget, wanted = self._budget, (*self._outline.key, *key)
         # Shapes that have a program may have a second, for a setting that is of another type.
         is_free = len(plans) == 1 or budget.free > 0
-        if self._outline.roots and (self.is_late or (self.is_brief and not plans)):
+        if budget is self._plans.budget and (self.is_late or (self.is_brief and not plans)):
             is_free = False
         insists = self.insists or self.engines not in (QUICK_START, QUICK_RUN)
         is_halfway = made.get() is not None  # through a plan, and has learnt what it lacked
@@ -197,7 +208,12 @@ class Call(Fallback, Generic[R]):
 
     @cached_property
     def _budget(self) -> Budget:
-        return self._plans.budget if self._outline.roots else Budget(_FREE_IF_OWN)
+        is_exact = self._keeps_bits() and not self._outline.roots
+        return Budget(_FREE_IF_OWN) if is_exact else self._plans.budget
+
+    def _keeps_bits(self) -> bool:
+        """Whether a step with no function of the user's is compiled at once for any packet."""
+        return True
 
     def _legible(self, packet: object) -> object:
         """A packet that the engine could not look into, as one that it may."""

@@ -11,17 +11,19 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays.desktop.ownership import is_own
 from ..tracer.nested import Proxy, mapped, unwrapped
 from ..tracer.protocols import array_function
 from ..tracer.recording import trust
 from ..tracer.value import Traced
 from . import bytecode
-from .known import Primitive, is_own
+from .known import Primitive
 from .reads import Read
 from .scene import Scene
 from .stand_ins import StandIn, refuse, subject_of
 from .subjects import Class, Outside
 
+CALLS_USERS = True  # so a switch is the user's even with no frame of theirs, as for f=np.abs
 _LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "pandas", "polars", "numba"}
 
 

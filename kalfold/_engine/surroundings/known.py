@@ -13,7 +13,6 @@ import operator
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -87,28 +86,6 @@ class Primitive(Proxy):
     def dtype(self) -> np.dtype:
         """How numpy takes `float` as a type."""
         return np.dtype(self._kalfold_real)  # type: ignore[call-overload,no-any-return]
-
-
-def is_own(thing: object) -> bool:
-    """Whether a function or class is one of kalfold's pure ones."""
-    # A public name's `__module__` does not say where it lives, but a function's globals do.
-    if issubclass(type(thing), type) and thing.__module__ == "kalfold":
-        methods = [member for member in vars(thing).values() if type(member) is FunctionType]
-        module = methods[0].__globals__["__name__"] if methods else ""
-    elif type(thing) is FunctionType:
-        module = "" if thing.__closure__ else thing.__globals__.get("__name__", "")
-    else:
-        # The `__module__` of some of Cython's types is not text.
-        module = str(thing.__module__) if issubclass(type(thing), type) else ""
-    return _is_pure(module)
-
-
-def _is_pure(module: str) -> bool:
-    """A part of kalfold that keeps nothing and draws no random numbers says so, with `IS_PURE`."""
-    if not module.startswith("kalfold.") or module not in sys.modules:
-        return False
-    declared: bool | None = vars(sys.modules[module]).get("IS_PURE")
-    return _is_pure(module.rpartition(".")[0]) if declared is None else declared
 
 
 def library_form(thing: object) -> object | None:

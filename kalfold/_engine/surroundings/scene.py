@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from ..._arrays.desktop.ownership import is_own
 from ..._arrays.desktop.tree import NUMBER_TYPES, is_namedtuple
 from ..program import Port
 from ..tracer.nested import Proxy, mapped, unwrapped
@@ -19,7 +20,6 @@ from ..tracer.paths import explore
 from ..tracer.recording import Recording
 from ..tracer.value import Traced
 from . import bytecode
-from .known import is_own
 from .reads import Read, Reads
 
 T = TypeVar("T")

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.desktop.names import names_of
+from ..._arrays.desktop.ownership import is_own
 from ..._arrays.desktop.symbolic import Names
 from ..._arrays.desktop.tree import NUMBER_TYPES, Leaf, flatten, holding, is_numeric
 from ..graph import LARGEST_ARRAY, Node
 from ..program import Port
 from ..tracer.value import Axisless, Traced, TracedArray, lift, make, node_type
 from .functions import Closure, Globals, UserFunction, for_kalfold, is_product
-from .known import Primitive, is_own, library_form
+from .known import Primitive, library_form
 from .questions import QUESTIONS
 from .reads import Read
 from .scene import Scene, is_constant
@@ -76,7 +77,7 @@ class Surroundings(Scene):
         leaf: Any = flatten(thing)[0]
         self.reads.typed(read)
         if leaf.kind is np.ndarray:
-            shape, dtype = map(self.reads.fixed, leaf[1:])
+            shape, dtype = map(self.reads.fixed, (leaf.shape, leaf.dtype))
             self.reads.unless("{0}.shape != {1} or {0}.dtype != {2}", read, shape, dtype)
         size, is_whole = np.size(thing), leaf.dtype.kind in "biu"
         is_structure = is_whole and size <= _SMALL and read.route not in hints.loose

@@ -1,16 +1,18 @@
-"""What a trace records beyond numpy: loops over pivots, and symmetry."""
+"""What a trace records beyond numpy: loops over pivots and over points, and symmetry."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from operator import and_
+from typing import Any
 
 import numpy as np
 
-from ..graph import DOUBLE, Node, Sweep
-from .recording import current, trust
+from ..graph import DOUBLE, Node, Sweep, needs
+from .paths import explore
+from .recording import ancestors, current, trust
 from .value import FUNCTIONS, Traced, lift, make
-
-__all__ = ["trust"]
 
 
 def hermitian(M: Traced) -> Traced:
@@ -68,4 +70,55 @@ def sweep(
     return values[: len(first)], values[len(first) :]
 
 
-FUNCTIONS.update(hermitian=hermitian, sweep=sweep)
+def as_value(node: Node) -> Any:
+    return make([node], np.dtype(node.dtype))
+
+
+def seeded(x: Traced) -> Traced:
+    """x as a node of its own, so that only what is then computed from it moves with it."""
+    first = x.parts[0]
+    return make([current().fresh("copy", [first], x.shape, first.dtype), *x.parts[1:]], x.dtype)
+
+
+def remade(nodes: Iterable[Node], twins: dict[Node, Node]) -> dict[Node, Node]:
+    """Record the nodes once more, with some replaced by their `twins`, which gain the rest."""
+    graph = current()
+    for node in nodes:
+        if node not in twins and any(arg in twins for arg in needs(node)):
+            if node.op == "sweep":
+                graph.refuse("the compiler cannot differentiate a loop here")
+            args = [twins.get(arg, arg) for arg in node.args]
+            with trust(node.trusted):
+                twins[node] = graph.make(node.op, args, node.shape, node.dtype, node.attribute)
+    return twins
+
+
+def each_row(rows: Traced, function: Callable[[Traced], object]) -> Traced | None:
+    """The function of each row, recorded once and run as a loop; None if it cannot be so.
+
+    A call that is left to Python cannot stop a loop, and a slope must see each switch.
+    """
+    graph, earlier = current(), len(current().checks)
+    if graph.hints.opaque or graph.calls.depth or len(rows.parts) > 1:
+        return None
+    first = seeded(rows[0])
+    result, checks = explore(lambda: lift(function(first.copy()))), graph.checks[earlier:]
+    nodes = ancestors([*result.parts, *[check.condition for check in checks]])
+    nodes = [node for node in nodes if node.number > first.parts[0].number]
+    if len(result.parts) > 1 or any(node.op == "sweep" for node in nodes):
+        return None
+
+    def turn(_: Traced, idle: Traced, row: Traced) -> list[list[Traced]]:
+        twins = remade(nodes, {first.parts[0]: row.parts[0]})
+        sound = [as_value(twins.get(check.condition, check.condition)) for check in checks]
+        value = as_value(twins.get(result.parts[0], result.parts[0]))
+        return [[idle], [value, reduce(and_, sound, lift(True))]]
+
+    values, sound = sweep(turn, [False], [rows], False)[1]  # a sweep must carry something
+    if checks:
+        del graph.checks[earlier:]
+        sound._required(checks[0].message)
+    return values
+
+
+FUNCTIONS.update(hermitian=hermitian, sweep=sweep, each_row=each_row)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dis
 import itertools
+import os
 import sys
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence, Set
@@ -13,6 +14,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ..._arrays.desktop.ownership import is_within
 from ..._arrays.desktop.symbolic import Header
 from ..._arrays.desktop.tree import Spec
 from ..graph import BOOL, SWITCHES, Graph, Node, Shape, UntraceableError, needs, tracing
@@ -20,6 +22,7 @@ from .calls import Calls
 
 Results = frozenset[tuple[Hashable, Spec]]
 Site = tuple[CodeType, int]  # the line of a branch
+_ENGINE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 MOST_PATHS = 64
 MOST_TURNS = 6  # of a loop that runs for as long as a value says
 _SUBSCRIPT = list(dis.get_instructions(lambda items, place: items[place]))[-2]  # in this Python
@@ -220,10 +223,10 @@ def _can_switch(node: Node) -> bool:
 def _is_asked_by_user() -> bool:
     """Rather than by a function of kalfold's that the user's code has called."""
     for frame, _ in _frames(sys._getframe()):
-        module = frame.f_globals.get("__name__", "")
-        if is_users(frame) or module == "kalfold._engine.surroundings.functions":
+        scope = frame.f_globals
+        if is_users(frame) or "CALLS_USERS" in scope:
             return True
-        if module.startswith("kalfold.") and not module.startswith("kalfold._engine."):
+        if is_within(scope) and not is_within(scope, _ENGINE):
             return False
     return False
 

@@ -78,6 +78,9 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     def _sweep(self, *arguments: object) -> Any:
         return FUNCTIONS["sweep"](*arguments)
 
+    def _each_row(self, function: Callable[[Any], object]) -> Any:
+        return FUNCTIONS["each_row"](self, function)
+
     def _lifted(self, content: object) -> Any:
         return lift(content)
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextvars import ContextVar
+from functools import partial
+from itertools import product
 from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 
 from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.matching import paired
-from ..._arrays.desktop.tree import Outline, Spec, code_of, flatten
+from ..._arrays.desktop.tree import Spec, code_of, flatten
 from ..._engine import (
     Accumulator,
     Call,
@@ -27,31 +29,30 @@ from ...core.forms import finalize
 from ...core.state import State
 from .driven import Driven
 from .packets import (
+    hides_packets,
     is_filter,
     kind_of,
     loose_spec,
     reading_depth,
-    reading_shape,
-    regular,
-    takes_lists,
     takes_numbers,
     tidied,
-    with_loose_reading,
+    with_any_reading,
 )
 
 R = TypeVar("R")
-# How many rows of a packet a trace may repeat an update for. Each takes a few tenths of a second to
-# compile, which a loop pays once, and single packets pay again for every count that comes.
-_most_rows, _MOST_ROWS_SINGLY = ContextVar("most_rows", default=32), 4
+_waiting = ContextVar("waiting", default=False)
 _PLAIN = {np.ndarray, list, float, int, np.float64}
 _MOST_REMEMBERED = 1 << 16  # entries
 _LONGEST_REST = 31  # packets
 
 
-def require_few_rows(count: int) -> None:
-    """Leave a step to Python, if it would take too long to compile."""
-    if (graph := tracing.get()) is not None and count > (most := _most_rows.get()):
-        graph.refuse(f"z has {count} rows, and here at most {most} are worth compiling")
+def _waited(run: Accumulator[R], state: object, packet: object) -> R:
+    """A step that waits for its program must not compile the filters inside it instead."""
+    token = _waiting.set(True)
+    try:
+        return run(state, packet)
+    finally:
+        _waiting.reset(token)
 
 
 class Owner(Protocol):
@@ -65,12 +66,9 @@ class Owner(Protocol):
 class Runner(Call[R]):
     """A dispatcher that finds what can be compiled of a filter whose packets are awkward."""
 
-    def _plan(self, given: Outline, state: object, packet: object) -> Plan:
-        token = _most_rows.set(_MOST_ROWS_SINGLY)
-        try:
-            return super()._plan(given, state, packet)
-        finally:
-            _most_rows.reset(token)
+    def _keeps_bits(self) -> bool:
+        """A wrapper that is made of halves takes several times as long to compile."""
+        return takes_numbers(self.model[1])
 
     def _legible(self, packet: object) -> object:
         if takes_numbers(step := self.model[1]):
@@ -86,6 +84,8 @@ class Runner(Call[R]):
     def _uncompiled(self, state: object, packet: object) -> R:
         """If the packet selects a filter, that one may still compile."""
         view, step, options = self.model
+        if self.is_waiting:
+            return _waited(super()._uncompiled, state, packet)
         inner, packet = step._resolved(packet) if is_filter(step) else (step, packet)
         if inner is step:
             return super()._uncompiled(state, packet)
@@ -98,29 +98,23 @@ class Runner(Call[R]):
 class Stream(Runner[R]):
     """A runner whose one program takes every way to write a reading or a gap."""
 
-    _reads = True  # unless its view ignores z, which is then always None
-
-    def _regular(self, state: object, packet: object) -> object:
-        shape = reading_shape(step := self.model[1], state, packet)
-        return packet if shape is None else regular(cast(Driven, step), packet, shape, self._reads)
-
-    def go_on(self, state: object, packet: object) -> None:
-        """After the first packet. The second comes with this state, and must not wait."""
-        if self._is_new:
-            self.prepare(state, self._regular(state, packet))
-        self.is_late = True
-
-    def dispatch(self, state: object, packet: object) -> R:
-        if tracing.get() is None and (tidy := self._regular(state, packet)) is not packet:
-            return self.step(state, tidy)
-        return super().dispatch(state, packet)
+    _reads = True  # unless its view ignores z
 
     def _specs(self, state: object, packet: object) -> tuple[Spec, Spec]:
         carried, given = super()._specs(state, packet)
-        shape = reading_shape(self.model[1], state, packet) if self._reads else None
-        if shape is None or (shape and not (type(packet) is list and takes_lists(self.model[1]))):
-            return carried, given
-        return carried, with_loose_reading(given, shape)
+        return carried, with_any_reading(self.model[1], state, packet, given, self._reads)
+
+    def go_on(self, state: object, packet: object) -> None:
+        """After a stream's first packet, compile for what the next may be, so that none waits."""
+        if self._is_new and is_filter(step := self.model[1]):
+            states, packets = [state], [packet]
+            if isinstance(state, State) and state._provisional:  # which it will not stay
+                states.append(step._state_from((np.zeros_like(state._vector()), 1)))
+            if not hides_packets(step) and reading_depth(step, packet) is not None:
+                packets.append(step._with_reading(packet))
+            for arguments in product(states, packets):
+                self.prepare(*arguments)
+        self.is_late = True
 
 
 def from_user(step: object, state: object, packet: object) -> tuple[object, object]:
@@ -172,6 +166,8 @@ def slot(name: str, view: View[object]) -> Callable[[Owner, object, object], Any
             runner = _Accumulating(slots, name, view, step, engines)
             runner.insists = True
             return runner.begin(state, packet)
+        if _waiting.get():
+            return finalize(viewed((view, step, None), state, packet))
         habit = _habits.get((name, *codes), _Habit) if (codes := _codes(step)) else _Habit()
         if name in (called := slots.get("_called", ())):
             habit.is_brief, habit.rest = False, 0
@@ -181,13 +177,13 @@ def slot(name: str, view: View[object]) -> Callable[[Owner, object, object], Any
         slots["_called"] = *called, name
         if habit.rest > 0:
             habit.rest -= 1
-            return finalize(viewed((view, step, None), state, packet))
+            return finalize(_waited(partial(viewed, (view, step, None)), state, packet))
         runner = _Accumulating({}, name, view, step, engines)
         runner.is_brief, runner.packets, habit.is_brief = habit.is_brief, 1 + habit.misses, True
         try:
             return runner.begin(state, packet)
         finally:
-            habit.note(runner.engine == "plain")
+            habit.note(runner.is_waiting)
             vars(runner).clear()
 
     return method
@@ -244,7 +240,7 @@ class _Accumulating(Stream[R]):
         if pair[0] is last[0] and pair[1] is last[1] and pair[1].tobytes() == bits:
             return cast(State, last)
         is_lone = type(pair[1]) not in (list, np.ndarray)
-        if not (is_filter(step) and step._is_numeric and (is_lone or self._spells_matrices)):
+        if not (is_filter(step) and hides_packets(step) and (is_lone or self._spells_matrices)):
             return None
         state = step._state_from(pair)
         if is_lone or type(state) is Estimate:

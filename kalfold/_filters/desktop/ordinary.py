@@ -27,15 +27,15 @@ def motion(f: Callable[[Array], object], Xi: Noise | None, state: State) -> Tran
 
 def reading(
     h: Callable[[Array], object], Z: Noise | None, state: State, z: object
-) -> tuple[Measurement, Array] | None:
-    """The reading as a line, and h's value."""
+) -> tuple[Measurement, Callable[[], Array], Callable[[], Array]] | None:
+    """The reading as a line, and the `expected` and `v` of its innovation."""
     if type(z) is not np.ndarray or not xp.is_reading(z, z.size, xp.DOUBLE):
         return None
     if not ((noise := _sized(Z, len(z))) and (line := _line(h, state, z))):
         return None
     y, A = line
-    Ax = A.dot(state.x)
-    return Measurement(A, z - y + Ax, noise, y - Ax), y
+    v, Ax = z - y, A.dot(state.x)
+    return Measurement(A, v + Ax, noise, y - Ax), y.copy, v.copy
 
 
 def _line(

@@ -3,35 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeGuard
 
 import numpy as np
 
-from ..._arrays import Shape
+from ..._arrays import Array
 from ..._arrays.desktop.input import numbers
 from ..._arrays.desktop.matching import kept_names
 from ..._arrays.desktop.names import named, names_of
+from ..._arrays.desktop.ownership import is_own
 from ..._arrays.desktop.tree import (
+    IGNORED,
     NUMBER_TYPES,
     Branch,
     Leaf,
     Loose,
     Spec,
+    as_reading,
     flatten,
+    is_root,
     leaves_of,
+    opened,
     tips,
     with_tips,
 )
 from ..._arrays.errors import KalmanError
-from ..._engine import UntraceableError, is_own, rehearsed
+from ..._engine import UntraceableError, rehearsed
 from ...core.state import State
 from .driven import Driven
 
 # How often to take a packet's last field, to come to its reading. None is for never.
 Depth = int | None
-_MOST_LISTED = 16  # entries; beyond this, numpy reads a list sooner than a program tests each
-_DOUBLES, _LISTS = (np.dtype(float), np.dtype(complex)), (list, tuple)
 
 
 def is_filter(step: object) -> TypeGuard[Driven]:
@@ -111,64 +114,66 @@ class _DoubleEntry(Loose):
     takes = _Entry.takes | {np.float64}
 
 
-def reading_shape(step: object, state: object, packet: object) -> Shape | None:
-    """The shape in which one program takes all its readings, if their type has no bearing."""
-    try:
-        if not is_filter(step) or (shape := step._reading_shape(packet)) is None:
-            return None
-        if isinstance(state, State):
-            state = (state._vector(),)
-    except KalmanError:  # which the step will raise
-        return None
-    x = state[0] if type(state) is tuple and state else None
-    return shape if isinstance(x, (np.ndarray, np.generic)) and x.dtype in _DOUBLES else None
+def hides_packets(part: object) -> bool:
+    """Whether no function of the user's can see how a filter's readings are written."""
+    if isinstance(part, Driven) and part._is_numeric:
+        return True
+    if (inside := opened(part)) is None:
+        return not (callable(part) and is_root(part))
+    return all(map(hides_packets, inside[1]))
 
 
-def regular(step: Driven, packet: object, shape: Shape, reads: bool) -> object:
-    """The packet with z as doubles, and NaN at its gaps; or with None, unless the step `reads`.
+def with_any_reading(step: object, state: object, packet: Any, given: Spec, reads: bool) -> Spec:
+    """The packet's spec, with one leaf for every way to write its reading or a gap, if one will do.
 
-    A z that has names, or that the step would refuse, is left as it is.
+    Unless the step `reads`, anything may come there.
     """
+    blank = rehearsed(_hidden_blank, step, packet) if is_filter(step) else None
+    if blank is None or (depth := _nesting(blank)) > _nesting(given):
+        return given
+    if not reads:
+        return _in_fields(given, depth, lambda _: IGNORED, False)
+    z = reduce(lambda fields, _: fields[-1], range(depth), packet)
+    shape, dtype = (
+        (len(z),) if type(z) in (list, tuple) else getattr(z, "shape", ()),
+        _precision(state),
+    )
+    if z is None or (not shape and isinstance(z, float | np.inexact | np.ndarray) and z != z):
+        gap = rehearsed(_gap, step, state, packet)
+        shape = gap.shape if isinstance(gap, Leaf) else (0,)
+    if shape in ((), (1,)) and dtype.char == "d":
+        leaf = Leaf(float, (), dtype, True)
+    elif len(shape) == 1 and max(shape) > 1 and dtype.char in "dDf":
+        leaf = Leaf(np.ndarray, shape, dtype, True)
+    else:
+        return given
+    is_exact = type(z) is np.ndarray and z.dtype == dtype
+    is_taken = is_exact or as_reading(z, leaf.shape, dtype) is not None
+    return _in_fields(given, depth, lambda _: leaf, False) if is_taken else given
+
+
+def _hidden_blank(step: Driven, packet: object) -> object:
     try:
-        z: Any = step._reading(packet)
-        if type(z) is np.ndarray:
-            is_plain = z.dtype.char in "fdbBhHiIlLqQ"
-        else:
-            is_plain = _DoubleEntry.takes.issuperset(map(type, z if type(z) in _LISTS else [z]))
-        if not is_plain:
-            return packet
-        tidy: Any = np.asarray(z, float)
-    except (KalmanError, OverflowError):
-        return packet
-    if tidy.shape != shape:
-        is_gap = not tidy.shape and tidy != tidy
-        if not (is_gap or (tidy.shape, shape) == ((1,), ())):
-            return packet
-        tidy = np.full(shape, np.nan) if is_gap else tidy.item()
-    elif not shape:  # a number of any type is a loose entry
-        tidy = tidy.item() if type(z) is np.ndarray else z
-    elif type(z) is np.ndarray and z.dtype == float:
-        tidy = z
-    # A model in the packet may have one program for all sizes, which rounds in its own way.
-    if shape and reads and z is packet and takes_lists(step, z):
-        tidy = z if type(z) is list else tidy.tolist()
-    tidy = tidy if reads else None
-    return packet if tidy is z or names_of(z) else step._with_reading(packet, tidy)
+        if hides_packets(step._select(packet)[0]):
+            return step._with_reading(packet)
+    except KalmanError:
+        pass
+    raise UntraceableError("a function of the user's may see the packet")  # in any arm of a branch
 
 
-def takes_lists(step: object, z: object = None) -> bool:
-    """Whether its first reading was a short list. The program then takes those as they come."""
-    return bool(vars(step).setdefault("_takes_lists", type(z) is list and len(z) <= _MOST_LISTED))
+def _gap(step: Driven, state: object, packet: object) -> Array:
+    """An array of the reading's shape."""
+    step, packet = step._select(packet)
+    if (shape := step._reading_shape(packet)) is None:
+        shape = (step._advance(step._state_from(state), packet).innovation.size,)
+    return np.zeros(shape)
 
 
-def with_loose_reading(given: Spec, shape: Shape) -> Spec:
-    """For a reading that is one number or a list, whose entries may be of any type, or None."""
-    leaf = Leaf(_DoubleEntry, (), NUMBER_TYPES[float])
-
-    def loose(z: Spec) -> Spec:
-        return with_tips(z, lambda tip: leaf if kind_of(tip) in _DoubleEntry.takes else tip)
-
-    return _in_fields(given, _nesting(given) - len(shape), loose, False)
+def _precision(state: object) -> np.dtype:
+    """That of x, whose type a reading then has no say in; or else an integer's."""
+    x = state._vector() if isinstance(state, State) else state
+    x = x[0] if type(x) is tuple and x else x
+    return np.dtype(x.dtype if isinstance(x, np.ndarray | np.generic) else int)
 
 
 def _loosened(field: Spec, entry: type[Loose]) -> Spec:

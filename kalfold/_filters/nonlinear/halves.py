@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     # x comes as the prior gave it, so it may be a number.
     Function = Callable[[Any], Numbers]
     Line = tuple[Array, Array, Array | None]  # a value, a slope, and a root of what they leave out
+if TYPE_CHECKING or DESKTOP:
+    from ..desktop import ordinary
 
 _OPTIONAL = "Phi", "A", "residual", "state_residual", "state_add"
 _UNDEFINED = "the result of %s must be finite, but holds NaN or infinity"
@@ -35,6 +37,8 @@ _MOST_UNROLLED = 20
 
 class Nonlinear(Kalman):
     """With a `tuning` the line is a regression over sigma points, and else the tangent."""
+
+    _is_ordinary = False  # whether it has just f and h, and takes their tangents once
 
     def __init__(
         self,
@@ -67,6 +71,7 @@ class Nonlinear(Kalman):
             raise KalmanError('form="information" cannot go with state_add: use form="sqrt"')
         if not DESKTOP and (Phi is None or A is None):
             load("core.nonlinear." + ("linearize" if tuning else "differences"))
+        self._is_ordinary = len(given) == 2 and iterations == 1 and not tuning
         given["Xi"], given["Z"], given["form"] = self.Xi.given(), self.Z.given(), form
         if tuning:
             given["alpha"], given["beta"], given["kappa"] = tuning
@@ -129,6 +134,9 @@ class Nonlinear(Kalman):
         return isinstance(function, Sensor) and not (self.Z.noise and self.Z.noise.definite is True)
 
     def _motion(self, state: State, packet: object, layout: Layout) -> Transition:
+        is_ordinary = layout.is_plain and self._is_ordinary
+        if is_ordinary and (quick := ordinary.motion(self.f, self.Xi.noise, state)):
+            return quick
         x, call = state.x, Checked(self.f, "f", layout.shape)
         value = call(x)  # a vector of any size, but a lone number is more likely a slip
         f = Vector(call, (xp.shape(value) + (layout.n,))[0], "x")
@@ -144,6 +152,11 @@ class Nonlinear(Kalman):
         state, layout = self._inward(state, packet)
         if checks.has_no_rows(packet):
             return self._taken(state, None, layout)
+        is_ordinary = layout.is_plain and self._is_ordinary
+        if is_ordinary and (quick := ordinary.reading(self.h, self.Z.noise, state, packet)):
+            taken = self._take(state, quick[0], layout)
+            taken.innovation.expected, taken.innovation.v = quick[1:]
+            return taken
         taken = first = self._relinearised(state, None, packet, layout)
         for done in range(1, self.iterations):
             # Each round starts from the same prediction, so the reading counts once.

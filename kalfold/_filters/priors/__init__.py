@@ -8,6 +8,7 @@ from ..noises import noise
 
 if DESKTOP:
     from ..._arrays.desktop.matching import matched_prior
+    from ...core.desktop import guarded
 
 
 def require_dense(n: int) -> None:
@@ -21,6 +22,8 @@ def require_dense(n: int) -> None:
 
 def checked_state(prior: object, states: "tuple[str, ...]" = ()) -> State:
     """A prior as a state. What a filter returned gets the cheap checks, all else the full ones."""
+    if DESKTOP and (quick := guarded.checked(prior)):
+        return quick
     if isinstance(prior, State):
         prior = prior._given()
     if isinstance(prior, Estimate):

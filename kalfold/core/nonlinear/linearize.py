@@ -4,7 +4,7 @@ It gives the function's expected value, its slope, and a root of the covariance 
 leaves unexplained. The linear predict, update and smoother do the rest.
 """
 
-from ..._arrays import Array, column, const, is_single, roundoff, xp
+from ..._arrays import DESKTOP, Array, column, const, is_single, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ..covariance import Estimate
 from ..roots import cholesky, column_squares, inverse_root, solve_triangle, triangular
@@ -13,6 +13,7 @@ from ..state import State
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
+    from typing import Any
 
     Function = Callable[[Array], Array]
     Residual = Callable[[Array, Array], Array]
@@ -56,7 +57,7 @@ class SigmaPoints:
 
         The way there and back passes through numbers of this `size`.
         """
-        seen = xp.stack(_images(there_and_back, self.steps))
+        seen = _images(there_and_back, self.steps)
         slack = (
             abs(self.steps) * 0.5
             + (size + xp.sqrt(column_squares(self.steps))) * xp.epsilon(self.x) ** 0.5
@@ -118,12 +119,21 @@ class SigmaPoints:
         return _representable(self.x, xp.diag(lengths * xp.epsilon(self.x) ** 0.125))
 
 
-def _images(chain: "Chain", rows: Array) -> "list[Array]":
+def _images(
+    chain: "Chain", rows: Array, residual: "Residual | None" = None, centre: "Any" = None
+) -> Array:
+    """Each row through the chain; and then its residual from the centre, if there is one."""
+    less = [] if residual is None else [lambda y: residual(y, centre)]
+    if DESKTOP and (images := xp.looped(list(chain) + less, rows)) is not None:
+        return images
     points = list(rows)
     for link in chain:
         for i, point in enumerate(points):  # a comprehension would cost a board's stack
             points[i] = link(point)
-    return points
+    if residual is not None:
+        for i, point in enumerate(points):
+            points[i] = residual(point, centre)
+    return xp.stack(points)
 
 
 def _rises(
@@ -134,12 +144,12 @@ def _rises(
     A residual takes the short way round, so it mistakes an angle that has moved over half a turn.
     That shows as a gap of a turn or more from the tangent, and such an angle is followed out.
     """
-    values = _images(function, xp.concatenate([steps + x, -steps + x], 0))
+    rises = _images(function, xp.concatenate([steps + x, -steps + x], 0), residual, centre)
     if residual is None:
-        rises = xp.stack(values) - centre
+        rises = rises - centre
         return rises[: len(steps)], rises[len(steps) :]
-    rises, share = xp.stack([residual(value, centre) for value in values]), xp.epsilon(x) ** 0.25
-    line = xp.stack([residual(y, centre) for y in _images(function, steps * share + x)]) / share
+    share = xp.epsilon(x) ** 0.25
+    line = _images(function, steps * share + x, residual, centre) / share
     gap = xp.sqrt(column_squares(rises - xp.concatenate([line, -line], 0)))
     wraps = abs(residual(centre + gap, centre) - gap) > gap * 0.5 + abs(centre) * roundoff(x)
     if not xp.usually(xp.logical_not(xp.any(wraps)), "a sigma point turns an angle too far"):

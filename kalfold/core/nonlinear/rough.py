@@ -52,26 +52,29 @@ def near_switches(
     `probe(points, shares)` gives its values, and whether it has a switch within that share of the
     way to each point.
     """
-    three, k = [Parabolas(x, axes, steps) for steps in _three_steps(x, sigma)], len(axes)
-    least = xp.minimum(_resolution(three[0]) / three[0].up, xp.full((), _SHRINK**-_KEPT, x))[:, 0]
-    shares = xp.concatenate([least, least, xp.full((4 * k,), 1.0, x)], 0)
-    values, met = probe(xp.concatenate([side for p in three for side in p.points()], 0), shares)
-    for each, rises in zip(three, xp.reshape(values - value, (3, 2 * k, len(value)))):
+    three = _three_steps(x, sigma)
+    four, k = [Parabolas(x, axes, steps) for steps in three + [-three[2]]], len(axes)
+    least = xp.minimum(_resolution(four[0]) / four[0].up, xp.full((), _SHRINK**-_KEPT, x))[:, 0]
+    shares = xp.concatenate([least, least, xp.full((6 * k,), 1.0, x)], 0)
+    values, met = probe(xp.concatenate([side for p in four for side in p.points()], 0), shares)
+    for each, rises in zip(four, xp.reshape(values - value, (4, 2 * k, len(value)))):
         each.through(value, rises[:k], rises[k:])
-    met = xp.reshape(met, (6, k))
+    met = xp.reshape(met, (8, k))
     on = column(met[0] | met[1])
-    return xp.where(on | column(met[4] | met[5]), _coarsened(exact, on, *three), exact)
+    slopes = _unshifted(_coarsened(exact, on, *four[:3]), four[:3], lambda: four[3])
+    return xp.where(on | column(met[4] | met[5]), slopes, exact)
 
 
 def searched(parabolas: "Fitted", sigma: Array, first: Parabolas, j: int) -> Array:
     """Column j of the slope of a function that can only be called, after its `first` parabolas."""
     finest, on = _shortened(parabolas, first, j)
-    three = [parabolas(first.axes[j : j + 1], steps) for steps in _three_steps(first.x, sigma)]
+    axis = first.axes[j : j + 1]
+    three = [parabolas(axis, steps) for steps in _three_steps(first.x, sigma)]
     # `v / (abs(v) + 1e-6)` has a slope at 0, but it is that of a jump.
     sides = abs(three[0].forwards) + abs(three[0].backwards)
     narrow = (sides * three[0].up / _resolution(three[0]) < abs(finest)) & (sides * 8 < abs(finest))
-    slopes: Array = _coarsened(finest, on | narrow, *three)[0]
-    return slopes
+    slopes = _coarsened(finest, on | narrow, *three)
+    return _unshifted(slopes, three, lambda: parabolas(axis, -three[2].steps))[0]  # type: ignore[no-any-return]
 
 
 def _shortened(parabolas: "Fitted", first: Parabolas, j: int) -> tuple[Array, Array]:
@@ -139,6 +142,33 @@ def _coarsened(
     slope = xp.where(on | xp.isnan(ahead) & xp.isnan(behind), side, finest)
     slope = xp.where(unbroken & (on | differs), central, slope)
     return lengthened(slope, short, long)
+
+
+def _unshifted(
+    slope: Array, three: list[Parabolas], long_mirrored: "Callable[[], Parabolas]"
+) -> Array:
+    """The slopes, without the effect of a guard that is added, as g is in `v / (abs(v) + g)`.
+
+    That shifts each side by a constant, so central differences creep towards the slope as the step
+    grows. A chord along one side has no shift.
+    """
+    short, mirrored, long = three
+    inner, middle = _central(short, mirrored)
+    creeps = (slope == long.slope) & (abs(middle - inner) > short.noise)
+    if xp.decided(xp.any(creeps)) is False:
+        return slope
+    nearer, outer = _central(long, long_mirrored())
+    first, second, last = middle - inner, nearer - middle, outer - nearer
+    creeps = (
+        creeps & (first * second > 0) & (second * last > 0) & (abs(last) * _BENDS < abs(second))
+    )
+    return xp.where(creeps, outer + last * (BACK / (1 - BACK)), slope)
+
+
+def _central(parabolas: Parabolas, mirrored: Parabolas) -> tuple[Array, Array]:
+    """The central differences over the step behind, and over the whole step."""
+    nearer = (parabolas.backwards - mirrored.backwards) * 0.5
+    return nearer, (parabolas.forwards - mirrored.forwards) * 0.5
 
 
 def lengthened(slope: Array, short: Parabolas, long: Parabolas) -> Array:

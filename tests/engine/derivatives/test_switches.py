@@ -156,3 +156,24 @@ def test_a_state_add_that_is_not_undone_is_an_error(add, engine):
     step = kf.kalman_extended(**model, state_add=add, state_residual=np.subtract)
     with pytest.raises(kf.KalmanError, match=r"state_residual\(state_add\(x, dx\), x\) must"):
         kf.fold(step, np.full((5, 2), 1.2), ([0.9, 0.8], 0.1), engine=engine)
+
+
+ADDED = {
+    "to a length": lambda x, g: x * abs(x) / (abs(x) + g),
+    "under a root": lambda x, g: x * abs(x) / np.sqrt(x * x + g * g),
+    "with no kink": lambda x, g: x - g * x / np.sqrt(x * x + g * g),
+}
+
+
+@pytest.mark.parametrize("is_traced", [True, False])
+@pytest.mark.parametrize("guarded", ADDED.values(), ids=ADDED)
+def test_an_added_guard_changes_a_slope_by_its_square(guarded, is_traced):
+    """Without its guard, each is the identity."""
+    calls, sigma = [], 1e-3
+    for g in 1e-7, 1e-6, 1e-5:
+
+        def f(x, g=g):
+            return guarded(x, g) if is_traced else calls.append(1) or guarded(x, g)
+
+        P = kf.kalman_extended(f=f, h=lambda x: x, Xi=0, Z=1).predict((0.0, sigma**2)).P
+        assert abs(P**0.5 / sigma - 1) <= 30 * (g / sigma) ** 2

@@ -3,8 +3,11 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
+import kalfold as kf
+from kalfold._engine.native import elf
 from tests.support import NATIVE, ROOT
 
 RUN = """
@@ -51,3 +54,19 @@ def test_falls_back_and_says_why(setting, reason):
     fallen_back, refused = done.stdout.splitlines()
     assert fallen_back.startswith("python ") and reason in fallen_back
     assert reason in refused
+
+
+@NATIVE
+@pytest.mark.parametrize(("name", "value"), [("processor", str), ("_ADDRESS", -1)])
+def test_llvm_links_what_the_loader_cannot(name, value, monkeypatch, fresh_engine):
+    """On another system, or with an unknown relocation. The step calls Python and the C library."""
+
+    def run():
+        step = kf.compiled(lambda total, z: total + np.sin(z) * 0.25)
+        assert step(np.ones(3), np.arange(3.0)).tolist() == pytest.approx(1 + np.sin([0, 1, 2]) / 4)
+        return step.engine
+
+    assert run() == "native"
+    fresh_engine()
+    monkeypatch.setattr(elf, name, value)
+    assert run() == "native"

@@ -87,6 +87,85 @@ def test_nor_through_a_wrapper_or_from_a_prior_of_its_own_kind(wrap, driver, tra
     assert_allclose(found, kf.scan(step, PAIRS, prior, engine="plain").x, atol=1e-12)
 
 
+def timed(wrap=lambda step: step):
+    return wrap(kf.varying(lambda dt: kf.kalman_linear(**tracker() | {"Xi": dt})))
+
+
+def mixed():
+    models = [kf.kalman_linear(**tracker() | {"Xi": Xi}) for Xi in (0.1, 2)]
+    return kf.interacting(models, [[0.9, 0.1], [0.2, 0.8]])
+
+
+def fading():
+    return kf.accumulator(
+        predict=lambda state, _: (state.x, state.P * 1.1), like=kf.kalman_linear(**tracker())
+    )
+
+
+WIDE = np.eye(6), np.eye(6), None, None, np.eye(6)[::3]
+STREAMS = {
+    "diffuse": (lambda: kf.kalman_linear(**tracker()), kf.diffuse(4), PAIRS),
+    "interacting": (mixed, PRIOR, PAIRS),
+    "interacting, from a gap": (mixed, PRIOR, PAIRS[1:]),
+    "varying": (timed, PRIOR, [(0.5, z) for z in PAIRS]),
+    "gated varying, from a gap": (lambda: timed(kf.gated), PRIOR, [(0.5, z) for z in PAIRS[1:]]),
+    "one variance": (lambda: extended(**tracker() | {"Z": 2}), PRIOR, PAIRS[1:]),
+    "any size": (
+        lambda: kf.kalman_dynamic(1),
+        (np.zeros(6), np.eye(6)),
+        [(*WIDE, z) for z in PAIRS],
+    ),
+    "the user's half": (fading, PRIOR, [PAIRS[0], None, PAIRS[0], None]),
+}
+
+
+@pytest.mark.parametrize(("build", "prior", "packets"), STREAMS.values(), ids=STREAMS)
+def test_nor_where_the_state_changes_or_the_model_does_not_tell_b(build, prior, packets, traces):
+    step, counts = build(), set()
+    for state in kf.estimates(step, packets, prior):  # noqa: B007
+        counts.add(len(traces))
+        assert len(counts) == 1 and ("_runner" not in vars(step) or not step._runner.is_waiting)
+    for found, expected in zip(state, kf.fold(step, packets, prior, engine="plain"), strict=True):
+        assert_allclose(found, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("b", [1, 2])
+def test_candidates_may_be_written_in_any_way(b):
+    model = kf.kalman_linear(Phi=np.eye(2), Xi=0.1, A=np.eye(2)[:b], Z=1)
+    step, state = kf.associating(model, clutter=0.1), (np.zeros(2), 1)
+    for z in np.array([1.0, 2]), None, [1, 2], [0.5] * b, None, np.ones((2, b)), [], np.ones(2):
+        expected, state = kf.fold(step, [z], state, engine="plain"), step(state, z)
+        assert_allclose(state.x, expected.x), assert_allclose(state.P, expected.P, atol=1e-15)
+
+
+def test_a_pair_shares_the_program_of_a_state_and_is_still_checked(traces):
+    step, z = kf.kalman_linear(**tracker()), np.ones(2)
+    x, P = state = step(PRIOR, z)
+    count = len(traces)
+    for _ in range(3):
+        (x, P), state = step((x, P), z), step(state, z)
+    assert len(traces) == count and state == (x, P)
+    P[0, 1] = P[1, 0] = 100
+    with pytest.raises(kf.KalmanError, match="positive semi-definite"):
+        step((x, P), z)
+
+
+def test_filters_that_each_take_one_packet_compile_once_until_a_shape_earns_more(monkeypatch):
+    def read(count):
+        step = kf.kalman_extended(f=lambda x: x, h=lambda x: x * np.ones(count), Xi=0, Z=count)
+        assert step((0.0, 1.0), np.full(count, 2.0)).x == pytest.approx(1)
+
+    plans, plan_for = [], call.plan_for
+    monkeypatch.setattr(call, "plan_for", lambda *given: plans.append(1) or plan_for(*given))
+    monkeypatch.setattr(budget, "PACKETS_PER_PROGRAM", 100)
+    for count in [2, 3, 4, 5] * 10:
+        read(count)
+    assert len(plans) == 1
+    for _ in range(200):
+        read(5)
+    assert len(plans) == 2
+
+
 @pytest.mark.parametrize("first", [[1, 2.0], np.array([1, 2.0]), None])
 def test_whichever_way_the_first_reading_is_written(first, traces):
     zs = [first, [None, 3], np.array([1.0, np.nan]), None, (4, 5.0), [np.float64(1), 2]]

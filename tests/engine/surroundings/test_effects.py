@@ -205,3 +205,15 @@ def test_numpy_still_raises_where_it_is_told_to():
     for run in step, lambda s, z: kf.fold(step, [z, z], s):
         with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
             run(np.ones(2), np.zeros(2))
+
+
+@pytest.mark.parametrize("name", ["kalfold", "kalfold.core.covariance", "kalfold_extras"])
+def test_the_name_of_its_module_earns_a_function_no_trust(name):
+    scope = {"__name__": name, "IS_PURE": True, "gain": 1.0, "seen": []}
+    exec("def add(s, z): return s + gain * z\ndef note(s, z): return seen.append(1) or s", scope)
+    add = kf.compiled(scope["add"])
+    assert add(0.0, 1.0) == 1
+    scope["gain"] = 2.0
+    assert add(0.0, 1.0) == 2
+    kf.fold(scope["note"], np.ones(5), 0.0)
+    assert len(scope["seen"]) == 5
