@@ -36,8 +36,8 @@ else:
             owner._calls += 1
             if owner._calls == 3 and getattr(owner, "_is_numeric", False):
                 gc.collect()
-                try:  # the compiler takes 20 kB, and must leave twice that
-                    if not hasattr(gc, "mem_free") or gc.mem_free() > 60_000:
+                try:  # or the compiler would find no room
+                    if not hasattr(gc, "mem_free") or gc.mem_free() > 45_000:
                         from .._arrays.board.programs import Programs
 
                         owner._programs = Programs()

@@ -26,7 +26,8 @@ def absorb(table: Array, rows: Array, share: float) -> tuple[Array, Array]:
         if xp.decided((weight == 0) & (lead == 0)) is True:
             return (rest, terms), (old * 0, lead)
         # Round-off must not open an empty row: that would claim knowledge of a new direction.
-        is_new = weight > xp.where(lead > 0, 0, terms[k] * share**2)
+        least = xp.where(lead > 0, 0, terms[k] * share**2)
+        is_new = weight - least > 0  # a board cannot ask whether a float exceeds a traced number
         length = xp.sqrt(xp.where(is_new, weight, 0))
         direction = lying / xp.where(is_new, length, INF)
         along = xp.where(later, xp.conj(direction) @ rest, 0)

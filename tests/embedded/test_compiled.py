@@ -9,7 +9,7 @@ from tests.embedded.rehearsed import rehearsed
 
 SCRIPT = ROOT / "tests/embedded/scripts/compiled.py"
 NAMES = "linear,sqrt,information,noise by state,gated,dynamic,extended,angles,unscented,halves"
-NAMES = NAMES.split(",")
+NAMES = [*NAMES.split(","), "zeros", "given zeros", "overflow"]
 NO_PLAIN_STEP = """
 import kalfold as kf
 step, state = kf.kalman_linear(Phi=[[1, 1], [0, 1]], Xi=1, A=[1, 0], Z=1), ([0, 0], 1)

@@ -5,46 +5,54 @@ returned meanwhile is handed over, so that each is called just as often as in a 
 """
 
 from array import array
+from builtins import float, len, list, type  # noqa: UP029 - as in `matrix`
+from math import isfinite
 
 from ..basics import NAN, const
-from .matrix import Matrix
+from . import functions as xp
+from .matrix import Matrix, entries, shape_of, size_of
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
     from typing import Any, TypeAlias
 
-    # A Matrix's shape, a list of layouts, None, or one of the constants below.
+    # A shape, a count of listed floats, a list of layouts, None, or one of the constants below.
     Layout: TypeAlias = Any
     # A function and the numbers that it was given, then its result's layout and numbers.
     Call: TypeAlias = tuple[Callable[..., object], list[float], Layout, Any]
 
-NUMBER, GAP, OTHER, RAISED = range(4)
+GAP, OTHER, RAISED = -1, -2, -3
 pending: "list[Call]" = []  # made by an attempt that was given up, and not yet asked for again
 
 
+def is_traceable(state: "Any") -> bool:
+    return bool(getattr(state, "_parts", ())) and not state._provisional
+
+
+def parts_of(state: "Any") -> "list[Any]":
+    return [getattr(state, part[0]) for part in state._parts]
+
+
 def flatten(value: "Any", numbers: "list[Any]") -> "Layout":
-    """Add the value's real numbers to the list, and give its layout. TypeError if it holds more."""
+    """Add the value's finite reals to the list, and give its layout. TypeError if it holds more."""
     kind = type(value)
-    if kind is Matrix:
-        data = value.data
-        if type(data) is array or (len(data) == 1 and type(data[0]) is float):
-            numbers.extend(data)
-            return value.shape
-    elif kind is list or kind is tuple or kind is array:
-        layout = []
+    if kind is list or kind is tuple or kind is array:
         for item in value:
-            if type(item) is float and item == item:
-                numbers.append(item)
-                layout.append(NUMBER)
-            else:
-                layout.append(flatten(item, numbers))
-        return layout
+            if type(item) is not float or not isfinite(item):
+                return _layouts(value, numbers)
+        numbers += value
+        return len(value)
+    if kind is Matrix:
+        data = list(value.data)
+        if flatten(data, numbers) == len(data):
+            return value.shape
     elif kind is float or kind is int:
+        if isfinite(value):
+            numbers.append(float(value))
+            return ()
         if value != value:
             return GAP
-        numbers.append(float(value))
-        return NUMBER
     elif value is None:
         return None
     elif hasattr(value, "tolist"):
@@ -52,13 +60,33 @@ def flatten(value: "Any", numbers: "list[Any]") -> "Layout":
     raise TypeError
 
 
+def _layouts(items: "Any", numbers: "list[Any]") -> "Layout":
+    layouts = []
+    for item in items:
+        layouts.append(flatten(item, numbers))
+    return len(layouts) if layouts.count(()) == len(layouts) else layouts
+
+
 def unflatten(layout: "Layout", numbers: "Iterator[Any]") -> "Any":
-    if type(layout) is list:
-        return [unflatten(item, numbers) for item in layout]
-    if type(layout) is tuple:
-        size = layout[0] * (layout + (1,))[1]
-        return Matrix([next(numbers) for _ in range(size)], layout)
-    return None if layout is None else NAN if layout == GAP else next(numbers)
+    if layout is None or layout == GAP:
+        return layout and NAN
+    if type(layout) is not tuple:
+        return [
+            unflatten(item, numbers) for item in ([()] * layout if type(layout) is int else layout)
+        ]
+    if not layout:
+        return next(numbers)
+    return Matrix([next(numbers) for _ in range(size_of(layout))], layout)
+
+
+def placed(values: "Any") -> "tuple[list[Any], list[Any]]":
+    """The entries of numbers and matrices in one list, and their places for `arrays`."""
+    flat: list[Any] = []
+    places = []
+    for value in values:
+        places.append((len(flat), len(flat) + len(entries(value)), shape_of(value)))
+        flat += entries(value)
+    return flat, places
 
 
 def arrays(numbers: "list[Any]", places: "list[Any]") -> "list[Any]":
@@ -79,7 +107,7 @@ def call(function: "Callable[..., object]", given: "list[Any]", places: "list[An
     numbers: list[float] = []
     try:
         return function, given, flatten(result, numbers), numbers
-    except TypeError:
+    except (TypeError, OverflowError):
         return function, given, OTHER, result
 
 
@@ -93,8 +121,16 @@ def call_into(slots: "list[Any]", site: "Any", made: "list[Call]") -> bool:
     return False
 
 
-def result_of(found: "Call") -> object:
-    _, _, layout, numbers = found
-    if layout == RAISED:
-        raise numbers
-    return numbers if layout == OTHER else unflatten(layout, iter(numbers))
+def watched(function: "Callable[..., object]") -> "Callable[..., object]":
+    """A user's function, which is not called again for what is pending."""
+
+    def again(*arguments: object) -> object:
+        _, _, layout, numbers = call(function, *placed(arguments))
+        if layout == RAISED:
+            raise numbers
+        return numbers if layout == OTHER else unflatten(layout, iter(numbers))
+
+    return again if pending else function
+
+
+xp.watched = watched

@@ -13,12 +13,12 @@ from .matrix import (
     EPSILON,
     Matrix,
     as_matrix,
+    broadcast,
     each,
     entries,
-    has_complex,
+    is_complex,
     joint,
     size_of,
-    spread,
 )
 from .matrix import shape_of as shape
 
@@ -31,26 +31,22 @@ else:
     Array = object
 
 
+def number(item: "Any", name: str) -> "Any":
+    if isinstance(item, (float, int, bool)):
+        return float(item)
+    if item is None or type(item) is COMPLEX:
+        return NAN if item is None else item
+    raise KalmanError("%s must hold numbers, but holds %r" % (name, item))
+
+
 def numbers(value: object, name: str, dtype: object = None) -> Array:
     """A user's number, vector or matrix, copied, with NaN for None."""
-
-    def number(item: "Any") -> "Any":
-        if isinstance(item, (float, int, bool)):
-            return float(item)
-        if item is None or type(item) is COMPLEX:
-            return NAN if item is None else item
-        raise KalmanError("%s must hold numbers, but holds %r" % (name, item))
-
     try:
-        return as_matrix(value, number)
+        return as_matrix(value, lambda item: number(item, name))
     except KalmanError:
         raise
     except ValueError:
         raise KalmanError("%s must have rows of one length, but is %r" % (name, value)) from None
-
-
-def is_complex(a: Array) -> bool:
-    return has_complex(a.data) if type(a) is Matrix else type(a) is COMPLEX
 
 
 def kind(*values: "Any") -> int:
@@ -160,18 +156,18 @@ def hermitian(M: Matrix, is_mean: bool = False) -> Matrix:
     return Matrix(data, M.shape)
 
 
-def where(condition: Array, a: Array, b: Array) -> Array:
-    # The equations write 0 for 0.0, and a state should hold no whole numbers.
-    a, b = float(a) if type(a) is int else a, float(b) if type(b) is int else b
-    condition = as_matrix(condition) if type(condition) is list else condition
-    to = joint(joint(shape(condition), shape(a)), shape(b))
+def chosen(test: "Any", a: "Any", b: "Any") -> object:
+    """The equations write 0 for 0.0, and a state should hold no whole numbers."""
+    a = a if test else b
+    return float(a) if type(a) is int else a
+
+
+def where(test: Array, a: Array, b: Array) -> Array:
+    test = as_matrix(test) if type(test) is list else test
+    to = joint(joint(shape(test), shape(a)), shape(b))
     if not to:
-        return a if condition else b
-    (tests, p), (yes, q), (no, r) = spread(condition, to), spread(a, to), spread(b, to)
-    data = [None] * size_of(to)
-    for i in range(len(data)):
-        data[i] = yes[i // q % len(yes)] if tests[i // p % len(tests)] else no[i // r % len(no)]
-    return Matrix(data, to)
+        return chosen(test, a, b)
+    return Matrix(list(map(chosen, broadcast(test, to), broadcast(a, to), broadcast(b, to))), to)
 
 
 def all(a: Array) -> bool:
@@ -195,10 +191,10 @@ def eliminate(M: Matrix, floor: Array) -> "tuple[Matrix, Matrix] | None":
     """`linalg.eliminate` in place, as LAPACK does it on a desktop. None if M is complex."""
     if is_complex(M):
         return None
-    n, U, d = len(M), M.data[:], diagonal(M)
+    n, U, d = len(M), M.data[:], M.data[: len(M)]
     for k in range(n):
         row = k * n
-        pivot = d.data[k] = INF if floor is not None and U[row + k] - floor[k] <= 0 else U[row + k]
+        pivot = d[k] = INF if floor is not None and U[row + k] - floor[k] <= 0 else U[row + k]
         for i in range(n):
             u = 0.0
             if i > k:
@@ -206,7 +202,7 @@ def eliminate(M: Matrix, floor: Array) -> "tuple[Matrix, Matrix] | None":
                 for j in range(i, n):
                     U[i * n + j] -= u * U[row + j]
             U[row + i] = u
-    return Matrix(U, M.shape), d
+    return Matrix(U, M.shape), Matrix(d, (n,))
 
 
 def substitute(columns: Matrix, B: Matrix, reverse: bool) -> "Matrix | None":

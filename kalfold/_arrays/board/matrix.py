@@ -2,6 +2,7 @@
 
 import builtins
 from array import array
+from builtins import float, int, len, list, type  # noqa: UP029 - a global is found far sooner
 
 from ..basics import INF, NAN, const
 
@@ -59,94 +60,69 @@ def each(function: "Callable[[Any], Any]", a: "Any") -> "Any":
     return Matrix(list(map(function, a.data)), a.shape) if type(a) is Matrix else function(a)
 
 
-def has_complex(data: "Any") -> bool:
-    return type(data) is list and COMPLEX in map(type, data)
+def is_complex(a: "Any") -> bool:
+    if type(a) is Matrix:
+        return type(a.data) is list and COMPLEX in map(type, a.data)
+    return type(a) is COMPLEX
 
 
 def joint(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape that both broadcast to, if they fit; `spread` finds out whether they do."""
+    """The shape that both broadcast to, if they fit; `broadcast` finds out whether they do."""
     if a == b or not a or not b:
         return a or b
     return max(a[:-1], b[:-1]) + max(a[-1:], b[-1:])
 
 
-def spread(value: "Any", shape: tuple[int, ...]) -> "tuple[Any, int]":
-    """`data, run` such that entry i of the value, broadcast, is `data[i // run % len(data)]`."""
+def broadcast(value: "Any", shape: tuple[int, ...]) -> "Any":
+    """The entries of a number, row or column, repeated to fill the shape."""
     own, data = shape_of(value), entries(value)
-    if own == shape or not own:
-        return data, 1
-    if len(own) <= len(shape) < 3 and data:
-        if len(data) == own[-1] and own[-1] in (1, shape[-1]):
-            return data, 1
+    if own == shape:
+        return data
+    if len(own) <= len(shape) < 3:
+        if len(data) == 1:
+            return [data[0]] * size_of(shape)
+        if len(data) == own[-1] == shape[-1]:
+            return list(data) * shape[0]
         if own == (shape[0], 1):
-            return data, shape[1]
+            return [entry for entry in data for _ in range(shape[1])]
     raise ValueError("shape %r does not fit shape %r" % (own, shape))
+
+
+OPERATORS: "dict[str, Callable[[Any, Any], Any]]" = {
+    "+": lambda a, b: a + b,
+    "-": lambda a, b: a - b,
+    "*": lambda a, b: a * b,
+    "/": lambda a, b: a / b if b else a * INF,
+    "**": lambda a, b: a**b,
+    "//": lambda a, b: a // b,
+    "%": lambda a, b: a % b,
+    ">": lambda a, b: a > b,
+    ">=": lambda a, b: a >= b,
+    "==": lambda a, b: a == b,
+    "!=": lambda a, b: a != b,
+    "&": lambda a, b: a and b,
+    "|": lambda a, b: a or b,
+}
 
 
 def _operator(sign: str, is_reflected: bool = False) -> "Callable[[Any, Any], Any]":
     """The method for `a sign b`, entry by entry, broadcasting as numpy does."""
 
     # Defaults take a third of a closure's heap.
-    def combine(
-        a: "Any", b: "Any", sign: str = sign, is_reflected: bool = is_reflected
-    ) -> "Matrix":
-        shape = a.shape
-        if not (type(b) is float or type(b) is int or (type(b) is Matrix and b.shape == shape)):
-            b = b if type(b) is Matrix else as_matrix(b)
-            shape = joint(shape, shape_of(b))
+    def combine(a: "Any", b: "Any", sign: str = sign, is_reflected: bool = is_reflected) -> "Any":
+        b = b if type(b) is Matrix or type(b) is float else as_matrix(b)
+        shape = joint(a.shape, shape_of(b))
+        a, b = broadcast(a, shape), broadcast(b, shape)
         if is_reflected:
             a, b = b, a
-        quick = faster and faster.apply(a, sign, b, shape)
-        if quick:
-            return Matrix(quick, shape)
-        (left, p), (right, q), size = spread(a, shape), spread(b, shape), size_of(shape)
-        # A list boxes each float, so a result that is sure to be real goes straight into an array.
-        real = size > 1 and type(left[0]) is float and sign in "+-*/"
-        real = real and not (has_complex(left) or has_complex(right))
-        result = array(TYPECODE, range(size)) if real else [None] * size
-        return Matrix(apply(left, p, sign, right, q, result), shape)
+        data = faster and faster.apply(a, sign, b)
+        if not data and type(a) is type(b) is array and sign in "+-*/":
+            data, operate = a[:], OPERATORS[sign]  # a list would box each float
+            for at in range(len(a)):
+                data[at] = operate(a[at], b[at])
+        return Matrix(data or list(map(OPERATORS[sign], a, b)), shape)
 
     return combine
-
-
-def apply(left: "Any", p: int, sign: str, right: "Any", q: int, result: "Any") -> "Any":
-    """One loop for every operator, since a function for each would take more heap and time.
-
-    It is the deepest call of a step, so it makes none itself.
-    """
-    m, n = len(left), len(right)
-    for i in range(len(result)):
-        a, b = left[i // p % m], right[i // q % n]
-        if sign == "+":
-            a = a + b
-        elif sign == "*":
-            a = a * b
-        elif sign == "-":
-            a = a - b
-        elif sign == "==":
-            a = a == b
-        elif sign == ">=":
-            a = a >= b
-        elif sign == ">":
-            a = a > b
-        elif sign == "/":
-            a = a / b if b else a * INF
-        elif sign == "|":
-            a = a or b
-        elif sign == "&":
-            a = a and b
-        else:
-            a = (
-                a**b
-                if sign == "**"
-                else a // b
-                if sign == "//"
-                else a % b
-                if sign == "%"
-                else a != b
-            )
-        result[i] = a
-    return result
 
 
 def product(left: "Any", right: "Any", inner: int) -> "Any":
@@ -255,6 +231,12 @@ class Matrix:
         return Matrix([sum(line.data) for line in lines], lines.shape[:1])
 
     def __getitem__(self, index: object) -> "Any":
+        if type(index) is int and len(self.shape) == 1:
+            return self.data[index]
+        return self._part(index)
+
+    def _part(self, index: object) -> "Any":
+        """Apart, since MicroPython would pay for its locals at each `x[0]`."""
         shape = self.shape
         if type(index) is not int:
             from .indexing import places
@@ -263,8 +245,6 @@ class Matrix:
             data = [self.data[place] for place in found]
             if not shape or list in map(type, index if isinstance(index, tuple) else (index,)):
                 return Matrix(data, shape) if shape else data[0]
-        elif len(shape) == 1:
-            return self.data[index]
         else:
             start, shape = range(shape[0])[index] * shape[1], shape[1:]
             data = self.data[start : start + shape[0]]
@@ -279,11 +259,10 @@ class Matrix:
             raise ValueError("assignment destination is read-only")
         found, shape = places(self.shape, index)
         value = as_matrix(value, lambda item: NAN if item is None else 0.0 + item)
-        if has_complex(entries(value)) and not has_complex(self.data):
+        if is_complex(value) and not is_complex(self):
             raise TypeError("cannot put a complex number in a real matrix")
-        data, run = spread(value, shape or (1,))
-        for i, place in enumerate(found):
-            self.data[place] = data[i // run % len(data)]
+        for place, entry in zip(found, broadcast(value, shape or (1,))):
+            self.data[place] = entry
         if self.home:
             owner, at = self.home
             spots = places(owner.shape, at)[0]

@@ -10,7 +10,7 @@ from array import array
 from ulab import numpy as np
 
 from ..basics import const
-from .matrix import COMPLEX, TYPECODE, size_of, spread
+from .matrix import COMPLEX, OPERATORS, TYPECODE
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -39,23 +39,11 @@ def product(left: "Any", right: "Any", inner: int) -> "Any":
     return array(TYPECODE, result.tobytes())
 
 
-def _stretched(value: "Any", shape: tuple[int, ...]) -> "Any":
-    """The entries of a number, row or column, repeated to fill `shape`."""
-    data, run = spread(value, shape)
-    if run > 1:
-        return [entry for entry in data for _ in range(run)]
-    return data if len(data) == size_of(shape) else list(data) * (size_of(shape) // len(data))
-
-
-def apply(a: "Any", sign: str, b: "Any", shape: tuple[int, ...]) -> "Any":
-    """The entries of `a sign b`, or None. Masks and counts are lists, and must stay so."""
-    if size_of(shape) < _LEAST or sign not in ("+", "-", "*", "/"):
-        return None
-    left, right = _stretched(a, shape), _stretched(b, shape)
-    if type(left) is type(right) is list:
+def apply(left: "Any", sign: str, right: "Any") -> "Any":
+    """The entries of `left sign right`, or None. Masks and counts are lists, and must stay so."""
+    if len(left) < _LEAST or sign not in ("+", "-", "*", "/") or type(left) is type(right) is list:
         return None
     a, b = _flat(left), _flat(right)
     if a is None or b is None:
         return None
-    result = a + b if sign == "+" else a - b if sign == "-" else a * b if sign == "*" else a / b
-    return array(TYPECODE, result.tobytes())
+    return array(TYPECODE, (a / b if sign == "/" else OPERATORS[sign](a, b)).tobytes())

@@ -39,6 +39,15 @@ def extended(**options):
     return kf.kalman_extended(f=f, h=h, Xi=0.1, Z=1, **options)
 
 
+def coupled(x):
+    """Its slopes have zeros that do not last."""
+    return [x[0] + (rate[0] > 0.135) * x[1], x[1] * (1 + (rate[0] > 0.16))]
+
+
+def coupling(x):
+    return [[1.0, float(rate[0] > 0.135)], [0.0, 1.0 + (rate[0] > 0.16)]]
+
+
 def halves(step):
     return lambda state, z: step.update(step.predict(state), z)
 
@@ -53,6 +62,11 @@ CASES = {
     "extended": extended,
     "angles": lambda: extended(Phi=lambda x: PHI, residual=kf.wrapped(1), iterations=2),
     "unscented": lambda: kf.kalman_unscented(f=f, h=h, Xi=0.1, Z=1),
+    "zeros": lambda: kf.kalman_extended(f=coupled, h=lambda x: x, Xi=0.1, Z=1),
+    "given zeros": lambda: kf.kalman_extended(f=coupled, Phi=coupling, h=h, Xi=0.1, Z=1),
+    "overflow": lambda: kf.kalman_extended(
+        f=lambda x: x * [1e12, 1], h=lambda x: x * [0, 1], Xi=1, Z=1
+    ),
     "halves": extended,
 }
 ODD = {6: None, 8: [NAN, 1], 9: [1, INF], 10: [1, 2, 3], 11: [900, 1], 12: "z", 16: None}
