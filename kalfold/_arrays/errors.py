@@ -1,5 +1,7 @@
 """What kalfold raises."""
 
+import sys
+
 from .basics import const
 
 TYPE_CHECKING = const(False)
@@ -34,12 +36,14 @@ class KalmanError(ValueError):
     finished: "dict[Any, Any]"
     partition: int
 
-    def __reduce__(self) -> "tuple[object, ...]":
-        """An internal kind of error is stored as the public one that it is."""
-        public = next(
-            kind for kind in type(self).__mro__ if not kind.__module__.startswith("kalfold.")
-        )
-        return public, self.args, vars(self)
+    if sys.implementation.name == "cpython":  # a board has no pickles
+
+        def __reduce__(self) -> "tuple[object, ...]":
+            """An internal kind of error is stored as the public one that it is."""
+            public = next(
+                kind for kind in type(self).__mro__ if not kind.__module__.startswith("kalfold.")
+            )
+            return public, self.args, vars(self)
 
 
 class BreakdownError(KalmanError):

@@ -1,6 +1,7 @@
 """The two halves of every filter whose P is a matrix. A subclass says what its model is."""
 
 from .._arrays import DESKTOP, NAN, DType, const, is_single, xp
+from ..core.covariance import Estimate
 from ..core.forms import convert
 from ..core.noise import Innovation, Measurement, Noise, Transition, observed
 from ..core.state import State
@@ -11,7 +12,7 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
-    from .._arrays import Shape
+    from .._arrays import Flag, Shape
     from ..core.state import Form
     from .filter import Motion
 if TYPE_CHECKING or DESKTOP:
@@ -55,6 +56,7 @@ class Kalman(Filter):
     form: "Form"
     kind: int
     Z: "Any" = None  # a NoiseModel, unless each packet brings its own
+    is_excited: "Flag" = False  # see `exact.is_excited`
     _is_numeric = True
     _states: "tuple[str, ...]" = ()  # their names, if the model has any
 
@@ -68,6 +70,10 @@ class Kalman(Filter):
         """This packet's reading of the predicted state; None if it has no rows."""
         raise NotImplementedError
 
+    def _packet_Z(self, packet: object) -> "Noise | None":
+        """Enough of the packet's own Z for a prediction to tell whether a sensor is exact."""
+        return None
+
     def _start(self, prior: object) -> State:
         return self._carried(checked_state(prior, self._states))
 
@@ -75,7 +81,7 @@ class Kalman(Filter):
         return convert(state, self.form)
 
     def _inward(self, state: State, packet: object) -> tuple[State, Layout]:
-        kind = self.kind | xp.kind(packet)
+        kind = self.kind | (xp.kind(*packet) if type(packet) is tuple else xp.kind(packet))
         if DESKTOP and guarded.takes(state, self.form, kind):
             return state, _plain_layouts.get(state.x.shape) or _plain_layout(state)
         layout = Layout(state, kind)
@@ -90,10 +96,13 @@ class Kalman(Filter):
         moved: State | None = guarded.predicted(state, motion) if layout.is_plain else None
         if moved is None:
             moved = layout.outward(state._copy() if motion is None else state._predict(motion))
-        if motion and self.Z and self.Z.noise and self.Z.noise.definite is not True:
-            from .exact import keeping_noise
+        Z = self.Z.noise if self.Z else motion and self._packet_Z(packet)
+        if motion and Z and Z.definite is not True and type(moved) is Estimate:
+            from ..core.exact import keeps_noise
 
-            moved = keeping_noise(self, self.Z.noise, state, motion, moved)
+            A = getattr(self, "A", None)
+            if not keeps_noise(moved._recast().P, motion.Xi, Z, A, self.is_excited):
+                moved = layout.outward(Estimate(*state)._as_root(True)._predict(motion))
         return moved, lambda: motion
 
     def _resized(self, state: State, motion: Transition) -> State:

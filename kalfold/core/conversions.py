@@ -1,9 +1,9 @@
-"""Changes from one kind of state to another, and the smoothing step between any two.
+"""Changes from one kind of state to another.
 
 The information form and the diffuse start load late, so that a board with a root pays for neither.
 """
 
-from .._arrays import Array, const, xp
+from .._arrays import const, xp
 from .._arrays.errors import KalmanError
 from .covariance import Estimate
 from .factored import Factored, IllConditioned, moved
@@ -30,32 +30,6 @@ def resized(state: State, motion: Transition) -> State:
     return from_root(root, state.rss)
 
 
-def rewind(state: State, motion: Transition, later: State) -> State:
-    """Smooth a filtered state, given the motion to the next one and that one smoothed."""
-    from .diffuse.augmented import Diffuse
-    from .smoothing import backwards
-
-    if isinstance(state, Estimate) and isinstance(later, Estimate):
-        return backwards.rewind(state, motion, later)
-    state, later = as_root(state), as_root(later)
-    if isinstance(state, Factored) and isinstance(later, Factored):
-        return state._rewind(motion, later)
-    from .smoothing.diffuse import DiffuseRewinding
-
-    back = DiffuseRewinding(_as_diffuse(state), motion, _as_diffuse(later))
-    return Diffuse(back.x, back.root(), back.unknown, _as_diffuse(state).form)
-
-
-def backward_law(state: State, motion: Transition, later: State) -> tuple[Array, Array]:
-    """How a filtered state's error follows from the next one's: a gain, and a root of the rest."""
-    state, later = as_root(state), as_root(later)
-    if isinstance(state, Factored):
-        return state._rewinding(motion, finite_part(later)).law()
-    from .smoothing.diffuse import DiffuseRewinding
-
-    return DiffuseRewinding(state, motion, _as_diffuse(later)).law()
-
-
 def as_root(state: State) -> "Factored | Diffuse":
     """The same knowledge as a root of P."""
     if isinstance(state, Factored):
@@ -80,14 +54,6 @@ def finite_part(state: State) -> Factored:
     return Factored(
         state.x, triangular(state._resolved()[0]) if state._holds() is not False else state.root
     )
-
-
-def _as_diffuse(state: "Factored | Diffuse") -> "Diffuse":
-    from .diffuse.augmented import Diffuse
-
-    if isinstance(state, Diffuse):
-        return state
-    return Diffuse(state.x, state.root, state.root * 0, "sqrt")
 
 
 def converted(state: State, form: "Form") -> State:

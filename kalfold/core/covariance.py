@@ -99,12 +99,12 @@ class Estimate(_Pair, State):
     def _widen(self, ratio: Array) -> "Estimate":
         return Estimate(self.x, self.P * ratio)
 
-    def _as_root(self) -> State:
+    def _as_root(self, is_read_exactly: bool = False) -> State:
         """The same knowledge as a root of P, until P can hold it again."""
-        from .factored import IllConditioned
+        from .factored import IllConditioned, Singular
         from .roots import root_of
 
-        return IllConditioned(self.x, root_of(self.P))
+        return (Singular if is_read_exactly else IllConditioned)(self.x, root_of(self.P))
 
     @property
     def variance(self) -> Array:

@@ -68,6 +68,24 @@ def excited(Z: Noise, Xi: Noise, is_sure: bool) -> Noise:
     return told
 
 
+def keeps_noise(P: Array, Xi: Noise, Z: Noise, A: "Array | None", is_excited: Flag) -> bool:
+    """Whether a predicted P will do for exact sensors, which can read an Xi under its last digit.
+
+    It will not if it is near singular, unless Xi covers what a fixed A reads of it.
+    """
+    sound = Z.definite | xp.all(Xi.variances() == 0)
+    if A is not None and is_excited is not False:
+        A = xp.cast(A, xp.type_of(P))
+        size = magnitude(A, xp.diagonal(P))
+        sound = sound | covers(excited(Z, Xi, True), A, size, size > 0)
+    return _is_spared(sound, is_excited is True) or xp.usually(sound | is_regular(P), NEEDS_ROOT)
+
+
+def _is_spared(sound: Flag, is_likely: bool) -> bool:
+    """Compiled code is spared a factorisation of P if it will hardly ever need one."""
+    return xp.usually(sound, NEEDS_ROOT) if is_likely else xp.decided(sound) is True
+
+
 def _fixed(A: Array, exact: Array, uncertain: Array) -> Array:
     """Components that the `exact` sensors, which are independent, fix whatever P's size.
 
@@ -117,7 +135,5 @@ class ExactUpdateCheck(UpdateCheck):
         sound, (Xi, is_sure) = Z.definite, Z._excitation
         if Xi is not None:
             sound = sound | covers(Z, A, self.size, self.seen)
-        # Compiled code is spared a factorisation of P if it will hardly ever need one.
-        if xp.usually(sound, NEEDS_ROOT) if is_sure else xp.decided(sound) is True:
-            return
-        require_digits(sound | (is_regular(P) & xp.all(self.clear)))
+        if not _is_spared(sound, is_sure):
+            require_digits(sound | (is_regular(P) & xp.all(self.clear)))

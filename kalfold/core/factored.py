@@ -4,15 +4,14 @@ Each row of a root is one independent source of error. Adding noise stacks rows,
 regresses the state's columns on the reading's.
 """
 
-from .._arrays import INF, Array, adjoint, const, is_single, outer, roundoff, xp
+from .._arrays import INF, Array, adjoint, const, is_single, roundoff, xp
 from .._arrays.errors import BreakdownError
 from .._arrays.linalg import backward
 from .implicit import Implicit
 from .innovation import weigh
 from .noise import Innovation, Noise, Transition
 from .ranks import reorthogonalized, reveal_rank, without_roundoff
-from .roots import column_squares, gram, noise_root, orthogonalize, regress, triangular
-from .smoothing.residuals import decorrelated, residual_of
+from .roots import column_squares, gram, noise_root, orthogonalize, triangular
 from .soundness import LOST, NEEDS_ROOT, magnitude, require_finite, require_pivots
 from .state import COVARIANCE_FORMS, State
 
@@ -20,7 +19,6 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import SupportsIndex
 
-    from .._arrays.desktop.symbolic import Swept
     from .state import Form
 
 _BEYOND_ROOT = (
@@ -76,18 +74,6 @@ class Factored(Implicit):
         return type(self)(x, root), Innovation(
             z, lambda: A @ self.x, lambda: gram(fit.reading), lambda: weigh(fit.U, fit.d, v)
         )
-
-    def _rewinding(self, motion: Transition, later: "Factored") -> "BackwardStep":
-        root, Phi = self.root, motion.Phi
-        size = magnitude(Phi, column_squares(root)) + motion.Xi.variances()
-        ahead = xp.concatenate([later.root, xp.full(Phi.shape, 0.0, root)], 1)
-        joint, residual = _joint(root, Phi, motion.Xi), residual_of(motion, later.x)
-        return BackwardStep(joint, ahead, size, motion.Xi.variances(), *residual)
-
-    def _rewind(self, motion: Transition, later: "Factored") -> "Factored":
-        """One Rauch-Tung-Striebel step: an update whose reading is the smoothed next state."""
-        back = self._rewinding(motion, later)
-        return Factored(self.x + back.shift, back.root())
 
     def _widen(self, ratio: Array) -> "Factored":
         """The same mean, with the covariance multiplied by `ratio`."""
@@ -151,7 +137,7 @@ def _floor(size: Array, noise: Noise) -> Array:
     return xp.where((variances > 0) & (variances <= wide * 16), floor, wide)
 
 
-def _joint(root: Array, A: Array, noise: Noise) -> Array:
+def joint_root(root: Array, A: Array, noise: Noise) -> Array:
     """A root of the covariance of a reading and the state together."""
     sensors = noise_root(noise)
     none = xp.full((len(sensors), root.shape[1]), 0.0, root)
@@ -171,7 +157,7 @@ class Conditioning:
     def __init__(self, root: Array, A: Array, Z: Noise, seen: Array) -> None:
         if Z.definite is not True:
             root = without_roundoff(root)
-        b, joint = len(A), _joint(root, A, Z)
+        b, joint = len(A), joint_root(root, A, Z)
         self.before, self.Z, self.reading = column_squares(root), Z, joint[:, :b]
         size = magnitude(A, self.before) + Z.variances()
         require_finite(size)
@@ -180,7 +166,7 @@ class Conditioning:
         if Z.definite is True:
             U, self.d, rest = orthogonalize(joint, floor)
         else:
-            U, self.d, rest = reveal_rank(joint, _joint(abs(root), abs(A), Z), floor)
+            U, self.d, rest = reveal_rank(joint, joint_root(abs(root), abs(A), Z), floor)
         self.U, self.rest = U[:, :b], rest[:, b:]
         self.K = adjoint(backward(self.U, U[:, b:]))
 
@@ -200,48 +186,3 @@ class Conditioning:
             xp.require(xp.all(sound), BreakdownError, LOST)
             return rest
         return reorthogonalized(rest, A, self.K, Z.matrix(), seen)
-
-
-class BackwardStep:
-    """The state regressed on the next one, whose smoothed value is a `residual` of size `level`.
-
-    `joint` is a root of both together, the next one first, and `size` is its variances if nothing
-    cancelled, of which Xi brings `noise`. `ahead` is a root of its smoothed covariance.
-    """
-
-    def __init__(
-        self, joint: Array, ahead: Array, size: Array, noise: Array, residual: Array, level: Array
-    ) -> None:
-        m, self.sources, epsilon = len(size), len(joint), xp.epsilon(joint)
-        smoothed, floor = column_squares(ahead)[:m], size * roundoff(joint) ** 2
-        # After a wide prior, what counts as small is set by what the later readings leave,
-        # with room for a sigma 30 times as large.
-        scale = xp.where(smoothed > 0, xp.minimum(size, (smoothed + noise) * 1e3), size)
-        # An update takes a variance this small for 0, which is no news from a later reading.
-        slack = xp.sqrt(scale) * epsilon**0.85
-        slack = xp.where(smoothed > 0, slack, xp.sqrt(size) * (4 * epsilon**0.75))
-
-        def pivot(k: int, rest: Array, later: Array, slack: Array, *floors: Array) -> "Swept":
-            squares = xp.squared(rest.T[k])
-            before, after = xp.sum(squares[: len(joint)]), xp.sum(squares[len(joint) :])
-            idle = xp.sqrt(before) - xp.sqrt(after) <= slack
-            # If later readings left it as it was, a small pivot would only magnify round-off.
-            u, _ = regress(k, rest[: len(joint)], later, xp.where(idle, floors[0], floors[1]))
-            return (rest - outer(rest.T[k], u),), (u, idle)
-
-        rows, later = xp.concatenate([joint, ahead], 0), xp.above(m, joint.shape[1])
-        limits = later, slack, scale * epsilon + floor, floor
-        (rest,), (U, idle) = xp.sweep(pivot, (rows,), limits)
-        self.U, self.slopes, self.rest = U[:, :m], U[:, m:], rest[:, m:]
-        self.shift = adjoint(self.slopes) @ decorrelated(
-            self.U, residual, xp.sqrt(size) + level, idle
-        )
-        require_finite(self.shift, column_squares(self.rest))
-
-    def root(self) -> Array:
-        """A root of the smoothed P."""
-        return triangular(self.rest)
-
-    def law(self) -> tuple[Array, Array]:
-        """The gain, and a root of what the next state leaves open."""
-        return adjoint(backward(self.U, self.slopes)), triangular(self.rest[: self.sources])

@@ -1,4 +1,4 @@
-"""What is known of x. Each form is a kind of state, with its own predict, update and rewind."""
+"""What is known of x. Each form is a kind of state, with its own predict and update."""
 
 from .._arrays import Array, const, xp
 from .noise import Noise

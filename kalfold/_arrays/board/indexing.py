@@ -1,10 +1,33 @@
-"""Where the entries that an index names lie in a row-major array."""
+"""Slices and lists of indices into a `Matrix`, and writing to one."""
 
 from ..basics import Shape, const
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
+
+
+def part(M: "Any", index: object) -> "Any":
+    """`M[index]`. A slice remembers its `home`, and a list of indices makes a copy."""
+    found, shape = places(M.shape, index)
+    if not shape:
+        return M.data[found[0]]
+    cut = type(M)([M.data[place] for place in found], shape)
+    if list not in map(type, index if isinstance(index, tuple) else (index,)):
+        cut.home = M, index
+    return cut
+
+
+def assign(M: "Any", found: "list[int]", entries: "Any") -> None:
+    """Write the entries to these places, and through to what M was cut from."""
+    if M.home == ():
+        raise ValueError("assignment destination is read-only")
+    for place, entry in zip(found, entries):
+        M.data[place] = entry
+    if M.home:
+        owner, index = M.home
+        spots = places(owner.shape, index)[0]
+        assign(owner, [spots[place] for place in found], entries)
 
 
 def places(whole: Shape, index: object) -> "tuple[list[int], Shape]":

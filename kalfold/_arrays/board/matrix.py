@@ -233,42 +233,26 @@ class Matrix:
     def __getitem__(self, index: object) -> "Any":
         if type(index) is int and len(self.shape) == 1:
             return self.data[index]
-        return self._part(index)
+        return self._part(index)  # or MicroPython would pay for its locals at each `x[0]`
 
     def _part(self, index: object) -> "Any":
-        """Apart, since MicroPython would pay for its locals at each `x[0]`."""
-        shape = self.shape
         if type(index) is not int:
-            from .indexing import places
+            from .indexing import part
 
-            found, shape = places(shape, index)
-            data = [self.data[place] for place in found]
-            if not shape or list in map(type, index if isinstance(index, tuple) else (index,)):
-                return Matrix(data, shape) if shape else data[0]
-        else:
-            start, shape = range(shape[0])[index] * shape[1], shape[1:]
-            data = self.data[start : start + shape[0]]
-        part = Matrix(data, shape)
-        part.home = self, index
-        return part
+            return part(self, index)
+        start = range(len(self))[index] * self.shape[1]
+        row = Matrix(self.data[start : start + self.shape[1]], self.shape[1:])
+        row.home = self, index
+        return row
 
     def __setitem__(self, index: object, value: object) -> None:
-        from .indexing import places
+        from .indexing import assign, places
 
-        if self.home == ():
-            raise ValueError("assignment destination is read-only")
         found, shape = places(self.shape, index)
         value = as_matrix(value, lambda item: NAN if item is None else 0.0 + item)
         if is_complex(value) and not is_complex(self):
             raise TypeError("cannot put a complex number in a real matrix")
-        for place, entry in zip(found, broadcast(value, shape or (1,))):
-            self.data[place] = entry
-        if self.home:
-            owner, at = self.home
-            spots = places(owner.shape, at)[0]
-            for place in found:
-                spot = divmod(spots[place], owner.shape[1]) if owner.ndim > 1 else spots[place]
-                owner[spot] = self.data[place]
+        assign(self, found, broadcast(value, shape or (1,)))
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -8,13 +8,14 @@ import numpy as np
 
 from ..._arrays import NAN, Array, checks, column, xp
 from ..._arrays.errors import KalmanError
-from ...core.conversions import as_root, backward_law, finite_part, rewind
+from ...core.conversions import as_root, finite_part
 from ...core.covariance import Estimate
 from ...core.desktop.convergence import converged
 from ...core.desktop.switching import Switching
 from ...core.factored import Factored
 from ...core.mixture import Mixture
 from ...core.noise import Innovation, Measurement, Noise, Transition
+from ...core.smoothing import backward_law, rewind
 from ...core.smoothing.adjoint import BrysonFrazier
 from ...core.smoothing.backwards import IllConditionedError
 from ...core.soundness import magnitude

@@ -1,12 +1,12 @@
 """The linear filter whose model is given once."""
 
-from ..._arrays import DESKTOP, Array, Flag, checks, const, xp
+from ..._arrays import DESKTOP, Array, checks, const, xp
 from ...core.noise import Measurement, Transition
 from ...core.state import State
 from .. import noises
 from ..filter import Filter, Step
 from ..kalman import Kalman, Layout
-from . import model
+from . import is_empty, motion_by, pushed, reading_by, require_rows, with_holes
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ class Linear(Kalman):
         self.form, self.kind = noises.known_form(form), xp.kind(Phi, Xi, A, Z, Gamma, offset)
         self.Phi = checks.finite(checks.matrix(Phi, "Phi"), "Phi")
         if self.Phi.shape[0] != self.Phi.shape[1]:
-            model.require_rows(Phi)
+            require_rows(Phi)
         Phi, n = self.Phi, len(self.Phi)
         because = "Phi has %d row%s" % (n, "" if n == 1 else "s")
         self.holes = False  # whether A or offset may be undefined, in the rows of gaps
@@ -86,7 +86,7 @@ class Linear(Kalman):
             self.Gamma = checks.shaped(Gamma, "Gamma", (n, Gamma.shape[1]), because)
         self.Xi = noises.NoiseModel(Xi, "Xi", form, n)
         self.Z = noises.NoiseModel(Z, "Z", form, None if self.A is None else len(self.A))
-        self.is_excited: Flag = False  # which matters only beside exact sensors
+        self.is_excited = False  # which matters only beside exact sensors
         Z, Xi = self.Z.noise, self.Xi.noise
         if Z and Z.definite is not True and Xi and self.A is not None and not self.holes:
             from ...core.exact import is_excited
@@ -123,14 +123,14 @@ class Linear(Kalman):
         if Gamma is not None:
             Gamma, u = xp.cast(Gamma, layout.dtype), self._fields(packet)[0]
         Xi = self.Xi.at(state, layout.shape, len(Phi), layout.dtype)
-        return model.motion(state, Phi, Xi, Gamma, u, layout)
+        return motion_by(state, Phi, Xi, Gamma, u, layout)
 
     def _measurement(self, state: State, packet: object, layout: Layout) -> "Measurement | None":
         if self.A is None:
-            model.is_empty([], self._reading(packet))
+            is_empty([], self._reading(packet))
             return None
         is_bare = self.Gamma is None and not self.sensors
-        z = model.reading(self.A, packet if is_bare else self._fields(packet)[1], layout)
+        z = reading_by(self.A, packet if is_bare else self._fields(packet)[1], layout)
         line = self._line(state, self.A, z, layout)
         if self.offset is not None and line.offset is not None:
             line.z = z - line.offset
@@ -144,7 +144,7 @@ class Linear(Kalman):
             Xi = self.Xi.at(state, layout.shape, len(self.Phi), layout.dtype)
             Z = excited(Z, Xi, self.is_excited is True)
         offset = None if self.offset is None else xp.cast(self.offset, layout.dtype)
-        line = model.with_holes if self.holes else Measurement
+        line = with_holes if self.holes else Measurement
         return line(xp.cast(A, layout.dtype), z, Z, offset)
 
     if TYPE_CHECKING or DESKTOP:  # a board has no smoother, and no heap to spare
@@ -171,7 +171,7 @@ class Linear(Kalman):
             layout = Layout(before, self.kind | xp.kind(push, z))
             state, Phi = layout.inward(before), xp.cast(self.Phi, layout.dtype)
             Xi = self.Xi.at(state, layout.shape, len(Phi), layout.dtype)
-            return before, model.pushed(state, Phi, Xi, push), self._line(state, self.A, z, layout)
+            return before, pushed(state, Phi, Xi, push), self._line(state, self.A, z, layout)
 
 
 def _offset(given: object, b: int) -> Array:

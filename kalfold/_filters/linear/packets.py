@@ -8,14 +8,13 @@ from ...core.state import State
 from .. import noises
 from ..filter import Filter
 from ..kalman import Kalman, Layout
-from . import model
+from . import is_empty, motion_by, reading_by, require_rows, with_holes
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ..._arrays import Shape
     from ..._arrays.basics import Spread
     from ...core.state import Form
-    from ..filter import Motion
 if TYPE_CHECKING or DESKTOP:
     from ..._arrays.desktop.matching import paired
 
@@ -62,6 +61,8 @@ class StaticFilter(Kalman):
 
     def _fields(self, packet: object) -> tuple[object, ...]:
         packet = paired(packet) if DESKTOP else packet
+        if type(packet) is tuple and len(packet) == self._layout.count(",") + (1 if self.Z else 2):
+            return packet
         return checks.fields(packet, ("(%s)" if self.Z else "(Z, %s)") % self._layout)
 
     def _reading(self, packet: object) -> object:
@@ -89,37 +90,28 @@ class StaticFilter(Kalman):
     def _measurement(self, state: State, packet: object, layout: Layout) -> "Measurement | None":
         fields, dtype = self._fields(packet), layout.dtype
         A, z = fields[-2:]
-        if model.is_empty(A, z):
+        if not getattr(A, "size", 0) and is_empty(A, z):
             return None
         if A is None:  # rows of NaN, which a gap may have
             rows = xp.shape(xp.numbers(z, "z")) or ((self.Z and self.Z.size()) or 1,)
             A = [[NAN] * layout.n] * rows[0]
         A = checks.matrix(A, "A", dtype)
-        z = model.reading(A, z, layout)
+        z = reading_by(A, z, layout)
         if self.Z is None:
             noise = noises.packet_noise(fields[0], z, self.form, dtype)
         else:
             noise = self.Z.at(state, layout.shape, len(z), dtype, z)
-        return model.with_holes(A, z, noise)
+        line = Measurement if xp.finite(A) is xp.TRUE else with_holes
+        return line(A, z, noise)
 
 
 class Dynamic(StaticFilter):
     _name, _layout = "kalman_dynamic", "Xi, Phi, Gamma, u, A, z"
     _carried, _is_static = Kalman._carried, False
 
-    def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
-        predicted, motion = Kalman._predict(self, state, packet)
-        if self.Z is None:
-            Z = xp.numbers(self._fields(packet)[0], "Z")
-            is_noisy = xp.decided(xp.all((xp.diagonal(Z) if xp.shape(Z)[1:] else Z) != 0))
-            moved = None if is_noisy is True else motion()
-            if moved and len(moved.x) == len(state.variance):
-                from ..exact import keeping_noise
-
-                predicted = keeping_noise(
-                    self, Noise(Z, is_noisy), state._recast(), moved, predicted
-                )
-        return predicted, motion
+    def _packet_Z(self, packet: object) -> Noise:
+        Z = xp.numbers(self._fields(packet)[0], "Z")
+        return Noise(Z, xp.decided(xp.all((xp.diagonal(Z) if xp.shape(Z)[1:] else Z) != 0)))
 
     def _motion(self, state: State, packet: object, layout: Layout) -> Transition:
         Xi, Phi, Gamma, u = self._fields(packet)[-6:-2]
@@ -130,7 +122,7 @@ class Dynamic(StaticFilter):
             Gamma = checks.finite(checks.matrix(Gamma, "Gamma", dtype, True), "Gamma")
         given, Phi = Phi, checks.finite(checks.matrix(Phi, "Phi", dtype), "Phi")
         if Phi.shape[0] != Phi.shape[1]:
-            model.require_rows(given)
+            require_rows(given)
         m = len(Phi) if Phi.shape[1] == layout.n else layout.n
         Xi = noises.fitted(noises.noise(Xi, "Xi", self.form, dtype), "Xi", m, "x", dtype)
-        return model.motion(state, Phi, Xi, None if u is None else Gamma, u, layout)
+        return motion_by(state, Phi, Xi, None if u is None else Gamma, u, layout)

@@ -20,8 +20,6 @@ from ..._engine import Accumulator, Names, UntraceableError, untraceable
 from ..._filters import statistics
 from ..._filters.extras import extras_of
 from ..._filters.filter import Filter
-from ..._filters.tracking.interacting import Interacting
-from ..._filters.wrappers.varying import Varying
 from ...core.state import State
 
 # A step may widen one field of the state, and only the next step another that depends on it.
@@ -84,13 +82,13 @@ def named_packet(step: object, packet: Any, whole: type, taken: str = "") -> tup
     if not isinstance(step, Filter) and not _is_statistic(step):
         return _widened(packet, whole), None
     step = step._innermost() if isinstance(step, Filter) else step
-    if isinstance(step, Varying):
-        inner, rest = step._built(packet)
-        name = _unique(_parameter(step.build), taken)
+    if isinstance(step, Filter) and (handed := step._handed_on(packet)):
+        inner, rest, build = handed
+        if not callable(build):
+            return named_packet(inner, rest, whole, taken)
+        name = _unique(_parameter(build), taken)
         rest, names = named_packet(inner, rest, whole, f"{taken} {name}")
         return (_widened(packet[0], whole), rest), (name, names)
-    if isinstance(step, Interacting):
-        return named_packet(step.steps[0], packet, whole, taken)
 
     blank = step._with_reading(packet) if isinstance(step, Filter) else None
     fields = tuple(packet) if isinstance(blank, tuple) else (packet,)

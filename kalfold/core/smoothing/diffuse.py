@@ -6,11 +6,11 @@ left of the next state, and the rows that the state holds, are then ordinary rea
 
 from ..._arrays import Array, adjoint, const, xp
 from ..diffuse.unknown import chopped, origins, paired, project, reduced
-from ..factored import BackwardStep
 from ..noise import Transition
 from ..roots import column_squares, first_largest, noise_root
 from ..soundness import magnitude
 from .residuals import residual_of
+from .rooted import BackwardStep
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

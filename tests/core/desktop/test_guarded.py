@@ -40,7 +40,7 @@ def cases():
     z = np.ones(2)
     yield pytest.param(kf.kalman_linear(Phi=Phi, Xi=1, A=A, Z=1), z, 60, id="diagonal")
     yield pytest.param(kf.kalman_static(Z), (A, z), 60, id="static")
-    yield pytest.param(kf.kalman_dynamic(Z), (Xi, Phi, None, None, A, z), 70, id="dynamic")
+    yield pytest.param(kf.kalman_dynamic(Z), (Xi, Phi, None, None, A, z), 60, id="dynamic")
 
 
 @pytest.mark.parametrize(("step", "packet", "most"), list(cases()))
