@@ -3,6 +3,7 @@
 import gc
 import itertools
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -106,11 +107,12 @@ def test_index_state_held_and_track_agree(driver, packets, engine):
 
 @pytest.mark.parametrize("lag", [None, 0, 2])
 def test_a_lazy_driver_gives_or_holds_every_packet(lag):
+    driver = kf.estimates if lag is None else partial(kf.fixed_lag, lag=lag)
+    list(driver(LEVEL, stream(), PRIOR))  # a run that compiles has other moments
     places = set()
     for moment in itertools.count():
         source, given = stream(), []
-        run = LEVEL, source, PRIOR
-        states = kf.estimates(*run) if lag is None else kf.fixed_lag(*run, lag=lag)
+        states = driver(LEVEL, source, PRIOR)
         if not (stop := interrupted(moment, given.extend, states)):
             break
         if not hasattr(stop, "index"):  # before its first line
