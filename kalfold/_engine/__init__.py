@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from .running.batch import BatchLoop
     from .running.loop import Loop
     from .running.map import ForAll, Map, Results
+    from .running.trials import Trials
     from .standalone.files import Listing, Names, Routine, source, unrolled_routine
 _LATE = {
     ".binding.rows": "pairs",
@@ -54,6 +55,7 @@ _LATE = {
     ".running.batch": "BatchLoop",
     ".running.loop": "Loop",
     ".running.map": "ForAll Map Results",
+    ".running.trials": "Trials",
     ".standalone.files": "Listing Names Routine source unrolled_routine",
 }
 

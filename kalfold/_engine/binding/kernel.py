@@ -122,7 +122,7 @@ class Kernel:
         steps: int | None = None,
         engines: Engines = ("native",),
     ) -> None:
-        self.program, self.series, self._carried = program, series, carried
+        self.program, self.series, self._carried, self._fixed = program, series, carried, fixed
         for port, array in zip(program.inputs, inputs, strict=True):
             if array.shape[2:] != port.leaf.shape or len(array) not in (1, series):
                 raise ValueError(f"an array of shape {array.shape} does not fit {port.leaf}")
@@ -171,6 +171,29 @@ class Kernel:
         """An `emptied` one with new last inputs of the old shapes; None if it needs other code."""
         twin = self._copy()
         return twin if twin._start(self.inputs + moving) == self._structures else None
+
+    def repeated(self, index: int, steps: int) -> Callable[[Array], Array]:
+        """`run_many` in machine code, always from the first states, and for the first few series.
+
+        It takes their rows of the fixed input `index`, on which no code may be specialised.
+        """
+        loop, inputs, port = self._loop, list(self.inputs), self.program.inputs[index]
+        assert isinstance(loop, NativeLoop)
+        self._check({}, 0, steps)
+        for i in self._streamed:
+            inputs[i] = _usable(inputs[i], self.program.inputs[i].leaf)
+        for i, _ in self._carried:
+            inputs[i] = inputs[i].copy()
+        call = loop.bound(self._parameters, inputs, list(self.state.values()))
+        start = self.program.offsets(self._fixed)[port.parts[0]][0]
+        rows = self._parameters[:, 0, start : start + port.width]
+
+        def run(values: Array) -> Array:
+            rows[: len(values)] = values
+            call(steps, failed := np.zeros(len(values), bool))
+            return failed[:: loop.lanes].repeat(loop.lanes)[: len(values)]
+
+        return run
 
     def _calls(
         self, outputs: Mapping[int, Array], some: slice, start: int, stop: int

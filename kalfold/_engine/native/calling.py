@@ -109,12 +109,22 @@ class NativeLoop:
         steps: int,
         failed: Array,
     ) -> int:
-        scratch, rows = np.zeros((1, self.scratch), np.uint8), list[int]()
-        for array in parameters, scratch, *inputs, *outputs:
+        return self.bound(parameters, inputs, outputs)(steps, failed)
+
+    def bound(
+        self, parameters: Array, inputs: Sequence[Array], outputs: Sequence[Array]
+    ) -> Callable[[int, Array], int]:
+        """The call on these arrays, as they then are."""
+        arrays, rows = (parameters, np.zeros((1, self.scratch), np.uint8), *inputs, *outputs), []
+        for array in arrays:
             strides = array.strides
-            rows += address(array), strides[0] if len(array) > 1 else 0, strides[1]
+            rows += [address(array), strides[0] if len(array) > 1 else 0, strides[1]]
         table = np.array(rows, np.int64)
-        return int(self.kernel(address(table), len(failed), steps, address(failed)))
+
+        def call(steps: int, failed: Array, _held: object = arrays) -> int:
+            return int(self.kernel(address(table), len(failed), steps, address(failed)))
+
+        return call
 
     def prepared(self, parameters: Array, unread: int, count: int) -> Callable[..., object]:
         """The loop with less to do at each call, for `count` arrays after the `unread` inputs."""

@@ -83,7 +83,7 @@ class BatchLoop(Fallback):
 
     def _scan(self, view: Fold, options: object, states: Table, table: Table) -> Scan:
         models = [(view, step, options) for step in self._steps]
-        return Scan(models, states, table, gapless=_gapless(table))
+        return Scan(models, states, table, gapless=is_gapless(table))
 
     def _run(self, scan: Scan, steps: int, order: int) -> tuple[list[Array], list[Array]]:
         """The last states, and the records. Work that the series have in common is done once."""
@@ -131,7 +131,7 @@ class BatchLoop(Fallback):
         return results[:count], records
 
 
-def _gapless(table: Table) -> bool:
+def is_gapless(table: Table) -> bool:
     floats = [a[:1] if is_shared(a) else a for a in table.arrays if a.dtype.kind in "fc"]
     # The first series is a cheap sample, and a sum is NaN if any term is.
     with np.errstate(all="ignore"):

@@ -5,8 +5,9 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ..._arrays.desktop.tree import flatten, unflatten
 from ..._drivers.packets import rows
 from ..._drivers.running.augmented import as_table
 from ..._drivers.sources.each import Each
-from ..._engine import QUICK_RUN, BatchLoop, UntraceableError, trust
+from ..._engine import QUICK_RUN, BatchLoop, Trials, UntraceableError, trust
 from ..._filters.desktop.augmented import Arrays, Packet, ahead, lines, split
 from ..._filters.filter import Filter, require_filter
 from ...core.covariance import Estimate
@@ -32,6 +33,7 @@ _AT_ONCE = 1 << 22  # numbers in the packets of one pass
 _WORTH_THREADS = 200_000  # steps in a pass
 _UNLIKE = np.array([[0.999], [0.998]])
 _SUMS = "steps", "terms", "seen", "misfit", "missed"
+_TOTALS = "marginal", "diffuse", "profile", "readings", "coefficients", "exact"
 _ROOT_2PI = np.sqrt(2 * np.pi)
 _FAINT = 1e-7  # the share of a column of the design that round-off might have made
 
@@ -145,6 +147,11 @@ class Lanes:
         for number, group in enumerate(self._groups):
             self._group[group.places], self._row[group.places] = number, range(len(group.places))
         self.evaluations = np.zeros(series.count, int)
+        self._trials: Trials | None = None
+        if series.count == 1 and not self._begins:
+            with suppress(UntraceableError):
+                given = self._starts, self._groups[0].table, self._parameters.size
+                self._trials = Trials(_linear, self._lane, *given)
 
     def totals(self, series: Array, at: Array) -> Arrays:
         """For each series (s,) and each of its points (s, K, k); NaN where the filter cannot run.
@@ -155,21 +162,26 @@ class Lanes:
         np.add.at(self.evaluations, series, at.shape[1])
         owners = series.repeat(at.shape[1])
         values = self._parameters.values(at.reshape(len(owners), -1))
-        found = np.full((6, len(owners)), np.nan)
+        found, failed = self._pass(owners, values)
+        if len(void := failed.nonzero()[0]):  # each then gets a vector to itself
+            alone = void.repeat(_WIDTH)
+            again, failed = self._pass(owners[alone], values[alone])
+            found[:, void] = np.where(failed, np.nan, again)[:, ::_WIDTH]
+        return dict(zip(_TOTALS, found.reshape(-1, *at.shape[:2]), strict=True))
+
+    def _pass(self, owners: Array, values: Array) -> tuple[Array, Array]:
+        """The totals in each lane, and which are void."""
+        if self._trials and len(values) <= self._trials.most:
+            ends, failed = self._trials(values)
+            return self._regressed(cast(Arrays, ends)), failed
+        found, failed = np.full((len(_TOTALS), len(owners)), np.nan), np.zeros(len(owners), bool)
         for number, group in enumerate(self._groups):
-            size = _AT_ONCE // (sum(a[0].size for a in group.table.arrays) + 1) // _WIDTH + 1
-            lanes, failed = (
-                np.flatnonzero(self._group[owners] == number),
-                np.zeros(len(owners), bool),
-            )
-            for copies in 1, _WIDTH:  # each that has failed then gets a vector to itself
-                lanes = lanes if copies == 1 else np.flatnonzero(failed).repeat(copies)
-                for some in (
-                    lanes[k : k + size * _WIDTH] for k in range(0, len(lanes), size * _WIDTH)
-                ):
-                    found[:, some], failed[some] = self._run(group, owners[some], values[some])
-        names = "marginal", "diffuse", "profile", "readings", "coefficients", "exact"
-        return dict(zip(names, found.reshape(6, *at.shape[:2]), strict=True))
+            numbers = sum(a[0].size for a in group.table.arrays) + 1
+            size = (_AT_ONCE // numbers // _WIDTH + 1) * _WIDTH
+            lanes = np.flatnonzero(self._group[owners] == number)
+            for some in (lanes[k : k + size] for k in range(0, len(lanes), size)):
+                found[:, some], failed[some] = self._run(group, owners[some], values[some])
+        return found, failed
 
     def _run(self, group: Group, owners: Array, values: Array) -> tuple[Array, Array]:
         count = len(owners)
@@ -195,7 +207,7 @@ class Lanes:
         else:
             total, readings, _ = ends[-1].T
             found = np.array([total, total, total, readings, 0 * total, 0 * total])
-        return np.where(batch.failed[:count], np.nan, found), batch.failed[:count]
+        return found, batch.failed[:count]
 
     def _regressed(self, end: Arrays) -> Array:
         _, terms, seen, misfit, missed = end["sums"].T

@@ -80,6 +80,7 @@ class Parameters:
         coordinates = _slices([len(scale.first) for _, scale in scales])
         entries = _slices([len(scale.values(scale.first)) for _, scale in scales])
         self.blocks = [Parameter(*pair, *at) for pair, *at in zip(scales, coordinates, entries)]
+        self.size = entries[-1].stop  # of `values`
         self.together = np.concatenate([scale.together for _, scale in scales])
         self.nudges = NUDGE * (1 + np.arange(len(self.together)) % 97)
         self.first = np.concatenate([scale.first for _, scale in scales]) + self.nudges
@@ -89,7 +90,7 @@ class Parameters:
 
     def slopes(self, at: Array) -> Array:
         """The derivative of `values`."""
-        slopes = np.zeros((*at.shape[:-1], self.blocks[-1].entries.stop, at.shape[-1]))
+        slopes = np.zeros((*at.shape[:-1], self.size, at.shape[-1]))
         for _, scale, coordinates, entries in self.blocks:
             slopes[..., entries, coordinates] = scale.slopes(at[..., coordinates])
         return slopes

@@ -178,7 +178,7 @@ class Problem:
 
     def gain_below_zero(self, at: Array, coordinate: int, entry: int) -> float:
         """How much likelier the best negative value is, of a parameter that has gone to 0."""
-        signs, axis = np.ones(self.parameters.blocks[-1].entries.stop), np.eye(len(at))[coordinate]
+        signs, axis = np.ones(self.parameters.size), np.eye(len(at))[coordinate]
         signs[entry] = -1
         below = lone(lambda place: self._cost(place, self._marginal, signs), at)
         if math.isinf(below.cost[0]):  # as for a variance
