@@ -13,7 +13,7 @@ from . import views
 from .results import Track
 from .running.augmented import LongStart
 from .running.recorder import Recorder
-from .running.run import Run, charted, start
+from .running.run import charted, start
 from .running.sinks import Sink, Total
 from .sources import checked_labels
 from .sources.headers import heading
@@ -81,7 +81,7 @@ def scan(
     inner = driven(step)
     source, names = as_source(inner, packets), views.kept(inner, keep)
     state, index = start(inner, prior, source), checked_labels(inner, packets, prior)
-    run = Run(views.fields, inner, names, engine, state, progress)
+    run = LongStart(views.fields, inner, names, engine, state, progress)
     sink = Recorder(source.length if isinstance(source, Table) else 0, names)
     chart, source = charted(inner, source, state), limited(source, limit, sink)
 

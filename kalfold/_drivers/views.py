@@ -64,6 +64,10 @@ def kept(step: Filter, keep: str | Iterable[str] | None) -> Names | None:
     return step._keeps if keep is None else chosen(keep, known)
 
 
+def usual(sensors: int) -> Names:
+    return USUAL if sensors <= MOST_SENSORS else _USUAL_BUT_D
+
+
 def usually_kept(step: Filter | None) -> Keep:
     """Of many series: x and P; or x and the variance, of a filter that never forms P."""
     return "x", "P" if "P" in ((step and step._keeps) or OF_STATE) else "variance", "weights"
@@ -91,7 +95,7 @@ def report(step: Step, names: Names | None) -> Record:
         elif not step.innovation.is_known:
             names = OF_STATE[:2]
         elif names is None:
-            names = USUAL if step.innovation.size <= MOST_SENSORS else _USUAL_BUT_D
+            names = usual(step.innovation.size)
     record = describe(step.state, names)
     if "predicted_x" in names or "predicted_P" in names:
         record |= describe(step.predicted, names, "predicted_")

@@ -1,8 +1,8 @@
 """Run the `augmented` filter over tables: for a fit's gradient, and through a long diffuse start.
 
-A `Diffuse` state takes n³ for each step, since it must say at each what is still unknown. A last
-state, a likelihood and a smoother can ask that once, at the end. If the answer is not plain they
-give up, and the filter's own steps take over.
+A `Diffuse` state takes a dozen factorisations a step, to say with care what is still unknown. A
+last state, a likelihood and a smoother can ask that once, at the end, and a scan can ask it more
+cheaply. If the answer is not plain they give up, and the filter's own steps take over.
 """
 
 from __future__ import annotations
@@ -18,13 +18,14 @@ from ..._arrays.desktop.table import Group, Table, beside, invariant
 from ..._arrays.desktop.tree import Branch, flatten, unflatten
 from ..._arrays.errors import KalmanError
 from ..._engine import QUICK_RUN, BatchLoop, Engine, Engines, Fold, UntraceableError
-from ..._filters.desktop.augmented import Arrays, Packet, ahead, behind, own_steps, split
+from ..._filters.desktop.augmented import Arrays, Packet, ahead, behind, lines, own_steps, split
+from ..._filters.desktop.collapsing import FAINT, GIVEN, Collapse, filtering
 from ..._filters.filter import Filter
 from ...core.covariance import Estimate
 from ...core.diffuse.augmented import Diffuse
 from ...core.diffuse.unknown import SMALL
 from ...core.forms import finalize
-from ...core.roots import root_of, triangular
+from ...core.roots import is_ill_conditioned, root_of, triangular
 from ...core.soundness import DIGITS_AT_RISK
 from ...core.state import State
 from .. import views
@@ -33,7 +34,8 @@ from .sinks import Fields, Sink
 
 _BLOCK_ENTRIES, _LEAST_BLOCK = 1 << 21, 32  # of P in a block of steps, which then takes 32 MB
 _WORTH_A_LOOP = 4096  # packets, after which a state that is determined goes on without X
-_FAINT = "the readings show some unknown direction too faintly"
+_MOST_SEASONS = 8  # packets for each unknown direction, after which a start is not likely to end
+_FEW = 8  # packets, which take about as long to collapse as their block does to set up
 
 
 class Folded(NamedTuple):
@@ -81,17 +83,25 @@ def flagged(group: Group, is_prediction: bool) -> Table:
 
 
 class LongStart(Run):
-    """A run for the last state or the likelihood, which takes a long diffuse start whole."""
+    """A run that takes a long diffuse start whole."""
 
     def through(self, table: Table, records: Sink) -> None:
-        if is_diffuse(self.state) and table.length:
-            with suppress(UntraceableError, KalmanError), xp.quietly():
-                passed = _Pass(self, self.state, table, False)
-                state, total = passed.last(), passed.log_likelihood()
-                records.add(total)
-                self.state, self.count, self.looped = state, passed.count, passed.how
-                table = table[passed.count :]
-        super().through(table, records)
+        view, first = self.model[0], self.count
+        ways = (_Pass.filter, _Pass.beside_unseen) if view is views.fields else (_Pass.sum,)
+        for way in ways:
+            if is_diffuse(self.state) and (rest := table[self.count - first :]).length:
+                try:
+                    with xp.quietly():
+                        way(passed := _Pass(self, self.state, rest), records)
+                        self.looped = passed.how
+                        # A likelihood is spared its last state, which takes as long as the pass.
+                        if view is views.likelihood and passed.count == rest.length:
+                            return
+                        self.state, self.count = passed.last(), self.count + passed.count
+                except (UntraceableError, KalmanError):
+                    records.keep(self.count)
+                    break
+        super().through(table[self.count - first :], records)
 
 
 def is_diffuse(state: object) -> bool:
@@ -101,7 +111,7 @@ def is_diffuse(state: object) -> bool:
 def smoothed(run: Run, first: object, table: Table, names: views.Names) -> Arrays | None:
     """The smoothed fields of a large linear model, if they keep their digits. It ends the run."""
     with suppress(UntraceableError, KalmanError), xp.quietly():
-        passed = _Pass(run, first, table, True)
+        (passed := _Pass(run, first, table)).onwards(True)
         fields, state = passed.smoothed(names), passed.last()
         run.state, run.count, run.looped = state, passed.count, passed.how
         return fields
@@ -113,6 +123,24 @@ def _ahead(step: Filter, keeps: bool, state: Arrays, packet: Packet) -> tuple[Ar
     own_steps(step, packet.given)
     moved, record = ahead(step, False, state, packet)
     return moved, record | (moved if keeps else {})
+
+
+def _unseen(
+    step: Filter, names: views.Names | None, state: Arrays, packet: Packet
+) -> tuple[Arrays, Arrays]:
+    """The view of the filter's own step on x and P, beside the unknown directions X."""
+    motion, reading = lines(step, packet.given, state["x"])
+    taken, X = (
+        step._advance(Estimate(state["x"], state["P"]), packet.given),
+        motion.Phi @ state["X"],
+    )
+    is_plain = xp.all(abs(reading.A) @ abs(X) == 0) & xp.all((X != 0).sum(0) == 1)
+    xp.require(is_plain & xp.all((X != 0).sum(1) <= 1), KalmanError, FAINT)
+    record, infinite = views.report(taken, names), np.where((X != 0).any(1), np.inf, 0)
+    for name, unknown in ("P", np.diag(infinite)), ("variance", infinite):
+        if name in record:
+            record[name] = record[name] + unknown
+    return state | {"x": taken.state.x, "P": taken.state.P, "X": X}, record
 
 
 def _behind(
@@ -129,28 +157,85 @@ class _Pass:
     β that any reading bears on. The others must each be one state, which then stays unknown.
     """
 
-    def __init__(self, run: Run, first: object, table: Table, keeps: bool) -> None:
-        self._run, self._first, start = run, _large(first), split(first)
-        table, (n, k) = flagged(Group(np.zeros(1), table), start.is_prediction), start.U.shape
+    def __init__(self, run: Run, first: object, table: Table) -> None:
+        self._run, self._first, start = run, _large(first), split(first, is_checked=True)
+        self._table, (n, k) = flagged(Group(np.zeros(1), table), start.is_prediction), start.U.shape
         self.state = {"x": start.x, "P": start.P, "X": start.U, "W": np.zeros((n, 1))}
-        self.count, self._terms, R = 0, 0.0, np.zeros((k + 1, k + 1))
+        self.count, self._terms, self.R = 0, 0.0, np.zeros((k + 1, k + 1))
+        self._is_unknown = start.U.any(0)
         self._blocks: list[tuple[Table, Arrays]] = []  # each with the state that it met
-        while self.count < table.length:
-            block = table[self.count :][: max(_LEAST_BLOCK, _BLOCK_ENTRIES // n**2)]
-            self._blocks += [(block, self.state)] * keeps
-            self.state, self._kept = self._fold(_ahead, keeps, self.state, block)
-            E, e = self._kept["E"].reshape(-1, k), self._kept["e"].reshape(-1, 1)
-            R = np.asarray(np.linalg.qr(np.vstack([R, np.hstack([E, e])]), "r"))
-            self.count += block.length
-            self._terms += self._kept["terms"].sum()
-            run.advanced(block.length)
-            if not keeps and self.count >= _WORTH_A_LOOP and R.any(0).all():
+
+    def onwards(self, keeps: bool) -> None:
+        """To the end; or unless it `keeps` its blocks, until another loop is worth compiling."""
+        while self.count < self._table.length:
+            before, block = self.state, self._take(_ahead, keeps, self._table.length)
+            self._blocks += [(block, before)] * keeps
+            if not keeps and self.count >= _WORTH_A_LOOP and self.R.any(0).all():
                 break
-        self.read = np.asarray(R[:, :-1].any(0))
-        self.R = np.asarray(np.linalg.qr(R[:, np.append(self.read, True)], "r"))
-        self._mix = np.zeros((k, len(self.R)))
+        self._solve()
+
+    def sum(self, records: Sink) -> None:
+        """Onwards, with the log-likelihood as the one record."""
+        self.onwards(False)
+        pivots, spent = abs(self.R.diagonal()), self.read.sum() * np.log(2 * np.pi)
+        total = (spent - self._terms - pivots[-1] ** 2) / 2 - np.log(pivots[:-1]).sum()
+        if self.count < self._table.length:
+            self.last()  # which may give up
+        records.add(float(total))
+
+    def filter(self, records: Sink) -> None:
+        """To the end of the diffuse start, with the fields of each step."""
+        names = cast("views.Names | None", self._run.model[2])
+        if not {*GIVEN, "weights", "rejected"}.issuperset(names or ()):
+            raise UntraceableError("only its own steps have those fields")
+        k, self.state["W"] = len(self.R) - 1, self.state["X"]
+        collapse, spent = None, -1
+        while self.count < min(self._table.length, _MOST_SEASONS * k):
+            steps = self._take(filtering, names or ("P",), max(k - max(spent, 0), _FEW)).length
+            kept = {name: rows[0] for name, rows in self._kept.items()}
+            collapse = collapse or Collapse(k, names or views.usual(kept["e"].shape[1]))
+            for t in range(steps):
+                records.add(collapse.fields({name: rows[t] for name, rows in kept.items()}))
+            is_idle, spent = collapse.spent == spent, collapse.spent
+            if spent == k or (is_idle and spent == self.R[:, :-1].any(0).sum()):
+                break
+        self._solve()
+
+    def beside_unseen(self, records: Sink) -> None:
+        """On with the fields, for as long as no reading bears on what is still unknown."""
+        if is_ill_conditioned(cast(Diffuse, self._first).root, DIGITS_AT_RISK):
+            raise UntraceableError("its own steps keep more digits")
+        with suppress(KalmanError):
+            while self.count < self._table.length:
+                block = self._next(self._table.length)
+                self.state, fields = self._fold(_unseen, self._run.model[2], self.state, block)
+                records.extend({name: rows[0] for name, rows in fields.items()})
+                self._run.advanced(block.length)
+                self.count += block.length
+        xp.require(self.count > 0, KalmanError, FAINT)
+        self._solve()
+
+    def _next(self, most: int) -> Table:
+        size = max(_LEAST_BLOCK, _BLOCK_ENTRIES // len(self.state["x"]) ** 2)
+        return self._table[self.count :][: min(most, size)]
+
+    def _take(self, view: Callable[..., object], options: object, most: int) -> Table:
+        """The next block, of up to the `most` packets."""
+        block = self._next(most)
+        self.state, self._kept = self._fold(view, options, self.state, block)
+        E, e = self._kept["E"].reshape(-1, len(self.R) - 1), self._kept["e"].reshape(-1, 1)
+        self.R = np.asarray(np.linalg.qr(np.vstack([self.R, np.hstack([E, e])]), "r"))
+        self.count, self._terms = self.count + block.length, self._terms + self._kept["terms"].sum()
+        self._run.advanced(block.length)
+        return block
+
+    def _solve(self) -> None:
+        self.read = np.asarray(self.R[:, :-1].any(0))
+        if not self.read.all():
+            self.R = np.asarray(np.linalg.qr(self.R[:, np.append(self.read, True)], "r"))
+        self._mix = np.zeros((len(self.read), len(self.R)))
         self._mix[self.read] = _solution(self.R)
-        self._unread = ~self.read & start.U.any(0)
+        self._unread = ~self.read & self._is_unknown
 
     def _fold(
         self, view: Callable[..., object], options: object, state: Arrays, block: Table
@@ -161,10 +246,6 @@ class _Pass:
             raise KalmanError("a step has failed its checks")
         self.how = done.how
         return {name: part[0, 0] for name, part in done.state.items()}, done.records
-
-    def log_likelihood(self) -> float:
-        pivots, spent = abs(self.R.diagonal()), self.read.sum() * np.log(2 * np.pi)
-        return float((spent - self._terms - pivots[-1] ** 2) / 2 - np.log(pivots[:-1]).sum())
 
     def last(self) -> State:
         """The filtered state, as the filter's own steps would carry it."""
@@ -195,19 +276,16 @@ class _Pass:
             kept |= {"mix": invariant(self._mix), "unknown": unknown}
             both = beside(block, as_table(kept, block.length))
             later, found = self._fold(_behind, names, later, both)
-            spec = flatten({name: rows[0, 0] for name, rows in found.items()})[0]
-            for room, rows in zip(fields.room(spec, block.length), found.values(), strict=True):
-                room[...] = rows[0, ::-1]
-            fields.commit(block.length)
+            fields.extend({name: rows[0, ::-1] for name, rows in found.items()})
         return fields.result()
 
 
 def _solution(R: Array) -> Array:
     """The best β as a first column, and then a root of its covariance."""
-    xp.require(xp.finite(R), KalmanError, _FAINT)
+    xp.require(xp.finite(R), KalmanError, FAINT)
     sizes = np.linalg.svd(R[:-1, :-1], compute_uv=False)
     least = sizes.max(initial=0) * xp.epsilon(R) ** DIGITS_AT_RISK
-    xp.require(xp.all(sizes > least), KalmanError, _FAINT)
+    xp.require(xp.all(sizes > least), KalmanError, FAINT)
     spread = np.linalg.inv(R[:-1, :-1])
     return np.hstack([spread @ R[:-1, -1:], spread])
 

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 from ..._arrays import Array, xp
 from ..._arrays.desktop.table import Table
-from ..._arrays.desktop.tree import flatten
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
 from ..._engine import DEFAULT, Engine, Engines, Fold, Loop, viewed
@@ -156,11 +155,8 @@ class Run(Loop[Sink]):
                 break
             state, fields = found
             count, kept = len(fields["x"]), {n: fields[n] for n in names if n in fields}
-            row = {name: array[0] for name, array in kept.items()}
-            spec = flatten(row[names[0]] if view is views.likelihood else row)[0]
-            for room, array in zip(sink.room(spec, count), kept.values(), strict=True):
-                room[...] = array
-            sink.commit(count)
+            if kept:
+                sink.extend(kept[names[0]] if view is views.likelihood else kept)
             self.state, self.count, done = state, self.count + count, done + count
             self.advanced(count)
         return done

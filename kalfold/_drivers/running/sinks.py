@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.table import Table
-from ..._arrays.desktop.tree import Branch, Leaf, Spec, flatten, leaves_of, storage
+from ..._arrays.desktop.tree import Branch, Leaf, Spec, flatten, leaves_of, storage, unflatten
 from ..._engine import UntraceableError
 from ..sources.tables import stacked
 
@@ -36,6 +36,14 @@ class Sink:
 
     def commit(self, count: int) -> None:
         return
+
+    def extend(self, records: Record) -> None:
+        """Add many, whose arrays have an axis for the steps."""
+        spec, arrays = flatten(records)
+        count, one = len(arrays[0]), flatten(unflatten(spec, [rows[0] for rows in arrays]))[0]
+        for room, rows in zip(self.room(one, count), arrays, strict=True):
+            room[...] = rows
+        self.commit(count)
 
     def keep(self, count: int) -> None:
         """Drop any record beyond the first `count`, as Ctrl-C may have come between two lines."""

@@ -10,7 +10,7 @@ its uncertainty. It inverts neither P, Xi nor Z.
 
 from __future__ import annotations
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -47,8 +47,8 @@ class Split(NamedTuple):
     is_prediction: bool
 
 
-def split(prior: object) -> Split:
-    state = checked_state(prior)._recast(None, float)
+def split(prior: Any, is_checked: bool = False) -> Split:
+    state = prior._given() if is_checked else checked_state(prior)._recast(None, float)
     none = np.zeros((len(state.x), 1))
     x, P, U = state._split() if isinstance(state, Diffuse) else (state.x, state.P, none)
     if isinstance(U, np.ndarray):  # and not traced
@@ -103,14 +103,25 @@ def unless_still(packet: Packet, moved: Array, still: Array | float) -> Array:
     return moved if packet.moves is None else np.where(packet.moves, moved, still)
 
 
-def ahead(step: Filter, keeps: bool, state: Arrays, packet: Packet) -> tuple[Arrays, Arrays]:
-    """The view of one step forward. If it `keeps` the state that it met, that is in the record."""
+def moved_on(
+    step: Filter, state: Arrays, packet: Packet
+) -> tuple[Transition, Measurement, list[Array]]:
+    """The packet's lines, and the predicted x, P, X and W."""
     before = Estimate(state["x"], state["P"])
     motion, reading = lines(step, packet.given, before.x)
-    Phi, A, Z = motion.Phi, reading.A, excited(reading.noise, motion.Xi, True)
+    moved = (*before._predict(motion), motion.Phi @ state["X"], motion.Phi @ state["W"])
+    return motion, reading, [unless_still(packet, M, state[name]) for M, name in zip(moved, "xPXW")]
+
+
+def ahead(step: Filter, keeps: bool, state: Arrays, packet: Packet) -> tuple[Arrays, Arrays]:
+    """The view of one step forward. If it `keeps` the state that it met, that is in the record."""
+    motion, reading, (x, P, X, W) = moved_on(step, state, packet)
+    before, A, Z = (
+        Estimate(state["x"], state["P"]),
+        reading.A,
+        excited(reading.noise, motion.Xi, True),
+    )
     z = reading.z if packet.present is None else np.where(packet.present, reading.z, np.nan)
-    moved = (*before._predict(motion), Phi @ state["X"], Phi @ state["W"])
-    x, P, X, W = (unless_still(packet, M, state[name]) for M, name in zip(moved, "xPXW"))
     predicted, seen = Estimate(x, P), observed(z)
     after, innovation = predicted._correct(A, z, seen, Z, "joseph")
     after = converged(before, predicted, after, lambda: motion)

@@ -112,3 +112,69 @@ def test_what_is_not_plain_is_left_to_the_filters_own_steps(case):
     assert_allclose(found.variance, own.variance, atol=1e-8)
     totals = [kf.log_likelihood(step, z, model.prior(), engine=e) for e in ("python", "plain")]
     assert totals[0] == pytest.approx(totals[1], abs=1e-8)
+
+
+FILTERED = (*SMOOTHED, "innovations", "nis", "log_likelihoods")
+
+
+@pytest.mark.parametrize(("model", "Z"), [(TREND, 1), (AIRLINE, 0)])
+def test_a_scan_against_batch_solutions(whole, model, Z):
+    track = whole(kf.scan, kf.kalman_linear(**model(1), Z=Z), readings(), model.prior())
+    for count in 24, 45:
+        total, x, P = batch(**model(1), Z=Z, z=readings()[:count], prior=model.prior())
+        assert track.log_likelihoods[:count].sum() == pytest.approx(total, abs=1e-7)
+        assert_allclose(track.x[count - 1], x[-1], atol=1e-7)
+        assert_allclose(track.P[count - 1], P[-1], atol=1e-7)
+
+
+def assert_same_scan(track, own):
+    """An entry of x or P that the readings have left open means nothing."""
+    known = np.isfinite(own.variance)
+    both = known[:, None] & known[..., None]
+    for name in FILTERED:
+        where = {"x": known, "P": both}.get(name, ...)
+        if name == "D":
+            seen = np.isfinite(own.D.diagonal(0, 1, 2))
+            where = seen[:, None] & seen[..., None] | np.eye(len(seen.T), dtype=bool)
+        found, wanted = getattr(track, name)[where], getattr(own, name)[where]
+        assert_allclose(found, wanted, 1e-7, 1e-8, err_msg=name)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_scan_against_the_filters_own_steps(whole, case):
+    model, sensor, prior = CASES[case]
+    given = kf.kalman_linear(**model(1), **sensor), readings(), prior
+    track, own = (
+        whole(kf.scan, *given, keep=FILTERED),
+        kf.scan(*given, keep=FILTERED, engine="plain"),
+    )
+    assert_same_scan(track, own)
+    assert_allclose(track.last.variance, own.last.variance, atol=1e-9)
+
+
+def sensors_case(seed):
+    """Several sensors with gaps. Some models have a tiny coupling, or a state that shows late."""
+    rng, n = np.random.default_rng(seed), 14
+    Phi, A = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(3, n))
+    if seed % 3:
+        Phi[-1], Phi[:, -1], A[:, -1] = 0, 0, 0
+        Phi[-1, -1], Phi[0, -1] = 1, 10.0 ** -rng.integers(16) * (seed % 3 == 1)
+    z, late = rng.normal(size=(60, 3)), np.zeros((60, 3, n))
+    z[rng.random(z.shape) < 0.2], late[50:, 0, -1] = np.nan, 1
+    step = kf.varying(lambda A: kf.kalman_linear(Phi=Phi, Xi=0.1, A=A, Z=np.eye(3) + 0.5))
+    return step, kf.columns(A + late, z), kf.diffuse(n)
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_a_scan_of_several_sensors(monkeypatch, seed):
+    monkeypatch.setattr(augmented, "_BLOCK_ENTRIES", 0)
+    given = sensors_case(seed)
+    assert_same_scan(*(kf.scan(*given, keep=FILTERED, engine=e) for e in ("python", "plain")))
+
+
+def test_a_scan_names_the_packet_at_fault():
+    z = readings()
+    z[9] = np.inf
+    with pytest.raises(kf.KalmanError, match="packet 9") as caught:
+        kf.scan(kf.kalman_linear(**SEASON(1), Z=1), z, SEASON.prior(), engine="python")
+    assert len(caught.value.track) == 9
