@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from .binding.rows import pairs
     from .derivatives.parameters import Dependence
     from .derivatives.reverse import gradient
-    from .derivatives.slopes import Differences, bare_derivative, derivative
+    from .derivatives.slopes import Differences, bare_line, derivative
     from .running.across import LANES, Across, relay, uniform
     from .running.batch import BatchLoop
     from .running.loop import Loop
@@ -50,7 +50,7 @@ _LATE = {
     ".binding.rows": "pairs",
     ".derivatives.parameters": "Dependence",
     ".derivatives.reverse": "gradient",
-    ".derivatives.slopes": "Differences bare_derivative derivative",
+    ".derivatives.slopes": "Differences bare_line derivative",
     ".running.across": "LANES Across relay uniform",
     ".running.batch": "BatchLoop",
     ".running.loop": "Loop",

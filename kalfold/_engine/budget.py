@@ -2,18 +2,19 @@
 
 Compiling takes about as long as 1000 plain steps, whatever the size of the step. So once a function
 has had its first programs, each further one waits until that many packets have needed it, and
-compiling at most doubles the time. It goes by counts, so a program that is run again does the same.
+compiling at most doubles the time. A step's code is then made in another thread, and used half as
+many packets later. It goes by counts, so a program that is run again does the same.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 from .._arrays.desktop.cache import Cache
 from .._arrays.desktop.tree import Outline, code_of
 
 PACKETS_PER_PROGRAM = 1000
-UNEARNED = f"its shapes or closures change, and each waits for {PACKETS_PER_PROGRAM} packets"
+UNEARNED = f"its shapes or closures change, and each waits for over {PACKETS_PER_PROGRAM} packets"
 _OVERHEAD = 50  # the time that any program takes to make, in operations
 
 
@@ -29,6 +30,13 @@ class Budget:
         waited = self._waited.get(key, lambda: [0])
         waited[0] += packets
         return waited[0] >= PACKETS_PER_PROGRAM
+
+    def is_due(self, key: Hashable, packets: int, start: Callable[[], object]) -> bool:
+        """The same for a program that is begun by `start` as it is earned, and used later."""
+        was_earned = self.is_earned(key, 0)
+        if self.is_earned(key, packets) and not was_earned:
+            start()
+        return self._waited.get(key, lambda: [0])[0] >= PACKETS_PER_PROGRAM * 1.5
 
     def spend(self, key: Hashable, operations: int, is_final: bool = False) -> None:
         """Unless the program `is_final`, another for its key must be earned anew."""

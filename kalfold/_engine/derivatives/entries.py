@@ -68,8 +68,8 @@ def _whole(key: object) -> Traced:
 
 def by_entries(
     function: Callable[[Any], object], rule: Callable[..., Any], table: Any, size: Any
-) -> tuple[Any, Any]:
-    """The places (k,) that the function reads, and its Jacobian (b, k) by the entries there."""
+) -> tuple[Any, ...]:
+    """The places (k,) that the function reads, its value, and its Jacobian (b, k) by those."""
     graph, places = current(), dict[Node, Any]()
 
     def found(place: Traced) -> Traced:
@@ -89,6 +89,5 @@ def by_entries(
     with graph.calls.inside():
         explore(lambda: real_vector(function(_Indexed(found))))
         at = lift(list(places.values()))
-        return at.astype(int), jacobian(
-            restricted, entries(0, at), entries(1, at), Differences(rule)
-        )
+        line = jacobian(restricted, entries(0, at), entries(1, at), Differences(rule))
+        return at.astype(int), *line

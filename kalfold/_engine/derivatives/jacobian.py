@@ -33,10 +33,11 @@ class Differences(NamedTuple):
 
 def jacobian(
     function: Callable[[Any], object], x: Traced, sigma: object, differences: Differences | None
-) -> Traced:
-    """The derivative (b, n) of the function's b entries by x's n; holomorphic, if complex.
+) -> tuple[Traced, Traced]:
+    """The function's value, and the derivative (b, n) of its b entries by x's n.
 
-    `sigma` (n,) is x's uncertainty: a switch counts as near only beside that.
+    That is holomorphic, if complex. `sigma` (n,) is x's uncertainty: a switch counts as near only
+    beside that.
     """
     graph, x = current(), seeded(x)
     seed, earlier = x.parts[0], len(graph.checks)
@@ -49,7 +50,7 @@ def jacobian(
     y, checks = explore(value), graph.checks[earlier:]
     exact = _exact(y, seed)
     if differences is None or "c" in (x.dtype.kind, y.dtype.kind):
-        return lift(exact)
+        return y, lift(exact)
 
     switches, result = Switches(y.parts, seed), y.parts[0]
     written = harmful = switches.harmful(result)
@@ -63,7 +64,7 @@ def jacobian(
         # A guard is smooth, but inside one of up to σ/10 the slope is not that of the function.
         switches.require_clear(switches.guarded(unwritten), lift(sigma) * 0.25)
         if not written or not (crossed := switches.crossed(written, result)).any():
-            return lift(exact)
+            return y, lift(exact)
         columns = np.asarray(crossed.any(0))
         if differences.guards:
             usual, near = _from_both_sides(switches, result, seed, lift(sigma), columns)
@@ -74,7 +75,7 @@ def jacobian(
         rows = differences.rule(probe, flat, y.reshape(-1), sigma, axes, exact.T[columns])
         mended = lift(np.where(crossed, rows[np.cumsum(columns) - 1].T, exact)).astype(y.dtype)
         choice = [*near.parts, *mended.parts, *usual.parts]
-        return make([graph.make("where", choice, exact.shape, result.dtype, RARELY)], y.dtype)
+        return y, make([graph.make("where", choice, exact.shape, result.dtype, RARELY)], y.dtype)
 
 
 def _exact(y: Traced, seed: Node) -> Any:

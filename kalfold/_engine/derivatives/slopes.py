@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from ..tracer.value import lift
 from .entries import by_entries, padded, real_vector
 from .jacobian import Differences, jacobian
 
-__all__ = ["Differences", "bare_derivative", "derivative"]
+__all__ = ["Differences", "bare_line", "derivative"]
 _Model = tuple[Callable[[Array], Array], Differences | None]
 _FEW = 4  # entries of x, up to which there are few sizes to trace
 
@@ -46,10 +46,10 @@ def derivative(
     return _finite(found[0]) if found else None
 
 
-def bare_derivative(
+def bare_line(
     function: Callable[[Array], object], x: Array, sigma: Array, like: Array, rule: Function
-) -> Array | None:
-    """The same, in far less time, for a user's own function between vectors of doubles.
+) -> tuple[Array, Array] | None:
+    """The value and the same, in far less time, for a user's function between vectors of doubles.
 
     Its result is as long as `like`. If there is a slope, the function has no effects. Where all
     that it does with x is to index it, one trace serves every size of x.
@@ -57,29 +57,33 @@ def bare_derivative(
     if tracing.get() is not None or made.get():
         return None
     if len(x) > _FEW and (found := _run(by_entries, function, rule, *padded(x, sigma))):
-        places, columns = found
-        if len(columns) == len(like) and len(set(places.tolist())) == len(places):
-            slope = np.zeros((len(like), len(x)))
+        places, y, columns = found
+        if len(y) == len(like) and len(set(places.tolist())) == len(places):
+            slope = np.zeros((len(y), len(x)))
             slope[:, places] = columns
-            return _finite(slope)
-    found = _run(_bare_slope, function, rule, like, x, sigma)
-    return _finite(found[0]) if found else None
+            return None if _finite(columns) is None else (y, slope)
+    found = _run(_bare_line, function, rule, like, x, sigma)
+    return found if found and _finite(found[1]) is not None else None
 
 
 def _finite(slope: Array) -> Array | None:
     return None if 0 in np.isfinite(slope).tobytes() else slope
 
 
-def _bare_slope(function: Function, rule: Function, like: Array, x: Array, sigma: Array) -> Arrays:
+def _bare_line(function: Function, rule: Function, like: Array, x: Array, sigma: Array) -> Any:
     def vector(x: Array) -> Any:
         return real_vector(function(x.copy()), len(like))
 
-    return _slope((vector, Differences(rule)), None, x, sigma)
+    return _line((vector, Differences(rule)), x, sigma)
+
+
+def _line(model: _Model, x: Array, sigma: Array | None) -> Any:
+    with current().calls.inside():  # a call that is left to Python would have no slope
+        return jacobian(model[0], lift(x), sigma, model[1])
 
 
 def _slope(model: _Model, _: None, x: Array, sigma: Array | None) -> Arrays:
-    with current().calls.inside():  # a call that is left to Python would have no slope
-        return (cast(Array, jacobian(model[0], lift(x), sigma, model[1])),)
+    return (_line(model, x, sigma)[1],)
 
 
 class _Emitted(NamedTuple):

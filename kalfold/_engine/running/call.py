@@ -23,6 +23,7 @@ from ..program import Program
 from ..record import home, trace
 from ..tracer.calls import made
 from ..tracer.recording import Results, trust
+from . import background
 from .fallback import Fallback
 from .plans import MISSED, Plan, missed, plan_for
 
@@ -197,9 +198,15 @@ class Call(Fallback, Generic[R]):
             is_free = False
         insists = self.insists or self.engines not in (QUICK_START, QUICK_RUN)
         is_halfway = made.get() is not None  # through a plan, and has learnt what it lacked
-        if not (insists or is_halfway or is_free or budget.is_earned(wanted, self.packets)):
-            raise UntraceableError(": ".join([*map(home, self._outline.roots[:1]), UNEARNED]))
-        plan = plan_for(viewed, self.model, self._specs(state, packet), self.engines, results)
+
+        def planned() -> Callable[[], Plan]:
+            return plan_for(viewed, self.model, self._specs(state, packet), self.engines, results)
+
+        if not (insists or is_halfway or is_free):
+            if not budget.is_due(wanted, self.packets, lambda: background.beforehand(planned())):
+                raise UntraceableError(": ".join([*map(home, self._outline.roots[:1]), UNEARNED]))
+            background.wait()
+        plan = planned()()
         budget.spend(wanted, sum(program.operations for program in plan.programs))
         self._is_new = plan.engine != PLAIN
         plans[:] = plan, *plans[:32]

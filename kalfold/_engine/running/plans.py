@@ -127,19 +127,26 @@ def plan_for(
     specs: tuple[Spec, ...],
     engines: Engines,
     results: Results,
-) -> Plan:
-    """Sizes that the model does not fix can change, so one program serves them all if it can."""
+) -> Callable[[], Plan]:
+    """Users' functions are traced at once, as what they read may change. The rest can wait.
+
+    Sizes that the model does not fix can change, so one program serves them all if it can.
+    """
     model_spec, leaves = flatten(model, (int, float))
 
     def program(given: Branch) -> tuple[Program | None, Spec]:
         traced = trace(function, Branch(tuple, None, (model_spec, *given.children)), live=True)
         return traced.program, traced.result
 
-    if not roots_of(Branch(tuple, None, (model_spec, *specs))):
+    def planned() -> Plan:
         given = Branch(tuple, None, specs)
         if sized := for_any_size(program, model_spec, given, lambda: has_machine_code(engines)):
             return _AnySize(sized, leaves, engines)
-    return _OneSize(function, model, specs, engines, results)
+        return _OneSize(function, model, specs, engines, results).emitted()
+
+    if roots_of(Branch(tuple, None, (model_spec, *specs))):
+        return _OneSize(function, model, specs, engines, results).emitted
+    return planned
 
 
 class _OneSize(Plan):
@@ -164,12 +171,16 @@ class _OneSize(Plan):
         self._stages = _stages(traced) if traced.calls else []
         self.programs = [traced.program] if traced.program else [s.program for s in self._stages]
         self._last: tuple[list[bytes] | None, list[Function]] = None, []
-        self._is_direct = not roots_of(arguments)
+        self._is_direct, self._leaves = not roots_of(arguments), leaves
+
+    def emitted(self) -> Plan:
+        traced, leaves = self._trace, vars(self).pop("_leaves")
         if traced.program is not None and self._is_direct:
             compiled = self.tried(self._compiled, traced.program, leaves, (), self.result)
             self.engine = compiled[1] if compiled else PLAIN
         elif traced.program is not None or self._stages:
             self.tried(self._functions, leaves)
+        return self
 
     def applies(self, outline: Outline) -> bool:
         return self._trace.read(outline.roots + self._roots) is not None

@@ -48,7 +48,7 @@ def _numeric(
             dtype = np.dtype(bool)
         elif len(parts) == 1:
             dtype = real_type(dtype)
-        shape = np.broadcast_shapes(*[part.shape for part in parts])
+        shape = np.broadcast_shapes(*[p.shape for p in parts]) if parts[1:] else parts[0].shape
         return exact(make([current().broadcast(p, shape) for p in parts], dtype, weak), dtype)
 
     return ufunc

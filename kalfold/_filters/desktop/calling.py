@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextvars import ContextVar
 from functools import partial
 from itertools import product
 from typing import Any, Protocol, TypeVar, cast
@@ -27,7 +26,7 @@ from ..._engine import (
 from ...core.covariance import Estimate
 from ...core.forms import finalize
 from ...core.state import State
-from .driven import Driven
+from .driven import Driven, waiting
 from .packets import (
     hides_packets,
     is_filter,
@@ -40,7 +39,6 @@ from .packets import (
 )
 
 R = TypeVar("R")
-_waiting = ContextVar("waiting", default=False)
 _PLAIN = {np.ndarray, list, float, int, np.float64}
 _MOST_REMEMBERED = 1 << 16  # entries
 _LONGEST_REST = 31  # packets
@@ -48,11 +46,11 @@ _LONGEST_REST = 31  # packets
 
 def _waited(run: Accumulator[R], state: object, packet: object) -> R:
     """A step that waits for its program must not compile the filters inside it instead."""
-    token = _waiting.set(True)
+    token = waiting.set(True)
     try:
         return run(state, packet)
     finally:
-        _waiting.reset(token)
+        waiting.reset(token)
 
 
 class Owner(Protocol):
@@ -166,7 +164,7 @@ def slot(name: str, view: View[object]) -> Callable[[Owner, object, object], Any
             runner = _Accumulating(slots, name, view, step, engines)
             runner.insists = True
             return runner.begin(state, packet)
-        if _waiting.get():
+        if waiting.get():
             return finalize(viewed((view, step, None), state, packet))
         habit = _habits.get((name, *codes), _Habit) if (codes := _codes(step)) else _Habit()
         if name in (called := slots.get("_called", ())):

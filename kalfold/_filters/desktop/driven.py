@@ -23,6 +23,7 @@ SMOOTHED = "fields", "mixture", "cloud"  # what the way back can carry
 # The run in hand, for a filter that compiles its own parts: it has the `engines` that may be used,
 # and takes the one that was as `looped`.
 driving: ContextVar[Loop[Any] | None] = ContextVar("driving", default=None)
+waiting = ContextVar("waiting", default=False)  # whether a step is plain until it earns its program
 
 
 class Returned(NamedTuple):

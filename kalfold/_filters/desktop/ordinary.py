@@ -13,10 +13,11 @@ from math import isfinite
 import numpy as np
 
 from ..._arrays import Array, xp
-from ..._engine import bare_derivative
+from ..._engine import bare_line
 from ...core.noise import Measurement, Noise, Transition
 from ...core.nonlinear.rough import near_switches
 from ...core.state import State
+from .driven import waiting
 
 
 def motion(f: Callable[[Array], object], Xi: Noise | None, state: State) -> Transition | None:
@@ -42,11 +43,12 @@ def _line(
     function: Callable[[Array], object], state: State, like: Array
 ) -> tuple[Array, Array] | None:
     x = state.x
-    slope = bare_derivative(function, x, np.sqrt(state.P.diagonal()), like, near_switches)
-    if slope is None:
+    line = bare_line(function, x, np.sqrt(state.P.diagonal()), like, near_switches)
+    if line is None:
         return None
-    y = np.array(function(x.copy()), float, ndmin=1)
-    return (y, slope) if y.shape == like.shape and isfinite(sum(y.tolist())) else None
+    # A plain step that was asked for may be under a debugger, so that calls the function itself.
+    y = line[0] if waiting.get() else np.array(function(x.copy()), float, ndmin=1)
+    return (y, line[1]) if y.shape == like.shape and isfinite(sum(y.tolist())) else None
 
 
 def _sized(noise: Noise | None, size: int) -> Noise | None:

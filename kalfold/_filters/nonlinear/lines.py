@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ...core.nonlinear.linearize import Chain, Residual
 
 if DESKTOP:
-    from ..._engine import Differences, bare_derivative, derivative
+    from ..._engine import Differences, bare_line, derivative
     from ...core.nonlinear.rough import near_switches
 
 _PARTIAL = "residual returns fewer entries than z has, so z must be whole, or else all gap"
@@ -129,7 +129,8 @@ def tangent(
     slope = None
     if DESKTOP:
         if isinstance(function, Vector) and function.call.shapes == (x.shape,) and xp.is_plain(x):
-            slope = bare_derivative(function.call.function, x, sigma, y, near_switches)
+            line = bare_line(function.call.function, x, sigma, y, near_switches)
+            slope = line[1] if line else None
         if slope is None:
             slope = derivative(function, x, sigma, Differences(near_switches, guards))
     if slope is None:

@@ -22,7 +22,7 @@ from ...core.implicit import Implicit
 from ...core.innovation import score
 from ...core.noise import Innovation
 from ...core.state import State
-from ..desktop.calling import Runner
+from ..desktop.calling import Stream
 from ..desktop.own import driven
 from ..expected import Expected, unknown_innovation
 from ..filter import Filter, Step
@@ -137,8 +137,8 @@ class Rewinding(Filter[History]):
     _keeps = property(lambda self: self.step._keeps)
 
     @cached_property
-    def _tellers(self) -> list[Runner[_Told]]:
-        return [Runner(_told, self.step, is_whole, QUICK_START) for is_whole in (False, True)]
+    def _tellers(self) -> list[Stream[_Told]]:
+        return [Stream(_told, self.step, is_whole, QUICK_START) for is_whole in (False, True)]
 
     def _within(self, wrap: Callable[[Filter], Filter]) -> Filter:
         """A late packet may change the verdicts of a gate on those after it."""
@@ -219,8 +219,10 @@ class Rewinding(Filter[History]):
             state = self.step.predict(state, (dt, *entry.moves))
         if not entry.reads:
             return state, None
-        told = self._tellers[entry.is_whole].step(state, (dt, *entry.reads))
-        state, predicted, news, rejected = told
+        teller, packet = self._tellers[entry.is_whole], (dt, *entry.reads)
+        state, predicted, news, rejected = teller.step(state, packet)
+        if not teller.is_late:
+            teller.go_on(finalize(state) if entry.is_whole else predicted, packet)
         innovation = Retold(news) if isinstance(news, News) else news or unknown_innovation()
         return finalize(state), Step(state, predicted, innovation, None, rejected)
 

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 # which `UpdateCheck` itself lets a variance shrink unexamined.
 _MARGIN, _GROWTH = 2.0**20, 2.0**10
 _new = tuple.__new__  # in half the time of a named tuple's own
+# The P that an update last made needs no check, when `x, P = step((x, P), z)` brings it back.
+_made, _MOST_REMEMBERED = [b""], 1 << 16
 
 
 def takes(state: State, form: "Form", kind: int) -> bool:
@@ -40,9 +42,12 @@ def checked(prior: "Any") -> Estimate | None:
     if type(prior) is not tuple or len(prior) != 2 or not xp.is_plain(*prior):
         return None
     x, P = prior
-    if x.ndim != 1 or not len(x) or P.shape != x.shape * 2 or P.tobytes() != P.T.tobytes():
+    if x.ndim != 1 or not len(x) or P.shape != x.shape * 2 or not isfinite(sum(x.tolist())):
         return None
-    if not isfinite(sum(x.tolist()) + sum(lapack.pivots(P).tolist())):
+    bits = P.tobytes()
+    if bits != _made[0] and not (
+        bits == P.T.tobytes() and isfinite(sum(lapack.pivots(P).tolist()))
+    ):
         return None
     return _new(Estimate, (x.copy(), P.copy()))
 
@@ -87,6 +92,7 @@ def updated(
     ratios = (P.diagonal() / before).tolist()
     if not (min(ratios) * _MARGIN >= 1 and sum(ratios) + 0 * sum(x.tolist()) <= _GROWTH):
         return None
+    _made[0] = P.tobytes() if P.size <= _MOST_REMEMBERED else b""
     return _new(Estimate, (x, P)), _Innovation(state, A, z, noise, v, D)
 
 

@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kalfold._engine import bare_derivative, record
+from kalfold._engine import bare_line, record
 from kalfold.core.nonlinear.rough import near_switches
 
 
 def slope(function, x):
-    return bare_derivative(function, x, x * 0 + 1e-3, np.ravel(function(x.copy())), near_switches)
+    y = np.ravel(function(x.copy()))
+    if line := bare_line(function, x, x * 0 + 1e-3, y, near_switches):
+        np.testing.assert_allclose(line[0], y, 1e-14)
+    return line and line[1]
 
 
 def by_differences(function, x):
@@ -58,5 +61,5 @@ def test_the_slope_at_each_size(only_indexes, build, monkeypatch, fresh_engine):
 
 def test_a_function_with_an_effect_has_none_and_is_not_called():
     seen, x = [], np.ones(6)
-    assert bare_derivative(lambda x: seen.append(1) or x[0], x, x, x[:1], near_switches) is None
+    assert bare_line(lambda x: seen.append(1) or x[0], x, x, x[:1], near_switches) is None
     assert not seen

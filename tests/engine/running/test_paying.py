@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kalfold as kf
 from kalfold._engine import budget, record
+from kalfold._engine.binding import call as binding
 from kalfold._engine.native import jit
 from kalfold._engine.running import call, loop
 from tests.engine.analysis.test_shortcuts import textbook
@@ -115,6 +116,11 @@ STREAMS = {
         (np.zeros(6), np.eye(6)),
         [(*WIDE, z) for z in PAIRS],
     ),
+    "rewinding": (
+        lambda: kf.rewinding(timed(), history=2),
+        PRIOR,
+        [(t + 0.5, z) for t, z in enumerate(PAIRS)],
+    ),
     "the user's half": (fading, PRIOR, [PAIRS[0], None, PAIRS[0], None]),
 }
 
@@ -161,9 +167,9 @@ def test_filters_that_each_take_one_packet_compile_once_until_a_shape_earns_more
     for count in [2, 3, 4, 5] * 10:
         read(count)
     assert len(plans) == 1
-    for _ in range(200):
+    for _ in range(250):
         read(5)
-    assert len(plans) == 2
+    assert len(plans) == 3  # as it is begun, and as it is taken up
 
 
 @pytest.mark.parametrize("first", [[1, 2.0], np.array([1, 2.0]), None])
@@ -195,8 +201,30 @@ def test_a_new_shape_runs_plainly_until_it_has_earned_its_program(traces, monkey
     for count in range(1, 100):
         assert step(0.5, np.ones(count)) == count + 0.5
     assert len(traces) < 25 and step.engine == "plain" and "waits" in step.reason
-    ran = [(step(0.5, np.ones(200)), step.engine == "plain") for _ in range(6)]
-    assert ran == [(200.5, True)] * 4 + [(200.5, False)] * 2
+    ran = [(step(0.5, np.ones(200)), step.engine == "plain") for _ in range(9)]
+    assert ran == [(200.5, True)] * 7 + [(200.5, False)] * 2
+
+
+def test_what_a_stream_earns_is_made_in_another_thread(monkeypatch, fresh_engine):
+    def read(state, count):
+        ones[:] = [np.ones(count)]
+        state = step(state, ones[0])
+        for thread in threading.enumerate():
+            if thread.name == "kalfold":
+                thread.join()
+        return state
+
+    ones, threads, emit, interval = [], [], binding._emit, sys.getswitchinterval()
+    step = kf.kalman_extended(f=lambda x: x, h=lambda x: x * ones[0], Xi=0, Z=1)
+    monkeypatch.setattr(budget, "PACKETS_PER_PROGRAM", 4)
+    state = reduce(read, [2, 2, 3, 4], (0.0, 1.0))
+    monkeypatch.setattr(
+        binding, "_emit", lambda *given: threads.append(threading.current_thread()) or emit(*given)
+    )
+    state = reduce(read, [3, 4] * 7, state)
+    assert state.x == pytest.approx(60 / 61) and step._runner.engine != "plain"
+    assert len(threads) == 2 and threading.current_thread() not in threads
+    assert sys.getswitchinterval() == interval
 
 
 def test_loops_over_ever_new_shapes_are_compiled_only_when_long(traces, monkeypatch):
