@@ -3,11 +3,14 @@
 Here the matrices, however they came, become one step's motion and reading.
 """
 
-from ..._arrays import NAN, Array, checks, column, xp
+from ..._arrays import NAN, Array, checks, column, const, xp
 from ..._arrays.errors import KalmanError
 from ...core.noise import Measurement, Noise, Transition
 from ...core.state import State
-from ..kalman import Layout
+
+TYPE_CHECKING = const(False)
+if TYPE_CHECKING:  # a board parses a filter's own file before it fills its heap with the rest
+    from ..kalman import Layout
 
 
 def require_rows(Phi: object) -> None:
@@ -18,7 +21,7 @@ def require_rows(Phi: object) -> None:
 
 
 def motion_by(
-    state: State, Phi: Array, Xi: Noise, Gamma: "Array | None", u: object, at: Layout
+    state: State, Phi: Array, Xi: Noise, Gamma: "Array | None", u: object, at: "Layout"
 ) -> Transition:
     m, n = Phi.shape
     if n != at.n:  # it may change the size of x, but seldom means to
@@ -49,7 +52,7 @@ def is_empty(A: object, z: object) -> bool:
     return True
 
 
-def reading_by(A: Array, z: object, at: Layout) -> Array:
+def reading_by(A: Array, z: object, at: "Layout") -> Array:
     z = checks.reading(z, len(A), at.dtype)
     if A.shape != (len(z), at.n):
         because = "z has %s and x has %d" % (checks.entries(len(z)), at.n)
