@@ -35,13 +35,6 @@ def __dir__() -> "list[str]":
     return offered()
 
 
-def _restore(version: int, name: str, arguments: "dict[str, object]", kind: "int | None") -> object:
-    """Every pickle calls this by name, so it must stay here for good."""
-    from ._stored.format import restore
-
-    return restore(version, name, arguments, kind)
-
-
 def _hasattr(owner: object, name: str, ask=hasattr) -> bool:
     """MicroPython's own, but False for a name that needs a desktop.
 
@@ -61,6 +54,15 @@ try:
         from ._stored.names import Moved
 
         sys.meta_path.append(Moved())
+
+        def _restore(
+            version: int, name: str, arguments: "dict[str, object]", kind: "int | None"
+        ) -> object:
+            """Every pickle calls this by name, so it must stay here for good."""
+            from ._stored.format import restore
+
+            return restore(version, name, arguments, kind)
+
     else:
         builtins.hasattr = _hasattr  # type: ignore[assignment]
 except (ImportError, AttributeError):  # a board's files have no pickles, and a build may refuse

@@ -18,12 +18,12 @@ PORTABLE = """
     core.information: Information
     core.diffuse.augmented: Diffuse
     _filters.filter: Filter
-    _filters.accumulator: accumulator
-    _filters.extras: WithFields
-    _filters.expected: Expected
+    _filters.protocol.accumulator: accumulator
+    _filters.protocol.extras: WithFields
+    _filters.protocol.expected: Expected
     _filters.linear.fixed: kalman_linear
     _filters.linear.packets: kalman_static kalman_dynamic
-    _filters.wrappers.varying: varying
+    _filters.protocol.varying: varying
     _filters.priors.diffuse: diffuse
     _filters.linear.regression: least_squares minimum_variance merge recursive_least_squares
     _filters.nonlinear.filters: kalman_extended kalman_unscented
@@ -33,13 +33,13 @@ PORTABLE = """
     _filters.nonlinear.angles: wrapped
     _filters.nonlinear.jacobian_check: check_jacobian
     _filters.wrappers.gate: gated
-    _filters.wrappers.noise: with_noise
+    _filters.protocol.noise: with_noise
     _filters.wrappers.robust: robust
     _filters.wrappers.adaptive: adaptive
     _filters.wrappers.constrained: constrained
     _filters.wrappers.counts: poisson binomial
     _filters.tracking.interacting: interacting
-    _filters.tracking.associating: associating
+    _filters.wrappers.associating: associating
     core.mixture: Mixture
     _filters.priors.first_reading: at_first_reading
     _drivers.lazy: estimates
@@ -50,7 +50,7 @@ ON_A_BOARD = """
     _drivers.board: fold log_likelihood updates Update
 """
 DESKTOP_ONLY = """
-    _filters.wrappers.compiled: compiled
+    _filters.desktop.compiled: compiled
     _drivers.asynchronous: aestimates
     _drivers.sources: columns
     _drivers.scanning: fold scan log_likelihood

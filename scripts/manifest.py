@@ -16,7 +16,7 @@ DESKTOP_ONLY = (
     "_stored",
     "core.desktop",
     "_filters.desktop",
-    "_filters.tracking.joint",
+    "_filters.wrappers.joint",
     "_drivers.engines",
     "_drivers.sources",
 )

@@ -102,20 +102,34 @@ def test_the_engine_names_no_layer_above_it():
     assert "_arrays" in text and not re.findall(r"kalfold\.(?:core|_filters|_drivers|_tools)", text)
 
 
-def test_no_driver_asks_what_kind_of_filter_it_has():
+def test_no_driver_or_tool_asks_what_kind_of_filter_it_has():
     def kinds(base):
         return {id(base)}.union(*map(kinds, base.__subclasses__()))
 
     for name in kalfold.__all__:
         getattr(kalfold, name)
-    assert len(filters := kinds(kalfold.Filter)) > 10
+    filters = kinds(kalfold.Filter)
+    assert len(filters) > 10
     for module, path in FILES.items():
-        if "._drivers" in module:
+        if height(module) >= LAYERS.index("_drivers"):
+            if "._tools" in module:  # which may tell a filter from a plain function
+                filters.discard(id(kalfold.Filter))
             asked = re.findall(r"(?:isinstance|issubclass|type)\(.*", path.read_text("utf-8"))
             scope = vars(importlib.import_module(module))
             assert not filters & {id(scope.get(word)) for word in re.findall(r"\w+", str(asked))}, (
                 module
             )
+
+
+def test_the_wrappers_keep_to_the_public_protocol():
+    wrappers = [path for module, path in FILES.items() if "._filters.wrappers." in module]
+    assert len(wrappers) > 5
+    for path in wrappers:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                assert ast.unparse(node.value) == "self", (path.name, node.attr)
+            if isinstance(node, ast.ClassDef):
+                assert not {"Filter", "Wrapper"} & set(map(ast.unparse, node.bases)), path.name
 
 
 def test_the_tests_mirror_the_package():

@@ -6,8 +6,8 @@ from typing import TypeVar
 
 from .._arrays.errors import KalmanError
 from .._engine import QUICK_RUN, Accumulator, Engine, Engines, why_unavailable
+from .._filters.desktop.compiled import Compiled
 from .._filters.filter import require_step
-from .._filters.wrappers.compiled import Compiled
 
 S = TypeVar("S")
 _ENGINES: dict[Engine, Engines] = {"native": ("native",), "python": ("python",), "plain": ()}

@@ -16,7 +16,7 @@ from .._arrays.desktop.frames import column_names, frame_rows, is_table, library
 from .._arrays.errors import KalmanError
 from .._engine import Engine
 from .._filters.filter import Filter, Step, require_filter
-from .._filters.wrappers.wrapper import Wrapper
+from .._filters.protocol.wrapper import Wrapper
 from ..core.state import State
 from .failures import name_place
 from .many import Each, Steps, each, scan_many

@@ -11,8 +11,8 @@ from .._engine import QUICK_START, Accumulator, Engine
 from .._filters.desktop.calling import Runner, Stream
 from .._filters.desktop.driven import Link
 from .._filters.desktop.replay import Replay
-from .._filters.extras import without_extras
 from .._filters.filter import Filter
+from .._filters.protocol.extras import without_extras
 from ..core.covariance import Estimate
 from ..core.factored import Factored, IllConditioned
 from ..core.forms import finalize

@@ -13,8 +13,8 @@ from .._engine import Accumulator, Engine
 from .._filters.carried import require_carried
 from .._filters.desktop.driven import SMOOTHED, Link
 from .._filters.desktop.replay import Replay, turned
-from .._filters.extras import without_extras
 from .._filters.filter import Filter, require_filter
+from .._filters.protocol.extras import without_extras
 from ..core.smoothing.backwards import IllConditionedError
 from ..core.state import State
 from . import views

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
     from .._engine import Accumulator
     from ..core.noise import Innovation, Measurement, Transition
-    from .expected import Expected
     from .nonlinear.charts import Chart
+    from .protocol.expected import Expected
 
     S = TypeVar("S", covariant=True, default=State)
     Prior: TypeAlias = Sequence[object] | Array  # (x, P), or a state
@@ -98,7 +98,7 @@ class Halves(Built, Generic[S]):
         >>> expected.z, expected.D, expected.nis([[2], [12]])
         (array([2.]), array([[10.]]), array([ 0., 10.]))
         """
-        from .expected import expect
+        from .protocol.expected import expect
 
         return expect(self, require_filter(self, "expect"), state, packet)
 
@@ -132,7 +132,7 @@ class Halves(Built, Generic[S]):
         >>> print(round(x, 9), round(P, 9))
         1.0 4.0
         """
-        from .mixing import mix
+        from .protocol.mixing import mix
 
         return mix(require_filter(self, "mix"), states, weights, packet)  # type: ignore[return-value]
 

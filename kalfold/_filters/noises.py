@@ -1,6 +1,6 @@
 """A filter's form and noises, checked."""
 
-from .._arrays import DESKTOP, Array, DType, Shape, checks, column, const, load, xp
+from .._arrays import DESKTOP, Array, DType, Shape, checks, const, load, xp
 from .._arrays.errors import KalmanError
 from ..core.noise import Noise
 from ..core.state import COVARIANCE_FORMS, FORMS, State
@@ -89,14 +89,10 @@ def fitted(given: Noise, name: str, size: int, owner: str, dtype: "DType | None"
 
 
 def packet_noise(value: object, z: Array, form: "Form", dtype: "DType") -> Noise:
-    """A Z that came with its z, and may be NaN in the rows and columns of z's gaps."""
-    cov, gaps = checks.sized(xp.numbers(value, "Z", dtype), "Z", len(z), "z"), xp.isnan(z)
-    if cov.ndim == 1:
-        cov = xp.where(gaps & xp.isnan(cov), 1, cov)
-    elif cov.shape == (len(z), len(z)):
-        unset = gaps & xp.isnan(xp.sum(cov + cov.T, 0))
-        cov = xp.where(column(unset) | unset, xp.eye(len(z), cov), cov)
-    return noise(cov, "Z", form, dtype)
+    """A Z that came with its z."""
+    from .holes import filled_noise
+
+    return noise(filled_noise(value, z, dtype), "Z", form, dtype)
 
 
 def _returned(function: "Callable[[Array], object]", name: str, x: Array) -> tuple[Array]:

@@ -7,6 +7,10 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
+    from typing_extensions import Self
+
+    from .._arrays import DType, Shape
+
 
 class Implicit(State):
     """A state that forms P on request, and otherwise acts as a 2-tuple."""
@@ -27,6 +31,16 @@ class Implicit(State):
     def variance(self) -> Array:
         """The diagonal of P, (n,)."""
         return xp.copy(xp.diagonal(self._matrix()))
+
+    def _recast(self, shape: "Shape | None" = None, dtype: "DType | None" = None) -> "Self":
+        parts = []
+        for part, _, role in self._items():
+            if role != "form":
+                part = xp.cast(part, dtype) if role == "number" else xp.promote(part, dtype)
+            if role == "vector":
+                part = xp.reshape(part, (-1,) if shape is None else shape)
+            parts.append(part)
+        return type(self)(*parts)
 
     def _arguments(self) -> "dict[str, object]":
         """Those with which its class would build it again."""

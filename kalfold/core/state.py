@@ -66,6 +66,9 @@ class State(_Unpacks):
         def _widen(self, ratio: Array) -> "State":
             """The same mean, with the covariance multiplied by `ratio`."""
 
+        def _recast(self, shape: Shape | None = None, dtype: DType | None = None) -> Self:
+            """The state with x in the given shape (None is flat) and type (None keeps it)."""
+
     def _expected(self, A: Array) -> Array:
         """`A x`, NaN for a row that is not determined."""
         return A @ self.x
@@ -103,17 +106,6 @@ class State(_Unpacks):
         if not self._parts:  # a large state is never written to
             return self
         return type(self)(*[a if role == "form" else xp.copy(a) for a, _, role in self._items()])
-
-    def _recast(self, shape: "Shape | None" = None, dtype: "DType | None" = None) -> "Self":
-        """The state with x in the given shape (None is flat) and type (None keeps it)."""
-        parts = []
-        for part, _, role in self._items():
-            if role != "form":
-                part = xp.cast(part, dtype) if role == "number" else xp.promote(part, dtype)
-            if role == "vector":
-                part = xp.reshape(part, (-1,) if shape is None else shape)
-            parts.append(part)
-        return type(self)(*parts)
 
 
 class Step:

@@ -1,4 +1,4 @@
-"""Slices and lists of indices into a `Matrix`, and writing to one."""
+"""Slices and lists of indices into a `Matrix`, other shapes for it, and writing to one."""
 
 from ..basics import Shape, const
 
@@ -28,6 +28,16 @@ def assign(M: "Any", found: "list[int]", entries: "Any") -> None:
         owner, index = M.home
         spots = places(owner.shape, index)[0]
         assign(owner, [spots[place] for place in found], entries)
+
+
+def reshaped(M: "Any", to: "Any") -> "Any":
+    shape, size = tuple(to[0]) if isinstance(to[0], (tuple, list)) else to, len(M.data)
+    known = abs(shape[0] * (shape + (1,))[1])
+    if shape.count(-1) == 1 and known and size % known == 0:
+        shape, known = tuple([size // known if n == -1 else n for n in shape]), size
+    if len(shape) > 2 or min(shape) < 0 or known != size:
+        raise ValueError("cannot reshape %r to %r" % (M.shape, shape))
+    return type(M)(M.data, shape)
 
 
 def places(whole: Shape, index: object) -> "tuple[list[int], Shape]":

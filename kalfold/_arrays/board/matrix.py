@@ -210,13 +210,9 @@ class Matrix:
         return Matrix(own, (len(own),))
 
     def reshape(self, *to: "Any") -> "Matrix":
-        shape, size = tuple(to[0]) if isinstance(to[0], (tuple, list)) else to, len(self.data)
-        known = abs(size_of(shape))
-        if shape.count(-1) == 1 and known and size % known == 0:
-            shape, known = tuple([size // known if n == -1 else n for n in shape]), size
-        if len(shape) > 2 or min(shape) < 0 or known != size:
-            raise ValueError("cannot reshape %r to %r" % (self.shape, shape))
-        return Matrix(self.data, shape)
+        from .indexing import reshaped
+
+        return reshaped(self, to)  # type: ignore[no-any-return]
 
     def ravel(self) -> "Matrix":
         return self.reshape(-1)

@@ -56,11 +56,6 @@ class Driven(Trusted):
         def _reading(self, packet: object) -> object: ...
         def _with_reading(self, packet: object, z: object = None) -> object: ...
 
-    _lacks = property(lambda s: next((v for k, v in s._carries.items() if k != "fields"), None))
-    _mixes = property(lambda s: s._carries.keys() - {"fields"} == {"mixture"})
-    _has_particles = property(lambda s: s._carries.keys() - {"fields"} == {"cloud"})
-    _has_fields = property(lambda s: "fields" in s._carries)
-
     def _outcome(self, state: Any, packet: object) -> tuple[object, Step | None]:
         """The next state; and all that the packet brought, unless a user's own step took it."""
         step, packet = self._resolve(packet)

@@ -9,9 +9,9 @@ from ..._arrays.errors import KalmanError
 from ...core.covariance import Estimate
 from ...core.noise import Noise, Transition
 from ...core.state import State
-from ..extras import WithExtras, WithFields
 from ..nonlinear.charts import Charted, Local
 from ..nonlinear.lines import subtract, tangent, undefined
+from ..protocol.extras import WithExtras, WithFields
 
 if TYPE_CHECKING:
     from ...core.nonlinear.linearize import Chain

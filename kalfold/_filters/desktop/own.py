@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..filter import Filter, require_step
-from ..wrappers.selecting import Selected
+from ..protocol.selecting import Selected
 from .packets import takes_numbers
 
 

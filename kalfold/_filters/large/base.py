@@ -14,8 +14,8 @@ from ..._arrays.options import checked_number
 from ...core.implicit import Implicit
 from ...core.noise import Innovation
 from ...core.state import State
-from ..expected import Expected, OfFilter
 from ..filter import Filter, S, Step
+from ..protocol.expected import Expected, OfFilter
 from .covariance import Covariance, Given
 from .functions import Function
 from .readings import sensor_noise

@@ -3,9 +3,9 @@
 Here the matrices, however they came, become one step's motion and reading.
 """
 
-from ..._arrays import NAN, Array, checks, column, const, xp
+from ..._arrays import Array, checks, const, xp
 from ..._arrays.errors import KalmanError
-from ...core.noise import Measurement, Noise, Transition
+from ...core.noise import Noise, Transition
 from ...core.state import State
 
 TYPE_CHECKING = const(False)
@@ -58,15 +58,3 @@ def reading_by(A: Array, z: object, at: "Layout") -> Array:
         because = "z has %s and x has %d" % (checks.entries(len(z)), at.n)
         checks.shaped(A, "A", (len(z), at.n), because)
     return z
-
-
-def with_holes(A: Array, z: Array, noise: Noise, offset: "Array | None" = None) -> Measurement:
-    """The reading, where A and offset may be NaN in the rows of gaps. Those rows expect NaN."""
-    gaps = xp.isnan(z)
-    if offset is not None:
-        checks.finite(xp.where(gaps & xp.isnan(offset), 0, offset), "offset")
-    if xp.decided(xp.finite(A)) is not True:
-        undefined = gaps & xp.isnan(xp.sum(A.T, 0))
-        A = checks.finite(xp.where(column(gaps) & xp.isnan(A), 0, A), "A")
-        offset = xp.where(undefined, NAN, xp.full(z.shape, 0.0, z) if offset is None else offset)
-    return Measurement(A, z, noise, offset)

@@ -6,7 +6,7 @@ from ...core.state import State
 from .. import noises
 from ..filter import Filter, Step
 from ..kalman import Kalman, Layout
-from . import is_empty, motion_by, pushed, reading_by, require_rows, with_holes
+from . import is_empty, motion_by, pushed, reading_by, require_rows
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -144,8 +144,11 @@ class Linear(Kalman):
             Xi = self.Xi.at(state, layout.shape, len(self.Phi), layout.dtype)
             Z = excited(Z, Xi, self.is_excited is True)
         offset = None if self.offset is None else xp.cast(self.offset, layout.dtype)
-        line = with_holes if self.holes else Measurement
-        return line(xp.cast(A, layout.dtype), z, Z, offset)
+        if not self.holes:
+            return Measurement(xp.cast(A, layout.dtype), z, Z, offset)
+        from ..holes import with_holes
+
+        return with_holes(xp.cast(A, layout.dtype), z, Z, offset)
 
     if TYPE_CHECKING or DESKTOP:  # a board has no smoother, and no heap to spare
         _is_linear, _is_static = True, False

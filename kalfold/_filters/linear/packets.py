@@ -8,7 +8,7 @@ from ...core.state import State
 from .. import noises
 from ..filter import Filter
 from ..kalman import Kalman, Layout
-from . import is_empty, motion_by, reading_by, require_rows, with_holes
+from . import is_empty, motion_by, reading_by, require_rows
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
@@ -101,8 +101,11 @@ class StaticFilter(Kalman):
             noise = noises.packet_noise(fields[0], z, self.form, dtype)
         else:
             noise = self.Z.at(state, layout.shape, len(z), dtype, z)
-        line = Measurement if xp.finite(A) is xp.TRUE else with_holes
-        return line(A, z, noise)
+        if xp.finite(A) is xp.TRUE:
+            return Measurement(A, z, noise)
+        from ..holes import with_holes
+
+        return with_holes(A, z, noise)
 
 
 class Dynamic(StaticFilter):

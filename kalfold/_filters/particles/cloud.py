@@ -11,7 +11,7 @@ from ..._arrays import Array, checks
 from ..._arrays.desktop.cache import cached_property
 from ..._engine import LANES, QUICK_RUN, Across, UntraceableError, relay, tracing, uniform
 from ..desktop.driven import driving
-from ..expected import Expected, OfFilter
+from ..protocol.expected import Expected, OfFilter
 from . import equations
 from .draws import KEYS, following
 from .equations import Function

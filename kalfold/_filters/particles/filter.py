@@ -15,11 +15,11 @@ from ..._arrays.options import checked_count, checked_function
 from ..._engine import Across, UntraceableError, tracing
 from ...core.noise import Innovation
 from ...core.state import State
-from ..expected import Expected
 from ..filter import Filter, Step
 from ..large.base import require_room
 from ..large.sampling import whole_seed
 from ..priors import checked_state
+from ..protocol.expected import Expected
 from .cloud import BY_PARTICLE, Cloud, Parts, gaps_of
 from .draws import KEYS, following
 from .equations import covariance, disturbed, real, root_of

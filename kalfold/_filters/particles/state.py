@@ -13,8 +13,8 @@ from ..._arrays.desktop.cache import cached_property
 from ..._arrays.errors import BreakdownError, KalmanError
 from ..._engine import Across, Engines
 from ...core.implicit import Implicit
-from ..extras import WithFields
 from ..large.sampling import whole_seed
+from ..protocol.extras import WithFields
 from .draws import KEYS
 from .equations import Function, ranked, real, terms
 from .sums import blank, effective_size, moments

@@ -1,1 +1,1 @@
-"""Functions from filters to a filter, for many targets, manoeuvres and late packets."""
+"""Filters round others, with a state of their own kind: tracks, a mixture or a history."""

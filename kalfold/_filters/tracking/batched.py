@@ -21,8 +21,8 @@ from ...core.roots import column_squares
 from ...core.state import State
 from ..carried import require_carried
 from ..desktop.calling import Runner
-from ..expected import Expected, selected, whitening
 from ..filter import Filter, Halves, Step, require_filter
+from ..protocol.expected import Expected, selected, whitening
 from .batch import Batch, Shared, checked, floats
 from .news import News, Retold, news_of
 from .scores import Expectations

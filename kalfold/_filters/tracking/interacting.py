@@ -9,11 +9,11 @@ from ...core.mixture import Mixture, Scatter
 from ...core.noise import Innovation
 from ...core.state import State
 from ..carried import require_carried
-from ..expected import untaken
 from ..filter import Filter, Step, require_filter
 from ..noises import NoiseModel
 from ..priors import checked_state
-from ..wrappers.selecting import Selecting
+from ..protocol.expected import untaken
+from ..protocol.selecting import Selecting
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

@@ -24,10 +24,10 @@ from ...core.noise import Innovation
 from ...core.state import State
 from ..desktop.calling import Stream
 from ..desktop.own import driven
-from ..expected import Expected, unknown_innovation
 from ..filter import Filter, Step
 from ..noises import for_one_packet
-from ..wrappers.varying import OUTERMOST
+from ..protocol.expected import Expected, unknown_innovation
+from ..protocol.varying import OUTERMOST
 from .news import News, Retold, news_of
 
 if TYPE_CHECKING:

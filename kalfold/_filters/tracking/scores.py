@@ -17,7 +17,7 @@ from ..._arrays.errors import KalmanError
 from ..._engine import QUICK_START, Map, Results, pairs, trace
 from ...core.innovation import score
 from ..desktop.calling import Runner
-from ..expected import Expected, OfFilter
+from ..protocol.expected import Expected, OfFilter
 from .batch import Shared, floats
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""Functions from an accumulator to an accumulator."""
+"""Abilities for any filter, each written on the public protocol, as a user could write it."""

@@ -5,16 +5,16 @@ from ..._arrays.errors import KalmanError
 from ..._arrays.linalg import eliminate, solve
 from ..._arrays.options import checked_number
 from ...core.noise import observed
-from ..accumulator import accumulator
-from ..extras import WithFields
-from .building import Partial, wrapped
-from .noise import with_noise
+from ..protocol.accumulator import accumulator
+from ..protocol.building import Partial, wrapped
+from ..protocol.extras import WithFields
+from ..protocol.noise import with_noise
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ...core.state import State
-    from ..expected import Expected
     from ..filter import Filter, Halves
+    from ..protocol.expected import Expected
 
 _FIRST_WEIGHT = 4  # in readings: enough that one of them cannot make Z singular
 

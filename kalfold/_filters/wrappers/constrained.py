@@ -4,9 +4,9 @@ from ..._arrays import INF, Array, checks, column, const, roundoff, xp
 from ..._arrays.errors import KalmanError
 from ..._arrays.linalg import eliminate, solve
 from ...core.soundness import magnitude
-from ..accumulator import accumulator
-from ..extras import with_moments
-from .building import Partial, wrapped
+from ..protocol.accumulator import accumulator
+from ..protocol.building import Partial, wrapped
+from ..protocol.extras import with_moments
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

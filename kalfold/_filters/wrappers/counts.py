@@ -9,11 +9,11 @@ from ..._arrays.errors import KalmanError
 from ...core.counting import Binomial, Poisson, matched
 from ...core.innovation import log_density
 from ...core.noise import observed
-from ..accumulator import accumulator
 from ..built import Built
-from ..expected import Expected
-from .building import Partial, wrapped
-from .noise import with_noise
+from ..protocol.accumulator import accumulator
+from ..protocol.building import Partial, wrapped
+from ..protocol.expected import Expected
+from ..protocol.noise import with_noise
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

@@ -4,15 +4,15 @@ from ..._arrays import INF, Array, const, xp
 from ..._arrays.errors import KalmanError
 from ..._arrays.options import checked_count, checked_number
 from ...core.chi_square import quantile
-from ..accumulator import accumulator
 from ..filter import require_filter
-from .building import Partial, named
+from ..protocol.accumulator import accumulator
+from ..protocol.building import Partial, named
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
-    from ..extras import WithFields
     from ..filter import Filter, Halves, S
-    from .rejecting import News
+    from ..protocol.extras import WithFields
+    from ..protocol.rejecting import News
 
 _MOST_LIMITS = 256
 _limits: "dict[tuple[float, int], float]" = {}

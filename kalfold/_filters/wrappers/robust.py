@@ -9,15 +9,15 @@ from ..._arrays.options import checked_number
 from ...core.gamma import log_gamma
 from ...core.innovation import count, log_density
 from ...core.noise import observed
-from ..accumulator import accumulator
-from .building import Partial, wrapped
-from .noise import with_noise
+from ..protocol.accumulator import accumulator
+from ..protocol.building import Partial, wrapped
+from ..protocol.noise import with_noise
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ...core.state import State
-    from ..expected import Expected
     from ..filter import Filter, Halves, S
+    from ..protocol.expected import Expected
 
 _DROP = 12  # in log-density from its peak to the end of a grid, which leaves out about 10⁻⁶
 

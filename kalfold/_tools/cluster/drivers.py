@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
 from operator import length_hint
-from typing import Any
+from typing import Any, cast
 
 from toolz import partition_all
 
@@ -93,8 +93,9 @@ def fold_partitions(
 
     See also: `merge`.
     """
-    static = unwrapped(step)
-    if type(static) is not StaticFilter or static.form != "information":
+    static = cast(StaticFilter, unwrapped(step))
+    is_static = getattr(static, "_is_static", False) and not static._has_state_noise
+    if not (is_static and static.form == "information"):
         raise KalmanError(
             'step must be kalman_static(Z, form="information"), the one filter whose result does '
             f"not depend on the order of its packets, but is {step!r}"

@@ -18,8 +18,8 @@ from ..._arrays.desktop.input import numbers
 from ..._arrays.desktop.tree import Branch, Leaf, Spec, Static, assemble, flatten, unflatten
 from ..._engine import Accumulator, Names, UntraceableError, untraceable
 from ..._filters import statistics
-from ..._filters.extras import extras_of
 from ..._filters.filter import Filter
+from ..._filters.protocol.extras import extras_of
 from ...core.state import State
 
 # A step may widen one field of the state, and only the next step another that depends on it.
@@ -62,7 +62,7 @@ def first_state(step: Accumulator[object], prior: Any, packet: Any) -> object:
         # Widened first, so that a float32 prior is factored in double.
         step, packet = step._select(packet)
         state = step._start(_widened(prior, float))
-        if step._has_fields:  # which a gap gives their first values
+        if "fields" in step._carries:  # which a gap gives their first values
             state = step._update(state, step._with_reading(packet)).state
         return state._given()
     if _is_statistic(step) and not np.any(prior if step is statistics.running_count else prior[0]):

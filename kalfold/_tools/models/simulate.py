@@ -24,7 +24,7 @@ from ..._drivers.sources.tables import as_source
 from ..._engine import Accumulator, Engine
 from ..._filters.filter import Filter, require_filter
 from ..._filters.priors import checked_state
-from ..._filters.wrappers.selecting import Selecting
+from ..._filters.protocol.selecting import Selecting
 from ...core.covariance import Estimate
 from ...core.information import ExactError
 from ...core.noise import Innovation, Noise, Transition

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import kalfold as kf
-from kalfold._filters.tracking import assignment
+from kalfold._filters.wrappers import assignment
 from tests.embedded.exported import module
 from tests.filters.crossing import forms_and_engines
 

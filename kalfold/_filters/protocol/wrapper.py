@@ -9,9 +9,9 @@ TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from ...core.noise import Measurement, Transition
     from ..desktop.driven import Link, Returned
-    from ..expected import Expected
     from ..filter import Compared, Motion
     from ..nonlinear.charts import Chart
+    from .expected import Expected
 
 
 class Wrapper(Selecting):

@@ -18,6 +18,10 @@ def stands_alone() -> bool:
     return DESKTOP and getattr(tracing.get(), "stands_alone", False)
 
 
+def is_batched(step: Filter) -> bool:
+    return "tracks" in step._carries and step is step._innermost()
+
+
 class Partial:
     """`functools.partial`, which a board lacks. The engine takes its arrays as parameters."""
 
@@ -40,8 +44,6 @@ def wrapped(name: str, wrap: Partial, step: object, **arguments: object) -> "Fil
     """`name(step, **arguments)`, which is `wrap(step)` for the update of one Gaussian model."""
     inner = require_filter(step, name)
     made = inside_varying(name, Partial(_round, name, wrap), inner)
-    if DESKTOP:  # its halves take a reading as the model does
-        made._reading_shape = inner._reading_shape  # type: ignore[method-assign]
     return named(made, name, step=inner, **arguments)
 
 

@@ -1,9 +1,9 @@
 """What a predicted state expects to read, and how well a reading fits that."""
 
-from .._arrays import DESKTOP, INF, NAN, Array, checks, column, const, roundoff, xp
-from .._arrays.errors import KalmanError
-from .._arrays.linalg import eliminate, forward
-from ..core.innovation import (
+from ..._arrays import DESKTOP, INF, NAN, Array, checks, column, const, roundoff, xp
+from ..._arrays.errors import KalmanError
+from ..._arrays.linalg import eliminate, forward
+from ...core.innovation import (
     count,
     distance,
     distances,
@@ -12,28 +12,28 @@ from ..core.innovation import (
     log_product,
     score,
 )
-from ..core.noise import Innovation, observed
-from ..core.soundness import max_ratio
-from .built import slot, unless
+from ...core.noise import Innovation, observed
+from ...core.soundness import max_ratio
+from ..built import slot, unless
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
     from typing import NoReturn, TypeVar
 
-    from .._arrays.basics import Numbers
-    from ..core.noise import Residual
-    from ..core.state import State, Step
-    from .desktop.calling import Owner
-    from .desktop.driven import Driven
+    from ..._arrays.basics import Numbers
+    from ...core.noise import Residual
+    from ...core.state import State, Step
+    from ..desktop.calling import Owner
+    from ..desktop.driven import Driven
 
     F = TypeVar("F", bound=Driven)
     Found = tuple[Array, Array, Residual | None, Array | None, bool]  # see `_expected`
 if TYPE_CHECKING or DESKTOP:
-    from .._arrays.desktop.matching import by_sensor
-    from .._engine import tracing
-    from .desktop.calling import from_user
-    from .desktop.parts import run_view
+    from ..._arrays.desktop.matching import by_sensor
+    from ..._engine import tracing
+    from ..desktop.calling import from_user
+    from ..desktop.parts import run_view
 
 _MOST_WHITENED = 32  # readings; beyond this, `expect` would spend its time on what `nis` may need
 # Compiled code scores a few readings by an update each, which holds whatever their gaps. It takes

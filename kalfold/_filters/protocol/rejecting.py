@@ -7,10 +7,10 @@ from ...core.noise import Measurement
 from ...core.state import State
 from ..built import unless
 from ..carried import require_carried
-from ..expected import untaken
-from ..extras import WithFields
 from ..filter import Filter, Step
 from .custom import Custom
+from .expected import untaken
+from .extras import WithFields
 from .wrapper import Wrapper
 
 TYPE_CHECKING = const(False)
@@ -52,8 +52,6 @@ class Rejecting(Wrapper):
     def _keeps(self) -> "tuple[str, ...] | None":  # type: ignore[override]
         keeps = self.step._keeps
         return keeps if keeps is None or "rejected" in keeps else keeps + ("rejected",)
-
-    _reading_shape = property(lambda self: self.step._reading_shape)
 
     def _around(self, step: Filter) -> Filter:
         return Rejecting(step, self.reject)

@@ -1,18 +1,18 @@
 """A filter made of a user's own halves, and of another filter's for the rest."""
 
-from .._arrays import const
-from .._arrays.errors import KalmanError
-from .._arrays.options import checked_function
-from .filter import Filter, require_filter
-from .wrappers.custom import Custom, Still, is_blind
+from ..._arrays import const
+from ..._arrays.errors import KalmanError
+from ..._arrays.options import checked_function
+from ..filter import Filter, require_filter
+from .custom import Custom, Still, is_blind
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from typing import Any
 
-    from .filter import Halves
-    from .wrappers.custom import Half
-    from .wrappers.rejecting import Reject
+    from ..filter import Halves
+    from .custom import Half
+    from .rejecting import Reject
 
 
 def accumulator(
@@ -59,7 +59,7 @@ def accumulator(
         step = step if is_blind(*own) and not fields else Custom(step, *own)
         if reject is None:
             return step
-        from .wrappers.rejecting import Rejecting
+        from .rejecting import Rejecting
 
         return Rejecting(step, reject)
 

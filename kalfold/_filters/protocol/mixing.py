@@ -1,19 +1,19 @@
 """One state in the place of several that are possible."""
 
-from .._arrays import DESKTOP, Array, checks, const, xp
-from .._arrays.errors import KalmanError
-from ..core.forms import finalize
-from ..core.mixture import logarithm, merged, normalised
-from .carried import require_carried
+from ..._arrays import DESKTOP, Array, checks, const, xp
+from ..._arrays.errors import KalmanError
+from ...core.forms import finalize
+from ...core.mixture import logarithm, merged, normalised
+from ..carried import require_carried
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from ..core.state import State
-    from .desktop.driven import Driven
+    from ...core.state import State
+    from ..desktop.driven import Driven
 if TYPE_CHECKING or DESKTOP:
-    from .desktop.parts import run_view
+    from ..desktop.parts import run_view
 
 _DIFFUSE = "states can be weighed only once they are determined: give (x, P), not diffuse(n)"
 

@@ -6,10 +6,10 @@ from ..._arrays.snapshot import snapshot
 from ...core.innovation import is_impossible
 from ...core.state import State
 from ..built import unless
-from ..expected import Expected, selected, unknown_innovation, untaken
-from ..extras import WithExtras, WithFields, extras_of
 from ..filter import Filter, Step
 from ..priors import checked_state
+from .expected import Expected, selected, unknown_innovation, untaken
+from .extras import WithExtras, WithFields, extras_of
 from .wrapper import Wrapper
 
 TYPE_CHECKING = const(False)

@@ -2,14 +2,14 @@
 
 from collections import namedtuple
 
-from .._arrays import DESKTOP, Array, DType, Shape, const, xp
-from .._arrays.errors import KalmanError
-from .._arrays.snapshot import snapshot
-from ..core.covariance import Estimate
-from ..core.forms import finalize
-from ..core.implicit import Implicit
-from ..core.state import State
-from .priors import checked_state
+from ..._arrays import DESKTOP, Array, DType, Shape, const, xp
+from ..._arrays.errors import KalmanError
+from ..._arrays.snapshot import snapshot
+from ...core.covariance import Estimate
+from ...core.forms import finalize
+from ...core.implicit import Implicit
+from ...core.state import State
+from ..priors import checked_state
 
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:

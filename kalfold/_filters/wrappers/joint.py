@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._arrays import Array
-from ..accumulator import accumulator
-from ..wrappers.building import Partial
+from ..protocol.accumulator import accumulator
+from ..protocol.building import Partial
 from .assignment import chances
 from .candidates import candidates
 
 if TYPE_CHECKING:
     from ...core.state import State
-    from ..expected import Expected
     from ..filter import Filter
+    from ..protocol.expected import Expected
 
 
 def jointly(clutter: Array, detection: Array, tracks: Filter) -> Filter:

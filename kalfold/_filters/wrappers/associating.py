@@ -4,10 +4,10 @@ from ..._arrays import INF, NAN, Array, column, const, xp
 from ..._arrays.errors import KalmanError
 from ..._arrays.options import checked_number
 from ...core.mixture import logarithm, normalised
-from ..accumulator import accumulator
 from ..carried import require_carried
 from ..filter import require_filter
-from ..wrappers.building import Partial, inside_varying, named, stands_alone
+from ..protocol.accumulator import accumulator
+from ..protocol.building import Partial, inside_varying, is_batched, named, stands_alone
 from .candidates import candidates
 
 TYPE_CHECKING = const(False)
@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from typing import Any
 
     from ...core.state import State
-    from ..expected import Expected
     from ..filter import Filter, Halves, S
+    from ..protocol.expected import Expected
 
 _UNROLLED = 6  # rounds that compiled code makes itself; each takes about 0.1 s to compile
 _CROWDED = "more candidates lie near the target"
@@ -48,7 +48,7 @@ def associating(step: "Halves[S]", *, clutter: float, detection: float = 0.9) ->
 
 
 def _round(clutter: Array, detection: Array, step: "Filter") -> "Filter[Any]":
-    if "tracks" in step._carries and step is step._innermost():
+    if is_batched(step):
         from .joint import jointly
 
         return jointly(clutter, detection, step)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from ..._engine import QUICK_RUN, Accumulator, Engine
-from ..desktop.calling import Runner
 from ..filter import Halves, S, require_step
+from .calling import Runner
 
 
 def compiled(step: Accumulator[S]) -> Compiled[S]:

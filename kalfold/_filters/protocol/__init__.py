@@ -1,0 +1,1 @@
+"""What users write filters with: `accumulator`, `Expected`, `varying` and `with_noise`."""
