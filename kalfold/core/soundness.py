@@ -59,7 +59,7 @@ def checked_prediction(old: Array, P: Array, motion: Transition) -> Array:
         noise, stays = motion.Xi.variances(), xp.squared(xp.diagonal(Phi))
         noise = noise + magnitude(Phi, noise + magnitude(Phi, noise))  # what three steps bring
         small = stays * before + noise
-        require_digits(xp.all((small >= least) | (small * stays == 0)))
+        require_digits(xp.all((before >= least) | (small >= least) | (small * stays == 0)))
     if is_single(P):
         from .single import require_resolved
 

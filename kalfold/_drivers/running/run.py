@@ -155,8 +155,7 @@ class Run(Loop[Sink]):
                 break
             state, fields = found
             count, kept = len(fields["x"]), {n: fields[n] for n in names if n in fields}
-            if kept:
-                sink.extend(kept[names[0]] if view is views.likelihood else kept)
+            sink.extend(kept[names[0]] if view is views.likelihood else kept)
             self.state, self.count, done = state, self.count + count, done + count
             self.advanced(count)
         return done

@@ -40,10 +40,11 @@ class Sink:
     def extend(self, records: Record) -> None:
         """Add many, whose arrays have an axis for the steps."""
         spec, arrays = flatten(records)
-        count, one = len(arrays[0]), flatten(unflatten(spec, [rows[0] for rows in arrays]))[0]
-        for room, rows in zip(self.room(one, count), arrays, strict=True):
-            room[...] = rows
-        self.commit(count)
+        if arrays:
+            one = flatten(unflatten(spec, [rows[0] for rows in arrays]))[0]
+            for room, rows in zip(self.room(one, len(arrays[0])), arrays, strict=True):
+                room[...] = rows
+            self.commit(len(arrays[0]))
 
     def keep(self, count: int) -> None:
         """Drop any record beyond the first `count`, as Ctrl-C may have come between two lines."""

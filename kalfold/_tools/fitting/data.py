@@ -21,7 +21,7 @@ from ...core.diffuse.augmented import Diffuse
 from ..cluster import scan_partitions
 from ..cluster.partitions import is_frame
 
-_MOST_DIFFUSE = 500  # states; the start takes the fourth power of this, and by then some minutes
+_MOST_DIFFUSE = 800  # states; an ARIMA with a season of 365 has 733, and takes minutes to smooth
 
 
 class Data(NamedTuple):

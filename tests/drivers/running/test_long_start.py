@@ -178,3 +178,17 @@ def test_a_scan_names_the_packet_at_fault():
     with pytest.raises(kf.KalmanError, match="packet 9") as caught:
         kf.scan(kf.kalman_linear(**SEASON(1), Z=1), z, SEASON.prior(), engine="python")
     assert len(caught.value.track) == 9
+
+
+@pytest.mark.parametrize("harmonics", [3, 6])
+def test_a_fixed_season_with_a_quarter_turn_stays_in_its_loop(monkeypatch, harmonics):
+    model = kf.combine(kf.local_level(0.1), kf.seasonal(12, harmonics=harmonics))
+    given = kf.kalman_linear(**model(1), Z=1), readings(), (np.zeros(len(model)), 1)
+    own = kf.scan(*given, keep=FILTERED, engine="plain")
+    monkeypatch.setattr(augmented.Run, "singly", lambda *_: pytest.fail("it left the loop"))
+    assert_same_scan(kf.scan(*given, keep=FILTERED, engine="python"), own)
+
+
+def test_a_scan_may_keep_nothing(whole):
+    step = kf.kalman_linear(**SEASON(1), Z=1)
+    assert len(whole(kf.scan, step, readings(), SEASON.prior(), keep="rejected")) == 45

@@ -213,8 +213,8 @@ def test_ever_new_functions_and_shapes_fill_the_caches_and_no_more(monkeypatch):
 
     gc.unfreeze()  # or what was made before would not be listed
     monkeypatch.setattr(store, "MOST_BYTES", 200_000)  # so that it fills soon
-    before = build(range(2, 6))
-    assert build(range(6, 14)) <= before
+    most = max(build([n]) for n in range(2, 9))  # it wavers, as entries differ in size
+    assert build(range(9, 30)) <= most
 
 
 @NATIVE

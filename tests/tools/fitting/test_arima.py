@@ -118,8 +118,8 @@ def test_a_forecast_needs_no_diffuse_start():
 
 
 def test_a_diffuse_start_too_long_to_wait_for_is_refused():
-    found = kf.fit_arima(noise(600), order=(0, 0, 0), seasonal=(0, 1, 0), period=520)
-    with pytest.raises(kf.KalmanError, match="at most 500"):
+    found = kf.fit_arima(noise(900), order=(0, 0, 0), seasonal=(0, 1, 0), period=820)
+    with pytest.raises(kf.KalmanError, match="at most 800"):
         found.smooth()
 
 
