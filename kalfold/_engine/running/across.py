@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import pairwise, repeat, starmap
 from math import prod
+from operator import is_
 from typing import Any, Literal
 
 import numpy as np
@@ -58,6 +59,8 @@ class Across(Fallback):
     read is taken now, if they compile.
     """
 
+    _read: tuple[Callable[[], Sequence[object] | None], Sequence[object]] | None = None
+
     def __init__(
         self,
         function: Callable[..., Any],
@@ -104,6 +107,12 @@ class Across(Fallback):
             is_sum = self._reduction == "sum"
             self._out[...] = totals.sum(0) if is_sum else totals[totals[:, 0].argmax()]
 
+    def is_current(self) -> bool:
+        """Whether it is compiled, and users' functions would still read just what it took."""
+        if self._read is None or self.engine == PLAIN or (values := self._read[0]()) is None:
+            return False
+        return all(map(is_, values, self._read[1]))
+
     def _compile(self, engines: Engines) -> None:
         outline, arrays = Outline((self._model,), literal=True), (*self._columns, *self._shared)
         shapes = [array.shape[:-1] for array in self._columns] + [a.shape for a in self._shared]
@@ -116,6 +125,9 @@ class Across(Fallback):
         )
         given = zip([*outline.leaves, *arrays, *values], compiled.types, strict=True)
         self._inputs = [np.asarray(array, dtype, "C") for array, dtype in given]
+        reads = zip(values, self._inputs[len(self._inputs) - len(values) :], strict=True)
+        if all(value is held or isinstance(value, float | int) for value, held in reads):
+            self._read = partial(trace.read, outline.roots), values
         # Machine code trusts its pointers.
         fits = self._out.shape == compiled.shape + (self._count,) * (not self._reduction)
         fits &= all(array.shape[-1] == self._count for array in self._columns)

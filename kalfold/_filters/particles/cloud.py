@@ -58,6 +58,7 @@ class Cloud:
         self.seed, self.count = state.seed, len(self.log_weights)
         self._rows = self.x.reshape(-1, self.count)
         self.sums, self._key = state._sums.copy(), np.zeros(())
+        self._weighing: list[Across] = []
 
     def predict(self) -> Array | None:
         """Resample if it is time to, and move. It gives the parents, if they were drawn."""
@@ -86,6 +87,23 @@ class Cloud:
     def _move(self) -> None:
         self._key[...], self.seed = self.seed, following(self.seed)
         run(self.moving)
+
+    def again(self, state: Particles, z: Array) -> Particles:
+        """A whole step from another state of this shape, with a reading of the first one's."""
+        self.x[...], self.log_weights[...] = state._columns, state._log_weights
+        self.sums[...], self.seed = state._sums, state.seed
+        self.predict()
+        if not self._weighing:
+            self._z = np.empty(z.shape)
+            self._weighing = self.weighing(self._z)
+        self._z[...] = z
+        run(self._weighing)
+        sums = self._summed().copy()
+        return Particles._of(self.x.copy(), self.log_weights.copy(), sums, self.seed)
+
+    def is_current(self) -> bool:
+        """Whether its passes can serve `again`."""
+        return all(map(Across.is_current, [*self.moving, *self._weighing, *self.summing]))
 
     def through(self, readings: Array, moves_first: bool) -> Array | None:
         """The `sums` after each of the readings (T, ...). None, with nothing done, if it would

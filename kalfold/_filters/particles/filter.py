@@ -15,6 +15,7 @@ from ..._arrays.options import checked_count, checked_function
 from ..._engine import Across, UntraceableError, tracing
 from ...core.noise import Innovation
 from ...core.state import State
+from ..desktop.driven import driving
 from ..filter import Filter, Step
 from ..large.base import require_room
 from ..large.sampling import whole_seed
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from ..nonlinear.halves import Function, Pair
 
 _MOST_PARTICLES = 10**8
+_MOST_KEPT = 20_000  # particles, whose step takes longer than setting it up
 # Particles times packets: some hundredths of a second, which Ctrl-C may have to wait for.
 _STRETCH, _SHORTEST, _LONGEST = 2**22, 128, 4096
 _OF_THE_CLOUD = {"x", "P", "variance", "weights", "ess", "log_likelihoods", "rejected"}
@@ -165,6 +167,20 @@ class ParticleFilter(Filter[Particles]):
         after = self._start(taken.state)
         report_collapse(after.ess, len(after._log_weights))
         return taken
+
+    def _next_state(self, prior: object, packet: object) -> object:
+        """A small cloud takes longer to set up than to step, so the filter keeps its last one."""
+        if type(prior) is not Particles or len(prior._log_weights) > _MOST_KEPT or driving.get():
+            return super()._next_state(prior, packet)
+        if np.isnan(z := _reading(packet)).all():
+            return super()._next_state(prior, packet)
+        shapes = prior._columns.shape, z.shape
+        known, cloud = vars(self).pop("_idle", (None, None))  # so that no other thread has it
+        if known != shapes or not cloud.is_current():
+            cloud = Cloud(self.parts, self._start(prior), moves=True)
+        after, self._idle = cloud.again(prior, z), (shapes, cloud)
+        report_collapse(after.ess, cloud.count)
+        return after
 
     def _stretch(
         self, state: State, table: Table, names: tuple[str, ...]

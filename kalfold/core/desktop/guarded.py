@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 # which `UpdateCheck` itself lets a variance shrink unexamined.
 _MARGIN, _GROWTH = 2.0**20, 2.0**10
 _new = tuple.__new__  # in half the time of a named tuple's own
-# The P that an update last made needs no check, when `x, P = step((x, P), z)` brings it back.
+# The P that an update last made needs no check, when the next step brings it back.
 _made, _MOST_REMEMBERED = [b""], 1 << 16
 
 
@@ -39,15 +39,15 @@ def takes(state: State, form: "Form", kind: int) -> bool:
 
 def checked(prior: "Any") -> Estimate | None:
     """A pair of plain doubles as a state, if it is finite, and P is symmetric and definite."""
-    if type(prior) is not tuple or len(prior) != 2 or not xp.is_plain(*prior):
+    if type(prior) not in (tuple, Estimate) or len(prior) != 2 or not xp.is_plain(*prior):
         return None
     x, P = prior
     if x.ndim != 1 or not len(x) or P.shape != x.shape * 2 or not isfinite(sum(x.tolist())):
         return None
-    bits = P.tobytes()
-    if bits != _made[0] and not (
-        bits == P.T.tobytes() and isfinite(sum(lapack.pivots(P).tolist()))
-    ):
+    is_made = (bits := P.tobytes()) == _made[0]
+    if type(prior) is Estimate:  # which has cheap checks of its own
+        return prior if is_made else None
+    if not (is_made or (bits == P.T.tobytes() and isfinite(sum(lapack.pivots(P).tolist())))):
         return None
     return _new(Estimate, (x.copy(), P.copy()))
 

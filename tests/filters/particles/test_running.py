@@ -79,6 +79,28 @@ def test_threads_change_nothing(monkeypatch):
     assert kf.fold(step, Z, PRIOR) == alone
 
 
+def test_a_stream_sees_each_change_to_what_its_functions_read():
+    class Cart:
+        push, table, listed = 1.0, np.zeros(2), [0.0]
+
+        def move(self, x, random):
+            return x + self.push + self.table[1] + self.listed[0]
+
+    cart, states = Cart(), [kf.Particles(np.zeros(32))]
+    step = kf.particle_filter(move=cart.move, log_density=lambda x, z: 0 * x)
+    for k in range(8):
+        if k == 2:
+            cart.push = 2.0
+        elif k == 4:
+            cart.table[1] = 10
+        elif k == 5:
+            cart.table = np.array([0, 100.0])
+        elif k == 7:
+            cart.listed[0] = 1000.0
+        states.append(step(states[-1], 0.0))
+    assert_allclose(np.diff([state.x for state in states]), [1, 1, 2, 2, 12, 102, 102, 1102])
+
+
 HILLS = np.random.default_rng(0).normal(size=(40, 40))
 
 
