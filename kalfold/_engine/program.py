@@ -150,6 +150,10 @@ class Program:
         return 30_000 + 1000 * len(nodes) + arrays + 100 * largest + 40 * self.size * self.unrolls
 
     @cached_property
+    def dtypes(self) -> set[str]:
+        return {node.dtype for node in self.nodes}
+
+    @cached_property
     def unrolls(self) -> bool:
         return self.size <= UNROLL_LIMIT and sum(p.width for p in self.outputs) <= _MOST_RESULTS
 

@@ -19,7 +19,8 @@ from ..program import Program, Roles, pattern
 from ..python import function
 from ..python.adapter import Adapter
 from ..python.routines import Function
-from .choice import Emitter, Engine, Engines, choose
+from .choice import Emitter, Engine, Engines
+from .patterns import chosen
 
 R = TypeVar("R")
 Step = Callable[[object, object], R]
@@ -45,7 +46,8 @@ def step_function(
     """
     fixed, parameters = tuple(range(len(fixed_values))), program.parameters(fixed_values)
     special = bytes(parameters.size) if sizes else pattern(parameters)
-    choice, stand_ins = choose(program, fixed, special, engines), sizes.stand_ins if sizes else ()
+    choice, special = chosen(program, fixed, special, engines)
+    stand_ins = sizes.stand_ins if sizes else ()
     special = b"" if choice.emitter is Emitter.ARRAYS else special
     factory, binder = store.kept(
         (program.key, arguments, result, choice.emitter, special, stand_ins),

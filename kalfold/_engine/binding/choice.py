@@ -70,7 +70,7 @@ class _Allowance:
         work = (program.work + 100) * (steps + 500)  # unrolling takes as long as 500 steps
         if llvm.is_loaded() or work > self._left or program.key in self._served:
             return False
-        if not program.unrolls or any(node.dtype == SINGLE for node in program.nodes):
+        if not program.unrolls or SINGLE in program.dtypes:
             return False  # the bits would differ
         self._left -= work
         self._served.add(program.key)

@@ -18,12 +18,14 @@ from ..program import Program, Roles, Structure, pattern
 from ..python.lanes import LanesLoop
 from ..python.loop import ArraysLoop, NumbersLoop
 from .choice import NATIVE, Emitter, Engines, choose
+from .patterns import chosen
 from .threads import run_jobs
 
 # Python hears Ctrl-C only between calls, so a first call does about this much: some 10 ms.
 _WORK_PER_CALL = 200_000_000
 _QUICK_CALL, _MOST_GROWTH = 0.004, 64  # once the state has settled, calls can take more steps
 _BRIEF = 1_000_000_000  # work that takes a small part of the time to compile it
+_WORTH_OWN_CODE = 20_000  # steps, which a plain run would take a second for
 _MOST_COPIED = 1 << 18  # numbers of an input that are converted at a time
 
 
@@ -129,7 +131,9 @@ class Kernel:
         rows = 1 if series == 1 or all(is_shared(inputs[i]) for i in fixed) else series
         parameters = program.parameters([inputs[i][:rows, :1] for i in fixed], rows)
         roles, special = Roles(tuple(fixed), tuple(carried)), pattern(parameters)
-        choice = choose(program, roles.fixed, special, engines, series, steps)
+        how = program, roles.fixed, special, engines, series, steps
+        is_long = series * max([a.shape[1] for a in inputs], default=0) > _WORTH_OWN_CODE
+        choice, special = (choose(*how), special) if is_long else chosen(*how)
         self.engine, self.reason, emitter = choice.engine, choice.reason, choice.emitter
         self._unrolls = emitter is Emitter.NUMBERS or (self.engine == NATIVE and program.unrolls)
         self._parameters, self._streamed = parameters[:, None], roles.streamed(program)

@@ -15,6 +15,7 @@ from ..native.calling import NativeLoop
 from ..program import Program, Roles, pattern
 from .choice import NATIVE, QUICK_RUN, Emitter, Engines, choose
 from .kernel import loop_for
+from .patterns import chosen
 
 
 class RowKernel:
@@ -29,8 +30,7 @@ class RowKernel:
         engines: Engines,
     ) -> None:
         roles, parameters = Roles(tuple(range(len(fixed_values)))), program.parameters(fixed_values)
-        special = pattern(parameters)
-        choice = choose(program, roles.fixed, special, engines)
+        choice, special = chosen(program, roles.fixed, pattern(parameters), engines)
         self.engine, self.reason = choice.engine, choice.reason
         emitter = choice.emitter if choice.emitter is Emitter.MACHINE else Emitter.LANES
         same = (True,) * (1 + len(fixed_values)) + tuple(shared)

@@ -83,7 +83,7 @@ class NativeLoop:
     ) -> None:
         vectors = Vectors()
         if shared:
-            doubles = any(node.dtype == DOUBLE for node in program.nodes)
+            doubles = DOUBLE in program.dtypes
             lanes = jit.vector_bytes() // (8 if doubles else 4) if program.unrolls else 1
             rows = [PARAMETERS, *range(FIRST_INPUT, FIRST_INPUT + len(program.inputs))]
             vectors = Vectors(

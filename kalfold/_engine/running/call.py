@@ -1,18 +1,22 @@
 """Run a step a packet at a time, by the best engine that suits the packet's shapes and types.
 
 For kalfold's own code, the engine depends on those alone, so the same call gives the same bits.
-Users' code gets further programs only as it earns them, and runs plainly until then.
+Users' code gets further programs only as it earns them, and runs plainly until then. So does a line
+of theirs that calls models of ever new sizes.
 """
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from contextlib import nullcontext
+from traceback import walk_stack
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from ..._arrays.desktop.cache import Cache, cached_property
+from ..._arrays.desktop.ownership import is_within
 from ..._arrays.desktop.tree import Outline, Spec, flatten
 from .. import store
 from ..binding.call import Step
@@ -36,6 +40,7 @@ Fold = View[tuple[Any, Any]]  # a view that gives the next state and a record
 RAISING = "numpy is set to raise floating-point errors"
 # The operations that are compiled unearned: for a user's function, and for one of kalfold's steps.
 _FREE, _FREE_IF_OWN = 400, 16_000
+_FREE_FOR_A_LINE = 1500  # and for models of ever new sizes that one line of the user's calls
 _FEW_SHAPES = 8
 
 
@@ -60,6 +65,11 @@ class Trusted:
 
     _untraceable: str | None = None  # why the engine should leave it alone, if it should
     _is_trusted = True  # unless it only holds another step
+
+
+def _users_line() -> tuple[object, int] | None:
+    frames = walk_stack(sys._getframe())
+    return next(((f.f_code, line) for f, line in frames if not is_within(f.f_globals)), None)
 
 
 def is_trusted(step: object) -> bool:
@@ -192,6 +202,9 @@ class Call(Fallback, Generic[R]):
             if plan.applies(self._outline):
                 return plan
         budget, wanted = self._budget, (*self._outline.key, *key)
+        if budget is not self._plans.budget and not self._plans.programs():
+            line = Call, lineage(self._outline), _users_line()
+            budget = store.kept(line, lambda: Budget(_FREE_FOR_A_LINE))
         # Shapes that have a program may have a second, for a setting that is of another type.
         is_free = len(plans) == 1 or budget.free > 0
         if budget is self._plans.budget and (self.is_late or (self.is_brief and not plans)):

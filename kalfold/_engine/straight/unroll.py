@@ -116,18 +116,23 @@ class _Unroller:
         zero, product = terms.const(0, a[0].dtype), []
         for row in rows:
             for column in uprights:
-                summed = [terms.make("multiply", row[k], column[k]) for k in row if k in column]
-                if not (summed and terms.trusted):  # as in numpy, the sum is never -0.0
-                    summed.append(zero)
-                product.append(self._sum(summed))
+                summed = {k: terms.make("multiply", row[k], column[k]) for k in row if k in column}
+                total = self._sum(summed, 0, inner) if summed else zero
+                # As in numpy, the sum is never -0.0.
+                product.append(total if terms.trusted else terms.make("add", total, zero))
         return product
 
-    def _sum(self, terms: list[Term]) -> Term:
-        """By halves, so that few additions wait on each other."""
-        if len(terms) < 4:
-            return self.terms.fold("add", terms)
-        half = len(terms) // 2
-        return self.terms.make("add", self._sum(terms[:half]), self._sum(terms[half:]))
+    def _sum(self, terms: dict[int, Term], start: int, stop: int) -> Term:
+        """By halves, so that few additions wait on each other. Zeros do not move the halves."""
+        if len(terms) < 3 or stop - start < 4:
+            return self.terms.fold("add", terms.values())
+        middle = (start + stop) // 2
+        halves = [
+            self._sum(half, *ends)
+            for ends in ((start, middle), (middle, stop))
+            if (half := {k: term for k, term in terms.items() if ends[0] <= k < ends[1]})
+        ]
+        return self.terms.fold("add", halves)
 
     def _sweep(self, loop: Sweep, first: Sequence[Node]) -> list[list[Term]]:
         carried = [self.values[node] for node in first]

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import kalfold as kf
 from kalfold._engine import budget, record
 from kalfold._engine.binding import call as binding
+from kalfold._engine.binding import patterns
 from kalfold._engine.native import jit
 from kalfold._engine.running import call, loop
 from tests.engine.analysis.test_shortcuts import textbook
@@ -170,6 +171,44 @@ def test_filters_that_each_take_one_packet_compile_once_until_a_shape_earns_more
     for _ in range(250):
         read(5)
     assert len(plans) == 3  # as it is begun, and as it is taken up
+
+
+def picking(n, seed, form="joseph"):
+    """A sparse model whose zeros differ from seed to seed, and a prior and a reading for it."""
+    rng = np.random.default_rng(seed)
+    Phi, A = (rng.normal(size=(k, n)) * (rng.random((k, n)) < 1.5 / n) for k in (n, n // 2))
+    step = kf.kalman_linear(Phi=Phi + np.eye(n), Xi=0.1, A=A, Z=1, form=form)
+    root = rng.normal(size=(n, n))
+    return step, (rng.normal(size=n), root @ root.T + np.eye(n)), rng.normal(size=n // 2)
+
+
+@pytest.mark.parametrize("run", ["step", "fold"])
+@pytest.mark.parametrize(
+    ("n", "form"), [(4, "joseph"), (7, "joseph"), (5, "sqrt"), (22, "joseph"), (41, "joseph")]
+)
+def test_zeros_that_keep_moving_share_code_that_gives_the_same_numbers(n, form, run, monkeypatch):
+    def result(seed):
+        step, prior, z = picking(n, seed, form)
+        return step(prior, z) if run == "step" else kf.fold(step, np.array([z, z]), prior)
+
+    emitted, shared = set(), patterns._shared
+    monkeypatch.setattr(patterns, "_shared", lambda *given: given[2])
+    own = result(7)
+    monkeypatch.setattr(patterns, "_FEW", 1)
+    monkeypatch.setattr(
+        patterns, "_shared", lambda *given: emitted.add(found := shared(*given)) or found
+    )
+    assert [result(seed) for seed in range(8)][7] == own
+    assert len(emitted) <= 4
+
+
+def test_a_line_that_calls_models_of_ever_new_sizes_stops_compiling(traces):
+    counts = []
+    for b in range(1, 25):
+        step = kf.kalman_linear(Phi=1, Xi=0, A=np.ones((b, 1)), Z=b)
+        assert step((0.0, 1.0), np.full(b, 2.0)).x == pytest.approx(1)
+        counts.append(len(traces))
+    assert 0 < counts[12] == counts[-1]
 
 
 @pytest.mark.parametrize("first", [[1, 2.0], np.array([1, 2.0]), None])

@@ -97,7 +97,7 @@ class Operations:
         if op == "gather":
             return self._gather(node)
         target = self.scratch.take(node.shape, node.dtype)
-        if node in self.plan.sparse:
+        if node in self.plan.sparse and not blocks.is_tiny(target):
             self._multiply_sparse(target, node)
         elif op == "matmul":
             a, b = (self.held[arg] for arg in node.args)

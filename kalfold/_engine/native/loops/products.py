@@ -27,6 +27,10 @@ class _Tile(NamedTuple):
 
 
 class Products(Blocks):
+    def is_tiny(self, target: Block) -> bool:
+        """Whether a product has just one or two sums. All others add their terms in order."""
+        return target.rows * (1 if target.columns == 1 else -(-target.columns // self.width)) <= 2
+
     @shared
     def multiply(self, target: Block, a: Block, b: Block, upper_only: bool) -> None:
         """Set a padded block to `a @ b`."""
@@ -76,6 +80,7 @@ class Products(Blocks):
         """
         f, dtype, (i, j, rows, vectors, lanes) = self.f, target.dtype, tile
         first, stop = terms or (0, self.count(a.columns))
+        splits = terms is None and self.is_tiny(target)
         target, a, b = self._from(target, i, j), self._from(a, i, 0), self._from(b, 0, j)
         places = [(row, v * lanes) for row in range(rows) for v in range(vectors)]
         kind, zero = type_of(dtype, lanes), constant(0, dtype, lanes)
@@ -92,7 +97,7 @@ class Products(Blocks):
                     sums[place] = kind, f.apply("multiply_add", three, dtype, dtype, lanes)
 
         size = len(sums)
-        if terms is None and size <= 2 and isinstance(stop, int) and stop >= 2 * _WAYS:
+        if splits and isinstance(stop, int) and stop >= 2 * _WAYS:
             # So few sums would wait on each other, so each is split.
             sums += [(kind, zero)] * (size * (_WAYS - 1))
             with f.loop(stop // _WAYS, sums) as turn:
