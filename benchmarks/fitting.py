@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from .timing import best, clocked, elsewhere, require_agreement
+from .timing import clocked, elsewhere, require_agreement
 
 
 def _series(count, period):
@@ -68,22 +68,6 @@ def airline():
         ),
         lambda: SARIMAX(z, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12)).fit(disp=0),
     )
-
-
-def airline_likelihood():
-    """Outside `fit` and once compiled, where the start is a third of the series."""
-    from statsmodels.tsa.api import SARIMAX
-
-    import kalfold as kf
-
-    z, given = _airline_series(), {"ma": -0.4, "seasonal_ma": -0.6, "q": 3}
-    model = _airline_model(**given)
-    peer = SARIMAX(z, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12), use_exact_diffuse=True)
-    ours = partial(kf.log_likelihood, kf.kalman_linear(**model(1), Z=0), z, model.prior())
-    theirs = partial(peer.loglike, np.array([*given.values()]))
-    require_agreement([ours()], [theirs() + 13 / 2 * np.log(2 * np.pi)], 1e-8, "statsmodels")
-    mine, others = best(ours, theirs)
-    return others / mine
 
 
 def weekly_dummies():
@@ -193,4 +177,3 @@ ROWS |= {
         "`fit_many` of 2,000 such series, one thread": [small_fits, 2000, True],
     }.items()
 }
-ROWS["`log_likelihood` of the airline ARIMA, compiled already", "statsmodels"] = airline_likelihood

@@ -14,6 +14,7 @@ PROGRAMS = {
     "ensemble": "large",
     "starts": "starts",
     "fitting": "fitting",
+    "seasons": "seasons",
 }
 
 

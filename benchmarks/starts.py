@@ -58,6 +58,26 @@ def growing_state():
     return _raced(partial(mapped, kf.kalman_static(1)), partial(mapped, theirs))
 
 
+def built_anew(most_sensors):
+    """A filter for each packet, whose A picks some of 12 states."""
+    from filterpy.kalman import predict, update
+
+    import kalfold as kf
+
+    rng, (Phi, Xi, *_) = np.random.default_rng(7), dense(12, 1).values()
+    counts = rng.integers(3, most_sensors + 1, 3000)
+    packets = [(np.eye(12)[rng.permutation(12)[:b]], rng.normal(size=b)) for b in counts]
+
+    def ours(state, packet):
+        return kf.kalman_linear(Phi=Phi, Xi=Xi, A=packet[0], Z=1)(state, packet[1])
+
+    def theirs(state, packet):
+        return update(*predict(*state, Phi, Xi), packet[1], np.eye(len(packet[1])), packet[0])
+
+    first = np.zeros(12), np.eye(12)
+    return _raced(*[lambda s=s: reduce(s, packets, first)[0] for s in (ours, theirs)])
+
+
 def first_smooth():
     from filterpy.kalman import KalmanFilter
 
@@ -85,5 +105,7 @@ ROWS = {
     ("1 to 30 readings a packet", "filterpy"): partial(_ratio, changing_sensors, False),
     ("the same, from a P given as a matrix", "filterpy"): partial(_ratio, changing_sensors, True),
     ("a state that grows from 5 to 103", "filterpy"): partial(_ratio, growing_state),
+    ("a new filter each packet, for 3 of 12 sensors", "filterpy"): partial(_ratio, built_anew, 3),
+    ("the same, for 3 to 12 of them", "filterpy"): partial(_ratio, built_anew, 12),
     ("import, then `smooth` 1,000 points", "filterpy"): partial(_ratio, first_smooth),
 }

@@ -39,7 +39,7 @@ Fold = View[tuple[Any, Any]]  # a view that gives the next state and a record
 
 RAISING = "numpy is set to raise floating-point errors"
 # The operations that are compiled unearned: for a user's function, and for one of kalfold's steps.
-_FREE, _FREE_IF_OWN = 400, 16_000
+_FREE, _FREE_IF_OWN = 400, 4000
 _FREE_FOR_A_LINE = 1500  # and for models of ever new sizes that one line of the user's calls
 _FEW_SHAPES = 8
 
