@@ -47,7 +47,9 @@ def ratio(build, period, count, driver):
         ),
         "smooth": (
             lambda: kf.smooth(step, z, prior).x[-period] @ step.A[0],
-            lambda: peer.smooth(values, cov_type="none").smoothed_forecasts[0, -period],
+            lambda: peer.smooth(values, cov_type="none").smoother_results.smoothed_forecasts[
+                0, -period
+            ],
         ),
     }[driver]
     require_agreement([np.array(ours())], [theirs()], 1e-5, "statsmodels")

@@ -25,7 +25,7 @@ from ...core.covariance import Estimate
 from ...core.diffuse.augmented import Diffuse
 from ...core.diffuse.unknown import SMALL
 from ...core.forms import finalize
-from ...core.roots import is_ill_conditioned, root_of, triangular
+from ...core.roots import gram, is_ill_conditioned, root_of, triangular
 from ...core.soundness import DIGITS_AT_RISK
 from ...core.state import State
 from .. import views
@@ -234,7 +234,9 @@ class _Pass:
         if not self.read.all():
             self.R = np.asarray(np.linalg.qr(self.R[:, np.append(self.read, True)], "r"))
         self._mix = np.zeros((len(self.read), len(self.R)))
-        self._mix[self.read] = _solution(self.R)
+        self._mix[self.read], evenness = _solution(self.R)
+        # The sensors then see β's error as no more than their noise over the square of that.
+        self._is_even = evenness**2 > xp.epsilon(self.R) ** DIGITS_AT_RISK
         self._unread = ~self.read & self._is_unknown
 
     def _fold(
@@ -253,6 +255,8 @@ class _Pass:
         if not isinstance(self._first, Diffuse):
             return Estimate(x.copy(), P.copy())
         columns, unknown = X @ self._mix, np.zeros_like(P)
+        if self._is_even and not self._unread.any():
+            return Estimate(x + columns[:, 0], xp.hermitian(P + gram(columns[:, 1:].T)))
         unknown[: self._unread.sum()] = self._unknown(X[None])[0].T
         root = triangular(np.vstack([root_of(P), columns[:, 1:].T]))
         return finalize(Diffuse(x + columns[:, 0], root, unknown, self._first.form))
@@ -280,14 +284,14 @@ class _Pass:
         return fields.result()
 
 
-def _solution(R: Array) -> Array:
-    """The best β as a first column, and then a root of its covariance."""
+def _solution(R: Array) -> tuple[Array, float]:
+    """The best β as a first column, and a root of its covariance; and 1 over R's condition."""
     xp.require(xp.finite(R), KalmanError, FAINT)
     sizes = np.linalg.svd(R[:-1, :-1], compute_uv=False)
-    least = sizes.max(initial=0) * xp.epsilon(R) ** DIGITS_AT_RISK
-    xp.require(xp.all(sizes > least), KalmanError, FAINT)
+    evenness = float(sizes[-1] / sizes[0]) if len(sizes) else 1.0
+    xp.require(evenness > xp.epsilon(R) ** DIGITS_AT_RISK, KalmanError, FAINT)
     spread = np.linalg.inv(R[:-1, :-1])
-    return np.hstack([spread @ R[:-1, -1:], spread])
+    return np.hstack([spread @ R[:-1, -1:], spread]), evenness
 
 
 def _large(prior: object) -> State:
