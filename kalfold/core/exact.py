@@ -135,5 +135,5 @@ class ExactUpdateCheck(UpdateCheck):
         sound, (Xi, is_sure) = Z.definite, Z._excitation
         if Xi is not None:
             sound = sound | covers(Z, A, self.size, self.seen)
-        if not _is_spared(sound, is_sure):
+        if xp.decided(xp.any(self.seen)) is not False and not _is_spared(sound, is_sure):
             require_digits(sound | (is_regular(P) & xp.all(self.clear)))

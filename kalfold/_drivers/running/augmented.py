@@ -63,7 +63,7 @@ def folded(
         raise UntraceableError("its state changes in structure")
     if batch.failed.any():
         return None
-    last = [np.broadcast_to(a, (count, *a.shape[1:])) for a in batch.states.arrays]
+    last = [a if len(a) == count else a.repeat(count, 0) for a in batch.states.arrays]
     found = unflatten(batch.states.spec, last), unflatten(records.spec, records.arrays)
     return Folded(*found, (batch.engine, batch.reason))
 
@@ -122,7 +122,7 @@ def _ahead(step: Filter, keeps: bool, state: Arrays, packet: Packet) -> tuple[Ar
     """The view forward, which may record the state that it leaves."""
     own_steps(step, packet.given)
     moved, record = ahead(step, False, state, packet)
-    return moved, record | (moved if keeps else {})
+    return moved, record | moved if keeps else {name: record[name] for name in ("E", "e", "terms")}
 
 
 def _unseen(

@@ -242,3 +242,13 @@ def test_a_half_of_ones_own_goes_round_it():
 
     step = kf.accumulator(update=nearest, like=levels)
     assert step(([[0], [10]], 1), [[12], [50], [2]]).x.tolist() == [[1], [11]]
+
+
+def test_each_part_of_a_box_trackers_frame_runs_in_lanes():
+    """Just past the limit of unrolling, a part takes six times as long."""
+    noises = {"Xi": lambda x: np.full(8, x[3] ** 2), "Z": lambda x: np.full(4, x[3] ** 2)}
+    step = kf.batched(kf.kalman_linear(Phi=np.eye(8) + np.eye(8, k=4), A=np.eye(4, 8), **noises))
+    predicted = step.predict((np.ones((2, 8)), np.tile(np.eye(8), (2, 1, 1))))
+    step.expect(predicted), step.update(predicted, np.ones((2, 4)))
+    kept = [known for mapped in step._views.values() for _, (known,) in mapped._compiled.items()]
+    assert [known.trace.program.unrolls for known in kept] == [True] * 3
