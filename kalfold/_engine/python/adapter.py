@@ -85,6 +85,8 @@ class Adapter:
         if leaf.shape:
             odd = f"type({name}) is not {array} or {name}.dtype != {dtype} or {name}.ndim != 1"
         else:
+            is_row = f"type({name}) is {array} and {name}.shape == (1,) and {name}.dtype is {dtype}"
+            self._body.append(f"if {is_row}: {name} = {name}.item()")
             odd = f"not isinstance({name}, float)"
         taken = f"{name} := {self._global(as_reading)}({name}, {self._shape(leaf)}, {dtype})"
         self._body.append(f"if ({odd}) and ({taken}) is None: {self._miss}")
