@@ -2,7 +2,7 @@
 
 For kalfold's own code, the engine depends on those alone, so the same call gives the same bits.
 Users' code gets further programs only as it earns them, and runs plainly until then. So does a line
-of theirs that calls models of ever new sizes.
+of theirs that hands a state on to models of ever new sizes.
 """
 
 from __future__ import annotations
@@ -202,7 +202,7 @@ class Call(Fallback, Generic[R]):
             if plan.applies(self._outline):
                 return plan
         budget, wanted = self._budget, (*self._outline.key, *key)
-        if budget is not self._plans.budget and not self._plans.programs():
+        if budget is not self._plans.budget and self._goes_on(state) and not self._plans.programs():
             line = Call, lineage(self._outline), _users_line()
             budget = store.kept(line, lambda: Budget(_FREE_FOR_A_LINE))
         # Shapes that have a program may have a second, for a setting that is of another type.
@@ -234,6 +234,10 @@ class Call(Fallback, Generic[R]):
     def _keeps_bits(self) -> bool:
         """Whether a step with no function of the user's is compiled at once for any packet."""
         return True
+
+    def _goes_on(self, state: object) -> bool:
+        """Whether the state may be what another step left, and not the start of a run."""
+        return False
 
     def _legible(self, packet: object) -> object:
         """A packet that the engine could not look into, as one that it may."""

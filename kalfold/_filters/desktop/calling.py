@@ -32,6 +32,7 @@ from .packets import (
     is_filter,
     kind_of,
     loose_spec,
+    mean_of,
     reading_depth,
     takes_numbers,
     tidied,
@@ -67,6 +68,10 @@ class Runner(Call[R]):
     def _keeps_bits(self) -> bool:
         """A wrapper that is made of halves takes several times as long to compile."""
         return takes_numbers(self.model[1])
+
+    def _goes_on(self, state: object) -> bool:
+        x = mean_of(state)
+        return isinstance(x, np.ndarray | np.generic) and bool(x.any())
 
     def _legible(self, packet: object) -> object:
         if takes_numbers(step := self.model[1]):

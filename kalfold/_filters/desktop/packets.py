@@ -169,10 +169,14 @@ def _gap(step: Driven, state: object, packet: object) -> Array:
     return np.zeros(shape)
 
 
+def mean_of(state: object) -> object:
+    x = state._vector() if isinstance(state, State) else state
+    return x[0] if type(x) is tuple and x else x
+
+
 def _precision(state: object) -> np.dtype:
     """That of x, whose type a reading then has no say in; or else an integer's."""
-    x = state._vector() if isinstance(state, State) else state
-    x = x[0] if type(x) is tuple and x else x
+    x = mean_of(state)
     return np.dtype(x.dtype if isinstance(x, np.ndarray | np.generic) else int)
 
 

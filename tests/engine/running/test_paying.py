@@ -202,13 +202,14 @@ def test_zeros_that_keep_moving_share_code_that_gives_the_same_numbers(n, form, 
     assert len(emitted) <= 4
 
 
-def test_a_line_that_calls_models_of_ever_new_sizes_stops_compiling(traces):
-    counts = []
+def test_a_line_that_hands_a_state_to_models_of_ever_new_sizes_stops_compiling(traces):
+    counts, state = [], (0.0, 1.0)
     for b in range(1, 25):
         step = kf.kalman_linear(Phi=1, Xi=0, A=np.ones((b, 1)), Z=b)
-        assert step((0.0, 1.0), np.full(b, 2.0)).x == pytest.approx(1)
+        state = step(state, np.full(b, 2.0))
+        assert state.x == pytest.approx(2 * b / (b + 1))
         counts.append(len(traces))
-    assert 0 < counts[12] == counts[-1]
+    assert 0 < counts[14] == counts[-1]
 
 
 @pytest.mark.parametrize("first", [[1, 2.0], np.array([1, 2.0]), None])
