@@ -17,10 +17,7 @@ BARS = {
     "One packet at a time, no extras": ("`reduce`, tracker, gaps, without `fast`", "filterpy"),
     "Filter 200 states": ("`scan`, dense n = 200, b = 20, gaps", "statsmodels"),
     "A short script, start to end": ("import, then `smooth` 1,000 points", "filterpy"),
-    "A short ARIMA's likelihood": (
-        "`log_likelihood` of the airline ARIMA, compiled already",
-        "statsmodels",
-    ),
+    "A new filter for each packet": ("a new filter each packet, for 3 of 12 sensors", "filterpy"),
 }
 WIDTH, EVEN, DECADE, ROW = 800, 520, 100, 24  # pixels: EVEN is where a ratio of 1 stands
 
