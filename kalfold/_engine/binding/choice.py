@@ -41,7 +41,7 @@ _CALL = 40  # one call to numpy
 _MOST_UNROLLED = 24_000  # beyond this Python takes too long to compile
 _BLAS = 100_000_000  # a step that spends its time in products, for which numpy has all the cores
 _LOADING = 12_000_000  # loading llvmlite, and a first compilation
-_MOST_OPERATIONS = 2500  # loops for more would take over two seconds to compile
+_MOST_OPERATIONS = 4000  # loops for more would take over three seconds to compile
 
 
 class Emitter(enum.Enum):
