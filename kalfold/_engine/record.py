@@ -29,7 +29,7 @@ from .._arrays.desktop.tree import (
 )
 from . import store
 from .budget import Budget
-from .graph import Check, UntraceableError, tracing
+from .graph import MOST_NODES, Check, UntraceableError, tracing
 from .program import Port, Program
 from .surroundings.functions import UserFunction
 from .surroundings.reads import Read
@@ -361,11 +361,14 @@ def evaluated(
 def attempted(call: Callback, run: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
     """Trace a call; if that fails, start again with a hint that it is opaque."""
     graph = current()
+    before = len(graph.nodes)
     try:
         with graph.calls.inside():
             results = explore(run)
         _require_sound()
     except Exception as error:
+        if len(graph.nodes) >= MOST_NODES and before > MOST_NODES // 2 and not graph.hints.opaque:
+            raise  # the step is too long, and this call is not to blame
         graph.hints.opaque[call.key] = _why(error)
         raise Again from None
     if not graph.hints.opaque:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
@@ -22,6 +23,7 @@ from .fallback import Fallback
 MISSED: Any = object()
 _FAILED = object()
 Given = TypeVar("Given", covariant=True)
+_replaying: ContextVar[object] = ContextVar("replaying", default=None)  # whose calls `made` holds
 
 
 class Caller(Protocol[Given]):
@@ -226,6 +228,8 @@ class _OneSize(Plan):
         read, function = self._trace.read, functions[0]
 
         def step(state: object, packet: object) -> R:
+            if made.get():
+                return caller.plain(state, packet)
             values = read(roots)
             if values is None or (result := function(state, packet, values)) is MISSED:
                 return miss(state, packet)
@@ -244,6 +248,8 @@ class _OneSize(Plan):
             log: list[Made] = []
             known: list[Arrays] = []
             earlier = made.get() or []  # the calls that an unfinished trace has made
+            if earlier and _replaying.get() is not caller:
+                return caller.plain(state, packet)
             for stage, function in stages:
                 values = traced.read(roots)  # again, since a call may have changed them
                 ends = MISSED if values is None else function(state, packet, values, (*known,))
@@ -271,7 +277,7 @@ class _OneSize(Plan):
                         break  # so the arguments that came with it are wrong too
                 else:
                     continue
-                return _replayed(log + earlier, caller.plain, state, packet)
+                return _replayed(log + earlier, caller, caller.plain, state, packet)
             return self._otherwise(caller, log, earlier, state, packet)
 
         return np.errstate(all="ignore")(step)
@@ -287,17 +293,24 @@ class _OneSize(Plan):
                 seen.setdefault(call.key, flatten(arrays)[0])
         results, log = frozenset((dict(self._results) | seen).items()), log + earlier
         if results == self._results:
-            return _replayed(log, caller.plain, state, packet)
-        return _replayed(log, lambda *given: caller.learn(results, *given), state, packet)
+            return _replayed(log, caller, caller.plain, state, packet)
+        return _replayed(log, caller, lambda *given: caller.learn(results, *given), state, packet)
 
 
 def _same(first: Arrays, second: Arrays) -> bool:
     return all(np.array_equal(a, b, equal_nan=True) for a, b in zip(first, second, strict=True))
 
 
-def _replayed(log: list[Made], step: Step[R], state: object, packet: object) -> R:
-    token = made.set(log)
+def _replayed(
+    log: list[Made], caller: Caller[R], step: Step[R], state: object, packet: object
+) -> R:
+    """The step, with the calls in the log not made again.
+
+    They are handed out in turn, so a step inside it runs plainly: compiled, it would skip some.
+    """
+    calls, whose = made.set(log), _replaying.set(caller)
     try:
         return step(state, packet)
     finally:
-        made.reset(token)
+        made.reset(calls)
+        _replaying.reset(whose)
