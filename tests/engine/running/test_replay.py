@@ -59,3 +59,14 @@ def test_each_half_of_a_wrapper_gets_its_own_calls_back(in_python):
     (means, calls), (_, plain_calls) = run(), run(engine="plain")
     assert_allclose(means, by_hand(), rtol=1e-6)
     assert calls == plain_calls
+
+
+def test_a_half_that_itself_calls_python_takes_all_its_calls_too():
+    def run(h, **how):
+        step = kf.kalman_extended(f=f, h=h, Xi=Xi, Z=lambda x: 1 + x * x, residual=wrap)
+        frames = [[[z]] for z in READINGS]
+        return kf.scan(kf.associating(step, clutter=0.1, detection=0.9), frames, (1, 1), **how).x
+
+    calls, plain_calls = [], []
+    assert_allclose(run(noting(h, calls)), run(noting(h, plain_calls), engine="plain"), rtol=1e-6)
+    assert len(calls) == len(plain_calls)
