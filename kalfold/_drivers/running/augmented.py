@@ -13,19 +13,19 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ..._arrays import Array, xp
+from ..._arrays import Array, roundoff, xp
 from ..._arrays.desktop.table import Group, Table, beside, invariant
 from ..._arrays.desktop.tree import Branch, flatten, unflatten
 from ..._arrays.errors import KalmanError
 from ..._engine import QUICK_RUN, BatchLoop, Engine, Engines, Fold, UntraceableError
 from ..._filters.desktop.augmented import Arrays, Packet, ahead, behind, lines, own_steps, split
-from ..._filters.desktop.collapsing import FAINT, GIVEN, Collapse, filtering
+from ..._filters.desktop.collapsing import FAINT, GIVEN, filtering, unread
 from ..._filters.filter import Filter
 from ...core.covariance import Estimate
 from ...core.diffuse.augmented import Diffuse
 from ...core.diffuse.unknown import SMALL
 from ...core.forms import finalize
-from ...core.roots import gram, is_ill_conditioned, root_of, triangular
+from ...core.roots import gram, is_ill_conditioned, root_of, triangle, triangular
 from ...core.soundness import DIGITS_AT_RISK
 from ...core.state import State
 from .. import views
@@ -35,7 +35,8 @@ from .sinks import Fields, Sink
 _BLOCK_ENTRIES, _LEAST_BLOCK = 1 << 21, 32  # of P in a block of steps, which then takes 32 MB
 _WORTH_A_LOOP = 4096  # packets, after which a state that is determined goes on without X
 _MOST_SEASONS = 8  # packets for each unknown direction, after which a start is not likely to end
-_FEW = 8  # packets, which take about as long to collapse as their block does to set up
+_FEW = 8  # packets, which take about as long to filter as their block does to set up
+_REGRESSION = "E", "e", "terms"
 
 
 class Folded(NamedTuple):
@@ -122,7 +123,16 @@ def _ahead(step: Filter, keeps: bool, state: Arrays, packet: Packet) -> tuple[Ar
     """The view forward, which may record the state that it leaves."""
     own_steps(step, packet.given)
     moved, record = ahead(step, False, state, packet)
-    return moved, record | moved if keeps else {name: record[name] for name in ("E", "e", "terms")}
+    return moved, record | moved if keeps else {name: record[name] for name in _REGRESSION}
+
+
+def _filtered(
+    step: Filter, names: views.Names | None, state: Arrays, packet: Packet
+) -> tuple[Arrays, Arrays]:
+    """The same, with the named fields."""
+    moved, record = filtering(step, state, packet)
+    names = *(names or views.usual(len(record["e"]))), *_REGRESSION
+    return moved, {name: record[name] for name in names if name in record}
 
 
 def _unseen(
@@ -188,16 +198,13 @@ class _Pass:
         names = cast("views.Names | None", self._run.model[2])
         if not {*GIVEN, "weights", "rejected"}.issuperset(names or ()):
             raise UntraceableError("only its own steps have those fields")
-        k, self.state["W"] = len(self.R) - 1, self.state["X"]
-        collapse, spent = None, -1
+        k, spent = len(self.R) - 1, -1
+        self.state |= {"W": self.state["X"], **unread(k)}
         while self.count < min(self._table.length, _MOST_SEASONS * k):
-            steps = self._take(filtering, names or ("P",), max(k - max(spent, 0), _FEW)).length
-            kept = {name: rows[0] for name, rows in self._kept.items()}
-            collapse = collapse or Collapse(k, names or views.usual(kept["e"].shape[1]))
-            for t in range(steps):
-                records.add(collapse.fields({name: rows[t] for name, rows in kept.items()}))
-            is_idle, spent = collapse.spent == spent, collapse.spent
-            if spent == k or (is_idle and spent == self.R[:, :-1].any(0).sum()):
+            self._take(_filtered, names, max(k - max(spent, 0), _FEW))
+            records.extend({name: rows[0] for name, rows in self._kept.items() if name in GIVEN})
+            before, spent = spent, k - round(self.state["open"].trace())
+            if spent == k or before == spent == self.R[:, :-1].any(0).sum():
                 break
         self._solve()
 
@@ -258,7 +265,9 @@ class _Pass:
         if self._is_even and not self._unread.any():
             return Estimate(x + columns[:, 0], xp.hermitian(P + gram(columns[:, 1:].T)))
         unknown[: self._unread.sum()] = self._unknown(X[None])[0].T
-        root = triangular(np.vstack([root_of(P), columns[:, 1:].T]))
+        factors = xp.eliminate(P, xp.diagonal(P) * roundoff(P))  # LAPACK's, if P is definite
+        own = triangle(*factors) if factors else root_of(P)
+        root = triangular(np.vstack([own, columns[:, 1:].T]))
         return finalize(Diffuse(x + columns[:, 0], root, unknown, self._first.form))
 
     def _unknown(self, X: Array) -> Array:

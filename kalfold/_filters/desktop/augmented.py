@@ -115,12 +115,16 @@ def moved_on(
 
 def ahead(step: Filter, keeps: bool, state: Arrays, packet: Packet) -> tuple[Arrays, Arrays]:
     """The view of one step forward. If it `keeps` the state that it met, that is in the record."""
-    motion, reading, (x, P, X, W) = moved_on(step, state, packet)
-    before, A, Z = (
-        Estimate(state["x"], state["P"]),
-        reading.A,
-        excited(reading.noise, motion.Xi, True),
-    )
+    after, record = taken_in(state, packet, *moved_on(step, state, packet))
+    return after, record | (state if keeps else {})
+
+
+def taken_in(
+    state: Arrays, packet: Packet, motion: Transition, reading: Measurement, moved: list[Array]
+) -> tuple[Arrays, Arrays]:
+    """The rest of that step, from what `moved_on` gave."""
+    (x, P, X, W), before = moved, Estimate(state["x"], state["P"])
+    A, Z = reading.A, excited(reading.noise, motion.Xi, True)
     z = reading.z if packet.present is None else np.where(packet.present, reading.z, np.nan)
     predicted, seen = Estimate(x, P), observed(z)
     after, innovation = predicted._correct(A, z, seen, Z, "joseph")
@@ -143,7 +147,7 @@ def ahead(step: Filter, keeps: bool, state: Arrays, packet: Packet) -> tuple[Arr
     }
     # What has faded is made 0, since arithmetic on subnormal numbers is a hundred times as slow.
     X, W = (np.where(abs(C) < 1e-150, 0, C) for C in (X, W))
-    return {"x": after.x, "P": after.P, "X": X, "W": W}, record | (state if keeps else {})
+    return {"x": after.x, "P": after.P, "X": X, "W": W}, record
 
 
 def informed(A: Array, kept: Arrays, R: Array, N: Array) -> tuple[Array, ...]:
