@@ -122,7 +122,7 @@ class Series:
         if self._panel is not None:
             return _grouped(as_table(step, self._packets), self.lengths)
         with suppress(UntraceableError):
-            whole = as_table(step, self._packets, 2)
+            whole = as_table(step, *((self.one(0), 1) if self.count == 1 else (self._packets, 2)))
             return [Group(np.arange(self.count), whole)] if whole.length else []
         joined = _joined(list(map(self.one, range(self.count))), self.lengths)
         return _grouped(as_table(step, joined), self.lengths)

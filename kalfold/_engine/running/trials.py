@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.table import Table, beside
-from ..._arrays.desktop.tree import Leaf, unflatten
+from ..._arrays.desktop.tree import Leaf
 from ..binding.choice import NATIVE, QUICK_RUN, has_machine_code
 from ..binding.kernel import Kernel
 from ..graph import UntraceableError
@@ -15,13 +15,14 @@ from .call import Fold
 from .scan import CHANGES, Scan
 
 _MOST_WORK = 20_000_000  # in one call, which Ctrl-C must wait for: some milliseconds
-_MOST_LANES = 256
+_MOST_LANES = 128
 
 
 class Trials:
     """A `BatchLoop` that is set up once, for a search whose passes cost less than their setting up.
 
-    The view's packet is `(values, packet)`, with `size` values, and it keeps no record.
+    The view's packet is `(values, packet)`, with `size` values, and it keeps no record. What is
+    wanted of it is the last array in its state.
     """
 
     def __init__(self, view: Fold, step: object, state: Table, table: Table, size: int) -> None:
@@ -35,16 +36,14 @@ class Trials:
             raise UntraceableError(CHANGES)
         if not (fitting := _MOST_WORK // (scan.program.work * table.length + 1)):
             raise UntraceableError("one pass is too long")
-        self.most, self._spec = min(fitting, _MOST_LANES), scan.state_spec
+        self.most = min(fitting, _MOST_LANES)
         roles = scan.fixed, scan.carried
         kernel = Kernel(scan.program, scan.inputs, *roles, _MOST_LANES, table.length, (NATIVE,))
         place = next(i for i, array in enumerate(scan.inputs) if array is values)
-        self._run, self._ends = kernel.repeated(place, table.length), kernel.state
+        self._run = kernel.repeated(place, table.length)
+        self._wanted = list(kernel.state.values())[-1][:, 0]
 
-    def __call__(self, values: Array) -> tuple[object, Array]:
-        """For up to the `most` rows of values: the last states, stacked, and which are void.
-
-        The next call writes over those states.
-        """
+    def __call__(self, values: Array) -> tuple[Array, Array]:
+        """For up to the `most` rows of values: that array, stacked, and which rows are void."""
         failed = self._run(values)
-        return unflatten(self._spec, [a[: len(values), 0] for a in self._ends.values()]), failed
+        return self._wanted[: len(values)].copy(), failed

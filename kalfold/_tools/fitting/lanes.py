@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -33,18 +33,24 @@ _AT_ONCE = 1 << 22  # numbers in the packets of one pass
 _WORTH_THREADS = 200_000  # steps in a pass
 _UNLIKE = np.array([[0.999], [0.998]])
 _SUMS = "steps", "terms", "seen", "misfit", "missed"
-_TOTALS = "marginal", "diffuse", "profile", "readings", "coefficients", "exact"
+# The first three are costs: minus a log-likelihood, and infinite if there is none.
+TOTALS = MARGINAL, DIFFUSE, PROFILE, READINGS, COEFFICIENTS, IS_EXACT = range(6)
+_VOID = np.array([np.inf] * 3 + [np.nan] * 3)
 _ROOT_2PI = np.sqrt(2 * np.pi)
 _FAINT = 1e-7  # the share of a column of the design that round-off might have made
 
 
 @dataclass
 class Lane(Maker):
-    """A model's functions, with how its filter starts. `order` is that of the unknown states."""
+    """A model's functions, with how its filter starts.
+
+    `order` is that of the unknown states, of which the last few are `coefficients`.
+    """
 
     is_linear: bool = True
     is_prediction: bool = False
     order: tuple[int, ...] = ()
+    coefficients: int = 0
 
     def step(self, values: Array) -> Filter:
         assert self.build is not None
@@ -56,6 +62,25 @@ class Lane(Maker):
         U = U[..., list(self.order)] if self.order else U
         R, sums = np.zeros((*lead, k, k + 1)), np.zeros((*lead, len(_SUMS)))
         return {"x": x, "P": P, "X": U, "W": U, "R": R, "D": R, "sums": sums}
+
+    def totals(self, end: Arrays) -> Array:
+        """The `TOTALS` of that state, on a last axis."""
+        _, terms, seen, misfit, missed = end["sums"].T
+        R, D = (np.diagonal(end[name], 0, -2, -1) for name in "RD")
+        squares = (end["D"][..., :-1] ** 2).sum(-2)
+        shown = np.where(squares > 0, 1.0, 0)
+        known = np.where((_FAINT**2 * squares <= D * D).all(-1), (terms + misfit) / 2, np.inf)
+        gains, sizes = (np.log(np.where(squares > 0, a, 1)) for a in (R / _ROOT_2PI, D))
+        is_free = np.arange(R.shape[-1], 0, -1) > self.coefficients
+        terms = gains - sizes, gains, np.where(is_free, gains - sizes, 0)
+        readings, fixed = seen - shown.sum(-1), np.where(is_free, 0, shown).sum(-1)
+        is_exact = np.where(missed <= np.minimum(self.n, readings // 2), 1.0, 0)
+        return _stacked([known + each.sum(-1) for each in terms], readings, fixed, is_exact)
+
+
+def _stacked(costs: list[Array], readings: Array, *rest: Array) -> Array:
+    costs = [np.where(np.isfinite(cost) & (readings > 0), cost, np.inf) for cost in costs]
+    return np.stack([*costs, readings, *rest], -1)
 
 
 def _begin(
@@ -90,6 +115,15 @@ def _linear(
         missed = np.where(misfit @ misfit > EXACT**2 * (size @ size), 1.0, 0.0)
         more = 1.0, news["terms"], news["seen"], misfit @ misfit, missed
         return moved | {"R": R, "D": D, "sums": state["sums"] + xp.numbers(more, "sums")}, ()
+
+
+def _totalled(
+    lane: Lane, _: None, state: tuple[Arrays, Array], both: tuple[Array, object]
+) -> tuple[tuple[Arrays, Array], tuple[()]]:
+    """The same with its totals, which take a short pass less time at each step than numpy once."""
+    moved = _linear(lane, None, state[0], both)[0]
+    with trust():
+        return (moved, lane.totals(moved)), ()
 
 
 def _other(
@@ -135,10 +169,9 @@ class Lanes:
                 ) from None
             self._lane.is_linear = False
         is_coefficient = U[coefficients].any(0)
-        self._lane.is_prediction, self._fixed = is_prediction, np.sort(is_coefficient)
-        self._lane.order = tuple(is_coefficient.argsort(kind="stable").tolist()) * bool(
-            len(coefficients)
-        )
+        self._lane.is_prediction, self._lane.coefficients = is_prediction, int(is_coefficient.sum())
+        if len(coefficients):
+            self._lane.order = tuple(is_coefficient.argsort(kind="stable").tolist())
         self._begins = is_function or not self._lane.is_linear  # whether a view makes the state
         first = {name: np.array([getattr(s, name) for s in starts])[:, None] for name in "xPU"}
         self._starts = as_table(first if self._begins else self._lane.first(**first), 1)
@@ -150,14 +183,15 @@ class Lanes:
         self._trials: Trials | None = None
         if series.count == 1 and not self._begins:
             with suppress(UntraceableError):
-                given = self._starts, self._groups[0].table, self._parameters.size
-                self._trials = Trials(_linear, self._lane, *given)
+                start = beside(self._starts, as_table(np.zeros((1, 1, len(TOTALS))), 1))
+                given = start, self._groups[0].table, self._parameters.size
+                self._trials = Trials(_totalled, self._lane, *given)
 
-    def totals(self, series: Array, at: Array) -> Arrays:
-        """For each series (s,) and each of its points (s, K, k); NaN where the filter cannot run.
+    def totals(self, series: Array, at: Array) -> Array:
+        """The `TOTALS` (s, K, 6) for each series (s,) and each of its points (s, K, k).
 
-        They are the "marginal", "diffuse" and "profile" log-likelihoods, the "readings" in the
-        first and the "coefficients" that the last fixes, and whether the fit is "exact".
+        The readings are those in the marginal likelihood, and the coefficients those that the
+        profile fixes. They are NaN where the filter cannot run.
         """
         np.add.at(self.evaluations, series, at.shape[1])
         owners = series.repeat(at.shape[1])
@@ -166,21 +200,21 @@ class Lanes:
         if len(void := failed.nonzero()[0]):  # each then gets a vector to itself
             alone = void.repeat(_WIDTH)
             again, failed = self._pass(owners[alone], values[alone])
-            found[:, void] = np.where(failed, np.nan, again)[:, ::_WIDTH]
-        return dict(zip(_TOTALS, found.reshape(-1, *at.shape[:2]), strict=True))
+            found[void] = np.where(failed[:, None], _VOID, again)[::_WIDTH]
+        return found.reshape(*at.shape[:2], -1)
 
     def _pass(self, owners: Array, values: Array) -> tuple[Array, Array]:
         """The totals in each lane, and which are void."""
         if self._trials and len(values) <= self._trials.most:
-            ends, failed = self._trials(values)
-            return self._regressed(cast(Arrays, ends)), failed
-        found, failed = np.full((len(_TOTALS), len(owners)), np.nan), np.zeros(len(owners), bool)
+            return self._trials(values)
+        found, failed = np.tile(_VOID, (len(owners), 1)), np.zeros(len(owners), bool)
+        found[:, READINGS] = 0  # for a series that is in no group
         for number, group in enumerate(self._groups):
             numbers = sum(a[0].size for a in group.table.arrays) + 1
             size = (_AT_ONCE // numbers // _WIDTH + 1) * _WIDTH
             lanes = np.flatnonzero(self._group[owners] == number)
             for some in (lanes[k : k + size] for k in range(0, len(lanes), size)):
-                found[:, some], failed[some] = self._run(group, owners[some], values[some])
+                found[some], failed[some] = self._run(group, owners[some], values[some])
         return found, failed
 
     def _run(self, group: Group, owners: Array, values: Array) -> tuple[Array, Array]:
@@ -203,20 +237,8 @@ class Lanes:
         batch.fold(_linear if lane.is_linear else _other, None, [beside(given, table)])
         ends = [a[:count, 0] if len(a) > 1 else a[0].repeat(count, 0) for a in batch.states.arrays]
         if lane.is_linear:
-            found = self._regressed(unflatten(batch.states.spec, ends))
+            found = lane.totals(unflatten(batch.states.spec, ends))
         else:
             total, readings, _ = ends[-1].T
-            found = np.array([total, total, total, readings, 0 * total, 0 * total])
+            found = _stacked([-total] * 3, readings, *np.zeros((2, count)))
         return found, batch.failed[:count]
-
-    def _regressed(self, end: Arrays) -> Array:
-        _, terms, seen, misfit, missed = end["sums"].T
-        R, D = (end[name].diagonal(0, 1, 2) for name in "RD")
-        squares = (end["D"][..., :-1] ** 2).sum(1)
-        shown = squares > 0
-        known = np.where((_FAINT**2 * squares <= D * D).all(1), (terms + misfit) / -2, np.nan)
-        gains, sizes = np.log(np.where(shown, [_ROOT_2PI / R, D], 1))
-        both, readings = gains + sizes, seen - shown.sum(1)
-        totals = both.sum(1), gains.sum(1), both @ ~self._fixed
-        is_exact = missed <= np.minimum(self._lane.n, readings // 2)
-        return np.array([*(known + totals), readings, shown @ (self._fixed * 1), is_exact])

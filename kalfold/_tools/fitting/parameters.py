@@ -78,14 +78,17 @@ class Parameters:
             for scale in (_scales(name, guess, bounds.get(name)) if guess.size else ())
         ]
         coordinates = _slices([len(scale.first) for _, scale in scales])
-        entries = _slices([len(scale.values(scale.first)) for _, scale in scales])
+        entries = _slices([scale.size for _, scale in scales])
         self.blocks = [Parameter(*pair, *at) for pair, *at in zip(scales, coordinates, entries)]
         self.size = entries[-1].stop  # of `values`
         self.together = np.concatenate([scale.together for _, scale in scales])
         self.nudges = NUDGE * (1 + np.arange(len(self.together)) % 97)
         self.first = np.concatenate([scale.first for _, scale in scales]) + self.nudges
+        self._are_positive = all(type(s) is Interval for _, s in scales) and self.together.all()
 
     def values(self, at: Array) -> Array:
+        if self._are_positive:  # so one scale serves all
+            return self.blocks[0].scale.values(at)
         return np.concatenate([b.scale.values(at[..., b.coordinates]) for b in self.blocks], -1)
 
     def slopes(self, at: Array) -> Array:
@@ -130,15 +133,16 @@ def _scales(name: str, guess: Array, bound: Bound | None) -> Iterator[Scale]:
 
 def _ranges(name: str, bound: Range | None, shape: Shape) -> tuple[list[float], list[float]]:
     """The lows and the highs, one for each entry."""
-    pair = (0, None) if bound is None else bound
+    if bound is None:
+        return [0.0] * math.prod(shape), [math.inf] * math.prod(shape)
     try:
         low, high = (
             np.broadcast_to(_filled(xp.numbers(end, name), none), shape)
-            for end, none in zip(pair, (-np.inf, np.inf), strict=True)
+            for end, none in zip(bound, (-np.inf, np.inf), strict=True)
         )
     except (TypeError, ValueError):
         raise _unknown(name, bound) from None
-    if not (isinstance(pair, (tuple, list)) and np.isrealobj([low, high]) and (low < high).all()):
+    if not (isinstance(bound, (tuple, list)) and np.isrealobj([low, high]) and (low < high).all()):
         raise _unknown(name, bound)
     return low.ravel().tolist(), high.ravel().tolist()
 

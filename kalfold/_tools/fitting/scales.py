@@ -26,6 +26,11 @@ class Scale(ABC):
     first: Array
     together: Array
 
+    @property
+    def size(self) -> int:
+        """How many entries it gives."""
+        return len(self.first)
+
     @abstractmethod
     def values(self, t: Array) -> Array:
         """The entries, flat."""
@@ -102,6 +107,10 @@ class CovarianceScale(Scale):
         angles = np.arctan2(root, rest)[self.below]
         self.first = np.concatenate([np.log(guess.diagonal()), angles])
         self.together = np.arange(len(self.first)) < n
+
+    @property
+    def size(self) -> int:
+        return self.below.size
 
     def _correlations(self, t: Array) -> Array:
         n = len(self.below)

@@ -15,7 +15,7 @@ from ..._drivers.packets import rows
 from ..._engine import UntraceableError
 from ..models.model import Model
 from . import regressors
-from .lanes import Lanes
+from .lanes import COEFFICIENTS, DIFFUSE, IS_EXACT, MARGINAL, PROFILE, READINGS, Lanes
 from .likelihood import is_fixed
 from .line import WIDE, Searches
 from .newton import minimise
@@ -25,6 +25,7 @@ from .result import criteria, parts_of
 
 Totals = dict[str, Array]  # the fields of a Fit that have one number for each series
 _GRID_POINTS, _GRID_REACH = 128, 4
+_FEW = 3  # points of a line at once for many series, which halves the passes of the slowest
 _SMALL, _SHORT = 4, 500  # parameters, states or sensors; and packets
 _FIXED = "Phi", "A", "Gamma", "offset"
 _EMPTY = "it has no readings to spare"
@@ -35,7 +36,7 @@ def side_by_side(
     model: Model | None,
     threads: int | None,
     ended: Callable[[int], object],
-    width: int = 1,
+    width: int = _FEW,
 ) -> tuple[Precision, Totals, Array]:
     """The maxima, their totals, and a mask of the series that need a search of their own."""
     series, parameters = problem.series, problem.parameters
@@ -43,40 +44,35 @@ def side_by_side(
     packets = chain.from_iterable(rows(series.one(s)) for s in range(series.count))
     places = regressors.coefficients(step, packets, prior, model)
     lanes, every = Lanes(problem, places, threads), np.arange(series.count)
-    is_empty, is_exact = series.lengths == 0, np.zeros(series.count, bool)
+    is_exact = np.zeros(series.count, bool)
 
-    def searches(name: str, among: Array, starts: Array) -> Searches:
-        def costs(some: Array, at: Array) -> Array:
-            totals = lanes.totals(among[some], at)
-            is_empty[among[some]] |= totals["readings"][:, 0] == 0
-            has_cost = np.isfinite(totals[name]) & ~is_empty[among[some], None]
-            return np.where(has_cost, -totals[name], np.inf)
+    def searches(cost: int, among: Array, starts: Array) -> Searches:
+        return Searches(lambda some, at: lanes.totals(among[some], at)[..., cost], starts, width)
 
-        return Searches(costs, starts, width)
-
-    marginal = searches("marginal", every, np.tile(parameters.first, (series.count, 1)))
-    if parameters.together.any() and not is_empty.all():
+    marginal = searches(MARGINAL, every, np.tile(parameters.first, (series.count, 1)))
+    if parameters.together.any():
         is_level = marginal.along(every, parameters.together)[:, 0]
         if (falls := (marginal.at < parameters.first - FALL).any(1) & ~is_level).any():
             there = lanes.totals(every[falls], marginal.at[falls, None])
-            is_exact[falls] = there["exact"][:, 0] == 1
-        if width > 1:
+            is_exact[falls] = there[:, 0, IS_EXACT] == 1
+        if width == WIDE and marginal.cost[0] < np.inf:
             marginal.move(every, _grid(tuple(parameters.together))[None])
     marginal.at[is_exact], marginal.cost[is_exact] = parameters.first, np.inf
     ends = minimise(marginal, ended=ended)
 
     found, cost = Precision(parameters, ends), ends.cost.copy()
-    there = {name: total[:, 0] for name, total in lanes.totals(every, ends.at[:, None]).items()}
+    there = lanes.totals(every, ends.at[:, None])[:, 0].T
+    is_empty = there[READINGS] == 0
     left = ~ends.converged | ends.loose.any(1) | _may_be_negative(problem, ends, found)
-    left |= there["exact"] == 1
+    left |= there[IS_EXACT] == 1
     if len(places) and len(among := np.flatnonzero(~left)):
-        cost[among] = minimise(searches("profile", among, ends.at[among])).cost
+        cost[among] = minimise(searches(PROFILE, among, ends.at[among])).cost
     for s in np.flatnonzero(is_done := is_empty | is_exact):
         found.doubts[s] = _EMPTY if is_empty[s] else UNBOUNDED
     ended(int((is_done | ~left).sum() - ends.converged.sum()))
-    count = len(parameters.first) + there["coefficients"]
-    readings = there["readings"] + there["coefficients"]
-    totals = {"log_likelihood": there["diffuse"], **criteria(cost, count, readings)}
+    count = len(parameters.first) + there[COEFFICIENTS]
+    readings = there[READINGS] + there[COEFFICIENTS]
+    totals = {"log_likelihood": -there[DIFFUSE], **criteria(cost, count, readings)}
     totals = {name: np.where(is_done, np.nan, total) for name, total in totals.items()}
     return found, totals | {"evaluations": lanes.evaluations}, left & ~is_done
 
