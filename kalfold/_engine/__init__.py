@@ -37,10 +37,11 @@ from .tracer.recording import trust
 # These load when they are first asked for, since a first step has no need to wait for them.
 if TYPE_CHECKING:
     from .binding.rows import pairs
+    from .binding.threads import thread_pool
     from .derivatives.parameters import Dependence
     from .derivatives.reverse import gradient
     from .derivatives.slopes import Differences, bare_line, derivative
-    from .running.across import LANES, Across, relay, uniform
+    from .running.across import LANES, Across, relay, run_passes, uniform
     from .running.batch import BatchLoop
     from .running.loop import Loop
     from .running.map import ForAll, Map, Results
@@ -48,10 +49,11 @@ if TYPE_CHECKING:
     from .standalone.files import Listing, Names, Routine, source, unrolled_routine
 _LATE = {
     ".binding.rows": "pairs",
+    ".binding.threads": "thread_pool",
     ".derivatives.parameters": "Dependence",
     ".derivatives.reverse": "gradient",
     ".derivatives.slopes": "Differences bare_line derivative",
-    ".running.across": "LANES Across relay uniform",
+    ".running.across": "LANES Across relay run_passes uniform",
     ".running.batch": "BatchLoop",
     ".running.loop": "Loop",
     ".running.map": "ForAll Map Results",

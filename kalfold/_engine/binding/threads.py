@@ -5,16 +5,35 @@ from __future__ import annotations
 import os
 from collections import deque
 from collections.abc import Iterator, Sequence
-from threading import Event, Thread
+from contextlib import nullcontext, suppress
+from threading import Event
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
 
 
 def processors() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_jobs(jobs: Sequence[Iterator[object]], threads: int) -> None:
-    """Exhaust each job, on this thread and `threads - 1` others. A job yields where it may stop."""
-    waiting, stopped, errors = deque(jobs), Event(), list[BaseException]()
+def thread_pool(threads: int | None = None) -> Executor:
+    """For one `with` block, since a pool that outlived a fork would have no threads."""
+    from concurrent.futures import ThreadPoolExecutor  # which takes 5 ms
+
+    return ThreadPoolExecutor(threads or processors() - 1 or 1, "kalfold")
+
+
+def run_jobs(jobs: Sequence[Iterator[object]], threads: int, pool: Executor | None = None) -> None:
+    """Exhaust each job, on this thread and `threads - 1` others. A job yields where it may stop.
+
+    A `pool` spares starting them, which takes 0.2 ms.
+    """
+    if (others := min(threads, len(jobs)) - 1) < 1:
+        for job in jobs:
+            deque(job, 0)
+        return
+    waiting, stopped = deque(jobs), Event()
 
     def work() -> None:
         try:
@@ -22,28 +41,24 @@ def run_jobs(jobs: Sequence[Iterator[object]], threads: int) -> None:
                 for _ in job:
                     if stopped.is_set():
                         return
-        except BaseException as error:
-            errors.append(error)
+        except BaseException:
             stopped.set()
+            raise
 
-    # New ones each time, since a pool that outlived a fork would have none.
-    others = [Thread(target=work) for _ in range(min(threads, len(jobs)) - 1)]
-    try:
-        for thread in others:
-            thread.start()
-        work()
-        for thread in others:
-            thread.join()
-    finally:
-        stopped.set()
-        for thread in filter(Thread.is_alive, others):
-            thread.join()
-    if errors:
-        raise errors[0]
+    with nullcontext(pool) if pool else thread_pool(others) as pool:
+        try:
+            helping = []
+            for _ in range(others):
+                with suppress(RuntimeError):  # no thread can start, as at exit
+                    helping.append(pool.submit(work))
+            work()
+            for helper in helping:
+                helper.result()
+        finally:
+            stopped.set()
 
 
 def _next(waiting: deque[Iterator[object]]) -> Iterator[object] | None:
-    try:
+    with suppress(IndexError):
         return waiting.popleft()
-    except IndexError:
-        return None
+    return None

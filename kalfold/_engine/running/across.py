@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from itertools import pairwise, repeat, starmap
 from math import prod
 from operator import is_
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -30,14 +30,18 @@ from ..tracer.recording import current
 from ..tracer.value import Traced, lift, make
 from .fallback import Fallback
 
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
 # Sums are taken by lane, then by share. Neither depends on the processor or on the threads.
 LANES, _SHARE = 16, 16_384
 _NUMPY_SHARE = 8192  # few enough for its rows to stay in the cache
 _MOST_SUMS = 300  # beyond this they are far from fitting in registers, and BLAS is quicker
+_MOST_DOTS = 30  # up to this, a dot product for each sum is quicker than BLAS on so thin a matrix
 _MOST_UNROLLED = (
     30_000  # in `Program.size`: a column takes as long as some dozens of calls to numpy
 )
-_WORTH_THREADS = 20_000_000  # in `Program.work`: a millisecond, of which starting them is a tenth
+_WORTH_THREADS = 4  # shares, which take several times as long as starting a thread
 _DOUBLE = np.dtype(float)
 
 
@@ -86,7 +90,6 @@ class Across(Fallback):
             outs = repeat(out) if self._totals is None else self._totals
             spans = list(zip(starmap(slice, pairwise(edges)), outs))
         self._shares = list(starmap(self._job, spans))
-        self._is_long = self._call and self._compiled.program.work * count > _WORTH_THREADS
 
     def _job(self, some: slice, out: Array) -> partial[None]:
         """What runs a share of the columns. It is unbound, or a cycle would hold the arrays."""
@@ -98,11 +101,9 @@ class Across(Fallback):
         return partial(Across._on_numpy, some=some, out=out, inputs=self._flat(some))
 
     def run(self) -> None:
-        if self._is_long:
-            run_jobs([map(share, [self]) for share in self._shares], processors())
-        else:
-            for share in self._shares:
-                share(self)
+        run_passes([self])
+
+    def _gather(self) -> None:
         if (totals := self._totals) is not None:
             is_sum = self._reduction == "sum"
             self._out[...] = totals.sum(0) if is_sum else totals[totals[:, 0].argmax()]
@@ -197,12 +198,35 @@ class Across(Fallback):
 
     def _put(self, rows: Array, some: slice | Array, out: Array) -> None:
         """Take in the results of some columns, which have a row for each of their numbers."""
-        if self._reduction == "sum":
+        if self._reduction == "sum" and out.size <= _MOST_DOTS:
+            np.vecdot(rows[: len(out), None], rows[len(out) :], out=out)
+        elif self._reduction == "sum":
             np.matmul(rows[: len(out)], rows[len(out) :].T, out=out)
         elif self._reduction:
             out[...] = rows[:, rows[0].argmax()]
         else:
             out.reshape(-1, self._count)[:, some] = rows
+
+
+def run_passes(passes: Sequence[Across], pool: Executor | None = None) -> None:
+    """Run them in order. Up to a reduction, a thread takes its share of the columns through all."""
+    chain: list[Across] = []
+    for across in passes:
+        chain.append(across)
+        if across._reduction or across is passes[-1]:
+            if len(across._shares) >= _WORTH_THREADS and all(each._call for each in chain):
+                jobs = zip(*[each._shares for each in chain], strict=True)
+                run_jobs([_in_turn(job, chain) for job in jobs], processors(), pool)
+            else:
+                for each in chain:
+                    for share in each._shares:
+                        share(each)
+            across._gather()
+            chain = []
+
+
+def _in_turn(shares: Sequence[partial[None]], passes: list[Across]) -> Iterator[None]:
+    return (share(across) for share, across in zip(shares, passes, strict=True))
 
 
 def relay(

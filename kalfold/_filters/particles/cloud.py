@@ -3,23 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array, checks
 from ..._arrays.desktop.cache import cached_property
-from ..._engine import LANES, QUICK_RUN, Across, UntraceableError, relay, tracing, uniform
+from ..._engine import (
+    LANES,
+    QUICK_RUN,
+    Across,
+    Engines,
+    UntraceableError,
+    relay,
+    run_passes,
+    tracing,
+    uniform,
+)
 from ..desktop.driven import driving
 from ..protocol.expected import Expected, OfFilter
 from . import equations
 from .draws import KEYS, following
 from .equations import Function
 from .resampling import report_copies, systematic
-from .state import ON_NUMPY, Particles, report_collapse, require_sound, run, summing
+from .state import ON_NUMPY, Particles, report_collapse, require_sound, summed, summing
 from .sums import blank, effective_size, level, log_total, moments
 
 BY_PARTICLE = "particle_filter compiles one particle's functions, and runs those over the cloud"
+MOST_KEPT = 20_000  # particles, whose step takes longer than setting it up
 _SLOWEST_LAST = "native", "python", "plain"
 
 
@@ -41,32 +54,67 @@ def gaps_of(readings: Array) -> Array:
     return np.asarray(np.isnan(readings).reshape(len(readings), -1).all(1))
 
 
+def _engines() -> Engines:
+    return QUICK_RUN if (run := driving.get()) is None else run.engines
+
+
 class Cloud:
     """Takes any number of steps on a copy of a state, with each pass over it set up once.
 
-    Only one that `moves` may predict. `is_compiled` says that no pass so far calls a user's
-    function in Python.
+    Only one that `moves` may predict, or `load` another state.
     """
 
     def __init__(self, parts: Parts, state: Particles, moves: bool = False) -> None:
         if tracing.get() is not None:
             raise UntraceableError(BY_PARTICLE)
-        self._parts, self._run, self.is_compiled = parts, driving.get(), True
-        self._engines = QUICK_RUN if self._run is None else self._run.engines
+        self._parts, self._engines = parts, _engines()
         self.x = state._columns.copy() if moves else state._columns  # no state is written to
         self.log_weights = state._log_weights.copy()
         self.seed, self.count = state.seed, len(self.log_weights)
         self._rows = self.x.reshape(-1, self.count)
         self.sums, self._key = state._sums.copy(), np.zeros(())
-        self._weighing: list[Across] = []
+        self._z: Array | None = None
+        self._users: list[Across] = []  # the passes that hold a function of the user's
 
-    def predict(self) -> Array | None:
-        """Resample if it is time to, and move. It gives the parents, if they were drawn."""
+    def load(self, state: Particles) -> bool:
+        """Start again from a state of its shape, if its passes would be set up just as they are."""
+        if self._engines != _engines() or not all(map(Across.is_current, self._users)):
+            return False
+        self.x[...], self.log_weights[...] = state._columns, state._log_weights
+        self.sums[...], self.seed = state._sums, state.seed
+        for across in self._users:
+            self._report(across)
+        return True
+
+    def predicted(self) -> tuple[Particles, Array | None]:
+        """Resample if it is time to, and move. It also gives the parents, if they were drawn.
+
+        The moments wait to be wanted, unless a user's function has a say in them.
+        """
         parents = self._resample()
-        self._move()
+        run_passes(self._move())
         if parents is not None:
             report_copies(self._before, self._rows)
-        return parents
+        if self._parts.state_residual is not None:
+            return self.state(), parents
+        state = self._given()
+        state._summed = partial(summed, state._columns, state._log_weights, self._engines)
+        return state, parents
+
+    def updated(self, z: Array) -> Particles:
+        run_passes(self._weighing_for(z))
+        return self.state()
+
+    def state(self) -> Particles:
+        run_passes(self.summing)
+        require_sound(self.sums)
+        return self._given()
+
+    def _given(self) -> Particles:
+        """A large cloud gives up its arrays, and must then be left alone."""
+        arrays = self.x, self.log_weights, self.sums
+        x, log_weights, sums = map(np.ndarray.copy, arrays) if self.count <= MOST_KEPT else arrays
+        return Particles._of(x, log_weights, sums, self.seed)
 
     def _resample(self) -> Array | None:
         if not 2 * (ess := effective_size(self.sums)) < self.count:
@@ -84,33 +132,17 @@ class Cloud:
         """The rows before the last resampling."""
         return np.empty(self._rows.shape)
 
-    def _move(self) -> None:
+    def _move(self) -> list[Across]:
+        """The passes that make the next move."""
         self._key[...], self.seed = self.seed, following(self.seed)
-        run(self.moving)
+        return self.moving
 
-    def again(self, state: Particles, z: Array) -> Particles:
-        """A whole step from another state of this shape, with a reading of the first one's."""
-        self.x[...], self.log_weights[...] = state._columns, state._log_weights
-        self.sums[...], self.seed = state._sums, state.seed
-        self.predict()
-        if not self._weighing:
-            self._z = np.empty(z.shape)
-            self._weighing = self.weighing(self._z)
-        self._z[...] = z
-        run(self._weighing)
-        sums = self._summed().copy()
-        return Particles._of(self.x.copy(), self.log_weights.copy(), sums, self.seed)
-
-    def is_current(self) -> bool:
-        """Whether its passes can serve `again`."""
-        return all(map(Across.is_current, [*self.moving, *self._weighing, *self.summing]))
-
-    def through(self, readings: Array, moves_first: bool) -> Array | None:
+    def through(self, readings: Array, moves_first: bool, pool: Executor) -> Array | None:
         """The `sums` after each of the readings (T, ...). None, with nothing done, if it would
         call a user's function in Python, which must meet each packet once."""
         z, length = np.empty(readings.shape[1:]), len(readings)
-        update, rows = self.weighing(z) + self.summing, np.empty((length, len(self.sums)))
-        if not (self.moving and self.is_compiled):
+        update, rows = self._weighing(z) + self.summing, np.empty((length, len(self.sums)))
+        if any(across.engine == "plain" for across in self.moving + update):
             return None
         # Machine code takes the steps from one resampling to the next, or to a gap.
         count = np.full(LANES, float(self.count))
@@ -128,10 +160,9 @@ class Cloud:
             else:
                 if is_gap := t == gaps[-1]:
                     gaps.pop()
-                if moves:
-                    self._move()
                 z[...] = readings[t]
-                run(self.summing if is_gap else update)
+                passes = self.summing if is_gap else update
+                run_passes(self._move() + passes if moves else passes, pool)
                 rows[t], t = self.sums, t + 1
             if parents is not None:
                 report_copies(self._before, self._rows)
@@ -152,7 +183,15 @@ class Cloud:
         # The noise need not be drawn in Python because f runs there.
         return [across(equations.disturbed, *m) for m in ((parts.f, None), (None, parts.noise))]
 
-    def weighing(self, z: Array) -> list[Across]:
+    def _weighing_for(self, z: Array) -> list[Across]:
+        """The passes that weigh the cloud by this reading, which has the shape of its first."""
+        if self._z is None:
+            self._z = np.empty(z.shape)
+            self._passes = self._weighing(self._z)
+        self._z[...] = z
+        return self._passes
+
+    def _weighing(self, z: Array) -> list[Across]:
         """The passes that weigh the cloud by what z then holds."""
         parts, x, log_weights = self._parts, self.x, self.log_weights
         if parts.log_density is not None:
@@ -173,25 +212,9 @@ class Cloud:
         self, columns: Array, sums: Array, residual: Function | None, name: str
     ) -> list[Across]:
         passes = summing(columns, self.log_weights, sums, self._engines, (residual, name))
-        self._note(passes[-1], residual is not None)
+        if residual is not None:
+            self._note(passes[-1])
         return passes
-
-    def state(self) -> Particles:
-        """The cloud, which must then be left alone."""
-        return Particles._of(self.x, self.log_weights, self._summed(), self.seed)
-
-    def prediction(self) -> Particles:
-        """The same, whose moments wait to be wanted, unless a user's function has a say."""
-        if self._parts.state_residual is not None:
-            return self.state()
-        state = Particles._of(self.x, self.log_weights, self.sums.copy(), self.seed)
-        state._summed = self._summed
-        return state
-
-    def _summed(self) -> Array:
-        run(self.summing)
-        require_sound(self.sums)
-        return self.sums
 
     def expected(self) -> Expected:
         """The mean and covariance of the next reading."""
@@ -201,7 +224,7 @@ class Cloud:
         y = np.array(equations.real(h(first.copy()), "the result of h"))
         b, images = len(checks.flat(y, "the result of h")), np.empty((*y.shape, self.count))
         self.across(equations.image, (h,), [self.x], [y], images).run()
-        run(self._summing(images, sums := blank(b), residual, "residual"))
+        run_passes(self._summing(images, sums := blank(b), residual, "residual"))
         z, D = moments(sums)
         noise = equations.noise_at((Z,), first, y)
         if callable(Z):
@@ -226,13 +249,18 @@ class Cloud:
         """With engine="plain", only the user's own functions are called for each particle."""
         is_users = any(map(callable, model))
         engines = self._engines if is_users else self._engines or ON_NUMPY
-        self._note(across := Across(function, model, columns, shared, out, engines), is_users)
+        across = Across(function, model, columns, shared, out, engines)
+        if is_users:
+            self._note(across)
         return across
 
-    def _note(self, across: Across, is_users: bool) -> None:
+    def _note(self, across: Across) -> None:
+        self._users.append(across)
+        self._report(across)
+
+    def _report(self, across: Across) -> None:
         """Tell the driver of the slowest way in which a user's function has run."""
-        self.is_compiled &= across.engine != "plain"
-        if is_users and (run := self._run) is not None:
+        if (run := driving.get()) is not None:
             reason = across.reason if self._engines else 'engine="plain" was asked for'
             ways = run.looped or ("native", None), (across.engine, reason)
             run.looped = max(ways, key=lambda way: _SLOWEST_LAST.index(way[0]))

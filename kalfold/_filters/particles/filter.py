@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
-from ..._arrays import NAN, Array, checks, xp
+from ..._arrays import INF, NAN, Array, checks, xp
 from ..._arrays.desktop.table import Table
 from ..._arrays.desktop.tree import Leaf
 from ..._arrays.errors import KalmanError
 from ..._arrays.options import checked_count, checked_function
-from ..._engine import Across, UntraceableError, tracing
+from ..._engine import Across, UntraceableError, thread_pool, tracing
 from ...core.noise import Innovation
 from ...core.state import State
-from ..desktop.driven import driving
 from ..filter import Filter, Step
 from ..large.base import require_room
 from ..large.sampling import whole_seed
 from ..priors import checked_state
 from ..protocol.expected import Expected
-from .cloud import BY_PARTICLE, Cloud, Parts, gaps_of
+from .cloud import BY_PARTICLE, MOST_KEPT, Cloud, Parts, gaps_of
 from .draws import KEYS, following
 from .equations import covariance, disturbed, real, root_of
 from .smoothing import way_back
-from .state import ON_NUMPY, Particles, report_collapse, require_sound, run, without_fields
+from .state import ON_NUMPY, Particles, report_collapse, require_sound, without_fields
 from .sums import effective_size, log_total, moments
 
 if TYPE_CHECKING:
@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     from ..filter import Motion
     from ..nonlinear.halves import Function, Pair
 
+T = TypeVar("T")
 _MOST_PARTICLES = 10**8
-_MOST_KEPT = 20_000  # particles, whose step takes longer than setting it up
 # Particles times packets: some hundredths of a second, which Ctrl-C may have to wait for.
 _STRETCH, _SHORTEST, _LONGEST = 2**22, 128, 4096
 _OF_THE_CLOUD = {"x", "P", "variance", "weights", "ess", "log_likelihoods", "rejected"}
@@ -110,7 +110,7 @@ class ParticleFilter(Filter[Particles]):
             raise UntraceableError(BY_PARTICLE)
         prior = without_fields(prior)
         state = prior if isinstance(prior, Particles) else self._drawn(prior)
-        if isinstance(self.Xi, np.ndarray):
+        if isinstance(self.Xi, np.ndarray) and self.Xi.shape:
             checks.sized(self.Xi, "Xi", state._vector().size, "x")
         return state
 
@@ -126,19 +126,27 @@ class ParticleFilter(Filter[Particles]):
         return Particles(np.moveaxis(columns, -1, 0), seed=following(self.seed))
 
     def _predict(self, state: State, packet: object) -> tuple[State, Motion]:
-        cloud = Cloud(self.parts, before := self._start(state), moves=True)
-        parents = cloud.predict()
-        return cloud.prediction(), cast("Motion", partial(way_back, self.parts, before, parents))
+        after, parents = self._on_cloud(Cloud.predicted, before := self._start(state))
+        return after, cast("Motion", partial(way_back, self.parts, before, parents))
+
+    def _on_cloud(self, half: Callable[..., T], state: Particles, *z: Array) -> T:
+        """A small cloud takes longer to set up than to step, so each half keeps its last one."""
+        if len(state._log_weights) > MOST_KEPT:
+            return half(Cloud(self.parts, state, moves=not z), *z)
+        idle, shapes = vars(self).setdefault("_idle", {}), [a.shape for a in (state._columns, *z)]
+        known, cloud = idle.pop(half, (None, None))  # so that no other thread has it
+        if known != shapes or not cloud.load(state):
+            cloud = Cloud(self.parts, state, moves=True)
+        result, idle[half] = half(cloud, *z), (shapes, cloud)
+        return result
 
     def _update(self, state: State, packet: object) -> Step:
         after = predicted = self._start(state)
         z, density = _reading(packet), 0.0
-        if np.isnan(z).all():
+        if xp.all(np.isnan(z)):
             after = Particles._of(after._columns, after._log_weights, after._all_sums, after.seed)
         else:
-            cloud = Cloud(self.parts, predicted)
-            run(cloud.weighing(z))
-            after = cloud.state()
+            after = self._on_cloud(Cloud.updated, predicted, z)
             density = float(log_total(after._sums))
         news = self._innovation(predicted, z)
         news.density = lambda: xp.numbers(density, "the density")
@@ -168,20 +176,6 @@ class ParticleFilter(Filter[Particles]):
         report_collapse(after.ess, len(after._log_weights))
         return taken
 
-    def _next_state(self, prior: object, packet: object) -> object:
-        """A small cloud takes longer to set up than to step, so the filter keeps its last one."""
-        if type(prior) is not Particles or len(prior._log_weights) > _MOST_KEPT or driving.get():
-            return super()._next_state(prior, packet)
-        if np.isnan(z := _reading(packet)).all():
-            return super()._next_state(prior, packet)
-        shapes = prior._columns.shape, z.shape
-        known, cloud = vars(self).pop("_idle", (None, None))  # so that no other thread has it
-        if known != shapes or not cloud.is_current():
-            cloud = Cloud(self.parts, self._start(prior), moves=True)
-        after, self._idle = cloud.again(prior, z), (shapes, cloud)
-        report_collapse(after.ess, cloud.count)
-        return after
-
     def _stretch(
         self, state: State, table: Table, names: tuple[str, ...]
     ) -> tuple[State, dict[str, Array]] | None:
@@ -192,11 +186,11 @@ class ParticleFilter(Filter[Particles]):
         given = np.broadcast_to(table.arrays[0][0, :length], (length, *table.spec.shape))
         readings = np.array(real(given, "z"), order="C")
         _reading(readings[0])
-        if (
-            np.isinf(readings).any()
-            or (sums := cloud.through(readings, not state._is_prediction)) is None
-        ):
+        if np.isinf(readings).any():
             return None
+        with thread_pool() as pool:
+            if (sums := cloud.through(readings, not state._is_prediction, pool)) is None:
+                return None
         require_sound(sums)
         (x, P), ess = moments(sums), effective_size(sums)
         report_collapse(ess.min(), cloud.count)
@@ -213,6 +207,8 @@ class ParticleFilter(Filter[Particles]):
 
 def _reading(packet: object) -> Array:
     """z in the shape that it came in, with NaN at its gaps."""
+    if isinstance(packet, float) and abs(packet) < INF:
+        return np.array(packet)
     if packet is None or checks.has_no_rows(packet):
         return np.array(NAN)
     z = np.array(real(packet, "z"))

@@ -11,7 +11,7 @@ import numpy as np
 from ..._arrays import INF, Array, checks, xp
 from ..._arrays.desktop.cache import cached_property
 from ..._arrays.errors import BreakdownError, KalmanError
-from ..._engine import Across, Engines
+from ..._engine import Across, Engines, run_passes
 from ...core.implicit import Implicit
 from ..large.sampling import whole_seed
 from ..protocol.extras import WithFields
@@ -65,9 +65,7 @@ class Particles(Implicit):
         self._log_weights = (
             _logarithms(weights, len(rows)) if _log_weights is None else _log_weights
         )
-        if _sums is None:
-            run(summing(self._columns, self._log_weights, _sums := blank(rows[0].size), ON_NUMPY))
-        self._sums = _sums
+        self._sums = summed(self._columns, self._log_weights) if _sums is None else _sums
 
     @staticmethod
     def _of(columns: Array, log_weights: Array, sums: Array, seed: int) -> Particles:
@@ -95,18 +93,22 @@ class Particles(Implicit):
     @property
     def x(self) -> Array:  # type: ignore[override]
         """The weighted mean, (n,)."""
-        return xp.reshape(self._moments()[0], self._columns.shape[:-1])
+        return xp.reshape(self._moments()[0].copy(), self._columns.shape[:-1])
 
     def _matrix(self) -> Array:
-        return self._moments()[1]
+        return self._moments()[1].copy()
 
     def _moments(self) -> tuple[Array, Array]:
         report_collapse(self.ess, len(self._log_weights))
+        return self._mean_and_covariance
+
+    @cached_property
+    def _mean_and_covariance(self) -> tuple[Array, Array]:
         return moments(self._all_sums)
 
     @cached_property
     def _all_sums(self) -> Array:
-        return self._sums if self._summed is None else self._summed()
+        return self._sums if self._summed is None else require_sound(self._summed())
 
     def _vector(self) -> Array:
         return self._columns[..., 0][()]
@@ -162,16 +164,17 @@ def summing(
     ]
 
 
-def run(passes: list[Across]) -> None:
-    for across in passes:
-        across.run()
+def summed(columns: Array, log_weights: Array, engines: Engines = ON_NUMPY) -> Array:
+    run_passes(summing(columns, log_weights, sums := blank(columns[..., 0].size), engines))
+    return sums
 
 
-def require_sound(sums: Array) -> None:
+def require_sound(sums: Array) -> Array:
     if not np.isfinite(sums).all():
         if (sums[..., 0] == -INF).any():
             raise KalmanError(_IMPOSSIBLE)
         raise BreakdownError("numerical breakdown: the particles' variance has overflowed")
+    return sums
 
 
 def report_collapse(ess: float | Array, count: int) -> None:
