@@ -64,6 +64,11 @@ class Elementary:
         return self.f.let(f"bitcast {self.words} {word} to {self.doubles}")
 
     def _series(self, x: str, coefficients: Sequence[float]) -> str:
+        """Horner's rule. A long series takes its odd and even terms apart, so that neither waits."""
+        if len(coefficients) > 8:
+            square = self._do("multiply", x, x)
+            even, odd = (self._series(square, coefficients[k::2]) for k in (0, 1))
+            return self._do("multiply_add", odd, x, even)
         total: Number = coefficients[-1]
         for coefficient in coefficients[-2::-1]:
             total = self._do("multiply_add", total, x, coefficient)

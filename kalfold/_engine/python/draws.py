@@ -6,13 +6,17 @@ can be made alone, in any lane or thread.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 GAMMA = 0x9E3779B97F4A7C15
 ROUNDS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)  # a shift and a factor
-_WORD, _ONE = 2**64 - 1, 0x3FF << 52  # all the bits of a word, and those of 1.0
+_WORD = 2**64 - 1
+_word = partial(np.array, dtype=np.uint64)  # numpy takes twice as long over a Python number
+_GAMMA, _SPARE, _ONE = _word(GAMMA), _word(12), _word(0x3FF << 52)  # the last has the bits of 1.0
+_ROUNDS = [(_word(shift), _word(factor) if factor > 1 else None) for shift, factor in ROUNDS]
 
 
 def _mixed(word: int) -> int:
@@ -27,12 +31,12 @@ def uniform(key: float, counter: Any) -> Any:
     if type(counter) is not np.ndarray:
         return np.float64(((_mixed(int(counter) * GAMMA + start & _WORD) >> 12) + 0.5) * 2.0**-52)
     words = counter.astype(np.int64).view(np.uint64)
-    words *= GAMMA
-    words += start
-    for shift, factor in ROUNDS:
+    words *= _GAMMA
+    words += _word(start)
+    for shift, factor in _ROUNDS:
         words ^= words >> shift
-        if factor > 1:
+        if factor is not None:
             words *= factor
-    words >>= 12
+    words >>= _SPARE
     words |= _ONE
     return words.view(float) - (1 - 2.0**-53)

@@ -18,7 +18,8 @@ STRIDE = 2.0**30
 KEYS = 2**52  # a key is a whole number that a double holds
 _NEXT_SEED = 0x9E3779B97F4A7  # odd, so that every key comes up before one repeats
 _ANGLES = 2.0**20  # a normal takes 20 bits for its angle, and 32 for its radius: up to 6.7 sigma
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1)]
+# sin(a) / a as a polynomial in a², highest power first: Chebyshev's interpolant over a quarter turn.
+_SINE = 2.60510763e-6, -1.98090174e-4, 8.333050171e-3, -0.16666657948, 0.9999999957
 
 
 def following(seed: int, steps: Any = 1) -> Any:
@@ -70,7 +71,7 @@ class Random:
 
 
 def _sine(angle: Any) -> Any:
-    """Within a quarter turn of 0. It is good to 1e-9, which no count of draws could notice."""
+    """Within a quarter turn of 0. It is good to 1e-8, which no count of draws could notice."""
     square, series = angle * angle, _SINE[0]
     for term in _SINE[1:]:
         series = series * square + term
