@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 
+from ..basics import Array
 from .ownership import is_within, own_scope
 
 IS_PURE = False  # it keeps the classes that it has seen
@@ -20,6 +21,7 @@ NUMBER_TYPES = {float: np.dtype(float), int: np.dtype(np.int64), complex: np.dty
 _NUMERIC = {np.dtype(code) for code in "?bBhHiIlLqQfdFD"}
 _SCALARS = {*NUMBER_TYPES, *[np.dtype(code).type for code in "?bBhHiIlLqQfdFD"]}
 _REALS = {type(None), float, int, *[np.dtype(code).type for code in "bBhHiIlLqQfd"]}
+_ROWS = {np.ndarray, list, tuple, float, int, np.float64}
 _STRUCTURE = {type(None), bool, str, np.str_}
 _FUNCTIONS = {FunctionType, MethodType}
 _holders: set[type] = set()  # kalfold's classes that have been seen to set `_holds_arrays`
@@ -32,13 +34,15 @@ class UntraceableError(Exception):
 class Leaf(NamedTuple):
     """An array (`kind` is np.ndarray), numpy scalar (np.generic) or Python number (its type).
 
-    In the place of a `lenient` vector or float may come whatever `as_reading` takes.
+    In the place of a `lenient` vector or float may come whatever `as_reading` takes; and if it is
+    also `padded`, whatever `as_padded` takes.
     """
 
     kind: type
     shape: tuple[int, ...]
     dtype: np.dtype
     lenient: bool = False
+    padded: bool = False
 
 
 class Loose(float):
@@ -78,6 +82,24 @@ def as_reading(z: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
         return array
     is_gap = array.shape in ((), shape) and np.isnan(array).all()
     return np.full(shape, np.nan, dtype) if is_gap else None
+
+
+def as_padded(z: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array | None:
+    """Some rows of that shape, or a lone gap, with NaN for the rest; else None."""
+    if z is None:
+        return np.full(shape, np.nan, dtype)
+    is_listed = type(z) in (list, tuple) and _ROWS.issuperset(map(type, z))
+    try:
+        rows = np.array(z) if is_listed else z
+    except ValueError:
+        return None
+    if type(rows) is not np.ndarray or rows.dtype.char not in "dlq" or rows.ndim != len(shape):
+        return None
+    if rows.shape[1:] != shape[1:] or not 0 < len(rows) <= shape[0]:
+        return None
+    padded = np.empty(shape, dtype)
+    padded[: len(rows)], padded[len(rows) :] = rows, np.nan
+    return padded
 
 
 class Static(tuple[type, object]):

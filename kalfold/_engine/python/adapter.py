@@ -22,6 +22,7 @@ from ..._arrays.desktop.tree import (
     Loose,
     Spec,
     Static,
+    as_padded,
     as_reading,
     holding,
     leaves_of,
@@ -82,13 +83,16 @@ class Adapter:
 
     def _mend(self, name: str, leaf: Leaf) -> None:
         dtype, array = self._global(leaf.dtype), self._global(np.ndarray)
-        if leaf.shape:
+        if leaf.padded:
+            odd = "True"
+        elif leaf.shape:
             odd = f"type({name}) is not {array} or {name}.dtype != {dtype} or {name}.ndim != 1"
         else:
             is_row = f"type({name}) is {array} and {name}.shape == (1,) and {name}.dtype is {dtype}"
             self._body.append(f"if {is_row}: {name} = {name}.item()")
             odd = f"not isinstance({name}, float)"
-        taken = f"{name} := {self._global(as_reading)}({name}, {self._shape(leaf)}, {dtype})"
+        take = self._global(as_padded if leaf.padded else as_reading)
+        taken = f"{name} := {take}({name}, {self._shape(leaf)}, {dtype})"
         self._body.append(f"if ({odd}) and ({taken}) is None: {self._miss}")
 
     def _shape(self, leaf: Leaf) -> str:

@@ -36,6 +36,7 @@ class Returned(NamedTuple):
 class Driven(Trusted):
     _has_innovation = True  # unless it stands for a step of the user's own
     _is_numeric = False  # whether every field of its packets is numbers
+    _is_padded = False  # whether rows of NaN at the end of z change nothing
     _is_linear = False  # whether its Phi and A depend on no state
     _is_fixed = False  # whether it has one Phi and A for all packets
     # What `scan` records unless it is told otherwise; None is all that is cheap.

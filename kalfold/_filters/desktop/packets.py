@@ -20,6 +20,7 @@ from ..._arrays.desktop.tree import (
     Leaf,
     Loose,
     Spec,
+    as_padded,
     as_reading,
     flatten,
     is_root,
@@ -35,6 +36,7 @@ from .driven import Driven
 
 # How often to take a packet's last field, to come to its reading. None is for never.
 Depth = int | None
+_FEWEST_ROWS = 32  # of a padded reading, which take hardly longer than one
 
 
 def is_filter(step: object) -> TypeGuard[Driven]:
@@ -134,10 +136,12 @@ def with_any_reading(step: object, state: object, packet: Any, given: Spec, read
     if not reads:
         return _in_fields(given, depth, lambda _: IGNORED, False)
     z = reduce(lambda fields, _: fields[-1], range(depth), packet)
-    shape, dtype = (
-        (len(z),) if type(z) in (list, tuple) else getattr(z, "shape", ()),
-        _precision(state),
-    )
+    shape = (len(z),) if type(z) in (list, tuple) else getattr(z, "shape", ())
+    dtype = _precision(state)
+    if shape and not takes_numbers(step) and type(room := rehearsed(_room, step, packet)) is Leaf:
+        leaf = Leaf(np.ndarray, room.shape, dtype, True, True)
+        is_taken = dtype.char == "d" and as_padded(z, leaf.shape, dtype) is not None
+        return _in_fields(given, depth, lambda _: leaf, False) if is_taken else given
     if z is None or (not shape and isinstance(z, float | np.inexact | np.ndarray) and z != z):
         gap = rehearsed(_gap, step, state, packet)
         shape = gap.shape if isinstance(gap, Leaf) else (0,)
@@ -159,6 +163,20 @@ def _hidden_blank(step: Driven, packet: object) -> object:
     except KalmanError:
         pass
     raise UntraceableError("a function of the user's may see the packet")  # in any arm of a branch
+
+
+def _room(step: Any, packet: object) -> Array | None:
+    """An array with room for the rows of z and their like, if padding costs the filter little."""
+    step, packet = step._select(packet)
+    if not step._is_padded or step.step is not (model := step._innermost()) or model._carries:
+        return None
+    count, *row = np.shape(numbers(step._reading(packet), "z"))
+    if not hides_packets(getattr(model, "residual", None)):  # which must not meet the padding
+        return None
+    is_one_row = not row and model._reading_shape(packet) != ()
+    return (
+        None if is_one_row else np.zeros((max(_FEWEST_ROWS, 1 << (2 * count).bit_length()), *row))
+    )
 
 
 def _gap(step: Driven, state: object, packet: object) -> Array:

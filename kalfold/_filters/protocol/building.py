@@ -34,6 +34,12 @@ class Partial:
         return self.function(*(self.first + rest))
 
 
+class Padded(Partial):
+    """An update to which rows of NaN at the end of z are nothing. One program takes any count."""
+
+    is_padded = True
+
+
 def named(made: Filter, name: str, **arguments: object) -> "Filter[Any]":
     """The filter, which shows and pickles as the public call `name(**arguments)`."""
     made._recipe = name, arguments

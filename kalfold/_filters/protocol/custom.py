@@ -44,6 +44,7 @@ class Custom(Wrapper):
 
     _has_expect = property(lambda self: self.expects is not None or self.step._has_expect)
     _is_numeric = property(lambda self: self._is_blind and self.step._is_numeric)
+    _is_padded = property(lambda self: getattr(type(self.updates), "is_padded", False))
     _is_blind = property(
         lambda self: is_blind(self.predicts, self.updates, self.expects, self.fields)
     )

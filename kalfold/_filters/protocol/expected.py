@@ -144,15 +144,22 @@ class Expected:
         return scores(xp.reshape(rows, (shape[0], b))) if shape[0] else xp.full((0,), 0.0, self.z)
 
     def _whitened(self, rows: Array) -> "Array | None":
-        """Each row's NIS by one product, unless a residual, D, or a row with some gaps forbids."""
+        """Each row's NIS by one product, unless D, or a row with some gaps, forbids."""
         if self._whitening is None or (len(rows) <= _FEW_ROWS and DESKTOP and tracing.get()):
             return None
         with xp.quietly():
-            scores = xp.sum(xp.squared(self._whitening @ (rows - self.z).T), 0)
+            scores = xp.sum(xp.squared(self._whitening @ self._differences(rows).T), 0)
         if xp.decided(xp.finite(scores)) is True:
             return scores
         scores = xp.where(xp.sum(xp.where(observed(rows), 1, 0), 1) == 0, 0, scores)
         return scores if xp.usually(xp.finite(scores), "no reading is partly a gap") else None
+
+    def _differences(self, rows: Array) -> Array:
+        residual = self._residual
+        if residual is None:
+            return rows - self.z
+        found = xp.looped([lambda z: residual(z, self.z)], rows) if DESKTOP else None
+        return xp.stack([residual(z, self.z) for z in rows]) if found is None else found
 
     def _each(self, measure: "Callable[[Array], Array]", rows: Array) -> Array:
         if DESKTOP and len(rows) > _MOST_ROWS and (graph := tracing.get()):
@@ -301,7 +308,8 @@ def _expected(step: "Driven", _: None, state: object, packet: object) -> "Found 
     if own is not None:
         return own
     news = step._update(state, step._with_reading(packet)).innovation
-    D, is_quick = news.D(), news.residual is None and 0 < news.size <= _MOST_WHITENED
+    D = news.D()
+    is_quick = 0 < len(D) == news.size <= _MOST_WHITENED
     return news.expected(), D, news.residual, whitening(D) if is_quick else None, not news.density
 
 

@@ -7,7 +7,7 @@ from ...core.mixture import logarithm, normalised
 from ..carried import require_carried
 from ..filter import require_filter
 from ..protocol.accumulator import accumulator
-from ..protocol.building import Partial, inside_varying, is_batched, named, stands_alone
+from ..protocol.building import Padded, Partial, inside_varying, is_batched, named, stands_alone
 from .candidates import candidates
 
 TYPE_CHECKING = const(False)
@@ -53,7 +53,7 @@ def _round(clutter: Array, detection: Array, step: "Filter") -> "Filter[Any]":
 
         return jointly(clutter, detection, step)
     require_carried(step, "associating", "mixture", "own motion")
-    update, expect = (Partial(half, step, clutter, detection) for half in (_update, _expect))
+    update, expect = (Padded(half, step, clutter, detection) for half in (_update, _expect))
     return accumulator(update=update, expect=expect, like=step)
 
 

@@ -285,3 +285,33 @@ def test_an_exported_file_takes_every_candidate():
     file = module(ONE, PRIOR, frame * 0)
     x = file["estimate"](file["kalman"](file["PRIOR"], frame.tolist()))[0]
     assert_allclose(x, by_hand(*[part[None] for part in PRIOR], frame)[0][0])
+
+
+@pytest.mark.parametrize("b", [1, 2])
+def test_frames_of_any_size_share_one_program(b):
+    rng, prior = np.random.default_rng(0), (np.zeros(b), 1)
+    step = kf.associating(kf.kalman_linear(Phi=np.eye(b), Xi=0.1, A=np.eye(b), Z=1), clutter=0.01)
+    frames = [
+        np.vstack([rng.normal(size=(1, b)), rng.uniform(20, 50, (extra, b))])
+        for extra in rng.integers(0, 15, 30)
+    ]
+    frames = [frame[:, 0] if b == 1 else frame for frame in frames]
+    frames[3], frames[4], frames[5] = frames[3].tolist(), None, frames[5].round().astype(int)
+    quick, state, engines = kf.compiled(step), prior, set()
+    for frame in frames:
+        state = quick(state, frame)
+        engines.add(quick.engine)
+    assert "plain" not in engines
+    assert len(quick._runner._plans.programs()) == 1
+    frames[7], frames[8] = [], np.concatenate([frames[8], np.full((70, b), 40.0).squeeze()])
+    ours, plain = (kf.scan(step, iter(frames), prior, engine=e) for e in (None, "plain"))
+    for name in "x", "P", "log_likelihoods", "innovations":
+        np.testing.assert_allclose(getattr(ours, name), getattr(plain, name), 1e-10, 1e-12)
+
+
+def test_many_bearings_compile():
+    model = kf.kalman_extended(f=lambda x: x, h=lambda x: x, Xi=0, Z=0.01, residual=kf.wrapped())
+    quick, prior = kf.compiled(kf.associating(model, clutter=1e-9)), (3.1, 0.01)
+    x, _ = quick(prior, [[-3.1], *np.linspace(-1, 1, 40)[:, None]])
+    assert quick.engine != "plain"
+    assert x == pytest.approx(np.pi)  # halfway, the short way round
