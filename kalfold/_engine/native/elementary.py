@@ -64,7 +64,7 @@ class Elementary:
         return self.f.let(f"bitcast {self.words} {word} to {self.doubles}")
 
     def _series(self, x: str, coefficients: Sequence[float]) -> str:
-        """Horner's rule. A long series takes its odd and even terms apart, so that neither waits."""
+        """Horner's rule. A long series sums odd and even terms apart, so that neither waits."""
         if len(coefficients) > 8:
             square = self._do("multiply", x, x)
             even, odd = (self._series(square, coefficients[k::2]) for k in (0, 1))

@@ -18,7 +18,7 @@ STRIDE = 2.0**30
 KEYS = 2**52  # a key is a whole number that a double holds
 _NEXT_SEED = 0x9E3779B97F4A7  # odd, so that every key comes up before one repeats
 _ANGLES = 2.0**20  # a normal takes 20 bits for its angle, and 32 for its radius: up to 6.7 sigma
-# sin(a) / a as a polynomial in a², highest power first: Chebyshev's interpolant over a quarter turn.
+# sin(a) / a as a polynomial in a², highest power first: Chebyshev's interpolant to a quarter turn.
 _SINE = 2.60510763e-6, -1.98090174e-4, 8.333050171e-3, -0.16666657948, 0.9999999957
 
 
