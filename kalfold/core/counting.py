@@ -104,7 +104,7 @@ def matched(
         counts = chances > 1e-11
         first = -xp.max(xp.where(counts, -away, -high)) - spacing
         last = xp.max(xp.where(counts, away, low)) + spacing
-        is_fine = last - first > spacing * (_NODES / 2)
+        is_fine = last - first > spacing * (_NODES / 2 + 0.5)  # which is no tie
         low, high = xp.where(is_fine, low, first), xp.where(is_fine, high, last)
         if xp.decided(is_fine) is True or (grids >= _UNROLLED and xp.usually(is_fine, _COARSE)):
             break

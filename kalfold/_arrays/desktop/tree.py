@@ -93,8 +93,10 @@ def as_padded(z: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array | None:
         rows = np.array(z) if is_listed else z
     except ValueError:
         return None
-    if type(rows) is not np.ndarray or rows.dtype.char not in "dlq" or rows.ndim != len(shape):
+    if type(rows) is not np.ndarray or rows.dtype.char not in "dlq":
         return None
+    if rows.ndim == 1:  # one row, or as many as there are numbers
+        rows = rows[None] if shape[1] > 1 else rows[:, None]
     if rows.shape[1:] != shape[1:] or not 0 < len(rows) <= shape[0]:
         return None
     padded = np.empty(shape, dtype)

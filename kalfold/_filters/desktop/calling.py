@@ -113,7 +113,8 @@ class Stream(Runner[R]):
             states, packets = [state], [packet]
             if isinstance(state, State) and state._provisional:  # which it will not stay
                 states.append(step._state_from((np.zeros_like(state._vector()), 1)))
-            if not hides_packets(step) and reading_depth(step, packet) is not None:
+            is_apart = step._is_padded or not hides_packets(step)  # a gap, or an empty frame
+            if is_apart and reading_depth(step, packet) is not None:
                 packets.append(step._with_reading(packet))
             for arguments in product(states, packets):
                 self.prepare(*arguments)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ..._arrays import Array, adjoint, checks, xp
 from ..._arrays.errors import KalmanError
 from ...core.covariance import Estimate
+from ...core.mixture import Mixture
 from ...core.noise import Noise, Transition
 from ...core.state import State
 from ..nonlinear.charts import Charted, Local
@@ -39,6 +40,8 @@ class _Mean(NamedTuple):
 
 
 def implied_motion(step: Any, before: State, packet: object, predicted: State) -> Transition:
+    if isinstance(before, Mixture):  # which `varying` can hide until now
+        raise KalmanError("smoothing needs one x and P to find the slope of your own predict")
     state, after = before._recast(), predicted._recast()
     xp.require(state._determined(), KalmanError, _UNKNOWN)
     mean: Any = _Mean(step, before, packet)

@@ -138,7 +138,7 @@ def with_any_reading(step: object, state: object, packet: Any, given: Spec, read
     z = reduce(lambda fields, _: fields[-1], range(depth), packet)
     shape = (len(z),) if type(z) in (list, tuple) else getattr(z, "shape", ())
     dtype = _precision(state)
-    if shape and not takes_numbers(step) and type(room := rehearsed(_room, step, packet)) is Leaf:
+    if not takes_numbers(step) and type(room := rehearsed(_room, step, packet)) is Leaf:
         leaf = Leaf(np.ndarray, room.shape, dtype, True, True)
         is_taken = dtype.char == "d" and as_padded(z, leaf.shape, dtype) is not None
         return _in_fields(given, depth, lambda _: leaf, False) if is_taken else given
@@ -170,13 +170,13 @@ def _room(step: Any, packet: object) -> Array | None:
     step, packet = step._select(packet)
     if not step._is_padded or step.step is not (model := step._innermost()) or model._carries:
         return None
-    count, *row = np.shape(numbers(step._reading(packet), "z"))
     if not hides_packets(getattr(model, "residual", None)):  # which must not meet the padding
         return None
-    is_one_row = not row and model._reading_shape(packet) != ()
-    return (
-        None if is_one_row else np.zeros((max(_FEWEST_ROWS, 1 << (2 * count).bit_length()), *row))
-    )
+    shape = np.shape(numbers(step._reading(packet), "z"))
+    if (row := shape[1:] or model._reading_shape(packet)) is None:
+        return None
+    count = 1 << (2 * max(shape[:1], default=0)).bit_length()
+    return np.zeros((max(_FEWEST_ROWS, count), *(row or [1])))
 
 
 def _gap(step: Driven, state: object, packet: object) -> Array:

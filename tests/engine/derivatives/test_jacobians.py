@@ -4,8 +4,10 @@ import mpmath as mp
 import numpy as np
 import pytest
 
+import kalfold as kf
 from kalfold._engine.derivatives.forward import PARTIALS
 from kalfold._engine.derivatives.slopes import derivative
+from tests.engine.differential import ENGINES
 
 SAME_NAME = "sqrt exp expm1 log log10 log1p sin cos tan sinh cosh tanh hypot power floor ceil sign"
 REFERENCES = {
@@ -91,3 +93,23 @@ def test_holomorphic_function():
     z = np.array([0.5 + 1j, -1 + 0.25j])
     expected = np.diag(np.exp(z) / z - np.exp(z) / z**2)
     np.testing.assert_allclose(derivative(lambda z: np.exp(z) / z, z), expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_slopes_through_a_factorisation_too_large_to_unroll(engine):
+    """f is the mean after an update by sensors that depend on x, so D's factors have slopes."""
+    rng, n = np.random.default_rng(0), 8
+    A, x = rng.normal(size=(n, n)), rng.normal(size=n)
+
+    def f(x):
+        return kf.kalman_static(1)((x, 1), (A + np.outer(x, x), np.ones(n))).x
+
+    def by_hand(x):
+        H = A + np.outer(x, x)
+        return x + H.T @ np.linalg.solve(H @ H.T + np.eye(n), 1 - H @ x)
+
+    Phi = np.transpose([by_hand(x + 1e-20j * axis).imag / 1e-20 for axis in np.eye(n)])
+    step = kf.kalman_extended(f=f, h=lambda x: x[0], Xi=0, Z=1)
+    track = kf.scan(step, np.full(2, np.nan), (x, 1), engine=engine)
+    assert track.engine == engine
+    np.testing.assert_allclose(track.P[0], Phi @ Phi.T, 1e-6, 1e-8)

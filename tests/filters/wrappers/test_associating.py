@@ -302,7 +302,7 @@ def test_frames_of_any_size_share_one_program(b):
         state = quick(state, frame)
         engines.add(quick.engine)
     assert "plain" not in engines
-    assert len(quick._runner._plans.programs()) == 1
+    assert len(set(quick._runner._plans.programs())) == 1
     frames[7], frames[8] = [], np.concatenate([frames[8], np.full((70, b), 40.0).squeeze()])
     ours, plain = (kf.scan(step, iter(frames), prior, engine=e) for e in (None, "plain"))
     for name in "x", "P", "log_likelihoods", "innovations":
@@ -315,3 +315,12 @@ def test_many_bearings_compile():
     x, _ = quick(prior, [[-3.1], *np.linspace(-1, 1, 40)[:, None]])
     assert quick.engine != "plain"
     assert x == pytest.approx(np.pi)  # halfway, the short way round
+
+
+@pytest.mark.parametrize("first", [[], None, [0.5, 0.5]], ids=["empty", "gap", "flat"])
+def test_the_first_frame_prepares_for_all(first):
+    step = kf.associating(kf.kalman_linear(Phi=np.eye(2), Xi=1, A=np.eye(2), Z=1), clutter=0.01)
+    state = step((np.zeros(2), 1), first)
+    state = step(state, np.ones((3, 2)))
+    assert step._runner.engine != "plain"
+    assert state.x[0] > 0.5

@@ -86,14 +86,8 @@ class Operations:
             block = self._swept[node.args[0]][node.attribute]
             return self.scratch.share(block, block)
         if op == "row":
-            whole, k = self.held[node.args[0]], self._turn
-            rows, columns = extent(node.shape)
-            pointer = blocks.address(
-                whole._replace(down=whole.down * rows), *((k, 0) if node.shape else (0, k))
-            )
-            return self._view(
-                node, whole._replace(pointer=pointer, rows=rows, columns=columns), whole
-            )
+            whole = self.held[node.args[0]]
+            return self._view(node, self._row(whole, node), whole)
         if op == "gather":
             return self._gather(node)
         target = self.scratch.take(node.shape, node.dtype)
@@ -112,6 +106,13 @@ class Operations:
         else:
             blocks.fill(target, self._entry(node))
         return target
+
+    def _row(self, stack: Block, like: Node) -> Block:
+        """This turn's part of a stack of such arrays."""
+        rows, columns = extent(like.shape)
+        place = (self._turn, 0) if like.shape else (0, self._turn)
+        pointer = self.blocks.address(stack._replace(down=stack.down * rows), *place)
+        return stack._replace(pointer=pointer, rows=rows, columns=columns)
 
     def _reduce(self, target: Block, node: Node) -> None:
         op, count, entry = node.attribute, node.args[0].shape[0], self._entry(node.args[0], False)
@@ -212,9 +213,7 @@ class Operations:
             ]
             self.run([member for member in body if member not in late], kept)
             for stack, each in zip(stacks, loop.emitted, strict=True):
-                source = self.held[each]
-                pointer = self.blocks.address(stack, *((k, 0) if each.shape else (0, k)))
-                self._copy(stack._replace(pointer=pointer, rows=1, columns=source.columns), source)
+                self._copy(self._row(stack, each), self.held[each])
             for old, new in in_place.items():
                 self._overwrite(old, new, loop.name)
             self.assign(list(zip(loop.carried, loop.updated, strict=True)))
