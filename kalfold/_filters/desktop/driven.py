@@ -77,6 +77,10 @@ class Driven(Trusted):
         function that takes the rest, if any."""
         return None
 
+    def _laid_out(self, state: State, packet: object) -> State:
+        """A first state as the later ones will be: in its form, and with all of its fields."""
+        return state
+
     def _ungated(self) -> Any:
         """The same filter with no gate in it, which is what a fit maximises."""
         return self

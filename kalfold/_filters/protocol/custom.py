@@ -94,6 +94,11 @@ class Custom(Wrapper):
         }
         return WithFields(state, **firsts) if firsts else state
 
+    def _laid_out(self, state: State, packet: object) -> State:
+        state = self._filled(state, packet)
+        step, own, inner = self._inherited(state, packet)
+        return self._kept(state, own, step._laid_out(own, inner))
+
     def _predict(self, state: State, packet: object) -> "tuple[State, Motion]":
         state = self._filled(state, packet)
         if self.predicts is None:

@@ -61,6 +61,9 @@ class Wrapper(Selecting):
     def _with_reading(self, packet: object, z: object = None) -> object:
         return self.step._with_reading(packet, z)
 
+    def _laid_out(self, state: State, packet: object) -> State:
+        return self.step._laid_out(state, packet)
+
     def _link(self, taken: Step) -> "Link":
         return self.step._link(taken)
 

@@ -62,9 +62,7 @@ def first_state(step: Accumulator[object], prior: Any, packet: Any) -> object:
         # Widened first, so that a float32 prior is factored in double.
         step, packet = step._select(packet)
         state = step._start(_widened(prior, float))
-        if "fields" in step._carries:  # which a gap gives their first values
-            state = step._update(state, step._with_reading(packet)).state
-        return state._given()
+        return step._laid_out(state, step._with_reading(packet))._given()
     if _is_statistic(step) and not np.any(prior if step is statistics.running_count else prior[0]):
         prior = step(prior, np.full(np.shape(packet), np.nan))  # a gap gives its zeros their shapes
     return _widened(prior, np.int64)

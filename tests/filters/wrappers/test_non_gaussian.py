@@ -256,3 +256,35 @@ def test_pairings_that_cannot_work_say_so_when_built():
     ]:
         with pytest.raises(kf.KalmanError, match=problem):
             build()
+
+
+def _trend(dt=1, Z=1, form="joseph"):
+    return kf.kalman_linear(Phi=[[1, dt], [0, 1]], Xi=0.1, A=[1, 0], Z=Z, form=form)
+
+
+def _fading(step):
+    def predict(state, packet):
+        x, P = step.predict(state, packet)
+        return x, 1.1 * P
+
+    return kf.accumulator(predict=predict, like=step)
+
+
+@pytest.mark.parametrize(
+    "step, prior",
+    [
+        (_trend(Z=kf.poisson()), kf.diffuse(2)),
+        (kf.adaptive(_trend()), kf.diffuse(2)),
+        (kf.robust(_trend()), kf.diffuse(2)),
+        (kf.constrained(kf.adaptive(_trend()), high=3), ([0, 0], 1)),
+        (_fading(kf.varying(lambda dt: _trend(dt, form="sqrt"))), ([0, 0], 1)),
+    ],
+    ids=["counts", "adaptive", "robust", "fields inside", "a form inside"],
+)
+def test_a_file_keeps_one_layout_from_its_prior_on(step, prior):
+    packets = [(0.5, z) if step._recipe[0] == "accumulator" else z for z in (2, 1, 3, 4, 2)]
+    exec(kf.export(step, prior, packets[0]), names := {})
+    x, P = names["estimate"](reduce(names["kalman"], packets, names["PRIOR"]))
+    last = kf.fold(step, packets, prior, engine="plain")
+    np.testing.assert_allclose(x, last.x, 1e-8)
+    np.testing.assert_allclose(P, last.P, 1e-8)
