@@ -59,17 +59,16 @@ def log_likelihood(
 
 
 def _updates(step: Filter, packets: "Iterable[object]", prior: object) -> "Iterator[Update]":
-    from ..core.innovation import log_density  # which `fold` does without
+    from ..core.innovation import score  # which `fold` does without
 
     news: Any = ()
 
     def advance(state: object, packet: object) -> object:
         nonlocal news
         taken = step._advance(step._state_from(state), packet)
-        nis, rank, log_det = taken.innovation.weigh()
-        density = log_density(nis, rank, log_det, xp.is_complex(taken.state._vector()))
-        total = (0.0 if taken.rejected else density) + (taken.revision() if taken.revision else 0.0)
-        news = taken.innovation.v(), float(nis), float(total), bool(taken.rejected)
+        found, is_complex = taken.innovation, xp.is_complex(taken.state._vector())
+        density = 0.0 if taken.rejected else score(found, is_complex)
+        news = found.v(), float(found.distance()[0]), float(density), bool(taken.rejected)
         return finalize(taken.state)
 
     return (Update(state, *news) for state in running(advance, packets, prior))

@@ -71,12 +71,16 @@ def _round(name: str, wrap: Partial, step: Filter) -> Filter:
     is_single = not set(step._carries) - {"fields"} and (
         hasattr(model, "form") or not model._recipe[0]
     )
-    if not (is_single or model._open) or (DESKTOP and step._ungated() is not step):
+    if not (is_single or model._open) or _is_gated(step):
         raise KalmanError(
             "%s changes the update of one model, so put it inside %s" % (name, step._recipe[0])
         )
     made: Filter = wrap(step)
     return made
+
+
+def _is_gated(step: "Any") -> bool:
+    return hasattr(step, "reject") or (hasattr(step, "step") and _is_gated(step.step))
 
 
 def _built(name: str, wrap: Partial, build: "Callable[[Any], object]", u: object) -> Filter:

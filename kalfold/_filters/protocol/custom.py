@@ -149,7 +149,7 @@ class Custom(Wrapper):
         return Expected(*checks.fields(found, "Expected(z, D)", "the result of expect"))
 
     def _expect(self, state: State, packet: object) -> "Expected | None":
-        if self.step._untraceable is None:
+        if not DESKTOP or self.step._untraceable is None:
             return None
         if self.expects is not None:
             return self._expected(self.expects, state, packet)

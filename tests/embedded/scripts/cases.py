@@ -332,6 +332,21 @@ def beyond_the_gaussian():
 
 
 @case
+def likelihoods_beyond_the_gaussian():
+    plain, counts, found = linear("joseph"), [[1, 0], None, [3, 2]], []
+    either = kf.interacting([plain, linear(Xi=9)], [[0.9, 0.1], [0.2, 0.8]])
+    steps = [kf.robust(plain), kf.adaptive(plain), kf.with_noise(plain, kf.binomial(5)), either]
+    for step in steps + [kf.associating(plain, clutter=0.01)]:
+        found.append([update[1:] for update in kf.updates(step, counts, PRIOR)])
+        found.append([kf.log_likelihood(step, counts, PRIOR), tuple(step.expect(PRIOR))])
+    try:
+        kf.robust(kf.gated(plain))
+    except kf.KalmanError as error:
+        found.append(str(error))
+    return found
+
+
+@case
 def gated_nonlinear_filters():
     echoes = [[10, 3.1], [None, -3.13], None, [10.1, -3.05], [90, 0], [10.3, -2.95]]
     model = {"f": coast, "h": radar, "Xi": 0.01, "Z": [0.1, 0.001], "residual": kf.wrapped(1)}

@@ -283,7 +283,7 @@ def _fading(step):
 )
 def test_a_file_keeps_one_layout_from_its_prior_on(step, prior):
     packets = [(0.5, z) if step._recipe[0] == "accumulator" else z for z in (2, 1, 3, 4, 2)]
-    exec(kf.export(step, prior, packets[0]), names := {})
+    names = module(step, prior, packets[0])
     x, P = names["estimate"](reduce(names["kalman"], packets, names["PRIOR"]))
     last = kf.fold(step, packets, prior, engine="plain")
     np.testing.assert_allclose(x, last.x, 1e-8)
