@@ -169,7 +169,7 @@ def test_a_late_import_loads_an_extra_or_an_emitter_or_spares_a_board():
     def excused(module, other):
         extra = other.partition(".")[0] not in {*REQUIRED, "kalfold"}
         emits = other.startswith(("kalfold._engine.native", "kalfold._engine.python.writing"))
-        return extra or emits or module in PORTABLE
+        return extra or emits or module in PORTABLE or other == "concurrent.futures"  # 5 ms
 
     assert not [pair for *pair, late in IMPORTS if late and not excused(*pair)]
 

@@ -402,3 +402,48 @@ def test_cubes_whose_times_differ_are_refused():
     cube = xr.DataArray(np.ones((1, 2)), {"site": [0], "t": [1, 2]})
     with pytest.raises(kf.KalmanError, match="different indexes"):
         kf.scan_many(STATIC, kf.columns(cube, cube.assign_coords(t=[2, 3])), (0, 1))
+
+
+def _plane():
+    return kf.kalman_linear(**kf.local_level(0.1, axes=["east", "north"])(1), Z=[1, 2])
+
+
+@pytest.mark.parametrize("holder", [dict, pd.Series])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda step, pair: kf.constrained(step, low=pair),
+        lambda step, pair: kf.constrained(step, equal=(pair, 1)),
+        lambda step, pair: kf.with_noise(step, pair),
+        lambda step, pair: kf.with_noise(step, kf.binomial(pair)),
+    ],
+    ids=["low", "equal", "Z", "trials"],
+)
+def test_a_wrappers_arguments_follow_the_models_names(wrap, holder):
+    pair, z, prior = holder({"north": 9, "east": 3}), np.array([[1.0, 2], [3, 0]]), ([0, 0], 1)
+    expected = kf.fold(wrap(_plane(), [3, 9]), z, prior).x
+    step = wrap(_plane(), pair)
+    inside = kf.varying(lambda _: wrap(_plane(), pair))
+    for one, packets in (
+        (step, z),
+        (pickle.loads(pickle.dumps(step)), z),
+        (inside, [(1, k) for k in z]),
+    ):
+        np.testing.assert_allclose(kf.fold(one, packets, prior).x, expected)
+    with pytest.raises(kf.KalmanError, match="put it inside varying"):
+        wrap(kf.varying(lambda _: _plane()), pair)
+
+
+@pytest.mark.parametrize("holder", [dict, pd.Series])
+def test_candidates_in_a_list_follow_the_sensors_names(holder):
+    step, prior = kf.associating(_plane(), clutter=0.01), ([0, 0], 1)
+    rows = [holder({"north": 2, "east": 0}), holder({"east": 1, "north": 3})]
+    np.testing.assert_allclose(step(prior, rows).x, step(prior, [[0, 2], [1, 3]]).x)
+    np.testing.assert_allclose(_plane().expect(prior).nis(rows), [4 / 3, 1 / 2 + 3])
+
+
+def test_interacting_refuses_states_in_two_orders():
+    A = pd.DataFrame([[1, 0]], columns=["p", "v"])
+    steps = [kf.kalman_linear(Phi=np.eye(2), Xi=1, A=one, Z=1) for one in (A, A[["v", "p"]])]
+    with pytest.raises(kf.KalmanError, match="different orders"):
+        kf.interacting(steps, np.eye(2))

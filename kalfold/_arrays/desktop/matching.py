@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import KalmanError
 from .frames import library
-from .names import by_name, names_of, square_by_name
+from .names import are_named_rows, by_name, names_of, square_by_name
 from .symbolic import Names, Symbolic, symbol_in
 
 _BARE = {type(None), int, float, list, np.ndarray}  # which need no closer look
@@ -89,4 +89,5 @@ def kept_names(step: object, of: str = "sensors") -> Names:
 
 def by_sensor(step: object, readings: object) -> object:
     """Several readings (M, b), with their entries in the order of the filter's sensors."""
-    return by_name(readings, kept_names(step), "z") if names_of(readings) else readings
+    has_names = names_of(readings) or are_named_rows(readings)
+    return by_name(readings, kept_names(step), "z") if has_names else readings

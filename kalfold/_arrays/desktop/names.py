@@ -162,6 +162,8 @@ def by_name(value: Any, wanted: Names, what: str, axis: int = -1, strict: bool =
     """The value with an axis in the order of the wanted names, if it has them."""
     if not wanted:
         return value
+    if axis and are_named_rows(value):
+        return [by_name(row, wanted, what, axis, strict) for row in value]
     if isinstance(value, Symbolic) and value.shape and value._header is None:
         value._require_plain(lambda names: _in_order(tuple(names), wanted))
     chosen = places(names_of(value, axis), wanted, what, strict)
@@ -171,6 +173,13 @@ def by_name(value: Any, wanted: Names, what: str, axis: int = -1, strict: bool =
         rows: Any = value
         return named(rows[..., chosen], wanted) if axis else rows[chosen]
     return _taken(value, chosen, axis)
+
+
+def are_named_rows(value: object) -> bool:
+    """Whether it is a list with a Series, a dict or their like among its rows."""
+    if type(value) is not list and type(value) is not tuple:
+        return False
+    return any(not isinstance(row, Symbolic) and names_of(row) for row in value)
 
 
 def _in_order(found: Names, wanted: Names) -> bool:

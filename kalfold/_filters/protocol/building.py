@@ -10,12 +10,47 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 if TYPE_CHECKING or DESKTOP:
+    from ..._arrays.desktop.matching import kept_names
+    from ..._arrays.desktop.names import by_name, names_of, square_by_name
     from ..._engine import tracing
 
 
 def stands_alone() -> bool:
     """Whether the step is being written to a file, which can leave no rare case to Python."""
     return DESKTOP and getattr(tracing.get(), "stands_alone", False)
+
+
+def calls_python() -> bool:
+    """Whether the step is being compiled round a function that runs in Python, and so must make
+    no call that the plain step would not."""
+    hints = getattr(tracing.get(), "hints", None) if DESKTOP else None
+    return bool(hints and hints.opaque)
+
+
+def labels(value: object) -> "tuple[str, ...]":
+    """The names on its last axis, if it has any."""
+    return names_of(value) if DESKTOP else ()
+
+
+def by_states(step: object, value: "Any", what: str) -> "Any":
+    """A wrapper's argument, with its last axis in the order of the model's states."""
+    if not labels(value):
+        return value
+    if tracing.get() is not None:
+        raise TypeError("the names of states are matched in plain Python")
+    return by_name(value, _names(step, "_states", what), what)
+
+
+def by_sensors(step: object, value: "Any", what: str) -> "Any":
+    """The same, with each axis in that of its sensors."""
+    return square_by_name(value, _names(step, "sensors", what), what) if labels(value) else value
+
+
+def _names(step: object, of: str, what: str) -> "tuple[str, ...]":
+    inner = require_filter(step, what)
+    if inner._innermost()._open:
+        raise KalmanError("%s has names, but the model varies: put it inside varying" % what)
+    return kept_names(inner, of)
 
 
 def is_batched(step: Filter) -> bool:

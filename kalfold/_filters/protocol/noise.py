@@ -4,7 +4,7 @@ from ..._arrays import checks, const, xp
 from ..._arrays.errors import KalmanError
 from ..filter import Filter
 from ..noises import NoiseModel
-from .building import Partial, wrapped
+from .building import Partial, by_sensors, wrapped
 from .wrapper import Wrapper
 
 TYPE_CHECKING = const(False)
@@ -29,7 +29,7 @@ def with_noise(step: "Halves[S]", Z: "Spread") -> "Filter[S]":
     """
     if hasattr(type(Z), "_with"):  # counts
         return Z._with(step)  # type: ignore[union-attr,no-any-return]
-    Z = Z if callable(Z) else xp.copy(xp.numbers(Z, "Z"))
+    Z = Z if callable(Z) else xp.copy(xp.numbers(by_sensors(step, Z, "Z"), "Z"))
     return wrapped("with_noise", Partial(_replaced, Z), step, Z=Z)
 
 

@@ -61,6 +61,9 @@ def interacting(
             raise KalmanError(
                 "the models must be of one size, but their %s are for %r" % (name, sizes)
             )
+    orders = {getattr(model._innermost(), "_states", ()) for model in models}
+    if len(orders) > len(set(map(frozenset, orders))):
+        raise KalmanError("the models have their states in different orders: %r" % sorted(orders))
     because = "there are %d steps" % K
     chances = checks.shaped(checks.matrix(transition, "transition"), "transition", (K, K), because)
     for i, row in enumerate(chances):

@@ -7,7 +7,15 @@ from ...core.mixture import logarithm, normalised
 from ..carried import require_carried
 from ..filter import require_filter
 from ..protocol.accumulator import accumulator
-from ..protocol.building import Padded, Partial, inside_varying, is_batched, named, stands_alone
+from ..protocol.building import (
+    Padded,
+    Partial,
+    calls_python,
+    inside_varying,
+    is_batched,
+    named,
+    stands_alone,
+)
 from .candidates import candidates
 
 TYPE_CHECKING = const(False)
@@ -87,11 +95,13 @@ def _update(
     """Each round mixes in one candidate, so that no shape depends on how many there are."""
     z, packet = step.reading(packet), step.with_reading(packet, None)
     rows, chances, held, _ = _weighed(step.expect(state, packet), z, clutter, detection)
-    mixed, unrolled = state, len(rows) if stands_alone() else _UNROLLED
+    mixed, unrolled = state, len(rows) if stands_alone() else 1 if calls_python() else _UNROLLED
     for turn in range(len(rows)):
         is_done = xp.all(chances == 0)
         if xp.decided(is_done) is True or (turn >= unrolled and xp.usually(is_done, _CROWDED)):
             break
+        if calls_python():
+            xp.usually(xp.logical_not(is_done), "no candidate lies near the target")
         z, chance, chances = _likeliest(rows, chances)
         updated = step.update(state, step.with_reading(packet, z))
         weights = xp.stack([xp.where(chance > 0, held, 1), chance])

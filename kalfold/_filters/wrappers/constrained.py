@@ -5,7 +5,7 @@ from ..._arrays.errors import KalmanError
 from ..._arrays.linalg import eliminate, solve
 from ...core.soundness import magnitude
 from ..protocol.accumulator import accumulator
-from ..protocol.building import Partial, wrapped
+from ..protocol.building import Partial, by_states, wrapped
 from ..protocol.extras import with_moments
 
 TYPE_CHECKING = const(False)
@@ -42,6 +42,7 @@ def constrained(
     1.0 0.5
     """
     bounds = line = None
+    low, high = by_states(step, low, "low"), by_states(step, high, "high")
     if low is not None or high is not None:
         least = checks.flat(-INF if low is None else low, "low")
         most = checks.flat(INF if high is None else high, "high")
@@ -52,11 +53,12 @@ def constrained(
         bounds = xp.copy(least), xp.copy(most)
     if equal is not None:
         C, d = checks.fields(equal, "(C, d)", "equal")
-        C, d = checks.finite(checks.matrix(C, "C"), "C"), checks.finite(checks.flat(d, "d"), "d")
+        C = checks.finite(checks.matrix(by_states(step, C, "C"), "C"), "C")
+        d = checks.finite(checks.flat(d, "d"), "d")
         checks.shaped(d, "d", (len(C),), "C has %d rows" % len(C))
         line = xp.copy(C), xp.copy(d)
     wrap = Partial(_constrained, bounds, line)
-    return wrapped("constrained", wrap, step, low=low, high=high, equal=equal)
+    return wrapped("constrained", wrap, step, low=low, high=high, equal=line)
 
 
 def _constrained(bounds: "Limits", line: "Limits", step: "Filter") -> "Filter":

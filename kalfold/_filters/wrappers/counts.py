@@ -11,7 +11,7 @@ from ...core.innovation import log_density
 from ...core.noise import observed
 from ..built import Built
 from ..protocol.accumulator import accumulator
-from ..protocol.building import Partial, wrapped
+from ..protocol.building import Partial, by_sensors, labels, wrapped
 from ..protocol.expected import Expected
 from ..protocol.noise import with_noise
 
@@ -53,19 +53,24 @@ def binomial(trials: "Numbers" = 1) -> "Counts":
 
     See also: `poisson`.
     """
-    most = checks.finite(checks.flat(trials, "trials"), "trials")
+    given = list(trials.values()) if isinstance(trials, dict) else trials
+    most = checks.finite(checks.flat(given, "trials"), "trials")
     xp.require(_are_counts(most, most), KalmanError, "trials must be whole numbers from 0 up")
-    return Counts(xp.copy(most))
+    return Counts(xp.copy(most), labels(trials))
 
 
 class Counts(Built):
-    def __init__(self, trials: "Array | None") -> None:
-        self.trials = trials
-        self._recipe = ("poisson", {}) if trials is None else ("binomial", {"trials": trials})
+    def __init__(self, trials: "Array | None", sensors: "tuple[str, ...]" = ()) -> None:
+        self.trials, self.sensors = trials, sensors
+        given: object = trials if trials is None or not sensors else dict(zip(sensors, trials))
+        self._recipe = ("poisson", {}) if trials is None else ("binomial", {"trials": given})
 
     def _with(self, step: "Filter") -> "Filter":
         """The filter `step`, with these counts in the place of its readings."""
-        return wrapped("with_noise", Partial(_counting, self.trials), step, Z=self)
+        own = self
+        if self.sensors:
+            own = binomial(by_sensors(step, self._recipe[1]["trials"], "trials"))
+        return wrapped("with_noise", Partial(_counting, own.trials), step, Z=own)
 
 
 def _counting(trials: "Array | None", step: "Filter") -> "Filter":

@@ -61,10 +61,11 @@ def test_each_half_of_a_wrapper_gets_its_own_calls_back(in_python):
     assert calls == plain_calls
 
 
-def test_a_half_that_itself_calls_python_takes_all_its_calls_too():
+@pytest.mark.parametrize("others", [[], [1e6, -1e6], [0.1]], ids=["alone", "far", "near"])
+def test_a_half_that_itself_calls_python_takes_all_its_calls_too(others):
     def run(h, **how):
         step = kf.kalman_extended(f=f, h=h, Xi=Xi, Z=lambda x: 1 + x * x, residual=wrap)
-        frames = [[[z]] for z in READINGS]
+        frames = [[[z + offset] for offset in (0, *others)] for z in READINGS]
         return kf.scan(kf.associating(step, clutter=0.1, detection=0.9), frames, (1, 1), **how).x
 
     calls, plain_calls = [], []
