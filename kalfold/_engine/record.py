@@ -249,13 +249,13 @@ def _record(scene: Scene, function: Callable[..., object], arguments: Spec, gapl
     spec, calls = with_tips(spec, real), graph.calls.log
     _require_sound()
     scene.require_unwritten()
-    staged = any(call.arguments is not None for call in calls)
+    staged = any(call.is_opaque for call in calls)
     if staged and graph.calls.loose:
         graph.refuse("it calls a function that runs in Python")
 
     ends = [
         *outputs,
-        *[port for call in calls for port in (*(call.arguments or ()), *call.results)],
+        *[port for call in calls for port in (*call.arguments, *call.results)],
     ]
     used = set(
         ancestors([*[p for port in ends for p in port.parts], *[c.condition for c in graph.checks]])
@@ -330,26 +330,28 @@ def _output(leaf: Leaf, result: object) -> Port:
     return Port(leaf, value.parts)
 
 
-def evaluated(
-    method: Method, owner: object, settings: Hashable, *arrays: object
-) -> tuple[Any, ...]:
+def _outputs(arrays: Sequence[object]) -> list[Port]:
+    return [_output(lift(array).spec, array) for array in arrays]
+
+
+def evaluated(method: Method, owner: object, settings: Hashable, *arrays: Any) -> tuple[Any, ...]:
     """`method(owner, settings, *arrays)`, a tuple of arrays, where the owner has users' code.
 
     If they cannot be traced, the compiled step stops here for Python to make the call. It is made
     once, even if the plain step then takes over.
     """
     if tracing.get() is None:
-        return recalled(made.get(), method, owner) or method(owner, settings, *arrays)
+        return recalled(made.get(), method, owner, arrays) or method(owner, settings, *arrays)
     graph = current()
     calls, place = graph.calls, graph.calls.places.get(id(owner))
     if place is None or calls.depth or calls.loose:
         return method(owner, settings, *arrays)
-    call = Callback(method, place, settings, None, [], len(graph.checks))
+    call = Callback(method, place, settings, (), (), len(graph.checks))
     if call.key not in graph.hints.opaque:
-        return attempted(call, lambda: method(owner, settings, *arrays))
+        return attempted(call, arrays, lambda: method(owner, settings, *arrays))
 
-    call = call._replace(arguments=[_output(lift(array).spec, array) for array in arrays])
-    if any(port.parts[0].in_sweep for port in call.arguments or ()):
+    call = call._replace(arguments=_outputs(arrays), is_opaque=True)
+    if any(port.parts[0].in_sweep for port in call.arguments):
         graph.refuse(graph.hints.opaque[call.key])
     if (spec := graph.hints.results.get(call.key)) is None:
         calls.log.append(call)
@@ -358,7 +360,9 @@ def evaluated(
     return tuple(map(_value, calls.log[-1].results))
 
 
-def attempted(call: Callback, run: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+def attempted(
+    call: Callback, arrays: Sequence[object], run: Callable[[], tuple[Any, ...]]
+) -> tuple[Any, ...]:
     """Trace a call; if that fails, start again with a hint that it is opaque."""
     graph = current()
     before = len(graph.nodes)
@@ -378,5 +382,5 @@ def attempted(call: Callback, run: Callable[[], tuple[Any, ...]]) -> tuple[Any, 
         Port(v.spec, tuple(graph.fresh("copy", [p], p.shape, p.dtype) for p in v.parts))
         for v in map(lift, results)
     ]
-    graph.calls.log.append(call._replace(results=ports))
+    graph.calls.log.append(call._replace(arguments=_outputs(arrays), results=ports))
     return tuple(map(_value, ports))

@@ -96,7 +96,7 @@ def packet_noise(value: object, z: Array, form: "Form", dtype: "DType") -> Noise
 
 
 def _returned(function: "Callable[[Array], object]", name: str, x: Array) -> tuple[Array]:
-    return (xp.numbers(function(x), name),)
+    return (xp.numbers(function(xp.copy(x)), name),)
 
 
 class NoiseModel:
@@ -151,8 +151,7 @@ class NoiseModel:
             return found
         value = self.unchecked
         if self.function is not None:
-            x = xp.copy(xp.reshape(state.x, shape))
-            value = evaluated(_returned, self.function, self.name, x)[0]
+            value = evaluated(_returned, self.function, self.name, xp.reshape(state.x, shape))[0]
         if z is not None:
             return packet_noise(value, z, self.form, dtype)
         return fitted(noise(value, self.name, self.form, dtype), self.name, size, self.owner, dtype)

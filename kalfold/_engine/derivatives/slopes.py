@@ -38,7 +38,7 @@ def derivative(
     """
     if tracing.get() is not None:
         return next(iter(_in_trace((function, differences), x, sigma)), None)
-    found = recalled(made.get(), _slope, None)
+    found = recalled(made.get(), _slope, None, (x,))
     if found is None:
         found = _run(_slope, (function, differences), None, x, sigma)
     if found is None and differences:
@@ -123,7 +123,7 @@ def _in_trace(model: _Model, x: Array, sigma: Array | None) -> Arrays:
     if calls.depth or calls.loose:
         return _slope(model, None, x, sigma)
     calls.slopes += 1
-    call = Callback(_slope, (), calls.slopes, None, [], len(graph.checks))
+    call = Callback(_slope, (), calls.slopes, (), (), len(graph.checks))
     if call.key in graph.hints.opaque:
-        return attempted(call, tuple)
-    return attempted(call, lambda: _slope(model, None, x, sigma))
+        return attempted(call, [x], tuple)
+    return attempted(call, [x], lambda: _slope(model, None, x, sigma))

@@ -38,7 +38,7 @@ class Caller(Protocol[Given]):
 
 
 class _Stage(NamedTuple):
-    """It gives the results of the `traced` calls, then the arguments of the `opaque` ones."""
+    """It gives the arguments and results of the `traced` calls, then the `opaque` arguments."""
 
     program: Program
     given: Spec  # the results of all the calls before it
@@ -60,18 +60,16 @@ def _stages(traced: Trace) -> list[_Stage]:
         inside: list[Callback] = []
         opaque: list[Callback] = []
         awaited: set[object] = set()
-        while (
-            pending
-            and pending[0].arguments is None
-            and any(c.arguments is not None for c in pending)
-        ):
+        while any(call.is_opaque for call in pending) and not pending[0].is_opaque:
             inside.append(pending.pop(0))
-        while pending and (given := pending[0].arguments) is not None:
+        while pending and pending[0].is_opaque:
+            given = pending[0].arguments
             if not awaited.isdisjoint(ancestors(part for port in given for part in port.parts)):
                 break
             opaque.append(pending.pop(0))
             awaited.update(part for port in opaque[-1].results for part in port.parts)
-        ends = [*[call.results for call in inside], *[call.arguments or () for call in opaque]]
+        ends = [[*call.arguments, *call.results] for call in inside]
+        ends += [list(call.arguments) for call in opaque]
         stop = opaque[0].checks if opaque else len(traced.checks)
         program = Program(
             [*inputs, *[port for ports in known for port in ports]],
@@ -259,21 +257,22 @@ class _OneSize(Plan):
                     break
                 if not stage.opaque:
                     return cast(R, ends)
-                for call, arrays in zip(stage.traced + stage.opaque, ends, strict=True):
+                for call, both in zip(stage.traced + stage.opaque, ends, strict=True):
+                    given, arrays = both[: len(call.arguments)], both[len(call.arguments) :]
                     place, outcome = call.place, None
                     owner = (
                         owners[place] if place in owners else object_at((0, state, packet), place)
                     )
                     try:
-                        outcome = recalled(earlier, call.method, owner) if earlier else None
-                        if call.arguments is not None:
-                            outcome = outcome or call.method(owner, call.settings, *arrays)
+                        outcome = recalled(earlier, call.method, owner, given) if earlier else None
+                        if call.is_opaque:
+                            outcome = outcome or call.method(owner, call.settings, *given)
                     except Exception as error:  # which the plain step may have a way round
-                        log.append((call.method, owner, error))
+                        log.append((call.method, owner, given, error))
                         break
                     known.append(arrays if outcome is None else outcome)
-                    log.append((call.method, owner, known[-1]))
-                    if call.arguments is None and outcome and not _same(outcome, arrays):
+                    log.append((call.method, owner, given, known[-1]))
+                    if not call.is_opaque and outcome and not _same(outcome, arrays):
                         break  # so the arguments that came with it are wrong too
                 else:
                     continue
@@ -288,8 +287,8 @@ class _OneSize(Plan):
         """Go on with a trace for the shapes that the calls gave, if they are new; else plainly."""
         calls = [call for stage in self._stages for call in (*stage.traced, *stage.opaque)]
         seen: dict[Hashable, Spec] = {}
-        for call, (_, _, arrays) in zip(calls, log, strict=False):
-            if call.arguments is not None:
+        for call, (*_, arrays) in zip(calls, log, strict=False):
+            if call.is_opaque:
                 seen.setdefault(call.key, flatten(arrays)[0])
         results, log = frozenset((dict(self._results) | seen).items()), log + earlier
         if results == self._results:
@@ -306,7 +305,7 @@ def _replayed(
 ) -> R:
     """The step, with the calls in the log not made again.
 
-    They are handed out in turn, so a step inside it runs plainly: compiled, it would skip some.
+    A step inside it runs plainly: compiled, it would work out its traced calls anew.
     """
     calls, whose = made.set(log), _replaying.set(caller)
     try:

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._arrays import Array
 from ..._arrays.desktop.tree import opened
 from ..program import Port
@@ -14,16 +16,19 @@ from ..program import Port
 Arrays = tuple[Array, ...]
 Method = Callable[..., Arrays]  # `method(owner, settings, *arrays)`
 Place = tuple[int, ...]
-# A call that has been made: its method, its owner, and its results or what it raised.
-Made = tuple[Method, object, Arrays | Exception]
+# A call that has been made: its method, its owner, its arrays, and its results or what it raised.
+Made = tuple[Method, object, Arrays, Arrays | Exception]
 # Those that a compiled step had made when the plain one took over.
 made: ContextVar[list[Made] | None] = ContextVar("made", default=None)
 
 
-def recalled(log: list[Made] | None, method: Method, owner: object) -> Arrays | None:
-    """Take the next such call from the log, and end as it did; None if it has yet to be made."""
-    for i, (earlier, its_owner, outcome) in enumerate(log or ()):
-        if log and earlier is method and its_owner is owner:
+def recalled(log: list[Made] | None, method: Method, owner: object, given: Arrays) -> Arrays | None:
+    """Take the first such call from the log, and end as it did; None if it has yet to be made.
+
+    The two steps need not make the same calls in the same order, so the arrays must agree.
+    """
+    for i, (earlier, its_owner, arrays, outcome) in enumerate(log or ()):
+        if log and earlier is method and its_owner is owner and all(map(_agree, arrays, given)):
             del log[i]
             if isinstance(outcome, Exception):
                 raise outcome
@@ -31,19 +36,27 @@ def recalled(log: list[Made] | None, method: Method, owner: object) -> Arrays | 
     return None
 
 
+def _agree(a: Array, b: Array) -> bool:
+    """To round-off, which is well under the shortest step of a difference: `epsilon**0.6`."""
+    epsilon = np.finfo(np.result_type(a, np.float32)).eps
+    floor = 8 * epsilon * np.abs(a)[np.isfinite(a)].max(initial=0)
+    return np.shape(a) == np.shape(b) and np.allclose(a, b, epsilon**0.75, floor, equal_nan=True)
+
+
 class Unfinished(BaseException):
     """The trace cannot go past a call until Python has made it, and shown its results' shapes."""
 
 
 class Callback(NamedTuple):
-    """A call on the object at `place` in the arguments. `arguments` is None if it was traced."""
+    """A call on the object at `place` in the arguments, which is traced unless it `is_opaque`."""
 
     method: Method
     place: Place
     settings: Hashable
-    arguments: Sequence[Port] | None
+    arguments: Sequence[Port]
     results: Sequence[Port]
     checks: int  # how many come before it
+    is_opaque: bool = False
 
     @property
     def key(self) -> Hashable:

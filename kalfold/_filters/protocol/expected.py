@@ -19,7 +19,7 @@ from ..built import slot, unless
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
-    from typing import NoReturn, TypeVar
+    from typing import Any, NoReturn, TypeVar
 
     from ..._arrays.basics import Numbers
     from ...core.noise import Residual
@@ -145,7 +145,8 @@ class Expected:
 
     def _whitened(self, rows: Array) -> "Array | None":
         """Each row's NIS by one product, unless D, or a row with some gaps, forbids."""
-        if self._whitening is None or (len(rows) <= _FEW_ROWS and DESKTOP and tracing.get()):
+        graph: Any = DESKTOP and len(rows) <= _FEW_ROWS and tracing.get()
+        if self._whitening is None or (graph and not graph.hints.opaque):
             return None
         with xp.quietly():
             scores = xp.sum(xp.squared(self._whitening @ self._differences(rows).T), 0)
