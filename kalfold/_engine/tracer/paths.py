@@ -84,6 +84,9 @@ def unless(condition: Any, kept: T, run: Callable[[], T]) -> T:
     """`kept if condition else run()`. If those differ in kind, plain code takes the first case."""
     if not isinstance(condition, Traced):
         return kept if condition else run()
+    if current().hints.opaque and not condition.is_constant:  # no choice can skip a call to Python
+        (~condition)._required("a half is skipped")
+        return run()
     results: list[T] = []
 
     def arm() -> T:

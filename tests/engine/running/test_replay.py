@@ -71,3 +71,12 @@ def test_a_half_that_itself_calls_python_takes_all_its_calls_too(others):
     calls, plain_calls = [], []
     assert_allclose(run(noting(h, calls)), run(noting(h, plain_calls), engine="plain"), rtol=1e-6)
     assert len(calls) == len(plain_calls)
+
+
+def test_a_gap_skips_the_calls_of_an_update():
+    def run(**how):
+        calls = []
+        step = kf.robust(kf.kalman_extended(f=f, h=noting(h, calls), Xi=1, Z=1))
+        return kf.fold(step, [1, math.nan, 2, math.nan], (1, 1), **how).x, len(calls)
+
+    assert_allclose(run(), run(engine="plain"), rtol=1e-6)
