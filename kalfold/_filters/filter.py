@@ -194,8 +194,9 @@ class Filter(_Halves[S], Driven):
         """The filter inside any wrappers."""
         return self
 
-    def _compared(self, state: State, packet: object) -> "Compared":
-        """The innovation and measurement of `_update`, with no call to a user's update."""
+    def _compared(self, state: State, packet: object, line: bool = False) -> "Compared":
+        """The innovation and measurement of `_update`, with no call to a user's update. A
+        user's expect has no measurement, and is passed over if the `line` is wanted."""
         taken = self._update(state, packet)
         return taken.innovation, taken.measurement
 

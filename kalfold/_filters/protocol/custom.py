@@ -127,7 +127,6 @@ class Custom(Wrapper):
         return _Lazy(after, state, rejected, lambda line: self._compared(state, packet, line))
 
     def _compared(self, state: State, packet: object, line: bool = False) -> "Compared":
-        """The innovation that `expect` gives; or if the `line` is wanted, that of `like`."""
         state = self._filled(state, packet)
         if self.expects is not None and not line:
             expected = self._expected(self.expects, state, packet)
@@ -135,7 +134,7 @@ class Custom(Wrapper):
         step, own, inner = self._inherited(state, packet)
         inner = inner if self.expects is None else step._with_reading(inner)
         try:
-            return step._compared(own, inner)
+            return step._compared(own, inner, line)
         except KalmanError as error:
             if not is_impossible(error):
                 raise

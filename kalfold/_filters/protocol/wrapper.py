@@ -46,8 +46,8 @@ class Wrapper(Selecting):
     def _innermost(self) -> Filter:
         return self.step._innermost()
 
-    def _compared(self, state: State, packet: object) -> "Compared":
-        return self.step._compared(state, packet)
+    def _compared(self, state: State, packet: object, line: bool = False) -> "Compared":
+        return self.step._compared(state, packet, line)
 
     def _chart(self, state: State) -> "Chart | None":
         return self.step._chart(state)

@@ -118,14 +118,15 @@ def _drawable(step: Filter) -> Filter:
 
 
 class _Known(Estimate):
-    """An x with no doubt, which every form can carry and no reading moves."""
+    """An x with no doubt, which every form can carry and no reading moves. Once predicted, its P is
+    the noise that x is still to get."""
 
     __slots__ = ()
     _forms: tuple[Form, ...] = FORMS
     _collapses = False
 
     def _predict(self, motion: Transition) -> State:
-        return _Known(motion.x, self.P)
+        return _Known(motion.x, motion.Xi.matrix())
 
     def _correct(
         self, A: Array, z: Array, seen: Array, Z: Noise, form: Form
@@ -166,11 +167,10 @@ def _drawn(disturbed: Any, _: None, truth: Truth, given: object) -> tuple[Truth,
     step, m = _drawable(selected.step), selected.m
     packet, certain = step._with_reading(packet), xp.full((m, m), 0.0, x)
     if not arrived:
-        moved, motion = step._predict(_Known(x, certain), packet)
-        if (noisy := motion()) is not None:
-            if len(noisy.Phi) != m:
-                raise KalmanError("simulate needs a state that keeps its size")
-            x = _scattered(step, moved.x, noisy.Xi.matrix(), normals[:m])
+        moved = step._predict(_Known(x, certain), packet)[0]
+        if len(Xi := checks.matrix(moved.P, "P")) != m:
+            raise KalmanError("simulate needs a state that keeps its size")
+        x = _scattered(step, moved.x, Xi, normals[:m])
     taken = step._update(_Known(x, certain), packet)
     if taken.innovation.density is not None:
         raise KalmanError("simulate draws Gaussian readings, but this filter's are not")

@@ -288,3 +288,15 @@ def test_a_file_keeps_one_layout_from_its_prior_on(step, prior):
     last = kf.fold(step, packets, prior, engine="plain")
     np.testing.assert_allclose(x, last.x, 1e-8)
     np.testing.assert_allclose(P, last.P, 1e-8)
+
+
+def test_simulate_keeps_the_noise_of_a_predict_of_ones_own():
+    for step, Xi in (kf.constrained(level(1, Xi=4), low=-1e9), 4), (_fading(level(1, Xi=4)), 4.4):
+        expected = kf.simulate(level(1, Xi=Xi), 5, (0, 1), seed=0)
+        assert_allclose(kf.simulate(step, 5, (0, 1), seed=0), expected)
+
+
+def test_the_smoothed_signal_is_found_through_two_wrappers():
+    step = kf.constrained(kf.robust(PLANE), low=-100)
+    track = kf.smooth(step, ZS, PRIOR, keep=("x", "expected"))
+    assert_allclose(track.expected[:, 0], track.x[:, 0])
