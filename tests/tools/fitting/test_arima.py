@@ -238,3 +238,12 @@ def test_a_build_is_taken_for_a_plain_arima_only_if_it_is_one(shift):
 def test_bad_arguments(changes, cause):
     with pytest.raises(kf.KalmanError, match=cause):
         kf.fit_arima(**{"y": NILE} | changes)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_round_off_at_crowded_unit_roots_is_no_maximum(seed):
+    """A fixed season draws a seasonal AR root to 1, where another AR root can join it at -1."""
+    y = np.random.default_rng(seed).normal(size=80).cumsum() + np.tile([1, 0, -2, 1], 20)
+    found = kf.fit_arima(y, order=(1, 1, 1), seasonal=(1, 0, 1), period=4)
+    own = kf.log_likelihood(found.step, y, found.prior, engine="plain")
+    assert found.log_likelihood == pytest.approx(own, abs=0.1)

@@ -30,6 +30,9 @@ Terms = Sequence[Array]  # (K, count) for each of those names
 _PADDING, _WRAPPED = 4, 1e-13
 _MOST_GAPS = 200  # each is a column of the regression, so that beyond this the filter is quicker
 _AT_ONCE = 1 << 17  # numbers in the arrays of one pass, which then stay in the cache
+# Where AR roots crowd at the unit circle, the pivots are small differences of terms of size 1, and
+# round-off passes for a maximum. Above these, 790 costs were within 0.07 of the filter's.
+_LEAST_PIVOT, _LEAST_AR_PIVOT = 1e-9, 1e-13
 _EXACT = 1e-12  # a difference of this share of the readings is their round-off
 
 
@@ -198,9 +201,9 @@ class Likelihood:
             first[before:, before:] = self._columns.T[: max(p - before, 0)]
             excess = B @ (toeplitz(response(inverse), p, p).copy() @ first if q else first)
             gram -= excess.mT @ excess
-            log_det -= 2 * np.log(_roots(A.mT @ A - B.mT @ B).diagonal(0, 1, 2)).sum(1)
+            log_det -= _log_det(_roots(A.mT @ A - B.mT @ B), _LEAST_AR_PIVOT)
         root, unknown = _roots(gram), before + self._gaps
-        log_det += 2 * np.log(root.diagonal(0, 1, 2)[:, :unknown]).sum(1)
+        log_det += _log_det(root[:, :unknown, :unknown], _LEAST_PIVOT if p else 0)
         return log_det, root[:, unknown:, unknown:]
 
     def _transform(self, before: int) -> tuple[Array, Array, Array]:
@@ -243,6 +246,12 @@ def product(terms: Array, seasonal: Array, period: int) -> Array:
     for k, weight in enumerate(seasonal.T, 1):
         whole[:, k * period :][:, :count] += weight[:, None] * short
     return whole
+
+
+def _log_det(roots: Array, least: float) -> Array:
+    """From Cholesky factors; NaN where a pivot is too small to trust."""
+    pivots = roots.diagonal(0, 1, 2) ** 2
+    return np.asarray(np.log(np.where(pivots > least, pivots, np.nan)).sum(1))
 
 
 def _roots(matrices: Array) -> Array:
