@@ -247,3 +247,12 @@ def test_round_off_at_crowded_unit_roots_is_no_maximum(seed):
     found = kf.fit_arima(y, order=(1, 1, 1), seasonal=(1, 0, 1), period=4)
     own = kf.log_likelihood(found.step, y, found.prior, engine="plain")
     assert found.log_likelihood == pytest.approx(own, abs=0.1)
+
+
+def test_gaps_in_a_strong_season_cost_no_digits():
+    quiet = noise(80).cumsum()
+    quiet[[11, 30, 52]] = np.nan
+    orders = {"order": (1, 0, 0), "seasonal": (0, 1, 0), "period": 4}
+    found = kf.fit_arima(quiet + np.tile([1e6, 0, -2e6, 1e6], 20), **orders)
+    assert found.converged
+    assert_allclose(found.params["ar"], kf.fit_arima(quiet, **orders).params["ar"], 1e-4)

@@ -30,9 +30,10 @@ Terms = Sequence[Array]  # (K, count) for each of those names
 _PADDING, _WRAPPED = 4, 1e-13
 _MOST_GAPS = 200  # each is a column of the regression, so that beyond this the filter is quicker
 _AT_ONCE = 1 << 17  # numbers in the arrays of one pass, which then stay in the cache
-# Where AR roots crowd at the unit circle, the pivots are small differences of terms of size 1, and
-# round-off passes for a maximum. Above these, 790 costs were within 0.07 of the filter's.
-_LEAST_PIVOT, _LEAST_AR_PIVOT = 1e-9, 1e-13
+# Where AR roots crowd at the unit circle, two matrices are small differences of terms of size 1,
+# and round-off passes for a maximum. Above these eigenvalues, the worst of 2,000 costs was 0.4 from
+# the filter's.
+_LEAST_OF_AR, _LEAST_OF_GRAM = 1e-13, 1e-9
 _EXACT = 1e-12  # a difference of this share of the readings is their round-off
 
 
@@ -98,6 +99,10 @@ class Likelihood:
         both, gaps = np.column_stack([X, y]), np.flatnonzero(~seen)
         for column in both.T if len(gaps) else ():
             column[gaps] = np.interp(gaps, np.flatnonzero(seen), column[seen])
+        impulses = (np.arange(len(y))[:, None] == gaps[:_MOST_GAPS]) * 1.0
+        if len(gaps) and self.lags:  # or a season's gaps could dwarf its differences
+            spikes, changes = (differenced(each, self.lags) for each in (impulses, both))
+            both -= impulses @ np.linalg.lstsq(spikes, changes)[0]
         sizes, changes = abs(both).max(0), differenced(both, self.lags)
         R = np.asarray(
             np.linalg.qr(
@@ -119,7 +124,6 @@ class Likelihood:
         self._gaps = len(gaps)
         self._by_filter = len(gaps) > _MOST_GAPS or self._start[1] < sum(self.lags)
         if not self._by_filter:
-            impulses = (np.arange(len(y))[:, None] == gaps) * 1.0
             self._columns = differenced(np.hstack([impulses, self._series]), self.lags).T
             self._transforms: dict[int, tuple[Array, Array, Array]] = {}
             self._powers: dict[tuple[int, int, int], Array] = {}
@@ -201,10 +205,10 @@ class Likelihood:
             first[before:, before:] = self._columns.T[: max(p - before, 0)]
             excess = B @ (toeplitz(response(inverse), p, p).copy() @ first if q else first)
             gram -= excess.mT @ excess
-            log_det -= _log_det(_roots(A.mT @ A - B.mT @ B), _LEAST_AR_PIVOT)
+            log_det -= _log_det(_trusted(_roots(A.mT @ A - B.mT @ B), _LEAST_OF_AR))
         root, unknown = _roots(gram), before + self._gaps
-        log_det += _log_det(root[:, :unknown, :unknown], _LEAST_PIVOT if p else 0)
-        return log_det, root[:, unknown:, unknown:]
+        root = _trusted(root, _LEAST_OF_GRAM) if p else root
+        return log_det + _log_det(root[:, :unknown, :unknown]), root[:, unknown:, unknown:]
 
     def _transform(self, before: int) -> tuple[Array, Array, Array]:
         """What undoes the damping; log B; and the spectra of an impulse and of the columns."""
@@ -248,10 +252,15 @@ def product(terms: Array, seasonal: Array, period: int) -> Array:
     return whole
 
 
-def _log_det(roots: Array, least: float) -> Array:
-    """From Cholesky factors; NaN where a pivot is too small to trust."""
-    pivots = roots.diagonal(0, 1, 2) ** 2
-    return np.asarray(np.log(np.where(pivots > least, pivots, np.nan)).sum(1))
+def _log_det(roots: Array) -> Array:
+    return np.asarray(2 * np.log(roots.diagonal(0, 1, 2)).sum(1))
+
+
+def _trusted(roots: Array, least: float) -> Array:
+    """The Cholesky factors, with NaN for those of a matrix with an eigenvalue under the `least`."""
+    if len(small := np.flatnonzero(roots.diagonal(0, 1, 2).min(1) < least**0.125)):
+        roots[small[(np.linalg.inv(roots[small]) ** 2).sum((1, 2)) * least > 1]] = np.nan
+    return roots
 
 
 def _roots(matrices: Array) -> Array:

@@ -123,7 +123,10 @@ class Maxima:
             found = Minimum.none(np.zeros((1, sum(counts))))
             found.cost[:], found.converged[:] = costs(is_ar, found.at[None])[0], not any(counts)
             return found
-        found = minimise(Searches(costs, np.array(starts), WIDE), stride=_STRIDE, rivals=True)
+        searches = Searches(costs, np.array(starts), WIDE)
+        if np.isinf(searches.cost).all():  # white noise loses no digits
+            searches = Searches(costs, 0 * searches.at[:1], WIDE)
+        found = minimise(searches, stride=_STRIDE, rivals=True)
         # Of two that end alike, one may have been given up.
         best = np.argmin(found.cost - 1e-4 * found.converged)
         return Minimum(*[field[best][None] for field in found])
