@@ -183,7 +183,7 @@ class Batched(Filter[Batch]):
                 "must be (S, K), for K states of S tracks each"
             )
         rows, given = tuple(batch._rows() for batch in batches), self._packet(packet, count, False)
-        return _state(self._mapped(_mixed)(count, rows, (shares, given)), batches[0])
+        return _state(self._mapped(_mixed)(count, (rows, shares), given), batches[0])
 
 
 def _is_plain(state: object) -> TypeGuard[State]:
@@ -262,8 +262,8 @@ def _updated(step: Filter, _: None, prior: object, packet: object) -> Results:
     return _row(step._update(state, packet).state), None
 
 
-def _mixed(step: Filter, _: None, rows: Sequence[object], given: tuple[Array, object]) -> Results:
-    weights, packet = given
+def _mixed(step: Filter, _: None, given: tuple[Sequence[object], Array], packet: object) -> Results:
+    rows, weights = given
     return _row(step.mix([_track(step, row, packet)[1] for row in rows], weights, packet)), None
 
 

@@ -324,3 +324,17 @@ def test_the_first_frame_prepares_for_all(first):
     state = step(state, np.ones((3, 2)))
     assert step._runner.engine != "plain"
     assert state.x[0] > 0.5
+
+
+def test_joint_association_round_a_build_that_runs_in_python():
+    def run(note):
+        def build(dt):
+            note(dt)
+            return kf.kalman_linear(Phi=1, Xi=dt, A=1, Z=1)
+
+        step = kf.associating(kf.batched(kf.varying(build)), clutter=0.01)
+        return step(([[0.0], [3.0]], 1), (0.5, [0.4, 2.5, 9])).x
+
+    seen = []
+    np.testing.assert_allclose(run(seen.append), run(abs))
+    assert set(seen) == {0.5}
