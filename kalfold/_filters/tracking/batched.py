@@ -156,12 +156,9 @@ class Batched(Filter[Batch]):
 
     def _update(self, state: State, packet: object) -> Step:
         results = self._run(_reported, batch := checked(state), packet, True)
-        arrays, is_gated = results or (_nothing(1, 2, 2, 3, 1, 1, 1), False)
-        after, innovation = (
-            _state(results and (arrays[7:], None), batch),
-            Retold(News(*arrays[1:7])),
-        )
-        return Step(after, batch, innovation, None, arrays[0] if is_gated else None)
+        arrays, (end, is_gated) = results or (_nothing(1, 2, 2, 3, 1, 1, 1), (None, False))
+        after, news = _state(results and (arrays[end:], None), batch), News(*arrays[1:end])
+        return Step(after, batch, Retold(news), None, arrays[0] if is_gated else None)
 
     def _expect(self, state: State, packet: object) -> Expected:
         results = self._run(_expected, checked(state), packet, False)
@@ -271,11 +268,9 @@ def _reported(step: Filter, _: None, prior: object, packet: object) -> Results:
     step, state, packet = _track(step, prior, packet)
     taken = step._update(state, packet)
     rejected = np.array(False) if taken.rejected is None else taken.rejected
-    return (
-        rejected,
-        *news_of(taken.innovation, xp.is_complex(state._vector())),
-        *_row(taken.state),
-    ), taken.rejected is not None
+    news = news_of(taken.innovation, xp.is_complex(state._vector()))
+    told = [rejected, *(part for part in news if part is not None)]
+    return (*told, *_row(taken.state)), (len(told), taken.rejected is not None)
 
 
 def _expected(step: Filter, _: None, prior: object, packet: object) -> Results:

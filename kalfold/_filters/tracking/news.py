@@ -17,12 +17,13 @@ class News(NamedTuple):
     nis: Array
     rank: Array
     log_density: Array
+    trials: Array | None = None
 
 
 def news_of(innovation: Innovation, is_complex: bool) -> News:
     v: Callable[[], Array] = innovation.v
     parts = innovation.expected(), v(), innovation.D(), *innovation.weigh()[:2]
-    return News(*parts, score(innovation, is_complex))
+    return News(*parts, score(innovation, is_complex), innovation.trials)
 
 
 class Retold(Innovation):
@@ -34,4 +35,4 @@ class Retold(Innovation):
             news.expected.shape[-1],
             lambda: (news.nis, news.rank, news.nis * NAN),
         )
-        self.density = lambda: news.log_density
+        self.density, self.trials = lambda: news.log_density, news.trials

@@ -96,6 +96,14 @@ def test_a_forecast_of_counts_has_a_band_of_counts(mean):
     assert ahead.to_frame(coverage=0.95)["z0_lower"].item() == ahead.interval()[0].item() >= 0
 
 
+def test_the_band_is_of_counts_for_many_tracks_and_late_packets_too():
+    counts, prior = level(kf.poisson()), (np.log(0.5), 1e-9)
+    tracks = kf.forecast(kf.batched(counts), 1, ([[prior[0]]], prior[1]))
+    late = kf.forecast(kf.rewinding(kf.varying(lambda dt: counts), history=2), [(1, None)], prior)
+    for ahead in tracks, late:
+        assert_array_equal(np.ravel(ahead.interval()), stats.poisson(0.5).interval(0.95))
+
+
 def test_a_band_of_successes_ends_at_the_trials():
     ahead = kf.forecast(level(kf.binomial(20)), 1, (special.logit(0.95), 1e-9), engine="plain")
     assert_allclose(np.ravel(ahead.interval()), stats.binom(20, 0.95).interval(0.95), 0, 1)
