@@ -40,6 +40,22 @@ def real_parts(white: Array) -> Array:
     return np.asarray(parts * math.sqrt(2), float)
 
 
+def surprises(errors: Array, covariances: Array, log_densities: Array) -> Array:
+    """For each row, the NIS at which a Gaussian law would have this log-density; or NaN."""
+    present = np.isfinite(errors)
+    both = present[:, :, None] & present[:, None, :] & np.isfinite(covariances)
+    share = 1 if np.iscomplexobj(errors) else 2
+    spread = np.where(both, covariances * (share * np.pi), np.eye(errors.shape[1]))
+    found = -share * log_densities - np.linalg.slogdet(spread)[1]
+    return np.where(present.any(1) & np.isfinite(found), found, np.nan)
+
+
+def spread_of_squares(values: Array) -> float:
+    """How many times as much the squares vary as Gaussian ones would; at least 1."""
+    squares = values[np.isfinite(values)] ** 2
+    return max(1.0, float(np.var(squares / squares.mean())) / 2) if squares.any() else 1.0
+
+
 def gated_mean(freedom: int, limit: float) -> float:
     """The mean of a chi-square variable, given that it is below the limit."""
     if limit > 100 + 3 * freedom:

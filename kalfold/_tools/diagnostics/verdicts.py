@@ -24,7 +24,7 @@ from ...core.chi_square import quantile
 from ..errors import UNKNOWN, chart_of
 from ..errors import errors as charted_errors
 from .correlation import USUAL_LAGS, autocorrelations, correlation
-from .residuals import gated_mean, real_parts, whitened
+from .residuals import gated_mean, real_parts, spread_of_squares, surprises, whitened
 
 Problem = Literal["size", "bias", "correlation", "outliers", "variance", "rejections"]
 _MOST_REJECTED = 0.2
@@ -105,16 +105,18 @@ def diagnose(track: Track, *, lags: int | None = None, probability: float = 0.99
     series = [column[np.isfinite(column)] for column in parts.T]
     count = sum(map(len, series))
     nis = math.fsum(column @ column for column in series) / count if count else math.nan
-    low, high = _nis_limits(real_parts(white), rejected, count, risk)
+    by_own_law = _own_law(track, residuals)
+    spread = 1.0 if by_own_law is None else spread_of_squares(parts)
+    low, high = _nis_limits(real_parts(white), rejected, count, spread, risk)
     risk *= 3 / (4 + bool(rejected.any()))  # the size has a quarter, and the others share the rest
-    outliers = _outliers(parts, nis, count, risk)
+    outliers = _outliers(parts, by_own_law, nis, count, risk)
     pattern, lag = correlation(parts, lags, risk)
     findings: dict[Problem, str] = {
         "size": _size(nis, low, high),
         "bias": _bias(series, risk),
         "correlation": pattern,
         "outliers": _jumps(outliers, parts),
-        "variance": _variance(parts, outliers, risk),
+        "variance": _variance(parts, outliers, spread, risk),
         "rejections": _rejections(rejected, np.flatnonzero((~np.isnan(white)).any(1)), risk),
     }
     problems = tuple(name for name, finding in findings.items() if finding)
@@ -167,7 +169,22 @@ def nees(
     return np.where(known, total, np.nan).reshape(track.x.shape[:-1])
 
 
-def _nis_limits(white: Array, rejected: Array, count: int, risk: float) -> tuple[float, float]:
+def _own_law(track: Track, residuals: Array) -> Array | None:
+    """Each packet's NIS as its likelihood rates it; None if most likelihoods are Gaussian ones."""
+    if "log_likelihoods" not in track._arrays:
+        return None
+    nis = np.nansum(abs(residuals) ** 2, 1)
+    rated = surprises(track.innovations, track.D, track.log_likelihoods)
+    used = (np.isnan(residuals) == np.isnan(track.innovations)).all(1) & np.isfinite(rated)
+    if not used.any() or np.median(abs(rated - nis)[used]) < roundoff(track.D) ** 0.5:
+        return None
+    # A tail holds up to density × distance, as Cauchy's does; a Gaussian one density / distance.
+    return np.asarray(np.where(used, rated - 2 * np.log(np.maximum(nis, 1)), nis))
+
+
+def _nis_limits(
+    white: Array, rejected: Array, count: int, spread: float, risk: float
+) -> tuple[float, float]:
     """The range of the mean NIS. A gate lowers it, and its limit shows in what it rejected."""
     if not count:
         return math.nan, math.nan
@@ -175,7 +192,8 @@ def _nis_limits(white: Array, rejected: Array, count: int, risk: float) -> tuple
     for freedom in np.unique(freedoms[freedoms > 0]):
         limit = squares[rejected & (freedoms == freedom)].min(initial=np.inf)
         expected += gated_mean(int(freedom), limit) * (~rejected & (freedoms == freedom)).sum()
-    low, high = (quantile(p, count) * expected / count**2 for p in (risk / 2, 1 - risk / 2))
+    worth = math.ceil(count / spread)  # Satterthwaite's degrees of freedom
+    low, high = (quantile(p, worth) * expected / (count * worth) for p in (risk / 2, 1 - risk / 2))
     return float(low), float(high)
 
 
@@ -198,10 +216,11 @@ def _bias(series: list[Array], risk: float) -> str:
     )
 
 
-def _outliers(parts: Array, nis: float, count: int, risk: float) -> Array:
+def _outliers(parts: Array, by_own_law: Array | None, nis: float, count: int, risk: float) -> Array:
     """Judged against the other residuals, so that a wrong scale alone makes none."""
-    limit = quantile(1 - risk / count, 1) * nis if count else 0
-    return np.flatnonzero((parts**2 > limit).any(1))
+    limit = quantile(1 - risk / count, 1) if count else 0
+    is_far = (parts**2 > limit * nis).any(1)
+    return np.flatnonzero(is_far if by_own_law is None else is_far & (by_own_law > limit))
 
 
 def _jumps(outliers: Array, parts: Array) -> str:
@@ -215,7 +234,7 @@ def _jumps(outliers: Array, parts: Array) -> str:
     )
 
 
-def _variance(parts: Array, outliers: Array, risk: float) -> str:
+def _variance(parts: Array, outliers: Array, spread: float, risk: float) -> str:
     """By Bartlett's test, for each sensor and each stretch."""
     usable = np.isfinite(parts)
     usable[outliers] = False
@@ -230,7 +249,7 @@ def _variance(parts: Array, outliers: Array, risk: float) -> str:
                 means = np.maximum(means / squares.mean(), np.finfo(float).tiny)
                 score = -sizes @ np.log(means) / (1 + ((1 / sizes).sum() - 1 / count) / 3)
                 found.append((score, means[0] / means[1], places[a], places[b - 1]))
-    if not found or max(found)[0] <= quantile(1 - risk / len(found), 1):
+    if not found or max(found)[0] / spread <= quantile(1 - risk / len(found), 1):
         return ""
     _, ratio, first, last = max(found)
     return (

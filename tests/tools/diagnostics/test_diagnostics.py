@@ -193,3 +193,24 @@ def test_nees_is_infinite_for_an_error_that_p_rules_out():
 def test_bad_arguments(call, cause):
     with pytest.raises(kf.KalmanError, match=cause):
         call()
+
+
+RARE = kf.kalman_linear(Phi=0, Xi=1e-6, A=1, offset=np.log(0.3), Z=kf.poisson())
+HEAVY = kf.robust(kf.kalman_linear(Phi=0, Xi=1e-6, A=1, Z=1))
+
+
+@pytest.mark.parametrize(
+    ("step", "law", "setting"), [(RARE, "poisson", 0.3), (HEAVY, "standard_t", 4)]
+)
+def test_heavy_tails_pass_where_the_model_has_them(step, law, setting):
+    draw = getattr(np.random.default_rng(0), law)
+    found = [diagnosis(step, draw(setting, 300)) for _ in range(30)]
+    assert sum(not one.ok for one in found) <= 2  # 0.3 are expected
+
+
+def test_counts_that_are_too_spread_or_hold_a_spike_fail():
+    rng = np.random.default_rng(0)
+    assert "size" in diagnosis(RARE, rng.poisson(rng.gamma(0.2, 1.5, 1000))).problems
+    counts = rng.poisson(0.3, 300)
+    counts[77] = 15
+    assert_array_equal(diagnosis(RARE, counts).outliers, [77])
