@@ -41,7 +41,7 @@ _MOST_DOTS = 30  # up to this, a dot product for each sum is quicker than BLAS o
 _MOST_UNROLLED = (
     30_000  # in `Program.size`: a column takes as long as some dozens of calls to numpy
 )
-_WORTH_THREADS = 4  # shares, which take several times as long as starting a thread
+_WORTH_THREADS = 16  # shares that outlast starting a thread; a quarter of that outlast waking one
 _DOUBLE = np.dtype(float)
 
 
@@ -211,10 +211,11 @@ class Across(Fallback):
 def run_passes(passes: Sequence[Across], pool: Executor | None = None) -> None:
     """Run them in order. Up to a reduction, a thread takes its share of the columns through all."""
     chain: list[Across] = []
+    fewest = _WORTH_THREADS // 4 if pool else _WORTH_THREADS
     for across in passes:
         chain.append(across)
         if across._reduction or across is passes[-1]:
-            if len(across._shares) >= _WORTH_THREADS and all(each._call for each in chain):
+            if len(across._shares) >= fewest and all(each._call for each in chain):
                 jobs = zip(*[each._shares for each in chain], strict=True)
                 run_jobs([_in_turn(job, chain) for job in jobs], processors(), pool)
             else:
