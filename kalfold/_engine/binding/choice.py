@@ -109,7 +109,7 @@ def choose(
                 return Choice(Emitter.NUMBERS, "so small a step is quick enough in Python")
             if steps is not None and _allowance.covers(program, series * steps):
                 return Choice(Emitter.NUMBERS, TOO_SHORT)
-            if work > _BLAS:
+            if work > max(_BLAS, program.work * 2 // 3):  # numpy multiplies the zeros too
                 return Choice(Emitter.ARRAYS, "numpy is the faster on matrices so large")
         if not program.unrolls and program.operations > _MOST_OPERATIONS:
             reason = f"it takes more than {_MOST_OPERATIONS} array operations"
