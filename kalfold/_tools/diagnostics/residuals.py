@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ..._arrays import Array, roundoff
+from ...core.innovation import log_density
 
 
 def whitened(errors: Array, covariances: Array) -> Array:
@@ -44,9 +45,9 @@ def surprises(errors: Array, covariances: Array, log_densities: Array) -> Array:
     """For each row, the NIS at which a Gaussian law would have this log-density; or NaN."""
     present = np.isfinite(errors)
     both = present[:, :, None] & present[:, None, :] & np.isfinite(covariances)
-    share = 1 if np.iscomplexobj(errors) else 2
-    spread = np.where(both, covariances * (share * np.pi), np.eye(errors.shape[1]))
-    found = -share * log_densities - np.linalg.slogdet(spread)[1]
+    log_det = np.linalg.slogdet(np.where(both, covariances, np.eye(errors.shape[1])))[1]
+    peak = log_density(np.zeros(()), present.sum(1), log_det, is_complex := np.iscomplexobj(errors))
+    found = (peak - log_densities) * (1 if is_complex else 2)
     return np.where(present.any(1) & np.isfinite(found), found, np.nan)
 
 
