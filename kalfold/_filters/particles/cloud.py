@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -30,6 +29,9 @@ from .equations import Function
 from .resampling import report_copies, systematic
 from .state import ON_NUMPY, Particles, report_collapse, require_sound, summed, summing
 from .sums import blank, effective_size, level, log_total, moments
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
 
 BY_PARTICLE = "particle_filter compiles one particle's functions, and runs those over the cloud"
 MOST_KEPT = 20_000  # particles, whose step takes longer than setting it up
