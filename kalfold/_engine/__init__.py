@@ -32,7 +32,7 @@ from .running.call import (
 from .running.plans import Plan
 from .tracer.nested import unwrapped
 from .tracer.paths import unless
-from .tracer.recording import trust
+from .tracer.recording import calls_python, stands_alone, trust
 
 # These load when they are first asked for, since a first step has no need to wait for them.
 if TYPE_CHECKING:

@@ -185,6 +185,17 @@ def current() -> Recording:
     return graph
 
 
+def stands_alone() -> bool:
+    """Whether the step is being written to a file, which can leave no rare case to Python."""
+    return isinstance(graph := tracing.get(), Recording) and graph.stands_alone
+
+
+def calls_python() -> bool:
+    """Whether the step is being compiled round a function that runs in Python, and so must make
+    no call that the plain step would not."""
+    return isinstance(graph := tracing.get(), Recording) and bool(graph.hints.opaque)
+
+
 @contextmanager
 def trust(trusted: bool = True) -> Iterator[None]:
     """Mark the code inside as one that checks for NaN and infinity itself."""

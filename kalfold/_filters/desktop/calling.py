@@ -19,6 +19,7 @@ from ..._engine import (
     Plan,
     View,
     native_first,
+    stands_alone,
     tracing,
     unwrapped,
     viewed,
@@ -162,10 +163,9 @@ def slot(name: str, view: View[object]) -> Callable[[Owner, object, object], Any
 
     def method(owner: Owner, state: object, packet: object) -> object:
         slots, step = vars(owner), owner._subject()
-        if (graph := tracing.get()) is not None and is_filter(step):
+        if tracing.get() is not None and is_filter(step):
             result = viewed((view, step, None), *from_user(step, state, packet))
-            # A file's state has one layout.
-            return result if getattr(graph, "stands_alone", False) else finalize(result)
+            return result if stands_alone() else finalize(result)  # a file's state has one layout
         # A half that stayed in Python for being small would outlast its whole in machine code.
         engines = owner._engines if name == "_call" else native_first(owner._engines)
         if step is not owner:  # `compiled` is a request for a first program

@@ -12,19 +12,11 @@ if TYPE_CHECKING:
 if TYPE_CHECKING or DESKTOP:
     from ..._arrays.desktop.matching import kept_names
     from ..._arrays.desktop.names import by_name, names_of, square_by_name
+    from ..._engine import calls_python as calls_python
+    from ..._engine import stands_alone as stands_alone
     from ..._engine import tracing
-
-
-def stands_alone() -> bool:
-    """Whether the step is being written to a file, which can leave no rare case to Python."""
-    return DESKTOP and getattr(tracing.get(), "stands_alone", False)
-
-
-def calls_python() -> bool:
-    """Whether the step is being compiled round a function that runs in Python, and so must make
-    no call that the plain step would not."""
-    hints = getattr(tracing.get(), "hints", None) if DESKTOP else None
-    return bool(hints and hints.opaque)
+else:
+    calls_python = stands_alone = lambda: False
 
 
 def labels(value: object) -> "tuple[str, ...]":

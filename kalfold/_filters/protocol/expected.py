@@ -19,7 +19,7 @@ from ..built import slot, unless
 TYPE_CHECKING = const(False)
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
-    from typing import Any, NoReturn, TypeVar
+    from typing import NoReturn, TypeVar
 
     from ..._arrays.basics import Numbers
     from ...core.noise import Residual
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     Found = tuple[Array, Array, Residual | None, Array | None, bool]  # see `_expected`
 if TYPE_CHECKING or DESKTOP:
     from ..._arrays.desktop.matching import by_sensor
-    from ..._engine import tracing
+    from ..._engine import calls_python, tracing
     from ..desktop.calling import from_user
     from ..desktop.parts import run_view
 
@@ -145,8 +145,8 @@ class Expected:
 
     def _whitened(self, rows: Array) -> "Array | None":
         """Each row's NIS by one product, unless D, or a row with some gaps, forbids."""
-        graph: Any = DESKTOP and len(rows) <= _FEW_ROWS and tracing.get()
-        if self._whitening is None or (graph and not graph.hints.opaque):
+        unrolls = DESKTOP and len(rows) <= _FEW_ROWS and tracing.get() and not calls_python()
+        if self._whitening is None or unrolls:
             return None
         with xp.quietly():
             scores = xp.sum(xp.squared(self._whitening @ self._differences(rows).T), 0)
