@@ -17,7 +17,7 @@ from .graph import RARELY, Check, Node, needs
 SPECIAL = (0.0, -0.0, 1.0, np.inf)
 ZEROS = (1, 2)  # their codes in a `pattern`
 _CODES = np.arange(1, len(SPECIAL) + 1, dtype=np.uint8)
-_SPECIAL_BITS = np.array(SPECIAL).view(np.int64)[:, None, None]
+_SPECIAL_BITS = np.array(SPECIAL).view(np.int64)[:, None]
 # Unrolled code grows with the cube of the state's size, and stops paying near this much work.
 UNROLL_LIMIT = 9000
 # LLVM's time grows far faster than the number of stores in a row.
@@ -204,9 +204,10 @@ class Program:
             return np.concatenate(real, None, dtype=float)[None]
         lengths = [1, *map(len, arrays[1:])]
         flat = [a.reshape(length, -1) for a, length in zip(real, lengths, strict=True)]
-        # Left to itself, numpy may lay out by columns what it joins from broadcast arrays.
-        joined = np.empty((rows, sum(a.shape[1] for a in flat)))
-        return np.concatenate([np.broadcast_to(a, (rows, a.shape[1])) for a in flat], 1, joined)
+        joined, start = np.empty((rows, sum(a.shape[1] for a in flat))), 0
+        for a in flat:
+            joined[:, start : (start := start + a.shape[1])] = a
+        return joined
 
     def arrays(self, fixed: Sequence[int], parameters: Array) -> list[Array]:
         """The constants and the fixed inputs again, from a row of `parameters`."""
@@ -239,5 +240,6 @@ def work_of(node: Node) -> int:
 
 def pattern(parameters: Array) -> bytes:
     """For each parameter, 1 + its place in `SPECIAL` if all rows agree on that, or else 0."""
-    hits = parameters.view(np.int64) == _SPECIAL_BITS
-    return bytes(_CODES.dot(hits[:, 0] if len(parameters) == 1 else hits.all(axis=1)))
+    bits = parameters.view(np.int64)
+    codes = _CODES.dot(bits[0] == _SPECIAL_BITS)
+    return bytes(codes if len(bits) == 1 else codes * (bits == bits[0]).all(0))

@@ -22,7 +22,7 @@ AXES |= {"ess": 0, "trials": 1}
 
 
 def diagonal(matrices: Array) -> Array:
-    return np.diagonal(matrices, axis1=-2, axis2=-1).real
+    return matrices.diagonal(0, -2, -1).real
 
 
 def share(coverage: float) -> float:

@@ -118,7 +118,7 @@ def solved(problem: Problem, series: Series, at: Array) -> tuple[Precision, dict
             "evaluations": problem.evaluations,
         }
 
-    found, model = Precision(parameters, end), problem.model(at)
+    found, model = Precision(parameters, end), problem.described(at).model
     found.doubts[0] = gate.doubt or _below_zero(problem, end, found) or found.doubts[0]
     cost, count = float(end.cost[0]), len(at)
     if fixed := regressors.fixing(problem.series, step, prior, model):

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from ..._filters.desktop.augmented import Arrays, Packet, ahead, lines, split
 from ..._filters.filter import Filter, require_filter
 from ...core.covariance import Estimate
 from ...core.givens import absorb, with_column
-from . import likelihood
+from . import likelihood, regressors
 from .gradient import Maker
 from .parameters import named
 from .problem import EXACT, Problem
@@ -33,9 +34,12 @@ _AT_ONCE = 1 << 22  # numbers in the packets of one pass
 _WORTH_THREADS = 200_000  # steps in a pass
 _UNLIKE = np.array([[0.999], [0.998]])
 _SUMS = "steps", "terms", "seen", "misfit", "missed"
-# The first three are costs: minus a log-likelihood, and infinite if there is none.
-TOTALS = MARGINAL, DIFFUSE, PROFILE, READINGS, COEFFICIENTS, IS_EXACT = range(6)
-_VOID = np.array([np.inf] * 3 + [np.nan] * 3)
+# The first four are costs: minus a log-likelihood, and infinite if there is none. The concentrated
+# one is the marginal one if all variances were multiplied by the best factor, `exp(SCALE)`.
+TOTALS = MARGINAL, DIFFUSE, PROFILE, CONCENTRATED, READINGS, COEFFICIENTS, IS_EXACT, SCALE = range(
+    8
+)
+_VOID = np.array([np.inf] * 4 + [np.nan] * 4)
 _ROOT_2PI = np.sqrt(2 * np.pi)
 _FAINT = 1e-7  # the share of a column of the design that round-off might have made
 
@@ -69,13 +73,16 @@ class Lane(Maker):
         R, D = (np.diagonal(end[name], 0, -2, -1) for name in "RD")
         squares = (end["D"][..., :-1] ** 2).sum(-2)
         shown = np.where(squares > 0, 1.0, 0)
-        known = np.where((_FAINT**2 * squares <= D * D).all(-1), (terms + misfit) / 2, np.inf)
+        known = np.where((_FAINT**2 * squares <= D * D).all(-1), terms / 2, np.inf)
         gains, sizes = (np.log(np.where(squares > 0, a, 1)) for a in (R / _ROOT_2PI, D))
         is_free = np.arange(R.shape[-1], 0, -1) > self.coefficients
-        terms = gains - sizes, gains, np.where(is_free, gains - sizes, 0)
+        parts = gains - sizes, gains, np.where(is_free, gains - sizes, 0)
+        bare = [known + part.sum(-1) for part in parts]
         readings, fixed = seen - shown.sum(-1), np.where(is_free, 0, shown).sum(-1)
         is_exact = np.where(missed <= np.minimum(self.n, readings // 2), 1.0, 0)
-        return _stacked([known + each.sum(-1) for each in terms], readings, fixed, is_exact)
+        scale = np.log(misfit / readings)
+        costs = [cost + misfit / 2 for cost in bare] + [bare[0] + readings * (1 + scale) / 2]
+        return _stacked(costs, readings, fixed, is_exact, scale)
 
 
 def _stacked(costs: list[Array], readings: Array, *rest: Array) -> Array:
@@ -136,14 +143,11 @@ def _other(
 
 
 class Lanes:
-    """For a problem's series. It raises UntraceableError if they cannot run side by side.
+    """For a problem's series. It raises UntraceableError if they cannot run side by side."""
 
-    `coefficients` are the places of the regressors' states.
-    """
-
-    def __init__(self, problem: Problem, coefficients: Array, threads: int | None) -> None:
+    def __init__(self, problem: Problem, threads: int | None) -> None:
         self._parameters, series, self._threads = problem.parameters, problem.series, threads
-        step, prior = problem.first
+        step, prior, model = problem.first
         priors, is_function = series.spread(prior, "prior"), callable(problem.prior)
         if isinstance(step, Each) or (is_function and isinstance(prior, Each)):
             raise UntraceableError("each series has a model of its own")
@@ -168,9 +172,11 @@ class Lanes:
                     "it is not a linear filter, and its prior is not (x, P)"
                 ) from None
             self._lane.is_linear = False
-        is_coefficient = U[coefficients].any(0)
-        self._lane.is_prediction, self._lane.coefficients = is_prediction, int(is_coefficient.sum())
-        if len(coefficients):
+        packets = chain.from_iterable(rows(series.one(s)) for s in range(series.count))
+        places = regressors.coefficients(step, packets, U, model)
+        self._lane.is_prediction, self.has_coefficients = is_prediction, len(places) > 0
+        if self.has_coefficients:
+            self._lane.coefficients = int((is_coefficient := U[places].any(0)).sum())
             self._lane.order = tuple(is_coefficient.argsort(kind="stable").tolist())
         self._begins = is_function or not self._lane.is_linear  # whether a view makes the state
         first = {name: np.array([getattr(s, name) for s in starts])[:, None] for name in "xPU"}
@@ -188,13 +194,13 @@ class Lanes:
                 self._trials = Trials(_totalled, self._lane, *given)
 
     def totals(self, series: Array, at: Array) -> Array:
-        """The `TOTALS` (s, K, 6) for each series (s,) and each of its points (s, K, k).
+        """The `TOTALS` (s, K, 8) for each series (s,) and each of its points (s, K, k).
 
         The readings are those in the marginal likelihood, and the coefficients those that the
         profile fixes. They are NaN where the filter cannot run.
         """
-        np.add.at(self.evaluations, series, at.shape[1])
         owners = series.repeat(at.shape[1])
+        self.evaluations += np.bincount(owners, minlength=len(self.evaluations))
         values = self._parameters.values(at.reshape(len(owners), -1))
         found, failed = self._pass(owners, values)
         if len(void := failed.nonzero()[0]):  # each then gets a vector to itself
@@ -240,5 +246,5 @@ class Lanes:
             found = lane.totals(unflatten(batch.states.spec, ends))
         else:
             total, readings, _ = ends[-1].T
-            found = _stacked([-total] * 3, readings, *np.zeros((2, count)))
+            found = _stacked([-total] * 4, readings, *np.zeros((3, count)))
         return found, batch.failed[:count]

@@ -187,8 +187,8 @@ def _fitted(
     left, reason, model = np.ones(S, bool), None, None
     with np.errstate(all="ignore"):
         try:
-            model = problem.model(parameters.first)
-            found, totals, left = side_by_side(problem, model, threads, ended)
+            model = problem.first.model
+            found, totals, left = side_by_side(problem, threads, ended)
         except (UntraceableError, *REFUSALS) as error:
             reason = str(error)
         errors = _one_by_one(problem, np.flatnonzero(left), found, totals, ended)

@@ -10,7 +10,7 @@ from ..._arrays import Array
 from ..._drivers.results.fields import diagonal
 from .line import NEARLY, SETTLED, Searches
 from .precision import Minimum
-from .quadratic import WIDEST, Quadratic, Slope
+from .quadratic import WIDEST, Quadratic, Slope, inverted
 
 _STEPS = 80
 _LENGTHS = np.array([1, 1 / 512, 1 / 64, 1 / 8, 1 / 2, 2, 4])[:, None]
@@ -43,7 +43,7 @@ def minimise(
         # A narrower difference would be lost in the coordinate's own round-off.
         widths[s] = np.maximum(shape.next_widths, np.spacing(abs(at[s])) * (3e5 if slope else 100))
         if not shape.finite.all():
-            shape.holding(np.broadcast_to(~shape.finite[:, None], before.shape))
+            shape.gradient[~shape.finite], shape.hessian[~shape.finite] = 0, np.eye(at.shape[1])
         step, promise = shape.newton()
         if (far := promise >= SETTLED).any():
             _step(searches, s[far], step[far], promise[far], stride)
@@ -57,8 +57,7 @@ def minimise(
             is_beaten |= (turn > 1) & (cost[s] - 20 * (promise + gain) > cost.min())
             goes_on, is_sharp = goes_on & ~is_beaten, is_sharp & (cost[s] <= cost.min() + NEARLY)
         if (near_end := ~goes_on & is_sharp & (promise < NEARLY)).any():
-            parts = shape.gradient, shape.hessian, here, before
-            _finish(searches, s[near_end], Quadratic(*[part[near_end] for part in parts]), found)
+            _finish(searches, s[near_end], shape.hessian[near_end], found)
             goes_on[near_end] = ~found.converged[s[near_end]]
             ended(int((near_end & ~goes_on).sum()))
             last = near_end & ~goes_on & ~far  # whose gain is too small to check
@@ -81,16 +80,17 @@ def _step(searches: Searches, s: Array, step: Array, promise: Array, stride: flo
             searches.move(s[some], offsets[some, lengths])
 
 
-def _finish(searches: Searches, s: Array, shape: Quadratic, found: Minimum) -> None:
+def _finish(searches: Searches, s: Array, hessian: Array, found: Minimum) -> None:
     """Look along plateaus and down saddles. A search that gains nothing there has converged."""
     (_, k), before = searches.at.shape, searches.cost[s]
-    sides, weak = np.zeros((len(s), k, 2), bool), diagonal(shape.hessian) < 1
+    sides, weak = np.zeros((len(s), k, 2), bool), diagonal(hessian) < 1
     for axis in np.flatnonzero(weak.any(0)):
         sides[weak[:, axis], axis] = searches.along(s[weak[:, axis]], np.eye(k)[axis])
-    shape.holding(held := np.asarray(sides.any(2)))
-    if (rows := np.asarray((way := shape.off_saddle()).any(1))).any():
+    held = sides[..., 0] | sides[..., 1]
+    is_crossed = held[:, None] | held[..., None]
+    inverse, loose, way = inverted(np.where(is_crossed, np.eye(k), hessian))
+    if way is not None:
+        rows = np.asarray(way.any(1))
         searches.move(s[rows], way[rows, None] * [[1], [-1]])
-    found.covariance[s], found.loose[s] = shape.inverse()
-    found.covariance[s] *= ~held[:, None] & ~held[..., None]
+    found.covariance[s], found.loose[s] = inverse * ~is_crossed, loose | sides.all(2)
     found.sides[s], found.converged[s] = sides @ [-1, 1], before - searches.cost[s] < 10 * SETTLED
-    found.loose[s] |= sides.all(2)

@@ -51,7 +51,8 @@ class Precision:
         self.ends, loose = np.full(self.values.shape, np.nan), np.zeros(self.values.shape, bool)
         self.remarks: list[dict[str, None]] = [{} for _ in found.at]
         untold: list[dict[str, None]] = [{} for _ in found.at]
-        for name, scale, coordinates, entries in parameters.blocks:
+        is_inside = parameters.are_positive and not (found.sides.any() or found.loose.any())
+        for name, scale, coordinates, entries in () if is_inside else parameters.blocks:
             end = scale.bound(found.at[:, coordinates], found.sides[:, coordinates])
             self.ends[:, entries] = end[:, None]
             loose[:, entries] = (np.isnan(end) & found.loose[:, coordinates].any(1))[:, None]

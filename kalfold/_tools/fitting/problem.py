@@ -56,6 +56,14 @@ class Summary(NamedTuple):
     is_gated: bool
 
 
+class Described(NamedTuple):
+    """A filter, its prior, and the Model that `build` made it of, if there is one."""
+
+    step: Any
+    prior: object
+    model: Model | None
+
+
 class Problem:
     """`error` is the first that any parameter values have raised. `reason` is that of a `Fit`."""
 
@@ -93,9 +101,8 @@ class Problem:
         return other
 
     @cached_property
-    def first(self) -> tuple[Any, object]:
-        """The filter and the prior at the start."""
-        return self.made(self.parameters.first)
+    def first(self) -> Described:
+        return self.described(self.parameters.first)
 
     def made(self, at: Array, signs: Array | int = 1) -> tuple[Any, object]:
         """The filter and the prior. `signs` multiply the values."""
@@ -115,17 +122,17 @@ class Problem:
             require_filter(one, "fit")
         return step, prior
 
-    def model(self, at: Array) -> Model | None:
-        """The Model that `build` makes its filter of, if there is one."""
+    def described(self, at: Array) -> Described:
         models: list[Model] = []
         token = called.set(models)
         try:
-            step = self.series.spread(self.made(at)[0], "step")[0]
+            step, prior = self.made(at)
+            one = require_filter(self.series.spread(step, "step")[0], "fit")
             for packet in islice(rows(self.series.one(int(self.series.lengths.argmax()))), 1):
-                likelihood.innermost(require_filter(step, "fit"), packet)
+                likelihood.innermost(one, packet)
         finally:
             called.reset(token)
-        return max(reversed(models), key=len, default=None)
+        return Described(step, prior, max(reversed(models), key=len, default=None))
 
     def counted(self, evaluations: int) -> None:
         self.evaluations += evaluations

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop import lapack
 from ..._drivers.results.fields import diagonal
 
 Slope: TypeAlias = Callable[[Array], Array]
@@ -46,12 +47,11 @@ class Quadratic:
     def of_costs(cls, costs: Callable[[Array], Array], here: Array, widths: Array) -> Quadratic:
         """`costs` takes all the offsets (..., K, k) at once."""
         k = widths.shape[-1]
-        stencil, i, j = _stencil(k)
+        stencil, pairs, weights = _stencil(k)
         rises = costs(stencil * widths[..., None, :]) - here[..., None]
         ups, downs = rises[..., : len(stencil) // 2], rises[..., len(stencil) // 2 :]
-        both, bends = ups + downs, np.empty((*widths.shape, k))
-        bends[..., range(k), range(k)] = both[..., :k]
-        bends[..., i, j] = bends[..., j, i] = (both[..., k:] - both[..., i] - both[..., j]) / 2
+        both = ups + downs
+        bends = (both[..., pairs] - both[..., :k, None] - both[..., None, :k]) * weights
         gradient = (ups - downs)[..., :k] / (2 * widths)
         return cls(gradient, bends / widths[..., None] / widths[..., None, :], here, widths)
 
@@ -74,12 +74,6 @@ class Quadratic:
         shape.sharp = (widest < shape.next_widths).all(1) & is_symmetric(bends)
         return shape
 
-    def holding(self, held: Array) -> None:
-        """Leave out the coordinates in a mask, so that no step moves them."""
-        self.gradient = np.where(held, 0, self.gradient)
-        crossed = held[..., None] | held[..., None, :]
-        self.hessian = np.where(crossed, np.eye(held.shape[-1]), self.hessian)
-
     def newton(self) -> tuple[Array, Array]:
         """A step downhill, and the gain that it promises. Near a minimum it is Newton's."""
         gradient = self.gradient[..., None, :]
@@ -89,31 +83,33 @@ class Quadratic:
         longest = abs(step).max(-1, initial=0, keepdims=True)
         return step / np.maximum(longest / (2 * STRIDE), 1), -(self.gradient * step).sum(-1) / 2
 
-    def off_saddle(self) -> Array:
-        """A short step along which the cost bends downwards; 0 if there is none."""
-        values, vectors, _ = _modes(self.hessian)
-        way = (vectors[..., :1] * (values[..., None, :1] < -1e-2)).sum(-1)
-        return np.asarray(way / np.maximum(abs(way).max(-1, initial=0, keepdims=True) * 10, 1))
 
-    def inverse(self) -> tuple[Array, Array]:
-        """The inverse Hessian but for its ridges, and which coordinates lie on one."""
-        values, vectors, shares = _modes(self.hessian)
-        # A ridge is level when compared with its sides, and also over a long way.
-        level = ((values < 1e-3) & (values < (vectors**2).max(-2, initial=0) / 4))[..., None, :]
-        inverse = vectors / np.where(level, np.inf, values[..., None, :]) @ vectors.mT
-        return inverse, (abs(shares) * level).max(-1, initial=0) > 0.05
+def inverted(hessian: Array) -> tuple[Array, Array, Array | None]:
+    """The inverse but for its ridges; which coordinates lie on one; and short steps off saddles."""
+    values, vectors, shares = _modes(hessian)
+    # A ridge is level when compared with its sides, and also over a long way.
+    level = ((values < 1e-3) & (values < (vectors**2).max(-2, initial=0) / 4))[..., None, :]
+    inverse, way = vectors / np.where(level, np.inf, values[..., None, :]) @ vectors.mT, None
+    if (is_saddle := values[..., :1] < -1e-2).any():
+        way = vectors[..., 0] * is_saddle
+        way /= np.maximum(abs(way).max(-1, keepdims=True) * 10, 1)
+    return inverse, (abs(shares) * level).max(-1, initial=0) > 0.05, way
 
 
 @lru_cache(maxsize=64)
 def _stencil(k: int) -> tuple[Array, Array, Array]:
-    """A step along each axis and each pair `i, j` of them, and then the opposites."""
+    """A step along each axis and each pair of them, and then the opposites.
+
+    Beside it are the place (k, k) of each pair's step, and the weight of its second difference.
+    """
     axes, (i, j) = np.eye(k, dtype=np.int8), np.triu_indices(k, 1)
-    half = np.concatenate([axes, axes[i] + axes[j]])
-    return np.concatenate([half, -half]), i, j
+    half, pairs = np.concatenate([axes, axes[i] + axes[j]]), np.diag(np.arange(k))
+    pairs[i, j] = pairs[j, i] = range(k, len(half))
+    return np.concatenate([half, -half]), pairs, 0.5 - 1.5 * axes
 
 
 def _modes(hessian: Array) -> tuple[Array, Array, Array]:
     """Eigenvalues with the diagonal scaled to 1; the eigenvectors unscaled, and as they came."""
     size = np.sqrt(np.maximum(abs(diagonal(hessian)), 1e-9))[..., None]
-    values, vectors = np.linalg.eigh(hessian / size / size.mT)
+    values, vectors = lapack.eigh(hessian / size / size.mT)
     return values, vectors / size, vectors

@@ -26,23 +26,19 @@ from ..models.model import Model, partly_diffuse
 from .likelihood import innermost, unknowns
 
 
-def coefficients(
-    step: Filter, packets: Iterable[object], prior: object, model: Model | None
-) -> Array:
-    """The places of the unknown states that are coefficients of regressors.
+def coefficients(step: Filter, packets: Iterable[object], U: Array, model: Model | None) -> Array:
+    """The places of those unknown states, the columns of U, that are coefficients of regressors.
 
     A Model names them. Without one they are those that never change, while their column of A does.
     """
-    if not unknowns(prior):
-        return np.zeros(0, int)
-    U = split(prior).U
     chosen, n = np.asarray(U.any(1)), len(U)
-    if chosen.sum() > U.shape[1]:  # what is unknown is no set of states, as after a partial fold
+    # After a partial fold, what is unknown is no set of states.
+    if not 0 < chosen.sum() <= U.shape[1]:
         return np.zeros(0, int)
     if model is not None and len(model) == n and (named := model._coefficients()).count(True):
         return np.flatnonzero(chosen & named)
     varies, first = np.zeros(n, bool), None
-    for packet in rows(packets):
+    for packet in () if step._is_fixed else rows(packets):
         inner, own = innermost(step, packet)
         if inner._is_linear and cast(LinearFilter, inner)._is_static:
             return np.flatnonzero(chosen)
@@ -70,7 +66,9 @@ def fixing(
     best: list[tuple[Array, Array]] = []
     for s, one, start in zip(range(series.count), cycle(steps), cycle(priors)):
         one, packets = require_filter(one, "fit"), series.one(s)
-        places = coefficients(one, packets, start, model) if series.lengths[s] else np.zeros(0, int)
+        places = np.zeros(0, int)
+        if series.lengths[s] and unknowns(start):
+            places = coefficients(one, packets, split(start).U, model)
         x = smooth(one, packets, start, keep="x").x[0, places] if len(places) else np.zeros(0)
         best.append((places, x))
 

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
-from itertools import chain, islice, product
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,18 +12,17 @@ import numpy as np
 from ..._arrays import Array
 from ..._drivers.packets import rows
 from ..._engine import UntraceableError
-from ..models.model import Model
-from . import regressors
+from .concentrating import concentrated
 from .lanes import COEFFICIENTS, DIFFUSE, IS_EXACT, MARGINAL, PROFILE, READINGS, Lanes
 from .likelihood import is_fixed
-from .line import WIDE, Searches
+from .line import WIDE, Searches, negligible
 from .newton import minimise
 from .precision import UNBOUNDED, Minimum, Precision
 from .problem import FALL, REFUSALS, Problem
 from .result import criteria, parts_of
 
 Totals = dict[str, Array]  # the fields of a Fit that have one number for each series
-_GRID_POINTS, _GRID_REACH = 128, 4
+_POINTS = 8, 32  # for each ratio of variances: with many series, and where a call costs more
 _FEW = 3  # points of a line at once for many series, which halves the passes of the slowest
 _SMALL, _SHORT = 4, 500  # parameters, states or sensors; and packets
 _FIXED = "Phi", "A", "Gamma", "offset"
@@ -32,31 +30,25 @@ _EMPTY = "it has no readings to spare"
 
 
 def side_by_side(
-    problem: Problem,
-    model: Model | None,
-    threads: int | None,
-    ended: Callable[[int], object],
-    width: int = _FEW,
+    problem: Problem, threads: int | None, ended: Callable[[int], object], width: int = _FEW
 ) -> tuple[Precision, Totals, Array]:
     """The maxima, their totals, and a mask of the series that need a search of their own."""
     series, parameters = problem.series, problem.parameters
-    step, prior = (series.spread(given, "")[0] for given in problem.first)
-    packets = chain.from_iterable(rows(series.one(s)) for s in range(series.count))
-    places = regressors.coefficients(step, packets, prior, model)
-    lanes, every = Lanes(problem, places, threads), np.arange(series.count)
+    lanes, every = Lanes(problem, threads), np.arange(series.count)
     is_exact = np.zeros(series.count, bool)
 
     def searches(cost: int, among: Array, starts: Array) -> Searches:
         return Searches(lambda some, at: lanes.totals(among[some], at)[..., cost], starts, width)
 
-    marginal = searches(MARGINAL, every, np.tile(parameters.first, (series.count, 1)))
-    if parameters.together.any():
-        is_level = marginal.along(every, parameters.together)[:, 0]
-        if (falls := (marginal.at < parameters.first - FALL).any(1) & ~is_level).any():
-            there = lanes.totals(every[falls], marginal.at[falls, None])
-            is_exact[falls] = there[:, 0, IS_EXACT] == 1
-        if width == WIDE and marginal.cost[0] < np.inf:
-            marginal.move(every, _grid(tuple(parameters.together))[None])
+    starts, promised = concentrated(lanes, parameters, every, _POINTS[width == WIDE])
+    marginal, is_level = searches(MARGINAL, every, starts), np.zeros(series.count, bool)
+    if len(rest := (~(abs(marginal.cost - promised) < negligible(promised))).nonzero()[0]):
+        plain = searches(MARGINAL, rest, np.tile(parameters.first, (len(rest), 1)))
+        is_level[rest] = plain.along(plain.every, parameters.together)[:, 0]
+        marginal.at[rest], marginal.cost[rest] = plain.at, plain.cost
+    if (falls := (marginal.at < parameters.first - FALL).any(1) & ~is_level).any():
+        there = lanes.totals(every[falls], marginal.at[falls, None])
+        is_exact[falls] = there[:, 0, IS_EXACT] == 1
     marginal.at[is_exact], marginal.cost[is_exact] = parameters.first, np.inf
     ends = minimise(marginal, ended=ended)
 
@@ -65,7 +57,7 @@ def side_by_side(
     is_empty = there[READINGS] == 0
     left = ~ends.converged | ends.loose.any(1) | _may_be_negative(problem, ends, found)
     left |= there[IS_EXACT] == 1
-    if len(places) and len(among := np.flatnonzero(~left)):
+    if lanes.has_coefficients and len(among := np.flatnonzero(~left)):
         cost[among] = minimise(searches(PROFILE, among, ends.at[among])).cost
     for s in np.flatnonzero(is_done := is_empty | is_exact):
         found.doubts[s] = _EMPTY if is_empty[s] else UNBOUNDED
@@ -77,13 +69,6 @@ def side_by_side(
     return found, totals | {"evaluations": lanes.evaluations}, left & ~is_done
 
 
-@cache
-def _grid(together: tuple[bool, ...]) -> Array:
-    """Offsets of the variances from each other. One call on them saves a few of Newton's steps."""
-    line = np.linspace(-_GRID_REACH, _GRID_REACH, int(_GRID_POINTS ** (1 / sum(together))))
-    return np.array(list(product(*[line if is_variance else [0] for is_variance in together])))
-
-
 def in_lanes(problem: Problem) -> tuple[Precision, dict[str, Any]] | None:
     """The noises of a small linear model for one short series, unless the lanes leave a doubt.
 
@@ -93,13 +78,13 @@ def in_lanes(problem: Problem) -> tuple[Precision, dict[str, Any]] | None:
     if len(first) > _SMALL or not 0 < series.lengths[0] <= _SHORT or callable(problem.prior):
         return None
     try:
-        step, prior = problem.first
+        step, _, model = problem.first
         if not is_fixed(step) or step._has_state_noise or max(step.A.shape) > _SMALL:
             return None
         other = problem.made(first + problem.parameters.nudges)[0]
-        if not all(np.array_equal(vars(step)[name], vars(other)[name]) for name in _FIXED):
+        if _design(step) != _design(other):
             return None  # with several maxima, long steps may leave the one nearest the start
-        found, totals, left = side_by_side(problem, model := problem.model(first), 1, int, WIDE)
+        found, totals, left = side_by_side(problem, 1, int, WIDE)
         step, prior = problem.built(found.values[0])
     except (UntraceableError, *REFUSALS):
         return None
@@ -110,10 +95,14 @@ def in_lanes(problem: Problem) -> tuple[Precision, dict[str, Any]] | None:
     return found, fields | {"step": step, "prior": prior, "_parts": parts_of(model)}
 
 
+def _design(step: object) -> list[bytes | None]:
+    return [None if (M := vars(step)[name]) is None else M.tobytes() for name in _FIXED]
+
+
 def _may_be_negative(problem: Problem, ends: Minimum, found: Precision) -> Array:
     """The series with a parameter at a default bound of 0, where the model would run below it."""
     marked = np.zeros(len(ends.at), bool)
-    for name, _, _, entries in problem.parameters.blocks:
+    for name, _, _, entries in problem.parameters.blocks if ends.sides.any() else ():
         if (
             name in problem.parameters.unbounded
             and (at_zero := found.ends[:, entries.start] == 0).any()

@@ -38,7 +38,7 @@ def as_arima(problem: Problem) -> tuple[Precision, dict[str, Any]] | None:
         if not is_usual or len(means) > 1 or "q" not in blocks:
             return None
     try:
-        model, step = problem.model(parameters.first), problem.first[0]
+        step, _, model = problem.first
         if type(model) is not Arima or not is_fixed(step) or np.asarray(step.Z.given()).any():
             return None
         given: Any = model._recipe[1]
