@@ -79,7 +79,7 @@ class Lane(Maker):
         parts = gains - sizes, gains, np.where(is_free, gains - sizes, 0)
         bare = [known + part.sum(-1) for part in parts]
         readings, fixed = seen - shown.sum(-1), np.where(is_free, 0, shown).sum(-1)
-        is_exact = np.where(missed <= np.minimum(self.n, readings // 2), 1.0, 0)
+        is_exact = np.where(missed <= np.minimum(self.n, readings / 2), 1.0, 0)
         scale = np.log(misfit / readings)
         costs = [cost + misfit / 2 for cost in bare] + [bare[0] + readings * (1 + scale) / 2]
         return _stacked(costs, readings, fixed, is_exact, scale)
