@@ -24,7 +24,10 @@ from .result import criteria, parts_of
 Totals = dict[str, Array]  # the fields of a Fit that have one number for each series
 _POINTS = 8, 32  # for each ratio of variances: with many series, and where a call costs more
 _FEW = 3  # points of a line at once for many series, which halves the passes of the slowest
-_SMALL, _SHORT = 4, 500  # parameters, states or sensors; and packets
+_MOST_PARAMETERS = 4
+# Packets times the square of the states, by when the lanes' hundreds of passes take as long as the
+# gradient's dozens, each of which Python sets up.
+_MOST_WORK = 10_000
 _FIXED = "Phi", "A", "Gamma", "offset"
 _EMPTY = "it has no readings to spare"
 
@@ -75,11 +78,13 @@ def in_lanes(problem: Problem) -> tuple[Precision, dict[str, Any]] | None:
     A pass then costs less than the call that starts it, so each call should take many points.
     """
     first, series = problem.parameters.first, problem.series
-    if len(first) > _SMALL or not 0 < series.lengths[0] <= _SHORT or callable(problem.prior):
+    if len(first) > _MOST_PARAMETERS or not series.lengths[0] or callable(problem.prior):
         return None
     try:
         step, _, model = problem.first
-        if not is_fixed(step) or step._has_state_noise or max(step.A.shape) > _SMALL:
+        if not is_fixed(step) or step._has_state_noise:
+            return None
+        if series.lengths[0] * max(step.A.shape) ** 2 > _MOST_WORK:
             return None
         other = problem.made(first + problem.parameters.nudges)[0]
         if _design(step) != _design(other):
