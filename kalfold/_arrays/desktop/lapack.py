@@ -12,7 +12,7 @@ from ..basics import Array
 
 # numpy's routines without their wrappers, which take twice as long. They fail by giving NaN.
 _cholesky, _inverse = _umath_linalg.cholesky_up, _umath_linalg.inv
-eigh = _umath_linalg.eigh_lo
+eigh, lower = _umath_linalg.eigh_lo, _umath_linalg.cholesky_lo
 
 
 def solve(M: Array, B: Array) -> Array:

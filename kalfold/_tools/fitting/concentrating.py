@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 
 from ..._arrays import Array
-from .lanes import CONCENTRATED, SCALE, Lanes
+from .lanes import CONCENTRATED, SCALE, Likelihoods
 from .parameters import Parameters
 
 _REACH = 10  # in the logarithm of a ratio. A variance that is so much smaller has hardly any effect
@@ -23,16 +23,16 @@ _PARABOLA = np.array([[0, 1, 0], [-0.5, 0, 0.5], [1, -2, 1]])
 
 
 def concentrated(
-    lanes: Lanes, parameters: Parameters, series: Array, points: int
+    likelihoods: Likelihoods, parameters: Parameters, series: Array, points: int
 ) -> tuple[Array, Array]:
     """A start (S, k) for each series, and the cost (S,) there if the closed form holds."""
     grid, lines = _offsets(tuple(parameters.together), points)
     at, rows = np.tile(parameters.first, (len(series), 1)), np.arange(len(series))
-    found = lanes.totals(series, at[:, None] + grid)
+    found = likelihoods.totals(series, at[:, None] + grid)
     best = found[..., CONCENTRATED].argmin(1)
     at, there = at + grid[best], found[rows, best]
     for line in lines:
-        found = lanes.totals(series, at[:, None] + line)
+        found = likelihoods.totals(series, at[:, None] + line)
         best = found[:, 1:-1, CONCENTRATED].argmin(1) + 1
         there, slope, bend = (
             _PARABOLA @ found[rows[:, None], best[:, None] + _NEIGHBOURS]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from .precision import UNBOUNDED, Minimum, Precision
 from .problem import Problem, Summary, UnboundedError
 from .result import Fit, criteria, parts_of, verdicts
 from .search import MOST_FOR_SIMPLEX, search
-from .side_by_side import in_lanes
+from .variances import Solved, as_variances
 
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers
@@ -82,9 +82,8 @@ def fit(
     with progress_bar(progress, None, "likelihoods") as advanced, np.errstate(all="ignore"):
         problem = Problem(build, prior, parameters, advanced, is_lone)
         problem.use(series)
-        found, fields = (is_lone and (as_arima(problem) or in_lanes(problem))) or solved(
-            problem, series, parameters.first
-        )
+        quick = is_lone and (as_arima(problem) or as_variances(problem))
+        found, fields = quick or solved(problem, series, parameters.first)
     data = kept(packets, series, None if is_lone else layout)
     return Fit(**verdicts(found), **fields, _data=data._asdict())
 
@@ -94,7 +93,7 @@ def require_build(build: object) -> None:
         raise KalmanError(f"build must be a function that makes a filter, but is {build!r}")
 
 
-def solved(problem: Problem, series: Series, at: Array) -> tuple[Precision, dict[str, Any]]:
+def solved(problem: Problem, series: Series, at: Array) -> Solved:
     """Where the search ends, and the other fields of its Fit."""
     gate, parameters = gates.Gates(series), problem.parameters
     try:

@@ -8,7 +8,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -41,7 +41,21 @@ TOTALS = MARGINAL, DIFFUSE, PROFILE, CONCENTRATED, READINGS, COEFFICIENTS, IS_EX
 )
 _VOID = np.array([np.inf] * 4 + [np.nan] * 4)
 _ROOT_2PI = np.sqrt(2 * np.pi)
-_FAINT = 1e-7  # the share of a column of the design that round-off might have made
+FAINT = 1e-7  # the share of a column of the design that round-off might have made
+
+
+class Likelihoods(Protocol):
+    """What a search side by side asks for. It counts the `evaluations` (S,) of each series."""
+
+    evaluations: Array
+    has_coefficients: bool
+
+    def totals(self, series: Array, at: Array) -> Array:
+        """The `TOTALS` (s, K, 8) for each series (s,) and each of its points (s, K, k).
+
+        The readings are those in the marginal likelihood, and the coefficients those that the
+        profile fixes. They are NaN where the filter cannot run.
+        """
 
 
 @dataclass
@@ -73,16 +87,21 @@ class Lane(Maker):
         R, D = (np.diagonal(end[name], 0, -2, -1) for name in "RD")
         squares = (end["D"][..., :-1] ** 2).sum(-2)
         shown = np.where(squares > 0, 1.0, 0)
-        known = np.where((_FAINT**2 * squares <= D * D).all(-1), terms / 2, np.inf)
+        known = np.where((FAINT**2 * squares <= D * D).all(-1), terms / 2, np.inf)
         gains, sizes = (np.log(np.where(squares > 0, a, 1)) for a in (R / _ROOT_2PI, D))
         is_free = np.arange(R.shape[-1], 0, -1) > self.coefficients
         parts = gains - sizes, gains, np.where(is_free, gains - sizes, 0)
         bare = [known + part.sum(-1) for part in parts]
         readings, fixed = seen - shown.sum(-1), np.where(is_free, 0, shown).sum(-1)
         is_exact = np.where(missed <= np.minimum(self.n, readings / 2), 1.0, 0)
-        scale = np.log(misfit / readings)
-        costs = [cost + misfit / 2 for cost in bare] + [bare[0] + readings * (1 + scale) / 2]
-        return _stacked(costs, readings, fixed, is_exact, scale)
+        return totals_of(bare, misfit, readings, fixed, is_exact)
+
+
+def totals_of(bare: list[Array], misfit: Array, readings: Array, *counts: Array) -> Array:
+    """The `TOTALS`, from the first three costs without the squares of the whitened residuals."""
+    scale = np.log(misfit / readings)
+    costs = [cost + misfit / 2 for cost in bare] + [bare[0] + readings * (1 + scale) / 2]
+    return _stacked(costs, readings, *counts, scale)
 
 
 def _stacked(costs: list[Array], readings: Array, *rest: Array) -> Array:
@@ -143,7 +162,7 @@ def _other(
 
 
 class Lanes:
-    """For a problem's series. It raises UntraceableError if they cannot run side by side."""
+    """The `Likelihoods` of a problem's series. It raises UntraceableError if lanes cannot run."""
 
     def __init__(self, problem: Problem, threads: int | None) -> None:
         self._parameters, series, self._threads = problem.parameters, problem.series, threads
@@ -194,11 +213,6 @@ class Lanes:
                 self._trials = Trials(_totalled, self._lane, *given)
 
     def totals(self, series: Array, at: Array) -> Array:
-        """The `TOTALS` (s, K, 8) for each series (s,) and each of its points (s, K, k).
-
-        The readings are those in the marginal likelihood, and the coefficients those that the
-        profile fixes. They are NaN where the filter cannot run.
-        """
         owners = series.repeat(at.shape[1])
         self.evaluations += np.bincount(owners, minlength=len(self.evaluations))
         values = self._parameters.values(at.reshape(len(owners), -1))

@@ -30,16 +30,19 @@ from ..._filters.desktop.display import ELIDED, html_table, shown
 from ..cluster.partitions import is_frame, lazily, needed_columns, whole_series
 from .data import Data, kept
 from .fit import require_build, solved
+from .lanes import Lanes
 from .parameters import Parameters, named
 from .precision import Minimum, Precision
 from .problem import REFUSALS, Problem
 from .result import Fit, parts_of, verdicts
 from .side_by_side import Totals, side_by_side
+from .variances import by_contrasts
 
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers
     from .parameters import Bound
 
+_LEAST_STATES = 6  # for contrasts, a series at a time: lanes take vectors only for fewer
 _TOTALS = "log_likelihood", "aic", "bic", "evaluations"
 _MOST_ROWS = 10
 
@@ -188,7 +191,9 @@ def _fitted(
     with np.errstate(all="ignore"):
         try:
             model = problem.first.model
-            found, totals, left = side_by_side(problem, threads, ended)
+            sample = _alone(problem, int(series.lengths.argmax()))
+            if not by_contrasts(sample, _LEAST_STATES):
+                found, totals, left = side_by_side(problem, Lanes(problem, threads), ended)
         except (UntraceableError, *REFUSALS) as error:
             reason = str(error)
         errors = _one_by_one(problem, np.flatnonzero(left), found, totals, ended)
@@ -207,6 +212,23 @@ def _fitted(
     )
 
 
+def _alone(problem: Problem, s: int) -> Problem:
+    """That of one series."""
+    series, priors = problem.series, problem.series.spread(problem.prior, "prior")
+
+    def of_series(given: Any) -> Any:
+        def call(**params: object) -> object:
+            made = given(**params)
+            return series.spread(made, "step")[s] if isinstance(made, Each) else made
+
+        return call if callable(given) else given
+
+    build, prior = of_series(problem.build), of_series(priors[s % len(priors)])
+    alone = Problem(build, prior, problem.parameters, int, True)
+    alone.use(Series([series.one(s)]))
+    return alone
+
+
 def _one_by_one(
     problem: Problem,
     places: Array,
@@ -215,24 +237,13 @@ def _one_by_one(
     ended: Callable[[int], object],
 ) -> list[Exception]:
     """Search these series as `fit` does, write their rows, and give the errors raised."""
-    series, errors = problem.series, list[Exception]()
-    priors = series.spread(problem.prior, "prior")
-
-    def of_series(given: Any, s: int) -> object:
-        def call(**params: object) -> object:
-            made = given(**params)
-            return series.spread(made, "step")[s] if isinstance(made, Each) else made
-
-        return call if callable(given) else given
-
+    errors = list[Exception]()
     with warnings.catch_warnings(record=True) as caught:
         for s in places.tolist():
-            build, prior = (
-                of_series(given, s) for given in (problem.build, priors[s % len(priors)])
-            )
-            alone = Problem(build, prior, problem.parameters, int, True)  # type: ignore[arg-type]
+            alone = _alone(problem, s)
             try:
-                own, fields = solved(alone, Series([series.one(s)]), problem.parameters.first)
+                quick = by_contrasts(alone, _LEAST_STATES)
+                own, fields = quick or solved(alone, alone.series, problem.parameters.first)
             except REFUSALS as error:
                 errors.append(error)
                 own, fields = (

@@ -421,7 +421,7 @@ def test_it_compiles_once(timed, monkeypatch):
 
 
 def test_it_takes_few_evaluations():
-    assert kf.fit(level, wandering(2000), UNKNOWN, start=ONES).evaluations < 60
+    assert kf.fit(level, wandering(20_000), UNKNOWN, start=ONES).evaluations < 60
 
 
 def test_progress(capsys):

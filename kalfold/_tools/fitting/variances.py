@@ -1,0 +1,62 @@
+"""Fit the noises of a fixed linear model to one series, by calls that take many points each.
+
+The general search pays Python for each point, which on a short series is most of its time.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+from ..._engine import UntraceableError
+from .contrasts import Contrasts, suits
+from .lanes import Lanes, Likelihoods
+from .likelihood import design_of, is_fixed
+from .line import WIDE
+from .precision import Precision
+from .problem import REFUSALS, Problem
+from .result import parts_of
+from .side_by_side import side_by_side
+
+Solved = tuple[Precision, dict[str, Any]]  # where a search ended, and the other fields of its Fit
+_MOST_PARAMETERS = 4
+# Packets times the square of the states, by when the lanes' hundreds of passes take as long as the
+# general search's dozens.
+_MOST_WORK = 10_000
+_LEAST_STATES = 3  # for contrasts: with fewer, the lanes are quicker, and soon compiled
+
+
+def as_variances(problem: Problem) -> Solved | None:
+    """None if it is no such problem, or the search leaves a doubt."""
+    with suppress(UntraceableError, *REFUSALS):
+        return by_contrasts(problem, _LEAST_STATES) or _in_lanes(problem)
+    return None
+
+
+def by_contrasts(problem: Problem, states: int) -> Solved | None:
+    with suppress(UntraceableError, *REFUSALS):
+        if suits(problem, states) and (found := _solved(problem, known := Contrasts(problem))):
+            return found if known.holds_for(found[1]["step"], found[0].values[0]) else None
+    return None
+
+
+def _in_lanes(problem: Problem) -> Solved | None:
+    parameters, step = problem.parameters, problem.first.step
+    if not is_fixed(step) or step._has_state_noise or callable(problem.prior):
+        return None
+    work = problem.series.lengths[0] * max(step.A.shape) ** 2
+    if len(parameters.first) > _MOST_PARAMETERS or not 0 < work <= _MOST_WORK:
+        return None
+    if design_of(step) != design_of(problem.made(parameters.first + parameters.nudges)[0]):
+        return None  # with several maxima, long steps may leave the one nearest the start
+    return _solved(problem, Lanes(problem, 1))
+
+
+def _solved(problem: Problem, costs: Likelihoods) -> Solved | None:
+    found, totals, left = side_by_side(problem, costs, int, WIDE)
+    problem.counted(int(totals["evaluations"][0]))
+    if left[0] or found.doubts[0]:
+        return None
+    step, prior = problem.built(found.values[0])
+    fields = {name: total[0].item() for name, total in totals.items()}
+    return found, fields | {"step": step, "prior": prior, "_parts": parts_of(problem.first.model)}
