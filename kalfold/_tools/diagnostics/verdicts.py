@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from typing import Any, Literal
 
@@ -107,10 +108,16 @@ def diagnose(track: Track, *, lags: int | None = None, probability: float = 0.99
     nis = math.fsum(column @ column for column in series) / count if count else math.nan
     by_own_law = _own_law(track, residuals)
     spread = 1.0 if by_own_law is None else spread_of_squares(parts)
-    low, high = _nis_limits(real_parts(white), rejected, count, spread, risk)
+    limits = partial(_nis_limits, real_parts(white), rejected, count, risk=risk)
+    low, high = limits(spread)
     risk *= 3 / (4 + bool(rejected.any()))  # the size has a quarter, and the others share the rest
-    outliers = _outliers(parts, by_own_law, nis, count, risk)
-    pattern, lag = correlation(parts, lags, risk)
+    outliers, body = _outliers(parts, by_own_law, nis, count, risk), parts
+    if by_own_law is not None and not len(outliers):  # the law's own tails may have no variance
+        limit = quantile(1 - risk / count, 1)
+        body = np.where((parts**2 > limit) & (by_own_law <= limit)[:, None], np.nan, parts)
+        if nis > high and np.nanmean(body**2) <= limits(spread_of_squares(body))[1]:
+            high = math.inf
+    pattern, lag = correlation(body, lags, risk)
     findings: dict[Problem, str] = {
         "size": _size(nis, low, high),
         "bias": _bias(series, risk),

@@ -197,15 +197,23 @@ def test_bad_arguments(call, cause):
 
 RARE = kf.kalman_linear(Phi=0, Xi=1e-6, A=1, offset=np.log(0.3), Z=kf.poisson())
 HEAVY = kf.robust(kf.kalman_linear(Phi=0, Xi=1e-6, A=1, Z=1))
+NO_VARIANCE = kf.robust(kf.kalman_linear(Phi=0, Xi=1e-6, A=1, Z=1), dof=2)
 
 
 @pytest.mark.parametrize(
-    ("step", "law", "setting"), [(RARE, "poisson", 0.3), (HEAVY, "standard_t", 4)]
+    ("step", "law", "setting"),
+    [(RARE, "poisson", 0.3), (HEAVY, "standard_t", 4), (NO_VARIANCE, "standard_t", 2)],
 )
 def test_heavy_tails_pass_where_the_model_has_them(step, law, setting):
     draw = getattr(np.random.default_rng(0), law)
     found = [diagnosis(step, draw(setting, 300)) for _ in range(30)]
     assert sum(not one.ok for one in found) <= 2  # 0.3 are expected
+
+
+def test_noise_with_no_variance_fails_if_its_scale_is_wrong():
+    assert (
+        "size" in diagnosis(NO_VARIANCE, 3 * np.random.default_rng(0).standard_t(2, 300)).problems
+    )
 
 
 def test_counts_that_are_too_spread_or_hold_a_spike_fail():
