@@ -11,7 +11,7 @@ from numpy.linalg import _umath_linalg
 from ..basics import Array
 
 # numpy's routines without their wrappers, which take twice as long. They fail by giving NaN.
-_cholesky, _inverse = _umath_linalg.cholesky_up, _umath_linalg.inv
+_cholesky, inverse = _umath_linalg.cholesky_up, _umath_linalg.inv
 eigh, lower = _umath_linalg.eigh_lo, _umath_linalg.cholesky_lo
 
 
@@ -19,7 +19,7 @@ def solve(M: Array, B: Array) -> Array:
     """`M⁻¹ B` for a real M; NaN unless that is positive definite."""
     if len(M) == 1:
         return B / (pivot if (pivot := M.item()) > 0 else np.nan)
-    W = _inverse(_cholesky(M))  # LU does not pivot in an upper triangle, so units do not matter
+    W = inverse(_cholesky(M))  # LU does not pivot in an upper triangle, so units do not matter
     return W.dot(W.T.dot(B))  # type: ignore[no-any-return]
 
 
@@ -32,7 +32,7 @@ def pivots(M: Array) -> Array:
 def weigh(v: Array, M: Array) -> tuple[Array, Array, Array]:
     """`vᵀ M⁻¹ v`, the size of M and `log det M`, for the same M."""
     root = _cholesky(M)
-    white = v.dot(_inverse(root))
+    white = v.dot(inverse(root))
     return white.dot(white), np.float64(len(v)), np.add.reduce(np.log(root.diagonal())) * 2  # type: ignore[return-value]
 
 

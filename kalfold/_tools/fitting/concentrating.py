@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._arrays import Array
 from .lanes import CONCENTRATED, SCALE, Likelihoods
+from .line import SETTLED
 from .parameters import Parameters
 
 _REACH = 10  # in the logarithm of a ratio. A variance that is so much smaller has hardly any effect
@@ -29,7 +30,7 @@ def concentrated(
     grid, lines = _offsets(tuple(parameters.together), points)
     at, rows = np.tile(parameters.first, (len(series), 1)), np.arange(len(series))
     found = likelihoods.totals(series, at[:, None] + grid)
-    best = found[..., CONCENTRATED].argmin(1)
+    best = (found[..., CONCENTRATED] + SETTLED * abs(grid).sum(1)).argmin(1)  # of ties, the nearest
     at, there = at + grid[best], found[rows, best]
     for line in lines:
         found = likelihoods.totals(series, at[:, None] + line)

@@ -1,24 +1,23 @@
-"""The marginal likelihood of one short series as the density of one vector, with nothing compiled.
+"""The likelihoods of one short series from the `joint` law of its readings, with nothing compiled.
 
-That vector is the *contrasts*: the combinations of the readings that no unknown state enters
-(Harville 1974). If Xi and Z are linear in the parameters, so is its covariance, and a likelihood
-then takes one Cholesky factor, however many states there are.
+That needs a fixed model whose Xi and Z are linear in the parameters.
 """
 
 from __future__ import annotations
 
-from typing import cast
+from functools import partial
 
 import numpy as np
 
 from ..._arrays import Array
-from ..._arrays.desktop import lapack
+from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.matching import prior_names
 from ..._arrays.desktop.tree import Leaf
 from ..._engine import UntraceableError
-from ..._filters.desktop.augmented import Split, split
+from ..._filters.desktop.augmented import split
 from ..._filters.linear.fixed import Linear
-from .lanes import FAINT, TOTALS, totals_of
+from .joint import LEAST_PIVOT, Joint
+from .lanes import TOTALS, totals_of
 from .likelihood import design_of, is_fixed
 from .problem import EXACT, Problem
 
@@ -26,11 +25,10 @@ from .problem import EXACT, Problem
 # were measured to be quicker.
 _MOST_READINGS, _MOST_FOR_A_STATE = 500, 10_000
 _MOST_PARAMETERS = 6  # a Hessian by differences takes their square
-_AT_ONCE = 1 << 16  # numbers in the matrices of one call, which then stay in the cache
-# Pivots above this share of the readings' variance leave a likelihood the seven decimals that its
-# differences need.
-_LEAST_PIVOT = 1e-8
 _ROUNDOFF = 1e-12  # of a noise, as a share of its terms
+# Series of one length and with the same gaps share a law. Of so many readings, it takes under 1 MB.
+_recent: Cache[Joint] = Cache(32)
+_MOST_KEPT = 120
 
 
 def suits(problem: Problem, states: int) -> bool:
@@ -56,52 +54,36 @@ class Contrasts:
         is_bare = step.Gamma is None and isinstance(table.spec, Leaf) and not prior_names(prior)
         if not is_bare or (table.arrays[0].shape[2:] or (1,)) != step.A.shape[:1]:
             raise UntraceableError("its packets are more than readings, or its prior has names")
-        z = table.arrays[0][0].reshape(table.length, -1)
-        z = (z if step.offset is None else z - step.offset).ravel()
-        view, V = _moments(step, self._noises, start, table.length)
-        if any(map(np.iscomplexobj, (z, V, start.x))):
+        z = table.arrays[0][0].reshape(table.length, -1) + np.zeros(1)
+        z = z if step.offset is None else z - step.offset
+        model = step.Phi, step.A, self._noises
+        if np.result_type(z, *model, *start[:3]).kind == "c":
             raise UntraceableError("it is complex")
 
-        seen = ~np.isnan(z)
-        y, X = (z - view @ start.x)[seen], (view @ start.U)[seen]
-        Q, R = np.linalg.qr(X := X[:, X.any(0)], "complete")
-        sizes, m = abs(R.diagonal()), len(y) - X.shape[1]
-        if m < 1 or not (sizes > FAINT * np.linalg.norm(X, axis=0)).all():
-            raise UntraceableError("the readings hardly determine the state")
-        K = np.zeros((len(z), m))
-        K[seen], w = Q[:, -m:], y @ Q[:, -m:]
-        if not w @ w > EXACT**2 * (y @ y):
+        joint = partial(Joint, step.Phi.astype(float), step.A, self._noises, start, seen := z == z)
+        key = seen.shape, start.is_prediction, *[M.tobytes() for M in (*model, *start[:3], seen)]
+        self._joint = _recent.get(key, joint) if z.size <= _MOST_KEPT else joint()
+        self._contrasts = (y := z[seen] - self._joint.mean) @ self._joint.basis
+        if not abs(self._contrasts).max() > EXACT * (abs(y) @ abs(self._joint.basis)).max():
             raise UntraceableError("the readings have no noise")
-        self._design_term, self._variances = np.log(sizes).sum(), V.diagonal(0, 1, 2).max(1)
-        # With w as a last row, and a corner that dwarfs it, the factor's last row is w whitened.
-        self._parts = np.zeros((len(V), m + 1, m + 1))
-        self._parts[:, :m, :m], self._parts[0, m] = K.T @ V @ K, np.append(w, 1e300)
-
-    def _factors(self, weights: Array) -> Array:
-        sums = weights @ self._parts.reshape(len(self._parts), -1)
-        return np.asarray(lapack.lower(sums.reshape(weights.shape[:-1] + self._parts.shape[1:])))
 
     def totals(self, series: Array, at: Array) -> Array:
-        values = self._parameters.values(at.reshape(-1, at.shape[-1]))
-        weights, some = np.insert(values, 0, 1, 1), _AT_ONCE // self._parts[0].size + 1
-        log_root, misfit = np.empty((2, len(values)))
-        for k in range(0, len(values), some):
-            L = self._factors(weights[k : k + some])
-            log_root[k : k + some] = np.log(L.diagonal(0, 1, 2)[:, :-1]).sum(1)
-            misfit[k : k + some] = np.vecdot(L[:, -1, :-1], L[:, -1, :-1])
-        self.evaluations += len(values)
-        m, none = len(self._parts[0]) - 1, np.zeros(len(values))
-        bare = log_root + m / 2 * np.log(2 * np.pi)
-        found = totals_of([bare, bare + self._design_term, bare], misfit, m + none, none, none)
+        weights = np.ones((at.size // at.shape[-1], len(self._noises)))
+        weights[:, 1:] = self._parameters.values(at.reshape(len(weights), -1))
+        pivots, nis = self._joint.factored(weights, self._contrasts)
+        self.evaluations += len(weights)
+        bare, none = np.log(pivots * (2 * np.pi)).sum(1) / 2, np.zeros(len(weights))
+        costs = [bare, bare + self._joint.design_term, bare]
+        found = totals_of(costs, nis, pivots.shape[1] + none, none, none)
         return found.reshape(*at.shape[:2], len(TOTALS))
 
     def holds_for(self, step: Linear, values: Array) -> bool:
         """Whether the filter for these values has the noises it took them for, and digits hold."""
         weights = np.append(1, values)
-        noises, terms = (np.tensordot(weights, M, 1) for M in (self._noises, abs(self._noises)))
-        least = self._factors(weights).diagonal().min() ** 2
-        is_linear = (abs(_noises(step) - noises) <= 1e3 * _ROUNDOFF * terms).all()
-        return bool(is_linear and least > _LEAST_PIVOT * (self._variances @ weights))
+        noises, terms = self._noises.T @ weights, abs(self._noises.T) @ weights
+        least = self._joint.factored(weights[None], self._contrasts)[0].min()
+        is_linear = (abs(_noises(step).T - noises) <= 1e3 * _ROUNDOFF * terms).all()
+        return bool(is_linear and least > LEAST_PIVOT * (self._joint.variances @ weights))
 
 
 def _noises(step: Linear) -> Array:
@@ -109,7 +91,9 @@ def _noises(step: Linear) -> Array:
     if step.Xi.noise is None or step.Z.noise is None:
         raise UntraceableError("its noise depends on the state")
     Xi, Z = step.Xi.noise.matrix(), step.Z.noise.matrix()
-    return np.block([[Xi, between := np.zeros((len(Xi), len(Z)))], [between.T, Z]])
+    both = np.zeros((len(Xi) + len(Z),) * 2, np.result_type(Xi, Z, float))
+    both[: len(Xi), : len(Xi)], both[len(Xi) :, len(Xi) :] = Xi, Z
+    return both
 
 
 def _linear_noises(problem: Problem) -> Array:
@@ -125,19 +109,3 @@ def _linear_noises(problem: Problem) -> Array:
     if (constant.diagonal().real < 0).any():
         raise UntraceableError("the noises are not linear in the parameters")
     return np.concatenate([constant[None], terms / values[:, None, None]])
-
-
-def _moments(step: Linear, noises: Array, start: Split, T: int) -> tuple[Array, Array]:
-    """How all the readings see the first state, and their covariance for each of the noises."""
-    seen, power = cast(Array, step.A)[None], step.Phi  # A Phiᵗ, by doubling
-    while len(seen) <= T:
-        seen, power = np.concatenate([seen, seen @ power]), power @ power
-    (_, b, n), skip = seen.shape, int(start.is_prediction)
-    view = seen[1 - skip :][:T].reshape(-1, n)
-    moves = np.concatenate([seen[:skip] * 0, seen])[:T].reshape(-1, n)
-    V = moves @ noises[:, :n, :n] @ moves.T
-    V[:, :b, :b] += noises[:, n:, n:]
-    for lag in b << np.arange((T - 1).bit_length()):  # a running sum down each diagonal
-        V[:, lag:, lag:] += V[:, :-lag, :-lag]
-    V[0] += view @ start.P @ view.T
-    return view, V

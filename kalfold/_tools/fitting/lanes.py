@@ -39,7 +39,8 @@ _SUMS = "steps", "terms", "seen", "misfit", "missed"
 TOTALS = MARGINAL, DIFFUSE, PROFILE, CONCENTRATED, READINGS, COEFFICIENTS, IS_EXACT, SCALE = range(
     8
 )
-_VOID = np.array([np.inf] * 4 + [np.nan] * 4)
+_IS_COST = np.array(TOTALS) < READINGS
+_VOID = np.where(_IS_COST, np.inf, np.nan)
 _ROOT_2PI = np.sqrt(2 * np.pi)
 FAINT = 1e-7  # the share of a column of the design that round-off might have made
 
@@ -105,8 +106,9 @@ def totals_of(bare: list[Array], misfit: Array, readings: Array, *counts: Array)
 
 
 def _stacked(costs: list[Array], readings: Array, *rest: Array) -> Array:
-    costs = [np.where(np.isfinite(cost) & (readings > 0), cost, np.inf) for cost in costs]
-    return np.stack([*costs, readings, *rest], -1)
+    totals = xp.numbers([*costs, readings, *rest], "the totals").T
+    is_sound = np.isfinite(totals) & (totals[..., READINGS, None] > 0)
+    return np.where(_IS_COST & ~is_sound, np.inf, totals)
 
 
 def _begin(

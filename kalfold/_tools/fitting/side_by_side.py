@@ -9,9 +9,11 @@ from itertools import islice
 import numpy as np
 
 from ..._arrays import Array
+from ..._arrays.desktop.tree import flatten
 from ..._drivers.packets import rows
 from .concentrating import concentrated
 from .lanes import COEFFICIENTS, DIFFUSE, IS_EXACT, MARGINAL, PROFILE, READINGS, Likelihoods
+from .likelihood import is_fixed
 from .line import WIDE, Searches, negligible
 from .newton import minimise
 from .precision import UNBOUNDED, Minimum, Precision
@@ -67,18 +69,26 @@ def side_by_side(
 
 
 def _may_be_negative(problem: Problem, ends: Minimum, found: Precision) -> Array:
-    """The series with a parameter at a default bound of 0, where the model would run below it."""
-    marked = np.zeros(len(ends.at), bool)
-    for name, _, _, entries in problem.parameters.blocks if ends.sides.any() else ():
-        if (
-            name in problem.parameters.unbounded
-            and (at_zero := found.ends[:, entries.start] == 0).any()
-        ):
-            values = found.values[s := int(at_zero.argmax())].copy()
-            values[entries] *= -1
+    """The series with a parameter at a default bound of 0, below which lie other models."""
+    marked, parameters = np.zeros(len(ends.at), bool), problem.parameters
+    for name, _, _, entries in parameters.blocks if ends.sides.any() else ():
+        if name in parameters.unbounded and (at_zero := found.ends[:, entries.start] == 0).any():
+            signs = np.where(np.arange(parameters.size) == entries.start, -1, 1)
             with suppress(*REFUSALS):
-                step = problem.series.spread(problem.built(values)[0], "")[0]
+                made = problem.built(found.values[s := int(at_zero.argmax())] * signs)[0]
+                step = problem.series.spread(made, "")[0]
                 for packet in islice(rows(problem.series.one(s)), 3):
                     step._select(packet)
-                marked |= at_zero
+                marked |= at_zero & (not _is_even(problem, signs))
     return marked
+
+
+def _is_even(problem: Problem, signs: Array) -> bool:
+    """Whether these signs leave a fixed filter as it is, as a standard deviation's does."""
+    step = problem.first.step
+    if callable(problem.prior) or not is_fixed(step) or step._has_state_noise:
+        return False
+    with suppress(*REFUSALS):
+        other = problem.made(problem.parameters.first, signs)[0]
+        return all(map(np.array_equal, flatten(step)[1], flatten(other)[1]))
+    return False

@@ -23,17 +23,16 @@ _MOST_PARAMETERS = 4
 # Packets times the square of the states, by when the lanes' hundreds of passes take as long as the
 # general search's dozens.
 _MOST_WORK = 10_000
-_LEAST_STATES = 3  # for contrasts: with fewer, the lanes are quicker, and soon compiled
 
 
 def as_variances(problem: Problem) -> Solved | None:
     """None if it is no such problem, or the search leaves a doubt."""
     with suppress(UntraceableError, *REFUSALS):
-        return by_contrasts(problem, _LEAST_STATES) or _in_lanes(problem)
+        return by_contrasts(problem) or _in_lanes(problem)
     return None
 
 
-def by_contrasts(problem: Problem, states: int) -> Solved | None:
+def by_contrasts(problem: Problem, states: int = 1) -> Solved | None:
     with suppress(UntraceableError, *REFUSALS):
         if suits(problem, states) and (found := _solved(problem, known := Contrasts(problem))):
             return found if known.holds_for(found[1]["step"], found[0].values[0]) else None

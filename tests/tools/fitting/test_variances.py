@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalfold as kf
-from kalfold._tools.fitting import variances
+from kalfold._tools.fitting import lanes, variances
+from kalfold._tools.fitting.problem import Problem
 
 optimize = pytest.importorskip("scipy.optimize")
 ONES = {"q": 1, "Z": 1}
@@ -58,7 +59,9 @@ def test_a_noise_that_is_no_parameter(no_lanes):
 
 
 @pytest.mark.parametrize(
-    "bent", [np.square, np.sqrt, lambda q: max(q, 0.2 + q / 2, 3 * q - 5)], ids=["square", "root", "kink"]
+    "bent",
+    [np.square, np.sqrt, lambda q: max(q, 0.2 + q / 2, 3 * q - 5)],
+    ids=["square", "root", "kink"],
 )
 def test_noises_that_are_not_linear_in_the_parameters(bent):
     def build(q, Z):
@@ -104,3 +107,26 @@ def test_many_monthly_series_end_where_statsmodels_does():
         best = peer.fit(disp=0).llf
         ours = peer.loglike(np.array([found.params[name][s] for name in start]) / z.var())
         assert best - 1e-6 < ours < best + 0.01
+
+
+def test_two_variances_that_only_add_up_are_not_determined():
+    def white(q, Z):
+        return kf.kalman_linear(Phi=0, Xi=q, A=1, Z=Z)
+
+    z = np.random.default_rng(0).normal(size=(2, 30))
+    assert "do not determine q, Z" in kf.fit(white, z[0], (0, 1), start=ONES).message
+    assert not kf.fit_many(white, z, (0, 1), start=ONES).converged.any()
+
+
+def test_a_standard_deviation_at_zero_needs_no_second_search(monkeypatch):
+    pytest.importorskip("llvmlite")
+    monkeypatch.setattr(lanes.Lanes, "_run", lambda *_: pytest.fail("each pass was set up anew"))
+    monkeypatch.setattr(Problem, "gain_below_zero", lambda *_: pytest.fail("it looked below 0"))
+
+    def level(drift, sigma):
+        return kf.kalman_linear(Phi=1, Xi=drift**2, A=1, Z=sigma**2)
+
+    z = np.resize([1.0, -1], 30)
+    found = kf.fit(level, z, kf.diffuse(1), start={"drift": 1, "sigma": 1})
+    assert found.at_bound == {"drift": 0}
+    assert found.params["sigma"] == pytest.approx(z.std(ddof=1), rel=1e-4)
