@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..._arrays import Array, adjoint, checks, xp
+from ..._arrays import INF, Array, adjoint, checks, column, xp
 from ..._arrays.errors import KalmanError
+from ..._arrays.linalg import eliminate, forward
 from ...core.covariance import Estimate
 from ...core.mixture import Mixture
 from ...core.noise import Noise, Transition
@@ -39,6 +40,19 @@ class _Mean(NamedTuple):
         return [self.__call__]
 
 
+def _within(P: Array, Phi: Array, sigma: Array) -> Array:
+    """Phi, from a state with that sigma, less its slope where the next P has no variance.
+
+    A slope by differences leaves a little there, which a smoother would take for an exact reading.
+    """
+    U, d = eliminate(P, xp.diagonal(P) * xp.epsilon(P) ** 0.75)  # as `constrained` takes for none
+    # Such a slope has half of the digits, and a thousand times that is allowed.
+    slopes, slack = forward(U, Phi), xp.sqrt(xp.diagonal(P)) * xp.epsilon(P) ** 0.3
+    is_slight = abs(slopes) * sigma <= column(slack)
+    spurious = xp.where(column(d == INF) & is_slight, slopes, 0)
+    return Phi - spurious - adjoint(U) @ spurious
+
+
 def implied_motion(step: Any, before: State, packet: object, predicted: State) -> Transition:
     if isinstance(before, Mixture):  # which `varying` can hide until now
         raise KalmanError("smoothing needs one x and P to find the slope of your own predict")
@@ -46,14 +60,14 @@ def implied_motion(step: Any, before: State, packet: object, predicted: State) -
     xp.require(state._determined(), KalmanError, _UNKNOWN)
     mean: Any = _Mean(step, before, packet)
     chart = step.step._select(packet)[0]._chart(before._recast(xp.shape(before.x)))
-    residual = None if chart is None else chart.residual
+    residual, sigma = None if chart is None else chart.residual, xp.sqrt(state.variance)
     if chart is not None and chart.adds:
         local = chart.centred(state)
         Phi = Local(chart, state.x, mean, after.x).slope(local, local.x, "predict")
     else:
-        sigma = xp.sqrt(state.variance)
         Phi = tangent(mean, residual or subtract, state.x, after.x, sigma, "predict")
     xp.require(xp.finite(Phi), KalmanError, undefined("predict"))
+    Phi = _within(after.P, Phi, sigma)
     Xi = Noise(xp.hermitian(after.P - Phi @ state.P @ adjoint(Phi)))
     if chart is not None and chart.adds:
         return Charted(after.x, Phi, Xi, chart)

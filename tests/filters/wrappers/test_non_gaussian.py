@@ -308,3 +308,23 @@ def test_the_smoothed_signal_is_found_through_two_wrappers():
     step = kf.constrained(kf.robust(PLANE), low=-100)
     track = kf.smooth(step, ZS, PRIOR, keep=("x", "expected"))
     assert_allclose(track.expected[:, 0], track.x[:, 0])
+
+
+@pytest.mark.parametrize("engine", ["plain", None])
+def test_a_slope_by_differences_tells_nothing_where_the_next_state_is_certain(engine):
+    rng, calls = np.random.default_rng(0), []
+    onto = np.eye(3) - 1 / 3  # the plane where the components sum to 0
+    Phi, Xi, A = onto @ rng.normal(size=(3, 3)) / 2, onto / 10, rng.normal(size=(1, 3))
+    linear, z = kf.kalman_linear(Phi=Phi, Xi=Xi, A=A, Z=1), rng.normal(size=12)
+
+    def predict(state, _):
+        calls.append(1)  # which keeps it from being traced
+        return Phi @ state.x + 5, Phi @ state.P @ Phi.T + Xi
+
+    found = kf.smooth(
+        kf.accumulator(predict=predict, like=linear), z, ([0, 0, 0], 1), engine=engine
+    )
+    pushed = kf.kalman_linear(Phi=Phi, Xi=Xi, A=A, Z=1, Gamma=np.ones((3, 1)))
+    exact = kf.smooth(pushed, [(5, one) for one in z], ([0, 0, 0], 1), engine="plain")
+    assert_allclose(found.x, exact.x, atol=1e-8)
+    assert_allclose(found.P, exact.P, atol=1e-8)
