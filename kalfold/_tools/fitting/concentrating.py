@@ -24,26 +24,37 @@ _PARABOLA = np.array([[0, 1, 0], [-0.5, 0, 0.5], [1, -2, 1]])
 
 
 def concentrated(
-    likelihoods: Likelihoods, parameters: Parameters, series: Array, points: int
+    likelihoods: Likelihoods, parameters: Parameters, count: int, points: int
 ) -> tuple[Array, Array]:
-    """A start (S, k) for each series, and the cost (S,) there if the closed form holds."""
-    grid, lines = _offsets(tuple(parameters.together), points)
-    at, rows = np.tile(parameters.first, (len(series), 1)), np.arange(len(series))
-    found = likelihoods.totals(series, at[:, None] + grid)
+    """A start (S, k) for each series, and a mask of those for which the closed form is no help."""
+    starts, together = np.tile(parameters.first, (count, 1)), parameters.together
+    both = likelihoods.totals(np.arange(count), starts[:, None] + together * _NEIGHBOURS[1:, None])
+    here, there = both[..., CONCENTRATED].T
+    power = both[:, 0, SCALE] - both[:, 1, SCALE]  # 1 for variances, and 2 for their roots
+    is_scale = (abs(here - there) < SETTLED) & (power > 0)
+    if len(series := is_scale.nonzero()[0]):
+        at, scale = _ratios(likelihoods, series, starts[series], *_offsets(tuple(together), points))
+        starts[series] = at + (scale / power[series])[:, None] * together
+    return starts, ~is_scale
+
+
+def _ratios(
+    likelihoods: Likelihoods, series: Array, at: Array, grid: Array, lines: Array
+) -> tuple[Array, Array]:
+    """The best point of the grid and then of each line in turn, and its `SCALE`."""
+    found, rows = likelihoods.totals(series, at[:, None] + grid), np.arange(len(series))
     best = (found[..., CONCENTRATED] + SETTLED * abs(grid).sum(1)).argmin(1)  # of ties, the nearest
-    at, there = at + grid[best], found[rows, best]
+    at, scale = at + grid[best], found[rows, best, SCALE]
     for line in lines:
         found = likelihoods.totals(series, at[:, None] + line)
         best = found[:, 1:-1, CONCENTRATED].argmin(1) + 1
-        there, slope, bend = (
-            _PARABOLA @ found[rows[:, None], best[:, None] + _NEIGHBOURS]
-        ).swapaxes(0, 1)
-        shift = (-slope / abs(bend))[:, CONCENTRATED, None].clip(-1, 1)
-        at, there = (
-            at + line[best] + shift * (line[1] - line[0]),
-            there + shift * (slope + shift * bend / 2),
-        )
-    return at + there[:, SCALE, None] * parameters.together, there[:, CONCENTRATED]
+        around = found[rows[:, None], best[:, None] + _NEIGHBOURS]
+        value, slope, bend = (_PARABOLA @ around).swapaxes(0, 1)
+        shift = (-slope / abs(bend))[:, CONCENTRATED, None]
+        shift = np.where(abs(shift) < 1, shift, 0)
+        at = at + line[best] + shift * (line[1] - line[0])
+        scale = (value + shift * (slope + shift * bend / 2))[:, SCALE]
+    return at, scale
 
 
 @cache

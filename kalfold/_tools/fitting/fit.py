@@ -83,6 +83,8 @@ def fit(
         problem = Problem(build, prior, parameters, advanced, is_lone)
         problem.use(series)
         quick = is_lone and (as_arima(problem) or as_variances(problem))
+        if not quick:
+            problem.leave_Phi_out_of_the_scale()
         found, fields = quick or solved(problem, series, parameters.first)
     data = kept(packets, series, None if is_lone else layout)
     return Fit(**verdicts(found), **fields, _data=data._asdict())

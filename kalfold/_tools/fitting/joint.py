@@ -14,7 +14,7 @@ from ..._engine import UntraceableError
 from ..._filters.desktop.augmented import Split
 from .lanes import FAINT
 
-_AT_ONCE = 1 << 16  # numbers in the matrices of one call, which then stay in the cache
+_AT_ONCE = 1 << 13  # numbers in the matrices of one call; malloc maps larger arrays anew each time
 # Pivots above this share of the readings' variance leave a likelihood the seven decimals that its
 # differences need.
 LEAST_PIVOT = 1e-8

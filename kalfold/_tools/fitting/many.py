@@ -191,6 +191,7 @@ def _fitted(
     with np.errstate(all="ignore"):
         try:
             model = problem.first.model
+            problem.leave_Phi_out_of_the_scale()
             sample = _alone(problem, int(series.lengths.argmax()))
             if not by_contrasts(sample, _LEAST_STATES):
                 found, totals, left = side_by_side(problem, Lanes(problem, threads), ended)

@@ -24,7 +24,7 @@ from ..._drivers.sources.tables import as_source
 from ..._drivers.views import Keep
 from ..._engine import Engine, Fold
 from ..._filters.desktop.augmented import split
-from ..._filters.filter import require_filter
+from ..._filters.filter import Filter, require_filter
 from ..models.model import Model, called
 from . import likelihood
 from .gradient import Gradient
@@ -127,12 +127,30 @@ class Problem:
         token = called.set(models)
         try:
             step, prior = self.made(at)
-            one = require_filter(self.series.spread(step, "step")[0], "fit")
-            for packet in islice(rows(self.series.one(int(self.series.lengths.argmax()))), 1):
-                likelihood.innermost(one, packet)
+            self._selected(step)
         finally:
             called.reset(token)
         return Described(step, prior, max(reversed(models), key=len, default=None))
+
+    def _selected(self, step: object) -> Filter:
+        """The filter, out of all wrappers, that takes the first packet of the longest series."""
+        one = require_filter(self.series.spread(step, "step")[0], "fit")
+        for packet in islice(rows(self.series.one(int(self.series.lengths.argmax()))), 1):
+            return likelihood.innermost(one, packet)[0]
+        return one
+
+    def leave_Phi_out_of_the_scale(self) -> None:
+        """A positive parameter that moves Phi is no variance, so no change of unit moves it."""
+        parameters = self.parameters
+
+        def moves_Phi(change: Array) -> bool:
+            steps = self.first.step, self.made(parameters.first + change * parameters.nudges)[0]
+            return not np.array_equal(*[vars(self._selected(s)).get("Phi") for s in steps])
+
+        with suppress(*REFUSALS):
+            if moves_Phi(together := parameters.together):
+                axes = np.diag(together)[together]
+                together[np.flatnonzero(together)] = [not moves_Phi(axis) for axis in axes]
 
     def counted(self, evaluations: int) -> None:
         self.evaluations += evaluations

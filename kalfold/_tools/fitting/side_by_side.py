@@ -14,7 +14,7 @@ from ..._drivers.packets import rows
 from .concentrating import concentrated
 from .lanes import COEFFICIENTS, DIFFUSE, IS_EXACT, MARGINAL, PROFILE, READINGS, Likelihoods
 from .likelihood import is_fixed
-from .line import WIDE, Searches, negligible
+from .line import WIDE, Searches
 from .newton import minimise
 from .precision import UNBOUNDED, Minimum, Precision
 from .problem import FALL, REFUSALS, Problem
@@ -31,20 +31,17 @@ def side_by_side(
 ) -> tuple[Precision, Totals, Array]:
     """The maxima, their totals, and a mask of the series that need a search of their own."""
     series, parameters = problem.series, problem.parameters
-    every = np.arange(series.count)
-    is_exact = np.zeros(series.count, bool)
+    every, is_exact = np.arange(series.count), np.zeros(series.count, bool)
 
     def searches(cost: int, among: Array, starts: Array) -> Searches:
         return Searches(
             lambda some, at: likelihoods.totals(among[some], at)[..., cost], starts, width
         )
 
-    starts, promised = concentrated(likelihoods, parameters, every, _POINTS[width == WIDE])
+    starts, is_raw = concentrated(likelihoods, parameters, series.count, _POINTS[width == WIDE])
     marginal, is_level = searches(MARGINAL, every, starts), np.zeros(series.count, bool)
-    if len(rest := (~(abs(marginal.cost - promised) < negligible(promised))).nonzero()[0]):
-        plain = searches(MARGINAL, rest, np.tile(parameters.first, (len(rest), 1)))
-        is_level[rest] = plain.along(plain.every, parameters.together)[:, 0]
-        marginal.at[rest], marginal.cost[rest] = plain.at, plain.cost
+    if is_raw.any() and parameters.together.any():
+        is_level[is_raw] = marginal.along(every[is_raw], parameters.together)[:, 0]
     if (falls := (marginal.at < parameters.first - FALL).any(1) & ~is_level).any():
         there = likelihoods.totals(every[falls], marginal.at[falls, None])
         is_exact[falls] = there[:, 0, IS_EXACT] == 1

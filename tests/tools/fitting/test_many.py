@@ -166,3 +166,13 @@ def test_what_cannot_run_in_lanes_is_searched_one_by_one():
 def test_a_fault_that_all_series_share_is_raised():
     with pytest.raises(kf.KalmanError, match="x has 2"):
         kf.fit_many(level, [NILE, NILE], kf.diffuse(2), start=ONES)
+
+
+def test_a_coefficient_that_is_positive_by_default_is_not_scaled_with_the_variances():
+    def fading(a, q, Z):
+        return kf.kalman_linear(Phi=a, Xi=q, A=1, Z=Z)
+
+    z = kf.simulate(fading(0.7, 1, 0.5), 300, (0, 2), seed=0)[1].ravel()
+    found = kf.fit_many(fading, [z, 10 * z, 1e4 * z], UNKNOWN, start={"a": 0.5, **ONES})
+    assert_allclose(found.params["a"], found.params["a"][0], rtol=1e-3)
+    assert found.params["a"][0] == pytest.approx(0.7, abs=2 * found.standard_errors["a"][0])
