@@ -50,7 +50,8 @@ def _within(P: Array, Phi: Array, sigma: Array) -> Array:
     slopes, slack = forward(U, Phi), xp.sqrt(xp.diagonal(P)) * xp.epsilon(P) ** 0.3
     is_slight = abs(slopes) * sigma <= column(slack)
     spurious = xp.where(column(d == INF) & is_slight, slopes, 0)
-    return Phi - spurious - adjoint(U) @ spurious
+    within: Array = Phi - spurious - adjoint(U) @ spurious
+    return within
 
 
 def implied_motion(step: Any, before: State, packet: object, predicted: State) -> Transition:

@@ -82,7 +82,8 @@ class Parameters:
         entries = _slices([scale.size for _, scale in scales])
         self.blocks = [Parameter(*pair, *at) for pair, *at in zip(scales, coordinates, entries)]
         self.size = entries[-1].stop  # of `values`
-        self.together = np.concatenate([scale.together for _, scale in scales])
+        self.positive = np.concatenate([scale.together for _, scale in scales])
+        self.together = self.positive.copy()  # which a problem may narrow
         self.nudges = NUDGE * (1 + np.arange(len(self.together)) % 97)
         self.first = np.concatenate([scale.first for _, scale in scales]) + self.nudges
         self.are_positive = all(type(s) is Interval for _, s in scales) and self.together.all()

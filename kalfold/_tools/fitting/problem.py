@@ -145,7 +145,8 @@ class Problem:
 
         def moves_Phi(change: Array) -> bool:
             steps = self.first.step, self.made(parameters.first + change * parameters.nudges)[0]
-            return not np.array_equal(*[vars(self._selected(s)).get("Phi") for s in steps])
+            before, after = (getattr(self._selected(step), "Phi", 0) for step in steps)
+            return not np.array_equal(before, after)
 
         with suppress(*REFUSALS):
             if moves_Phi(together := parameters.together):

@@ -49,7 +49,7 @@ def search(
     found = _from(cost, slope, first, together, none)
     if is_near:
         return found
-    neutral = np.where(together, parameters.nudges, first)
+    neutral = np.where(parameters.positive, parameters.nudges, first)
     if not np.allclose(neutral, first) and not is_determined(found):
         found = better(found, neutral)
     if lags.any() and (found.sides[0, lags].any() or not is_determined(found)):
