@@ -36,7 +36,7 @@ class Trials:
             raise UntraceableError(CHANGES)
         if not (fitting := _MOST_WORK // (scan.program.work * table.length + 1)):
             raise UntraceableError("one pass is too long")
-        self.most = min(fitting, _MOST_LANES)
+        self._most = min(fitting, _MOST_LANES)
         roles = scan.fixed, scan.carried
         kernel = Kernel(scan.program, scan.inputs, *roles, _MOST_LANES, table.length, (NATIVE,))
         place = next(i for i, array in enumerate(scan.inputs) if array is values)
@@ -44,6 +44,13 @@ class Trials:
         self._wanted = list(kernel.state.values())[-1][:, 0]
 
     def __call__(self, values: Array) -> tuple[Array, Array]:
-        """For up to the `most` rows of values: that array, stacked, and which rows are void."""
-        failed = self._run(values)
-        return self._wanted[: len(values)].copy(), failed
+        """For each row of values: that array, stacked, and which rows are void."""
+        found, failed = (
+            np.empty((len(values), *self._wanted.shape[1:])),
+            np.empty(len(values), bool),
+        )
+        for start in range(0, len(values), self._most):
+            some = slice(start, start + self._most)
+            failed[some] = self._run(values[some])
+            found[some] = self._wanted[: len(values[some])]
+        return found, failed

@@ -20,13 +20,13 @@ from ..._filters.filter import Filter
 from . import gates, regressors
 from .arima.written import as_arima
 from .data import kept
-from .line import negligible
+from .line import SIGNIFICANT, negligible
 from .parameters import Parameters
 from .precision import UNBOUNDED, Minimum, Precision
 from .problem import Problem, Summary, UnboundedError
 from .result import Fit, criteria, parts_of, verdicts
 from .search import MOST_FOR_SIMPLEX, search
-from .variances import Solved, as_variances
+from .short import Solved, as_short
 
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers
@@ -35,7 +35,6 @@ if TYPE_CHECKING:
 __all__ = ["Fit", "fit"]
 
 Made = TypeVar("Made")
-_SIGNIFICANT = 1.92  # the gain in log-likelihood at which a test at 5% rejects a bound
 
 
 def fit(
@@ -82,7 +81,7 @@ def fit(
     with progress_bar(progress, None, "likelihoods") as advanced, np.errstate(all="ignore"):
         problem = Problem(build, prior, parameters, advanced, is_lone)
         problem.use(series)
-        quick = is_lone and (as_arima(problem) or as_variances(problem))
+        quick = is_lone and (as_arima(problem) or as_short(problem))
         if not quick:
             problem.leave_Phi_out_of_the_scale()
         found, fields = quick or solved(problem, series, parameters.first)
@@ -151,7 +150,7 @@ def _below_zero(problem: Problem, end: Minimum, found: Precision) -> str:
                     f"{words}, by {gain:.3g} or more. A parameter is positive unless bounds names "
                     f"it: pass bounds={{{name!r}: (None, None)}}, or (0, None) to keep it so"
                 )
-                if gain > _SIGNIFICANT:
+                if gain > SIGNIFICANT:
                     doubt = words
                 else:
                     found.remarks[0][words] = None

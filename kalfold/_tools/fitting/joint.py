@@ -21,10 +21,10 @@ LEAST_PIVOT = 1e-8
 
 
 class Joint:
-    """For the readings that are `seen` (T, b). Each of the `noises` has Xi and Z as its blocks.
+    """For the readings that are `seen` (T, b). Each of the `noises` has blocks Xi, first P and Z.
 
-    Those readings less their `mean`, times the `basis`, are the contrasts. The first part also
-    holds the prior's P. `variances` is the largest that each part gives a reading.
+    Those readings less their `mean`, times the `basis`, are the contrasts. `variances` is the
+    largest that each part gives a reading.
     """
 
     def __init__(self, Phi: Array, A: Array, noises: Array, start: Split, seen: Array) -> None:
@@ -77,8 +77,7 @@ def _moments(Phi: Array, A: Array, noises: Array, start: Split, T: int) -> tuple
     view = views[1 - skip :][:T].reshape(-1, n)
     moves = np.concatenate([views[:skip] * 0, views])[:T].reshape(-1, n)
     V = moves @ noises[:, :n, :n] @ moves.T
-    V[:, :b, :b] += noises[:, n:, n:]
+    V[:, :b, :b] += noises[:, 2 * n :, 2 * n :]
     for lag in b << np.arange((T - 1).bit_length()):  # a running sum down each diagonal
         V[:, lag:, lag:] += V[:, :-lag, :-lag]
-    V[0] += view @ start.P @ view.T
-    return view, V
+    return view, V + view @ noises[:, n : 2 * n, n : 2 * n] @ view.T

@@ -5,7 +5,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any, Protocol
@@ -15,7 +14,8 @@ import numpy as np
 from ..._arrays import Array, xp
 from ..._arrays.desktop.matching import prior_names
 from ..._arrays.desktop.table import Group, Table, beside
-from ..._arrays.desktop.tree import flatten, unflatten
+from ..._arrays.desktop.tree import unflatten
+from ..._arrays.errors import KalmanError
 from ..._drivers.packets import rows
 from ..._drivers.running.augmented import as_table
 from ..._drivers.sources.each import Each
@@ -149,8 +149,19 @@ def _totalled(
     lane: Lane, _: None, state: tuple[Arrays, Array], both: tuple[Array, object]
 ) -> tuple[tuple[Arrays, Array], tuple[()]]:
     """The same with its totals, which take a short pass less time at each step than numpy once."""
-    moved = _linear(lane, None, state[0], both)[0]
+    before = state[0]
     with trust():
+        if lane.prior:  # which is worked out once, since it is the same at every step
+            x, P, U = split(lane.prior(**named(lane.shapes, both[0])))[:3]
+            is_later, X = before["sums"][0] > 0, before["X"]
+            is_alike = is_later | xp.all(U @ U.T == X @ X.T)
+            xp.require(is_alike, KalmanError, "the unknown states have changed")
+            first = {
+                "x": np.where(is_later, before["x"], x),
+                "P": np.where(is_later, before["P"], P),
+            }
+            before = before | first
+        moved = _linear(lane, None, before, both)[0]
         return (moved, lane.totals(moved)), ()
 
 
@@ -165,6 +176,8 @@ def _other(
 
 class Lanes:
     """The `Likelihoods` of a problem's series. It raises UntraceableError if lanes cannot run."""
+
+    _trials: Trials | None = None
 
     def __init__(self, problem: Problem, threads: int | None) -> None:
         self._parameters, series, self._threads = problem.parameters, problem.series, threads
@@ -186,7 +199,7 @@ class Lanes:
             problem.build, problem.prior if is_function else None, self._parameters.shapes, len(x)
         )
         try:
-            lines(step, packet, x)
+            self._size = max(lines(step, packet, x)[1].A.shape)
         except UntraceableError:
             if not all(isinstance(one, tuple) for one in priors):
                 raise UntraceableError(
@@ -200,19 +213,21 @@ class Lanes:
             self._lane.coefficients = int((is_coefficient := U[places].any(0)).sum())
             self._lane.order = tuple(is_coefficient.argsort(kind="stable").tolist())
         self._begins = is_function or not self._lane.is_linear  # whether a view makes the state
-        first = {name: np.array([getattr(s, name) for s in starts])[:, None] for name in "xPU"}
-        self._starts = as_table(first if self._begins else self._lane.first(**first), 1)
-        self._values = flatten(self._parameters.values(self._parameters.first))[0]
+        self._first = {key: np.array([getattr(s, key) for s in starts])[:, None] for key in "xPU"}
         self._group, self._row = np.full((2, series.count), -1)
         for number, group in enumerate(self._groups):
             self._group[group.places], self._row[group.places] = number, range(len(group.places))
         self.evaluations = np.zeros(series.count, int)
-        self._trials: Trials | None = None
-        if series.count == 1 and not self._begins:
-            with suppress(UntraceableError):
-                start = beside(self._starts, as_table(np.zeros((1, 1, len(TOTALS))), 1))
-                given = start, self._groups[0].table, self._parameters.size
-                self._trials = Trials(_totalled, self._lane, *given)
+
+    def set_up_once(self, most_work: int) -> None:
+        """For one series, whose packets times the square of its states or sensors are no more."""
+        table = self._groups[0].table
+        if not self._lane.is_linear or table.length * self._size**2 > most_work:
+            raise UntraceableError("it is not linear, or not short")
+        state = self._lane.first(**self._first), np.zeros((1, 1, len(TOTALS)))
+        self._trials = Trials(
+            _totalled, self._lane, as_table(state, 1), table, self._parameters.size
+        )
 
     def totals(self, series: Array, at: Array) -> Array:
         owners = series.repeat(at.shape[1])
@@ -227,7 +242,7 @@ class Lanes:
 
     def _pass(self, owners: Array, values: Array) -> tuple[Array, Array]:
         """The totals in each lane, and which are void."""
-        if self._trials and len(values) <= self._trials.most:
+        if self._trials:
             return self._trials(values)
         found, failed = np.tile(_VOID, (len(owners), 1)), np.zeros(len(owners), bool)
         found[:, READINGS] = 0  # for a series that is in no group
@@ -250,7 +265,8 @@ class Lanes:
         lanes = Group(np.arange(len(places)), table, None if present is None else present[places])
         threads = self._threads if len(places) * table.length > _WORTH_THREADS else 1
         batch = BatchLoop([lane], lanes, [()], QUICK_RUN, threads)
-        given, starts = Table(self._values, [values], 1), self._starts
+        given = as_table(values, 1)
+        starts = as_table(self._first if self._begins else lane.first(**self._first), 1)
         starts = Table(starts.spec, [a[owners % len(a)] for a in starts.arrays], 1)
         if self._begins:
             batch.fold(_begin, None, [beside(given, starts, table[:1])])

@@ -72,12 +72,6 @@ def is_fixed(step: object) -> bool:
     return isinstance(step, Filter) and step._is_fixed
 
 
-def design_of(step: object) -> list[bytes | None]:
-    """All but the noises of a filter that `is_fixed`, to compare with another's."""
-    parts = [vars(step).get(name) for name in ("Phi", "A", "Gamma", "offset")]
-    return [None if part is None else part.tobytes() for part in parts]
-
-
 def unknowns(prior: object) -> int:
     """How many directions the prior, or all the priors, know nothing of."""
     if isinstance(prior, Each):

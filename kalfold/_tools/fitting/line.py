@@ -22,6 +22,7 @@ _REACH = 256.0
 _PLATEAU = 4.0
 # Gains in log-likelihood: one not worth another step, and one that round-off may put out of reach.
 SETTLED, NEARLY = 1e-6, 1e-3
+SIGNIFICANT = 1.92  # the gain that a test at 5% takes for more than chance
 WIDE = 9  # points at once, where a call costs more than they do: all the doublings up to _REACH
 _SIDES = np.array([-1, 1])[:, None]
 

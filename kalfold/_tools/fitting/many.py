@@ -35,8 +35,8 @@ from .parameters import Parameters, named
 from .precision import Minimum, Precision
 from .problem import REFUSALS, Problem
 from .result import Fit, parts_of, verdicts
+from .short import by_contrasts
 from .side_by_side import Totals, side_by_side
-from .variances import by_contrasts
 
 if TYPE_CHECKING:
     from ..._arrays.basics import Numbers

@@ -12,7 +12,7 @@ from .line import NEARLY, SETTLED, Searches
 from .precision import Minimum
 from .quadratic import WIDEST, Quadratic, Slope, inverted
 
-_STEPS = 80
+_STEPS, LONGEST = 80, 16.0
 _LENGTHS = np.array([1, 1 / 512, 1 / 64, 1 / 8, 1 / 2, 2, 4])[:, None]
 _WHOLE, _SHORTER, _LONGER = slice(1), slice(1, 5), slice(5, None)
 _SAME_PLACE = 0.03
@@ -21,7 +21,7 @@ _SAME_PLACE = 0.03
 def minimise(
     searches: Searches,
     slope: Slope | None = None,
-    stride: float = 16,
+    stride: float | Array = LONGEST,
     rivals: bool = False,
     ended: Callable[[int], object] = int,
 ) -> Minimum:
@@ -66,10 +66,10 @@ def minimise(
     return found
 
 
-def _step(searches: Searches, s: Array, step: Array, promise: Array, stride: float) -> None:
+def _step(searches: Searches, s: Array, step: Array, promise: Array, stride: float | Array) -> None:
     """Take the best length of each step. The whole will do if it gains about what it promised."""
     offsets, before = step[:, None] * _LENGTHS, searches.cost[s]
-    offsets /= np.maximum(abs(offsets).max(2, keepdims=True) / stride, 1)
+    offsets /= np.maximum((abs(offsets) / stride).max(2, keepdims=True), 1)
     if searches.width >= len(_LENGTHS):
         searches.move(s, offsets)
         return

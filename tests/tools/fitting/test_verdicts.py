@@ -103,9 +103,10 @@ def test_a_search_that_ends_on_a_unit_root_starts_again():
     ids=["constant", "zeros", "a line", "a mean"],
 )
 def test_data_with_no_noise_end_the_search(build, z, prior, start):
-    found = kf.fit(build, z, prior, start=start)
-    assert "predicts the readings exactly" in found.message
-    assert not found.converged
+    for packets in z, kf.each([z]):  # the first is searched many points at a time
+        found = kf.fit(build, packets, prior, start=start)
+        assert "predicts the readings exactly" in found.message
+        assert not found.converged
     assert found.evaluations < 300
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalfold as kf
-from kalfold._tools.fitting import lanes, variances
+from kalfold._tools.fitting import lanes, short
 from kalfold._tools.fitting.problem import Problem
 
 optimize = pytest.importorskip("scipy.optimize")
@@ -42,7 +42,7 @@ def assert_highest(found, build, z, prior):
 
 @pytest.fixture
 def no_lanes(monkeypatch):
-    monkeypatch.setattr(variances, "_in_lanes", lambda _: pytest.fail("it needed the lanes"))
+    monkeypatch.setattr(short, "_in_lanes", lambda _: pytest.fail("it needed the lanes"))
 
 
 @pytest.mark.parametrize("prior", PRIORS.values(), ids=PRIORS)

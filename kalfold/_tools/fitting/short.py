@@ -1,4 +1,4 @@
-"""Fit the noises of a fixed linear model to one series, by calls that take many points each.
+"""Fit a linear model to one short series, by calls that take many points each.
 
 The general search pays Python for each point, which on a short series is most of its time.
 """
@@ -9,9 +9,8 @@ from contextlib import suppress
 from typing import Any
 
 from ..._engine import UntraceableError
-from .contrasts import Contrasts, suits
+from .contrasts import MOST_PARAMETERS, Contrasts, suits
 from .lanes import Lanes, Likelihoods
-from .likelihood import design_of, is_fixed
 from .line import WIDE
 from .precision import Precision
 from .problem import REFUSALS, Problem
@@ -19,13 +18,12 @@ from .result import parts_of
 from .side_by_side import side_by_side
 
 Solved = tuple[Precision, dict[str, Any]]  # where a search ended, and the other fields of its Fit
-_MOST_PARAMETERS = 4
 # Packets times the square of the states, by when the lanes' hundreds of passes take as long as the
 # general search's dozens.
 _MOST_WORK = 10_000
 
 
-def as_variances(problem: Problem) -> Solved | None:
+def as_short(problem: Problem) -> Solved | None:
     """None if it is no such problem, or the search leaves a doubt."""
     with suppress(UntraceableError, *REFUSALS):
         return by_contrasts(problem) or _in_lanes(problem)
@@ -35,20 +33,20 @@ def as_variances(problem: Problem) -> Solved | None:
 def by_contrasts(problem: Problem, states: int = 1) -> Solved | None:
     with suppress(UntraceableError, *REFUSALS):
         if suits(problem, states) and (found := _solved(problem, known := Contrasts(problem))):
-            return found if known.holds_for(found[1]["step"], found[0].values[0]) else None
+            return (
+                found
+                if known.holds_for(found[0].values[0], found[1]["step"], found[1]["prior"])
+                else None
+            )
     return None
 
 
 def _in_lanes(problem: Problem) -> Solved | None:
-    parameters, step = problem.parameters, problem.first.step
-    if not is_fixed(step) or step._has_state_noise or callable(problem.prior):
+    if len(problem.parameters.first) > MOST_PARAMETERS:
         return None
-    work = problem.series.lengths[0] * max(step.A.shape) ** 2
-    if len(parameters.first) > _MOST_PARAMETERS or not 0 < work <= _MOST_WORK:
-        return None
-    if design_of(step) != design_of(problem.made(parameters.first + parameters.nudges)[0]):
-        return None  # with several maxima, long steps may leave the one nearest the start
-    return _solved(problem, Lanes(problem, 1))
+    (lanes := Lanes(problem, 1)).set_up_once(_MOST_WORK)
+    problem.leave_Phi_out_of_the_scale()
+    return _solved(problem, lanes)
 
 
 def _solved(problem: Problem, costs: Likelihoods) -> Solved | None:
