@@ -155,6 +155,37 @@ def small_fits(count, together):
     return _never_lower(ours, theirs, 0.02)
 
 
+def cycles(count):
+    """A level, a damped cycle and noise, by their own prior."""
+    from statsmodels.tsa.api import UnobservedComponents
+
+    import kalfold as kf
+
+    def model(Z, level, q, period, damping):
+        return kf.combine(kf.local_level(level), kf.cycle(period, q, damping=damping))
+
+    def fitted(z):
+        return kf.fit(
+            lambda **given: kf.kalman_linear(**model(**given)(1), Z=given["Z"]),
+            z,
+            lambda **given: model(**given).prior(),
+            start={"Z": 1, "level": 1, "q": 1, "period": 10, "damping": 0.8},
+            bounds={"period": (2, None), "damping": (0, 1)},
+        ).log_likelihood
+
+    def theirs(z):
+        cycle = dict.fromkeys(["cycle", "stochastic_cycle", "damped_cycle"], True)
+        peer = UnobservedComponents(z, "llevel", **cycle, use_exact_diffuse=True)
+        peer.ssm.initialization = known = type(peer.ssm.initialization)(3)
+        known.set(0, "diffuse")
+        known.set((1, 3), "stationary")
+        return peer.fit(disp=0).llf + np.log(2 * np.pi) / 2
+
+    true = kf.kalman_linear(**model(1, 0.1, 1, 12, 0.9)(1), Z=1)
+    series = [kf.simulate(true, 100, ([0, 0, 0], 1), seed=seed)[1] for seed in range(count)]
+    return _never_lower(lambda: list(map(fitted, series)), lambda: list(map(theirs, series)), 0.1)
+
+
 def _ratio(program, *arguments):
     ours, theirs = np.median([elsewhere(program, *arguments) for _ in range(3)], axis=0)
     return theirs / ours
@@ -175,5 +206,6 @@ ROWS |= {
         "`fit_arima` of (2, 1, 2)(1, 1, 1) alone": [large_mixed_order],
         "a loop of 200 `fit`s of a local level, 24 to 48 points": [small_fits, 200, False],
         "`fit_many` of 2,000 such series, one thread": [small_fits, 2000, True],
+        "a loop of 30 `fit`s of a level and a cycle, 100 points": [cycles, 30],
     }.items()
 }

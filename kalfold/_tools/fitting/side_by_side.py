@@ -55,7 +55,8 @@ def side_by_side(
         rivals = minimise(searches(MARGINAL, among.repeat(len(offsets)), starts), stride=stride)
         best = (rivals.cost.reshape(len(among), -1) + handicaps).argmin(1)
         best += np.arange(0, len(starts), len(offsets))
-        marginal.at[among], marginal.cost[among] = rivals.at[best], rivals.cost[best]
+        marginal.at[among] = rivals.at[best]  # whose last step did not take its cost
+        marginal.cost[among] = marginal.near(among, 0 * offsets[None, :1])[:, 0]
     ends = minimise(marginal, stride=stride, ended=ended)
 
     found, cost = Precision(parameters, ends), ends.cost.copy()

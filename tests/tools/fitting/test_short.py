@@ -5,11 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalfold as kf
+from kalfold._drivers.sources.series import read_series
 from kalfold._tools.fitting import lanes, short
+from kalfold._tools.fitting.parameters import Parameters
 from kalfold._tools.fitting.problem import Problem
+from kalfold._tools.fitting.side_by_side import side_by_side
 
 optimize = pytest.importorskip("scipy.optimize")
-ONES = {"q": 1, "Z": 1}
+ONES, BOUNDS = {"q": 1, "Z": 1}, {"ma": "invertible"}
 PHI = np.array([[1, 0.5, 0], [0, 0.8, 0.3], [0, 0, -1]])
 SENSORS, SHARED = np.array([[1, 0, 1], [0, 1, -1]]), np.array([[1, 0.3], [0.3, 2]])
 PRIORS = {
@@ -130,3 +133,23 @@ def test_a_standard_deviation_at_zero_needs_no_second_search(monkeypatch):
     found = kf.fit(level, z, kf.diffuse(1), start={"drift": 1, "sigma": 1})
     assert found.at_bound == {"drift": 0}
     assert found.params["sigma"] == pytest.approx(z.std(ddof=1), rel=1e-4)
+
+
+def test_a_noisy_moving_average_is_a_ridge_wherever_the_search_meets_it():
+    """Its differences have two autocovariances, and the model has three parameters."""
+
+    def model(q, ma, Z):
+        return kf.arima(q, ma=ma, d=1)
+
+    def build(q, ma, Z):
+        return kf.kalman_linear(**model(q, ma, Z)(1), Z=Z)
+
+    rng, start = np.random.default_rng(0), {"q": 1, "ma": [0], "Z": 1}
+    z = rng.normal(size=(60, 70)).cumsum(1) / 3 + rng.normal(size=(60, 70))
+    problem = Problem(build, lambda **p: model(**p).prior(), Parameters(start, BOUNDS), int, False)
+    problem.use(read_series(z))
+    with np.errstate(all="ignore"):
+        found = side_by_side(problem, lanes.Lanes(problem, 1), int)[0]
+    is_inside = np.isnan(found.ends).all(1)
+    assert is_inside.sum() > 30
+    assert all(np.array(found.doubts)[is_inside])
