@@ -1,18 +1,15 @@
-"""The noises of a fixed model for a short series, against the filter's own steps and scipy."""
+"""Fits of a short series, against the filter's own steps, scipy and statsmodels."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import kalfold as kf
-from kalfold._drivers.sources.series import read_series
 from kalfold._tools.fitting import lanes, short
-from kalfold._tools.fitting.parameters import Parameters
 from kalfold._tools.fitting.problem import Problem
-from kalfold._tools.fitting.side_by_side import side_by_side
 
 optimize = pytest.importorskip("scipy.optimize")
-ONES, BOUNDS = {"q": 1, "Z": 1}, {"ma": "invertible"}
+ONES = {"q": 1, "Z": 1}
 PHI = np.array([[1, 0.5, 0], [0, 0.8, 0.3], [0, 0, -1]])
 SENSORS, SHARED = np.array([[1, 0, 1], [0, 1, -1]]), np.array([[1, 0.3], [0.3, 2]])
 PRIORS = {
@@ -135,21 +132,37 @@ def test_a_standard_deviation_at_zero_needs_no_second_search(monkeypatch):
     assert found.params["sigma"] == pytest.approx(z.std(ddof=1), rel=1e-4)
 
 
-def test_a_noisy_moving_average_is_a_ridge_wherever_the_search_meets_it():
+@pytest.mark.parametrize("seed", [12, 21])
+def test_a_noisy_moving_average_is_a_ridge(seed):
     """Its differences have two autocovariances, and the model has three parameters."""
 
     def model(q, ma, Z):
         return kf.arima(q, ma=ma, d=1)
 
-    def build(q, ma, Z):
-        return kf.kalman_linear(**model(q, ma, Z)(1), Z=Z)
+    steps, noise = np.random.default_rng(seed).normal(size=(2, 70))
+    found = kf.fit(
+        lambda **given: kf.kalman_linear(**model(**given)(1), Z=given["Z"]),
+        steps.cumsum() / 8 + noise,
+        lambda **given: model(**given).prior(),
+        start={"q": 1, "ma": [0], "Z": 1},
+        bounds={"ma": "invertible"},
+    )
+    assert "do not determine" in found.message
 
-    rng, start = np.random.default_rng(0), {"q": 1, "ma": [0], "Z": 1}
-    z = rng.normal(size=(60, 70)).cumsum(1) / 3 + rng.normal(size=(60, 70))
-    problem = Problem(build, lambda **p: model(**p).prior(), Parameters(start, BOUNDS), int, False)
-    problem.use(read_series(z))
-    with np.errstate(all="ignore"):
-        found = side_by_side(problem, lanes.Lanes(problem, 1), int)[0]
-    is_inside = np.isnan(found.ends).all(1)
-    assert is_inside.sum() > 30
-    assert all(np.array(found.doubts)[is_inside])
+
+def test_a_cycle_is_found_from_a_start_near_a_lesser_maximum():
+    sm = pytest.importorskip("statsmodels.api")
+
+    def model(level, q, frequency, damping):
+        cycle = kf.cycle(2 * np.pi / frequency, q, damping=damping)
+        return kf.combine(kf.local_level(level), cycle)
+
+    found = kf.fit_many(
+        lambda **given: kf.kalman_linear(**model(**given)(1), Z=0),
+        [sm.datasets.macrodata.load_pandas().data["unemp"]],
+        lambda **given: model(**given).prior(),
+        start={"level": 1, "q": 1, "frequency": 0.6, "damping": 0.5},
+        bounds={"frequency": (0.1, 1), "damping": (0, 1)},
+    )
+    # As statsmodels finds from beside it, in `test_the_cycle_of_unemployment`.
+    assert found.params["frequency"][0] == pytest.approx(0.232, abs=1e-3)
