@@ -22,8 +22,8 @@ from .lanes import TOTALS, totals_of
 from .likelihood import is_fixed
 from .problem import EXACT, Problem
 
-# The most readings, and the most of their square for each state. Beyond these, passes of the filter
-# were measured to be quicker.
+# The most readings, and the most of their square for each state. A factor grows as their cube, and
+# at about these it takes as long as a pass of the filter.
 _MOST_READINGS, _MOST_FOR_A_STATE = 500, 10_000
 MOST_PARAMETERS = 6  # a Hessian by differences takes their square
 _ROUNDOFF = 1e-12  # of a noise, as a share of its terms

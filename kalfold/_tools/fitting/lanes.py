@@ -36,9 +36,8 @@ _UNLIKE = np.array([[0.999], [0.998]])
 _SUMS = "steps", "terms", "seen", "misfit", "missed"
 # The first four are costs: minus a log-likelihood, and infinite if there is none. The concentrated
 # one is the marginal one if all variances were multiplied by the best factor, `exp(SCALE)`.
-TOTALS = MARGINAL, DIFFUSE, PROFILE, CONCENTRATED, READINGS, COEFFICIENTS, IS_EXACT, SCALE = range(
-    8
-)
+TOTALS = range(8)
+MARGINAL, DIFFUSE, PROFILE, CONCENTRATED, READINGS, COEFFICIENTS, IS_EXACT, SCALE = TOTALS
 _IS_COST = np.array(TOTALS) < READINGS
 _VOID = np.where(_IS_COST, np.inf, np.nan)
 _ROOT_2PI = np.sqrt(2 * np.pi)
@@ -149,20 +148,19 @@ def _totalled(
     lane: Lane, _: None, state: tuple[Arrays, Array], both: tuple[Array, object]
 ) -> tuple[tuple[Arrays, Array], tuple[()]]:
     """The same with its totals, which take a short pass less time at each step than numpy once."""
-    before = state[0]
     with trust():
-        if lane.prior:  # which is worked out once, since it is the same at every step
-            x, P, U = split(lane.prior(**named(lane.shapes, both[0])))[:3]
-            is_later, X = before["sums"][0] > 0, before["X"]
-            is_alike = is_later | xp.all(U @ U.T == X @ X.T)
-            xp.require(is_alike, KalmanError, "the unknown states have changed")
-            first = {
-                "x": np.where(is_later, before["x"], x),
-                "P": np.where(is_later, before["P"], P),
-            }
-            before = before | first
+        before = _from_its_prior(lane, state[0], both[0]) if lane.prior else state[0]
         moved = _linear(lane, None, before, both)[0]
         return (moved, lane.totals(moved)), ()
+
+
+def _from_its_prior(lane: Lane, state: Arrays, values: Array) -> Arrays:
+    """At a first step, the state with this lane's own x and P, which a loop works out once."""
+    assert lane.prior is not None
+    x, P, U, _ = split(lane.prior(**named(lane.shapes, values)))
+    is_later, X = state["sums"][0] > 0, state["X"]
+    xp.require(is_later | xp.all(U @ U.T == X @ X.T), KalmanError, "other states are unknown")
+    return state | {"x": np.where(is_later, state["x"], x), "P": np.where(is_later, state["P"], P)}
 
 
 def _other(

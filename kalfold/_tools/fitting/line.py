@@ -39,12 +39,12 @@ class Searches:
     """
 
     def __init__(self, costs: Costs, starts: Array, width: int = 1) -> None:
-        self._costs, self.at, self.width = costs, starts.copy(), width
+        self.costs, self.at, self.width = costs, starts.copy(), width
         self.every = np.arange(len(starts))
         self.cost = costs(self.every, starts[:, None])[:, 0].copy()
 
     def near(self, s: Array, offsets: Array) -> Array:
-        return self._costs(s, self.at[s, None] + offsets)
+        return self.costs(s, self.at[s, None] + offsets)
 
     def move(self, s: Array, offsets: Array) -> Array:
         """Go to the best of the offsets (s, K, k) if it is better, and give that one; or else 0."""

@@ -31,13 +31,11 @@ def as_short(problem: Problem) -> Solved | None:
 
 
 def by_contrasts(problem: Problem, states: int = 1) -> Solved | None:
+    """The same for the variances of a fixed model of so many states or more."""
     with suppress(UntraceableError, *REFUSALS):
         if suits(problem, states) and (found := _solved(problem, known := Contrasts(problem))):
-            return (
-                found
-                if known.holds_for(found[0].values[0], found[1]["step"], found[1]["prior"])
-                else None
-            )
+            values, fields = found[0].values[0], found[1]
+            return found if known.holds_for(values, fields["step"], fields["prior"]) else None
     return None
 
 

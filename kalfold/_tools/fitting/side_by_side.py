@@ -11,20 +11,18 @@ import numpy as np
 from ..._arrays import Array
 from ..._arrays.desktop.tree import flatten
 from ..._drivers.packets import rows
-from .concentrating import concentrated
 from .lanes import COEFFICIENTS, DIFFUSE, IS_EXACT, MARGINAL, PROFILE, READINGS, Likelihoods
 from .likelihood import is_fixed
-from .line import NEARLY, SIGNIFICANT, WIDE, Searches
+from .line import WIDE, Searches
 from .newton import LONGEST, minimise
-from .parameters import Parameters
 from .precision import UNBOUNDED, Minimum, Precision
 from .problem import FALL, REFUSALS, Problem
 from .result import criteria
+from .starts import best_of_several, concentrated
 
 Totals = dict[str, Array]  # the fields of a Fit that have one number for each series
 _POINTS = 8, 32  # for each ratio of variances: with many series, and where a call costs more
 _FEW = 3  # points of a line at once for many series, which halves the passes of the slowest
-_APART = 1.5  # which found the most maxima, of 0.5, 1 and 1.5, in 110 fits of cycles and ARMAs
 _EMPTY = "it has no readings to spare"
 
 
@@ -49,14 +47,7 @@ def side_by_side(
         is_exact[falls] = there[:, 0, IS_EXACT] == 1
     marginal.at[is_exact], marginal.cost[is_exact] = parameters.first, np.inf
     stride = np.where(parameters.together, LONGEST, 1)  # a longer step may pass a maximum
-    if not parameters.together.all() and len(among := np.flatnonzero(marginal.cost < np.inf)):
-        offsets, handicaps = _rivals(parameters)
-        starts = (marginal.at[among, None] + offsets).reshape(-1, offsets.shape[1])
-        rivals = minimise(searches(MARGINAL, among.repeat(len(offsets)), starts), stride=stride)
-        best = (rivals.cost.reshape(len(among), -1) + handicaps).argmin(1)
-        best += np.arange(0, len(starts), len(offsets))
-        marginal.at[among] = rivals.at[best]  # whose last step did not take its cost
-        marginal.cost[among] = marginal.near(among, 0 * offsets[None, :1])[:, 0]
+    best_of_several(marginal, parameters, stride)
     ends = minimise(marginal, stride=stride, ended=ended)
 
     found, cost = Precision(parameters, ends), ends.cost.copy()
@@ -74,20 +65,6 @@ def side_by_side(
     totals = {"log_likelihood": -there[DIFFUSE], **criteria(cost, count, readings)}
     totals = {name: np.where(is_done, np.nan, total) for name, total in totals.items()}
     return found, totals | {"evaluations": likelihoods.evaluations}, left & ~is_done
-
-
-def _rivals(parameters: Parameters) -> tuple[Array, Array]:
-    """Where to start, from the user's start, for the several maxima of all but variances.
-
-    Beside each is what it must gain. From a diffuse start, a Phi is about as likely as its inverse,
-    so a parameter with no bounds of its own leaves the nearest maximum only for a clear gain.
-    """
-    is_free = parameters.positive.copy()
-    for _, scale, coordinates, _ in parameters.blocks:
-        is_free[coordinates] |= getattr(scale, "is_open", False)
-    axes = np.eye(len(is_free))[others := ~parameters.together] * _APART
-    handicaps = np.where(is_free[others], SIGNIFICANT, NEARLY)
-    return np.concatenate([axes[:1] * 0, axes, -axes]), np.concatenate([[0], handicaps, handicaps])
 
 
 def _may_be_negative(problem: Problem, ends: Minimum, found: Precision) -> Array:
