@@ -24,7 +24,7 @@ from .problem import EXACT, Problem
 
 # The most readings, and the most of their square for each state. A factor grows as their cube, and
 # at about these it takes as long as a pass of the filter.
-_MOST_READINGS, _MOST_FOR_A_STATE = 500, 10_000
+_MOST_READINGS, _MOST_FOR_A_STATE = 2000, 10_000
 MOST_PARAMETERS = 6  # a Hessian by differences takes their square
 _ROUNDOFF = 1e-12  # of a noise, as a share of its terms
 # Series of one length and with the same gaps share a law. Of so many readings, it takes under 1 MB.
@@ -57,7 +57,7 @@ class Contrasts:
         is_bare = step.Gamma is None and isinstance(table.spec, Leaf) and not prior_names(prior)
         if not is_bare or (table.arrays[0].shape[2:] or (1,)) != step.A.shape[:1]:
             raise UntraceableError("its packets are more than readings, or its prior has names")
-        z = table.arrays[0][0].reshape(table.length, -1) + np.zeros(1)
+        z = table.arrays[0][0].reshape(-1, len(step.A)) + np.zeros((table.length, 1))
         z = z if step.offset is None else z - step.offset
         if np.result_type(z, step.Phi, step.A, self._noises, start.x, start.U).kind == "c":
             raise UntraceableError("it is complex")
@@ -65,9 +65,9 @@ class Contrasts:
         joint = partial(Joint, step.Phi.astype(float), step.A, self._noises, start, seen := z == z)
         key = seen.shape, start.is_prediction, *self._design, self._noises.tobytes(), seen.tobytes()
         self._joint = _recent.get(key, joint) if z.size <= _MOST_KEPT else joint()
-        self._contrasts = (y := z[seen] - self._joint.mean) @ self._joint.basis
-        if not abs(self._contrasts).max() > EXACT * (abs(y) @ abs(self._joint.basis)).max():
-            raise UntraceableError("the readings have no noise")
+        w = (y := z[seen] - self._joint.mean) @ self._joint.basis
+        self._is_exact = abs(w).max() <= EXACT * (abs(y) @ abs(self._joint.basis)).max() < np.inf
+        self._contrasts = w * (not self._is_exact)
 
     def totals(self, series: Array, at: Array) -> Array:
         weights = np.ones((at.size // at.shape[-1], len(self._noises)))
@@ -76,7 +76,7 @@ class Contrasts:
         self.evaluations += len(weights)
         bare, none = np.log(pivots * (2 * np.pi)).sum(1) / 2, np.zeros(len(weights))
         costs = [bare, bare + self._joint.design_term, bare]
-        found = totals_of(costs, nis, pivots.shape[1] + none, none, none)
+        found = totals_of(costs, nis, pivots.shape[1] + none, none, self._is_exact + none)
         return found.reshape(*at.shape[:2], len(TOTALS))
 
     def holds_for(self, values: Array, step: Linear, prior: object) -> bool:

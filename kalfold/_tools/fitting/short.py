@@ -12,7 +12,7 @@ from ..._engine import UntraceableError
 from .contrasts import MOST_PARAMETERS, Contrasts, suits
 from .lanes import Lanes, Likelihoods
 from .line import WIDE
-from .precision import Precision
+from .precision import UNBOUNDED, Precision
 from .problem import REFUSALS, Problem
 from .result import parts_of
 from .side_by_side import side_by_side
@@ -50,7 +50,7 @@ def _in_lanes(problem: Problem) -> Solved | None:
 def _solved(problem: Problem, costs: Likelihoods) -> Solved | None:
     found, totals, left = side_by_side(problem, costs, int, WIDE)
     problem.counted(int(totals["evaluations"][0]))
-    if left[0] or found.doubts[0]:
+    if left[0] or found.doubts[0] not in ("", UNBOUNDED):
         return None
     step, prior = problem.built(found.values[0])
     fields = {name: total[0].item() for name, total in totals.items()}

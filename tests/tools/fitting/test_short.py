@@ -166,3 +166,11 @@ def test_a_cycle_is_found_from_a_start_near_a_lesser_maximum():
     )
     # As statsmodels finds from beside it, in `test_the_cycle_of_unemployment`.
     assert found.params["frequency"][0] == pytest.approx(0.232, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "z", [[3.0] * 48, np.resize(np.arange(12.0), 48)], ids=["flat", "repeating"]
+)
+def test_a_season_with_no_noise_is_told_at_once(z, no_lanes):
+    found = kf.fit(monthly, z, kf.diffuse(13), start={"Z": 1, "level": 1, "season": 1})
+    assert "predicts the readings exactly" in found.message
