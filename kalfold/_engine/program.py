@@ -204,10 +204,9 @@ class Program:
             return np.concatenate(real, None, dtype=float)[None]
         lengths = [1, *map(len, arrays[1:])]
         flat = [a.reshape(length, -1) for a, length in zip(real, lengths, strict=True)]
-        joined, start = np.empty((rows, sum(a.shape[1] for a in flat))), 0
-        for a in flat:
-            joined[:, start : (start := start + a.shape[1])] = a
-        return joined
+        # Left to itself, numpy may lay out by columns what it joins from broadcast arrays.
+        joined = np.empty((rows, sum(a.shape[1] for a in flat)))
+        return np.concatenate([np.broadcast_to(a, (rows, a.shape[1])) for a in flat], 1, joined)
 
     def arrays(self, fixed: Sequence[int], parameters: Array) -> list[Array]:
         """The constants and the fixed inputs again, from a row of `parameters`."""

@@ -189,9 +189,8 @@ class Kernel:
         for i, _ in self._carried:
             inputs[i] = inputs[i].copy()
         call = loop.bound(self._parameters, inputs, list(self.state.values()))
-        later = self._fixed[self._fixed.index(index) :]
-        start = -sum(self.program.inputs[i].width for i in later)
-        rows = self._parameters[:, 0, start:][:, : port.width]
+        start = self.program.offsets(self._fixed)[port.parts[0]][0]
+        rows = self._parameters[:, 0, start : start + port.width]
 
         def run(values: Array) -> Array:
             rows[: len(values)] = values

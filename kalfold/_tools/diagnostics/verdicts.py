@@ -111,9 +111,9 @@ def diagnose(track: Track, *, lags: int | None = None, probability: float = 0.99
     limits = partial(_nis_limits, real_parts(white), rejected, count, risk=risk)
     low, high = limits(spread)
     risk *= 3 / (4 + bool(rejected.any()))  # the size has a quarter, and the others share the rest
-    outliers, body = _outliers(parts, by_own_law, nis, count, risk), parts
+    limit = quantile(1 - risk / count, 1) if count else 0  # for the largest squared residual
+    outliers, body = _outliers(parts, by_own_law, nis, limit), parts
     if by_own_law is not None and not len(outliers):  # the law's own tails may have no variance
-        limit = quantile(1 - risk / count, 1)
         body = np.where((parts**2 > limit) & (by_own_law <= limit)[:, None], np.nan, parts)
         if nis > high and np.nanmean(body**2) <= limits(spread_of_squares(body))[1]:
             high = math.inf
@@ -223,9 +223,8 @@ def _bias(series: list[Array], risk: float) -> str:
     )
 
 
-def _outliers(parts: Array, by_own_law: Array | None, nis: float, count: int, risk: float) -> Array:
+def _outliers(parts: Array, by_own_law: Array | None, nis: float, limit: float) -> Array:
     """Judged against the other residuals, so that a wrong scale alone makes none."""
-    limit = quantile(1 - risk / count, 1) if count else 0
     is_far = (parts**2 > limit * nis).any(1)
     return np.flatnonzero(is_far if by_own_law is None else is_far & (by_own_law > limit))
 

@@ -17,6 +17,7 @@ from ..._drivers.sources.each import Each
 from ..._engine import UntraceableError
 from ..._filters.desktop.augmented import Split, split
 from ..._filters.linear.fixed import Linear
+from ...core.innovation import log_density
 from .joint import LEAST_PIVOT, Joint
 from .lanes import TOTALS, totals_of
 from .likelihood import is_fixed
@@ -74,9 +75,10 @@ class Contrasts:
         weights[:, 1:] = self._parameters.values(at.reshape(len(weights), -1))
         pivots, nis = self._joint.factored(weights, self._contrasts)
         self.evaluations += len(weights)
-        bare, none = np.log(pivots * (2 * np.pi)).sum(1) / 2, np.zeros(len(weights))
+        readings = pivots.shape[1] + (none := np.zeros(len(weights)))
+        bare = -log_density(none, readings, np.log(pivots).sum(1), False)
         costs = [bare, bare + self._joint.design_term, bare]
-        found = totals_of(costs, nis, pivots.shape[1] + none, none, self._is_exact + none)
+        found = totals_of(costs, nis, readings, none, self._is_exact + none)
         return found.reshape(*at.shape[:2], len(TOTALS))
 
     def holds_for(self, values: Array, step: Linear, prior: object) -> bool:

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..._arrays import Array, xp
+from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.matching import prior_names
 from ..._arrays.desktop.table import Group, Table, beside
 from ..._arrays.desktop.tree import unflatten
@@ -252,6 +253,10 @@ class Lanes:
                 found[some], failed[some] = self._run(group, owners[some], values[some])
         return found, failed
 
+    @cached_property
+    def _starts(self) -> Table:
+        return as_table(self._first if self._begins else self._lane.first(**self._first), 1)
+
     def _run(self, group: Group, owners: Array, values: Array) -> tuple[Array, Array]:
         count = len(owners)
         # Two more lanes, unlike the first, keep the code from being compiled for a special case.
@@ -264,8 +269,7 @@ class Lanes:
         threads = self._threads if len(places) * table.length > _WORTH_THREADS else 1
         batch = BatchLoop([lane], lanes, [()], QUICK_RUN, threads)
         given = as_table(values, 1)
-        starts = as_table(self._first if self._begins else lane.first(**self._first), 1)
-        starts = Table(starts.spec, [a[owners % len(a)] for a in starts.arrays], 1)
+        starts = Table(self._starts.spec, [a[owners % len(a)] for a in self._starts.arrays], 1)
         if self._begins:
             batch.fold(_begin, None, [beside(given, starts, table[:1])])
         else:

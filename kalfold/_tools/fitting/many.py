@@ -192,7 +192,8 @@ def _fitted(
         try:
             model = problem.first.model
             problem.leave_Phi_out_of_the_scale()
-            sample = _alone(problem, int(series.lengths.argmax()))
+            priors = series.spread(problem.prior, "prior")
+            sample = _alone(problem, priors, int(series.lengths.argmax()))
             if not by_contrasts(sample, _LEAST_STATES):
                 found, totals, left = side_by_side(problem, Lanes(problem, threads), ended)
         except (UntraceableError, *REFUSALS) as error:
@@ -213,9 +214,9 @@ def _fitted(
     )
 
 
-def _alone(problem: Problem, s: int) -> Problem:
-    """That of one series."""
-    series, priors = problem.series, problem.series.spread(problem.prior, "prior")
+def _alone(problem: Problem, priors: list[Any], s: int) -> Problem:
+    """That of one series. `priors` has one for all, or one for each."""
+    series = problem.series
 
     def of_series(given: Any) -> Any:
         def call(**params: object) -> object:
@@ -238,10 +239,10 @@ def _one_by_one(
     ended: Callable[[int], object],
 ) -> list[Exception]:
     """Search these series as `fit` does, write their rows, and give the errors raised."""
-    errors = list[Exception]()
+    priors, errors = problem.series.spread(problem.prior, "prior"), list[Exception]()
     with warnings.catch_warnings(record=True) as caught:
         for s in places.tolist():
-            alone = _alone(problem, s)
+            alone = _alone(problem, priors, s)
             try:
                 quick = by_contrasts(alone, _LEAST_STATES)
                 own, fields = quick or solved(alone, alone.series, problem.parameters.first)

@@ -26,7 +26,6 @@ Shapes = tuple[tuple[str, Shape], ...]
 NUDGE = 0.000618034
 # A search keeps matrices with the square of this many entries.
 _MOST = 2000
-_LOGS = -745.0, 709.0  # of the least and the greatest positive floats
 
 
 def named(shapes: Shapes, values: Array) -> Named:
@@ -89,14 +88,12 @@ class Parameters:
         self.are_positive = all(type(s) is Interval for _, s in scales) and self.together.all()
 
     def values(self, at: Array) -> Array:
-        if self.are_positive:  # as `Interval` would give
-            return np.exp(np.minimum(np.maximum(at, _LOGS[0]), _LOGS[1]))
+        if self.are_positive:  # so one scale serves all
+            return self.blocks[0].scale.values(at)
         return np.concatenate([b.scale.values(at[..., b.coordinates]) for b in self.blocks], -1)
 
     def slopes(self, at: Array) -> Array:
         """The derivative of `values`."""
-        if self.are_positive:
-            return self.values(at)[..., None] * np.eye(self.size)
         slopes = np.zeros((*at.shape[:-1], self.size, at.shape[-1]))
         for _, scale, coordinates, entries in self.blocks:
             slopes[..., entries, coordinates] = scale.slopes(at[..., coordinates])

@@ -51,8 +51,7 @@ class Precision:
         self.ends, loose = np.full(self.values.shape, np.nan), np.zeros(self.values.shape, bool)
         self.remarks: list[dict[str, None]] = [{} for _ in found.at]
         untold: list[dict[str, None]] = [{} for _ in found.at]
-        is_inside = parameters.are_positive and not (found.sides.any() or found.loose.any())
-        for name, scale, coordinates, entries in () if is_inside else parameters.blocks:
+        for name, scale, coordinates, entries in parameters.blocks:
             end = scale.bound(found.at[:, coordinates], found.sides[:, coordinates])
             self.ends[:, entries] = end[:, None]
             loose[:, entries] = (np.isnan(end) & found.loose[:, coordinates].any(1))[:, None]

@@ -38,7 +38,7 @@ def coefficients(step: Filter, packets: Iterable[object], U: Array, model: Model
     if model is not None and len(model) == n and (named := model._coefficients()).count(True):
         return np.flatnonzero(chosen & named)
     varies, first = np.zeros(n, bool), None
-    for packet in () if step._is_fixed else rows(packets):
+    for packet in rows(packets):
         inner, own = innermost(step, packet)
         if inner._is_linear and cast(LinearFilter, inner)._is_static:
             return np.flatnonzero(chosen)

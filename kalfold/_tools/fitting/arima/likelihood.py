@@ -18,6 +18,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ...._arrays import Array
+from ...._arrays.desktop import lapack
 from ...._arrays.errors import KalmanError
 from ...._drivers.scanning import scan
 from ...._filters.linear.fixed import kalman_linear
@@ -205,8 +206,8 @@ class Likelihood:
             first[before:, before:] = self._columns.T[: max(p - before, 0)]
             excess = B @ (toeplitz(response(inverse), p, p).copy() @ first if q else first)
             gram -= excess.mT @ excess
-            log_det -= _log_det(_trusted(_roots(A.mT @ A - B.mT @ B), _LEAST_OF_AR))
-        root, unknown = _roots(gram), before + self._gaps
+            log_det -= _log_det(_trusted(lapack.lower(A.mT @ A - B.mT @ B), _LEAST_OF_AR))
+        root, unknown = lapack.lower(gram), before + self._gaps
         root = _trusted(root, _LEAST_OF_GRAM) if p else root
         return log_det + _log_det(root[:, :unknown, :unknown]), root[:, unknown:, unknown:]
 
@@ -238,7 +239,7 @@ class Likelihood:
         used = self._seen & np.isfinite(D := tracks[0].D[:, 0, 0])
         shocks = np.array([track.innovations[used, 0] for track in tracks[:-1]]) / np.sqrt(D[used])
         log_det = np.array([-2 * tracks[-1].log_likelihood - self.count * math.log(2 * math.pi)])
-        return log_det, _roots((shocks @ shocks.T)[None])
+        return log_det, lapack.lower((shocks @ shocks.T)[None])
 
 
 def product(terms: Array, seasonal: Array, period: int) -> Array:
@@ -261,13 +262,3 @@ def _trusted(roots: Array, least: float) -> Array:
     if len(small := np.flatnonzero(roots.diagonal(0, 1, 2).min(1) < least**0.125)):
         roots[small[(np.linalg.inv(roots[small]) ** 2).sum((1, 2)) * least > 1]] = np.nan
     return roots
-
-
-def _roots(matrices: Array) -> Array:
-    """Cholesky factors; NaN for a matrix that round-off has left without one."""
-    try:
-        return np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return matrices * np.nan
-        return np.concatenate([_roots(half) for half in np.array_split(matrices, 2)])
