@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TypeVar
 
 from .._arrays.errors import KalmanError
-from .._engine import QUICK_RUN, Accumulator, Engine, Engines, why_unavailable
+from .._engine import QUICK_RUN, Accumulator, Engine, Engines, allowed, why_unavailable
 from .._filters.desktop.compiled import Compiled
 from .._filters.filter import require_step
 
@@ -15,7 +15,7 @@ _ENGINES: dict[Engine, Engines] = {"native": ("native",), "python": ("python",),
 
 def engines_for(engine: Engine | None, default: Engines = QUICK_RUN) -> Engines:
     if engine is None:
-        return default
+        return allowed(default)
     if not isinstance(engine, str) or engine not in _ENGINES:
         raise KalmanError(f'engine is {engine!r}, but must be None, "native", "python" or "plain"')
     if engine == "native" and (reason := why_unavailable()):

@@ -8,9 +8,9 @@ from typing import TypeVar, cast
 
 from .._arrays.options import checked_count
 from .._engine import QUICK_START, Accumulator, Engine
-from .._filters.desktop.calling import Runner, Stream
 from .._filters.desktop.driven import Link
 from .._filters.desktop.replay import Replay
+from .._filters.desktop.runners import Runner, Stream
 from .._filters.filter import Filter
 from .._filters.protocol.extras import without_extras
 from ..core.covariance import Estimate

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._engine import QUICK_START, Accumulator, Engine
-from .._filters.desktop.calling import Stream
+from .._filters.desktop.runners import Stream
 from .._filters.filter import require_filter
 from .._stored.format import Reduced, stored
 from ..core.forms import finalize

@@ -15,7 +15,16 @@ Each part uses only those before it:
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from .binding.choice import DEFAULT, QUICK_RUN, QUICK_START, Engine, Engines, native_first
+from .binding.choice import (
+    QUICK_RUN,
+    QUICK_START,
+    Engine,
+    Engines,
+    allowed,
+    capped,
+    ceiling,
+    native_first,
+)
 from .graph import UntraceableError, tracing
 from .native.llvm import why_unavailable
 from .record import Trace, evaluated, trace

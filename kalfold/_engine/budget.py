@@ -8,7 +8,7 @@ many packets later. It goes by counts, so a program that is run again does the s
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 
 from .._arrays.desktop.cache import Cache
 from .._arrays.desktop.tree import Outline, code_of
@@ -31,11 +31,13 @@ class Budget:
         waited[0] += packets
         return waited[0] >= PACKETS_PER_PROGRAM
 
-    def is_due(self, key: Hashable, packets: int, start: Callable[[], object]) -> bool:
-        """The same for a program that is begun by `start` as it is earned, and used later."""
+    def earns(self, key: Hashable, packets: int) -> bool:
+        """The same, but true only of the very packets that earn it."""
         was_earned = self.is_earned(key, 0)
-        if self.is_earned(key, packets) and not was_earned:
-            start()
+        return self.is_earned(key, packets) and not was_earned
+
+    def is_due(self, key: Hashable) -> bool:
+        """Whether a program that was begun as it was earned must now be used."""
         return self._waited.get(key, lambda: [0])[0] >= PACKETS_PER_PROGRAM * 1.5
 
     def spend(self, key: Hashable, operations: int, is_final: bool = False) -> None:

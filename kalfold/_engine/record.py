@@ -83,6 +83,17 @@ class Family:
         self._attempt, self._loose = attempt, loose
         self.traces: list[Trace] = []
         self._budget = Budget(_FREE)
+        self._early: dict[Hashable, Trace] = {}  # what `ahead` left, by its hints
+
+    def ahead(self, arguments: Spec, results: Results) -> Trace:
+        """A trace for `trace` to take up later, if it holds then.
+
+        It is made in another thread, at no set packet, so meanwhile it counts for nothing.
+        """
+        loose = frozenset(self._loose)
+        traced = self._attempt(arguments, Hints(results, loose))
+        self._early = {(results, loose): traced}
+        return traced
 
     def trace(
         self, arguments: Spec, results: Results = frozenset(), rate_limited: bool = False
@@ -97,7 +108,7 @@ class Family:
             if traced.results in (None, results) and (values := traced.read(roots)) is not None:
                 return traced, values
         if not rate_limited or budget.free > 0 or budget.is_earned(None, 1):
-            traced = self._loosened(arguments, partial(Hints, results))
+            traced = self._loosened(arguments, results)
             budget.spend(None, traced.program.operations if traced.program else 0)
             if (values := traced.read(roots)) is not None:  # or else another thread was quicker
                 traced.results = results if traced.calls else None
@@ -107,16 +118,18 @@ class Family:
             budget.free = 0
         raise UntraceableError(": ".join([*map(home, roots[:1]), _RESTLESS]))
 
-    def _loosened(self, arguments: Spec, hints: Callable[..., Hints]) -> Trace:
+    def _loosened(self, arguments: Spec, results: Results) -> Trace:
         """A whole number, or what a library needs, is a constant until it has had a third value."""
-        traced = self._attempt(arguments, hints(loose=self._loose))
+        traced = self._early.pop((results, frozenset(self._loose)), None)
+        if traced is None or traced.read(roots_of(arguments)) is None:
+            traced = self._attempt(arguments, Hints(results, self._loose))
         changing = {
             route
             for route in traced.constants.keys() - self._loose
             if len({t.constants.get(route) for t in (traced, *self.traces)} - {None}) > 2
         }
         if changing:
-            general = self._attempt(arguments, hints(loose=self._loose | changing))
+            general = self._attempt(arguments, Hints(results, self._loose | changing))
             if general.reason == traced.reason:
                 self._loose |= changing
                 return general

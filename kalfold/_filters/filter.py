@@ -28,14 +28,14 @@ else:
 
 if TYPE_CHECKING or DESKTOP:
     from .._arrays.desktop.matching import prior_names, require_one_order
-    from .._engine import QUICK_START, tracing
+    from .._engine import QUICK_START, ceiling, tracing
     from ..core.desktop.convergence import converged
     from .desktop.driven import Driven
     from .desktop.packets import heeds_names
 else:
     from .built import by_program
 
-    Driven = Generic[S]
+    Driven, ceiling = Generic[S], lambda: None
 
 
 def whole_step(step: "Accumulator[object]", _: None, state: object, packet: object) -> object:
@@ -54,7 +54,10 @@ def _updated(step: object, _: None, state: object, packet: object) -> State:
 
 
 class Halves(Built, Generic[S]):
-    """The ways to call a filter. A desktop compiles each on first use, and shadows it with that."""
+    """The ways to call a filter. A desktop compiles each on first use, and shadows it with that.
+
+    Under a `ceiling`, that code is passed over.
+    """
 
     __class_getitem__ = classmethod(lambda cls, _: cls)
     _engines = QUICK_START if DESKTOP else ()
@@ -64,7 +67,9 @@ class Halves(Built, Generic[S]):
 
     def __call__(self, state: "Prior", packet: object) -> "S":
         """Predict, then update."""
-        return self._call(state, packet)  # type: ignore[no-any-return]
+        if ceiling() is None:
+            return self._call(state, packet)  # type: ignore[no-any-return]
+        return type(self)._call(self, state, packet)  # type: ignore[no-any-return]
 
     def predict(self, state: "Prior", packet: object = None) -> "S":
         """The state moved one step on, with x (n,) and P (n, n).
@@ -75,7 +80,9 @@ class Halves(Built, Generic[S]):
         >>> print(*kf.kalman_linear(Phi=2, Xi=1, A=1, Z=5).predict((1, 1)))
         2.0 5.0
         """
-        return self._call_predict(state, packet)  # type: ignore[no-any-return]
+        if ceiling() is None:
+            return self._call_predict(state, packet)  # type: ignore[no-any-return]
+        return type(self)._call_predict(self, state, packet)  # type: ignore[no-any-return]
 
     def update(self, state: "Prior", packet: object) -> "S":
         """The state with the packet's reading z (b,) taken in, and no motion.
@@ -86,7 +93,9 @@ class Halves(Built, Generic[S]):
         >>> print(*kf.kalman_linear(Phi=2, Xi=1, A=1, Z=5).update((2, 5), 4))
         3.0 2.5
         """
-        return self._call_update(state, packet)  # type: ignore[no-any-return]
+        if ceiling() is None:
+            return self._call_update(state, packet)  # type: ignore[no-any-return]
+        return type(self)._call_update(self, state, packet)  # type: ignore[no-any-return]
 
     def expect(self, state: "Prior", packet: object = None) -> "Expected":
         """What a predicted state expects to read: `.z` (b,), `.D` (b, b) and `.nis(readings)`.

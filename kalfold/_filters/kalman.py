@@ -134,9 +134,10 @@ class Kalman(Filter):
             result, innovation = collapsed_update(state, A, z, Z, self.form)
         else:
             result, innovation = state._correct(A, z, observed(z), Z, self.form)
-        offset, line = reading.offset, innovation.expected
+        offset, line = reading.offset, innovation
         if offset is not None:
-            innovation.expected = lambda: line() + offset
+            innovation = Innovation(z, lambda: line.expected() + offset, line.D, line.weigh)
+            innovation.v = line.v
         if not quick:
             if is_single(A):
                 from ..core.single import require_corrected

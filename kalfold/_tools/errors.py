@@ -12,7 +12,7 @@ from .._arrays.errors import KalmanError
 from .._arrays.options import checked_function
 from .._drivers.results import Track
 from .._engine import QUICK_START, Map, Results
-from .._filters.desktop.calling import Runner
+from .._filters.desktop.runners import Runner
 from .._filters.nonlinear.charts import Chart, Local
 from ..core.covariance import Estimate
 

@@ -12,10 +12,10 @@ from ..._arrays import Array, xp
 from ..._arrays.desktop.table import Table
 from ..._arrays.errors import KalmanError
 from ..._arrays.snapshot import snapshot
-from ..._engine import DEFAULT, Engine, Engines, Fold, Loop, viewed
-from ..._filters.desktop.calling import Runner, Stream
+from ..._engine import Engine, Engines, Fold, Loop, capped, viewed
 from ..._filters.desktop.driven import driving
 from ..._filters.desktop.packets import reading_depth
+from ..._filters.desktop.runners import Runner, Stream
 from ..._filters.filter import Filter
 from ...core.forms import finalize
 from ...core.state import State
@@ -123,13 +123,10 @@ class Run(Loop[Sink]):
         try:
             driving.set(self)  # in here, or Ctrl-C could leave it set
             with progress_bar(self.progress, total, "packets") as self.advanced:
-                if not isinstance(source, Table):
-                    self.singly(self.engines, source, sink, is_stream=not is_at_hand(source))
-                elif self.engines and not self.reason:
-                    self.through(source, sink)
-                else:
-                    rest = range(self._in_stretches(source, sink), source.length)
-                    self.singly(self.engines, map(source.packet, rest), sink)
+                if isinstance(source, Table) or is_at_hand(source):
+                    capped(self.engines, self._at_hand)(source, sink)
+                else:  # it may run filters of its own, on any engine
+                    self.singly(self.engines, source, sink, is_stream=True)
         except BaseException as error:
             sink.keep(self.count)
             locate(error, self.count, self.state)
@@ -138,6 +135,15 @@ class Run(Loop[Sink]):
             driving.set(outer)
             self._explain()
         return self
+
+    def _at_hand(self, source: Source, sink: Sink) -> None:
+        if not isinstance(source, Table):
+            self.singly(self.engines, source, sink)
+        elif self.engines and not self.reason:
+            self.through(source, sink)
+        else:
+            rest = range(self._in_stretches(source, sink), source.length)
+            self.singly(self.engines, map(source.packet, rest), sink)
 
     def _in_stretches(self, table: Table, sink: Sink) -> int:
         """Let the filter take many packets at a time, and return how many it took."""
@@ -186,7 +192,7 @@ class Run(Loop[Sink]):
         if self.looped or self.engine == "native":
             self.engine, self.reason = self.looped or ("native", None)
         elif "native" not in self.engines:
-            self.reason = self.reason or f'engine="{self.asked or DEFAULT}" was asked for'
+            self.reason = self.reason or f'engine="{(*self.engines, "plain")[0]}" was asked for'
         else:
             self.reason = self.reason or "it ended before a loop was worth compiling"
 

@@ -15,8 +15,8 @@ from ..._arrays.desktop.tree import Branch
 from ..._arrays.errors import KalmanError
 from ..._arrays.options import checked_count
 from ..._engine import BatchLoop, Engine, Fold, UntraceableError
-from ..._filters.desktop.calling import Runner
 from ..._filters.desktop.own import driven
+from ..._filters.desktop.runners import Runner
 from ..._filters.filter import Filter
 from .. import views
 from ..engines import engines_for

@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import enum
 import os
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Literal, NamedTuple, ParamSpec, TypeVar
 
 from ..._arrays.errors import KalmanError
 from .. import store
@@ -18,6 +20,8 @@ from ..graph import SINGLE, UntraceableError
 from ..native import llvm
 from ..program import Program
 
+P = ParamSpec("P")
+R = TypeVar("R")
 Engine = Literal["native", "python", "plain"]
 Engines = tuple[Engine, ...]  # those that may be used, the preferred one first
 NATIVE: Engine = "native"
@@ -33,6 +37,9 @@ QUICK_START: Engines = (
     () if DEFAULT == PLAIN else (PYTHON,) if DEFAULT == PYTHON else (PYTHON, NATIVE)
 )
 QUICK_RUN: Engines = QUICK_START[::-1]
+# What a driver was asked to keep to, while its step runs. It holds for filters that the step calls.
+_ceiling: ContextVar[Engines | None] = ContextVar("ceiling", default=None)
+ceiling = _ceiling.get
 TOO_SHORT = "it was too short to wait for machine code"
 
 # Each is in the units of `Program.work`, of which Python on floats does about 70 in a microsecond.
@@ -78,6 +85,26 @@ class _Allowance:
 
 
 _allowance = _Allowance()
+
+
+def allowed(default: Engines) -> Engines:
+    return default if (engines := ceiling()) is None else engines
+
+
+def capped(engines: Engines, function: Callable[P, R]) -> Callable[P, R]:
+    """The function, with these engines as its `ceiling` unless the process's own would do."""
+    if {*engines} == {*QUICK_RUN} or (NATIVE in engines and NATIVE in QUICK_RUN):
+        return function
+
+    def run(*arguments: P.args, **options: P.kwargs) -> R:
+        outer = ceiling()
+        try:
+            _ceiling.set(engines)  # in here, or Ctrl-C could leave it set
+            return function(*arguments, **options)
+        finally:
+            _ceiling.set(outer)
+
+    return run
 
 
 def native_first(engines: Engines) -> Engines:

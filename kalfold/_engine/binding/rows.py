@@ -85,7 +85,7 @@ def pairs(program: Program) -> Callable[[Array, Array], Array] | None:
     The program takes a row and an other, and returns that row and the number.
     """
     roles = Roles((), ((0, 0),))  # carried, a row stays in registers while the others pass
-    is_simple = NATIVE in QUICK_RUN and program.unrolls and not program.checks
+    is_simple = program.unrolls and not program.checks
     if not is_simple or choose(program, (), b"", QUICK_RUN).engine != NATIVE:
         return None
     loop = loop_for(Emitter.MACHINE, program, roles, b"", {}, (True, False, True))

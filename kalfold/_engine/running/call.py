@@ -10,6 +10,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from traceback import walk_stack
 from typing import Any, Generic, TypeVar
 
@@ -20,7 +21,7 @@ from ..._arrays.desktop.ownership import is_within
 from ..._arrays.desktop.tree import Outline, Spec, flatten
 from .. import store
 from ..binding.call import Step
-from ..binding.choice import PLAIN, QUICK_RUN, QUICK_START, Engines
+from ..binding.choice import PLAIN, QUICK_RUN, QUICK_START, Engines, capped
 from ..budget import UNEARNED, Budget, lineage
 from ..graph import UntraceableError, tracing
 from ..program import Program
@@ -115,7 +116,7 @@ class Call(Fallback, Generic[R]):
 
     def __init__(self, view: View[R], step: object, options: object, engines: Engines) -> None:
         self.model, self.engines = (view, step, options), engines
-        self.reason = untraceable(step)
+        self.reason, self._viewed = untraceable(step), capped(engines, viewed)
         self.step: Step[R] = self.plain if self.reason or not engines else self._first
         self._steps: Cache[Step[R]] = Cache(1024)
         self._probes: Cache[Step[R]] = Cache(_FEW_SHAPES)
@@ -126,7 +127,7 @@ class Call(Fallback, Generic[R]):
         return self.engine == PLAIN and (self.reason or "").endswith(UNEARNED)
 
     def plain(self, state: object, packet: object) -> R:
-        return viewed(self.model, state, packet)
+        return self._viewed(self.model, state, packet)
 
     def _first(self, state: object, packet: object) -> R:
         """Try what the last model like this one used, which tests the arguments itself."""
@@ -184,8 +185,10 @@ class Call(Fallback, Generic[R]):
 
     def _bound(self, plan: Plan, miss: Step[R]) -> Step[R]:
         step = plan.bind(self, self._outline, miss)
-        is_own = self._outline.roots and not is_trusted(self.model[1])
-        return self._unless_raising(step) if is_own else step
+        if not self._outline.roots:
+            return step
+        step = capped(self.engines, step)
+        return step if is_trusted(self.model[1]) else self._unless_raising(step)
 
     def _unless_raising(self, step: Step[R]) -> Step[R]:
         return lambda *given: (self.plain if is_raising(None) else step)(*given)
@@ -212,11 +215,14 @@ class Call(Fallback, Generic[R]):
         insists = self.insists or self.engines not in (QUICK_START, QUICK_RUN)
         is_halfway = made.get() is not None  # through a plan, and has learnt what it lacked
 
-        def planned() -> Callable[[], Plan]:
-            return plan_for(viewed, self.model, self._specs(state, packet), self.engines, results)
+        def planned() -> partial[Plan]:
+            specs = self._specs(state, packet)
+            return partial(plan_for, viewed, self.model, specs, self.engines, results)
 
         if not (insists or is_halfway or is_free):
-            if not budget.is_due(wanted, self.packets, lambda: background.beforehand(planned())):
+            if budget.earns(wanted, self.packets):
+                background.beforehand(partial(planned(), is_early=True))
+            if not budget.is_due(wanted):
                 raise UntraceableError(": ".join([*map(home, self._outline.roots[:1]), UNEARNED]))
             background.wait()
         plan = planned()()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
@@ -127,26 +127,29 @@ def plan_for(
     specs: tuple[Spec, ...],
     engines: Engines,
     results: Results,
-) -> Callable[[], Plan]:
-    """Users' functions are traced at once, as what they read may change. The rest can wait.
+    is_early: bool = False,
+) -> Plan:
+    """Sizes that the model does not fix can change, so one program serves them all if it can.
 
-    Sizes that the model does not fix can change, so one program serves them all if it can.
+    A plan that `is_early` is not for use: it fills the store, for the same plan to be made quickly.
     """
     model_spec, leaves = flatten(model, (int, float))
+    arguments = Branch(tuple, None, (model_spec, *specs))
 
     def program(given: Branch) -> tuple[Program | None, Spec]:
         traced = trace(function, Branch(tuple, None, (model_spec, *given.children)), live=True)
         return traced.program, traced.result
 
-    def planned() -> Plan:
+    if not roots_of(arguments):
         given = Branch(tuple, None, specs)
         if sized := for_any_size(program, model_spec, given, lambda: has_machine_code(engines)):
             return _AnySize(sized, leaves, engines)
-        return _OneSize(function, model, specs, engines, results).emitted()
-
-    if roots_of(Branch(tuple, None, (model_spec, *specs))):
-        return _OneSize(function, model, specs, engines, results).emitted
-    return planned
+    traces = family(function, arguments)
+    if is_early:
+        traced = traces.ahead(arguments, results)
+    else:
+        traced = traces.trace(arguments, results, rate_limited=True)[0]
+    return _OneSize(traced, arguments, leaves, engines, results)
 
 
 class _OneSize(Plan):
@@ -154,33 +157,25 @@ class _OneSize(Plan):
 
     def __init__(
         self,
-        function: Function,
-        model: object,
-        specs: tuple[Spec, ...],
+        traced: Trace,
+        arguments: Branch,
+        leaves: list[object],
         engines: Engines,
         results: Results,
     ) -> None:
-        model_spec, leaves = flatten(model, (int, float))
-        arguments = Branch(tuple, None, (model_spec, *specs))
-        self._trace = traced = family(function, arguments).trace(
-            arguments, results, rate_limited=True
-        )[0]
-        self._specs, self._engines, self._results = specs, engines, results
+        self._trace, self._engines, self._results = traced, engines, results
+        self._specs = specs = arguments.children[1:]
         self._roots = roots_of(Branch(tuple, None, specs))
         self.result, self.reason = traced.result, traced.reason or None
         self._stages = _stages(traced) if traced.calls else []
         self.programs = [traced.program] if traced.program else [s.program for s in self._stages]
         self._last: tuple[list[bytes] | None, list[Function]] = None, []
-        self._is_direct, self._leaves = not roots_of(arguments), leaves
-
-    def emitted(self) -> Plan:
-        traced, leaves = self._trace, vars(self).pop("_leaves")
+        self._is_direct = not roots_of(arguments)
         if traced.program is not None and self._is_direct:
             compiled = self.tried(self._compiled, traced.program, leaves, (), self.result)
             self.engine = compiled[1] if compiled else PLAIN
         elif traced.program is not None or self._stages:
             self.tried(self._functions, leaves)
-        return self
 
     def applies(self, outline: Outline) -> bool:
         return self._trace.read(outline.roots + self._roots) is not None

@@ -1,23 +1,21 @@
-"""Hand a step to the engine, a packet at a time, with what only a filter knows of its packets."""
+"""A filter's own calls, `step(state, packet)` and its halves, which compiled code then shadows."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 
 from ..._arrays.desktop.cache import Cache
-from ..._arrays.desktop.matching import paired
-from ..._arrays.desktop.tree import Spec, code_of, flatten
+from ..._arrays.desktop.tree import code_of
 from ..._engine import (
     Accumulator,
-    Call,
     Engines,
     Plan,
     View,
+    ceiling,
     native_first,
     stands_alone,
     tracing,
@@ -32,27 +30,14 @@ from .packets import (
     hides_packets,
     is_filter,
     kind_of,
-    loose_spec,
-    mean_of,
-    reading_depth,
     takes_numbers,
-    tidied,
-    with_any_reading,
 )
+from .runners import Stream, run_view, waited
 
 R = TypeVar("R")
 _PLAIN = {np.ndarray, list, float, int, np.float64}
 _MOST_REMEMBERED = 1 << 16  # entries
 _LONGEST_REST = 31  # packets
-
-
-def _waited(run: Accumulator[R], state: object, packet: object) -> R:
-    """A step that waits for its program must not compile the filters inside it instead."""
-    token = waiting.set(True)
-    try:
-        return run(state, packet)
-    finally:
-        waiting.reset(token)
 
 
 class Owner(Protocol):
@@ -61,65 +46,6 @@ class Owner(Protocol):
     _engines: Engines
 
     def _subject(self) -> object: ...
-
-
-class Runner(Call[R]):
-    """A dispatcher that finds what can be compiled of a filter whose packets are awkward."""
-
-    def _keeps_bits(self) -> bool:
-        """A wrapper that is made of halves takes several times as long to compile."""
-        return takes_numbers(self.model[1])
-
-    def _goes_on(self, state: object) -> bool:
-        x = mean_of(state)
-        return isinstance(x, np.ndarray | np.generic) and bool(x.any())
-
-    def _legible(self, packet: object) -> object:
-        if takes_numbers(step := self.model[1]):
-            return tidied(paired(packet), 0)
-        if isinstance(packet, (tuple, list)):
-            flatten(packet[:-1])  # raises, unless the fault may be the reading's
-        return tidied(packet, reading_depth(step, packet))
-
-    def _specs(self, state: object, packet: object) -> tuple[Spec, Spec]:
-        carried, given = super()._specs(state, packet)
-        return carried, loose_spec(self.model[1], packet, given, carried)
-
-    def _uncompiled(self, state: object, packet: object) -> R:
-        """If the packet selects a filter, that one may still compile."""
-        view, step, options = self.model
-        if self.is_waiting:
-            return _waited(super()._uncompiled, state, packet)
-        inner, packet = step._resolved(packet) if is_filter(step) else (step, packet)
-        if inner is step:
-            return super()._uncompiled(state, packet)
-        runner = Runner(view, inner, options, self.engines)
-        result = runner.step(state, packet)
-        self.engine = "plain" if runner.engine == "plain" else "python"
-        return result
-
-
-class Stream(Runner[R]):
-    """A runner whose one program takes every way to write a reading or a gap."""
-
-    _reads = True  # unless its view ignores z
-
-    def _specs(self, state: object, packet: object) -> tuple[Spec, Spec]:
-        carried, given = super()._specs(state, packet)
-        return carried, with_any_reading(self.model[1], state, packet, given, self._reads)
-
-    def go_on(self, state: object, packet: object) -> None:
-        """After a stream's first packet, compile for what the next may be, so that none waits."""
-        if self._is_new and is_filter(step := self.model[1]):
-            states, packets = [state], [packet]
-            if isinstance(state, State) and state._provisional:  # which it will not stay
-                states.append(step._state_from((np.zeros_like(state._vector()), 1)))
-            is_apart = step._is_padded or not hides_packets(step)  # a gap, or an empty frame
-            if is_apart and reading_depth(step, packet) is not None:
-                packets.append(step._with_reading(packet))
-            for arguments in product(states, packets):
-                self.prepare(*arguments)
-        self.is_late = True
 
 
 def from_user(step: object, state: object, packet: object) -> tuple[object, object]:
@@ -166,6 +92,9 @@ def slot(name: str, view: View[object]) -> Callable[[Owner, object, object], Any
         if tracing.get() is not None and is_filter(step):
             result = viewed((view, step, None), *from_user(step, state, packet))
             return result if stands_alone() else finalize(result)  # a file's state has one layout
+        if ceiling() is not None:
+            result = run_view(view, step, state, packet, owner)
+            return finalize(result) if is_filter(step) else result
         # A half that stayed in Python for being small would outlast its whole in machine code.
         engines = owner._engines if name == "_call" else native_first(owner._engines)
         if step is not owner:  # `compiled` is a request for a first program
@@ -183,7 +112,7 @@ def slot(name: str, view: View[object]) -> Callable[[Owner, object, object], Any
         slots["_called"] = *called, name
         if habit.rest > 0:
             habit.rest -= 1
-            return finalize(_waited(partial(viewed, (view, step, None)), state, packet))
+            return finalize(waited(partial(viewed, (view, step, None)), state, packet))
         runner = _Accumulating({}, name, view, step, engines)
         runner.is_brief, runner.packets, habit.is_brief = habit.is_brief, 1 + habit.misses, True
         try:
@@ -225,7 +154,7 @@ class _Accumulating(Stream[R]):
         return self._finalized(self.step(state, packet))
 
     def plain(self, state: object, packet: object) -> R:
-        return self._finalized(viewed(self.model, state, packet))
+        return self._finalized(super().plain(state, packet))
 
     def dispatch(self, state: object, packet: object) -> R:
         if type(state) is not tuple or (checked := self._checked(state)) is None:

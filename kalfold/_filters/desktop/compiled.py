@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from ..._engine import QUICK_RUN, Accumulator, Engine
 from ..filter import Halves, S, require_step
-from .calling import Runner
+from .runners import Runner
 
 
 def compiled(step: Accumulator[S]) -> Compiled[S]:

@@ -20,8 +20,7 @@ if TYPE_CHECKING:
 # What a filter keeps of one step for a smoother. Only that filter can read it.
 Link: TypeAlias = tuple[Any, ...]
 SMOOTHED = "fields", "mixture", "cloud"  # what the way back can carry
-# The run in hand, for a filter that compiles its own parts: it has the `engines` that may be used,
-# and takes the one that was as `looped`.
+# The run in hand, which a filter that compiles its own parts tells of their engine, as `looped`.
 driving: ContextVar[Loop[Any] | None] = ContextVar("driving", default=None)
 waiting = ContextVar("waiting", default=False)  # whether a step is plain until it earns its program
 

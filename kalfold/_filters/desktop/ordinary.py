@@ -30,6 +30,7 @@ def reading(
     h: Callable[[Array], object], Z: Noise | None, state: State, z: object
 ) -> tuple[Measurement, Callable[[], Array], Callable[[], Array]] | None:
     """The reading as a line, and the `expected` and `v` of its innovation."""
+    z = np.array([z]) if isinstance(z, float) else z
     if type(z) is not np.ndarray or not xp.is_reading(z, z.size, xp.DOUBLE):
         return None
     if not ((noise := _sized(Z, len(z))) and (line := _line(h, state, z))):

@@ -4,7 +4,7 @@ from ..._arrays import DESKTOP, INF, NAN, Array, checks, column, const, load, re
 from ..._arrays.errors import KalmanError
 from ..._arrays.options import checked_function
 from ...core.forms import convert
-from ...core.noise import Measurement, Noise, Transition, observed
+from ...core.noise import Innovation, Measurement, Noise, Transition, observed
 from ...core.state import State
 from .. import noises
 from ..filter import Step
@@ -218,10 +218,9 @@ class Nonlinear(Kalman):
         Ax = A @ self._coordinates(state, guess, layout)
         offset, expected = (level - Ax, expected) if centre is y else (Ax * NAN, y)
         taken = self._taken(state, Measurement(A, v + Ax, Z, offset), layout)
-        news, D = taken.innovation, taken.innovation.D
-        news.size = len(y)
-        news.expected, news.v, news.residual = lambda: expected, lambda: v, residual
-        news.D = lambda: xp.where(column(defined) & defined, D(), NAN)
+        line, D = taken.innovation, lambda: xp.where(column(defined) & defined, line.D(), NAN)
+        news = taken.innovation = Innovation(y, lambda: expected, D, line.weigh)
+        news.v, news.residual = lambda: v, residual
         return taken
 
     def _coordinates(self, state: State, guess: "Array | None", layout: Layout) -> Array:

@@ -14,8 +14,8 @@ from ..._engine import (
     LANES,
     QUICK_RUN,
     Across,
-    Engines,
     UntraceableError,
+    allowed,
     relay,
     run_passes,
     tracing,
@@ -56,10 +56,6 @@ def gaps_of(readings: Array) -> Array:
     return np.asarray(np.isnan(readings).reshape(len(readings), -1).all(1))
 
 
-def _engines() -> Engines:
-    return QUICK_RUN if (run := driving.get()) is None else run.engines
-
-
 class Cloud:
     """Takes any number of steps on a copy of a state, with each pass over it set up once.
 
@@ -69,7 +65,7 @@ class Cloud:
     def __init__(self, parts: Parts, state: Particles, moves: bool = False) -> None:
         if tracing.get() is not None:
             raise UntraceableError(BY_PARTICLE)
-        self._parts, self._engines = parts, _engines()
+        self._parts, self._engines = parts, allowed(QUICK_RUN)
         self.x = state._columns.copy() if moves else state._columns  # no state is written to
         self.log_weights = state._log_weights.copy()
         self.seed, self.count = state.seed, len(self.log_weights)
@@ -80,7 +76,7 @@ class Cloud:
 
     def load(self, state: Particles) -> bool:
         """Start again from a state of its shape, if its passes would be set up just as they are."""
-        if self._engines != _engines() or not all(map(Across.is_current, self._users)):
+        if self._engines != allowed(QUICK_RUN) or not all(map(Across.is_current, self._users)):
             return False
         self.x[...], self.log_weights[...] = state._columns, state._log_weights
         self.sums[...], self.seed = state._sums, state.seed

@@ -31,9 +31,9 @@ if TYPE_CHECKING:
     Found = tuple[Array, Array, Residual | None, Array | None, bool]  # see `_expected`
 if TYPE_CHECKING or DESKTOP:
     from ..._arrays.desktop.matching import by_sensor
-    from ..._engine import calls_python, tracing
+    from ..._engine import calls_python, ceiling, tracing
     from ..desktop.calling import from_user
-    from ..desktop.parts import run_view
+    from ..desktop.runners import run_view
 
 _MOST_WHITENED = 32  # readings; beyond this, `expect` would spend its time on what `nis` may need
 # Compiled code scores a few readings by an update each, which holds whatever their gaps. It takes
@@ -356,7 +356,7 @@ def expect(owner: "Owner", inner: "Driven", prior: object, given: object) -> Exp
             raise KalmanError(_NO_Z)
         return xp.diag(line.noise.cov) if line.noise.cov.ndim == 1 else xp.copy(line.noise.cov)
 
-    call = vars(owner).get("_call_expect") if DESKTOP else None
+    call = vars(owner).get("_call_expect") if DESKTOP and ceiling() is None else None
     found = call(prior, given) if call else _first_call(owner, prior, given)
     if isinstance(found, Expected):
         return found

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ...core.state import State
     from ..desktop.driven import Driven
 if TYPE_CHECKING or DESKTOP:
-    from ..desktop.parts import run_view
+    from ..desktop.runners import run_view
 
 _DIFFUSE = "states can be weighed only once they are determined: give (x, P), not diffuse(n)"
 

@@ -12,7 +12,7 @@ from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.matching import by_sensor
 from ..._arrays.desktop.tree import is_numeric
 from ..._arrays.errors import BreakdownError, KalmanError
-from ..._engine import QUICK_START, Map, Results, UntraceableError, tracing
+from ..._engine import Map, Results, UntraceableError, tracing
 from ...core.conversions import as_root
 from ...core.forms import finalize
 from ...core.mixture import Mixture, flattened
@@ -20,7 +20,7 @@ from ...core.noise import Innovation
 from ...core.roots import column_squares
 from ...core.state import State
 from ..carried import require_carried
-from ..desktop.calling import Runner
+from ..desktop.runners import Runner, kept_by
 from ..filter import Filter, Halves, Step, require_filter
 from ..protocol.expected import Expected, selected, whitening
 from .batch import Batch, Shared, checked, floats
@@ -69,7 +69,6 @@ class Batched(Filter[Batch]):
         require_carried(step, "batched", "mixture", "own motion")
         self.step = step
         self._recipe = "batched", {"step": step}
-        self._views: dict[View[Results], Map] = {}
 
     def _within(self, wrap: Callable[[Filter], Filter]) -> Filter:
         return Batched(wrap(self.step))
@@ -116,9 +115,7 @@ class Batched(Filter[Batch]):
         return self._mapped(view)(count, state._rows(), self._packet(packet, count, reads))
 
     def _mapped(self, view: View[Results]) -> Map:
-        if (mapped := self._views.get(view)) is None:
-            mapped = self._views[view] = Map(Runner(view, self.step, None, QUICK_START))
-        return mapped
+        return kept_by(self, view, lambda engines: Map(Runner(view, self.step, None, engines)))
 
     def _reading(self, packet: object) -> object:
         if isinstance(packet, tuple) and not self._is_bare:

@@ -5,25 +5,25 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array, checks, xp
-from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.clock import Clock, Ticks, unit_size
 from ..._arrays.errors import KalmanError
 from ..._arrays.options import checked_count
 from ..._arrays.snapshot import snapshot
-from ..._engine import QUICK_START, Accumulator, UntraceableError, tracing
+from ..._engine import Accumulator, UntraceableError, tracing
 from ...core.covariance import Estimate
 from ...core.forms import finalize
 from ...core.implicit import Implicit
 from ...core.innovation import score
 from ...core.noise import Innovation
 from ...core.state import State
-from ..desktop.calling import Stream
 from ..desktop.own import driven
+from ..desktop.runners import Stream, kept_by
 from ..filter import Filter, Step
 from ..noises import for_one_packet
 from ..protocol.expected import Expected, unknown_innovation
@@ -136,10 +136,6 @@ class Rewinding(Filter[History]):
 
     _keeps = property(lambda self: self.step._keeps)
 
-    @cached_property
-    def _tellers(self) -> list[Stream[_Told]]:
-        return [Stream(_told, self.step, is_whole, QUICK_START) for is_whole in (False, True)]
-
     def _within(self, wrap: Callable[[Filter], Filter]) -> Filter:
         """A late packet may change the verdicts of a gate on those after it."""
         return Rewinding(self.step._within(wrap), self.history, self.start)
@@ -219,7 +215,8 @@ class Rewinding(Filter[History]):
             state = self.step.predict(state, (dt, *entry.moves))
         if not entry.reads:
             return state, None
-        teller, packet = self._tellers[entry.is_whole], (dt, *entry.reads)
+        teller = kept_by(self, entry.is_whole, partial(Stream, _told, self.step, entry.is_whole))
+        packet = dt, *entry.reads
         state, predicted, news, rejected = teller.step(state, packet)
         if not teller.is_late:
             teller.go_on(finalize(state) if entry.is_whole else predicted, packet)

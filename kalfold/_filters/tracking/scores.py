@@ -14,9 +14,9 @@ from ..._arrays import Array, checks, xp
 from ..._arrays.desktop.matching import by_sensor
 from ..._arrays.desktop.tree import Branch, Leaf
 from ..._arrays.errors import KalmanError
-from ..._engine import QUICK_START, Map, Results, pairs, trace
+from ..._engine import QUICK_START, Map, Results, allowed, pairs, trace
 from ...core.innovation import score
-from ..desktop.calling import Runner
+from ..desktop.runners import Runner
 from ..protocol.expected import Expected, OfFilter
 from .batch import Shared, floats
 
@@ -110,7 +110,7 @@ class Expectations(Expected):
         for track in np.nonzero(undefined)[0][:1]:
             raise KalmanError(f"track {track}: h or its Jacobian is not finite at the prediction")
         is_plain = view is _distance and self._residual is None and is_real and is_finite
-        if is_plain and (native := _native(b, W.dtype)):
+        if is_plain and "native" in allowed(QUICK_START) and (native := _native(b, W.dtype)):
             return native(np.ascontiguousarray(W), np.ascontiguousarray(rows, W.dtype))
         scores, size = np.empty((S, len(rows)), self.z.real.dtype), max(1, _CHUNK // len(rows))
         fill = self._by_products(rows) if is_plain else self._by_pairs(rows, view)
@@ -136,7 +136,7 @@ class Expectations(Expected):
         if xp.is_complex(rows) and not xp.is_complex(self.z):
             raise KalmanError("readings is complex, but the tracks expect real ones")
         mapped, rows = (
-            Map(Runner(view, self._residual, None, QUICK_START)),
+            Map(Runner(view, self._residual, None, allowed(QUICK_START))),
             xp.cast(rows, self.z.dtype),
         )
 

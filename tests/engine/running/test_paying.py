@@ -1,12 +1,14 @@
 """What is compiled, and when: not for a gap or a list, and for a new shape only once it pays."""
 
 import asyncio
+import gc
 import os
 import pickle
 import subprocess
 import sys
 import threading
 from functools import reduce
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ from kalfold._engine.binding import call as binding
 from kalfold._engine.binding import patterns
 from kalfold._engine.native import jit
 from kalfold._engine.running import call, loop
+from kalfold.core.desktop import guarded
 from tests.engine.analysis.test_shortcuts import textbook
 from tests.support import NATIVE, ROOT, tracker
 
@@ -163,7 +166,7 @@ def test_filters_that_each_take_one_packet_compile_once_until_a_shape_earns_more
         assert step((0.0, 1.0), np.full(count, 2.0)).x == pytest.approx(1)
 
     plans, plan_for = [], call.plan_for
-    monkeypatch.setattr(call, "plan_for", lambda *given: plans.append(1) or plan_for(*given))
+    monkeypatch.setattr(call, "plan_for", lambda *a, **k: plans.append(1) or plan_for(*a, **k))
     monkeypatch.setattr(budget, "PACKETS_PER_PROGRAM", 100)
     for count in [2, 3, 4, 5] * 10:
         read(count)
@@ -245,26 +248,60 @@ def test_a_new_shape_runs_plainly_until_it_has_earned_its_program(traces, monkey
     assert ran == [(200.5, True)] * 7 + [(200.5, False)] * 2
 
 
-def test_what_a_stream_earns_is_made_in_another_thread(monkeypatch, fresh_engine):
+def join_the_compiler():
+    for thread in threading.enumerate():
+        if thread.name == "kalfold":
+            thread.join()
+
+
+@pytest.mark.parametrize(("module", "work"), [(record, "_attempt"), (binding, "_emit")])
+def test_what_a_stream_earns_is_made_in_another_thread(module, work, monkeypatch, fresh_engine):
     def read(state, count):
         ones[:] = [np.ones(count)]
         state = step(state, ones[0])
-        for thread in threading.enumerate():
-            if thread.name == "kalfold":
-                thread.join()
+        join_the_compiler()
         return state
 
-    ones, threads, emit, interval = [], [], binding._emit, sys.getswitchinterval()
+    def noted(*given):
+        if work == "_emit" or given[0] is call.viewed:  # and not a look at the packet alone
+            threads.append(threading.current_thread())
+        return do(*given)
+
+    ones, threads, do, interval = [], [], getattr(module, work), sys.getswitchinterval()
     step = kf.kalman_extended(f=lambda x: x, h=lambda x: x * ones[0], Xi=0, Z=1)
     monkeypatch.setattr(budget, "PACKETS_PER_PROGRAM", 4)
     state = reduce(read, [2, 2, 3, 4], (0.0, 1.0))
-    monkeypatch.setattr(
-        binding, "_emit", lambda *given: threads.append(threading.current_thread()) or emit(*given)
-    )
+    monkeypatch.setattr(module, work, noted)
     state = reduce(read, [3, 4] * 7, state)
     assert state.x == pytest.approx(60 / 61) and step._runner.engine != "plain"
     assert len(threads) == 2 and threading.current_thread() not in threads
     assert sys.getswitchinterval() == interval
+
+
+def test_a_trace_made_ahead_is_dropped_if_what_it_read_has_changed(monkeypatch, fresh_engine):
+    settings = {"sign": "+"}
+    step = kf.compiled(lambda total, z: total + z.sum() * (1 if settings["sign"] == "+" else -1))
+    monkeypatch.setattr(call, "_FREE", 0)
+    monkeypatch.setattr(budget, "PACKETS_PER_PROGRAM", 4)
+    step(0.0, np.ones(1))
+    assert [step(0.0, np.ones(3)) for _ in range(4)] == [3] * 4
+    join_the_compiler()
+    settings["sign"] = "-"
+    assert [step(0.0, np.ones(3)) for _ in range(4)] == [-3] * 4 and step.engine != "plain"
+
+
+@pytest.mark.parametrize("wrap", [kf.gated, kf.robust, kf.adaptive, lambda step: step])
+@pytest.mark.parametrize("build", [kf.kalman_linear, lambda **m: extended(**m | {"Z": 2})])
+def test_a_waiting_step_leaves_nothing_for_the_collector_to_pause_over(build, wrap):
+    states = kf.estimates(wrap(build(**tracker())), iter(PAIRS * 2), PRIOR, engine="plain")
+    list(islice(states, len(PAIRS)))
+    gc.collect()
+    gc.disable()
+    try:
+        list(islice(states, len(PAIRS)))
+        assert not gc.collect()
+    finally:
+        gc.enable()
 
 
 def test_loops_over_ever_new_shapes_are_compiled_only_when_long(traces, monkeypatch):
@@ -307,6 +344,7 @@ def test_better_code_is_made_in_another_thread(monkeypatch):
 
 
 LEAVING = """
+import gc
 import os
 from kalfold._engine.native import jit
 jit._BASELINE_SECONDS, jit.OPTIMISATION = 1e-9, 0
@@ -356,6 +394,71 @@ def test_the_lazy_drivers_take_an_engine(traces):
             with pytest.raises(kf.KalmanError, match="engine is 'fast'"):
                 driver(engine="fast")
         assert bool(traces) == (engine == "python")
+
+
+def level():
+    return kf.kalman_linear(Phi=1, Xi=0.5, A=1, Z=1)
+
+
+def calling(step):
+    return lambda state, z: step(state, z)
+
+
+def driving(step):
+    return lambda state, z: kf.fold(step, np.array([z]), state)
+
+
+NESTED = {
+    "robust": (lambda: kf.robust(level()), [2.0, 4.0], (0, 1)),
+    "a function": (lambda: calling(level()), [2.0, 4.0], (0, 1)),
+    "a driver": (lambda: driving(level()), [2.0, 4.0], (0, 1)),
+    "batched": (lambda: kf.batched(level()), [[2.0], [4.0]], ([[0]], 1)),
+    "clutter": (lambda: kf.associating(kf.batched(level()), clutter=0.1), [[[2]]], ([[0]], 1)),
+    "rewinding": (
+        lambda: kf.rewinding(kf.varying(lambda dt: level()), history=2),
+        [(1, 2.0), (0, 4.0)],
+        (0, 1),
+    ),
+}
+
+
+@pytest.mark.parametrize("driver", [kf.fold, lambda *a, **k: list(kf.estimates(*a, **k))[-1]])
+@pytest.mark.parametrize(("build", "packets", "prior"), NESTED.values(), ids=NESTED)
+def test_a_plain_engine_reaches_the_filters_inside_a_step(build, packets, prior, driver, traces):
+    found = driver(build(), packets, prior, engine="plain")
+    assert not traces
+    assert_allclose(found.x, driver(build(), packets, prior).x, 1e-12)
+    assert traces
+
+
+def test_and_passes_over_code_that_they_have_already(monkeypatch):
+    inner, taken, update = level(), [], guarded.updated
+    reduce(inner, [1.0] * 3, (0, 1))
+    monkeypatch.setattr(guarded, "updated", lambda *given: taken.append(1) or update(*given))
+    prior = np.zeros(1), np.ones((1, 1))
+    reduce(inner, [1.0] * 3, prior)
+    before = len(taken)
+    kf.fold(calling(inner), [1.0] * 3, prior, engine="plain")
+    assert len(taken) == before + 3
+
+
+def test_but_not_a_filter_that_feeds_the_run(traces):
+    feeding = (state.x for state in kf.estimates(level(), [2.0, 4.0], (0, 1)))
+    kf.fold(lambda total, x: total + x, feeding, 0, engine="plain")
+    assert traces
+
+
+@NATIVE
+def test_nor_does_a_python_engine_let_them_load_llvmlite():
+    program = """
+inner, seen = kf.kalman_linear(Phi=np.eye(12), Xi=0, A=np.ones((1, 12)), Z=4), []
+noting = lambda state, z: seen.append(z) or inner.update(state, z)
+for driver in kf.fold, lambda *given, engine: list(kf.estimates(*given, engine=engine))[-1]:
+    assert np.allclose(driver(noting, [16.0], (np.zeros(12), 1), engine="python").x, 1)
+print("llvmlite" in sys.modules)
+"""
+    done = elsewhere(program)
+    assert done.stdout == "False\n", done.stderr
 
 
 COLD = """

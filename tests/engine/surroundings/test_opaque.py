@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import kalfold as kf
-from kalfold._filters.desktop.calling import Runner
+from kalfold._filters.desktop.runners import Runner
 from tests.engine.differential import assert_same, outcome
 from tests.engine.surroundings.test_surroundings import traces  # noqa: F401
 
