@@ -8,6 +8,7 @@
 | `gather` | any | for each entry, its place among all the arguments' entries |
 | `take` | a table, and whole numbers: places among its entries, all within it | |
 | `uniform` | a key and counters, as in `python/draws.py`; only `Across` runs it | |
+| `call` | where it is wanted, and arrays; likewise | a library's function, entry by entry |
 | `matmul` | two matrices | |
 | `reduce` | a vector or matrix, reduced along axis 0 | the elementwise op |
 | `mirror` | a square matrix, whose upper triangle is kept and reflected | |

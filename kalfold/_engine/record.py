@@ -38,7 +38,17 @@ from .surroundings.values import Surroundings
 from .tracer import control, functions, linalg, tables  # noqa: F401 - they teach traced values numpy
 from .tracer.calls import Callback, Method, Unfinished, made, objects_in, recalled
 from .tracer.paths import explore
-from .tracer.recording import Again, Hints, Recording, Results, ancestors, current, located
+from .tracer.recording import (
+    MOST_PATHS,
+    Again,
+    Hints,
+    Recording,
+    Results,
+    ancestors,
+    current,
+    earned_turns,
+    located,
+)
 from .tracer.value import Traced, holds_traced, lift, make, node_type
 
 _MOST_ATTEMPTS = 32
@@ -68,6 +78,11 @@ class Trace:
     ) -> None:
         self.read, self.constants = scene.reads.reader(read), scene.constants
         self.result, self.reason = result, reason
+        self.cut, self.opaque = scene.graph.cut, scene.graph.hints.opaque
+
+    def lengthen(self) -> None:
+        """Give way to a trace with more turns of each loop that this one has `cut` short."""
+        earned_turns.update({site: min(3 * n, MOST_PATHS // 2) for site, n in self.cut.items()})
 
     def whole(self) -> Program:
         """The program, for a caller that can leave nothing to Python."""
@@ -122,7 +137,11 @@ class Family:
         """A whole number, or what a library needs, is a constant until it has had a third value."""
         traced = self._early.pop((results, frozenset(self._loose)), None)
         if traced is None or traced.read(roots_of(arguments)) is None:
-            traced = self._attempt(arguments, Hints(results, self._loose))
+            hints = Hints(results, self._loose)
+            for earlier in self.traces:  # which lacked only some of the `results`
+                if earlier.calls and earlier.read(roots_of(arguments)) is not None:
+                    hints.opaque |= earlier.opaque
+            traced = self._attempt(arguments, hints)
         changing = {
             route
             for route in traced.constants.keys() - self._loose
@@ -212,6 +231,8 @@ def _attempt(
     arguments: Spec,
     hints: Hints,
 ) -> Trace:
+    if live:  # a file must not depend on what has run before
+        hints.loops |= earned_turns
     for _ in range(_MOST_ATTEMPTS):
         scene = Surroundings(graph := Recording(hints, single, not live), live)
         token = tracing.set(graph)
@@ -277,6 +298,8 @@ def _record(scene: Scene, function: Callable[..., object], arguments: Spec, gapl
     if len(read) > MOST_LEAVES:
         graph.refuse(f"it reads over {MOST_LEAVES} separate numbers or arrays")
     inputs += [port for _, port in read]
+    for facts in graph.cut.items() if scene.live else ():
+        scene.reads.unless("{}.get({}, 0) > {}", *map(scene.reads.fixed, (earned_turns, *facts)))
     traced = Trace(scene, [each for each, _ in read], spec)
     traced.reads = Branch(tuple, None, tuple(port.leaf for _, port in read))
     if staged:

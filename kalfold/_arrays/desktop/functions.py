@@ -29,7 +29,6 @@ _FALSE: Array = np.False_  # type: ignore[assignment]
 _ARRAYS = (np.ndarray, np.generic, Symbolic)
 ARRAY, DOUBLE, _HALF = np.ndarray, np.dtype(float), np.array(0.5)
 _MOST_REMEMBERED = 4096  # entries, so that 64 noises and their keys take 4 MiB
-_MOST_UNROLLED = 12  # points; a step with so few is mostly unrolled to numbers anyway
 
 matmul: Callable[[Array, Array], Array] = operator.matmul
 dot: Callable[[Array, Array], Array] = np.ndarray.dot  # thrice as quick, for plain arrays alone
@@ -266,7 +265,7 @@ def decided(condition: Flag) -> Flag:
 
 def looped(chain: Sequence[Callable[[Array], Array]], rows: Array) -> Array | None:
     """Each row through the chain of functions, if a trace can record that as a loop; else None."""
-    if not isinstance(rows, Symbolic) or len(rows) <= _MOST_UNROLLED:
+    if not isinstance(rows, Symbolic):
         return None
     return rows._each_row(lambda row: functools.reduce(lambda x, link: link(x), chain, row))
 

@@ -48,7 +48,6 @@ _CALL = 40  # one call to numpy
 _MOST_UNROLLED = 24_000  # beyond this Python takes too long to compile
 _BLAS = 100_000_000  # a step that spends its time in products, for which numpy has all the cores
 _LOADING = 12_000_000  # loading llvmlite, and a first compilation
-_MOST_OPERATIONS = 4000  # loops for more would take over three seconds to compile
 
 
 class Emitter(enum.Enum):
@@ -138,9 +137,7 @@ def choose(
                 return Choice(Emitter.NUMBERS, TOO_SHORT)
             if work > max(_BLAS, program.work * 2 // 3):  # numpy multiplies the zeros too
                 return Choice(Emitter.ARRAYS, "numpy is the faster on matrices so large")
-        if not program.unrolls and program.operations > _MOST_OPERATIONS:
-            reason = f"it takes more than {_MOST_OPERATIONS} array operations"
-        elif (reason := llvm.why_unavailable()) is None:
+        if (reason := llvm.why_unavailable()) is None:
             return Choice(Emitter.MACHINE, None)
     if PYTHON not in engines:
         raise UntraceableError(reason)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,11 +32,26 @@ def on_rows(unrolled: Lowered, parameters: Array) -> Callable[..., tuple[list[An
             number = term.value if term.op == "const" else parameters[term.value]
             names[_name(term)] = np.dtype(term.dtype).type(number)
         elif term.op != "table":
+            if term.op == "call":
+                names[f"call{term.number}"] = partial(_called, term.value)
             lines += _statements(term, [arg for arg in term.args if last_use.get(arg) is term])
     lines.append("return " + ", ".join(f"[{', '.join(map(_name, some))}]" for some in kept))
     exec("\n    ".join(["def rows(*inputs):", *lines]), names)
     function: Callable[..., tuple[list[Any], list[Any]]] = names.pop("rows")
     return function
+
+
+def _called(function: Callable[..., object], wanted: Any, *rows: Any) -> Any:
+    """The function of the columns where it is wanted, since it may fail on others; there, 1."""
+    result = np.ones(np.broadcast_shapes(wanted.shape, *[row.shape for row in rows]))
+    some = ... if wanted.all() else np.broadcast_to(wanted, result.shape)
+    if wanted.any():
+        given = [row[some] if row.shape else row for row in rows]
+        found = np.asarray(function(*given))
+        if found.dtype != float or found.ndim > 1 or found.size != max(map(np.size, given)):
+            raise ValueError("it does not give one double for each column")
+        result[some] = found
+    return result[()]
 
 
 def _statements(term: Term, spent: list[Term]) -> list[str]:
@@ -61,6 +77,8 @@ def _expression(term: Term) -> str:
         port, places = term.args[0].value
         table = "parameters" if port is None else f"inputs[{port}]"
         return f"{table}[{places.start} :: {places.step}][{args[1]}.astype(np.intp)]{typed}"
+    if op == "call":
+        return f"call{term.number}({', '.join(args)})"
     if op == "cast":
         return args[0] + typed
     if op in _SIGNS:

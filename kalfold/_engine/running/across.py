@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import pairwise, repeat, starmap
 from math import prod
 from operator import is_
@@ -50,6 +50,17 @@ def uniform(key: Any, counter: Any) -> Any:
     if isinstance(key, Traced):
         return make([current().apply("uniform", key.parts[0], lift(counter).parts[0])], _DOUBLE)
     return draws.uniform(key, counter)
+
+
+@cache
+def _marked(function: Callable[..., object]) -> Callable[..., object]:
+    """The function, whose trace knows that it `is_across`."""
+
+    def traced(*arguments: object) -> object:
+        current().is_across = True
+        return function(*arguments)
+
+    return traced
 
 
 class Across(Fallback):
@@ -118,7 +129,8 @@ class Across(Fallback):
         outline, arrays = Outline((self._model,), literal=True), (*self._columns, *self._shared)
         shapes = [array.shape[:-1] for array in self._columns] + [a.shape for a in self._shared]
         specs = tuple([Leaf(np.ndarray if s else np.generic, s, _DOUBLE) for s in shapes])
-        trace, values = trace_for(self._function, self._model, outline, specs, rate_limited=True)
+        function = _marked(self._function)
+        trace, values = trace_for(function, self._model, outline, specs, rate_limited=True)
         places = range(len(outline.leaves), len(outline.leaves) + len(self._columns))
         how = places, self._reduction
         self._compiled = compiled = store.kept(
@@ -139,6 +151,8 @@ class Across(Fallback):
             self.reason = f'engine="{PYTHON}" was asked for'
         elif self._count < LANES:
             self.reason = f"machine code takes {LANES} at a time"
+        elif any(node.op == "call" for node in compiled.program.nodes):
+            self.reason = "it calls a library's function, which takes whole arrays"
         elif not compiled.program.unrolls or prod(compiled.shape) > _MOST_SUMS:
             self.reason = "it is too large for machine code"
         else:
@@ -170,7 +184,11 @@ class Across(Fallback):
 
     @np.errstate(all="ignore")
     def _on_numpy(self, some: slice, out: Array, inputs: list[Array]) -> None:
-        results, conditions = self._compiled.on_numpy(*inputs)
+        try:
+            results, conditions = self._compiled.on_numpy(*inputs)
+        except Exception:  # a library's, which may not mind any one column
+            self._singly(some, out)
+            return
         is_sound = all(np.count_nonzero(each) == each.size for each in conditions)
         if is_sound and len(results) == 1 and not self._reduction:
             out.reshape(-1)[some] = results[0]

@@ -12,6 +12,7 @@ from ..._arrays.desktop.tree import Branch, Outline, Spec, flatten, roots_of
 from ..analysis.sizes import Sized, for_any_size
 from ..binding.call import R, Step, step_function
 from ..binding.choice import PLAIN, PYTHON, Engine, Engines, has_machine_code
+from ..budget import Budget
 from ..program import Port, Program
 from ..python.routines import Function
 from ..record import Trace, family, trace
@@ -170,7 +171,7 @@ class _OneSize(Plan):
         self._stages = _stages(traced) if traced.calls else []
         self.programs = [traced.program] if traced.program else [s.program for s in self._stages]
         self._last: tuple[list[bytes] | None, list[Function]] = None, []
-        self._is_direct = not roots_of(arguments)
+        self._is_direct, self._failures = not roots_of(arguments), Budget(0)
         if traced.program is not None and self._is_direct:
             compiled = self.tried(self._compiled, traced.program, leaves, (), self.result)
             self.engine = compiled[1] if compiled else PLAIN
@@ -226,7 +227,11 @@ class _OneSize(Plan):
             values = read(roots)
             if values is None or (result := function(state, packet, values)) is MISSED:
                 return miss(state, packet)
-            return caller.plain(state, packet) if result is _FAILED else result
+            if result is not _FAILED:
+                return cast(R, result)
+            if self._failures.earns(None, 1):
+                self._trace.lengthen()
+            return caller.plain(state, packet)
 
         return step
 

@@ -28,11 +28,11 @@ class Lookup(NamedTuple):
 
 
 class Term:
-    """An operation of `graph.ELEMENTWISE`, `where`, `cast`, `take` or `numpy`; or a leaf.
+    """An operation of `graph.ELEMENTWISE`, `where`, `cast`, `take`, `call` or `numpy`; or a leaf.
 
     `value` is the number of a `const`, the place of a `parameter`, an `input`'s port and place, a
-    `table`'s `Lookup`, or the text of a call to `numpy`. `sources` has a bit for each input that
-    the term depends on. Only a term for numpy has a `shape`.
+    `table`'s `Lookup`, the function to `call`, or the text of a call to `numpy`. `sources` has a
+    bit for each input that the term depends on. Only a term for numpy has a `shape`.
     """
 
     __slots__ = ("args", "dtype", "number", "op", "shape", "sources", "value")

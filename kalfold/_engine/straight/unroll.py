@@ -92,6 +92,8 @@ class _Unroller:
         if op == "copy":
             return args[0]
         spread = [arg if len(arg) == size else arg * size for arg in args]
+        if op == "call":
+            return [terms.term(op, each, DOUBLE, node.attribute) for each in zip(*spread)]
         if node.attribute is RARELY:
             return list(map(terms.rarely, *spread))
         return [terms.make(op, *each, dtype=node.dtype) for each in zip(*spread, strict=True)]

@@ -22,6 +22,7 @@ from .reads import Read
 from .scene import Scene
 from .stand_ins import StandIn, refuse, subject_of
 from .subjects import Class, Outside
+from .vectorised import method_form
 
 CALLS_USERS = True  # so a switch is the user's even with no frame of theirs, as for f=np.abs
 _LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "pandas", "polars", "numba"}
@@ -101,6 +102,9 @@ class Closure(Outside):
             return array_function(
                 np.polyval, (args[0]._kalfold_subject.own("coeffs", None), *args[1:]), options
             )
+        if form := method_form(self.scene, self.read.value):
+            self.reads.same(self.read)
+            return form(*args, **options)
         return self.scene.run(self._twin(), args, options)
 
     def real(self) -> object:

@@ -13,7 +13,7 @@ import operator
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,8 +23,9 @@ from ..tracer.nested import Proxy, mapped, unwrapped
 from ..tracer.paths import choose
 from ..tracer.protocols import array_function, computed
 from ..tracer.recording import current, trust
-from ..tracer.value import Axisless, Traced, TracedArray, holds_traced, lift, make
+from ..tracer.value import UFUNCS, Axisless, Traced, TracedArray, holds_traced, lift, make
 from .rotations import RotationClass
+from .vectorised import elementwise
 
 Function = Callable[..., Any]
 
@@ -104,6 +105,8 @@ def library_form(thing: object) -> object | None:
     transform = vars(sys.modules.get("scipy.spatial.transform", operator))
     if thing is transform.get("Rotation", _unknown):
         return RotationClass()
+    if thing is vars(sys.modules.get("scipy.special", operator)).get("logsumexp", _unknown):
+        return Primitive(thing, _log_of_sum)
     linalg = vars(sys.modules.get("scipy.linalg", operator))
     if thing is linalg.get("block_diag", _unknown):
         return Primitive(thing, lambda *blocks: block_diagonal([lift(block) for block in blocks]))
@@ -127,8 +130,19 @@ def _arrays(args: object) -> list[Any]:
     return [lift(a) if isinstance(a, listed) and holds_traced(a) else a for a in unwrapped(args)]
 
 
+def _is_across(args: Sequence[object]) -> bool:
+    """Whether a function of these may be left to its library, and cannot be worked out now."""
+    parts = [part for arg in args if isinstance(arg, Traced) for part in arg.parts]
+    return current().is_across and not current().is_unchanging(parts)
+
+
 def _ufunc(ufunc: np.ufunc, /, *args: object, **options: object) -> Any:
     given = _arrays(args)
+    if ufunc.__name__ not in UFUNCS and ufunc.nout == 1 and _is_across(given) and not options:
+        if ufunc.__name__ == "gammaln":
+            return _log_gamma(lift(*given).astype(float))
+        if "d" * ufunc.nin + "->d" in ufunc.types and not ufunc.signature:
+            return elementwise(ufunc, *given)
     return (
         ufunc(*given, **unwrapped(options))
         if holds_traced(given)
@@ -150,6 +164,10 @@ def _scipy_function(function: Function, /, *args: object, **options: object) -> 
     if name == "expm":
         return exponential(*given)
     return array_function(getattr(np.linalg, name), given, {})
+
+
+def _log_of_sum(terms: object) -> Any:
+    return reduce(cast(Function, np.logaddexp), lift(terms).ravel() + 0.0)
 
 
 def _array(value: object, dtype: object = None, *, copy: bool | None = True, ndmin: int = 0) -> Any:
@@ -230,6 +248,8 @@ def _sum(items: Any, /, start: Any = 0) -> Any:
 
 def _math(real: Function, formula: Function | None, /, *args: object, **options: object) -> Any:
     """One of `math`'s functions. Where that would raise, a check fails."""
+    if real in (math.erf, math.erfc, math.gamma) and _is_across(args):
+        formula = partial(elementwise, np.vectorize(real, [float]))
     if formula is None or not any(isinstance(a, Traced) and not a.is_constant for a in args):
         return _now(real, *args, **options)
     if any(lift(arg).dtype.kind == "c" for arg in args):

@@ -14,6 +14,9 @@ from .paths import explore
 from .recording import ancestors, current, trust
 from .value import FUNCTIONS, Traced, lift, make
 
+# A step with so few points, and operations on them, is mostly unrolled to numbers anyway.
+_FEW_ROWS, _FEW_NODES = 12, 1000
+
 
 def hermitian(M: Traced) -> Traced:
     """The Hermitian matrix with M's upper triangle. The lower one is then never computed."""
@@ -94,7 +97,7 @@ def remade(nodes: Iterable[Node], twins: dict[Node, Node]) -> dict[Node, Node]:
 
 
 def each_row(rows: Traced, function: Callable[[Traced], object]) -> Traced | None:
-    """The function of each row, recorded once and run as a loop; None if it cannot be so.
+    """The function of each row, recorded once and run as a loop; None if that will not do.
 
     A call that is left to Python cannot stop a loop, and a slope must see each switch.
     """
@@ -105,7 +108,9 @@ def each_row(rows: Traced, function: Callable[[Traced], object]) -> Traced | Non
     result, checks = explore(lambda: lift(function(first.copy()))), graph.checks[earlier:]
     nodes = ancestors([*result.parts, *[check.condition for check in checks]])
     nodes = [node for node in nodes if node.number > first.parts[0].number]
-    if len(result.parts) > 1 or any(node.op == "sweep" for node in nodes):
+    is_short = len(rows) <= _FEW_ROWS and len(rows) * len(nodes) <= _FEW_NODES
+    if is_short or len(result.parts) > 1 or any(node.op == "sweep" for node in nodes):
+        del graph.checks[earlier:]
         return None
 
     def turn(_: Traced, idle: Traced, row: Traced) -> list[list[Traced]]:

@@ -40,9 +40,10 @@ def explore(run: Callable[[], T]) -> T:
     outer, older, start = graph.path, graph.arrays, len(graph.writes)
     pending: list[tuple[bool, ...]] = [()]
     arms: list[_Arm] = []
+    ways: list[Path] = []  # one for each arm
     errors: list[Exception] = []
     while pending:
-        path = graph.path = Path(pending.pop(), outer)
+        path = graph.path = Path(pending.pop(0), outer)
         had_text, result, error = graph.made_text, None, None
         try:
             result = run()
@@ -62,6 +63,8 @@ def explore(run: Callable[[], T]) -> T:
         if error is None:
             conditions = [graph.holds(*choice) for choice in path.choices.items()]
             arms.append(_Arm(reduce(graph.both, conditions), result, written))
+            ways.append(path)
+            graph.limit_loops(ways)
         else:
             errors.append(error)
         graph.runs += 1

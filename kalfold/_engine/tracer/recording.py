@@ -25,6 +25,10 @@ Site = tuple[CodeType, int]  # the line of a branch
 _ENGINE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 MOST_PATHS = 64
 MOST_TURNS = 6  # of a loop that runs for as long as a value says
+# The operations that one with a `break` may add up to. Each way out is traced from the start, so
+# this many take about a second.
+_LONGEST_LOOP = 100
+earned_turns: dict[Site, int] = {}  # for the loops that have often needed more
 _SUBSCRIPT = list(dis.get_instructions(lambda items, place: items[place]))[-2]  # in this Python
 # For each operation at which Python can raise, a harmless value for the arguments that cause it.
 _HARMLESS: dict[str, dict[int, float]] = {
@@ -54,7 +58,7 @@ class Hints:
         self.loose = loose  # constants that have been seen to change
         self.pinned: set[Hashable] = set()  # reads that must be constants
         self.opaque: dict[Hashable, str] = {}  # calls left to Python, and why
-        self.loops: set[Site] = set()  # branches that decide when a loop ends
+        self.loops: dict[Site, int] = {}  # branches that end a loop, and the turns to compile
         self.mutable: set[type] = set()  # classes whose new instances are written to
 
 
@@ -66,7 +70,9 @@ class Path:
         # Whether the values lead here; None if they all do.
         self.active: Node | None = outer.active if outer else None
         self.choices: dict[Node, bool] = {}
-        self.sites: Counter[Site | None] = Counter()  # how often each branch was met
+        self.sites: Counter[Site] = Counter()  # how often each branch was met
+        self.firsts: dict[Site, Node] = {}  # and its first condition
+        self.long: dict[Site, int] = {}  # the turn at which a branch's loop grew too long
         self.guess: Node | None = None  # its last choice of a place in a list
 
 
@@ -76,6 +82,7 @@ class Recording(Graph):
         self.hints = hints
         self.single = single  # for a machine with no doubles: whatever would be one is a float32
         self.stands_alone = stands_alone  # whether no plain step is there to take a rare case
+        self.is_across = False  # whether it will run on many columns at once, and so may `call`
         self.switches: set[Node] = set()  # the user's operations that are not smooth
         self.is_smooth = False  # whether what is being recorded is smooth as a whole
         self.path: Path | None = None
@@ -83,6 +90,7 @@ class Recording(Graph):
         self.arrays = 0  # how many have been made
         self.writes: list[tuple[Any, tuple[Node, ...]]] = []  # an array, and what it held before
         self.runs = 0  # of functions that branch
+        self.cut: dict[Site, int] = {}  # the loops that it leaves off, after so many turns
         self.made_text = False
         self.calls = Calls()
         self.headers: list[Header] = []  # of the arrays that have names
@@ -120,19 +128,35 @@ class Recording(Graph):
         if condition.in_sweep or len(path.choices) >= MOST_PATHS:
             self.too_many(path, condition)
         site = next(((f.f_code, line) for f, line in _frames(sys._getframe()) if is_users(f)), None)
-        path.sites[site] += 1
-        if site in self.hints.loops and path.sites[site] > MOST_TURNS + 1:
-            raise LongLoopError(f"it goes round a loop over {MOST_TURNS} times")
+        if site:
+            self._count_turn(path, site, condition)
         made = len(path.choices)
         choice = path.choices[condition] = made >= len(path.forced) or path.forced[made]
         path.active = self.both(path.active, self.holds(condition, choice))
         return choice
 
+    def _count_turn(self, path: Path, site: Site, condition: Node) -> None:
+        turns, first = path.sites[site], path.firsts.setdefault(site, condition)
+        path.sites[site] += 1
+        if turns > self.hints.loops.get(site, turns):
+            self.cut[site] = turns - 1
+            raise LongLoopError(f"it goes round a loop over {turns - 1} times")
+        is_open = turns >= MOST_TURNS and not (site in path.long or site in self.hints.loops)
+        if is_open and sum(n.number > first.number for n in ancestors([condition])) > _LONGEST_LOOP:
+            path.long[site] = turns
+
+    def limit_loops(self, paths: Sequence[Path]) -> None:
+        """Trace again, with a limit on a long loop that these paths leave at different turns."""
+        for site, turns in (paths[-1].long | paths[0].long).items():
+            if len({path.sites[site] for path in paths} - {0}) > 1 and not self.stands_alone:
+                self.hints.loops[site] = turns
+                raise Again
+
     def too_many(self, path: Path, condition: Node) -> NoReturn:
         """Trace again, with a limit on the loop that made so many paths, if one did."""
         site, count = next(iter(path.sites.most_common(1)), (None, 0))
         if site and count > MOST_PATHS // 4 and not (site in self.hints.loops or path.guess):
-            self.hints.loops.add(site)
+            self.hints.loops[site] = MOST_TURNS
             raise Again
         where = f"{site[0].co_filename}, line {site[1]}" if site else ""
         self.pin([condition], f"it has over {MOST_PATHS} ways through its branches", where)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -68,6 +68,11 @@ class Random:
         shape = _shape(size, dof)
         radius = np.sqrt(dof * (np.exp(-2 / dof * np.log(self.random(shape))) - 1))
         return radius * _sine(math.pi * (self.random(shape) - 0.5))
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"random has no {name}: make it from normal, uniform, exponential or standard_t"
+        )
 
 
 def _sine(angle: Any) -> Any:

@@ -250,5 +250,5 @@ def test_each_part_of_a_box_trackers_frame_runs_in_lanes():
     step = kf.batched(kf.kalman_linear(Phi=np.eye(8) + np.eye(8, k=4), A=np.eye(4, 8), **noises))
     predicted = step.predict((np.ones((2, 8)), np.tile(np.eye(8), (2, 1, 1))))
     step.expect(predicted), step.update(predicted, np.ones((2, 4)))
-    kept = [known for mapped in step._views.values() for _, (known,) in mapped._compiled.items()]
+    kept = [known for mapped in step._runners.values() for _, (known,) in mapped._compiled.items()]
     assert [known.trace.program.unrolls for known in kept] == [True] * 3
