@@ -18,7 +18,7 @@ from typing import Any, cast
 import numpy as np
 
 from ..tracer.functions import JOINING, block_diagonal
-from ..tracer.linalg import exponential
+from ..tracer.linalg import SCIPY
 from ..tracer.nested import Proxy, mapped, unwrapped
 from ..tracer.paths import choose
 from ..tracer.protocols import array_function, computed
@@ -53,7 +53,7 @@ _CONSTANT_MAKERS = _members(
 )  # fmt: skip
 _ARRAY_FUNCTION = type(np.concatenate)
 _NOT_PURE = ("save", "array2string", "array_repr", "array_str", "shares_memory", "may_share_memory")
-_SCIPY = "expm inv pinv solve cholesky sqrtm det norm".split()
+_SCIPY = *SCIPY, "sqrtm", "norm"
 _SUM_STAGES = (int, float, complex) if sys.version_info >= (3, 14) else (int, float)
 
 
@@ -155,15 +155,23 @@ def _array_function(function: Function, /, *args: object, **options: object) -> 
 
 
 def _scipy_function(function: Function, /, *args: object, **options: object) -> Any:
-    given, name = _arrays(args), function.__name__
-    parts = [part for array in given if isinstance(array, Traced) for part in array.parts]
-    if options or name not in ("expm", "inv", "solve", "det") or current().is_unchanging(parts):
+    arrays: list[Traced] = []
+
+    def array(value: object) -> object:
+        if not isinstance(value, Traced | list | tuple | np.ndarray):
+            return value
+        arrays.append(lift(value))
+        return arrays[-1]
+
+    first, *rest = unwrapped(args)
+    is_factor = function.__name__ == "cho_solve"  # which comes with a flag
+    given = tuple(map(array, first)) if is_factor else array(first), *map(array, rest)
+    form = SCIPY.get(function.__name__)
+    if form is None or current().is_unchanging([part for a in arrays for part in a.parts]):
         return _now(function, *args, **options)
-    for array in given:
-        lift(np.isfinite(lift(array)))._required("scipy takes finite numbers")
-    if name == "expm":
-        return exponential(*given)
-    return array_function(getattr(np.linalg, name), given, {})
+    for each in arrays:
+        lift(np.isfinite(each))._required("scipy takes finite numbers")
+    return form(*given, **{name: v for name, v in options.items() if name != "check_finite"})
 
 
 def _log_of_sum(terms: object) -> Any:

@@ -1,11 +1,12 @@
 """Libraries' functions that cannot be traced, but are pure and take whole arrays.
 
 Code that runs `Across` columns may call these, once for all its columns: each number becomes a row.
-Anywhere else they end the trace.
+Anywhere else, a law takes only constants, and the rest end the trace.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from types import FunctionType
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..tracer.nested import Proxy, unwrapped
+from ..tracer.protocols import computed
 from ..tracer.recording import current
 from ..tracer.value import Traced, lift, make
 from .scene import Scene
@@ -43,6 +45,25 @@ def elementwise(function: Function, /, *args: object, **options: object) -> Any:
     parts = [graph.active or lift(True).parts[0], *[array.parts[0] for array in arrays.values()]]
     node = graph.fresh("call", [graph.broadcast(p, shape) for p in parts], shape, "d", on_rows)
     return make([node], np.dtype(float))
+
+
+def _of_law(function: partial[Any], /, *args: object, **options: object) -> Any:
+    """A law never changes, and the normal density is too common to leave to scipy."""
+    name, graph = function.func.__name__, current()
+    if type(function.args[0]).__name__ == "norm_gen" and name in ("pdf", "logpdf"):
+        density = _log_normal(*unwrapped(args), **unwrapped(options))
+        return density if name == "logpdf" else np.exp(density)
+    if graph.is_across:
+        return elementwise(function, *args, **options)
+    return computed(function, args, options, name)
+
+
+def _log_normal(x: object, loc: object = 0, scale: object = 1) -> Any:
+    x, loc, scale = (lift(each) + np.float64(0) for each in (x, loc, scale))
+    if {each.dtype for each in (x, loc, scale)} != {np.dtype(float)}:
+        current().refuse("it asks for the density of a complex number")
+    lift(np.all(scale > 0))._required("a law's scale is not positive")
+    return -0.5 * (((x - loc) / scale) ** 2 + math.log(math.tau)) - np.log(scale)
 
 
 def _on_grid(function: Function, points: object, **options: object) -> Any:
@@ -104,7 +125,7 @@ def _frozen(name: str, frozen: Any, x: object) -> Any:
 
 # By their qualified names: what takes the real bound method, and what takes its stand-in's `self`.
 _METHODS: dict[str, Function] = {
-    **{f"rv_{kind}.{n}": elementwise for kind in ("continuous", "discrete") for n in _OF_A_LAW},
+    **{f"rv_{kind}.{n}": _of_law for kind in ("continuous", "discrete") for n in _OF_A_LAW},
     **{f"multivariate_normal_gen.{n}": _normal for n in _OF_A_LAW[:2]},
     **{f"multivariate_normal_frozen.{n}": _of_vector for n in _OF_A_LAW[:2]},
     **{f"{kind}.__call__": elementwise for kind in _CURVES},
@@ -124,10 +145,12 @@ _FORWARDING: dict[str, Function] = {
 
 def method_form(scene: Scene, function: object) -> Function | None:
     """What to call in place of a method of scipy's, with the stand-in for `self` first."""
-    if not (scene.graph.is_across and type(function) is FunctionType and _is_scipys(function)):
+    if not (type(function) is FunctionType and _is_scipys(function)):
         return None
     if (form := _METHODS.get(function.__qualname__)) is None:
         return _FORWARDING.get(function.__qualname__)
+    if not (scene.graph.is_across or form is _of_law):
+        return None
 
     def method(owner: object, /, *args: object, **options: object) -> Any:
         if not _is_scipys(type(real := scene.real(owner))):

@@ -1,8 +1,9 @@
-"""`np.linalg` on small traced matrices."""
+"""`np.linalg` and `scipy.linalg` on small traced matrices."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from operator import add
 from typing import Any
@@ -62,21 +63,79 @@ def _eliminated(matrix: object, right: object) -> tuple[list[Any], Traced]:
 
 
 def _solve(matrix: object, right: object) -> Traced:
+    return _substituted(_eliminated(matrix, _columns(right, matrix))[0], right)
+
+
+def _columns(right: object, matrix: object) -> Traced:
     right, n = lift(right), _order(matrix)
     if right.shape[:1] != (n,) or right.ndim > 2:
         current().refuse("it solves with a right-hand side that does not fit")
-    rows = _eliminated(matrix, right.reshape(n, -1))[0]
+    return right.reshape(n, -1)
+
+
+def _substituted(rows: list[Any], like: object) -> Traced:
+    """The solution, from the rows of `[upper triangle, right]`."""
     solution: dict[int, Any] = {}
-    for k in reversed(range(n)):
+    for k in reversed(range(n := len(rows))):
         rest = rows[k][n:]
         for j, known in solution.items():
             rest = rest - rows[k][j] * known
         solution[k] = rest / rows[k][k]
-    return lift(np.copy(lift([solution[k] for k in range(n)]).reshape(right.shape)))
+    return lift(np.copy(lift([solution[k] for k in range(n)]).reshape(lift(like).shape)))
 
 
 @smooth()
-def exponential(a: Traced) -> Traced:
+def _solve_triangular(a: Any, b: Any, *, lower: bool = False) -> Any:
+    if lower:
+        return _solve_triangular(a[::-1, ::-1], b[::-1])[::-1].copy()
+    lift(np.all(np.diagonal(a) != 0))._required("a matrix is singular")
+    return _substituted(list(np.hstack([a * 1.0, _columns(b, a) * 1.0])), b)
+
+
+def _root(a: Any, lower: bool = False) -> Any:
+    """scipy's Cholesky factor, which reads one triangle."""
+    return _cholesky(a) if lower else _cholesky(a.conj().T).conj().T.copy()
+
+
+def _cho_factor(a: Any, lower: bool = False) -> tuple[Any, bool]:
+    """The other triangle stays as it was."""
+    return _root(a, lower) + (np.triu(a, 1) if lower else np.tril(a, -1)), lower
+
+
+def _cho_solve(factor: tuple[Any, bool], b: Any) -> Any:
+    L = factor[0] if factor[1] else factor[0].conj().T
+    return _solve_triangular(L.conj().T, _solve_triangular(L, b, lower=True))
+
+
+def _solve_assuming(a: Any, b: Any, *, assume_a: str | None = None) -> Any:
+    if assume_a not in (None, "pos"):
+        raise TypeError(f"scipy's solve does not compile for {assume_a}")
+    return _cho_solve((_root(a), False), b) if assume_a else _solve(a, b)
+
+
+def _inverse(a: Any) -> Any:
+    return _solve(a, np.eye(len(a), dtype=a.dtype))
+
+
+@smooth()
+def _pseudoinverse(a: Any) -> Any:
+    """The inverse, where the condition number leaves half the digits, and so no rank in doubt."""
+    inverse = _inverse(a)
+    condition = np.sum(abs(a)) * np.sum(abs(inverse))
+    lift(condition < np.finfo(inverse.dtype).eps ** -0.5)._required("a matrix is nearly singular")
+    return inverse
+
+
+@smooth()
+def _slogdet(a: Any) -> Any:
+    rows, determinant = _eliminated(a, a)
+    lift(np.isfinite(determinant) & (determinant != 0))._required("a determinant is out of range")
+    logarithm = reduce(add, [np.log(abs(row[k])) for k, row in enumerate(rows)])
+    return type(np.linalg.slogdet([[1]]))(determinant / abs(determinant), logarithm)
+
+
+@smooth()
+def _exponential(a: Traced) -> Traced:
     """`scipy.linalg.expm`: halve the matrix until its Taylor series is short, then square."""
     if a.ndim != 2 or a.shape != a.shape[::-1] or len(a) > _LARGEST_EXPONENT or a.dtype != float:
         current().pin(a.parts, "the compiler does not know this use of expm")
@@ -99,7 +158,20 @@ FUNCTIONS.update(
         np.linalg.multi_dot: lambda arrays: reduce(np.matmul, map(lift, arrays)),
         np.linalg.cholesky: _cholesky,
         np.linalg.solve: _solve,
-        np.linalg.inv: lambda a: _solve(a, np.eye(len(a), dtype=a.dtype)),
+        np.linalg.inv: _inverse,
+        np.linalg.pinv: _pseudoinverse,
+        np.linalg.slogdet: _slogdet,
         np.linalg.det: lambda a: _eliminated(a, a)[1],
     }
 )
+SCIPY: dict[str, Callable[..., Any]] = {
+    "cholesky": _root,
+    "cho_factor": _cho_factor,
+    "cho_solve": _cho_solve,
+    "det": FUNCTIONS[np.linalg.det],
+    "expm": _exponential,
+    "inv": _inverse,
+    "pinv": _pseudoinverse,
+    "solve": _solve_assuming,
+    "solve_triangular": _solve_triangular,
+}

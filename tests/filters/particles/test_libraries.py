@@ -23,7 +23,7 @@ R, LOGPDF = np.array([[2, 0.5], [0.5, 1]]), stats.laplace.logpdf
 READINGS, PRIOR = np.array([[1.0, 0], [2, 1], [0, 1]]), ([0, 0], 1)
 
 WHOLE = {
-    "a law": lambda x, z: stats.norm.logpdf(z, loc=x, scale=2).sum(),
+    "a law": lambda x, z: stats.t.logpdf(z, 4, loc=x, scale=2).sum(),
     "a bound method": lambda x, z: LOGPDF(z[0] - x[0]),
     "counts": lambda x, z: stats.poisson.logpmf(z[0], math.exp(x[0] / 2)),
     "of z alone": lambda x, z: stats.norm.logcdf(z[0]) - x[0] ** 2,
@@ -41,6 +41,9 @@ WHOLE = {
     "math": lambda x, z: math.erf(x[0]) - math.gamma(2 + math.tanh(x[1])),
 }
 COMPILED = {
+    "norm": lambda x, z: (
+        stats.norm(x[0], 2).pdf(z[0]) + stats.norm.logpdf(z, scale=1 + x * x).sum()
+    ),
     "gammaln": lambda x, z: z[0] * x[0] - math.exp(x[0]) - special.gammaln(z[0] + 1),
     "logsumexp": lambda x, z: special.logsumexp([-(x[0] ** 2), -math.inf, -abs(z[0] - x[1])]),
 }

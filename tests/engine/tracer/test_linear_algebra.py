@@ -1,0 +1,71 @@
+"""The calls that a hand-written filter makes compile, and give what numpy and scipy give."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kalfold as kf
+
+sl, stats = map(pytest.importorskip, ("scipy.linalg", "scipy.stats"))
+GATE = stats.chi2(2)
+
+CALLS = {
+    "cholesky": lambda M, B: sl.cholesky(M) + sl.cholesky(M, lower=True) @ B[:, :1],
+    "cho_factor": lambda M, B: np.triu(sl.cho_factor(M)[0]),
+    "cho_solve": lambda M, B: sl.cho_solve(sl.cho_factor(M), B),
+    "cho_solve, lower": lambda M, B: sl.cho_solve(sl.cho_factor(M, lower=True), B[:, 0]),
+    "of a root": lambda M, B: sl.cho_solve((np.linalg.cholesky(M), True), B, check_finite=False),
+    "upper": lambda M, B: sl.solve_triangular(M, B),
+    "lower": lambda M, B: sl.solve_triangular(M, B[:, 1], lower=True),
+    "definite": lambda M, B: sl.solve(M, B, assume_a="pos"),
+    "any": lambda M, B: sl.solve(M, B) + sl.inv(M) @ B * sl.det(M),
+    "pinv": lambda M, B: np.linalg.pinv(M) + sl.pinv(M),
+    "slogdet": lambda M, B: np.array([*np.linalg.slogdet(-M), np.linalg.slogdet(M).logabsdet]),
+    "a normal density": lambda M, B: stats.norm.pdf(B, M[0, 0].real, scale=[1, 2]),
+    "a quantile": lambda M, B: B * stats.chi2.ppf(0.99, len(B)) + GATE.ppf(0.9),
+}
+
+
+def packets(kind=float):
+    """Each M's triangles differ, as they do in a filter that does not keep P symmetric."""
+    random = np.random.default_rng(0)
+    for _ in range(3):
+        M, B = (random.normal(size=(3, k, 2)) @ [1, 1j if kind is complex else 0] for k in (3, 2))
+        yield M @ M.conj().T + np.eye(3) + np.triu(M, 1) / 10, B
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("name", CALLS)
+def test_it_compiles(name, kind):
+    step = kf.compiled(lambda _, packet: CALLS[name](*packet))
+    for M, B in packets(kind):
+        B = B.real if "density" in name else B
+        assert_allclose(step(0.0, (M, B)), CALLS[name](M, B), 1e-12, 1e-14)
+        assert step.engine != "plain", step.reason
+
+
+@pytest.mark.parametrize("name", [name for name in CALLS if name[:2] != "a "])
+@pytest.mark.parametrize("M", [np.ones((3, 3)), np.zeros((3, 3)), np.diag([1, 1e-20, 1])])
+@pytest.mark.filterwarnings("ignore")
+def test_a_singular_matrix_gives_the_librarys_own_result_or_error(name, M):
+    def outcome(function):
+        try:
+            return function(0.0, (M, np.ones((3, 2))))
+        except np.linalg.LinAlgError:
+            return np.nan
+
+    def step(_, packet):
+        return CALLS[name](*packet)
+
+    assert_allclose(outcome(kf.compiled(step)), outcome(step), 1e-12)
+
+
+def test_slopes_go_through_them():
+    def h(x):
+        M = np.array([[2 + x[0], x[1]], [x[1], 3]])
+        return np.linalg.slogdet(M)[1] + sl.cho_solve(sl.cho_factor(M), [1, 0])[0]
+
+    x, determinant = np.array([1.0, 2]), 5
+    slope = np.array([3, -4]) * (1 / determinant - 3 / determinant**2)
+    step = kf.kalman_extended(f=lambda x: x, h=h, Xi=0, Z=1)
+    assert_allclose(step.expect((x, [1e-4, 2e-4])).D, 1 + slope**2 @ [1e-4, 2e-4], 1e-14)
