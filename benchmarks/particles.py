@@ -1,6 +1,7 @@
 """The particle filter beside the same filter written by hand, for numba and for numpy."""
 
 import math
+from functools import reduce
 from time import process_time
 
 import numpy as np
@@ -64,6 +65,12 @@ def on_arrays(readings, count, random):
     return total, means
 
 
+def clocked(run):
+    start = process_time()
+    run()
+    return process_time() - start
+
+
 def race(count, engine, source, peer):
     """Each one's best processor time for a particle and a packet, which counts every thread."""
     step = kf.particle_filter(
@@ -78,11 +85,6 @@ def race(count, engine, source, peer):
     def theirs():
         return peer(readings, count, np.random.default_rng(1))
 
-    def clocked(run):
-        start = process_time()
-        run()
-        return process_time() - start
-
     # They draw different numbers, so they agree only as well as so many particles can.
     if any(np.abs(a - b).max() > 30 / count**0.5 for a, b in zip(ours(), theirs())):
         raise SystemExit(f"the particle filter differs from its peer with {count} particles")
@@ -91,6 +93,76 @@ def race(count, engine, source, peer):
         for _ in range(15 if source is np.array and count < 10**4 else 3)
     ]
     return np.min(rounds, 0) / (count * len(readings))
+
+
+def bootstrap(move, log_density, packets, x, random):
+    """The last mean, by functions that take the whole cloud (N, n)."""
+    weights = np.full(count := len(x), 1 / count)
+    for u, z in packets:
+        if count * (weights @ weights) > 2:
+            x = x[weights.cumsum()[:-1].searchsorted((np.arange(count) + random.random()) / count)]
+            weights[:] = 1 / count
+        x = move(x, u, random)
+        weights *= np.exp(log_density(x, z))
+        weights /= weights.sum()
+    return weights @ x
+
+
+def terrain(count):
+    """An altimeter with heavy tails over a map, both of them scipy's."""
+    from scipy import interpolate, stats
+
+    grid, speed = np.linspace(-20, 80, 201), np.array([0.2, 0.1])
+    hills = 9 * np.sin(grid / 2)[:, None] * np.cos(grid / 3)
+    height = interpolate.RegularGridInterpolator((grid, grid), hills)
+    readings = height(np.arange(1, 201)[:, None] * speed)
+
+    def log_density(x, z):
+        return stats.t.logpdf(z, 4, loc=height(x))
+
+    def move(x, _, random):
+        return x + speed + 0.05 * random.standard_normal(x.shape)
+
+    def by_hand():
+        random, packets = np.random.default_rng(1), [(None, z) for z in readings]
+        return bootstrap(move, log_density, packets, random.normal(size=(count, 2)), random)
+
+    step = kf.particle_filter(
+        f=lambda x: x + speed, Xi=0.0025, log_density=log_density, particles=count
+    )
+    return lambda: kf.fold(step, readings, ([0, 0], 1)).x, by_hand
+
+
+def rover(count):
+    """Ranges to three beacons. Each packet has a turn, and so a filter of its own."""
+    beacons, turns = np.array([[0, 0], [5, 1], [2, 7.0]]), 0.05 + 0.01 * np.sin(np.arange(300))
+    headings = turns.cumsum() - turns
+    path = 0.1 * np.column_stack([np.cos(headings), np.sin(headings)]).cumsum(0)
+    packets = list(zip(turns.tolist(), np.linalg.norm(path[:, None] - beacons, axis=2)))
+
+    def build(turn):
+        return kf.particle_filter(
+            f=lambda x: [x[0] + 0.1 * math.cos(x[2]), x[1] + 0.1 * math.sin(x[2]), x[2] + turn],
+            h=lambda x: [math.dist(x[:2], beacon) for beacon in beacons],
+            Xi=4e-4,
+            Z=0.25,
+            particles=count,
+        )
+
+    def move(x, turn, random):
+        way = np.column_stack([0.1 * np.cos(x[:, 2]), 0.1 * np.sin(x[:, 2]), np.full(count, turn)])
+        return x + way + 0.02 * random.standard_normal(x.shape)
+
+    def log_density(x, z):
+        ranges = np.hypot(x[:, :1] - beacons[:, 0], x[:, 1:2] - beacons[:, 1])
+        return -2 * ((ranges - z) ** 2).sum(1)
+
+    def by_hand():
+        random = np.random.default_rng(1)
+        return bootstrap(move, log_density, packets, random.normal(0, 0.1, (count, 3)), random)
+
+    step = kf.varying(build)
+    return lambda: reduce(step, packets, (np.zeros(3), 0.01)).x, by_hand
 
 
 def report():
@@ -106,3 +178,12 @@ def report():
         for count in 1000, 100_000:
             mine, other = race(count, engine, source, peer)
             line(readings, engine, f"{count:,}", duration(mine), name, times(other / mine))
+
+    table("Workload", "Particles", "Peer", "Ratio")
+    for name, work in ("terrain, by scipy", terrain), ("a rover, by `varying`", rover):
+        for count in 1000, 20_000:
+            ours, theirs = work(count)
+            if abs(ours() - theirs()).max() > 10 / count**0.5:
+                raise SystemExit(f"{name} differs from its peer with {count} particles")
+            mine, other = np.min([(clocked(ours), clocked(theirs)) for _ in range(3)], 0)
+            line(name, f"{count:,}", "numpy", times(other / mine))

@@ -89,6 +89,8 @@ def describe(state: State, names: Names, prefix: str = "") -> Record:
 
 def report(step: Step, names: Names | None) -> Record:
     """The named by-products of a step; the usual ones, if `names` is None."""
+    if names is None and step.by and "cloud" in step.by._carries:  # which a packet has selected
+        names = step.by._keeps
     if names is None or names == AHEAD:  # those that it has, and that are not too large
         if not isinstance(step.state.P, _ARRAYS):
             names = "x", "variance", "expected" if names else "rejected"

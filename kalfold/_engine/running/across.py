@@ -24,7 +24,7 @@ from ..native.arrays import address
 from ..program import Program, pattern
 from ..python import draws
 from ..python.columns import on_rows
-from ..record import trace_for
+from ..record import Trace, trace_for
 from ..straight.unroll import unroll
 from ..tracer.recording import current
 from ..tracer.value import Traced, lift, make
@@ -42,6 +42,7 @@ _MOST_UNROLLED = (
     30_000  # in `Program.size`: a column takes as long as some dozens of calls to numpy
 )
 _WORTH_THREADS = 16  # shares that outlast starting a thread; a quarter of that outlast waking one
+_MOST_COPIED = 1024  # entries of an array of the model's; a larger one is read where it lies
 _DOUBLE = np.dtype(float)
 
 
@@ -74,12 +75,14 @@ class Across(Fallback):
     read is taken now, if they compile.
     """
 
-    _read: tuple[Callable[[], Sequence[object] | None], Sequence[object]] | None = None
+    _outline: Outline
+    _trace: Trace
+    _held: list[Array]  # the inputs that come from the model, and from what its functions read
 
     def __init__(
         self,
         function: Callable[..., Any],
-        model: object,
+        model: Any,
         columns: Sequence[Array],
         shared: Sequence[Array],
         out: Array,
@@ -119,11 +122,23 @@ class Across(Fallback):
             is_sum = self._reduction == "sum"
             self._out[...] = totals.sum(0) if is_sum else totals[totals[:, 0].argmax()]
 
-    def is_current(self) -> bool:
-        """Whether it is compiled, and users' functions would still read just what it took."""
-        if self._read is None or self.engine == PLAIN or (values := self._read[0]()) is None:
+    def rebound(self, model: tuple[object, ...]) -> bool:
+        """Take another model, and what its functions now read, if the same code will serve."""
+        if self.engine == PLAIN:
             return False
-        return all(map(is_, values, self._read[1]))
+        is_same = all(map(is_, model, self._model))
+        outline = self._outline if is_same else Outline((model,), literal=True)
+        if outline.key != self._outline.key:
+            return False
+        if (values := self._trace.read(outline.roots)) is None:
+            return False
+        for held, new in zip(self._held, (*outline.leaves, *values), strict=True):
+            if held.size <= _MOST_COPIED:
+                held[...] = new
+            elif held is not new:
+                return False
+        self._model, self._outline = model, outline
+        return True
 
     def _compile(self, engines: Engines) -> None:
         outline, arrays = Outline((self._model,), literal=True), (*self._columns, *self._shared)
@@ -138,9 +153,11 @@ class Across(Fallback):
         )
         given = zip([*outline.leaves, *arrays, *values], compiled.types, strict=True)
         self._inputs = [np.asarray(array, dtype, "C") for array, dtype in given]
-        reads = zip(values, self._inputs[len(self._inputs) - len(values) :], strict=True)
-        if all(value is held or isinstance(value, float | int) for value, held in reads):
-            self._read = partial(trace.read, outline.roots), values
+        self._outline, self._trace, self._held = outline, trace, []
+        for i, array in enumerate(self._inputs):
+            if not 0 <= i - len(outline.leaves) < len(arrays):
+                self._inputs[i] = array.copy() if array.size <= _MOST_COPIED else array
+                self._held.append(self._inputs[i])
         # Machine code trusts its pointers.
         fits = self._out.shape == compiled.shape + (self._count,) * (not self._reduction)
         fits &= all(array.shape[-1] == self._count for array in self._columns)
@@ -151,7 +168,7 @@ class Across(Fallback):
             self.reason = f'engine="{PYTHON}" was asked for'
         elif self._count < LANES:
             self.reason = f"machine code takes {LANES} at a time"
-        elif any(node.op == "call" for node in compiled.program.nodes):
+        elif compiled.calls_library:
             self.reason = "it calls a library's function, which takes whole arrays"
         elif not compiled.program.unrolls or prod(compiled.shape) > _MOST_SUMS:
             self.reason = "it is too large for machine code"
@@ -295,6 +312,7 @@ class _Unrolled:
         if program.size > _MOST_UNROLLED:
             raise UntraceableError("its arrays are so large that numpy does as well on each")
         self.program, self.columns, self.parameters = program, columns, program.parameters(())
+        self.calls_library = any(node.op == "call" for node in program.nodes)
         self.types = [storage(port.leaf) for port in program.inputs]
         self.shape = sum((port.leaf.shape for port in program.outputs), ())
         held = {i: tuple(range(program.inputs[i].width)) for i in columns}

@@ -167,7 +167,8 @@ class Call(Fallback, Generic[R]):
         try:
             given = Outline((state, packet), literal=False)
         except UntraceableError:
-            Outline((state, legible := self._legible(packet)), literal=False)
+            Outline((state,), literal=False)  # raises, unless the fault is the packet's
+            Outline((legible := self._legible(packet),), literal=False)
             return lambda state, _: self.step(state, legible)
         plan = self._plan(given, state, packet)
         if plan.engine == PLAIN:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -51,6 +51,9 @@ class Parts(NamedTuple):
     state_residual: Function | None = None
 
 
+Model = Callable[[Parts], tuple[Any, ...]]  # what one pass takes of them
+
+
 def gaps_of(readings: Array) -> Array:
     """Which of the readings (T, ...) are all gap."""
     return np.asarray(np.isnan(readings).reshape(len(readings), -1).all(1))
@@ -72,14 +75,15 @@ class Cloud:
         self._rows = self.x.reshape(-1, self.count)
         self.sums, self._key = state._sums.copy(), np.zeros(())
         self._z: Array | None = None
-        self._users: list[Across] = []  # the passes that hold a function of the user's
+        self._bound: list[tuple[Across, Model]] = []  # the passes that hold some of the parts
+        self._users: list[Across] = []  # and of those, a function of the user's
 
-    def load(self, state: Particles) -> bool:
-        """Start again from a state of its shape, if its passes would be set up just as they are."""
-        if self._engines != allowed(QUICK_RUN) or not all(map(Across.is_current, self._users)):
+    def load(self, parts: Parts, state: Particles) -> bool:
+        """Start again, with parts and a state like its own, if its passes will serve for them."""
+        if not all(across.rebound(model(parts)) for across, model in self._bound):
             return False
         self.x[...], self.log_weights[...] = state._columns, state._log_weights
-        self.sums[...], self.seed = state._sums, state.seed
+        self._parts, self.sums[...], self.seed = parts, state._sums, state.seed
         for across in self._users:
             self._report(across)
         return True
@@ -170,16 +174,17 @@ class Cloud:
     def moving(self) -> list[Across]:
         parts, given = self._parts, (self.x, np.arange(float(self.count)))
 
-        def across(function: Function, *model: object) -> Across:
+        def across(function: Function, model: Model) -> Across:
             return self.across(function, model, given, [self._key], self.x)
 
         if parts.move is not None:
-            return [across(equations.moved, parts.move)]
-        whole = across(equations.disturbed, parts.f, parts.noise)
+            return [across(equations.moved, lambda parts: (parts.move,))]
+        whole = across(equations.disturbed, lambda parts: (parts.f, parts.noise))
         if whole.engine != "plain" or callable(parts.noise):
             return [whole]
         # The noise need not be drawn in Python because f runs there.
-        return [across(equations.disturbed, *m) for m in ((parts.f, None), (None, parts.noise))]
+        halves: list[Model] = [lambda parts: (parts.f, None), lambda parts: (None, parts.noise)]
+        return [across(equations.disturbed, half) for half in halves]
 
     def _weighing_for(self, z: Array) -> list[Across]:
         """The passes that weigh the cloud by this reading, which has the shape of its first."""
@@ -194,24 +199,27 @@ class Cloud:
         parts, x, log_weights = self._parts, self.x, self.log_weights
         if parts.log_density is not None:
             given = (x, log_weights), (z, self.sums), log_weights
-            return [self.across(equations.weighed, (parts.log_density,), *given)]
+            return [self.across(equations.weighed, lambda parts: (parts.log_density,), *given)]
         z, v = z.reshape(-1), np.empty((z.size, self.count))
         columns = x, log_weights, v
         return [
-            self.across(equations.misfit, (parts.h, parts.residual), [x], [z], v),
-            self.across(equations.gaussian, (parts.Z,), columns, (z, self.sums), log_weights),
+            self.across(equations.misfit, lambda parts: (parts.h, parts.residual), [x], [z], v),
+            self.across(
+                equations.gaussian, lambda parts: (parts.Z,), columns, (z, self.sums), log_weights
+            ),
         ]
 
     @cached_property
     def summing(self) -> list[Across]:
-        return self._summing(self.x, self.sums, self._parts.state_residual, "state_residual")
+        return self._summing(self.x, self.sums, "state_residual")
 
-    def _summing(
-        self, columns: Array, sums: Array, residual: Function | None, name: str
-    ) -> list[Across]:
-        passes = summing(columns, self.log_weights, sums, self._engines, (residual, name))
-        if residual is not None:
-            self._note(passes[-1])
+    def _summing(self, columns: Array, sums: Array, residual: str) -> list[Across]:
+        def model(parts: Parts) -> tuple[Function | None, str]:
+            return getattr(parts, residual), residual
+
+        passes = summing(columns, self.log_weights, sums, self._engines, model(self._parts))
+        if model(self._parts)[0] is not None:
+            self._note(passes[-1], model)
         return passes
 
     def expected(self) -> Expected:
@@ -221,13 +229,13 @@ class Cloud:
         first = self.x[..., 0].copy()[()]
         y = np.array(equations.real(h(first.copy()), "the result of h"))
         b, images = len(checks.flat(y, "the result of h")), np.empty((*y.shape, self.count))
-        self.across(equations.image, (h,), [self.x], [y], images).run()
-        run_passes(self._summing(images, sums := blank(b), residual, "residual"))
+        self.across(equations.image, lambda _: (h,), [self.x], [y], images).run()
+        run_passes(self._summing(images, sums := blank(b), "residual"))
         z, D = moments(sums)
         noise = equations.noise_at((Z,), first, y)
         if callable(Z):
             each = np.empty((*noise.shape, self.count))
-            self.across(equations.noise_at, (Z,), [self.x], [y], each).run()
+            self.across(equations.noise_at, lambda _: (Z,), [self.x], [y], each).run()
             noise = np.average(each, -1, np.exp(self.log_weights - log_total(self.sums)))
 
         def subtract(a: Array, b: Array) -> Array:
@@ -239,22 +247,22 @@ class Cloud:
     def across(
         self,
         function: Function,
-        model: tuple[object, ...],
+        model: Model,
         columns: Sequence[Array],
         shared: Sequence[Array],
         out: Array,
     ) -> Across:
         """With engine="plain", only the user's own functions are called for each particle."""
-        is_users = any(map(callable, model))
+        is_users = any(map(callable, given := model(self._parts)))
         engines = self._engines if is_users else self._engines or ON_NUMPY
-        across = Across(function, model, columns, shared, out, engines)
-        if is_users:
-            self._note(across)
+        self._note(across := Across(function, given, columns, shared, out, engines), model)
         return across
 
-    def _note(self, across: Across) -> None:
-        self._users.append(across)
-        self._report(across)
+    def _note(self, across: Across, model: Model) -> None:
+        self._bound.append((across, model))
+        if any(map(callable, model(self._parts))):
+            self._users.append(across)
+            self._report(across)
 
     def _report(self, across: Across) -> None:
         """Tell the driver of the slowest way in which a user's function has run."""

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
+from math import isnan
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
-from ..._arrays import INF, NAN, Array, checks, xp
+from ..._arrays import INF, NAN, Array, checks
+from ..._arrays.desktop.cache import Cache
 from ..._arrays.desktop.table import Table
-from ..._arrays.desktop.tree import Leaf
+from ..._arrays.desktop.tree import Leaf, code_of
 from ..._arrays.errors import KalmanError
 from ..._arrays.options import checked_count, checked_function
-from ..._engine import Across, UntraceableError, thread_pool, tracing
+from ..._engine import QUICK_RUN, Across, UntraceableError, allowed, thread_pool, tracing
 from ...core.noise import Innovation
 from ...core.state import State
 from ..filter import Filter, Step
@@ -37,6 +39,9 @@ T = TypeVar("T")
 _MOST_PARTICLES = 10**8
 # Particles times packets: some hundredths of a second, which Ctrl-C may have to wait for.
 _STRETCH, _SHORTEST, _LONGEST = 2**22, 128, 4096
+# A small cloud takes longer to set up than to step, so it is kept for the next step of any filter
+# with the same functions, as `varying` builds.
+_idle: Cache[dict[None, Cloud]] = Cache(16)
 _OF_THE_CLOUD = {"x", "P", "variance", "weights", "ess", "log_likelihoods", "rejected"}
 
 
@@ -91,6 +96,7 @@ def particle_filter(
     step.Xi = given.get("Xi")
     noise = step.Xi if Xi is None or callable(Xi) else root_of(given["Xi"])
     step.parts = Parts(noise=noise, **{k: v for k, v in given.items() if k != "Xi"})
+    step._codes = tuple([code_of(part) if callable(part) else part is None for part in step.parts])
     step._recipe = "particle_filter", given | {"particles": step.count, "seed": step.seed}
     return step
 
@@ -101,6 +107,7 @@ class ParticleFilter(Filter[Particles]):
     _has_expect = property(lambda self: self.parts.h is not None)
     _keeps = ("x", "P", "ess", "log_likelihoods")
     parts: Parts
+    _codes: tuple[object, ...]  # what filters that can share a cloud have in common
     Xi: Function | Array | None
     count: int
     seed: int
@@ -130,31 +137,36 @@ class ParticleFilter(Filter[Particles]):
         return after, cast("Motion", partial(way_back, self.parts, before, parents))
 
     def _on_cloud(self, half: Callable[..., T], state: Particles, *z: Array) -> T:
-        """A small cloud takes longer to set up than to step, so each half keeps its last one."""
         if len(state._log_weights) > MOST_KEPT:
             return half(Cloud(self.parts, state, moves=not z), *z)
-        idle, shapes = vars(self).setdefault("_idle", {}), [a.shape for a in (state._columns, *z)]
-        known, cloud = idle.pop(half, (None, None))  # so that no other thread has it
-        if known != shapes or not cloud.load(state):
+        shapes = [array.shape for array in (state._columns, *z)]
+        idle = _idle.get((half, allowed(QUICK_RUN), self._codes, *shapes), dict)
+        cloud = idle.pop(None, None)  # so that no other thread has it
+        if cloud is None or not cloud.load(self.parts, state):
             cloud = Cloud(self.parts, state, moves=True)
-        result, idle[half] = half(cloud, *z), (shapes, cloud)
+        result, idle[None] = half(cloud, *z), cloud
         return result
 
     def _update(self, state: State, packet: object) -> Step:
         after = predicted = self._start(state)
         z, density = _reading(packet), 0.0
-        if xp.all(np.isnan(z)):
+        if all(map(isnan, z.flat)):
             after = Particles._of(after._columns, after._log_weights, after._all_sums, after.seed)
         else:
             after = self._on_cloud(Cloud.updated, predicted, z)
             density = float(log_total(after._sums))
         news = self._innovation(predicted, z)
-        news.density = lambda: xp.numbers(density, "the density")
+        news.density = lambda: np.array(density)
         return Step(after, predicted, news)
 
     def _innovation(self, predicted: Particles, z: Array) -> Innovation:
         """It takes another pass over the cloud, so it waits until it is wanted."""
-        found = cache(lambda: self._expect(predicted, None)._compared(z[()]))
+        made: list[Innovation] = []
+
+        def found() -> Innovation:
+            made[:] = made or [self._expect(predicted, None)._compared(z[()])]
+            return made[0]
+
         parts = (lambda: found().expected(), lambda: found().D(), lambda: found().weigh())
         news = Innovation(z.reshape(-1), *parts)
         news.v, news.is_known = lambda: found().v(), self.parts.h is not None

@@ -32,7 +32,8 @@ def way_back(parts: Parts, before: Particles, parents: Array | None) -> Callable
     ):
         cloud = Cloud(parts, before, moves=True)
         centres, columns = cloud.x, (cloud.x, cloud.log_weights)
-        cloud.across(equations.disturbed, (parts.f, None), columns, [np.zeros(())], centres).run()
+        key = np.zeros(())
+        cloud.across(equations.disturbed, lambda _: (parts.f, None), columns, [key], centres).run()
     return partial(_rewound, parts, before, parents, centres)
 
 
@@ -65,7 +66,7 @@ def _distances(parts: Parts, cloud: Cloud, x: Array, centres: Array, parents: Ar
     if parts.state_residual is None:
         d -= x
     else:
-        cloud.across(equations.subtracted, (parts.state_residual,), (x, d), [], d).run()
+        cloud.across(equations.subtracted, lambda _: (parts.state_residual,), (x, d), [], d).run()
     d = d.reshape(-1, cloud.count)
     white = np.linalg.inv(root) @ d if root.ndim == 2 else d / root[..., None]
     return np.asarray((white * white).sum(0))

@@ -88,6 +88,10 @@ class Particles(Implicit):
     @property
     def ess(self) -> float:
         """How many equally weighted particles these are worth."""
+        return self._ess
+
+    @cached_property
+    def _ess(self) -> float:
         return np.float64(effective_size(self._sums))
 
     @property

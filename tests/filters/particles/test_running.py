@@ -101,6 +101,20 @@ def test_a_stream_sees_each_change_to_what_its_functions_read():
     assert_allclose(np.diff([state.x for state in states]), [1, 1, 2, 2, 12, 102, 102, 1102])
 
 
+def test_filters_that_are_built_for_one_packet_share_a_cloud_but_not_their_numbers(monkeypatch):
+    def build(push, Z, table):
+        return level(f=lambda x: x + push + table[int(abs(x)) % 2], Xi=Z / 2, Z=Z)
+
+    tables = np.zeros(2000), np.ones(2000)
+    models = [(1.0, 4.0, tables[0]), (-1.0, 9.0, tables[0]), (0.5, 5.0, tables[1])]
+    made, start = [], Cloud.__init__
+    monkeypatch.setattr(Cloud, "__init__", lambda *a, **k: made.append(1) or start(*a, **k))
+    found = reduce(kf.varying(lambda u: build(*u)), [(u, 1.0) for u in models], PRIOR)
+    assert len(made) <= 3  # one for each half, and one for the other table
+    expected = reduce(lambda x, u: kf.fold(build(*u), np.ones(1), x), models, PRIOR)
+    assert found == expected and not tables[0].any()
+
+
 HILLS = np.random.default_rng(0).normal(size=(40, 40))
 
 
@@ -248,6 +262,11 @@ def test_varying_and_rewinding_carry_the_cloud():
     late = kf.rewinding(kf.varying(lambda dt: level(Xi=dt)), history=3)
     timed = [(0, 0.5), (2, 1.0), (1, 2.0)]
     assert kf.fold(late, timed, PRIOR).x == kf.fold(late, sorted(timed), PRIOR).x
+
+
+def test_through_varying_a_track_keeps_what_a_cloud_keeps():
+    track = kf.scan(kf.varying(lambda _: level()), [(0, z) for z in Z], PRIOR)
+    assert_array_equal(track.ess, kf.scan(level(), Z, PRIOR).ess)
 
 
 def test_plot_path_draws_the_cloud():
