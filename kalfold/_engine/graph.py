@@ -6,6 +6,7 @@
 | one of `ELEMENTWISE`, `where`, `cast`, `copy` | of the result's shape, or scalars | |
 | `where`, rarely | one flag, which is seldom set, and two arrays | `RARELY` |
 | `gather` | any | for each entry, its place among all the arguments' entries |
+| `unknown` | | what it stands for; a trace that needs it is refused |
 | `take` | a table, and whole numbers: places among its entries, all within it | |
 | `uniform` | a key and counters, as in `python/draws.py`; only `Across` runs it | |
 | `call` | where it is wanted, and arrays; likewise | a library's function, entry by entry |

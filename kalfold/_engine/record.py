@@ -35,7 +35,7 @@ from .surroundings.functions import UserFunction
 from .surroundings.reads import Read
 from .surroundings.scene import Scene
 from .surroundings.values import Surroundings
-from .tracer import control, functions, linalg, tables  # noqa: F401 - they teach traced values numpy
+from .tracer import control, functions, linalg, statistics, tables  # noqa: F401 - numpy, traced
 from .tracer.calls import Callback, Method, Unfinished, made, objects_in, recalled
 from .tracer.paths import explore
 from .tracer.recording import (
@@ -294,6 +294,9 @@ def _record(scene: Scene, function: Callable[..., object], arguments: Spec, gapl
     used = set(
         ancestors([*[p for port in ends for p in port.parts], *[c.condition for c in graph.checks]])
     )
+    for node in used:
+        if node.op == "unknown":
+            graph.refuse(f"the compiler does not know {node.attribute}")
     read = [(read, port) for read, port in scene.parameters if not used.isdisjoint(port.parts)]
     if len(read) > MOST_LEAVES:
         graph.refuse(f"it reads over {MOST_LEAVES} separate numbers or arrays")

@@ -22,7 +22,7 @@ from ..tracer.linalg import SCIPY
 from ..tracer.nested import Proxy, mapped, unwrapped
 from ..tracer.paths import choose
 from ..tracer.protocols import array_function, computed
-from ..tracer.recording import current, trust
+from ..tracer.recording import current, smooth, trust
 from ..tracer.value import UFUNCS, Axisless, Traced, TracedArray, holds_traced, lift, make
 from .rotations import RotationClass
 from .vectorised import elementwise
@@ -105,8 +105,10 @@ def library_form(thing: object) -> object | None:
     transform = vars(sys.modules.get("scipy.spatial.transform", operator))
     if thing is transform.get("Rotation", _unknown):
         return RotationClass()
-    if thing is vars(sys.modules.get("scipy.special", operator)).get("logsumexp", _unknown):
-        return Primitive(thing, _log_of_sum)
+    special = vars(sys.modules.get("scipy.special", operator))
+    for name, form in ("logsumexp", _log_of_sum), ("softmax", _softmax):
+        if thing is special.get(name, _unknown):
+            return Primitive(thing, form)
     linalg = vars(sys.modules.get("scipy.linalg", operator))
     if thing is linalg.get("block_diag", _unknown):
         return Primitive(thing, lambda *blocks: block_diagonal([lift(block) for block in blocks]))
@@ -176,6 +178,12 @@ def _scipy_function(function: Function, /, *args: object, **options: object) -> 
 
 def _log_of_sum(terms: object) -> Any:
     return reduce(cast(Function, np.logaddexp), lift(terms).ravel() + 0.0)
+
+
+def _softmax(terms: object) -> Any:
+    with smooth():  # the shift cancels
+        weights = np.exp(lift(terms) - np.max(lift(terms)))
+    return weights / np.sum(weights)
 
 
 def _array(value: object, dtype: object = None, *, copy: bool | None = True, ndmin: int = 0) -> Any:

@@ -22,6 +22,7 @@ from .scene import Scene
 
 Function = Callable[..., Any]
 _OF_A_LAW = "pdf logpdf pmf logpmf cdf logcdf sf logsf ppf isf".split()
+_SINGULAR = 1e9  # a condition number: scipy takes 4.5e9 for singular
 _CURVES = "_PPolyBase _Interpolator1D BSpline UnivariateSpline".split()
 
 
@@ -81,29 +82,29 @@ def _on_surface(function: Function, x: object, y: object, *, grid: bool = True) 
     return values.reshape(1, 1) if grid else values
 
 
-def _of_vector(function: Function, x: object, **shared: object) -> Any:
-    """A density of one vector. Its other arguments must turn out the same for every column."""
-    x, arrays = np.atleast_1d(lift(x)), {name: lift(value) for name, value in shared.items()}
-    size, shapes = len(x), {name: array.shape for name, array in arrays.items()}
-    if x.ndim > 1:
+def _of_vector(function: Function, x: object) -> Any:
+    if (x := np.atleast_1d(lift(x))).ndim > 1:
         current().refuse("it asks for the densities of several vectors")
-
-    def on_rows(*rows: Any) -> object:
-        rest = iter(rows[size:])
-        named = {k: np.fromiter(rest, float, np.prod(v, dtype=int)) for k, v in shapes.items()}
-        points = np.stack(np.broadcast_arrays(*rows[:size]), -1)
-        return function(points, **{name: named[name].reshape(shapes[name]) for name in named})
-
-    return elementwise(
-        on_rows, *x, *[entry for array in arrays.values() for entry in array.ravel()]
-    )
+    return elementwise(lambda *rows: function(np.stack(np.broadcast_arrays(*rows), -1)), *x)
 
 
-def _normal(function: Function, x: object, mean: object, cov: object = 1) -> Any:
-    v = np.atleast_1d(lift(x))
-    if v.shape != np.atleast_1d(lift(mean)).shape:
+def _normal(function: partial[Any], x: object, mean: object = None, cov: object = 1) -> Any:
+    """The density of one vector, by Cholesky's factor."""
+    cov = lift(cov) * np.float64(1)
+    mean = np.zeros(cov.shape[1:] or 1) if mean is None else np.atleast_1d(lift(mean))
+    v, n = np.atleast_1d(lift(x)) - mean, len(mean)
+    cov = cov * np.eye(n) if cov.ndim == 0 else np.diag(cov) if cov.ndim == 1 else cov
+    if not np.shape(mean) == v.shape == cov.shape[1:] == (lift(x).size,):
         current().refuse("it asks for the densities of several vectors")
-    return _of_vector(partial(function, mean=np.zeros(len(v))), v - lift(mean), cov=cov)
+    if "c" in (v.dtype.kind, cov.dtype.kind):
+        current().refuse("it asks for the density of a complex number")
+    root = np.linalg.cholesky(cov)
+    inverse = np.linalg.inv(root)
+    condition = np.trace(cov) * np.sum(inverse * inverse)
+    lift(np.isfinite(cov) & (condition < _SINGULAR))._required("a covariance is nearly singular")
+    squares = np.sum((inverse @ v) ** 2) + n * math.log(math.tau)
+    density = -0.5 * squares - np.sum(np.log(np.diagonal(root)))
+    return density if function.func.__name__ == "logpdf" else np.exp(density)
 
 
 class _Frozen(Proxy):
@@ -149,7 +150,7 @@ def method_form(scene: Scene, function: object) -> Function | None:
         return None
     if (form := _METHODS.get(function.__qualname__)) is None:
         return _FORWARDING.get(function.__qualname__)
-    if not (scene.graph.is_across or form is _of_law):
+    if not (scene.graph.is_across or form in (_of_law, _normal)):
         return None
 
     def method(owner: object, /, *args: object, **options: object) -> Any:

@@ -193,9 +193,10 @@ def _sinc(x: Traced) -> Any:
     return np.sin(y) / y
 
 
-def _first(beats: np.ufunc, a: Traced) -> Traced:
+def _first(beats: np.ufunc, a: Any, axis: int | None = None) -> Traced:
     """The place of the first entry that no other beats, or of the first NaN."""
-    place, (best, *rest) = lift(np.intp(0)), a.flatten()
+    best, *rest = a.flatten() if axis is None else np.moveaxis(a, axis, 0)
+    place = lift(np.zeros(best.shape, np.intp))
     for k, entry in enumerate(rest, 1):
         better = (beats(entry, best) | np.isnan(entry)) & ~np.isnan(best)
         place, best = where(better, k, place), where(better, entry, best)
@@ -254,7 +255,6 @@ FUNCTIONS.update(
         np.sinc: _sinc,
         np.argmin: partial(_first, np.less),
         np.argmax: partial(_first, np.greater),
-        np.where: where,
         np.clip: lambda a, *bounds, **named: _clip(
             a, *bounds, **{"a_" + name.removeprefix("a_"): bound for name, bound in named.items()}
         ),

@@ -12,10 +12,12 @@ import numpy as np
 
 from .recording import current, smooth
 from .ufuncs import where
-from .value import FUNCTIONS, Traced, lift
+from .value import FUNCTIONS, Empty, Traced, lift, make
 
 # Elimination is recorded row by row, so a larger one would take minutes to compile.
 _LARGEST_SYSTEM = 10
+_MOST_REFLECTIONS = 2 * _LARGEST_SYSTEM  # as a square-root filter's array of states and sensors has
+_LEAST_SQUARE = 1e-290  # to which a square that underflows adds less than round-off
 _LARGEST_EXPONENT, _MOST_HALVINGS = 30, 10
 
 
@@ -117,10 +119,61 @@ def _inverse(a: Any) -> Any:
     return _solve(a, np.eye(len(a), dtype=a.dtype))
 
 
+def _reflected(a: Any, count: int) -> Any:
+    """`Q.T @ a`, where Householder's Q, with LAPACK's signs, makes `count` columns a triangle."""
+    if a.dtype != float or a.ndim != 2 or count > _MOST_REFLECTIONS:
+        raise TypeError(f"qr compiles for up to {_MOST_REFLECTIONS} columns of doubles")
+    a = a.copy()
+    for k in range(min(count, len(a) - 1)):
+        head, tail, rest = a[k, k], a[k + 1 :, k], a[k:, k + 1 :] if k + 1 < a.shape[1] else None
+        is_done, square = np.all(tail == 0), head * head + tail @ tail
+        in_range = (square > _LEAST_SQUARE) & (square < 1 / _LEAST_SQUARE)
+        lift(is_done | in_range)._required("a column's length is out of range")
+        pivot: Any = -np.copysign(np.sqrt(where(is_done, 1.0, square)), head)
+        v = np.append(1.0, tail / (head - pivot))
+        if rest is not None:
+            rest -= np.outer(where(is_done, 0.0, (pivot - head) / pivot) * v, v @ rest)
+        a[k:, k] = np.pad(where(is_done, head, pivot).reshape(1), (0, len(tail)))
+    return a
+
+
+def _qr(a: Traced, mode: str = "reduced") -> Any:
+    if a.ndim != 2 or mode not in ("reduced", "complete", "r"):
+        raise TypeError("numpy.linalg.qr compiles for one matrix")
+    (m, n), rows = a.shape, len(a) if mode == "complete" else min(a.shape)
+    R = _reflected(a, n)[:rows]
+    if mode == "r":
+        return R
+    # Apart from R, so that it is dead code if it is not used.
+    Q = _reflected(np.hstack([a, np.eye(m, dtype=a.dtype)]), n)[:rows, n:].T
+    return type(np.linalg.qr([[1]]))(Q, R)
+
+
+def _scipy_qr(a: Traced, *, mode: str = "full") -> Any:
+    Q, R = _qr(a, {"full": "complete", "r": "complete", "economic": "reduced"}.get(mode, ""))
+    return (R,) if mode == "r" else (Q, R)
+
+
+def _least_squares(a: object, b: object, rcond: object = None) -> Any:
+    a, b = lift(a), lift(b)
+    if rcond is not None or a.ndim != 2 or b.ndim > 2 or a.dtype != float or b.dtype != float:
+        raise TypeError("numpy.linalg.lstsq compiles for doubles, with no rcond")
+    x, rank = _pseudoinverse(a) @ b, min(a.shape)
+    misfit = np.atleast_1d(np.sum((a @ x - b) ** 2, 0)) if len(a) > rank else Empty((0,), a.dtype)
+    sizes = current().fresh("unknown", (), (rank,), a.parts[0].dtype, "lstsq's singular values")
+    return x, misfit, np.int32(rank), make([sizes], a.dtype)
+
+
 @smooth()
 def _pseudoinverse(a: Any) -> Any:
-    """The inverse, where the condition number leaves half the digits, and so no rank in doubt."""
-    inverse = _inverse(a)
+    """Only where the condition number leaves half the digits, and so no rank in doubt."""
+    if a.ndim == 2 and len(a) < a.shape[1]:
+        return _pseudoinverse(a.T).T.copy()
+    if a.ndim == 2 and len(a) > a.shape[1]:
+        Q, R = _qr(a)
+        inverse = _solve_triangular(R, Q.T)
+    else:
+        inverse = _inverse(a)
     condition = np.sum(abs(a)) * np.sum(abs(inverse))
     lift(condition < np.finfo(inverse.dtype).eps ** -0.5)._required("a matrix is nearly singular")
     return inverse
@@ -160,6 +213,8 @@ FUNCTIONS.update(
         np.linalg.solve: _solve,
         np.linalg.inv: _inverse,
         np.linalg.pinv: _pseudoinverse,
+        np.linalg.lstsq: _least_squares,
+        np.linalg.qr: _qr,
         np.linalg.slogdet: _slogdet,
         np.linalg.det: lambda a: _eliminated(a, a)[1],
     }
@@ -172,6 +227,7 @@ SCIPY: dict[str, Callable[..., Any]] = {
     "expm": _exponential,
     "inv": _inverse,
     "pinv": _pseudoinverse,
+    "qr": _scipy_qr,
     "solve": _solve_assuming,
     "solve_triangular": _solve_triangular,
 }

@@ -14,6 +14,7 @@ from .recording import current
 from .value import (
     FUNCTIONS,
     UFUNCS,
+    Empty,
     PythonNumber,
     Traced,
     TracedArray,
@@ -39,6 +40,9 @@ _BY_ENTRY = {
     "trapezoid vander".split()
 }
 _MOST_ENTRIES = 128
+# Compiled, these leave a tie or a singular matrix to Python. For a constant, that would be always.
+_PARTIAL = {np.argsort, np.sort, np.median, np.quantile, np.percentile}
+_PARTIAL |= {np.linalg.pinv, np.linalg.lstsq, np.linalg.slogdet}
 
 
 def _ufunc(_: Traced, ufunc: np.ufunc, method: str, *inputs: object, **options: Any) -> object:
@@ -68,7 +72,12 @@ def _method(self: Traced, name: str) -> Callable[..., object]:
 def array_function(function: Callable[..., Any], args: object, options: object) -> Any:
     """One of numpy's functions, recorded if the compiler knows this use of it."""
     args, options = unwrapped((args, options))
-    if function in FUNCTIONS and holds_traced([*args, *options.values()]):
+    given = [*args, *options.values()]
+    if function in _PARTIAL and current().is_unchanging(
+        part for value in given if holds_traced(value) for part in lift(value).parts
+    ):
+        return computed(function, args, options, function.__name__)
+    if function in FUNCTIONS and holds_traced(given):
         try:
             return FUNCTIONS[function](*args, **options)
         except TypeError:  # an option that it does not know
@@ -144,7 +153,10 @@ def _applied(ufunc: np.ufunc, values: list[Traced]) -> Traced:
     types = [v.spec.kind if v.weak and v.dtype.kind != "b" else v.dtype for v in values]
     if all(value.weak for value in values):
         types = [value.dtype for value in values]
-    dtype, result = ufunc.resolve_dtypes((*types, None))[-1], UFUNCS[ufunc.__name__](*values)
+    dtype = ufunc.resolve_dtypes((*types, None))[-1]
+    if not (ufunc.signature or all(value.size for value in values)):
+        return Empty(np.broadcast_shapes(*[value.shape for value in values]), dtype)
+    result = UFUNCS[ufunc.__name__](*values)
     if not is_numeric(dtype):
         current().refuse(f"the compiler does not know {dtype}")
     graph = current()

@@ -277,7 +277,7 @@ def ancestors(nodes: Iterable[Node]) -> list[Node]:
 
 
 def _sources(nodes: Iterable[Node]) -> set[Node]:
-    return {node for node in ancestors(nodes) if node.op in ("input", "carried", "counter")}
+    return {n for n in ancestors(nodes) if n.op in ("input", "carried", "counter", "unknown")}
 
 
 def _frames(frame: FrameType | None) -> Iterator[tuple[FrameType, int]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,17 @@ from ..._arrays import Array
 from ..graph import Node, compute
 from .recording import ancestors, current
 from .ufuncs import where
-from .value import FUNCTIONS, Traced, TracedArray, holds_traced, lift, make
+from .value import (
+    FUNCTIONS,
+    Empty,
+    Traced,
+    TracedArray,
+    concrete,
+    decided,
+    holds_traced,
+    lift,
+    make,
+)
 
 _OUT_OF_RANGE = "an index is out of range"
 _MOST_ASSIGNED = 64
@@ -68,7 +79,7 @@ def _offset(part: Any, size: int) -> tuple[Any, Any, Traced]:
         first = np.zeros(part.shape, int)[()]
         counting = np.arange(part.size).reshape(part.shape)[()]
     if lift(part.start if isinstance(part, slice) else part).dtype.kind not in "iu":
-        current().pin(offset.parts, "it picks entries by a mask or a fraction that a value decides")
+        current().pin(offset.parts, "it picks entries by a flag or a fraction that a value decides")
     fits = (offset >= 0) & (offset <= size - count)
     fits._required(_OUT_OF_RANGE)
     return first, counting, where(fits, offset.astype(float), 0.0)
@@ -94,12 +105,6 @@ def places(index: Array, key: tuple[Any, ...]) -> Node:
 
 def assign(array: TracedArray, key: tuple[Any, ...], value: Traced) -> None:
     """`array[key] = value`, where parts of the key are traced."""
-    mask = key[0]
-    if isinstance(mask, Traced) and mask.dtype == bool and not value.shape and len(key) == 1:
-        if mask.shape != array.shape:
-            current().refuse("it writes through a mask of another shape")
-        array[...] = where(mask, value, array)
-        return
     owner, targets = array.owner, make([places(array._index(), key)], np.dtype(float))
     if targets.size > _MOST_ASSIGNED:
         current().refuse("it writes many entries at a place that a value decides")
@@ -146,5 +151,19 @@ def _interp(x: object, xp: object, fp: object, left: object = None, right: objec
     return where(after, _entry(fp, last) if right is None else right, line)
 
 
-FUNCTIONS.update({np.interp: _interp, np.searchsorted: _searchsorted})
+def _indices(arrays: Iterable[Array]) -> tuple[Traced, ...]:
+    return tuple(lift(each) if each.size else Empty(each.shape, each.dtype) for each in arrays)
+
+
+def _nonzero(a: Traced) -> tuple[Traced, ...]:
+    return _indices(np.nonzero(decided(a.astype(bool))))
+
+
+def _crossed(*axes: object) -> tuple[Traced, ...]:
+    return _indices(np.ix_(*concrete(axes)))
+
+
+FUNCTIONS.update({np.interp: _interp, np.searchsorted: _searchsorted, np.ix_: _crossed})
+FUNCTIONS.update({np.nonzero: _nonzero, np.flatnonzero: lambda a: _nonzero(a.flatten())[0]})
+FUNCTIONS[np.where] = lambda mask, *choices: where(mask, *choices) if choices else _nonzero(mask)
 FUNCTIONS.update(places=places, assign=assign)

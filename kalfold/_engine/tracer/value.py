@@ -8,7 +8,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from operator import index as as_index
-from typing import TYPE_CHECKING, Any, Literal, NoReturn
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeGuard
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -29,6 +29,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 Order = Literal["C", "F"]
 _ONLY_OF_NUMPY = set(dir(np.float64)).difference(dir(float))
 _NARROWED = {"d": np.dtype("f"), "D": np.dtype("F")}
+_MOST_MASKED = 4  # entries, for each of which the code that follows doubles
 
 _UNSURE = "it writes to an array that another may be a view of; a copy() would compile"
 
@@ -352,20 +353,29 @@ class TracedArray(Traced):
             return make(
                 [graph.make("row", r, self.shape[1:], r[0].dtype) for r in rows], self.dtype
             )
-        given, key = key, _concrete(key)
+        given, key = key, concrete(key)
         if _moves(key):
             places = FUNCTIONS["places"](self._index(), key)
             taken = [
                 current().make("take", [p, places], places.shape, p.dtype) for p in self.owner.parts
             ]
             return self.maybe_viewed_by(make(taken, self.dtype))
+        if holds_traced(given) and not (places := self._index()[key]).size:
+            return Empty(places.shape, self.dtype)
         part = self.view_by(lambda index: index[key])
         return part._named(kept(self, given)) if self._header and part.shape else part
 
     def __setitem__(self, key: object, value: object) -> None:
-        owner, key, value = self.owner, _concrete(key), lift(value).astype(self.dtype)
+        owner, value = self.owner, lift(value)
         if not self._index().flags.writeable:
             current().refuse("it writes to a view that is read-only")
+        if _is_mask(key) and key.shape == self.shape and not value.shape:
+            value, key = FUNCTIONS[np.where](key, value.astype(self.dtype), self), ...
+        key = concrete(key)
+        if isinstance(value, Empty) and not _moves(key):
+            np.empty(self.shape, self.dtype)[key] = np.empty(value.shape, value.dtype)  # or raise
+            return
+        value = value.astype(self.dtype)
         if _moves(key):
             FUNCTIONS["assign"](self, key, value)
             return
@@ -405,21 +415,47 @@ class TracedArray(Traced):
         return objects
 
 
+class Empty(TracedArray):
+    """What a mask picks where it is all false. A graph has no such array, so most uses raise, and
+    leave that arm to plain Python."""
+
+    def __init__(self, shape: Shape, dtype: np.dtype) -> None:
+        self.shape, self.ndim, self.size, self.dtype = shape, len(shape), 0, dtype
+        self._owner, self._twins, self.born = None, [], 0
+
+    @property
+    def parts(self) -> NoReturn:
+        raise ValueError("it computes with an empty array")
+
+
+def _is_mask(key: object) -> TypeGuard[TracedArray]:
+    return isinstance(key, TracedArray) and key.dtype == bool and key.size > 0
+
+
+def decided(mask: Traced) -> Array:
+    """The mask in this arm, of one for each value that it can take."""
+    if mask.size > _MOST_MASKED or current().is_unchanging(mask.parts):
+        return np.asarray(mask.known(f"it picks by a mask of over {_MOST_MASKED} entries"))
+    return np.reshape([bool(entry) for entry in mask.flatten()], mask.shape)
+
+
 def _fixed(order: Order) -> Order:
     return order if order in ("C", "F") else current().refuse("it depends on an array's layout")
 
 
-def _concrete(key: object) -> tuple[Any, ...]:
+def concrete(key: object) -> tuple[Any, ...]:
     """An index as a tuple, in which only what is not yet known is traced."""
 
     def entry(item: object) -> Any:
         if isinstance(item, Proxy):  # as a member of an IntEnum is
             return as_index(item)  # type: ignore[arg-type]
+        if isinstance(item, Empty):
+            return np.empty(item.shape, item.dtype)
         return item.known("") if isinstance(item, Traced) and item.is_constant else item
 
     key = mapped(entry, unwrapped(key))
-    parts = key if isinstance(key, tuple) else (key,)
-    return tuple(lift(part) if holds_traced(part) else part for part in parts)
+    parts = [lift(p) if holds_traced(p) else p for p in (key if isinstance(key, tuple) else [key])]
+    return tuple(decided(part) if _is_mask(part) else part for part in parts)
 
 
 def _moves(key: tuple[Any, ...]) -> bool:

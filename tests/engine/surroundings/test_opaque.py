@@ -111,7 +111,7 @@ def test_a_result_may_change_in_shape_and_share_a_buffer():
 
 
 def test_the_first_call_gives_the_bits_of_later_ones():
-    step = kf.kalman_extended(f=lambda x: np.sin(x), h=lambda x: np.sort(x), Xi=0.3, Z=0.7)
+    step = kf.kalman_extended(f=lambda x: np.sin(x), h=lambda x: np.unique(x), Xi=0.3, Z=0.7)
     first, second = step(PRIOR, ZS[0]), step(PRIOR, ZS[0])
     assert first.x.tolist() == second.x.tolist() and first.P.tolist() == second.P.tolist()
 

@@ -69,3 +69,57 @@ def test_slopes_go_through_them():
     slope = np.array([3, -4]) * (1 / determinant - 3 / determinant**2)
     step = kf.kalman_extended(f=lambda x: x, h=h, Xi=0, Z=1)
     assert_allclose(step.expect((x, [1e-4, 2e-4])).D, 1 + slope**2 @ [1e-4, 2e-4], 1e-14)
+
+
+TALL = {
+    "qr": lambda A, b: (*np.linalg.qr(A), np.linalg.qr(A, "r"), np.linalg.qr(A.T).R),
+    "complete": lambda A, b: (*np.linalg.qr(A, "complete"), *np.linalg.qr(A[:3])),
+    "scipy's": lambda A, b: (*sl.qr(A), *sl.qr(A, mode="r"), *sl.qr(A, mode="economic")),
+    "of a triangle": lambda A, b: tuple(np.linalg.qr(np.triu(A))),
+    "lstsq": lambda A, b: np.linalg.lstsq(A, b, rcond=None)[:3],
+    "lstsq, wide": lambda A, b: np.linalg.lstsq(A.T, A[:3, :2])[:1],
+    "pinv": lambda A, b: (np.linalg.pinv(A), sl.pinv(A.T)),
+    "a joint density": lambda A, b: (
+        stats.multivariate_normal.logpdf(b[:3], A[0], A.T @ A + np.eye(3)),
+        stats.multivariate_normal(A[:, 0], 1 + b * b).pdf(b),
+        stats.multivariate_normal.logpdf(b[0], mean=b[1], cov=2),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TALL)
+def test_a_tall_matrix_compiles_and_a_degenerate_one_is_left_to_the_library(name):
+    step, random = kf.compiled(lambda _, packet: TALL[name](*packet)), np.random.default_rng(1)
+    A, b = random.normal(size=(5, 3)), random.normal(size=5)
+    for given in A, -A, A * [1, 0, 1], A * 0, A * 1e-170:
+        with np.errstate(all="ignore"):
+            pairs = zip(step(0.0, (given, b)), TALL[name](given, b), strict=True)
+        for found, expected in pairs:
+            assert_allclose(
+                found, expected, 1e-11, 1e-14 * abs(expected).max(initial=0), strict=True
+            )
+        assert step.engine != "plain", step.reason
+
+
+def test_singular_values_run_in_python():
+    step, A = kf.compiled(lambda _, A: np.linalg.lstsq(A, A[:, 0])[3]), np.diag([3.0, 4])
+    assert list(step(0.0, A)) == [4, 3]
+    assert "singular values" in step.reason
+
+
+def test_a_covariance_that_scipy_takes_for_singular_raises_its_error():
+    step = kf.compiled(lambda _, d: stats.multivariate_normal.logpdf(d, cov=np.diag(d)))
+    assert np.isfinite(step(0.0, np.ones(2)))
+    with pytest.raises(np.linalg.LinAlgError):
+        step(0.0, np.array([1, 1e-11]))
+
+
+def test_slopes_go_through_least_squares():
+    """The line through three points has the slope (z[2] - z[0]) / 2."""
+    A = np.array([[1.0, -1], [1, 0], [1, 1]])
+
+    def h(x):
+        return np.linalg.lstsq(A * x[1], x)[0][1]
+
+    step, slope = kf.kalman_extended(f=lambda x: x, h=h, Xi=0, Z=1), np.array([-1, -2, 1]) / 4
+    assert_allclose(step.expect(([1, 2, 5], 1e-4)).D, 1 + slope @ slope * 1e-4, 1e-14)

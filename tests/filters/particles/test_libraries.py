@@ -29,9 +29,7 @@ WHOLE = {
     "of z alone": lambda x, z: stats.norm.logcdf(z[0]) - x[0] ** 2,
     "frozen outside": lambda x, z: GLINT.logpdf(z - x).sum(),
     "frozen inside": lambda x, z: math.log(stats.cauchy(x[1], scale=2).pdf(z[1])),
-    "normal": lambda x, z: stats.multivariate_normal.logpdf(z, mean=x, cov=R),
     "normal, frozen outside": lambda x, z: BOTH.logpdf(z - x),
-    "normal, frozen inside": lambda x, z: stats.multivariate_normal(x, [2, 3]).logpdf(z),
     "a map": lambda x, z: MAP(x)[0] + MAP((x[1], z[0])) + MAP([x, z], method="nearest")[1],
     "a map, in one arm": lambda x, z: NEAR(x)[0] if max(abs(x)) < 1 else -2.0,
     "a map, in no arm": lambda x, z: NEAR(x)[0] if x[0] > 99 else 0.0,
@@ -41,6 +39,9 @@ WHOLE = {
     "math": lambda x, z: math.erf(x[0]) - math.gamma(2 + math.tanh(x[1])),
 }
 COMPILED = {
+    "normal": lambda x, z: stats.multivariate_normal.logpdf(z, mean=x, cov=R),
+    "normal, frozen inside": lambda x, z: stats.multivariate_normal(x, [2, 3]).logpdf(z),
+    "its own cov": lambda x, z: stats.multivariate_normal.logpdf(z, x, 1 + x[0] ** 2),
     "norm": lambda x, z: (
         stats.norm(x[0], 2).pdf(z[0]) + stats.norm.logpdf(z, scale=1 + x * x).sum()
     ),
@@ -49,7 +50,6 @@ COMPILED = {
 }
 SINGLY = {
     "a spline of pairs": lambda x, z: PAIR(x[0]).sum(),
-    "its own cov": lambda x, z: stats.multivariate_normal.logpdf(z, x, 1 + x[0] ** 2),
     "a slope": lambda x, z: kf.kalman_extended(f=np.sin, h=CURVE, Xi=1, Z=1)((x[0], 1), z[0]).x,
 }
 
