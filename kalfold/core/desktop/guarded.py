@@ -24,8 +24,9 @@ if TYPE_CHECKING:
 # product is under `soundness.max_ratio`, which is 2**31.2, and the first is under the 2**24 by
 # which `UpdateCheck` itself lets a variance shrink unexamined.
 _MARGIN, _GROWTH = 2.0**20, 2.0**10
+_SKEW = 1e-7  # of the least pivot: a tenth of what `checks.covariance` takes for round-off
 _new = tuple.__new__  # in half the time of a named tuple's own
-# The P that an update last made needs no check, when the next step brings it back.
+# The P that was last made or checked needs no check, when the next step brings it back.
 _made, _MOST_REMEMBERED = [b""], 1 << 16
 
 
@@ -47,9 +48,16 @@ def checked(prior: "Any") -> Estimate | None:
     is_made = (bits := P.tobytes()) == _made[0]
     if type(prior) is Estimate:  # which has cheap checks of its own
         return prior if is_made else None
-    if not (is_made or (bits == P.T.tobytes() and isfinite(sum(lapack.pivots(P).tolist())))):
+    if is_made:
+        return _new(Estimate, (x.copy(), P.copy()))
+    roots = lapack.pivots(even := xp.hermitian(P)).tolist()
+    if not isfinite(sum(roots)):
         return None
-    return _new(Estimate, (x.copy(), P.copy()))
+    is_skew = (made := even.tobytes()) != bits  # as a hand-written update leaves it
+    if is_skew and not abs(P - even).max() <= min(roots) * min(roots) * _SKEW:
+        return None
+    _made[0] = made if P.size <= _MOST_REMEMBERED else b""
+    return _new(Estimate, (x.copy(), even))
 
 
 def predicted(state: State, motion: Transition | None) -> Estimate | None:
