@@ -13,6 +13,7 @@ import numpy as np
 from .._arrays.desktop.tree import (
     MOST_LEAVES,
     NUMBER_TYPES,
+    TOO_MANY,
     Branch,
     Leaf,
     Outline,
@@ -42,6 +43,7 @@ from .tracer.recording import (
     MOST_PATHS,
     Again,
     Hints,
+    PlainPathError,
     Recording,
     Results,
     ancestors,
@@ -55,7 +57,7 @@ _MOST_ATTEMPTS = 32
 _MOST_VARIANTS = 32
 _FREE = 4000  # the operations that are traced unearned, for surroundings that keep changing
 _NOTHING = Branch(tuple, None, ())
-_RESTLESS = "what it reads keeps changing in more than its numbers"
+RESTLESS = "what it reads keeps changing in more than its numbers"
 
 
 class Trace:
@@ -131,7 +133,7 @@ class Family:
                 store.trim()
                 return traced, values
             budget.free = 0
-        raise UntraceableError(": ".join([*map(home, roots[:1]), _RESTLESS]))
+        raise UntraceableError(": ".join([*map(home, roots[:1]), RESTLESS]))
 
     def _loosened(self, arguments: Spec, results: Results) -> Trace:
         """A whole number, or what a library needs, is a constant until it has had a third value."""
@@ -250,6 +252,8 @@ def _attempt(
 
 
 def _why(error: Exception) -> str:
+    if isinstance(error, PlainPathError):
+        return str(error)
     frames = reversed(list(traceback.walk_tb(error.__traceback__)))
     return current().spoiled or located(
         f"tracing it raised {type(error).__name__}: {error}", frames
@@ -259,7 +263,7 @@ def _why(error: Exception) -> str:
 def _record(scene: Scene, function: Callable[..., object], arguments: Spec, gapless: bool) -> Trace:
     graph, count = scene.graph, iter(range(2**30))
     if len(leaves_of(arguments)) > MOST_LEAVES:
-        graph.refuse(f"its arguments hold over {MOST_LEAVES} separate numbers or arrays")
+        graph.refuse(TOO_MANY)
     inputs = [_port(leaf) for leaf in leaves_of(arguments)]
     if gapless:
         graph.gapless = {part for port in inputs for part in port.parts}

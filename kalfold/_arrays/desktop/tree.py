@@ -7,7 +7,7 @@ from enum import Enum
 from functools import lru_cache, partial
 from operator import itemgetter
 from types import FunctionType, MethodType
-from typing import Any, NamedTuple, SupportsFloat
+from typing import Any, NamedTuple, SupportsFloat, cast
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from .ownership import is_within, own_scope
 IS_PURE = False  # it keeps the classes that it has seen
 # Every number in a nested list is a leaf of its own, and handling thousands gains nothing.
 MOST_LEAVES = 400
+TOO_MANY = f"its arguments hold over {MOST_LEAVES} separate numbers or arrays"
+_DEEPEST = 64  # containers, each of which takes up to two of the 200 brackets that Python can nest
+_ENDLESS = f"its arguments are nested over {_DEEPEST} deep"
 NUMBER_TYPES = {float: np.dtype(float), int: np.dtype(np.int64), complex: np.dtype(complex)}
 _NUMERIC = {np.dtype(code) for code in "?bBhHiIlLqQfdFD"}
 _SCALARS = {*NUMBER_TYPES, *[np.dtype(code).type for code in "?bBhHiIlLqQfdFD"]}
@@ -24,6 +27,7 @@ _REALS = {type(None), float, int, *[np.dtype(code).type for code in "bBhHiIlLqQf
 _ROWS = {np.ndarray, list, tuple, float, int, np.float64}
 _STRUCTURE = {type(None), bool, str, np.str_}
 _FUNCTIONS = {FunctionType, MethodType}
+_NOT_OF_A_RECORD = [f"__{name}__" for name in "new del slots call iter getitem array".split()]
 _holders: set[type] = set()  # kalfold's classes that have been seen to set `_holds_arrays`
 
 
@@ -120,7 +124,7 @@ class Static(tuple[type, object]):
 
 
 class Branch(NamedTuple):
-    """A tuple or list; or, with `names`, a dict or an object whose class sets `_holds_arrays`."""
+    """A tuple or list; or, with `names`, a dict, a dataclass or an object that `is_holder`."""
 
     kind: type
     names: tuple[Any, ...] | None
@@ -149,7 +153,11 @@ def flatten(
 
 
 def _walk(
-    item: Any, literal: tuple[type, ...], other: Callable[[object], Any] | None, leaves: list[Any]
+    item: Any,
+    literal: tuple[type, ...],
+    other: Callable[[object], Any] | None,
+    leaves: list[Any],
+    depth: int = 0,
 ) -> Spec:
     """Not a closure, which would be a cycle and hold the leaves until the collector came."""
     kind = type(item)
@@ -163,9 +171,12 @@ def _walk(
         return Leaf(kind, (), NUMBER_TYPES[kind])
     if (inside := opened(item)) is not None:
         names, children = inside
-        if names is not None and kind is not dict:
+        if is_holder(kind):
             literal = (int, float)
-        return Branch(kind, names, tuple([_walk(c, literal, other, leaves) for c in children]))
+        if depth > _DEEPEST:
+            raise UntraceableError(_ENDLESS)
+        parts = [_walk(child, literal, other, leaves, depth + 1) for child in children]
+        return Branch(kind, names, tuple(parts))
     if callable(item):
         return Static(item)
     leaf = other and other(item)
@@ -187,7 +198,24 @@ def opened(item: Any) -> tuple[tuple[Any, ...] | None, Sequence[Any]] | None:
         _holders.add(kind)
         names, pick = _public(tuple(item.__dict__))
         return names, pick(item.__dict__)
-    return None
+    return (tuple(vars(item)), list(vars(item).values())) if is_record(kind) else None
+
+
+def is_holder(kind: type) -> bool:
+    """Whether it is kalfold's, and was seen to hold a model: its Python numbers are structure."""
+    return kind in _holders
+
+
+def is_record(kind: type) -> bool:
+    """Whether it is a dataclass that its `__dict__` stands for, and neither function nor array."""
+    return hasattr(kind, "__dataclass_fields__") and _is_plain_data(kind)
+
+
+@lru_cache(maxsize=256)
+def _is_plain_data(kind: type) -> bool:
+    names = {name for base in kind.__mro__[:-1] for name in vars(base)}
+    is_value = "__eq__" in names and cast(object, kind.__hash__) is not object.__hash__
+    return is_value and names.isdisjoint(_NOT_OF_A_RECORD)
 
 
 @lru_cache(maxsize=1024)
@@ -234,13 +262,15 @@ class Outline:
 
     __slots__ = ("key", "leaves", "roots")
 
-    def __init__(self, values: Iterable[object], literal: bool) -> None:
+    def __init__(self, values: Sequence[object], literal: bool) -> None:
         self.key: list[object] = []
         self.leaves: list[Any] = []
         self.roots: list[object] = []
         self._add(values, literal)
 
-    def _add(self, values: Iterable[Any], literal: bool) -> None:
+    def _add(self, values: Sequence[Any], literal: bool, depth: int = 0) -> None:
+        if depth > _DEEPEST or len(values) > MOST_LEAVES:  # a history must not slow each packet
+            raise UntraceableError(_ENDLESS if depth > _DEEPEST else TOO_MANY)
         key = self.key
         for item in values:
             kind = type(item)
@@ -249,10 +279,10 @@ class Outline:
             elif kind in _holders:
                 names, pick = _public(tuple(fields := item.__dict__))
                 key += kind, names
-                self._add(pick(fields), True)
+                self._add(pick(fields), True, depth + 1)
             elif kind is tuple:
                 key += kind, len(item)
-                self._add(item, literal)
+                self._add(item, literal, depth + 1)
             elif literal and (kind is int or kind is float):
                 key += kind, item
             elif kind is np.ndarray and item.dtype in _NUMERIC:
@@ -263,7 +293,7 @@ class Outline:
                 self.leaves.append(item)
             elif kind not in _FUNCTIONS and (inside := opened(item)) is not None:
                 key += kind, len(inside[1]) if inside[0] is None else inside[0]
-                self._add(inside[1], literal or kind in _holders)
+                self._add(inside[1], literal or kind in _holders, depth + 1)
             elif not (callable(item) or isinstance(item, (str, Enum))):
                 raise UntraceableError(f"the compiler cannot look inside a {kind.__name__}")
             elif is_root(item):

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.desktop.table import Table
-from ..._arrays.desktop.tree import Branch, Leaf, Spec, unflatten
+from ..._arrays.desktop.tree import Branch, Leaf, Spec, is_record, unflatten
 from ..._arrays.snapshot import snapshot
 from ..views import Names
 from .sinks import Fields, Record, Segments, Sink
@@ -40,7 +41,7 @@ class Recorder(Sink):
         if type(record) is dict:
             (self._sink or self._for(dict)).add(record)
         else:  # the next step may change the user's state in place
-            self._for(type(record)).add(snapshot(record))
+            self._for(type(record)).add((_as_it_is(*record),))
 
     def room(self, spec: Spec, count: int) -> list[Array]:
         assert isinstance(spec, Branch)
@@ -58,6 +59,23 @@ class Recorder(Sink):
         return self._fields.result()
 
 
+def _as_it_is(state: object) -> object:
+    """A copy. Of an object that holds estimates, only its own arrays are copied with it."""
+    is_held = is_record(type(state)) or (hasattr(state, "x") and hasattr(state, "__dict__"))
+    if not is_held or isinstance(state, tuple):
+        return snapshot(state)
+    fields = vars(twin := copy(state))
+    fields.update({name: a.copy() for name, a in fields.items() if isinstance(a, np.ndarray)})
+    return twin
+
+
+def _is_stackable(spec: Spec) -> bool:
+    """A dataclass's methods are for one state, so those stay a list."""
+    if not isinstance(spec, Branch):
+        return True
+    return not is_record(spec.kind) and all(map(_is_stackable, spec.children))
+
+
 def _outline(spec: Spec) -> object:
     """The structure and shapes, without the types, which a first step may still change."""
     if isinstance(spec, Branch):
@@ -67,7 +85,7 @@ def _outline(spec: Spec) -> object:
 
 def _collected(stretches: Sequence[Table | list[Record]], names: Names) -> Mapping[str, object]:
     """`states`, and `x` and `P` where a state has them."""
-    tables = [s for s in stretches if isinstance(s, Table) and s.arrays]
+    tables = [s for s in stretches if isinstance(s, Table) and s.arrays and _is_stackable(s.spec)]
     if len(tables) == len(stretches) and len({_outline(table.spec) for table in tables}) == 1:
         columns = zip(*[table.arrays for table in tables], strict=True)
         arrays = [np.concatenate(c, axis=1)[0] if len(c) > 1 else c[0][0] for c in columns]

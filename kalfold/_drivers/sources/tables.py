@@ -22,6 +22,7 @@ from ..._arrays.desktop.tree import (
     Spec,
     Static,
     flatten,
+    is_holder,
     is_numeric,
 )
 from ..._arrays.errors import KalmanError
@@ -162,7 +163,7 @@ def _stacked(
             raise UntraceableError("its packets differ in length")
         columns = [list(map(itemgetter(place), items)) for place in range(len(first))]
     else:
-        literal = literal if kind is dict else (int, float)
+        literal = (int, float) if is_holder(kind) else literal
         held = items if kind is dict else list(map(vars, items))
         if len(set(map(tuple, held))) > 1:
             raise UntraceableError("its packets differ in their names")

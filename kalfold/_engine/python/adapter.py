@@ -25,6 +25,7 @@ from ..._arrays.desktop.tree import (
     as_padded,
     as_reading,
     holding,
+    is_record,
     leaves_of,
     restored,
     storage,
@@ -123,7 +124,8 @@ class Adapter:
             elif issubclass(kind, Loose):
                 taken = f"({name} := {self._global(kind.taken)}({name}))"
                 tests = [f"type({name}) is not float and {taken} is None"]
-        elif kind is dict:
+        elif kind is dict or is_record(kind):
+            name += "" if kind is dict else ".__dict__"
             tests.append(f"tuple({name}) != {self._global(spec.names)}")
         elif spec.names is not None:  # an object, whose private attributes are no part of its spec
             names, held, name = self._global(spec.names), f"{name}.__dict__", f"{name}_held"

@@ -25,7 +25,7 @@ from ..binding.choice import PLAIN, QUICK_RUN, QUICK_START, Engines, capped
 from ..budget import UNEARNED, Budget, lineage
 from ..graph import UntraceableError, tracing
 from ..program import Program
-from ..record import home, trace
+from ..record import RESTLESS, home, trace
 from ..tracer.calls import made
 from ..tracer.recording import Results, trust
 from . import background
@@ -43,6 +43,8 @@ RAISING = "numpy is set to raise floating-point errors"
 _FREE, _FREE_IF_OWN = 400, 4000
 _FREE_FOR_A_LINE = 1500  # and for models of ever new sizes that one line of the user's calls
 _FEW_SHAPES = 8
+# Looking for code takes a fifth as long as a small step, so then only one packet in so many looks.
+_FEW_REFUSALS = 32
 
 
 class _Plans:
@@ -112,6 +114,7 @@ class Call(Fallback, Generic[R]):
     packets = 1  # that each one counts for
     insists = False  # whether it compiles whatever it costs
     _plan_in_use: Plan | None = None
+    _refusals = 0  # of a user's function, since a packet last found compiled code
     _is_new = False  # whether it has just compiled a program
 
     def __init__(self, view: View[R], step: object, options: object, engines: Engines) -> None:
@@ -145,13 +148,20 @@ class Call(Fallback, Generic[R]):
     def dispatch(self, state: object, packet: object) -> R:
         if tracing.get() is not None:
             return self.plain(state, packet)
+        if self._refusals > _FEW_REFUSALS and self._refusals % _FEW_REFUSALS:
+            self._refusals += 1
+            return self._uncompiled(state, packet)
         # Each step tests the arguments itself, far sooner than they can be taken apart.
         for plan in () if self.is_brief else self._plans.recent:
             probe = None if plan is self._plan_in_use else self.tried(self._probe, plan)
             if probe and (result := probe(state, packet)) is not MISSED:
                 self._taken(plan)
                 return result
-        return (self.tried(self._step_for, state, packet) or self._uncompiled)(state, packet)
+        if step := self.tried(self._step_for, state, packet):
+            return step(state, packet)
+        if self._outline.roots and not str(self.reason).endswith((UNEARNED, RESTLESS)):
+            self._refusals += 1
+        return self._uncompiled(state, packet)
 
     def learn(self, results: Results, state: object, packet: object) -> R:
         self._plans.results, self._plans.recent = results, []
@@ -196,7 +206,7 @@ class Call(Fallback, Generic[R]):
 
     def _choose(self, plan: Plan, step: Step[R]) -> None:
         self.step, self.engine, self.reason = step, plan.engine, plan.reason
-        self._plan_in_use = plan
+        self._plan_in_use, self._refusals = plan, 0
 
     def _plan(self, given: Outline, state: object, packet: object) -> Plan:
         results = self._plans.results

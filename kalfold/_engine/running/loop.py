@@ -20,6 +20,7 @@ from .fallback import Fallback
 from .scan import CHANGES, Scan, as_arrays, gathered
 
 _FREE = 1600  # the operations that are compiled unearned, in loops round a user's function
+_WORTH_STARTING = 32  # packets, which take about as long singly as a loop does to set up
 
 
 class Records(Protocol):
@@ -68,7 +69,7 @@ class Loop(Fallback, Generic[R]):
                 if steps is None:
                     engines, left = self.engines, table.length
                 else:  # a step that keeps failing its checks is retried ever more rarely
-                    left = 1 if steps else backoff
+                    left = 1 if steps >= _WORTH_STARTING else backoff
                     backoff = 2 * left
             if places := range(self.count - first, table.length)[:left]:
                 self.singly(engines, map(table.packet, places), records)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from ..._arrays.desktop.tree import Branch, Leaf, Spec, Static, leaves_of
+from ..._arrays.desktop.tree import Branch, Leaf, Spec, Static, is_record, leaves_of
 from ..graph import Shape, UntraceableError
 from ..straight.terms import Term
 
@@ -75,6 +75,8 @@ def lay_out(spec: Spec, ports: list[list[Term]], names: Names, role: str) -> Lay
             terms = [s for port in islice(supply, len(leaves_of(part))) for s in port]
             return Field(path or "value", *block, terms)
         assert isinstance(part, Branch)
+        if is_record(part.kind):
+            raise UntraceableError(f"the {role} holds a dataclass; a named tuple would export")
         given = part.names or getattr(part.kind, "_fields", ())
         labels = [checked_name(label, f"a key or field of the {role}") for label in given]
         labels = labels or [f"{'' if path else 'item'}{i}" for i in range(len(part.children))]

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import dis
 import functools
+import inspect
 from collections.abc import Iterator
+from itertools import pairwise, takewhile
 from types import CodeType
 from typing import NamedTuple
 
@@ -18,6 +20,7 @@ _LEADS_OUT = ("__", "gi_", "cr_", "ag_", "_kalfold", "tofile", "dump", "ctypes")
 _WRITES = {"STORE_GLOBAL", "DELETE_GLOBAL", "DELETE_ATTR"}
 _OF_AN_ARRAY = {"shape", "dtype", "strides", "flat", "real", "imag"}
 _ATTRIBUTES = {"LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"}
+_NAMING = {"LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR", "BUILD_TUPLE"}
 # Python 3.14 asks whether `any` is the built-in to inline `any(... for ...)`. Any answer will do.
 _INLINED = {"tuple", repr(all), repr(any)}
 _OPERATORS = """ADD AND FLOOR_DIVIDE LSHIFT MATRIX_MULTIPLY MODULO MULTIPLY OR POWER RSHIFT SUBTRACT
@@ -53,7 +56,7 @@ _UNDERSTOOD = {
     RETURN_GENERATOR SEND YIELD_FROM YIELD_VALUE
 
     BEFORE_WITH LOAD_SPECIAL POP_BLOCK POP_EXCEPT PUSH_EXC_INFO RAISE_VARARGS RERAISE SETUP_WITH
-    WITH_EXCEPT_START
+    WITH_EXCEPT_START CHECK_EXC_MATCH
     """.split(),
 }
 
@@ -73,6 +76,40 @@ def findings(code: CodeType, first_line: int) -> tuple[Finding, ...]:
 
 
 @functools.lru_cache(maxsize=1024)
+def unhandled(code: CodeType, first_line: int) -> CodeType:
+    """The code with no way into its handlers, if each is a lone `except` that names errors.
+
+    What they would catch then fails a check, and the plain step takes the packet. A wider handler
+    could catch a warning, which compiled code does not issue.
+    """
+    steps, handlers = _steps(code), 0
+    for i in [i for i in range(len(steps)) if _handles(steps, i)]:
+        named = list(takewhile(lambda step: step.opname in _NAMING, steps[i + 1 :]))
+        names = [a.argval for a, b in pairwise(steps[i + 1 :][: len(named) + 1]) if _ends(a, b)]
+        test, jump = steps[i + 1 + len(named) :][:2]
+        if test.opname != "CHECK_EXC_MATCH" or not all(name.endswith("Error") for name in names):
+            return code
+        if next(step for step in steps if step.offset >= jump.argval).opname != "RERAISE":
+            return code
+        handlers += 1
+    is_plain = handlers and not code.co_flags & inspect.CO_GENERATOR
+    return code.replace(co_exceptiontable=b"") if is_plain else code
+
+
+def _ends(step: dis.Instruction, following: dis.Instruction) -> bool:
+    """Whether it loads the last part of a dotted name."""
+    return step.opname != "BUILD_TUPLE" and following.opname != "LOAD_ATTR"
+
+
+def _steps(code: CodeType) -> list[dis.Instruction]:
+    return [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+
+
+def _handles(steps: list[dis.Instruction], i: int) -> bool:
+    return steps[i].opname == "PUSH_EXC_INFO" and steps[i + 1].opname != "WITH_EXCEPT_START"
+
+
+@functools.lru_cache(maxsize=1024)
 def rebinds_outer(code: CodeType) -> bool:
     """Whether it assigns to a variable of the function that made it."""
     return any(f.reason.startswith("it changes") for f in findings(code, code.co_firstlineno))
@@ -87,8 +124,7 @@ def attributes_set(code: CodeType) -> frozenset[str]:
 
 
 def _findings(code: CodeType, outer: frozenset[str]) -> Iterator[Finding]:
-    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-    lines, line = dict(dis.findlinestarts(code)), code.co_firstlineno
+    steps, lines, line = _steps(code), dict(dis.findlinestarts(code)), code.co_firstlineno
     for i, step in enumerate(steps):
         action = step.argrepr if step.opname.startswith("CALL_INTRINSIC") else step.opname
         name = step.argval
@@ -99,9 +135,7 @@ def _findings(code: CodeType, outer: frozenset[str]) -> Iterator[Finding]:
             yield Finding(line, f"it changes something outside itself: {name}")
         elif action in _ATTRIBUTES and name.startswith(_LEADS_OUT) and name not in _SPECIAL:
             yield Finding(line, f"it uses {name}")
-        elif action == "SETUP_FINALLY" or (
-            action == "PUSH_EXC_INFO" and steps[i + 1].opname != "WITH_EXCEPT_START"
-        ):
+        elif action == "SETUP_FINALLY" or (_handles(steps, i) and code.co_exceptiontable):
             yield Finding(line, "it handles exceptions, and so would catch the tracer's")
         elif action in ("MATCH_CLASS", "MATCH_MAPPING", "MATCH_SEQUENCE"):
             yield Finding(line, "it matches on a value's type")

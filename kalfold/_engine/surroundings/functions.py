@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.desktop.ownership import is_own
+from ..._arrays.desktop.tree import holding, is_record
 from ..tracer.nested import Proxy, mapped, unwrapped
 from ..tracer.protocols import array_function
 from ..tracer.recording import trust
@@ -21,7 +22,7 @@ from .known import Primitive
 from .reads import Read
 from .scene import Scene
 from .stand_ins import StandIn, refuse, subject_of
-from .subjects import Class, Outside
+from .subjects import Class, Made, Outside
 from .vectorised import method_form
 
 CALLS_USERS = True  # so a switch is the user's even with no frame of theirs, as for f=np.abs
@@ -54,6 +55,8 @@ def for_kalfold(scene: Scene, value: object) -> Any:
     def one(item: Any) -> Any:
         if isinstance(item, Traced):
             return item.known("") if item.is_constant and not item.unsure else item
+        if isinstance(made := subject_of(item), Made) and is_record(made.kind):
+            return holding(made.kind, for_kalfold(scene, made.fields))
         is_function = type(item) in (StandIn, Primitive, FunctionType, partial) and not is_own(item)
         return UserFunction(scene, item) if is_function else item
 
@@ -128,9 +131,12 @@ class Closure(Outside):
         )
         module = str(dict.get(scope.value, "__name__"))
         if module.partition(".")[0] in _LIBRARIES or type(scope.value) is not dict:
-            refuse(f"it calls {function.__qualname__} of {module}, which is a library's code")
+            reason = f"it calls {function.__qualname__} of {module}, which is a library's code"
+            (scene.graph.leave if module in ("logging", "warnings") else refuse)(reason)
+        body, first = code.value, code.value.co_firstlineno
+        body = body if scene.graph.stands_alone else bytecode.unhandled(body, first)
         names = Globals(scene, scope, reads.fixed(function.__builtins__))
-        for line, reason, name in bytecode.findings(code.value, code.value.co_firstlineno):
+        for line, reason, name in bytecode.findings(body, first):
             subject = subject_of(names[name]) if name else None
             if not (isinstance(subject, Class) and issubclass(subject.read.value, Enum)):
                 scene.graph.refuse(reason, f"{code.value.co_filename}, line {line}")
@@ -141,7 +147,7 @@ class Closure(Outside):
         ]
         closure = tuple(CellType(scene.value(cell)) for cell in cells)
         defaults = self._field("__defaults__")
-        twin = FunctionType(code.value, names, None, tuple(defaults) if defaults else None, closure)
+        twin = FunctionType(body, names, None, tuple(defaults) if defaults else None, closure)
         if code.value.co_kwonlyargcount:
             twin.__kwdefaults__ = dict(self._field("__kwdefaults__") or {})
         return twin

@@ -11,6 +11,7 @@ import itertools
 import math
 import operator
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, cast
@@ -120,6 +121,10 @@ def library_form(thing: object) -> object | None:
 
 def _unknown(*_: object, **__: object) -> None:
     current().refuse("it makes an object that the compiler does not know")
+
+
+def _output(function: Function, /, *_: object, **__: object) -> None:
+    current().leave(f"it has an effect, by {function.__name__}")
 
 
 def _now(function: Function, /, *args: object, **options: object) -> Any:
@@ -370,6 +375,7 @@ _FUNCTIONS: dict[Any, Function] = {
     cmath.phase: partial(_cmath, cmath.phase, np.angle),
     cmath.rect: partial(_cmath, cmath.rect, lambda r, phi: r * np.exp(lift(1j * phi))),
     **{f: partial(_bisect, f) for f in (bisect.bisect_left, bisect.bisect_right)},
+    **{f: partial(_output, f) for f in (print, warnings.warn)},
     math.dist: _distance,
     math.prod: lambda items, start=1: reduce(operator.mul, items, start),
     sum: _sum if sys.version_info >= (3, 12) else sum,

@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from ..._arrays.desktop.ownership import is_own
-from ..._arrays.desktop.tree import NUMBER_TYPES, is_namedtuple
+from ..._arrays.desktop.tree import NUMBER_TYPES, is_namedtuple, is_record
 from ..program import Port
 from ..tracer.nested import Proxy, mapped, unwrapped
 from ..tracer.paths import explore
@@ -56,6 +56,10 @@ class Scene(ABC):
     @abstractmethod
     def made(self, kind: type, items: Sequence[object]) -> object:
         """The stand-in for a container that traced code has made."""
+
+    @abstractmethod
+    def given(self, kind: type, fields: dict[str, object]) -> object:
+        """The stand-in for a dataclass among the arguments."""
 
     def watched(self, copy: T) -> T:
         """A copy of an object, which unlike a stand-in would not notice a write."""
@@ -118,6 +122,8 @@ class Scene(ABC):
     def wrapped(self, value: Any) -> Any:
         """What kalfold hands to traced code, with no way from it to a real class of the user's."""
         kind = type(value)
+        if is_record(kind):
+            return self.given(kind, {name: self.wrapped(v) for name, v in vars(value).items()})
         if kind not in (tuple, list, dict) and is_own(kind):
             self.watched(value)
         if kind not in (tuple, list, dict) and not is_namedtuple(kind):
@@ -129,7 +135,7 @@ class Scene(ABC):
         if all(item is value[place] for item, place in zip(items, places, strict=True)):
             return value  # itself, so that a write to it is seen
         if kind in (list, dict):
-            self.graph.refuse("it is given a named tuple that has methods, inside a list or dict")
+            self.graph.refuse("it is given an object that has methods, inside a list or dict")
         return tuple.__new__(kind, items)
 
     def is_immutable(self, value: Any, depth: int = 0) -> bool:

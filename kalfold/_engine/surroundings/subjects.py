@@ -134,6 +134,16 @@ class Made(Subject):
         return None
 
 
+class Given(Made):
+    """A dataclass among the arguments. It is a copy, so a write to it would be lost."""
+
+    def __init__(self, scene: Scene, kind: type, fields: dict[str, object]) -> None:
+        super().__init__(scene, kind)
+        self.fields = fields
+
+    built_in = Subject.built_in
+
+
 class Class(Outside):
     def attribute(self, name: str) -> object:
         kind = self.read.value

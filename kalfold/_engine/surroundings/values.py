@@ -23,7 +23,7 @@ from .questions import QUESTIONS
 from .reads import Read
 from .scene import Scene, is_constant
 from .stand_ins import StandIn, refuse, subject_of
-from .subjects import Class, Made, Module, Outside
+from .subjects import Class, Given, Made, Module, Outside
 
 _SMALL = 64  # entries; of a larger array, only the part that is indexed is read
 
@@ -164,6 +164,9 @@ class Surroundings(Scene):
 
     def made(self, kind: type, items: Sequence[object]) -> StandIn:
         return Made(self, kind, items).stand_in
+
+    def given(self, kind: type, fields: dict[str, object]) -> StandIn:
+        return Given(self, kind, fields).stand_in
 
     def _call_own(
         self, function: Callable[..., object], /, *args: object, **options: object

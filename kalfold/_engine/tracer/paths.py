@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._arrays.desktop.tree import NUMBER_TYPES, Branch, assemble, flatten, opened
+from ..._arrays.desktop.tree import NUMBER_TYPES, Branch, assemble, flatten, is_holder, opened
 from ..graph import Node, UntraceableError
-from .recording import MOST_PATHS, LongLoopError, Path, current
+from .recording import MOST_PATHS, Path, PlainPathError, current
 from .ufuncs import where
 from .value import Traced, TracedArray, lift, make
 
@@ -77,8 +77,8 @@ def explore(run: Callable[[], T]) -> T:
     if errors:
         sound = reduce(partial(graph.apply, "logical_or"), [arm.condition for arm in arms])
         error = errors[0]
-        is_long = isinstance(error, LongLoopError)
-        graph.require(sound, str(error) if is_long else f"it raises {type(error).__name__}")
+        is_left = isinstance(error, PlainPathError)
+        graph.require(sound, str(error) if is_left else f"it raises {type(error).__name__}")
     _write_all(arms)
     return _selected([(arm.condition, arm.result) for arm in arms], older)  # type: ignore[no-any-return]
 
@@ -171,7 +171,7 @@ def _merged(
         or len(left[1]) != len(right[1])
     ):
         raise _UnlikeError
-    in_object = in_object or not isinstance(a, (tuple, list, dict))
+    in_object = in_object or is_holder(kind)
     pairs = zip(left[1], right[1], strict=True)
     children = [_merged(condition, *pair, None, in_object) for pair in pairs]
     return assemble(Branch(kind, left[0], ()), children)

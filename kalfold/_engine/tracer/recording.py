@@ -46,8 +46,8 @@ class Again(BaseException):
     """Start the trace afresh, because its `Hints` have changed."""
 
 
-class LongLoopError(Exception):
-    """This path goes round more often than is compiled, so the plain step must take it."""
+class PlainPathError(Exception):
+    """The plain step must take this path: it prints, or goes round more often than is compiled."""
 
 
 class Hints:
@@ -102,6 +102,15 @@ class Recording(Graph):
     def refuse(self, reason: str, where: str = "") -> NoReturn:
         super().refuse(f"{where}: {reason}" if where else located(reason, _frames(sys._getframe())))
 
+    def leave(self, reason: str) -> NoReturn:
+        """Leave this arm of a branch to the plain step; or else refuse.
+
+        Only for an effect that nothing can read back, since many series run side by side.
+        """
+        if self.active is None or self.stands_alone:
+            self.refuse(reason)
+        raise PlainPathError(located(reason, _frames(sys._getframe())))
+
     def pin(self, nodes: Iterable[Node], otherwise: str, where: str = "") -> NoReturn:
         """Trace again with these as constants, if they depend on the surroundings alone."""
         sources = _sources(nodes)
@@ -140,7 +149,7 @@ class Recording(Graph):
         path.sites[site] += 1
         if turns > self.hints.loops.get(site, turns):
             self.cut[site] = turns - 1
-            raise LongLoopError(f"it goes round a loop over {turns - 1} times")
+            raise PlainPathError(f"it goes round a loop over {turns - 1} times")
         is_open = turns >= MOST_TURNS and not (site in path.long or site in self.hints.loops)
         if is_open and sum(n.number > first.number for n in ancestors([condition])) > _LONGEST_LOOP:
             path.long[site] = turns

@@ -233,6 +233,8 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         return complex(self.known("it needs a plain number"))
 
     def __round__(self, digits: int | None = None) -> Any:
+        if digits is not None and not (self.shape or self.weak or self.unsure or self.is_constant):
+            return np.round(self, digits)
         if digits is not None or self.shape:
             return round(self.known("it rounds a value to some digits"), digits)
         return UFUNCS["rint"](self.item()).astype(int).item()
