@@ -38,7 +38,7 @@ _UNDERSTOOD = {
 
     BUILD_CONST_KEY_MAP BUILD_LIST BUILD_MAP BUILD_SET BUILD_SLICE BUILD_STRING BUILD_TUPLE
     DICT_MERGE DICT_UPDATE LIST_APPEND LIST_EXTEND LIST_TO_TUPLE INTRINSIC_LIST_TO_TUPLE MAP_ADD
-    SET_ADD SET_UPDATE UNPACK_EX UNPACK_SEQUENCE
+    SET_ADD SET_UPDATE UNPACK_EX UNPACK_SEQUENCE GET_LEN MATCH_SEQUENCE
 
     COPY_FREE_VARS DELETE_DEREF DELETE_FAST IMPORT_NAME LOAD_ASSERTION_ERROR LOAD_CLOSURE
     LOAD_COMMON_CONSTANT LOAD_CONST LOAD_DEREF LOAD_FAST LOAD_FAST_AND_CLEAR LOAD_FAST_BORROW
@@ -137,7 +137,7 @@ def _findings(code: CodeType, outer: frozenset[str]) -> Iterator[Finding]:
             yield Finding(line, f"it uses {name}")
         elif action == "SETUP_FINALLY" or (_handles(steps, i) and code.co_exceptiontable):
             yield Finding(line, "it handles exceptions, and so would catch the tracer's")
-        elif action in ("MATCH_CLASS", "MATCH_MAPPING", "MATCH_SEQUENCE"):
+        elif action in ("MATCH_CLASS", "MATCH_MAPPING"):
             yield Finding(line, "it matches on a value's type")
         elif action == "IS_OP":
             yield from _identity(line, *steps[i - 2 : i + 1])

@@ -21,7 +21,7 @@ from . import bytecode
 from .known import Primitive
 from .reads import Read
 from .scene import Scene
-from .stand_ins import StandIn, refuse, subject_of
+from .stand_ins import refuse, subject_of
 from .subjects import Class, Made, Outside
 from .vectorised import method_form
 
@@ -55,10 +55,10 @@ def for_kalfold(scene: Scene, value: object) -> Any:
     def one(item: Any) -> Any:
         if isinstance(item, Traced):
             return item.known("") if item.is_constant and not item.unsure else item
-        if isinstance(made := subject_of(item), Made) and is_record(made.kind):
-            return holding(made.kind, for_kalfold(scene, made.fields))
-        is_function = type(item) in (StandIn, Primitive, FunctionType, partial) and not is_own(item)
-        return UserFunction(scene, item) if is_function else item
+        if isinstance(subject := subject_of(item), Made) and is_record(subject.kind):
+            return holding(subject.kind, for_kalfold(scene, subject.fields))
+        is_function = type(item) in (Primitive, FunctionType, partial) and not is_own(item)
+        return UserFunction(scene, item) if subject or is_function else item
 
     return mapped(one, unwrapped(value))
 

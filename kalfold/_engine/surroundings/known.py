@@ -181,8 +181,9 @@ def _scipy_function(function: Function, /, *args: object, **options: object) -> 
     return form(*given, **{name: v for name, v in options.items() if name != "check_finite"})
 
 
-def _log_of_sum(terms: object) -> Any:
-    return reduce(cast(Function, np.logaddexp), lift(terms).ravel() + 0.0)
+def _log_of_sum(terms: object, axis: int | None = None) -> Any:
+    rows = lift(terms).ravel() if axis is None else np.moveaxis(_array(terms), axis, 0)
+    return reduce(cast(Function, np.logaddexp), rows + 0.0)
 
 
 def _softmax(terms: object) -> Any:

@@ -33,6 +33,7 @@ _COMPARISONS = [f"__{name}__" for name in "eq ne lt le gt ge".split()]
 _BINARY = [*_COMPARISONS, *[f"__{side}{name}__" for name in _OPERATORS for side in ("", "r")]]
 _OTHERS = [f"__{n}__" for n in "getitem len iter reversed contains hash index neg abs".split()]
 _READ_ONLY = {*_BINARY, *_OTHERS, "copy", "index", "count", "keys", "values", "items", "get"}
+_MATCHES_SEQUENCE = 1 << 5  # a flag of a class
 _IN_C: tuple[type, ...] = (WrapperDescriptorType, MethodDescriptorType, type({}.get))
 
 
@@ -96,8 +97,15 @@ for _name in (*_BINARY, *_OTHERS):
     setattr(StandIn, _name, _forwarded(_name))
 
 
-def subject_of(value: object) -> Subject | None:
-    return value._kalfold_subject if type(value) is StandIn else None
+@Sequence.register
+class _SequenceStandIn(StandIn):
+    """`match` asks the class whether a value is a sequence."""
+
+    __slots__ = ()
+
+
+def subject_of(value: Any) -> Subject | None:
+    return value._kalfold_subject if issubclass(type(value), StandIn) else None
 
 
 class Subject:
@@ -106,7 +114,7 @@ class Subject:
     def __init__(self, scene: Scene, kind: type) -> None:
         self.scene, self.kind = scene, kind
         self.base = next((base for base in _CONTAINERS if issubclass(kind, base)), None)
-        self.stand_in = StandIn()
+        self.stand_in = _SequenceStandIn() if kind.__flags__ & _MATCHES_SEQUENCE else StandIn()
         object.__setattr__(self.stand_in, "_kalfold_subject", self)
 
     def own(self, name: str, default: Read | None) -> object:

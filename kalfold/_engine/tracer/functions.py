@@ -134,6 +134,22 @@ def _dot(a: object, b: object) -> Traced:
     return a @ b if a.ndim and b.ndim else _copy(a) * _copy(b)
 
 
+def _einsum(subscripts: object, *operands: object) -> Any:
+    """One product over all the axes, and its sums. Each index is named, and no result is a view."""
+    arrays, (given, arrow, kept) = list(map(lift, operands)), str(subscripts).partition("->")
+    names, kept = given.replace(" ", "").split(","), kept.strip()
+    is_plain = arrow and len(arrays) > 1 and all(a.dtype.char in "dD" for a in arrays)
+    if not (is_plain and all(own.isalpha() and len(set(own)) == len(own) for own in names)):
+        raise TypeError("numpy.einsum compiles for products of doubles, with an arrow")
+    np.einsum(f"{given}->{kept}", *[np.empty(a.shape, bool) for a in arrays])  # or it raises
+    axes = list(dict.fromkeys(kept + "".join(names)))
+    total: Any = 1
+    for own, a in zip(names, arrays, strict=True):
+        spread = tuple(slice(None) if axis in own else None for axis in axes)
+        total = total * a.transpose([own.index(axis) for axis in axes if axis in own])[spread]
+    return np.sum(total.reshape(*total.shape[: len(kept)], -1), -1)
+
+
 def _copy(a: object) -> Traced:
     return make(lift(a).parts, lift(a).dtype)
 
@@ -233,6 +249,7 @@ FUNCTIONS.update(
         np.triu: partial(_padding, np.triu),
         np.tril: partial(_padding, np.tril),
         np.shape: lambda a: a.shape,
+        np.diag_indices_from: lambda a: tuple(map(lift, np.diag_indices_from(np.empty(a.shape)))),
         np.ndim: lambda a: a.ndim,
         np.size: lambda a: a.size,
         np.iscomplexobj: lambda a: a.dtype.kind == "c",
@@ -266,6 +283,7 @@ FUNCTIONS.update(
         np.std: lambda *args, **options: np.sqrt(_var(*args, **options)),
         np.trace: lambda a: np.sum(np.diagonal(a), -1),
         np.dot: _dot,
+        np.einsum: _einsum,
         np.vdot: lambda a, b: np.conj(lift(a).flatten()) @ lift(b).flatten(),
         np.cumsum: _cumsum,
         np.kron: lambda a, b: _kron(lift(a), lift(b)),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any
 
@@ -15,7 +15,7 @@ from .ufuncs import where
 from .value import FUNCTIONS, Empty, Traced, lift, make
 
 # Elimination is recorded row by row, so a larger one would take minutes to compile.
-_LARGEST_SYSTEM = 10
+_LARGEST_SYSTEM, _DEEPEST_STACK = 10, 16
 _MOST_REFLECTIONS = 2 * _LARGEST_SYSTEM  # as a square-root filter's array of states and sensors has
 _LEAST_SQUARE = 1e-290  # to which a square that underflows adds less than round-off
 _LARGEST_EXPONENT, _MOST_HALVINGS = 30, 10
@@ -205,18 +205,29 @@ def _exponential(a: Traced) -> Traced:
     return reduce(lambda total, again: where(again, total @ total, total), halved, lift(total))
 
 
+def _for_each(function: Callable[..., Any], a: object, *right: object) -> Any:
+    """The function of one matrix, or of each in a stack. Any right-hand side is a stack too."""
+    stacks = [lift(each) for each in (a, *right)]
+    if stacks[0].ndim != 3:
+        return function(*stacks)
+    if len(stacks[0]) > _DEEPEST_STACK or {s.shape[:-2] for s in stacks} != {stacks[0].shape[:1]}:
+        raise TypeError(f"numpy.linalg compiles for up to {_DEEPEST_STACK} matrices")
+    found = list(map(function, *stacks))
+    return type(found[0])(*map(lift, zip(*found))) if isinstance(found[0], tuple) else lift(found)
+
+
 FUNCTIONS.update(
     {
         np.linalg.matrix_power: _matrix_power,
         np.linalg.multi_dot: lambda arrays: reduce(np.matmul, map(lift, arrays)),
-        np.linalg.cholesky: _cholesky,
-        np.linalg.solve: _solve,
-        np.linalg.inv: _inverse,
+        np.linalg.cholesky: partial(_for_each, _cholesky),
+        np.linalg.solve: partial(_for_each, _solve),
+        np.linalg.inv: partial(_for_each, _inverse),
         np.linalg.pinv: _pseudoinverse,
         np.linalg.lstsq: _least_squares,
         np.linalg.qr: _qr,
-        np.linalg.slogdet: _slogdet,
-        np.linalg.det: lambda a: _eliminated(a, a)[1],
+        np.linalg.slogdet: partial(_for_each, _slogdet),
+        np.linalg.det: partial(_for_each, lambda a: _eliminated(a, a)[1]),
     }
 )
 SCIPY: dict[str, Callable[..., Any]] = {

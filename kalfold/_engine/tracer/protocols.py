@@ -36,8 +36,7 @@ _SIGNING = (np.negative, np.multiply, np.matmul, np.fmod, np.remainder, np.floor
 _BY_ENTRY = {
     getattr(np, name)
     for name in "append array_split average convolve correlate cross cumprod cumsum diagflat diff "
-    "dot einsum inner insert matmul meshgrid split sum tensordot "
-    "trapezoid vander".split()
+    "dot einsum inner insert meshgrid split sum tensordot trapezoid vander".split()
 }
 _MOST_ENTRIES = 128
 # Compiled, these leave a tie or a singular matrix to Python. For a constant, that would be always.
@@ -52,7 +51,7 @@ def _ufunc(_: Traced, ufunc: np.ufunc, method: str, *inputs: object, **options: 
     elif not {"ignore", "warn"}.issuperset(np.geterr().values()):
         current().refuse("it has numpy raise floating-point errors")
     elif ufunc is np.matmul and max(lift(value).ndim for value in inputs) > 2:
-        result = array_function(ufunc, inputs, {})
+        result = _stacked_product(*map(lift, inputs))
     else:
         result = _applied(ufunc, [lift(value) for value in inputs])
     if isinstance(target, TracedArray) and np.can_cast(result.dtype, target.dtype, "same_kind"):
@@ -61,6 +60,15 @@ def _ufunc(_: Traced, ufunc: np.ufunc, method: str, *inputs: object, **options: 
     if target is not None:
         current().refuse("it writes a traced value into an ordinary array, or a narrower one")
     return result
+
+
+def _stacked_product(a: Any, b: Any) -> Any:
+    """`a @ b`, where one is a stack of matrices."""
+    shape = (np.empty(a.shape, bool) @ np.empty(b.shape, bool)).shape  # or it raises
+    terms = np.atleast_2d(a)[..., None] * (b if b.ndim > 1 else b[:, None])[..., None, :, :]
+    if terms.dtype.kind not in "fc":
+        current().refuse("it multiplies stacks of whole numbers")
+    return np.sum(terms, -2).reshape(shape).copy()
 
 
 def _method(self: Traced, name: str) -> Callable[..., object]:

@@ -159,6 +159,10 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     def T(self) -> Traced:
         return self.view_by(np.transpose)
 
+    @property
+    def mT(self) -> Traced:
+        return self.view_by(np.matrix_transpose)
+
     def transpose(self, *axes: object) -> Traced:
         return self.view_by(lambda index: index.transpose(*unwrapped(axes)))
 

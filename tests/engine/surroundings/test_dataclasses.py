@@ -1,5 +1,6 @@
 """Dataclasses as states and packets, and states that keep a history."""
 
+from collections import deque
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
@@ -122,3 +123,19 @@ def cyclic(state, z):
 def test_a_state_that_holds_its_history_runs_plainly(step, first, total):
     assert total(reduce(quick := kf.compiled(step), [1.0] * 1200, first)) == 1200
     assert "its arguments" in quick.reason
+
+
+@pytest.mark.parametrize(
+    ("outside", "expected"), [([1.0, 2.0], 2), (deque([1.0, 2.0]), 2), ({0: 1, 1: 2}, 0), ("ab", 0)]
+)
+def test_match_takes_apart_what_python_would(outside, expected):
+    def step(state, packet):
+        match state, packet, outside:
+            case (x, P), ("shift", z), (_, gain):
+                return kf.Estimate(x + gain * z, P)
+        return state
+
+    quick, first = kf.compiled(step), kf.Estimate(np.zeros(1), np.eye(1))
+    for packet, x in (("shift", 1.0), expected), (("other", 1.0), 0), (np.ones(2), 0):
+        assert quick(first, packet).x == x
+    assert quick.engine != "plain", quick.reason

@@ -123,3 +123,34 @@ def test_slopes_go_through_least_squares():
 
     step, slope = kf.kalman_extended(f=lambda x: x, h=h, Xi=0, Z=1), np.array([-1, -2, 1]) / 4
     assert_allclose(step.expect(([1, 2, 5], 1e-4)).D, 1 + slope @ slope * 1e-4, 1e-14)
+
+
+STACKED = {
+    "products": lambda S, v: (S @ S.mT, S @ v[0], v[0] @ S, S[0] @ S, S[:, None] @ S),
+    "einsum": lambda S, v: (
+        np.einsum("kij,kjl->kli", S, S),
+        np.einsum("k, ki, kj -> ij", v[:, 0], v, v),
+        np.einsum("kij,ki->", S, v),
+    ),
+    "factors": lambda S, v: (
+        np.linalg.inv(S),
+        np.linalg.solve(S, v[..., None]),
+        np.linalg.cholesky(S),
+        np.linalg.det(S),
+        *np.linalg.slogdet(S),
+    ),
+}
+
+
+@pytest.mark.parametrize("engine", ["python", None])
+@pytest.mark.parametrize(
+    ("name", "count"), [*[(name, 3) for name in STACKED], ("products", 40), ("einsum", 40)]
+)
+def test_a_stack_of_matrices_compiles(name, count, engine):
+    random = np.random.default_rng(2)
+    S, v = random.normal(size=(count, 3, 3)) / 4 + 2 * np.eye(3), random.normal(size=(count, 3))
+    expected = STACKED[name](S, v)
+    track = kf.scan(lambda _, packet: STACKED[name](*packet), [(S, v)], expected, engine=engine)
+    assert track.engine != "plain", track.reason
+    for found, wanted in zip(track.last, expected, strict=True):
+        assert_allclose(found, wanted, 1e-12, 1e-14, strict=True)
