@@ -36,9 +36,13 @@ class Budget:
         was_earned = self.is_earned(key, 0)
         return self.is_earned(key, packets) and not was_earned
 
+    def waited(self, key: Hashable) -> int:
+        """How many packets have needed its program."""
+        return self._waited.get(key, lambda: [0])[0]
+
     def is_due(self, key: Hashable) -> bool:
         """Whether a program that was begun as it was earned must now be used."""
-        return self._waited.get(key, lambda: [0])[0] >= PACKETS_PER_PROGRAM * 1.5
+        return self.waited(key) >= PACKETS_PER_PROGRAM * 1.5
 
     def spend(self, key: Hashable, operations: int, is_final: bool = False) -> None:
         """Unless the program `is_final`, another for its key must be earned anew."""

@@ -114,7 +114,7 @@ class Call(Fallback, Generic[R]):
     packets = 1  # that each one counts for
     insists = False  # whether it compiles whatever it costs
     _plan_in_use: Plan | None = None
-    _refusals = 0  # of a user's function, since a packet last found compiled code
+    _refusals = 0  # in a row, of a user's function that has no code and is earning none
     _is_new = False  # whether it has just compiled a program
 
     def __init__(self, view: View[R], step: object, options: object, engines: Engines) -> None:
@@ -159,7 +159,7 @@ class Call(Fallback, Generic[R]):
                 return result
         if step := self.tried(self._step_for, state, packet):
             return step(state, packet)
-        if self._outline.roots and not str(self.reason).endswith((UNEARNED, RESTLESS)):
+        if self._outline.roots and not str(self.reason).endswith(RESTLESS):
             self._refusals += 1
         return self._uncompiled(state, packet)
 
@@ -231,6 +231,8 @@ class Call(Fallback, Generic[R]):
             return partial(plan_for, viewed, self.model, specs, self.engines, results)
 
         if not (insists or is_halfway or is_free):
+            if budget.waited(wanted):  # it has come before, and each time must count
+                self._refusals = 0
             if budget.earns(wanted, self.packets):
                 background.beforehand(partial(planned(), is_early=True))
             if not budget.is_due(wanted):

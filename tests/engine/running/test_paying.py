@@ -244,6 +244,8 @@ def test_a_new_shape_runs_plainly_until_it_has_earned_its_program(traces, monkey
     for count in range(1, 100):
         assert step(0.5, np.ones(count)) == count + 0.5
     assert len(traces) < 25 and step.engine == "plain" and "waits" in step.reason
+    for _ in range(32):  # after so many new shapes, it looks for code that seldom
+        assert step(0.5, np.ones(1)) == 1.5
     ran = [(step(0.5, np.ones(200)), step.engine == "plain") for _ in range(9)]
     assert ran == [(200.5, True)] * 7 + [(200.5, False)] * 2
 
