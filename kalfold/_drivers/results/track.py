@@ -269,6 +269,8 @@ class Track(Generic[Last]):
 
     def _states(self, place: int | slice) -> object:
         """Some steps of `states`, which is one state with its arrays stacked, or a list of them."""
+        if type(self.states) is list and type(self.last) is not list:
+            return self.states[place]
         try:
             spec, arrays = flatten(self.states)
             stacked = [(len(self), *np.shape(leaf)) for leaf in flatten(self.last)[1]]

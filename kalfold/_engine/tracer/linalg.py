@@ -32,10 +32,16 @@ def _matrix_power(a: Traced, n: int) -> Traced:
 def _cholesky(a: Any) -> Traced:
     n, rest, columns = _order(a), np.tril(a * 1.0), []
     for k in range(n):
-        current().require((rest[k, k].real > 0).parts[0], "a matrix is not positive definite")
+        _require_pivot(rest[k, k].real, a[k, k].real, "a matrix is not positive definite")
         columns.append(where(np.arange(n) >= k, rest[:, k] / np.sqrt(rest[k, k].real), 0))
         rest = rest - np.outer(columns[-1], np.conj(columns[-1]))
     return lift(np.stack(columns, axis=1))
+
+
+def _require_pivot(pivot: Any, terms: Any, problem: str) -> None:
+    """Under an `except`, it is for LAPACK to say whether one that round-off has left is 0."""
+    floor = np.max(abs(terms)) * np.finfo(pivot.dtype).eps ** 0.75 if current().handles else 0
+    lift(pivot > floor)._required(problem)
 
 
 def _order(matrix: object) -> int:
@@ -57,7 +63,7 @@ def _eliminated(matrix: object, right: object) -> tuple[list[Any], Traced]:
             swap = abs(rows[i][k]) > abs(rows[k][k])
             rows[k], rows[i] = where(swap, rows[i], rows[k]), where(swap, rows[k], rows[i])
             determinant = where(swap, -determinant * np.ones((), rows[k].dtype), determinant)
-        current().require((abs(rows[k][k]) > 0).parts[0], "a matrix is singular")
+        _require_pivot(abs(rows[k][k]), sides[0][:, k], "a matrix is singular")
         determinant = rows[k][k] * determinant
         for i in range(k + 1, n):
             rows[i] = rows[i] - rows[i][k] / rows[k][k] * rows[k]

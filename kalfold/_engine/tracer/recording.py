@@ -92,6 +92,7 @@ class Recording(Graph):
         self.runs = 0  # of functions that branch
         self.cut: dict[Site, int] = {}  # the loops that it leaves off, after so many turns
         self.made_text = False
+        self.handles = False  # whether it has met a function with an `except`
         self.calls = Calls()
         self.headers: list[Header] = []  # of the arrays that have names
 

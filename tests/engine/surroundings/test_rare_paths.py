@@ -102,3 +102,16 @@ def test_a_step_that_stops_having_an_effect_is_compiled_again():
     total, settings["noting"] = reduce(quick, [1.0] * 100, 0.0), False
     assert (reduce(quick, [1.0] * 40, total), len(seen)) == (140, 100)
     assert quick.engine != "plain"
+
+
+@pytest.mark.parametrize("factor", [np.linalg.inv, np.linalg.cholesky])
+def test_a_matrix_that_is_singular_but_for_round_off_goes_the_way_that_lapack_says(factor):
+    def step(_, M):
+        try:
+            return factor(M)
+        except np.linalg.LinAlgError:
+            return M * 0
+
+    quick = kf.compiled(step)
+    for M in np.random.default_rng(0).normal(size=(100, 3, 2)):
+        assert_allclose(quick(0.0, M @ M.T), step(0.0, M @ M.T), 1e-9)
