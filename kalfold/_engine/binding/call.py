@@ -19,7 +19,7 @@ from ..program import Program, Roles, pattern
 from ..python import function
 from ..python.adapter import Adapter
 from ..python.routines import Function
-from .choice import Emitter, Engine, Engines
+from .choice import Emitter, Engine, Engines, has_machine_code
 from .patterns import chosen
 
 R = TypeVar("R")
@@ -45,7 +45,9 @@ def step_function(
     `sizes`, it takes arrays of all that those admit.
     """
     fixed, parameters = tuple(range(len(fixed_values))), program.parameters(fixed_values)
-    special = bytes(parameters.size) if sizes else pattern(parameters)
+    # In loops of machine code, the zeros of a small model save less than the call itself takes.
+    is_blank = sizes or (not (program.unrolls or program.is_bulky) and has_machine_code(engines))
+    special = bytes(parameters.size) if is_blank else pattern(parameters)
     choice, special = chosen(program, fixed, special, engines)
     stand_ins = sizes.stand_ins if sizes else ()
     special = b"" if choice.emitter is Emitter.ARRAYS else special
