@@ -10,6 +10,7 @@ from .timing import best, clocked, duration, elsewhere, line, require_agreement,
 # Each of these modules has `ROWS = {(workload, peer): function that gives the ratio}`.
 PROGRAMS = {
     "functions": "own_code",
+    "steps": "own_steps",
     "tracking": "tracking",
     "ensemble": "large",
     "starts": "starts",
