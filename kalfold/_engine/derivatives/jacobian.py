@@ -40,7 +40,7 @@ def jacobian(
     beside that.
     """
     graph, x = current(), seeded(x)
-    seed, earlier = x.parts[0], len(graph.checks)
+    seed, earlier, detours = x.parts[0], len(graph.checks), graph.detours
 
     def value() -> Traced:
         y = lift(function(make(x.parts, x.dtype)))
@@ -50,6 +50,12 @@ def jacobian(
     y, checks = explore(value), graph.checks[earlier:]
     exact = _exact(y, seed)
     if differences is None or "c" in (x.dtype.kind, y.dtype.kind):
+        return y, lift(exact)
+
+    if graph.detours > detours:  # only Python can probe beyond a switch, which a check may hold
+        switches = Switches([*y.parts, *[check.condition for check in checks]], seed)
+        with trust():
+            switches.require_clear(switches.all, lift(sigma) * 0.25)
         return y, lift(exact)
 
     switches, result = Switches(y.parts, seed), y.parts[0]

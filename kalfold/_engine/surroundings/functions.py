@@ -135,7 +135,9 @@ class Closure(Outside):
             (scene.graph.leave if module in ("logging", "warnings") else refuse)(reason)
         body, first = code.value, code.value.co_firstlineno
         body = body if scene.graph.stands_alone else bytecode.unhandled(body, first)
-        scene.graph.handles |= body is not code.value
+        if body is not code.value:
+            scene.graph.handles = True
+            scene.graph.detours += 1
         names = Globals(scene, scope, reads.fixed(function.__builtins__))
         for line, reason, name in bytecode.findings(body, first):
             subject = subject_of(names[name]) if name else None

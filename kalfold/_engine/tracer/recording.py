@@ -92,6 +92,7 @@ class Recording(Graph):
         self.runs = 0  # of functions that branch
         self.cut: dict[Site, int] = {}  # the loops that it leaves off, after so many turns
         self.made_text = False
+        self.detours = 0  # places where a check may fail though Python has a value
         self.handles = False  # whether it has met a function with an `except`
         self.calls = Calls()
         self.headers: list[Header] = []  # of the arrays that have names
@@ -110,6 +111,7 @@ class Recording(Graph):
         """
         if self.active is None or self.stands_alone:
             self.refuse(reason)
+        self.detours += 1
         raise PlainPathError(located(reason, _frames(sys._getframe())))
 
     def pin(self, nodes: Iterable[Node], otherwise: str, where: str = "") -> NoReturn:

@@ -431,6 +431,7 @@ class Empty(TracedArray):
 
     @property
     def parts(self) -> NoReturn:
+        current().detours += 1
         raise ValueError("it computes with an empty array")
 
 

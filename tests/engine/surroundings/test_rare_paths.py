@@ -115,3 +115,30 @@ def test_a_matrix_that_is_singular_but_for_round_off_goes_the_way_that_lapack_sa
     quick = kf.compiled(step)
     for M in np.random.default_rng(0).normal(size=(100, 3, 2)):
         assert_allclose(quick(0.0, M @ M.T), step(0.0, M @ M.T), 1e-9)
+
+
+def logging_a_turn(x):
+    if abs(x[1]) < 1e-9:
+        return x[0]
+    log.debug("turning")
+    return x[0] + (1 - math.cos(x[1])) / x[1]
+
+
+def picking_a_turn(x):
+    return x[0] + np.sum(x[1:][abs(x[1:]) > 1e-9] / 2) + x[0:1][abs(x[1:]) < 1e-9].sum()
+
+
+def handling_a_turn(x):
+    try:
+        assert abs(x[1]) < 1e-9
+    except AssertionError:
+        return x[0] + x[1] / 2
+    return x[0]
+
+
+@pytest.mark.parametrize("engine", ["plain", None])
+@pytest.mark.parametrize("h", [logging_a_turn, picking_a_turn, handling_a_turn])
+def test_a_slope_sees_beyond_a_guard_into_an_arm_that_is_left_to_python(h, engine):
+    """The slope by the rate is 1/2, so its gain is (1/2) / (1/4 + 1)."""
+    step = kf.kalman_extended(f=lambda x: x, h=h, Xi=0, Z=1)
+    assert_allclose(kf.fold(step, [1.0], ([0, 0], [0, 1]), engine=engine).x[1], 0.4, 1e-4)
