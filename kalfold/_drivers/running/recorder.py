@@ -61,12 +61,13 @@ class Recorder(Sink):
 
 def _as_it_is(state: object) -> object:
     """A copy. Of an object that holds estimates, only its own arrays are copied with it."""
-    is_held = is_record(type(state)) or (hasattr(state, "x") and hasattr(state, "__dict__"))
-    if not is_held or isinstance(state, tuple):
-        return snapshot(state)
-    fields = vars(twin := copy(state))
-    fields.update({name: a.copy() for name, a in fields.items() if isinstance(a, np.ndarray)})
-    return twin
+    is_held = is_record(type(state)) or "x" in getattr(state, "__dict__", ())
+    if is_held and not hasattr(state, "__del__"):  # which a copy would run too
+        with suppress(Exception):  # not every object can be copied
+            fields = vars(twin := copy(state))
+            fields |= {name: a.copy() for name, a in fields.items() if isinstance(a, np.ndarray)}
+            return twin
+    return snapshot(state)
 
 
 def _is_stackable(spec: Spec) -> bool:

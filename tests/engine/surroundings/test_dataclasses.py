@@ -3,6 +3,7 @@
 from collections import deque
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -139,3 +140,12 @@ def test_match_takes_apart_what_python_would(outside, expected):
     for packet, x in (("shift", 1.0), expected), (("other", 1.0), 0), (np.ones(2), 0):
         assert quick(first, packet).x == x
     assert quick.engine != "plain", quick.reason
+
+
+def test_a_scan_keeps_each_x_of_any_object_that_is_changed_in_place():
+    def step(tracker, z):
+        tracker.x += z
+        return tracker
+
+    track = kf.scan(step, [1.0, 2, 3], SimpleNamespace(x=np.zeros(1)))
+    assert track.x.tolist() == [[1], [3], [6]]
