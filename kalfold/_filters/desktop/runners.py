@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from itertools import product
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ..._arrays.desktop.cache import cached_property
 from ..._arrays.desktop.matching import paired
 from ..._arrays.desktop.tree import Spec, flatten
 from ..._engine import QUICK_START, Accumulator, Call, Engines, View, allowed, tracing, viewed
@@ -25,6 +26,8 @@ from .packets import (
 )
 
 R = TypeVar("R")
+_MOST_UNBOUND = 32  # states, at which a dense step takes about 6 µs and binding 40
+_PLAIN_READINGS = {np.ndarray, np.float64, float, type(None)}
 
 
 def kept_by(owner: object, key: Hashable, make: Callable[[Engines], R]) -> R:
@@ -83,10 +86,30 @@ class Runner(Call[R]):
         inner, packet = step._resolved(packet) if is_filter(step) else (step, packet)
         if inner is step:
             return super()._uncompiled(state, packet)
-        runner = Runner(view, inner, options, self.engines)
+        runner: Call[R]
+        if type(packet) in _PLAIN_READINGS and _is_small_and_linear(inner, state):
+            runner, packet = self._for_any_model, (inner, packet)
+        else:
+            runner = Runner(view, inner, options, self.engines)
         result = runner.step(state, packet)
         self.engine = "plain" if runner.engine == "plain" else "python"
         return result
+
+    @cached_property
+    def _for_any_model(self) -> Call[R]:
+        """Its packet is `(filter, packet)`, which spares binding a program to each filter."""
+        return Call(_by_packet, None, self.model[::2], self.engines)
+
+
+def _by_packet(_: None, wanted: tuple[View[R], object], state: object, both: Any) -> R:
+    return viewed((wanted[0], both[0], wanted[1]), state, both[1])
+
+
+def _is_small_and_linear(selected: Any, state: object) -> bool:
+    """Whether it holds no function, and its zeros would save less than binding to them takes."""
+    step = selected.step
+    is_linear = getattr(step, "_is_linear", False) and not step._has_state_noise
+    return is_linear and getattr(mean_of(state), "size", np.inf) <= _MOST_UNBOUND
 
 
 class Stream(Runner[R]):

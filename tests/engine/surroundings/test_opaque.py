@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import kalfold as kf
 from kalfold._filters.desktop.runners import Runner
@@ -143,3 +144,15 @@ def test_an_opaque_step_round_a_filter_is_traced_once(traces):  # noqa: F811
 
     last = reduce(kf.compiled(step), [3.0] * 29, (0.0, 1.0))
     assert len(log) == 29 and last.x == pytest.approx(2.9) and len(traces) <= 4
+
+
+def test_linear_filters_built_from_objects_share_code_whatever_their_zeros(traces):  # noqa: F811
+    """Each packet reads some of six states, so each state's mean is that of its own readings."""
+    random = np.random.default_rng(0)
+    picks = [random.permutation(6)[: random.integers(2, 4)] for _ in range(60)]
+    packets = [(SimpleNamespace(rows=rows), random.normal(size=len(rows))) for rows in picks]
+    step = kf.varying(lambda m: kf.kalman_linear(Phi=np.eye(6), Xi=0, A=np.eye(6)[m.rows], Z=1))
+    track = kf.scan(step, packets, (np.zeros(6), np.eye(6)))
+    rows, zs = np.concatenate(picks), np.concatenate([z for _, z in packets])
+    assert_allclose(track.x[-1], np.bincount(rows, zs) / (np.bincount(rows) + 1), 1e-12)
+    assert track.engine == "python" and len(traces) < 12
