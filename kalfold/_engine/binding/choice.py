@@ -16,9 +16,9 @@ from typing import Literal, NamedTuple, ParamSpec, TypeVar
 from ..._arrays.errors import KalmanError
 from .. import store
 from ..analysis.zeros import sparse_products, sparse_work
-from ..graph import SINGLE, UntraceableError
+from ..graph import ELIMINATE, SINGLE, SUBSTITUTE, UntraceableError
 from ..native import llvm
-from ..program import Program
+from ..program import Program, work_of
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -114,6 +114,12 @@ def has_machine_code(engines: Engines) -> bool:
     return NATIVE in engines and not llvm.why_unavailable()
 
 
+def _swept(program: Program) -> int:
+    """The work in sweeps, but for those that numpy turns into products."""
+    sweeps = [node for node in program.nodes if node.op == "sweep"]
+    return sum(work_of(n) for n in sweeps if n.attribute.name not in (ELIMINATE, SUBSTITUTE))
+
+
 def choose(
     program: Program,
     fixed: tuple[int, ...],
@@ -135,7 +141,8 @@ def choose(
                 return Choice(Emitter.NUMBERS, "so small a step is quick enough in Python")
             if steps is not None and _allowance.covers(program, series * steps):
                 return Choice(Emitter.NUMBERS, TOO_SHORT)
-            if work > max(_BLAS, program.work * 2 // 3):  # numpy multiplies the zeros too
+            # numpy multiplies the zeros too, and most sweeps gain nothing from its cores.
+            if work > _BLAS and work - _swept(program) > program.work * 2 // 3:
                 return Choice(Emitter.ARRAYS, "numpy is the faster on matrices so large")
         if (reason := llvm.why_unavailable()) is None:
             return Choice(Emitter.MACHINE, None)

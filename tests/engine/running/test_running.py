@@ -250,3 +250,14 @@ def test_a_filter_built_for_one_packet_is_freed_without_the_collector(half):
         assert used(0.25)() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(("form", "engine"), [("joseph", "python"), ("sqrt", "native")])
+def test_hundreds_of_states_go_to_numpy_only_if_their_work_is_products(form, engine):
+    pytest.importorskip("llvmlite")
+    Phi = np.linalg.qr(np.random.default_rng(0).normal(size=(300, 300)))[0]
+    step = kf.kalman_linear(Phi=Phi, Xi=1, A=Phi[:100], Z=1, form=form)
+    track = kf.scan(step, np.full((2, 100), np.nan), (np.zeros(300), 1), keep="variance")
+    assert track.engine == engine
+    np.testing.assert_allclose(track.variance[-1], 3)
