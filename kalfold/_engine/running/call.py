@@ -43,7 +43,8 @@ RAISING = "numpy is set to raise floating-point errors"
 _FREE, _FREE_IF_OWN = 400, 4000
 _FREE_FOR_A_LINE = 1500  # and for models of ever new sizes that one line of the user's calls
 _FEW_SHAPES = 8
-# Looking for code takes a fifth as long as a small step, so then only one packet in so many looks.
+# Looking for code takes a fifth as long as a small step. After so many refusals in a row, one
+# packet in as many looks.
 _FEW_REFUSALS = 32
 
 
