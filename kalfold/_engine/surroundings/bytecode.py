@@ -82,23 +82,27 @@ def unhandled(code: CodeType, first_line: int) -> CodeType:
     What they would catch then fails a check, and the plain step takes the packet. A wider handler
     could catch a warning, which compiled code does not issue.
     """
-    steps, handlers = _steps(code), 0
-    for i in [i for i in range(len(steps)) if _handles(steps, i)]:
-        named = list(takewhile(lambda step: step.opname in _NAMING, steps[i + 1 :]))
-        names = [a.argval for a, b in pairwise(steps[i + 1 :][: len(named) + 1]) if _ends(a, b)]
-        test, jump = steps[i + 1 + len(named) :][:2]
-        if test.opname != "CHECK_EXC_MATCH" or not all(name.endswith("Error") for name in names):
-            return code
-        if next(step for step in steps if step.offset >= jump.argval).opname != "RERAISE":
-            return code
-        handlers += 1
-    is_plain = handlers and not code.co_flags & inspect.CO_GENERATOR
-    return code.replace(co_exceptiontable=b"") if is_plain else code
+    if not getattr(code, "co_exceptiontable", None) or code.co_flags & inspect.CO_GENERATOR:
+        return code
+    steps = _steps(code)
+    handlers = [steps[i + 1 :] for i in range(len(steps)) if _handles(steps, i)]
+    is_narrow = handlers and all(map(_names_errors, handlers))
+    return code.replace(co_exceptiontable=b"") if is_narrow else code
 
 
-def _ends(step: dis.Instruction, following: dis.Instruction) -> bool:
-    """Whether it loads the last part of a dotted name."""
-    return step.opname != "BUILD_TUPLE" and following.opname != "LOAD_ATTR"
+def _names_errors(handler: list[dis.Instruction]) -> bool:
+    """Whether these instructions start with an `except` of errors, and no other follows it."""
+    named = list(takewhile(lambda step: step.opname in _NAMING, handler))
+    test, jump = handler[len(named) :][:2]
+    if test.opname != "CHECK_EXC_MATCH":
+        return False
+    names = [
+        step.argval  # the last part of each dotted name
+        for step, following in pairwise([*named, test])
+        if step.opname != "BUILD_TUPLE" and following.opname != "LOAD_ATTR"
+    ]
+    otherwise = next(step for step in handler if step.offset >= jump.argval)
+    return otherwise.opname == "RERAISE" and all(name.endswith("Error") for name in names)
 
 
 def _steps(code: CodeType) -> list[dis.Instruction]:
