@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from .timing import clocked, elsewhere, require_agreement
+from .timing import clocked, require_agreement, typical
 
 
 def _series(count, period):
@@ -187,7 +187,7 @@ def cycles(count):
 
 
 def _ratio(program, *arguments):
-    ours, theirs = np.median([elsewhere(program, *arguments) for _ in range(3)], axis=0)
+    ours, theirs = typical(program, *arguments)
     return theirs / ours
 
 

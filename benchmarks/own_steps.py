@@ -3,11 +3,10 @@
 import logging
 from dataclasses import dataclass
 from functools import partial, reduce
-from statistics import median
 
 import numpy as np
 
-from .timing import clocked, elsewhere, require_agreement
+from .timing import clocked, require_agreement, typical
 from .workloads import prior, readings, tracker
 
 Phi, Xi, A, Z = tracker().values()
@@ -74,12 +73,8 @@ def raced(name):
     return [times[0] / times[1]]
 
 
-def _ratio(step):
-    return median(elsewhere(raced, step.__name__)[0] for _ in range(3))
-
-
 ROWS = {
-    (name, "`reduce`"): partial(_ratio, step)
+    (name, "`reduce`"): partial(typical, raced, step.__name__)
     for name, step in {
         "a square-root filter, by `qr`": square_root,
         "gaps dropped by a mask": masking,

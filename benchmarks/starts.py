@@ -1,11 +1,10 @@
 """Programs that are timed once, in a new process, with all their importing and compiling."""
 
 from functools import partial, reduce
-from statistics import median
 
 import numpy as np
 
-from .timing import clocked, elsewhere, require_agreement
+from .timing import clocked, require_agreement, typical
 from .workloads import dense, prior, readings, tracker
 
 
@@ -97,15 +96,11 @@ def first_smooth():
     return _raced(ours, theirs)
 
 
-def _ratio(program, *arguments):
-    return median(elsewhere(program, *arguments)[0] for _ in range(3))
-
-
 ROWS = {
-    ("1 to 30 readings a packet", "filterpy"): partial(_ratio, changing_sensors, False),
-    ("the same, from a P given as a matrix", "filterpy"): partial(_ratio, changing_sensors, True),
-    ("a state that grows from 5 to 103", "filterpy"): partial(_ratio, growing_state),
-    ("a new filter each packet, for 3 of 12 sensors", "filterpy"): partial(_ratio, built_anew, 3),
-    ("the same, for 3 to 12 of them", "filterpy"): partial(_ratio, built_anew, 12),
-    ("import, then `smooth` 1,000 points", "filterpy"): partial(_ratio, first_smooth),
+    ("1 to 30 readings a packet", "filterpy"): partial(typical, changing_sensors, False),
+    ("the same, from a P given as a matrix", "filterpy"): partial(typical, changing_sensors, True),
+    ("a state that grows from 5 to 103", "filterpy"): partial(typical, growing_state),
+    ("a new filter each packet, for 3 of 12 sensors", "filterpy"): partial(typical, built_anew, 3),
+    ("the same, for 3 to 12 of them", "filterpy"): partial(typical, built_anew, 12),
+    ("import, then `smooth` 1,000 points", "filterpy"): partial(typical, first_smooth),
 }

@@ -57,6 +57,11 @@ def elsewhere(function, *arguments, fast=True):
     return json.loads(printed(code))
 
 
+def typical(function, *arguments):
+    """The median of each item, or of the only one, over three new interpreters."""
+    return np.median([elsewhere(function, *arguments) for _ in range(3)], axis=0).squeeze()[()]
+
+
 def table(*columns):
     print(f"\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
 
