@@ -45,6 +45,7 @@ WINDOWS = {
     "quantiles": lambda w: np.percentile(w, [25, 50, 100], axis=0) + np.quantile(w, 0.3),
     "cov": lambda w: np.cov(w.T) + np.cov(w, rowvar=False, bias=True) * np.cov(w[0], ddof=2),
     "without NaN": lambda w: np.nanmean(w, 0) + np.nansum(w),
+    "diagonal": lambda w: w[:3][np.diag_indices_from(w[:3])] + round(w[0, 1], 2),
     "extremes": lambda w: np.ptp(w, 0) + np.argmin(w, axis=0) + np.argmax(w, 1)[0],
 }
 

@@ -45,6 +45,7 @@ COMPILED = {
     "norm": lambda x, z: (
         stats.norm(x[0], 2).pdf(z[0]) + stats.norm.logpdf(z, scale=1 + x * x).sum()
     ),
+    "softmax": lambda x, z: special.softmax(x)[0] - special.logsumexp([x, z], axis=1)[0],
     "gammaln": lambda x, z: z[0] * x[0] - math.exp(x[0]) - special.gammaln(z[0] + 1),
     "logsumexp": lambda x, z: special.logsumexp([-(x[0] ** 2), -math.inf, -abs(z[0] - x[1])]),
 }
